@@ -1,0 +1,20 @@
+"""First-level fMRI GLM with voxelwise ARMA(1,1) noise, fitted by REML."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nipype_reml.engine.api import Result, fit
+    from nipype_reml.errors import InputError
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "fit"]
+
+# Resolved on first use, so that the commands can limit BLAS threads before NumPy loads.
+_HOMES = {"InputError": "errors", "Result": "engine.api", "fit": "engine.api"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

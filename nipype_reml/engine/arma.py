@@ -1,0 +1,89 @@
+"""The ARMA(1,1) noise model, truncated as 3dREMLfit truncates it, and white noise."""
+
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.basis import Basis
+from nipype_reml.engine.memo import Memo
+from nipype_reml.engine.noise import NoiseModel
+from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.whitening import SharedSolver, Whitener, band_factor
+
+CORCUT = 1e-4
+MAX_PARAMETER = 0.9
+
+Number = TypeVar("Number", float, Floats)
+
+
+def lag_one(a: Number, b: Number) -> Number:
+    """λ, the correlation of neighbouring volumes.
+
+    >>> lag_one(0.5, 0.0)
+    0.5
+    """
+    return (b + a) * (1 + a * b) / (1 + 2 * a * b + b * b)
+
+
+def correlations(a: float, b: float, corcut: float = CORCUT) -> Floats:
+    """r(0) = 1 and r(k) = λ·a^(k−1), up to the first lag where that falls to ``corcut``.
+
+    >>> correlations(0.5, 0.0, corcut=0.1).tolist()
+    [1.0, 0.5, 0.25, 0.125, 0.0625]
+    """
+    lam = lag_one(a, b)
+    if abs(lam) < corcut:
+        return np.ones(1)
+    reach = 1 + math.ceil(math.log(corcut / abs(lam)) / math.log(abs(a))) if a else 1
+    return np.concatenate([[1.0], lam * a ** np.arange(reach)])
+
+
+def white_solver(basis: Basis) -> SharedSolver:
+    """Ordinary least squares."""
+    return SharedSolver(Whitener.of(np.ones((len(basis.columns), 1))), basis)
+
+
+class Arma11(NoiseModel):
+    """Parameters: a, b."""
+
+    name = "arma11"
+
+    def __init__(self, corcut: float = CORCUT) -> None:
+        self.corcut = corcut
+        self._whiteners: Memo[Whitener] = Memo(lambda whitener: whitener.operator.nbytes)
+
+    def settings(self) -> dict[str, Any]:
+        return {"corcut": self.corcut}
+
+    def maps(self, parameters: Floats) -> dict[str, Floats]:
+        a, b = parameters.T
+        return {"a": a, "b": b, "lam": lag_one(a, b)}
+
+    def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
+        a, b = parameters[0].tolist()
+        whitener = self._whiteners.get((a, b, timeline), lambda: self._whitener(a, b, timeline))
+        return SharedSolver(whitener, basis)
+
+    def _whitener(self, a: float, b: float, timeline: Timeline) -> Whitener:
+        # A coarse cut can leave R indefinite at an imposed (a, b); the whole model never is.
+        cut = self.corcut
+        while (band := band_factor(correlations(a, b, cut), timeline)) is None:
+            cut /= 10
+        return Whitener.of(band)
+
+
+class White(NoiseModel):
+    """No serial correlation, and no parameters."""
+
+    name = "white"
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def maps(self, parameters: Floats) -> dict[str, Floats]:
+        return {}
+
+    def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
+        return white_solver(basis)

@@ -1,0 +1,120 @@
+"""The lattice of (a, b) values that the scan searches."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nipype_reml.engine.arma import CORCUT, MAX_PARAMETER, lag_one
+from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.errors import InputError
+
+LEVELS = (3, 7)
+LIMITS = (0.1, MAX_PARAMETER)
+MAX_CORCUT = 0.01
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points are numbered along a first, then b.
+
+    >>> int(Grid().valid.sum())
+    109
+    """
+
+    level: int = 3
+    max_a: float = 0.8
+    max_b: float = 0.8
+    negcor: bool = False
+    wnplus: bool = False
+    corcut: float = CORCUT
+
+    def __post_init__(self) -> None:
+        for what, value, (low, high) in (
+            ("the grid level", self.level, LEVELS),
+            ("the largest a", self.max_a, LIMITS),
+            ("the largest b", self.max_b, LIMITS),
+        ):
+            if not low <= value <= high:
+                raise InputError(f"{what} must lie between {low} and {high}, not {value}")
+        if not 0 < self.corcut <= MAX_CORCUT:
+            raise InputError(
+                f"the correlation cutoff must be above 0 and at most {MAX_CORCUT}, "
+                f"not {self.corcut}"
+            )
+        if self.negcor and self.wnplus:
+            raise InputError("negcor allows negative correlations, and wnplus forbids them")
+
+    @property
+    def steps(self) -> Ints:
+        """The number of steps along a and along b."""
+        return np.array([2 ** (self.level + self.negcor), 2 ** (self.level + 1)])
+
+    @property
+    def start(self) -> Floats:
+        return np.array([-self.max_a if self.negcor else 0.0, -self.max_b])
+
+    @property
+    def spacing(self) -> Floats:
+        return (np.array([self.max_a, self.max_b]) - self.start) / self.steps
+
+    @cached_property
+    def lattice(self) -> Ints:
+        """Each point's step along a and b: points × 2."""
+        along_b, along_a = np.indices((self.steps + 1)[::-1].tolist())
+        return np.column_stack([along_a.ravel(), along_b.ravel()])
+
+    @cached_property
+    def points(self) -> Floats:
+        """Each point's a and b: points × 2."""
+        return self.lattice * self.spacing + self.start
+
+    @property
+    def origin(self) -> int:
+        """The point (0, 0)."""
+        return int(self.nearest(np.zeros((1, 2)))[0])
+
+    @cached_property
+    def valid(self) -> Bools:
+        a, b = self.points.T
+        lam = lag_one(a, b)
+        valid = (np.abs(lam) if self.negcor else lam) >= self.corcut
+        if self.wnplus:
+            valid &= lam <= a
+        valid[self.origin] = True
+        return valid
+
+    @property
+    def strides(self) -> list[int]:
+        """Of the search's levels: a quarter of the a axis, halved down to 1."""
+        return [1 << power for power in range(self.level + self.negcor - 2, -1, -1)]
+
+    def on_stride(self, stride: int) -> Bools:
+        return self.valid & (self.lattice % stride == 0).all(axis=1)
+
+    def around(self, point: int, stride: int) -> Ints:
+        """Valid points at ``stride``, up to two strides from ``point``, that the first level
+        has not tried."""
+        reach = np.arange(-2, 3) * stride
+        along_a, along_b = (
+            line[(line >= 0) & (line <= last)]
+            for line, last in zip(self.lattice[point][:, None] + reach, self.steps, strict=True)
+        )
+        near = (along_b[:, None] * (self.steps[0] + 1) + along_a).ravel()
+        untried = (self.lattice[near] % self.strides[0]).any(axis=1) & (near != point)
+        return near[untried & self.valid[near]]
+
+    def nearest(self, ab: Floats) -> Ints:
+        """The points closest to ``ab`` (voxels × 2); a tie goes to the even step."""
+        steps = np.rint((ab.astype(np.float64) - self.start) / self.spacing).astype(int)
+        along_a, along_b = np.clip(steps, 0, self.steps).T
+        return along_a + (self.steps[0] + 1) * along_b
+
+    def snap(self, ab: Floats) -> Floats:
+        return self.points[self.nearest(ab)]
+
+    def covering(self, ab: Floats) -> "Grid":
+        """The grid that given values snap to: both signs of a, and just wider than them."""
+        largest = np.maximum(np.abs(ab).max(axis=0), [self.max_a, self.max_b]).astype(np.float64)
+        max_a, max_b = np.minimum(largest * 1.00001, MAX_PARAMETER).tolist()
+        return replace(self, max_a=max_a, max_b=max_b, negcor=True, wnplus=False)

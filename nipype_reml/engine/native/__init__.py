@@ -1,0 +1,1 @@
+"""Vector kernels, compiled for the running CPU on first use."""

@@ -1,0 +1,84 @@
+"""Run independent tasks on a pool of threads, and report how far they are."""
+
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from nipype_reml.errors import InputError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# Told the name of a step and the share of it that has just been finished.
+Progress = Callable[[str, float], None]
+
+BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_blas_loaded_serial = False
+
+
+def load_blas_serial() -> None:
+    """For commands: keep BLAS from starting threads at all, if NumPy has not loaded it yet."""
+    global _blas_loaded_serial
+    if "numpy" not in sys.modules:
+        os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
+        _blas_loaded_serial = True
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: ours already fill the CPUs, and its sums depend on its threads."""
+    if _blas_loaded_serial:
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, user_api="blas")
+
+
+def default_jobs() -> int:
+    """OMP_NUM_THREADS, else the number of CPUs that this process may use."""
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if setting.isdecimal() and int(setting) > 0:
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def no_progress(step: str, share: float) -> None:
+    """The `Progress` that shows nothing."""
+
+
+@dataclass(frozen=True)
+class Workers:
+    jobs: int = field(default_factory=default_jobs)
+    progress: Progress = no_progress
+
+    def __post_init__(self) -> None:
+        if self.jobs < 1:
+            raise InputError(f"the number of jobs must be at least 1, not {self.jobs}")
+
+    def part(self, share: float) -> "Workers":
+        """The same workers, for work that is ``share`` of each step."""
+        return Workers(self.jobs, lambda step, done: self.progress(step, done * share))
+
+    def map(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
+        """Outcomes in order. Few are held at once, and no thread outlives the iteration."""
+        if self.jobs == 1:
+            yield from map(work, tasks)
+            return
+        from concurrent.futures import Future, ThreadPoolExecutor
+
+        pool = ThreadPoolExecutor(self.jobs)
+        pending: deque[Future[Outcome]] = deque()
+        try:
+            for task in tasks:
+                pending.append(pool.submit(work, task))
+                if len(pending) > 2 * self.jobs:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

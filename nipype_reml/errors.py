@@ -1,0 +1,31 @@
+"""The one error that users' input can cause, and the logger that warnings go to."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+log = logging.getLogger("nipype_reml")
+
+
+class InputError(ValueError):
+    """An input cannot be used. The message names it and says why."""
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Put ``subject``, a file or an option, in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
+
+
+def listed(names: Sequence[object], most: int = 12) -> str:
+    """Join names for a message, cutting a long list short."""
+    shown = ", ".join(str(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 voxel``, ``1,200 voxels``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

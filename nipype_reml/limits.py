@@ -1,0 +1,17 @@
+"""Sizes past which input is refused at once. docs/files.md states them."""
+
+from nipype_reml.errors import InputError
+
+VOLUMES = 200_000
+COLUMNS = 10_000
+MATRIX_CELLS = 100_000_000
+LIST_ITEMS = 10_000_000  # of an expanded n@v or a..b list
+GLT_ROWS = 10_000
+GLT_CELLS = 100_000_000  # of all the GLTs of one fit
+TEXT_BYTES = 1 << 30
+POLORT = 100
+
+
+def require_within(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{count:,} {what} exceed the limit of {limit:,}")
