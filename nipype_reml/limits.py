@@ -4,11 +4,11 @@ from nipype_reml.errors import InputError
 
 VOLUMES = 200_000
 COLUMNS = 10_000
-MATRIX_CELLS = 100_000_000
-LIST_ITEMS = 10_000_000  # of an expanded n@v or a..b list
+TABLE_CELLS = 20_000_000
+LIST_ITEMS = 20_000_000  # of an expanded n@v or a..b list
 GLT_ROWS = 10_000
-GLT_CELLS = 100_000_000  # of all the GLTs of one fit
-TEXT_BYTES = 1 << 30
+GLT_CELLS = 20_000_000  # of all the GLTs of one fit
+TEXT_BYTES = 256 << 20
 POLORT = 100
 
 

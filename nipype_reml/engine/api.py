@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nipype_reml.engine.arma import CORCUT, MAX_PARAMETER, Arma11, White
+from nipype_reml.engine.arma import CORCUT, Arma11, White
 from nipype_reml.engine.arrays import Floats, Ints, chunks
 from nipype_reml.engine.contrasts import Glt, Statistics, prepare
 from nipype_reml.engine.design import Design, check_design
@@ -70,7 +70,9 @@ class Result:
         fit, fitter = self._fit, Fitter(self._fit.design, [kind])
         values = np.zeros(self._series.values.shape[::-1])
         with serial_blas():
-            for part in fitter.fit(self._series, self._voxels, fit.slices, fit.noise, self._workers):
+            for part in fitter.fit(
+                self._series, self._voxels, fit.slices, fit.noise, self._workers
+            ):
                 values[:, part.voxels] = part.series[kind]
         return values
 
@@ -157,8 +159,7 @@ def _given_ab(ab: tuple[ArrayLike, ArrayLike], count: int) -> Floats:
     if any(values.shape not in ((), (count,)) for values in (a, b)):
         raise InputError(f"a and b have shapes {a.shape} and {b.shape}, for {count} voxels")
     parameters = np.column_stack([np.broadcast_to(a, count), np.broadcast_to(b, count)])
-    if not (np.abs(parameters) <= MAX_PARAMETER + 1e-6).all():
-        raise InputError(f"a and b must lie between -{MAX_PARAMETER} and {MAX_PARAMETER}")
+    Arma11().check(parameters)
     return parameters
 
 

@@ -11,6 +11,7 @@ from nipype_reml.engine.memo import Memo
 from nipype_reml.engine.noise import NoiseModel
 from nipype_reml.engine.timeline import Timeline
 from nipype_reml.engine.whitening import SharedSolver, Whitener, band_factor
+from nipype_reml.errors import InputError
 
 CORCUT = 1e-4
 MAX_PARAMETER = 0.9
@@ -61,6 +62,13 @@ class Arma11(NoiseModel):
         a, b = parameters.T
         return {"a": a, "b": b, "lam": lag_one(a, b)}
 
+    def check(self, parameters: Floats) -> None:
+        if not (largest := np.abs(parameters).max()) <= MAX_PARAMETER + 1e-6:
+            raise InputError(
+                f"a and b must lie between -{MAX_PARAMETER} and {MAX_PARAMETER}, "
+                f"but reach {largest:g} in size"
+            )
+
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
         a, b = parameters[0].tolist()
         whitener = self._whiteners.get((a, b, timeline), lambda: self._whitener(a, b, timeline))
@@ -84,6 +92,9 @@ class White(NoiseModel):
 
     def maps(self, parameters: Floats) -> dict[str, Floats]:
         return {}
+
+    def check(self, parameters: Floats) -> None:
+        """There are none."""
 
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
         return white_solver(basis)

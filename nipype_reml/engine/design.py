@@ -94,7 +94,7 @@ class Design:
         """Rows less rank; the smallest, if slices differ."""
         return min(basis.dof for basis in self.bases)
 
-    @property
+    @cached_property
     def zero_columns(self) -> Bools:
         """Columns that are zero in every slice."""
         return np.all([basis.norms == 0 for basis in self.bases], axis=0)

@@ -70,7 +70,10 @@ def fdr_curve(values: Floats, distribution: Distribution) -> Floats | None:
     count = 4 * _POINTS - 3 if ceiling.any() else _POINTS
     thresholds = np.linspace(float(magnitudes[0]), float(magnitudes[last]), count)
     above = np.searchsorted(magnitudes, thresholds.astype(magnitudes.dtype)).clip(1, len(q) - 1)
-    knots, inverse = np.array(sorted({*above.tolist(), *(above - 1).tolist()})), NormalDist().inv_cdf
+    knots, inverse = (
+        np.array(sorted({*above.tolist(), *(above - 1).tolist()})),
+        NormalDist().inv_cdf,
+    )
     z = [-inverse(value / 2) for value in q[knots].tolist()]
     curve = np.interp(thresholds, magnitudes[knots], z)
     return np.concatenate([[thresholds[0], thresholds[1] - thresholds[0]], curve])

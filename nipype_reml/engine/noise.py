@@ -45,6 +45,10 @@ class NoiseModel(ABC):
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> Solver:
         """The solver for one batch, given the parameters of its voxels."""
 
+    @abstractmethod
+    def check(self, parameters: Floats) -> None:
+        """Refuse parameters, given from outside, that describe no member of the family."""
+
     def batches(self, parameters: Floats, timeline: Timeline) -> list[Ints]:
         """Sets of voxels that one solver serves: by default, those with equal parameters."""
         return groups(np.zeros(len(parameters), np.int8), *parameters.T)

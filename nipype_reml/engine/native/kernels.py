@@ -91,7 +91,13 @@ def product(
     with code.loop(0, width, target.strip) as voxel:
         skip = voxel * target.itemsize
         code.call(
-            "strip_product", operator, source + skip, width, result + skip, width, energy + voxel * 8
+            "strip_product",
+            operator,
+            source + skip,
+            width,
+            result + skip,
+            width,
+            energy + voxel * 8,
         )
 
 

@@ -1,0 +1,42 @@
+"""The ``remlfit`` command."""
+
+import os
+import sys
+import time
+from collections.abc import Sequence
+
+from nipype_reml import __version__
+from nipype_reml.cli.console import SUMMARY, progress_bar, run_command, set_verbosity
+from nipype_reml.engine.threads import load_blas_serial, serial_blas
+from nipype_reml.errors import log
+
+
+def _run(arguments: Sequence[str]) -> int:
+    started = time.perf_counter()
+    load_blas_serial()
+    from nipype_reml.cli.summary import summary
+    from nipype_reml.io.atomic import Transaction
+    from nipype_reml.job.arguments import parse_arguments
+    from nipype_reml.job.direct import run_directly
+    from nipype_reml.job.plan import plan_job
+
+    job = parse_arguments(arguments or ["-help"], os.environ)
+    if job.help or job.version:
+        from nipype_reml.cli.usage import help_text
+
+        print(help_text() if job.help else f"remlfit {__version__}")
+        return 0
+    set_verbosity(job.verbosity)
+    with serial_blas(), Transaction() as transaction:
+        plan = plan_job(job)
+        for glt in plan.added_glts:
+            log.info("GLT %s has the weights\n%s", glt.label, glt.weights)
+        with progress_bar(job.verbosity > 0) as progress:
+            fits = run_directly(plan, progress, transaction)
+    for line in summary(plan, next(iter(fits.values())), time.perf_counter() - started):
+        log.log(SUMMARY, "%s", line)
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return run_command("remlfit", lambda: _run(sys.argv[1:] if arguments is None else arguments))

@@ -1,0 +1,1 @@
+"""Files: one module for each format, and the pieces that they share."""

@@ -1,0 +1,139 @@
+"""Raw values in a file, which may be compressed."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from nipype_reml.errors import InputError
+from nipype_reml.io.dataset import Reader
+
+_STEP = 1 << 20
+_MAX_DEFLATE_RATIO = 1032
+
+
+def _open_compressed(path: Path) -> Any:
+    if path.suffix == ".bz2":
+        import bz2
+
+        return bz2.open(path)
+    from isal import igzip
+
+    return igzip.open(path)
+
+
+@contextmanager
+def compressing(file: BinaryIO, name: str) -> Iterator[BinaryIO]:
+    """``file``, behind the compression that ``name`` calls for. Equal data give equal bytes."""
+    stream: Any
+    if name.endswith(".gz"):
+        from isal import igzip
+
+        stream = igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)
+    elif name.endswith(".bz2"):
+        import bz2
+
+        stream = bz2.BZ2File(file, "wb")
+    else:
+        yield file
+        return
+    with stream:
+        yield stream
+
+
+class DataFile:
+    """A file whose header promises ``size`` bytes. That is checked before any is read."""
+
+    def __init__(self, path: Path, size: int) -> None:
+        self.path = path
+        self.compressed = path.suffix.lower() in (".gz", ".bz2")
+        self._size = size
+        self._stream: Any = None
+        self._position = 0
+        if (actual := self._actual_size()) < size:
+            raise InputError(
+                f"{path}: the file is truncated. Its header calls for {size:,} bytes, "
+                f"and it holds {actual:,}"
+            )
+
+    @contextmanager
+    def _decompressing(self) -> Iterator[None]:
+        from isal.isal_zlib import error as inflate_error
+
+        try:
+            yield
+        except EOFError:
+            raise InputError(f"{self.path}: the file is truncated") from None
+        except (OSError, inflate_error) as error:
+            raise InputError(f"{self.path}: the compressed data are damaged ({error})") from None
+
+    def _actual_size(self) -> int:
+        stored = self.path.stat().st_size
+        if not self.compressed:
+            return stored
+        with self.path.open("rb") as file:
+            file.seek(max(stored - 4, 0))
+            trailer = int.from_bytes(file.read(), "little")  # gzip's length, modulo 2³²
+        if trailer == self._size % 2**32 and self._size <= stored * _MAX_DEFLATE_RATIO:
+            return self._size
+        with self._decompressing(), _open_compressed(self.path) as stream:
+            return sum(map(len, iter(lambda: stream.read(_STEP), b"")))
+
+    def _inflate_into(self, buffer: memoryview, offset: int) -> int:
+        with self._decompressing():
+            if self._stream is None or offset < self._position:
+                self.close()
+                self._stream, self._position = _open_compressed(self.path), 0
+            while self._position < offset:
+                if not (skipped := len(self._stream.read(min(offset - self._position, _STEP)))):
+                    raise EOFError
+                self._position += skipped
+            count: int = self._stream.readinto(buffer)
+            self._position += count
+            return count
+
+    def _finish(self) -> None:
+        """Read to the end, where the checksum is."""
+        with self._decompressing():
+            while self._stream.read(_STEP):
+                pass
+        self.close()
+
+    def close(self) -> None:
+        if getattr(self, "_stream", None) is not None:
+            self._stream.close()
+            self._stream = None
+
+    __del__ = close
+
+    def read(self, offset: int, dtype: np.dtype, count: int) -> np.ndarray:
+        values = np.empty(count, dtype)
+        buffer = values.view(np.uint8).data
+        if self.compressed:
+            filled = self._inflate_into(buffer, offset)
+        else:
+            with io.BufferedReader(io.FileIO(self.path)) as file:
+                file.seek(offset, os.SEEK_SET)
+                filled = file.readinto(buffer)
+        if filled < values.nbytes:
+            raise InputError(f"{self.path}: the file is truncated")
+        return values
+
+    def reader(
+        self, offset: int, dtype: np.dtype, count: int, slope: float = 1, intercept: float = 0
+    ) -> Reader:
+        """A reader of the ``count`` values at ``offset``."""
+
+        def read(start: int, stop: int) -> np.ndarray:
+            values = self.read(offset + start * dtype.itemsize, dtype, stop - start)
+            if self.compressed and offset + count * dtype.itemsize >= self._size:
+                self._finish()
+            if (slope, intercept) == (1, 0):
+                return values
+            return values * np.float64(slope) + intercept
+
+        return read

@@ -1,0 +1,64 @@
+"""A stack of volumes on disk, read one at a time, whatever its format."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Ints
+from nipype_reml.io.attributes import Attributes, labels_of
+from nipype_reml.io.space import Space
+
+# Gives a volume's values from one position up to another.
+Reader = Callable[[int, int], np.ndarray]
+
+
+def held(values: np.ndarray) -> Reader:
+    """A reader of a volume that is already in memory."""
+    return lambda start, stop: values[start:stop]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """``single`` says that float32 holds every value exactly, and ``seekable`` that volumes may
+    be read in any order and from several threads. ``held_bytes`` are in memory already.
+    """
+
+    name: str
+    space: Space
+    readers: Sequence[Reader]
+    attributes: Attributes = field(default_factory=dict)
+    single: bool = True
+    seekable: bool = True
+    held_bytes: int = 0
+    part_starts: tuple[int, ...] = (0,)
+
+    def __len__(self) -> int:
+        return len(self.readers)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return labels_of(self.attributes, len(self))
+
+    def volume(self, index: int) -> np.ndarray:
+        return self.readers[index](0, self.space.size)
+
+    def array(self) -> np.ndarray:
+        """Volumes × voxels, all at once: for datasets of a few volumes."""
+        return np.array([self.volume(index) for index in range(len(self))])
+
+    def transformed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Dataset":
+        """The dataset with ``change`` applied to each whole volume."""
+
+        def read(index: int, start: int, stop: int) -> np.ndarray:
+            return change(self.volume(index))[start:stop]
+
+        return replace(self, readers=[partial(read, index) for index in range(len(self))])
+
+    def reordered(self, order: Ints, space: Space) -> "Dataset":
+        return replace(self.transformed(lambda values: values[order]), space=space)
+
+
+def fits_single(dtype: np.dtype) -> bool:
+    return bool(np.can_cast(dtype, np.float32))

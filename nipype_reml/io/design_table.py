@@ -1,0 +1,57 @@
+"""A design as a table with a header, as pandas, nilearn and R write it."""
+
+import csv
+import io
+import re
+from typing import BinaryIO
+
+import numpy as np
+
+from nipype_reml.engine.design import Design, Stimulus
+from nipype_reml.engine.timeline import Timeline
+from nipype_reml.errors import InputError, listed
+from nipype_reml.io.tables import parse_table
+from nipype_reml.io.text import number
+
+_INDEX_NAMES = {"", "unnamed: 0", "frame_times"}
+# Names that nilearn and fMRIPrep give to columns of no interest.
+_BASELINE = re.compile(
+    r"constant|intercept|\(intercept\)|drift_?\d+|cosine_?\d+|reg\d+|(?:trans|rot)_[xyz].*"
+    r"|(?:csf|white_matter|csf_wm|global_signal)(?:_derivative1)?(?:_power2)?"
+    r"|framewise_displacement|(?:std_)?dvars|[atcw]_comp_cor_?\d+"
+    r"|(?:motion_outlier|non_steady_state_outlier|aroma_motion)_?\d+",
+    re.I,
+)
+
+
+def parse_design_table(text: str) -> Design:
+    """One uncensored run. Each column that is not a known baseline term is a stimulus."""
+    table = parse_table(text, has_header=True)
+    if all(number(name.replace(",", ".")) is not None for name in table.names):
+        raise InputError(
+            "it has neither a <matrix> header nor column names. Give a plain matrix with -matim"
+        )
+    if not table.rows:
+        raise InputError("it has no rows below its column names")
+    columns = list(range(table.names[0].lower() in _INDEX_NAMES, table.width))
+    names = [table.names[column] for column in columns]
+    if not names or "" in names:
+        raise InputError(f"column {(columns[names.index('')] if names else 0) + 1} has no name")
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"more than one column is named {listed(repeated)}")
+    stimuli = (
+        Stimulus(name, k, k) for k, name in enumerate(names) if not _BASELINE.fullmatch(name)
+    )
+    matrix = table.numbers(columns)
+    return Design(matrix, Timeline.unbroken(len(matrix)), tuple(names), tuple(stimuli))
+
+
+def write_design_table(file: BinaryIO, design: Design) -> None:
+    """One row for each volume; a censored one is ``n/a``."""
+    rows = np.full((design.timeline.n_volumes, design.matrix.shape[1]), "n/a", object)
+    rows[design.timeline.kept] = design.matrix
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(design.name_of(column) for column in range(rows.shape[1]))
+    writer.writerows(rows.tolist())
+    file.write(text.getvalue().encode())

@@ -1,0 +1,47 @@
+"""Volumes on their way to a file."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.fdr import Distribution
+from nipype_reml.io.attributes import Attributes, describe_volumes
+from nipype_reml.io.space import Space
+from nipype_reml.io.spool import Spool
+
+
+@dataclass(frozen=True)
+class Maps:
+    """``volumes()`` yields ``count`` arrays of the values at ``voxels``; all else is zero.
+
+    ``is_series`` tells a time series from a bucket of separate maps.
+    """
+
+    space: Space
+    voxels: Ints
+    count: int
+    volumes: Callable[[], Iterable[Floats]]
+    labels: Sequence[str] = ()
+    statistics: Sequence[Distribution | None] = ()
+    attributes: Attributes = field(default_factory=dict)
+    is_series: bool = False
+
+    @property
+    def all_attributes(self) -> Attributes:
+        return describe_volumes(self.labels, self.statistics) | self.attributes
+
+    def whole_volumes(self) -> Iterator[Floats]:
+        """Little-endian float32. The array is reused, so take what is needed from each."""
+        volume = np.zeros(self.space.size, "<f4")
+        for values in self.volumes():
+            volume[self.voxels] = values
+            yield volume
+
+    def by_voxel(self) -> Iterator[Floats]:
+        """Blocks of voxels × volumes, for formats that keep a voxel's values together."""
+        spool = Spool(self.space.size, self.count)
+        for index, volume in enumerate(self.whole_volumes()):
+            spool.put(np.array([index]), volume[:, None])
+        return spool.blocks()

@@ -1,0 +1,103 @@
+"""The one way that text files are read, whatever wrote them."""
+
+import codecs
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from nipype_reml import limits
+from nipype_reml.errors import InputError, about
+from nipype_reml.io.files import require_file
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_BINARY = {b"PK\x03\x04": "a spreadsheet or zip archive", b"\x1f\x8b": "compressed"}
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+_SPELLING = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"})
+_MINUS = str.maketrans({"−": "-", "–": "-"})
+
+
+def _encodings(raw: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return [encoding]
+    sample = raw[:512]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 > 8 * min(even, odd):
+        return ["utf-16-be" if even > odd else "utf-16-le"]
+    return ["utf-8", "cp1252", "latin-1"]
+
+
+def decode(raw: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or Western 8-bit bytes."""
+    for start, kind in _BINARY.items():
+        if raw.startswith(start):
+            raise InputError(f"it is {kind}, not text. Save it as plain text")
+    for encoding in _encodings(raw):
+        try:
+            text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" in text:
+            raise InputError("it holds binary data, not text")
+        return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"it is marked as {encoding.upper()}, but is damaged or cut short")
+
+
+def read_text(path: str | Path) -> str:
+    path = require_file(path)
+    with about(path):
+        limits.require_within(path.stat().st_size, limits.TEXT_BYTES, "bytes of text")
+        return decode(path.read_bytes())
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value:
+            raise InputError(f"{key!r} is given twice, as {found[key]!r} and as {value!r}")
+    return found
+
+
+def read_json(path: str | Path) -> dict[str, Any]:
+    """A JSON file that holds one object."""
+    text = read_text(path)
+    with about(path):
+        try:
+            content = json.loads(text, object_pairs_hook=_unique_keys)
+        except json.JSONDecodeError as error:
+            raise InputError(f"line {error.lineno}: not valid JSON ({error.msg})") from None
+        except RecursionError:
+            raise InputError("its JSON is nested too deeply") from None
+        if not isinstance(content, dict):
+            raise InputError(f"expected a JSON object, found a {type(content).__name__}")
+    return content
+
+
+def plain_minus(text: str) -> str:
+    """Undo a word processor's minus signs."""
+    return text.translate(_MINUS)
+
+
+def number(text: str) -> float | None:
+    """The finite number that ``text`` spells, if it spells one.
+
+    >>> [number(text) for text in ("1e-3", "1.0D-03", "−2", "1_000", "nan")]
+    [0.001, 0.001, -2.0, None, None]
+    """
+    spelled = text.strip().translate(_SPELLING)
+    if not _NUMBER.fullmatch(spelled):
+        return None
+    value = float(spelled)
+    return value if abs(value) < float("inf") else None
+
+
+def excerpt(text: str) -> str:
+    """Quote users' text in a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")

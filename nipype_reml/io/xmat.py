@@ -1,0 +1,172 @@
+"""AFNI's .xmat.1D: a design matrix under a header of attributes."""
+
+import re
+from collections.abc import Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from nipype_reml import limits
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.contrasts import Glt
+from nipype_reml.engine.design import Design, Stimulus
+from nipype_reml.engine.timeline import Timeline
+from nipype_reml.errors import InputError, about
+from nipype_reml.io.attributes import escape, unescape
+from nipype_reml.io.lists import compact, integer_list, number_list
+from nipype_reml.io.oned import write_rows
+from nipype_reml.io.tables import parse_table
+from nipype_reml.io.text import excerpt, number
+
+_OPENING = re.compile(r"^[ \t#]*<\s*matrix\b", re.I | re.M)
+_CLOSING = re.compile(r"<\s*/\s*matrix", re.I)
+_GAP = re.compile(r"[\s#]*")
+_ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s"'>]+))""")
+# FitLins escapes nothing in CommandLine, so where that has a line to itself it takes all of it.
+_COMMAND = re.compile(r"""CommandLine\s*=\s*(["']).*\1[ \t]*$""", re.I | re.M)
+_KNOWN = re.compile(r"\b(?:ni_\w+|GoodList|NRowFull|RunStart|N?Stim\w*|N?Glt\w*)\s*=", re.I)
+
+
+def is_xmat(text: str) -> bool:
+    return _OPENING.search(text) is not None
+
+
+class _Header:
+    """Attributes by name, in any case. ``end`` is where the numbers begin."""
+
+    def __init__(self, text: str) -> None:
+        if not (opening := _OPENING.search(text)):
+            raise InputError("it has no <matrix> header")
+        self.values: dict[str, str] = {}
+        at = opening.end()
+        while (gap := _GAP.match(text, at)) and not text.startswith(">", at := gap.end()):
+            if (command := _COMMAND.match(text, at)) and not _KNOWN.search(command[0]):
+                at = command.end()
+                continue
+            if not (match := _ATTRIBUTE.match(text, at)):
+                found = excerpt(text[at : at + 80].split("\n")[0]) if text[at:] else "the end"
+                line = text.count("\n", 0, at) + 1
+                raise InputError(f'line {line}: expected name = "value" or >, found {found}')
+            name = re.sub(r"_0+(?=[0-9])", "_", match[1].lower())
+            value = re.sub(r"\n[ \t]*#", "\n", match[2] or match[3] or match[4] or "").strip()
+            if self.values.setdefault(name, value) != value:
+                raise InputError(f"its header gives {match[1]} twice, with different values")
+            at = match.end()
+        self.end = at + 1
+
+    def __contains__(self, name: str) -> bool:
+        return name.lower() in self.values
+
+    def text(self, name: str) -> str:
+        if name not in self:
+            raise InputError(f"its header lacks {name}")
+        return self.values[name.lower()]
+
+    def integers(self, name: str, count: int | None = None) -> Ints:
+        text = self.text(name)
+        with about(name):
+            values = integer_list(text)
+            if count is not None and len(values) != count:
+                raise InputError(f"expected {count} values, found {len(values)}")
+        return values
+
+    def count(self, name: str) -> int:
+        """A number that is zero when absent."""
+        return int(self.integers(name, 1)[0]) if name in self else 0
+
+    def labels(self, name: str, count: int) -> list[str]:
+        # An entity ends in a semicolon too, so hide those while splitting.
+        text = re.sub(r"&(amp|lt|gt|quot|apos|#\w+);", "&\\1\0", self.text(name))
+        parts = text.split(";") if ";" in text or count == 1 else text.split()
+        labels = [unescape(part.strip().replace("\0", ";")) for part in parts if part.strip()]
+        if len(labels) != count:
+            raise InputError(f"{name}: expected {count} labels, found {len(labels)}")
+        return labels
+
+
+def _matrix(text: str, header: _Header) -> Floats:
+    closing = _CLOSING.search(text, header.end)
+    body = text[header.end : closing.start() if closing else None]
+    table = parse_table(body, first_line=text.count("\n", 0, header.end) + 1)
+    limits.require_within(table.width, limits.COLUMNS, "columns")
+    if "ni_dimen" in header and (rows := header.count("ni_dimen")) != len(table.rows):
+        cut = "; it may be truncated" if rows > len(table.rows) else ""
+        raise InputError(f"its header says {rows} rows, but it holds {len(table.rows)}{cut}")
+    declared = re.fullmatch(r"([0-9]{1,15})\s*\*\s*\w+", header.values.get("ni_type", ""))
+    if declared and int(declared[1]) != table.width:
+        raise InputError(f"its header says {declared[1]} columns, but it holds {table.width}")
+    return table.numbers()
+
+
+def _stimuli(header: _Header) -> tuple[Stimulus, ...]:
+    if not (count := header.count("Nstim")):
+        return ()
+    firsts, lasts = (header.integers(name, count).tolist() for name in ("StimBots", "StimTops"))
+    return tuple(map(Stimulus, header.labels("StimLabels", count), firsts, lasts))
+
+
+def _glts(header: _Header, n_columns: int) -> list[Glt]:
+    glts: list[Glt] = []
+    count, room = header.count("Nglt"), limits.GLT_CELLS
+    for index, label in enumerate(header.labels("GltLabels", count) if count else ()):
+        text = header.text(f"GltMatrix_{index}")
+        with about(f"GltMatrix_{index:06d}"):
+            values = number_list(text, room)
+            shape, weights = values[:2].tolist(), values[2:]
+            if not len(weights) or shape[1] != n_columns or shape[0] * n_columns != len(weights):
+                raise InputError(
+                    f"expected its rows, then {n_columns} columns, then that many weights; "
+                    f"found {shape} and {len(weights)} weights"
+                )
+            if len(weights) % n_columns:
+                raise InputError(f"{len(weights)} weights do not fill rows of {n_columns}")
+        glts.append(Glt(label, weights.reshape(-1, n_columns)))
+        room -= len(values)
+    return glts
+
+
+def parse_xmat(text: str) -> tuple[Design, list[Glt]]:
+    header = _Header(text)
+    matrix = _matrix(text, header)
+    run_starts = header.integers("RunStart") if "RunStart" in header else np.zeros(1, int)
+    n_volumes = int(header.integers("NRowFull", 1)[0])
+    timeline = Timeline(n_volumes, header.integers("GoodList"), run_starts)
+    n_columns = matrix.shape[1]
+    labels = header.labels("ColumnLabels", n_columns) if "ColumnLabels" in header else []
+    tr = number(header.values.get("rowtr", ""))
+    return Design(matrix, timeline, tuple(labels), _stimuli(header), tr), _glts(header, n_columns)
+
+
+def write_xmat(file: BinaryIO, design: Design, glts: Sequence[Glt] = ()) -> None:
+    """Write a matrix file that AFNI's programs read too."""
+
+    def joined(labels: Sequence[str]) -> str:
+        # AFNI splits labels at spaces and semicolons, so those go in as character references.
+        return " ; ".join(re.sub(r"&\w+;|[\s;]", _hide, escape(label)) for label in labels)
+
+    timeline, (n_rows, n_columns) = design.timeline, design.matrix.shape
+    header: dict[str, object] = {"ni_type": f"{n_columns}*double", "ni_dimen": n_rows}
+    if design.labels:
+        header["ColumnLabels"] = joined(design.labels[:n_columns])
+    if design.tr:
+        header["RowTR"] = design.tr
+    header["GoodList"] = compact(timeline.kept.tolist())
+    header["NRowFull"] = timeline.n_volumes
+    header["RunStart"] = ",".join(map(str, timeline.run_starts))
+    if design.stimuli:
+        names, firsts, lasts = zip(*design.stimuli, strict=True)
+        header |= {"Nstim": len(names), "StimLabels": joined(names)}
+        header |= {"StimBots": compact(firsts), "StimTops": compact(lasts)}
+    if glts:
+        header |= {"Nglt": len(glts), "GltLabels": joined([glt.label for glt in glts])}
+    for index, glt in enumerate(glts):
+        values = [*glt.weights.shape, *glt.weights.ravel().tolist()]
+        header[f"GltMatrix_{index:06d}"] = ",".join(f"{value:.17g}" for value in values)
+    lines = ["<matrix", *(f' {name} = "{value}"' for name, value in header.items()), ">"]
+    file.write("".join(f"# {line}\n" for line in lines).encode())
+    write_rows(file, [design.matrix], digits=17)
+    file.write(b"# </matrix>\n")
+
+
+def _hide(match: re.Match[str]) -> str:
+    return match[0] if len(match[0]) > 1 else f"&#{ord(match[0])};"

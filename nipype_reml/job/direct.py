@@ -1,0 +1,41 @@
+"""Run the stages in this process: the data are read once, and nothing passes through files."""
+
+from nipype_reml.engine.threads import Progress
+from nipype_reml.io.atomic import Transaction
+from nipype_reml.io.stored import MappedFit
+from nipype_reml.job.delivery import deliver_fit, deliver_maps
+from nipype_reml.job.job import Variant
+from nipype_reml.job.plan import Plan
+from nipype_reml.stages.resources import workers_for
+
+
+def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[Variant, MappedFit]:
+    """Make each fit and write its series. The data are released on return."""
+    from nipype_reml.stages import bold, glsq_fit, median_filter, noise_map, reml_scan
+
+    assert plan.inputs
+    options, fits, found = plan.job.options, {}, None
+    data = bold.Bold(plan.inputs, plan.design, options, workers_for(options, progress))
+    for variant, wanted in plan.by_variant().items():
+        if variant.ols:
+            found = glsq_fit.white_noise(data)
+        elif found is None and options.ab:
+            found = noise_map.given_noise(options, data.space, data.voxels, data.name)
+        elif found is None:
+            found = median_filter.filter_noise(
+                reml_scan.scan_bold(data, options), options.mfilt or 0
+            )
+        fits[variant], series = glsq_fit.fit_bold(data, found, variant.options(options, wanted))
+        while series:
+            kind, maps = series.popitem()
+            deliver_maps(maps, plan, wanted[kind], transaction)
+    return fits
+
+
+def run_directly(
+    plan: Plan, progress: Progress, transaction: Transaction
+) -> dict[Variant, MappedFit]:
+    fits = {Variant(): plan.saved} if plan.saved else _fit_all(plan, progress, transaction)
+    for variant, wanted in plan.by_variant().items():
+        deliver_fit(fits[variant], plan, wanted, transaction)
+    return fits

@@ -1,0 +1,143 @@
+"""Maps of noise parameters: what the scan writes, and what -ABfile reads."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.engine.arma import MAX_PARAMETER, Arma11
+from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.grid import LEVELS, LIMITS, Grid
+from nipype_reml.engine.models import model_named
+from nipype_reml.engine.noise import Noise, NoiseModel
+from nipype_reml.errors import InputError, about
+from nipype_reml.io.archive import FORMAT_VERSION
+from nipype_reml.io.attributes import Attributes, numbers_of, text_of
+from nipype_reml.io.dataset import Dataset
+from nipype_reml.io.maps import Maps
+from nipype_reml.io.reading import conformed, open_dataset
+from nipype_reml.io.space import Space
+from nipype_reml.io.text import number
+from nipype_reml.stages.grid_setup import grid_of
+from nipype_reml.stages.options import Options
+from nipype_reml.stages.var_map import LIMITS_KEY, NOISE_KEY, noise_attributes
+
+SNAPPING = ("grid", "max_a", "max_b", "corcut")  # the options that apply to a given map
+_MODELLED = "modelled"
+
+
+@dataclass(frozen=True)
+class NoiseMap:
+    """``noise`` has one row for each of ``voxels``, and ``modelled`` says where it was estimated.
+
+    ``grid`` is the lattice that (a, b) lie on, if they lie on one.
+    """
+
+    space: Space
+    voxels: Ints
+    noise: Noise
+    modelled: Bools
+    grid: Grid | None = None
+    design: str = ""  # the fingerprint
+
+    def as_maps(self) -> Maps:
+        parameters = self.noise.parameters
+        labels = [*self.noise.model.maps(parameters[:1])][: parameters.shape[1]]
+        extra = {"design": self.design, "grid": self.grid and asdict(self.grid)}
+        volumes = [*parameters.T, self.modelled.astype(np.float32)]
+        attributes = noise_attributes(self.noise, self.grid, extra)
+        labels.append(_MODELLED)
+        return Maps(self.space, self.voxels, len(volumes), lambda: volumes, labels, (), attributes)
+
+
+def _description(attributes: Attributes) -> dict[str, Any]:
+    try:
+        described = dict(json.loads(text_of(attributes, NOISE_KEY) or "{}"))
+    except (TypeError, ValueError):
+        raise InputError(f"its attribute {NOISE_KEY} is damaged") from None
+    if described.get("version", 0) > FORMAT_VERSION:
+        raise InputError("a newer release wrote it. Upgrade nipype-reml")
+    return described
+
+
+def _abfile_grid(attributes: Attributes, ab: Floats, options: Options) -> Grid:
+    """3dREMLfit's rule: the widest and finest of what the file and the options call for."""
+    asked = grid_of(replace(options, negcor=False, wnplus=False), max_a=LIMITS[0], max_b=LIMITS[0])
+    stated = np.nan_to_num([*numbers_of(attributes, LIMITS_KEY), 0, 0, 0][:3])
+    max_a, max_b = np.clip(stated[:2], [asked.max_a, asked.max_b], LIMITS[1]).tolist()
+    level = int(np.clip(stated[2], asked.level, LEVELS[1]))
+    return Grid(level, max_a, max_b, corcut=asked.corcut).covering(ab)
+
+
+def _as_stored(dataset: Dataset, count: int, voxels: Ints) -> Floats:
+    if len(dataset) < count:
+        raise InputError(f"it has {len(dataset)} volumes, and needs {count}")
+    values = np.column_stack([dataset.volume(index)[voxels] for index in range(count)])
+    if not np.isfinite(values).all():
+        raise InputError("it holds NaN or infinity in voxels that are to be fitted")
+    return values.astype(np.float32)
+
+
+def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, Grid | None]:
+    described = _description(dataset.attributes)
+    model: NoiseModel = Arma11()
+    if described:
+        model = model_named(described["model"], described["settings"])
+    values = _as_stored(dataset, described.get("parameters", 2), voxels)
+    model.check(values)
+    own = described.get("grid") and Grid(**described["grid"])
+    if described and not options.given(SNAPPING):
+        if not own:
+            return Noise(model, values.astype(np.float64)), None
+        if np.abs(own.snap(values) - values).max() < 1e-6:
+            return Noise(model, own.snap(values)), own
+    if type(model) is not Arma11:
+        raise InputError(f"it holds {model.name} noise, to which the grid's options do not apply")
+    if own and options.corcut is None:
+        options = replace(options, corcut=own.corcut)
+    grid = _abfile_grid(dataset.attributes, values, options)
+    return Noise(Arma11(grid.corcut), grid.snap(values)), grid
+
+
+def fixed_pair(text: str) -> tuple[float, float] | None:
+    """The two numbers of ``=a,b``; None for a file's name."""
+    if not text.startswith("="):
+        return None
+    values = [number(part) for part in text[1:].split(",")]
+    if len(values) != 2 or any(v is None or abs(v) > MAX_PARAMETER for v in values):
+        raise InputError(f"-ABfile {text}: expected =a,b, each between -0.9 and 0.9")
+    return values[0] or 0.0, values[1] or 0.0
+
+
+def open_abfile(name: str, space: Space, reference: str) -> Dataset:
+    return conformed(open_dataset(name), space, reference, "-ABfile")
+
+
+def given_noise(options: Options, space: Space, voxels: Ints, reference: str) -> NoiseMap:
+    """The noise that ``options.ab`` gives to ``voxels``."""
+    assert options.ab
+    everywhere = np.ones(len(voxels), bool)
+    if pair := fixed_pair(options.ab):
+        model = Arma11(grid_of(options).corcut)
+        return NoiseMap(space, voxels, Noise(model, np.tile(pair, (len(voxels), 1))), everywhere)
+    dataset = open_abfile(options.ab, space, reference)
+    with about(f"-ABfile {dataset.name}"):
+        noise, grid = _noise_in(dataset, voxels, options)
+    return NoiseMap(space, voxels, noise, everywhere, grid)
+
+
+def read_noise_map(name: str) -> NoiseMap:
+    """A whole map. If it does not say where noise was modelled, that is where it is not zero."""
+    dataset = open_dataset(name)
+    if dataset.labels[-1:] == (_MODELLED,):
+        present = dataset.volume(len(dataset) - 1) != 0
+    else:
+        present = np.asarray(dataset.array().any(axis=0))
+    voxels = np.flatnonzero(present)
+    with about(dataset.name):
+        if not len(voxels):
+            raise InputError("it holds only zeros")
+        noise, grid = _noise_in(dataset, voxels, Options())
+        design = _description(dataset.attributes).get("design", "")
+    return NoiseMap(dataset.space, voxels, noise, present[voxels], grid, design)

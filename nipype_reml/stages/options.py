@@ -1,0 +1,142 @@
+"""Every option, once. The command line and both workflow engines are generated from these."""
+
+import math
+import os
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from nipype_reml.errors import InputError, listed
+
+_UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+
+
+def _option(kind: str, flag: str, help: str, default: Any = None) -> Any:
+    """``kind`` is one of: switch, int, float, text, size, source, sources, glts."""
+    if default is None:
+        default = {"switch": False, "sources": (), "glts": ()}.get(kind)
+    return field(default=default, metadata={"kind": kind, "flag": flag, "help": help})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Options:
+    """What to fit, and how. A source is a file's name, with AFNI's selectors if wanted."""
+
+    bold: tuple[str, ...] = _option("sources", "-input", "the time series; several are joined")
+
+    matrix: str | None = _option("source", "-matrix", "the design: .xmat.1D, or a named table")
+    matim: str | None = _option("source", "-matim", "the design as plain numbers")
+    polort: int | None = _option("int", "-polort", "a design of Legendre polynomials to this order")
+    addbase: tuple[str, ...] = _option("sources", "-addbase", "more baseline columns")
+    slibase: tuple[str, ...] = _option(
+        "sources", "-slibase", "baseline columns for each slice, slice number varying fastest"
+    )
+    slibase_sm: tuple[str, ...] = _option(
+        "sources", "-slibase_sm", "baseline columns for each slice, one slice after another"
+    )
+    dsort: tuple[str, ...] = _option("sources", "-dsort", "a baseline column for each voxel")
+    dsort_nods: bool = _option("switch", "-dsort_nods", "also fit without -dsort, as *_nods")
+    nodmbase: bool = _option("switch", "-nodmbase", "leave the means in added baseline columns")
+    goforit: bool = _option("switch", "-GOFORIT", "accept all-zero and collinear columns")
+
+    mask: str | None = _option("source", "-mask", "fit only where this is not zero")
+    automask: bool = _option("switch", "-automask", "fit only in a brain mask found from the data")
+    statmask: str | None = _option("source", "-STATmask", "the voxels that FDR curves count")
+
+    grid: int | None = _option("int", "-Grid", "2^N steps from 0 to the largest a or b (3; 3 to 7)")
+    max_a: float | None = _option("float", "-MAXa", "the largest |a| (0.8; 0.1 to 0.9)")
+    max_b: float | None = _option("float", "-MAXb", "the largest |b| (0.8; 0.1 to 0.9)")
+    negcor: bool = _option("switch", "-NEGcor", "search negative correlations too")
+    wnplus: bool = _option("switch", "-WNplus", "search only AR(1) plus white noise")
+    corcut: float | None = _option("float", "-CORcut", "smaller correlations are zero (0.0001)")
+    exhaustive: bool = _option("switch", "-exhaustive", "try every point of the grid")
+    mfilt: float | None = _option(
+        "float", "-Mfilt", "median-filter (a, b) over this radius: mm, or voxels if negative"
+    )
+    ab: str | None = _option("source", "-ABfile", "take (a, b) from this map, or from =a,b")
+
+    glts: tuple[tuple[str, str], ...] = _option(
+        "glts", "-gltsym", "a contrast, as 'SYM: ...' or a file, and its label"
+    )
+    fout: bool = _option(
+        "switch", "-fout", "F statistics in buckets (the default if none is asked)"
+    )
+    tout: bool = _option("switch", "-tout", "t statistics in buckets")
+    rout: bool = _option("switch", "-rout", "R² in buckets")
+    seout: bool = _option("switch", "-seout", "standard errors in buckets")
+    nobout: bool = _option("switch", "-nobout", "leave baseline columns out of the betas")
+    nofdr: bool = _option("switch", "-noFDR", "no FDR curves in bucket headers")
+
+    ols: bool = _option("switch", "", "assume white noise: ordinary least squares")
+    fitts: bool = _option("switch", "", "write the fitted series")
+    errts: bool = _option("switch", "", "write the residual series")
+    wherr: bool = _option("switch", "", "write the whitened residual series")
+
+    jobs: int | None = _option("int", "-jobs", "threads (OMP_NUM_THREADS, else the CPUs available)")
+    maxmem: int | None = _option("size", "-maxmem", "a cap on memory, such as 500M or 2G")
+
+    def __post_init__(self) -> None:
+        for name, option in OPTIONS.items():
+            object.__setattr__(self, name, _normalised(option, getattr(self, name)))
+        if self.mask and self.automask:
+            raise InputError("-mask and -automask exclude one another")
+
+    def given(self, names: Collection[str] | None = None) -> dict[str, Any]:
+        """Those of ``names`` that differ from their defaults."""
+        values = {name: getattr(self, name) for name in (OPTIONS if names is None else names)}
+        return {name: value for name, value in values.items() if value != OPTIONS[name].default}
+
+
+OPTIONS: Mapping[str, Field[Any]] = {option.name: option for option in fields(Options)}
+RESOURCES = ("jobs", "maxmem")  # they change no result
+
+
+def kind_of(name: str) -> str:
+    return str(OPTIONS[name].metadata["kind"])
+
+
+def flag_of(name: str) -> str:
+    return str(OPTIONS[name].metadata["flag"])
+
+
+def parse_size(text: str) -> int:
+    """Bytes.
+
+    >>> parse_size("1.5G"), parse_size("300 MB")
+    (1610612736, 314572800)
+    """
+    match = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]+)?)\s*([KMGT]?)(?:I?B)?", text.strip().upper())
+    if not match:
+        raise InputError(f"{text!r} is not a size such as 500M or 2G")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def _normalised(option: Field[Any], value: Any) -> Any:
+    kind = option.metadata["kind"]
+    if value is None:
+        return option.default
+    if kind == "source":
+        return os.fspath(value)
+    if kind == "sources":
+        return tuple(map(os.fspath, [value] if isinstance(value, str | os.PathLike) else value))
+    if kind == "glts":
+        if any(isinstance(pair, str) or len(pair) != 2 for pair in value):
+            raise InputError("glts must be a list of (expression, label) pairs")
+        return tuple((os.fspath(expression), label) for expression, label in value)
+    if kind == "size" and isinstance(value, str):
+        return parse_size(value)
+    if kind == "float":
+        if not math.isfinite(value):
+            raise InputError(f"{option.metadata['flag']} must be a number, not {value}")
+        return float(value)
+    return value
+
+
+def options_for(taker: str, accepted: Collection[str], given: Mapping[str, Any]) -> Options:
+    """`Options` from keywords, refusing those that ``taker`` would ignore."""
+    if unknown := [name for name in given if name not in accepted]:
+        raise TypeError(
+            f"{taker} has no option {listed(unknown)}; it has {listed(list(accepted), 50)}"
+        )
+    return Options(**given)

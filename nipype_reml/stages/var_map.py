@@ -1,0 +1,66 @@
+"""The maps that come straight from a fit: its betas, and its noise."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.engine.arma import Arma11, White
+from nipype_reml.engine.fdr import Distribution
+from nipype_reml.engine.grid import Grid
+from nipype_reml.engine.noise import Noise
+from nipype_reml.io.archive import FORMAT_VERSION
+from nipype_reml.io.attributes import Attributes
+from nipype_reml.io.maps import Maps
+from nipype_reml.io.spool import Spool, row_blocks
+from nipype_reml.io.stored import MappedFit
+
+LIMITS_KEY = "REMLFIT_abmax"  # AFNI's record of the grid
+NOISE_KEY = "REMLFIT_NOISE"  # ours, of the model
+
+
+def noise_attributes(noise: Noise, grid: Grid | None, extra: dict[str, Any]) -> Attributes:
+    """What -ABfile needs to know. A plain ARMA(1,1) map carries only what AFNI's does."""
+    attributes: Attributes = {}
+    if grid:
+        attributes[LIMITS_KEY] = [grid.max_a, grid.max_b, float(grid.level)]
+    if extra or not grid or type(noise.model) is not Arma11:
+        described = {
+            "version": FORMAT_VERSION,
+            "model": noise.model.name,
+            "settings": noise.model.settings(),
+            "parameters": noise.parameters.shape[1],
+        }
+        attributes[NOISE_KEY] = json.dumps(described | extra)
+    return attributes
+
+
+def var_maps(mapped: MappedFit) -> Maps:
+    """The noise parameters, σ, the criterion and Ljung-Box; for white noise, σ alone."""
+    fit = mapped.fit
+    if isinstance(fit.noise.model, White):
+        return Maps(mapped.space, mapped.voxels, 1, lambda: [fit.sigma], ["StDev"])
+    volumes = fit.noise.model.maps(fit.noise.parameters)
+    volumes |= {"StDev": fit.sigma, "-LogLik": fit.criterion, "LjungBox": fit.ljung_box}
+    statistics = [*[None] * (len(volumes) - 1), Distribution("Chisq", (fit.ljung_box_dof,))]
+    attributes = noise_attributes(fit.noise, mapped.grid, {})
+    return Maps(
+        mapped.space,
+        mapped.voxels,
+        len(volumes),
+        volumes.values,
+        [*volumes],
+        statistics,
+        attributes,
+    )
+
+
+def beta_maps(mapped: MappedFit, stimuli_only: bool) -> Maps:
+    fit, design = mapped.fit, mapped.fit.design
+    columns = np.array(stimuli_only and design.stimulus_columns or range(fit.n_betas))
+    spool = Spool(len(columns), len(fit))
+    for voxels in row_blocks(len(fit), 8 * fit.n_betas):
+        spool.put(voxels, fit.records[voxels][:, columns].T)
+    names = [*design.labels, *(f"dsort#{k + 1}" for k in range(fit.n_voxelwise))]
+    labels = [names[column] for column in columns] if design.labels else []
+    return Maps(mapped.space, mapped.voxels, len(columns), spool.rows, labels)
