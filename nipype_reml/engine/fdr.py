@@ -6,8 +6,10 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.tails import f_tail
+from nipype_reml.engine.tie_order import top_ties
 
 _POINTS = 101
+_VISIBLE = 0.02  # in z(q)
 _P_RANGE = (1e-15, 0.9999)  # smaller p-values are raised to the first; larger ones are left out
 
 
@@ -57,23 +59,40 @@ def q_values(values: Floats, distribution: Distribution) -> tuple[Floats, Floats
     return magnitudes, q
 
 
-def fdr_curve(values: Floats, distribution: Distribution) -> Floats | None:
-    """(first threshold, step, z(q) at each threshold), or None for fewer than 20 values."""
+def _z_of(q: Floats) -> Floats:
     from statistics import NormalDist
 
+    inverse = NormalDist().inv_cdf
+    return np.array([-inverse(value / 2) for value in q.tolist()])
+
+
+def _tied_records(values: Floats, magnitudes: Floats, q: Floats) -> tuple[Floats, float]:
+    """Among the voxels with the smallest q, in AFNI's order: the running maxima, and the last."""
+    sizes = np.abs(values[np.isfinite(values)])
+    sizes = sizes[sizes >= magnitudes[0]]
+    keys = np.empty(len(q), np.float32)
+    keys[np.argsort(sizes)] = -q
+    tied = sizes[top_ties(keys)]
+    return tied[tied == np.maximum.accumulate(tied)], float(tied[-1])
+
+
+def fdr_curve(values: Floats, distribution: Distribution) -> Floats | None:
+    """(first threshold, step, z(q) at each threshold), or None for fewer than 20 values."""
     magnitudes, q = q_values(values, distribution)
     if len(q) < 20 or magnitudes[0] == magnitudes[-1]:
         return None
-    # Past the first value that reaches the smallest p, the curve is flat.
-    ceiling = (q == q[-1]) & (distribution.tail(magnitudes[-1:]) <= _P_RANGE[0])
-    last = max(int(ceiling.argmax()), 1) if ceiling.any() else len(q) - 1
-    count = 4 * _POINTS - 3 if ceiling.any() else _POINTS
-    thresholds = np.linspace(float(magnitudes[0]), float(magnitudes[last]), count)
-    above = np.searchsorted(magnitudes, thresholds.astype(magnitudes.dtype)).clip(1, len(q) - 1)
-    knots, inverse = (
-        np.array(sorted({*above.tolist(), *(above - 1).tolist()})),
-        NormalDist().inv_cdf,
-    )
-    z = [-inverse(value / 2) for value in q[knots].tolist()]
-    curve = np.interp(thresholds, magnitudes[knots], z)
+    count, end = _POINTS, float(magnitudes[-1])
+    if 0 < (first_tied := int((q == q[-1]).argmax())) < len(q) - 1:
+        count, step_up = 4 * _POINTS - 3, np.diff(_z_of(q[first_tied - 1 : first_tied + 1]))[0]
+        if step_up > _VISIBLE:
+            records, end = _tied_records(values, magnitudes, q)
+            magnitudes = np.concatenate([magnitudes[:first_tied], records])
+        elif distribution.tail(magnitudes[-1:]) <= _P_RANGE[0]:
+            end = float(magnitudes[first_tied])  # the curve is flat from here on
+    thresholds = np.linspace(float(magnitudes[0]), end, count)
+    above = np.searchsorted(magnitudes, thresholds.astype(magnitudes.dtype))
+    above = above.clip(1, len(magnitudes) - 1)
+    knots = np.array(sorted({*above.tolist(), *(above - 1).tolist()}))
+    curve = np.interp(thresholds, magnitudes[knots], _z_of(q[knots]))
+    curve[-1] = _z_of(q[-1:])[0]
     return np.concatenate([[thresholds[0], thresholds[1] - thresholds[0]], curve])

@@ -34,7 +34,7 @@ def deliver_fit(
     products = {
         "bucket": lambda: bucket_maps(mapped, glts, options, counted, True),
         "glt": lambda: bucket_maps(mapped, plan.added_glts, options, counted, False),
-        "beta": lambda: beta_maps(mapped, options.nobout),
+        "beta": lambda: beta_maps(mapped, options.nobout, len(options.dsort)),
         "var": lambda: var_maps(mapped),
     }
     if "savefit" in wanted:

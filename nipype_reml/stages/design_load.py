@@ -105,11 +105,17 @@ def _slice_columns(options: Options, timeline: Timeline, bold: Dataset) -> Float
     return np.concatenate(parts, axis=2)
 
 
+def _label_of(source: Source) -> str:
+    """The file's name with its selectors, as AFNI labels added columns."""
+    name = str(replace(source, name=os.path.basename(source.name)))
+    return "".join(c if c.isprintable() and c != "~" else "*" for c in name)
+
+
 def _extended(design: Design, options: Options, bold: Dataset | None) -> Design:
     parts, labels, slice_columns = [design.matrix], list(design.labels), None
     for source in parse_sources(options.addbase):
         parts.append(_baseline(source, design.timeline, not options.nodmbase, "-addbase"))
-        name = "addbase" if source.inline else os.path.basename(source.name).replace("~", "*")
+        name = "addbase" if source.inline else _label_of(source)
         count = parts[-1].shape[1]
         labels += [f"{name}[{k}]" for k in range(count)] if count > 1 else [name]
     if options.slibase or options.slibase_sm:

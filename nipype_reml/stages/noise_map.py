@@ -96,7 +96,9 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
         raise InputError(f"it holds {model.name} noise, to which the grid's options do not apply")
     if own and options.corcut is None:
         options = replace(options, corcut=own.corcut)
-    grid = _abfile_grid(dataset.attributes, values, options)
+    # The grid covers the whole map, so that it does not depend on the mask.
+    whole = np.column_stack([dataset.volume(index) for index in range(2)]).astype(np.float32)
+    grid = _abfile_grid(dataset.attributes, whole[np.isfinite(whole).all(axis=1)], options)
     return Noise(Arma11(grid.corcut), grid.snap(values)), grid
 
 

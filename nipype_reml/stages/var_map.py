@@ -55,12 +55,16 @@ def var_maps(mapped: MappedFit) -> Maps:
     )
 
 
-def beta_maps(mapped: MappedFit, stimuli_only: bool) -> Maps:
+def beta_maps(mapped: MappedFit, stimuli_only: bool, n_voxelwise: int = 0) -> Maps:
+    """Zeros make up ``n_voxelwise`` voxel-wise betas, so that _nods outputs keep AFNI's layout."""
     fit, design = mapped.fit, mapped.fit.design
-    columns = np.array(stimuli_only and design.stimulus_columns or range(fit.n_betas))
+    n_voxelwise = max(n_voxelwise, fit.n_voxelwise)
+    every = range(design.n_columns + n_voxelwise)
+    columns = np.array(stimuli_only and design.stimulus_columns or every)
     spool = Spool(len(columns), len(fit))
     for voxels in row_blocks(len(fit), 8 * fit.n_betas):
-        spool.put(voxels, fit.records[voxels][:, columns].T)
-    names = [*design.labels, *(f"dsort#{k + 1}" for k in range(fit.n_voxelwise))]
+        betas = np.pad(fit.records[voxels][:, : fit.n_betas], [(0, 0), (0, len(every) - fit.n_betas)])
+        spool.put(voxels, betas[:, columns].T)
+    names = [*design.labels, *(f"dsort#{k + 1}" for k in range(n_voxelwise))]
     labels = [names[column] for column in columns] if design.labels else []
     return Maps(mapped.space, mapped.voxels, len(columns), spool.rows, labels)
