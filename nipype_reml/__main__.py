@@ -2,7 +2,7 @@
 
 import sys
 
-from nipype_reml.cli.remlfit import main
+from nipype_reml.cli.remlfit import entry_point
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(entry_point())

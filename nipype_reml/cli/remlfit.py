@@ -1,5 +1,6 @@
 """The ``remlfit`` command."""
 
+import gc
 import os
 import sys
 import time
@@ -39,4 +40,16 @@ def _run(arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit status."""
     return run_command("remlfit", lambda: _run(sys.argv[1:] if arguments is None else arguments))
+
+
+def entry_point() -> int:
+    """`main` for a process of its own. Arrays are freed by their counts, so the cycle collector
+    would only walk the imported modules: often while they load, and again at exit.
+    """
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

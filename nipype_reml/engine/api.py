@@ -222,7 +222,7 @@ def fit(
             noise = Noise(Arma11(corcut), _given_ab(ab, count))
         else:
             scanner = Scanner(model, lattice, exhaustive=exhaustive)
-            noise = Noise(Arma11(corcut), scanner.scan(series, voxels, slices, workers)[0])
+            noise = Noise(scanner.model, scanner.scan(series, voxels, slices, workers)[0])
         fitter, records = Fitter(model), np.zeros((count, model.n_columns))
         sigma, criterion, ljung_box = np.zeros((3, count))
         for part in fitter.fit(series, voxels, slices, noise, workers):

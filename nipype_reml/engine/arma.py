@@ -51,9 +51,11 @@ class Arma11(NoiseModel):
 
     name = "arma11"
 
-    def __init__(self, corcut: float = CORCUT) -> None:
+    def __init__(self, corcut: float = CORCUT, cache_bytes: int = 16 << 20) -> None:
         self.corcut = corcut
-        self._whiteners: Memo[Whitener] = Memo(lambda whitener: whitener.operator.nbytes)
+        self._whiteners: Memo[Whitener | None] = Memo(
+            lambda whitener: 3 * whitener.operator.nbytes // 2 if whitener else 0, cache_bytes
+        )
 
     def settings(self) -> dict[str, Any]:
         return {"corcut": self.corcut}
@@ -71,15 +73,22 @@ class Arma11(NoiseModel):
 
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
         a, b = parameters[0].tolist()
-        whitener = self._whiteners.get((a, b, timeline), lambda: self._whitener(a, b, timeline))
+        # A coarse cut can leave R indefinite at an imposed (a, b); the whole model never is.
+        whitener, cut = self.whitener(a, b, timeline), self.corcut
+        while whitener is None:
+            whitener = Arma11(cut := cut / 10).whitener(a, b, timeline)
         return SharedSolver(whitener, basis)
 
-    def _whitener(self, a: float, b: float, timeline: Timeline) -> Whitener:
-        # A coarse cut can leave R indefinite at an imposed (a, b); the whole model never is.
-        cut = self.corcut
-        while (band := band_factor(correlations(a, b, cut), timeline)) is None:
-            cut /= 10
-        return Whitener.of(band)
+    def whitener(
+        self, a: float, b: float, timeline: Timeline, band: Floats | None = None
+    ) -> Whitener | None:
+        """None where truncation leaves R indefinite. ``band`` is its factor, if that is known."""
+
+        def build() -> Whitener | None:
+            known = band_factor(correlations(a, b, self.corcut), timeline) if band is None else band
+            return None if known is None else Whitener.of(known)
+
+        return self._whiteners.get((a, b, timeline), build)
 
 
 class White(NoiseModel):

@@ -1,6 +1,8 @@
 """Array types, and the tile: the unit of work that kernels take."""
 
+import ctypes
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,13 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 PANEL = 64  # a tile's width is a multiple of this, and so of every CPU's strip
+BLOCK = 4  # output rows that a product holds in registers together
+LAGS = 8  # likewise for lag products
+SQUARE = 8  # voxels and volumes that are transposed together
 _TILE_VALUES = 100_000  # about what a core's L2 cache holds in double precision
 
 
+@cache
 def kernel(name: str, dtype: DTypeLike = np.float64) -> Callable[..., None]:
     """A compiled kernel. LLVM loads only here, so contrasts from a saved fit start without it."""
     from nipype_reml.engine.native.compiler import compiled
@@ -22,7 +28,10 @@ def kernel(name: str, dtype: DTypeLike = np.float64) -> Callable[..., None]:
 
 
 def address(array: NDArray[Any]) -> int:
-    return array.ctypes.data
+    try:  # several times faster, and this is called for every tile
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return array.ctypes.data
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -30,11 +39,29 @@ def round_up(count: int, multiple: int) -> int:
 
 
 def new_tile(rows: int, width: int, dtype: DTypeLike = np.float64) -> Floats:
-    """An uninitialised array that starts on a cache line."""
-    size = rows * width * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    skip = -address(raw) % 64
-    return raw[skip : skip + size].view(dtype).reshape(rows, width)
+    """An uninitialised array that starts on a cache line.
+
+    Kernels write whole blocks of rows, so zeros follow it up to a block, and then a spare row.
+    """
+    padded = round_up(rows, BLOCK) + 1
+    raw = np.empty(padded * width * np.dtype(dtype).itemsize + 64, np.uint8)
+    tile: Floats = np.ndarray((padded, width), dtype, raw, -address(raw) % 64)
+    tile[rows:] = 0
+    return tile[:rows]
+
+
+def has_padding(tile: Floats) -> bool:
+    """Whether the array is all of what `new_tile` gave."""
+    size = (round_up(len(tile), BLOCK) + 1) * tile.strides[0] + 64
+    return isinstance(tile.base, np.ndarray) and tile.base.shape == (size,)
+
+
+def scaled_singles(tile: Floats, factors: Floats) -> Floats:
+    """``tile * factors`` in single precision."""
+    require_tile(tile, len(tile), np.float64)
+    result, factors = new_tile(*tile.shape, np.float32), np.ascontiguousarray(factors, np.float64)
+    kernel("scaled_singles")(address(tile), address(factors), *tile.shape, address(result))
+    return result
 
 
 def as_tile(columns: Floats, dtype: DTypeLike = np.float64) -> Floats:

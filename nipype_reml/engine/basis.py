@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints, as_tile
+from nipype_reml.engine.arrays import BLOCK, Bools, Floats, Ints, as_tile
 from nipype_reml.engine.operators import Operator, multiplier
 
 COLLINEAR = 1e-7  # of the largest singular value, with columns scaled to unit length
@@ -27,6 +27,7 @@ class Basis:
     log_scale: float
     norms: Floats
     null_space: Floats
+    n_local: int  # the first columns, which each lie within one run
 
     @property
     def rank(self) -> int:
@@ -41,14 +42,22 @@ class Basis:
         """The columns that take part in a dependency."""
         return np.asarray((np.abs(self.null_space) > 1e-4).any(axis=0))
 
+    def aligned(self, rows: Floats) -> Floats:
+        """``rows``, one for each column, with zero rows so that the shared ones start a block.
+
+        A block of an operator costs as much as its longest row.
+        """
+        filler = np.zeros((-self.n_local % BLOCK, rows.shape[1]))
+        return np.vstack([rows[: self.n_local], filler, rows[self.n_local :]])
+
     @cached_property
     def tile(self) -> Floats:
         return as_tile(self.columns)
 
     @cached_property
-    def synthesis(self) -> Operator:
-        """Coefficients to fitted series."""
-        return multiplier(self.columns)
+    def removal(self) -> Operator:
+        """Coefficients to minus the fitted series."""
+        return multiplier(-self.columns)
 
     @cached_property
     def beta(self) -> Operator:
@@ -80,7 +89,7 @@ def _extension(earlier: Floats, columns: Floats) -> Floats:
     return np.linalg.qr(np.hstack([earlier, columns]))[0][:, earlier.shape[1] :]
 
 
-def _sparse_basis(columns: Floats, runs: Ints) -> Floats:
+def _sparse_basis(columns: Floats, runs: Ints) -> tuple[Floats, int]:
     """Brief columns as they are, then each run's own columns, then those shared by runs."""
     nonzero = columns != 0
     first, last = nonzero.argmax(axis=0), len(columns) - 1 - nonzero[::-1].argmax(axis=0)
@@ -97,7 +106,7 @@ def _sparse_basis(columns: Floats, runs: Ints) -> Floats:
         parts.append(part)
     if not local.all():
         parts.append(_extension(np.hstack(parts), columns[:, ~local]))
-    return np.hstack(parts)
+    return np.hstack(parts), int(local.sum())
 
 
 def basis_of(matrix: Floats, runs: Ints) -> Basis:
@@ -106,7 +115,7 @@ def basis_of(matrix: Floats, runs: Ints) -> Basis:
     present = norms > 0
     unit = matrix[:, present] / norms[present]
     dependencies = _null_space(unit)
-    columns = _sparse_basis(unit[:, _independent(dependencies)], runs)
+    columns, n_local = _sparse_basis(unit[:, _independent(dependencies)], runs)
     coordinates = np.linalg.solve(columns.T @ columns, columns.T @ unit)
     rotation, triangle = np.linalg.qr(coordinates.T)
     to_beta = np.zeros((len(norms), columns.shape[1]))
@@ -117,4 +126,4 @@ def basis_of(matrix: Floats, runs: Ints) -> Basis:
         log_scale = 2 * (np.log(np.abs(triangle.diagonal())).sum() + np.log(norms[present]).sum())
     null_space = np.zeros((len(dependencies), len(norms)))
     null_space[:, present] = dependencies
-    return Basis(columns, to_beta, float(log_scale), norms, null_space)
+    return Basis(columns, to_beta, float(log_scale), norms, null_space, n_local)

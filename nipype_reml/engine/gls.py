@@ -11,24 +11,24 @@ from nipype_reml.engine.basis import COLLINEAR, Basis
 from nipype_reml.engine.design import Design
 from nipype_reml.engine.diagnostics import LjungBox
 from nipype_reml.engine.noise import Noise, Solver
-from nipype_reml.engine.series import Series, noiseless
+from nipype_reml.engine.series import Residuals, Series
 from nipype_reml.engine.threads import Workers
 
 SERIES_KINDS = ("fitts", "errts", "wherr")
 _TILES_PER_TASK = 2
 
 
-@dataclass(frozen=True)
-class VoxelRegressor:
+@dataclass(frozen=True, eq=False)
+class VoxelRegressor(Series):
     """A column that differs from voxel to voxel. ``fallback`` stands in where it is constant."""
 
-    series: Series
-    fallback: Floats
+    fallback: Floats | None = None
     demean: bool = True
 
-    def tile(self, voxels: Ints, kept: Ints) -> Floats:
-        tile = self.series.tile(voxels, kept)
-        tile[:, (tile == tile[0]).all(axis=0)] = self.fallback[kept, None]
+    def tile(self, voxels: Ints, volumes: Ints) -> Floats:
+        tile = super().tile(voxels, volumes)
+        if self.fallback is not None and (tile[0] == tile[-1]).any():
+            tile[:, (tile == tile[0]).all(axis=0)] = self.fallback[volumes, None]
         if self.demean:
             tile -= tile.mean(axis=0)
         return tile
@@ -66,11 +66,9 @@ class _Regression:
     whitened: Floats
 
     @classmethod
-    def of(cls, tile: Floats, basis: Basis, solver: Solver) -> "_Regression":
-        coefficients = solver.coefficients(tile)
-        residuals = basis.synthesis @ coefficients
-        np.subtract(tile, residuals, out=residuals)
-        return cls(basis.beta @ coefficients, residuals, solver.whiten(residuals))
+    def of(cls, residuals: Residuals, basis: Basis, solver: Solver) -> "_Regression":
+        tile = residuals.tile
+        return cls(basis.beta @ residuals.coefficients, tile, solver.whiten(tile))
 
     def add_betas(self, betas: Floats) -> None:
         self.beta = np.vstack([self.beta, betas])
@@ -101,14 +99,16 @@ class Fitter:
         """The regressors, made orthonormal to the design and one another after whitening."""
         units: list[_Regression] = []
         for index, regressor in enumerate(regressors):
-            tile = regressor.tile(voxels, self.design.timeline.kept)
-            unit = _Regression.of(tile, basis, solver)
+            kept = self.design.timeline.kept
+            residuals = Residuals(regressor, voxels, kept, basis, solver.coefficients)
+            size = residuals.energy + column_dots(residuals.coefficients, residuals.coefficients)
+            unit = _Regression.of(residuals, basis, solver)
             # With −1 as its own beta, residuals = −[X, regressors]·beta holds from here on.
-            unit.add_betas(-np.eye(len(regressors))[:, [index]].repeat(tile.shape[1], axis=1))
+            unit.add_betas(-np.eye(len(regressors))[:, [index]].repeat(len(size), axis=1))
             for earlier in units:
                 unit.remove(earlier)
             left = column_dots(unit.residuals, unit.residuals)
-            useful = left > (10 * COLLINEAR) ** 2 * column_dots(tile, tile)
+            useful = left > (10 * COLLINEAR) ** 2 * size
             energy = np.where(useful, column_dots(unit.whitened, unit.whitened), np.inf)
             unit.scale(energy**-0.5)
             units.append(unit)
@@ -140,18 +140,19 @@ class Fitter:
         solver: Solver,
     ) -> Estimates:
         count, n_columns = len(voxels), self.design.n_columns
-        data = series.tile(voxels, self.design.timeline.kept)
-        regression = _Regression.of(data, basis, solver)
+        residuals = Residuals(series, voxels, self.design.timeline.kept, basis, solver.coefficients)
+        regression = _Regression.of(residuals, basis, solver)
         energy = plain_energy = column_dots(regression.whitened, regression.whitened)
         units = self._voxelwise_units(regressors, voxels, basis, solver)
-        redundant = np.zeros(data.shape[1], bool)
+        redundant = np.zeros(len(energy), bool)
         if units:
-            regression.add_betas(np.zeros((len(units), data.shape[1])))
+            regression.add_betas(np.zeros((len(units), len(energy))))
             for unit in units:
                 regression.remove(unit)
                 redundant |= ~unit.beta.any(axis=0)
             energy = column_dots(regression.whitened, regression.whitened)
-        silent = noiseless(data, column_dots(regression.residuals, regression.residuals))[:count]
+            residuals.energy = column_dots(regression.residuals, regression.residuals)
+        silent = residuals.noiseless()[:count]
         criterion = basis.dof * np.log(np.where(silent, 1, plain_energy[:count])) + solver.penalty
         records = np.vstack([regression.beta, *(unit.beta[:n_columns] for unit in units)])
         return Estimates(

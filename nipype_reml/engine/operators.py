@@ -6,65 +6,73 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from nipype_reml.engine.arrays import (
+    BLOCK,
     PANEL,
     Bools,
     Floats,
     Ints,
     address,
+    has_padding,
     kernel,
     new_tile,
     require_tile,
     round_up,
 )
 
-BLOCK = 4  # the kernels' block of output rows
-
 
 class Operator:
     """Each block of output rows is a weighted sum of two spans of rows.
 
-    The first span is ``counts`` rows of the input from ``firsts``. The second is the ``feedbacks``
-    output rows just above the block: none for a matrix product, the band for a triangular solve.
-    ``weights`` is (rows of all spans, BLOCK).
+    ``spans`` gives each block's first row and count, twice. The first span lies in the input. So
+    does the second, unless ``recursive``: then it is the output just above the block, which makes
+    a triangular solve. ``weights`` is (rows of all spans, BLOCK).
     """
 
     def __init__(
-        self, shape: tuple[int, int], firsts: Ints, counts: Ints, feedbacks: Ints, weights: Floats
+        self, shape: tuple[int, int], spans: Sequence[Ints], weights: Floats, recursive: bool
     ) -> None:
-        self.shape = shape
+        self.shape, self.dtype, self._recursive = shape, weights.dtype, recursive
         self._weights = np.ascontiguousarray(weights)
-        self._spans = np.empty((len(firsts), 4), np.int64)
-        lengths = counts + feedbacks
-        self._spans.T[:] = firsts, counts, feedbacks, np.cumsum(lengths) - lengths
-        self._header = np.array([len(firsts), address(self._spans), address(self._weights)])
+        lengths = spans[1] + spans[3]
+        self._spans = np.empty((len(lengths), 5), np.int64)
+        self._spans.T[:] = (*spans, np.cumsum(lengths) - lengths)
+        tables = address(self._spans), address(self._weights)
+        self._header = np.array([len(lengths), *tables, recursive], np.int64)
         self.address = address(self._header)
-        self.dtype = weights.dtype
         self.nbytes = weights.nbytes + self._spans.nbytes
+
+    def _run(self, tile: Floats, result: Floats, onto: bool) -> Floats:
+        require_tile(tile, self.shape[1], self.dtype)
+        energy = np.zeros(tile.shape[1])
+        product = kernel("product", self.dtype)
+        product(self.address, address(tile), address(result), address(energy), len(energy), onto)
+        return energy
 
     def with_energy(self, tile: Floats) -> tuple[Floats, Floats]:
         """``self @ tile``, and the sum of squares of each of its columns."""
-        require_tile(tile, self.shape[1], self.dtype)
-        width = tile.shape[1]
-        result = new_tile(round_up(self.shape[0], BLOCK), width, self.dtype)
-        energy = np.zeros(width)
-        product = kernel("product", self.dtype)
-        product(self.address, address(tile), address(result), address(energy), width)
-        return result[: self.shape[0]], energy
+        result = new_tile(self.shape[0], tile.shape[1], self.dtype)
+        return result, self._run(tile, result, onto=False)
 
     def __matmul__(self, tile: Floats) -> Floats:
         return self.with_energy(tile)[0]
 
+    def add_to(self, total: Floats, tile: Floats) -> Floats:
+        """``total += self @ tile``. Returns the sum of squares of each column of the total."""
+        require_tile(total, self.shape[0], self.dtype)
+        if not has_padding(total) or total.shape[1] != tile.shape[1]:
+            raise ValueError("the total must come from new_tile, and be as wide as the tile")
+        return self._run(tile, total, onto=True)
+
     def astype(self, dtype: DTypeLike) -> "Operator":
-        firsts, counts, feedbacks, _ = self._spans.T
         weights = self._weights.astype(dtype)
         # Subnormal weights would slow the CPU a hundredfold and change nothing.
         weights[np.abs(weights) < 1e-20] = 0
-        return Operator(self.shape, firsts, counts, feedbacks, weights)
+        return Operator(self.shape, list(self._spans.T[:4]), weights, self._recursive)
 
 
 def _rows_of(blocks: Floats, wanted: Bools) -> Floats:
-    """``blocks[wanted]``, which NumPy does several times more slowly."""
-    return np.compress(wanted.ravel(), blocks.reshape(-1, BLOCK), axis=0)
+    """The chosen columns of ``blocks`` (blocks × BLOCK × columns), one to a row."""
+    return np.compress(wanted.ravel(), blocks.transpose(0, 2, 1).reshape(-1, BLOCK), axis=0)
 
 
 def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
@@ -74,15 +82,19 @@ def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
     padded[:rows] = matrix
     blocks = padded.reshape(-1, BLOCK, columns)
     sizes = np.abs(blocks)
-    negligible = sizes <= sizes.max(axis=2, keepdims=True) * (np.finfo(padded.dtype).eps / 16)
-    blocks[negligible] = 0
-    used = ~negligible.all(axis=1)
-    firsts, stops = used.argmax(axis=1), columns - used[:, ::-1].argmax(axis=1)
-    stops[~used.any(axis=1)] = 0
-    position = np.arange(columns)
-    spans = (position >= firsts[:, None]) & (position < stops[:, None])
-    weights = _rows_of(blocks.transpose(0, 2, 1), spans)
-    return Operator((rows, columns), firsts, stops - firsts, np.zeros_like(firsts), weights)
+    matters = sizes > sizes.max(axis=2, keepdims=True) * (np.finfo(padded.dtype).eps / 16)
+    blocks *= matters
+    used, position = matters.any(axis=1), np.arange(columns, dtype=np.int32)
+    first, stop = used.argmax(axis=1), columns - used[:, ::-1].argmax(axis=1)
+    stop[~used.any(axis=1)] = 0
+    inside = (position >= first[:, None]) & (position < stop[:, None])
+    # The two spans lie either side of the longest stretch of zeros.
+    zeros = (position - np.maximum.accumulate(position * used, axis=1)) * inside
+    gap, second = zeros.max(axis=1), zeros.argmax(axis=1) + 1
+    second[gap == 0] = stop[gap == 0]
+    inside &= (position < (second - gap)[:, None]) | (position >= second[:, None])
+    spans = first, second - gap - first, second, stop - second
+    return Operator((rows, columns), spans, _rows_of(blocks, inside), recursive=False)
 
 
 def band_solver(band: Floats) -> Operator:
@@ -90,22 +102,26 @@ def band_solver(band: Floats) -> Operator:
     rows, reach = len(band), band.shape[1] - 1
     padded = np.zeros((round_up(rows, BLOCK), reach + 1))
     padded[:rows] = band
-    padded[rows:, reach] = 1
-    # Each block's rows of L, from `reach` columns left of the block to its last column.
-    strips = np.zeros((len(padded) // BLOCK, BLOCK, reach + BLOCK))
+    padded[rows:, reach] = np.inf  # rows past the end come out as zero
+    # For each block: the identity, then minus the band that lies left of the block.
+    weights = np.zeros((len(padded) // BLOCK, BLOCK, BLOCK + reach))
     for line in range(BLOCK):
-        strips[:, line, line : line + reach + 1] = padded[line::BLOCK]
-    inverse = np.linalg.inv(strips[:, :, reach:])
-    inverse[-1, rows - len(padded) + BLOCK :] = 0
-    weights = np.concatenate([inverse, -inverse @ strips[:, :, :reach]], axis=2)
+        own, row = padded[line::BLOCK], weights[:, line]
+        row[:, line] = 1
+        row[:, BLOCK + line :] = -own[:, : max(reach - line, 0)]
+        for above in range(max(line - reach, 0), line):
+            row -= own[:, reach - line + above, None] * weights[:, above]
+        row /= own[:, reach, None]
     firsts = np.arange(0, rows, BLOCK)
     counts = np.minimum(rows - firsts, BLOCK)
-    feedbacks = reach - (strips != 0).any(axis=1).argmax(axis=1)
-    spans = np.hstack(
+    feedbacks = reach - (padded[::BLOCK] != 0).argmax(axis=1)
+    for line in range(1, BLOCK):
+        feedbacks = np.maximum(feedbacks, reach - line - (padded[line::BLOCK] != 0).argmax(axis=1))
+    wanted = np.hstack(
         [np.arange(BLOCK) < counts[:, None], np.arange(reach) >= reach - feedbacks[:, None]]
     )
-    weights = _rows_of(weights.transpose(0, 2, 1), spans)
-    return Operator((rows, rows), firsts, counts, feedbacks, weights)
+    spans = firsts, counts, firsts - feedbacks, feedbacks
+    return Operator((rows, rows), spans, _rows_of(weights, wanted), recursive=True)
 
 
 class Chains:
@@ -119,7 +135,7 @@ class Chains:
         """The sum of squares after every link: (chains, links, voxels)."""
         links = self._chains[0]
         require_tile(tile, links[0].shape[1], links[0].dtype)
-        scratch = [new_tile(round_up(link.shape[0], BLOCK), PANEL, tile.dtype) for link in links]
+        scratch = [new_tile(link.shape[0], PANEL, tile.dtype) for link in links]
         buffers = np.array([address(buffer) for buffer in scratch])
         energies = np.zeros((*self._table.shape, tile.shape[1]))
         kernel("chained_energies", tile.dtype)(

@@ -11,15 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from nipype_reml.engine.arma import correlations
+from nipype_reml.engine.arma import Arma11, correlations
 from nipype_reml.engine.arrays import (
     Bools,
     Floats,
     Ints,
     chunks,
-    column_dots,
     groups,
-    new_tile,
+    scaled_singles,
     tile_width,
 )
 from nipype_reml.engine.basis import Basis
@@ -27,23 +26,27 @@ from nipype_reml.engine.design import Design
 from nipype_reml.engine.grid import Grid
 from nipype_reml.engine.memo import Memo
 from nipype_reml.engine.operators import Chains, Operator, multiplier
-from nipype_reml.engine.series import Series, noiseless
+from nipype_reml.engine.series import Residuals, Series
 from nipype_reml.engine.threads import Workers
 from nipype_reml.engine.timeline import Timeline
-from nipype_reml.engine.whitening import SharedSolver, Whitener, band_factor
+from nipype_reml.engine.whitening import SharedSolver, band_factor
 
 _TILES_PER_TASK = 8
 
 
-def grid_factor(grid: Grid, point: int, timeline: Timeline) -> Floats | None:
-    a, b = grid.points[point].tolist()
-    return band_factor(correlations(a, b, grid.corcut), timeline)
+def white_projection(basis: Basis) -> Operator:
+    """Series to their least-squares coefficients."""
+    columns = basis.columns
+    return multiplier(np.linalg.solve(columns.T @ columns, columns.T))
 
 
 def coarse_factors(grid: Grid, timeline: Timeline) -> dict[int, Floats]:
     """The Cholesky factors of the search's first level, which every voxel goes through."""
     points = np.flatnonzero(grid.on_stride(grid.strides[0])).tolist()
-    factors = {point: grid_factor(grid, point, timeline) for point in points}
+    factors = {
+        point: band_factor(correlations(*grid.points[point], grid.corcut), timeline)
+        for point in points
+    }
     return {point: band for point, band in factors.items() if band is not None}
 
 
@@ -65,7 +68,7 @@ class _Trial:
     analysis: Operator
     points: Ints
     chains: Chains
-    penalties: Floats
+    weights: Floats  # exp(penalty / dof), which ranks points by y′Py·weight with no logarithm
 
 
 class Scanner:
@@ -84,32 +87,25 @@ class Scanner:
         self.grid = grid
         self._strides = [1] if exhaustive else grid.strides
         self._factors = factors or {}
-        self._whiteners: Memo[tuple[Whitener, Operator] | None] = Memo(
-            lambda pair: 3 * pair[1].nbytes if pair else 0,
-            cache_bytes // 2 if design.n_slices > 1 else 0,
-        )
+        self.model = Arma11(grid.corcut, cache_bytes // 3)
+        # With slice-wise columns, a slice's candidates are not needed again once it is done.
         self._candidates: Memo[_Candidate | None] = Memo(
             lambda found: sum(link.nbytes for link in found.chain) if found else 0,
-            cache_bytes // 4 if design.n_slices > 1 else cache_bytes,
+            cache_bytes // 6 if design.n_slices > 1 else 2 * cache_bytes // 3,
         )
         typical_bytes = 4 * design.timeline.n_rows * (50 + min(design.n_columns, 100))
         self._points_at_once = int(np.clip(cache_bytes // (2 * typical_bytes), 4, 128))
 
-    def _whitener(self, point: int) -> tuple[Whitener, Operator] | None:
-        band = self._factors.get(point)
-        if band is None and (band := grid_factor(self.grid, point, self.design.timeline)) is None:
-            return None
-        whitener = Whitener.of(band)
-        return whitener, whitener.operator.astype(np.float32)
-
     def _candidate(self, basis: Basis, point: int) -> _Candidate | None:
         def build() -> _Candidate | None:
-            if not (pair := self._whiteners.get(point, partial(self._whitener, point))):
-                return None  # truncation left R indefinite here
-            solver = SharedSolver(pair[0], basis)
-            transposed = multiplier(solver.whitened_basis.T, np.float32)
-            chain = pair[1], transposed, multiplier(solver.root.T, np.float32)
-            return _Candidate(point, chain, solver.penalty)
+            a, b = self.grid.points[point].tolist()
+            whitener = self.model.whitener(a, b, self.design.timeline, self._factors.get(point))
+            if whitener is None:
+                return None
+            solver = SharedSolver(whitener, basis)
+            transposed = multiplier(basis.aligned(solver.whitened_basis.T), np.float32)
+            triangle = multiplier(basis.aligned(solver.root).T, np.float32)
+            return _Candidate(point, (whitener.single, transposed, triangle), solver.penalty)
 
         return self._candidates.get((basis, point), build)
 
@@ -124,25 +120,22 @@ class Scanner:
             usable = np.array([candidate.point for candidate in candidates])
             chains = Chains([candidate.chain for candidate in candidates])
             penalties = np.array([[candidate.penalty] for candidate in candidates])
+            weights = np.exp((penalties - basis.log_scale) / basis.dof)
             for some_voxels in chunks(voxels, task_size):
-                yield _Trial(some_voxels, basis, analysis, usable, chains, penalties)
+                yield _Trial(some_voxels, basis, analysis, usable, chains, weights)
 
     def _best_of(self, series: Series, check: bool, trial: _Trial) -> tuple[Ints, Ints, Floats]:
-        """The trial's voxels, with the first of the best points in each, and its criterion."""
+        """The trial's voxels, with the first of the best points in each, and its score."""
         kept, basis = self.design.timeline.kept, trial.basis
         criteria = []
         for voxels in chunks(trial.voxels, tile_width(len(kept))):
-            data = series.tile(voxels, kept)
-            residuals = basis.synthesis @ (trial.analysis @ data)
-            np.subtract(data, residuals, out=residuals)
-            energy = column_dots(residuals, residuals)
-            silent = noiseless(data, energy) if check else energy == 0
-            unit = new_tile(*data.shape, np.float32)
-            np.multiply(residuals, np.where(silent, 1, energy) ** -0.5, out=unit, casting="unsafe")
+            residuals = Residuals(series, voxels, kept, basis, trial.analysis.__matmul__)
+            silent = residuals.noiseless() if check else residuals.energy == 0
+            unit = scaled_singles(residuals.tile, np.where(silent, 1, residuals.energy) ** -0.5)
             whitened, _, explained = trial.chains.energies(unit).transpose(1, 0, 2)
-            criterion = basis.dof * np.log(np.maximum(whitened - explained, 1e-30))
+            criterion = (whitened - explained) * trial.weights
             criterion[:, silent] = np.inf
-            criteria.append((criterion + trial.penalties)[:, : len(voxels)])
+            criteria.append(criterion[:, : len(voxels)])
         table = np.hstack(criteria)
         return trial.voxels, trial.points[table.argmin(axis=0)], table.min(axis=0)
 
@@ -157,7 +150,7 @@ class Scanner:
         best, score = np.full(len(series), grid.origin), np.full(len(series), np.inf)
         others = np.flatnonzero(grid.on_stride(self._strides[0]))
         first_level = np.concatenate([[grid.origin], others[others != grid.origin]])
-        analyses = [multiplier(np.linalg.pinv(basis.columns)) for basis in self.design.bases]
+        analyses = [white_projection(basis) for basis in self.design.bases]
 
         def trials(level: int, members: Ints) -> Iterator[_Trial]:
             for group in groups(slices[members], best[members]):

@@ -36,7 +36,9 @@ def _all_tied(count: int) -> Ints:
     if count <= _SHORT:
         return np.arange(count)
     lower, upper = _partition(np.zeros(count), np.arange(count))
-    return np.concatenate([lower[_all_tied(len(lower) - 1)], lower[-1:], upper[_all_tied(len(upper))]])
+    return np.concatenate(
+        [lower[_all_tied(len(lower) - 1)], lower[-1:], upper[_all_tied(len(upper))]]
+    )
 
 
 def top_ties(keys: Floats) -> Ints:

@@ -49,7 +49,7 @@ class Timeline:
         """The run of each row."""
         return np.searchsorted(self.run_starts, self.kept, side="right") - 1
 
-    @property
+    @cached_property
     def run_lengths(self) -> Ints:
         """Volumes in each run, censored ones included."""
         return np.diff(self.run_starts, append=self.n_volumes)

@@ -34,6 +34,10 @@ class Whitener:
     operator: Operator
     log_det: float
 
+    @cached_property
+    def single(self) -> Operator:
+        return self.operator.astype(np.float32)
+
     @classmethod
     def of(cls, band: Floats) -> "Whitener":
         return cls(band_solver(band), 2 * float(np.log(band[:, -1]).sum()))

@@ -14,7 +14,8 @@ from nipype_reml.io.attributes import stat_symbol
 from nipype_reml.io.dataset import Dataset, fits_single, held
 from nipype_reml.io.gifti import ATTRIBUTES_KEY, stored_attributes
 from nipype_reml.io.maps import Maps
-from nipype_reml.io.nifti import data_of, pack_header
+from nipype_reml.io.nifti import data_of
+from nipype_reml.io.nifti_header import pack_header
 from nipype_reml.io.space import Space
 from nipype_reml.io.spool import Spool, row_blocks
 
@@ -43,7 +44,7 @@ def open_cifti(path: Path, image: Any) -> Dataset:
     if len(axes) != 2 or not isinstance(axes[1], cifti2.BrainModelAxis):
         raise InputError(f"{path}: only dense CIFTI files (dtseries, dscalar, dlabel) can be read")
     proxy, space = image.dataobj, _space(*axes)
-    data, count = data_of(path, proxy), image.shape[0]
+    data, count = data_of(path, proxy.shape, proxy.dtype, int(proxy.offset)), image.shape[0]
     with about(path):
         limits.require_within(count, limits.VOLUMES, "volumes")
     scaling = float(proxy.slope), float(proxy.inter)

@@ -14,7 +14,10 @@ from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.attributes import describe_volumes, statistics_of
 from nipype_reml.io.dataset import Dataset, held
+from nipype_reml.io.files import require_file
 from nipype_reml.io.lists import select
+from nipype_reml.io.nifti import load_image, open_nifti
+from nipype_reml.io.nifti_header import header_of, usual_header
 from nipype_reml.io.sources import Source, parse_source, parse_sources
 from nipype_reml.io.space import Space, order_in
 from nipype_reml.io.text import excerpt, number
@@ -39,17 +42,19 @@ def _open_image(path: Path) -> Dataset:
         from nipype_reml.io.brik import open_brik
 
         return open_brik(path)
+    if path.suffix == ".nii" and (header := usual_header(require_file(path))):
+        return open_nifti(path, header)
     import nibabel
 
-    from nipype_reml.io import cifti, gifti, nifti
+    from nipype_reml.io import cifti, gifti
 
-    image = nifti.load_image(path)
+    image = load_image(path)
     if isinstance(image, nibabel.GiftiImage):
         return gifti.open_gifti(path, image)
     if isinstance(image, nibabel.Cifti2Image):
         return cifti.open_cifti(path, image)
     if isinstance(image, nibabel.AnalyzeImage):
-        return nifti.open_nifti(path, image)
+        return open_nifti(path, header_of(image))
     raise InputError(f"{path}: {type(image).__name__} files cannot be read. Convert it to NIfTI")
 
 

@@ -93,7 +93,9 @@ class Spool:
         stop = self.n_rows if stop is None else stop
         step = max(BLOCK_BYTES // (8 * self.n_columns), 1)
         for first in range(start, stop, step):
-            yield self._as_stored(first, min(first + step, stop)).take(self._order, axis=1)
+            yield self._as_stored(first, min(first + step, stop)).take(
+                self._order, axis=1, mode="clip"
+            )
 
     def rows(self) -> Iterator[Floats]:
         for block in self.blocks():

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -97,10 +98,8 @@ class Table:
         for place, row in enumerate(chosen):
             cells = self.rows[row] if columns is None else [self.rows[row][k] for k in columns]
             if _PLAIN.fullmatch(" ".join(cells)):
-                try:
+                with suppress(ValueError):  # the careful reading below says what is wrong
                     values[place] = list(map(float, cells))
-                except ValueError:
-                    pass  # the careful reading below says what is wrong
         for place in np.flatnonzero(~np.isfinite(values).all(axis=1)):
             values[place] = [self._value(chosen[place], column, finite) for column in wanted]
         return values

@@ -95,9 +95,9 @@ def target_of(name: str, space: Space, is_series: bool = False, compressor: str 
         needed = {"cifti": ("grayordinates",), "gifti": ("surface", "table")}.get(kind)
         if needed and space.kind not in needed:
             raise InputError(f"{name}: {ending[0]} cannot hold the input's {space.unit}s")
-        if space.kind == "grayordinates" and kind in ("cifti", "nifti"):
-            if ending[0] != (native := native_ending(space, is_series)):
-                raise InputError(f"{name}: for CIFTI input, this output must end in {native}")
+        native = native_ending(space, is_series)
+        if space.kind == "grayordinates" and kind != "text" and ending[0] != native:
+            raise InputError(f"{name}: for CIFTI input, this output must end in {native}")
         return Target(kind, name[: ending.start()], ending[0])
     if space.kind == "volume" or BRIK_NAME.fullmatch(name):
         return _brik_target(name, space, compressor)
@@ -130,6 +130,8 @@ def write_maps(maps: Maps, target: Target, transaction: Transaction) -> None:
         else:
             from nipype_reml.io.oned import write_maps_as_rows as write
 
-        with transaction.open(target.path) as file:
-            with compressing(file, target.ending.lower()) as stream:
-                write(stream, maps)
+        with (
+            transaction.open(target.path) as file,
+            compressing(file, target.ending.lower()) as stream,
+        ):
+            write(stream, maps)

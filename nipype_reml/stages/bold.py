@@ -174,7 +174,8 @@ class Bold:
         return [self._dsort_column(dataset) for dataset in self._inputs.dsort]
 
     def regressors(self, span: slice) -> list[VoxelRegressor]:
-        return [VoxelRegressor(s.piece(span), mean, self._demean) for s, mean in self._dsort]
+        pieces = ((stored.piece(span), mean) for stored, mean in self._dsort)
+        return [VoxelRegressor(s.values, s.offsets, mean, self._demean) for s, mean in pieces]
 
 
 def load_bold(design: Design, options: Options, workers: Workers) -> Bold:

@@ -46,7 +46,9 @@ class MaskedSeries:
             workers.progress("read", size / length)
 
     def _volume(self, index: int) -> np.ndarray:
-        return self._dataset.readers[index](*self._span).take(self._within)
+        return self._dataset.readers[index](*self._span).take(
+            self._within, mode="clip"
+        )  # no bounds check
 
     def _read(self, volumes: Ints) -> tuple[int, Bools, Bools]:
         block = np.empty((len(volumes), len(self._within)), np.float32)

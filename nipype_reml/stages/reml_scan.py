@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arma import Arma11
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.noise import Noise
 from nipype_reml.engine.scan import Scanner
@@ -38,7 +37,7 @@ def scan_bold(
         ab[span], modelled[span] = scanner.scan(
             bold.series.piece(span), voxels, bold.slices[span], bold.share(span)
         )
-    noise = Noise(Arma11(grid.corcut), ab)
+    noise = Noise(scanner.model, ab)
     return NoiseMap(bold.space, bold.voxels, noise, modelled, grid, bold.design.fingerprint)
 
 

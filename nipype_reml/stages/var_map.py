@@ -63,7 +63,9 @@ def beta_maps(mapped: MappedFit, stimuli_only: bool, n_voxelwise: int = 0) -> Ma
     columns = np.array(stimuli_only and design.stimulus_columns or every)
     spool = Spool(len(columns), len(fit))
     for voxels in row_blocks(len(fit), 8 * fit.n_betas):
-        betas = np.pad(fit.records[voxels][:, : fit.n_betas], [(0, 0), (0, len(every) - fit.n_betas)])
+        betas = np.pad(
+            fit.records[voxels][:, : fit.n_betas], [(0, 0), (0, len(every) - fit.n_betas)]
+        )
         spool.put(voxels, betas[:, columns].T)
     names = [*design.labels, *(f"dsort#{k + 1}" for k in range(n_voxelwise))]
     labels = [names[column] for column in columns] if design.labels else []

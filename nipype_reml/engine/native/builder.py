@@ -10,6 +10,7 @@ from typing import Any
 from llvmlite import ir
 
 INDEX = ir.IntType(64)
+_INT32 = ir.IntType(32)
 FLOATS = {4: ir.FloatType(), 8: ir.DoubleType()}  # by size in bytes
 DOUBLE = FLOATS[8]
 
@@ -60,11 +61,29 @@ class Value:
         wide = ir.VectorType(DOUBLE, kind.count) if isinstance(kind, ir.VectorType) else DOUBLE
         return Value(self.code, self.code.builder.fpext(self.register, wide))
 
+    def narrowed(self) -> "Value":
+        """The same vector in single precision."""
+        kind = ir.VectorType(FLOATS[4], self.register.type.count)
+        return Value(self.code, self.code.builder.fptrunc(self.register, kind))
+
+    def at_least(self, other: "Value | int") -> "Value":
+        """1 or 0, for integers."""
+        holds = self.code.builder.icmp_signed(">=", self.register, self.code.value(other).register)
+        return Value(self.code, self.code.builder.zext(holds, INDEX))
+
+    def interleaved(self, other: "Value") -> list["Value"]:
+        """The lanes of two vectors in turn, as two vectors."""
+        lanes = self.register.type.count
+        order = [lane + side for lane in range(lanes) for side in (0, lanes)]
+        shuffle, kind = self.code.builder.shuffle_vector, ir.VectorType(_INT32, lanes)
+        halves = (ir.Constant(kind, half) for half in (order[:lanes], order[lanes:]))
+        return [Value(self.code, shuffle(self.register, other.register, half)) for half in halves]
+
     def broadcast(self, lanes: int) -> "Value":
         builder, kind = self.code.builder, ir.VectorType(self.register.type, lanes)
-        blank, int32 = ir.Constant(kind, ir.Undefined), ir.IntType(32)
-        first = builder.insert_element(blank, self.register, int32(0))
-        everywhere = ir.Constant(ir.VectorType(int32, lanes), None)
+        blank = ir.Constant(kind, ir.Undefined)
+        first = builder.insert_element(blank, self.register, _INT32(0))
+        everywhere = ir.Constant(ir.VectorType(_INT32, lanes), None)
         return Value(self.code, builder.shuffle_vector(first, blank, everywhere))
 
 
@@ -88,6 +107,12 @@ class Memory:
 
     def __setitem__(self, index: Value | int, value: Value) -> None:
         self.code.builder.store(value.register, self._pointer(index), align=_size(self.kind))
+
+    def prefetch(self, index: Value) -> None:
+        builder = self.code.builder
+        signature = ir.FunctionType(ir.VoidType(), [ir.PointerType(), *[_INT32] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
+        builder.call(hint, [self._pointer(index), _INT32(0), _INT32(3), _INT32(1)])
 
 
 class Code:

@@ -1,17 +1,16 @@
-"""Turn a kernel into a callable. It takes milliseconds, so nothing is cached on disk."""
+"""Machine code for the kernels, and Python callables for it."""
 
 import ctypes
-import inspect
 import os
 import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from llvmlite import binding, ir
+import llvmlite
+from llvmlite import binding
 
-from nipype_reml.engine.native import kernels
-from nipype_reml.engine.native.builder import Code
+from nipype_reml.engine.native.store import stored
 
 # Kernels that call one another share a module; a callee comes before its callers.
 _LINKED = ("strip_product", "product", "chained_energies")
@@ -34,40 +33,36 @@ def host() -> tuple[str, str]:
     return binding.get_host_cpu_name(), features
 
 
-def _target(itemsize: int, features: str) -> kernels.Target:
-    """Fill about half the vector registers with sums."""
-    present = features.split(",")
-    if "+avx512f" in present:
-        return kernels.Target(itemsize, register_bytes=64, vectors=4)
-    if "+avx" in present:
-        return kernels.Target(itemsize, register_bytes=32, vectors=2)
-    return kernels.Target(itemsize, register_bytes=16, vectors=2 if "+sse2" in present else 4)
+@cache
+def _loaded(names: tuple[str, ...], itemsize: int, cpu: str, features: str) -> Any:
+    """An engine that owns the machine code, which is why this cache never lets go of it."""
+    target = binding.Target.from_default_triple()
+    machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+    def build() -> bytes:
+        from nipype_reml.engine.native.kernels import module_text
+
+        module = binding.parse_assembly(module_text(names, itemsize, features))
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        return bytes(machine.emit_object(module))
+
+    key = names, itemsize, cpu, features, machine.triple, llvmlite.__version__
+    code = stored(repr(key), build)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
 
 
 @cache
-def _compile(
-    names: tuple[str, ...], itemsize: int, cpu: str, features: str
-) -> tuple[dict[str, Callable[..., None]], Any]:
-    module, counts = ir.Module(), {}
-    for name in names:
-        emit = getattr(kernels, name)
-        counts[name] = len(inspect.signature(emit).parameters) - 2
-        code = Code(module, name, counts[name])
-        emit(code, _target(itemsize, features), *code.arguments)
-        code.builder.ret_void()
-    machine = binding.Target.from_default_triple().create_target_machine(
-        cpu=cpu, features=features, opt=2, jit=True
-    )
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
-    engine.finalize_object()
-    functions: dict[str, Callable[..., None]] = {
-        name: ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(engine.get_function_address(name))
-        for name, count in counts.items()
-    }
-    return functions, engine  # the engine owns the machine code, so the cache must hold it
+def _prototype(argument_count: int) -> Any:
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * argument_count)
 
 
 def compiled(name: str, itemsize: int) -> Callable[..., None]:
     """The kernel ``name`` for floats of that size. Calling it releases the GIL."""
     with _lock:
-        return _compile(_LINKED if name in _LINKED else (name,), itemsize, *host())[0][name]
+        engine = _loaded(_LINKED if name in _LINKED else (name,), itemsize, *host())
+        count = ctypes.c_int64.from_address(engine.get_global_value_address(f"{name}_arguments"))
+        function: Callable[..., None] = _prototype(count.value)(engine.get_function_address(name))
+    return function

@@ -4,11 +4,13 @@ Vector lanes run across voxels, so every voxel sees the same operations in the s
 whatever its neighbours in the tile. Results therefore cannot depend on how work is divided.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nipype_reml.engine.native.builder import DOUBLE, FLOATS, INDEX, Code, Memory, Value
+from llvmlite import ir
 
-BLOCK = 4  # output rows that are held in registers together
+from nipype_reml.engine.arrays import BLOCK, LAGS, SQUARE
+from nipype_reml.engine.native.builder import DOUBLE, FLOATS, INDEX, Code, Memory, Value
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Target:
     def load(self, tile: Memory, start: Value) -> list[Value]:
         return [tile[start + vector * self.lanes] for vector in range(self.vectors)]
 
+    def store(self, tile: Memory, start: Value, row: list[Value]) -> None:
+        for vector, value in enumerate(row):
+            tile[start + vector * self.lanes] = value
+
 
 def strip_product(
     code: Code,
@@ -44,11 +50,18 @@ def strip_product(
     result: Value,
     result_stride: Value,
     energy: Value,
+    onto: Value,
 ) -> None:
-    """Apply an `Operator` to one strip, and add the result's sum of squares to ``energy``."""
+    """Apply an `Operator` to one strip, and add the result's sum of squares to ``energy``.
+
+    If ``onto`` is 1, the product is added to what ``result`` holds.
+    """
     header = Memory(operator, INDEX)
     spans, weights = Memory(header[1], INDEX), Memory(header[2], FLOATS[target.itemsize])
     inputs, outputs = target.tile(source), target.tile(result)
+    recursive = header[3]
+    seconds = target.tile(source + (result - source) * recursive)
+    second_stride = source_stride + (result_stride - source_stride) * recursive
     squares = Memory(energy, DOUBLE, target.lanes)
 
     def add_rows(
@@ -64,16 +77,21 @@ def strip_product(
         return code.fold(0, count, sums, add_row)
 
     with code.loop(0, header[0]) as block:
-        first, count, feedback, offset = (spans[block * 4 + field] for field in range(4))
-        top = block * BLOCK
-        sums = [code.zero(inputs.kind)] * (BLOCK * target.vectors)
+        first, count, second, second_count, offset = (spans[block * 5 + k] for k in range(5))
+        starts = [(block * BLOCK + line) * result_stride for line in range(BLOCK)]
+        sums = code.fold(
+            0,
+            onto,
+            [code.zero(inputs.kind)] * (BLOCK * target.vectors),
+            lambda *_: [vector for start in starts for vector in target.load(outputs, start)],
+        )
         sums = add_rows(sums, inputs, source_stride, first, count, offset)
-        sums = add_rows(sums, outputs, result_stride, top - feedback, feedback, offset + count)
+        sums = add_rows(sums, seconds, second_stride, second, second_count, offset + count)
         for vector in range(target.vectors):
             column, lane = sums[vector :: target.vectors], vector * target.lanes
             square = column[0] * column[0]
             for line, value in enumerate(column):
-                outputs[(top + line) * result_stride + lane] = value
+                outputs[starts[line] + lane] = value
                 square = square + value * value if line else square
             squares[lane] = squares[lane] + square.widened()
 
@@ -86,19 +104,13 @@ def product(
     result: Value,
     energy: Value,
     width: Value,
+    onto: Value,
 ) -> None:
     """`strip_product` across a whole tile."""
     with code.loop(0, width, target.strip) as voxel:
         skip = voxel * target.itemsize
-        code.call(
-            "strip_product",
-            operator,
-            source + skip,
-            width,
-            result + skip,
-            width,
-            energy + voxel * 8,
-        )
+        strips = source + skip, width, result + skip, width
+        code.call("strip_product", operator, *strips, energy + voxel * 8, onto)
 
 
 def chained_energies(
@@ -122,52 +134,101 @@ def chained_energies(
         def advance(step: Value, state: list[Value]) -> list[Value]:
             link, result, stride = chain * length + step, buffers[step], code.value(target.strip)
             energy = energies + (link * width + voxel) * 8
-            code.call("strip_product", table[link], *state, result, stride, energy)
+            code.call("strip_product", table[link], *state, result, stride, energy, 0)
             return [result, stride]
 
         code.fold(0, length, [source + voxel * target.itemsize, width], advance)
 
 
 def lag_products(
-    code: Code, target: Target, source: Value, rows: Value, lags: Value, width: Value, sums: Value
+    code: Code,
+    target: Target,
+    source: Value,
+    source_rows: Value,
+    rows: Value,
+    lags: Value,
+    width: Value,
+    scratch: Value,
+    sums: Value,
 ) -> None:
-    """``sums[k] += Σₜ source[t]·source[t+k]`` for t < rows and k < lags, a multiple of BLOCK."""
-    series, totals = target.tile(source), target.tile(sums)
-    with code.loop(0, width, target.strip) as voxel, code.loop(0, lags, BLOCK) as lag:
+    """``sums[k] += Σₜ x[t]·x[t+k]`` for t < rows and k < lags, multiples of BLOCK and of LAGS.
 
-        def block_at(tile: Memory, top: Value) -> list[Value]:
-            starts = [(top + line) * width + voxel for line in range(BLOCK)]
-            return [vector for start in starts for vector in target.load(tile, start)]
+    x[t] is the row ``source_rows[t]`` of the source, or zero where that is negative.
+    """
+    narrow = Target(target.itemsize, target.register_bytes, target.vectors // 2)
+    series, spaced, totals = narrow.tile(source), narrow.tile(scratch), narrow.tile(sums)
+    places, zeros = Memory(source_rows, INDEX), [code.zero(series.kind)] * narrow.vectors
+    with code.loop(0, width, narrow.strip) as voxel:
+        with code.loop(0, rows + lags) as time:
+            place = places[time]
+            start = place * width + voxel
+            row = code.fold(0, place.at_least(0), zeros, lambda *_: narrow.load(series, start))
+            narrow.store(spaced, time * narrow.strip, row)
+        with code.loop(0, lags, LAGS) as lag:
 
-        def add_row(row: Value, partial: list[Value]) -> list[Value]:
-            now, later = target.load(series, row * width + voxel), block_at(series, row + lag)
-            return [s + x * y for s, x, y in zip(partial, now * BLOCK, later, strict=True)]
+            def add_block(block: Value, partial: list[Value]) -> list[Value]:
+                top, partial = block * (BLOCK * narrow.strip), partial.copy()
+                now = [narrow.load(spaced, top + line * narrow.strip) for line in range(BLOCK)]
+                for reach in range(LAGS + BLOCK - 1):
+                    later = narrow.load(spaced, top + (lag + reach) * narrow.strip)
+                    for line in range(max(reach - LAGS + 1, 0), min(reach + 1, BLOCK)):
+                        for vector in range(narrow.vectors):
+                            at = (reach - line) * narrow.vectors + vector
+                            partial[at] = partial[at] + now[line][vector] * later[vector]
+                return partial
 
-        for place, total in enumerate(code.fold(0, rows, block_at(totals, lag), add_row)):
-            line, vector = divmod(place, target.vectors)
-            totals[(lag + line) * width + voxel + vector * target.lanes] = total
+            starts = [(lag + line) * width + voxel for line in range(LAGS)]
+            held = [vector for start in starts for vector in narrow.load(totals, start)]
+            held = code.fold(0, rows / BLOCK, held, add_block)
+            for line, start in enumerate(starts):
+                narrow.store(totals, start, held[line * narrow.vectors :][: narrow.vectors])
 
 
 def gather(
     code: Code,
     target: Target,
     source: Value,
-    voxel_offsets: Value,
-    row_offsets: Value,
+    voxel_starts: Value,
+    row_starts: Value,
+    volumes: Value,
+    width: Value,
+    result: Value,
+) -> None:
+    """``result[row_starts[t] + v] = source[voxel_starts[v] + t]``, in double precision.
+
+    It transposes squares of SQUARE values, so there must be that many volumes, and
+    ``voxel_starts`` must go on for SQUARE more voxels, whose series are fetched ahead.
+    """
+    data, tile = Memory(source, FLOATS[target.itemsize], SQUARE), Memory(result, DOUBLE, SQUARE)
+    voxels, rows = Memory(voxel_starts, INDEX), Memory(row_starts, INDEX)
+    with code.loop(0, width, SQUARE) as voxel, code.loop(0, volumes, SQUARE) as step:
+        last = volumes - SQUARE
+        time = step + (last - step) * step.at_least(last)  # the last square overlaps
+        lines = [data[voxels[voxel + place] + time] for place in range(SQUARE)]
+        for place in range(SQUARE):
+            data.prefetch(voxels[voxel + SQUARE + place] + time)
+        for _ in range(SQUARE.bit_length() - 1):
+            pairs = zip(lines[: SQUARE // 2], lines[SQUARE // 2 :], strict=True)
+            lines = [half for first, second in pairs for half in first.interleaved(second)]
+        for place, line in enumerate(lines):
+            tile[rows[time + place] + voxel] = line.widened()
+
+
+def scaled_singles(
+    code: Code,
+    target: Target,
+    source: Value,
+    factors: Value,
     rows: Value,
     width: Value,
     result: Value,
 ) -> None:
-    """``result[t, v] = source[voxel_offsets[v] + row_offsets[t]]``, in double precision."""
-    data, tile = Memory(source, FLOATS[target.itemsize]), Memory(result, DOUBLE)
-    voxel_starts, row_starts = Memory(voxel_offsets, INDEX), Memory(row_offsets, INDEX)
-    together = 8  # one cache line of the tile
-    with code.loop(0, width, together) as voxel:
-        starts = [voxel_starts[voxel + place] for place in range(together)]
-        with code.loop(0, rows) as row:
-            offset, destination = row_starts[row], row * width + voxel
-            for place, start in enumerate(starts):
-                tile[destination + place] = data[start + offset].widened()
+    """``result = source * factors``, one factor to a column, in single precision."""
+    doubles, by_column = target.tile(source), target.tile(factors)
+    singles = Memory(result, FLOATS[4], target.lanes)
+    with code.loop(0, rows) as row, code.loop(0, width, target.lanes) as voxel:
+        at = row * width + voxel
+        singles[at] = (doubles[at] * by_column[voxel]).narrowed()
 
 
 def band_cholesky(
@@ -202,3 +263,26 @@ def band_cholesky(
         with code.loop(firsts[row], row) as column:
             band[at(row, column)] = remainder(row, column) / band[at(column, column)]
         band[at(row, row)] = remainder(row, row).sqrt()
+
+
+def _target(itemsize: int, features: str) -> Target:
+    """Fill about half the vector registers with sums."""
+    present = features.split(",")
+    if "+avx512f" in present:
+        return Target(itemsize, register_bytes=64, vectors=4)
+    if "+avx" in present:
+        return Target(itemsize, register_bytes=32, vectors=2)
+    return Target(itemsize, register_bytes=16, vectors=2 if "+sse2" in present else 4)
+
+
+def module_text(names: Sequence[str], itemsize: int, features: str) -> str:
+    """These kernels as LLVM assembly, each with a constant that counts its arguments."""
+    module = ir.Module()
+    for name in names:
+        emit = globals()[name]
+        count = emit.__code__.co_argcount - 2
+        ir.GlobalVariable(module, INDEX, f"{name}_arguments").initializer = INDEX(count)
+        code = Code(module, name, count)
+        emit(code, _target(itemsize, features), *code.arguments)
+        code.builder.ret_void()
+    return str(module)
