@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 log = logging.getLogger("nipype_reml")
+SUMMARY = logging.INFO + 5  # the level shown unless -quiet; INFO is for -verb
 
 
 class InputError(ValueError):
@@ -18,6 +19,27 @@ def about(subject: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{subject}: {error}") from None
+
+
+def explain(error: BaseException) -> str | None:
+    """The message for a fault that is the input's or the machine's; None for one of ours."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory. Set a cap, so that the data are taken in pieces"
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    return None
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Log nothing, for work that will be done again where its warnings are seen."""
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 def listed(names: Sequence[object], most: int = 12) -> str:

@@ -8,9 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from nipype_reml.engine.threads import Progress, no_progress
-from nipype_reml.errors import InputError, log
-
-SUMMARY = logging.INFO + 5  # shown unless -quiet; INFO is for -verb
+from nipype_reml.errors import SUMMARY, explain, log
 
 
 class _Console(logging.Handler):
@@ -40,17 +38,6 @@ class _Terminated(KeyboardInterrupt):
 
 def _terminate(number: int, frame: object) -> None:
     raise _Terminated
-
-
-def explain(error: BaseException) -> str | None:
-    """The message for a fault that is the input's or the machine's; None for one of ours."""
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "out of memory. Set a cap, so that the data are taken in pieces"
-    if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    return None
 
 
 def run_command(program: str, work: Callable[[], int]) -> int:

@@ -7,9 +7,9 @@ import time
 from collections.abc import Sequence
 
 from nipype_reml import __version__
-from nipype_reml.cli.console import SUMMARY, progress_bar, run_command, set_verbosity
+from nipype_reml.cli.console import progress_bar, run_command, set_verbosity
 from nipype_reml.engine.threads import load_blas_serial, serial_blas
-from nipype_reml.errors import log
+from nipype_reml.errors import SUMMARY, log
 
 
 def _run(arguments: Sequence[str]) -> int:
@@ -32,8 +32,13 @@ def _run(arguments: Sequence[str]) -> int:
         plan = plan_job(job)
         for glt in plan.added_glts:
             log.info("GLT %s has the weights\n%s", glt.label, glt.weights)
-        with progress_bar(job.verbosity > 0) as progress:
-            fits = run_directly(plan, progress, transaction)
+        if job.work:
+            from nipype_reml.workflows.cached import run_cached
+
+            fits = run_cached(plan, transaction)
+        else:
+            with progress_bar(job.verbosity > 0) as progress:
+                fits = run_directly(plan, progress, transaction)
     for line in summary(plan, next(iter(fits.values())), time.perf_counter() - started):
         log.log(SUMMARY, "%s", line)
     return 0

@@ -66,6 +66,11 @@ def native_ending(space: Space, is_series: bool) -> str:
     return {"surface": ".gii", "table": ".1D"}.get(space.kind, ".nii.gz")
 
 
+def has_ending(name: str) -> bool:
+    """Whether the name itself picks a format other than BRIK/HEAD."""
+    return name in STDOUT or any(re.search(pattern + "$", name, re.I) for _, pattern in _ENDINGS)
+
+
 def _brik_target(name: str, space: Space, compressor: str) -> Target:
     if compressor.upper() not in _COMPRESSORS:
         raise InputError(f"AFNI_COMPRESSOR is {compressor}; it can be GZIP, PIGZ or BZIP2")

@@ -9,8 +9,9 @@ from nipype_reml.engine.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.space import Space
 from nipype_reml.io.writing import Target, target_of
-from nipype_reml.job.job import OUTPUTS, Job, Variant
+from nipype_reml.job.job import OUTPUTS, Job
 from nipype_reml.stages.tracking import files_of
+from nipype_reml.stages.variants import Variant
 
 
 @dataclass(frozen=True)

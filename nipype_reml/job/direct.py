@@ -1,12 +1,16 @@
 """Run the stages in this process: the data are read once, and nothing passes through files."""
 
+from dataclasses import replace
+from typing import Any
+
+from nipype_reml.engine.gls import SERIES_KINDS
 from nipype_reml.engine.threads import Progress
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.stored import MappedFit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
-from nipype_reml.job.job import Variant
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.resources import workers_for
+from nipype_reml.stages.variants import Variant
 
 
 def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[Variant, MappedFit]:
@@ -25,7 +29,9 @@ def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[V
             found = median_filter.filter_noise(
                 reml_scan.scan_bold(data, options), options.mfilt or 0
             )
-        fits[variant], series = glsq_fit.fit_bold(data, found, variant.options(options, wanted))
+        asked: dict[str, Any] = {kind: kind in wanted for kind in SERIES_KINDS}
+        own = replace(options, dsort=() if variant.nods else options.dsort, **asked)
+        fits[variant], series = glsq_fit.fit_bold(data, found, own)
         while series:
             kind, maps = series.popitem()
             deliver_maps(maps, plan, wanted[kind], transaction)

@@ -1,10 +1,8 @@
 """A whole request: the options of the fit, and which outputs go where."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
-from nipype_reml.engine.gls import SERIES_KINDS
 from nipype_reml.stages.options import Options
 
 # By flag: the product of a fit that it names, and what that holds. -R is REML, and -O is OLS.
@@ -23,23 +21,6 @@ OUTPUTS = {
     for ending, described in _PRODUCTS.items()
     if method + ending != "Owherr"
 }
-
-
-class Variant(NamedTuple):
-    """One of up to four fits of the same data."""
-
-    ols: bool = False
-    nods: bool = False
-
-    @property
-    def suffix(self) -> str:
-        return "_ols" * self.ols + "_nods" * self.nods
-
-    def options(self, options: Options, products: Mapping[str, object]) -> Options:
-        """``options`` as they apply to this fit, which is to give ``products``."""
-        changes: dict[str, object] = {kind: kind in products for kind in SERIES_KINDS}
-        changes |= {"ols": self.ols, "dsort": () if self.nods else options.dsort}
-        return replace(options, **changes)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

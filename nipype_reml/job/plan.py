@@ -10,10 +10,11 @@ from nipype_reml.errors import InputError, about
 from nipype_reml.io.space import Space
 from nipype_reml.io.stored import MappedFit, read_fit, require_same_design
 from nipype_reml.job.destinations import Destination, check_destinations, destinations_of
-from nipype_reml.job.job import Job, Variant
+from nipype_reml.job.job import Job
 from nipype_reml.job.review import effective_job, require_fit_suffices
 from nipype_reml.stages.glt_stats import read_statmask, symbolic_glts
 from nipype_reml.stages.resources import MB, overhead, saved_record_bytes, workers_for
+from nipype_reml.stages.variants import Variant
 
 if TYPE_CHECKING:
     from nipype_reml.stages.bold import Inputs

@@ -1,6 +1,5 @@
 """Find the options that would have no effect, and say so."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 from nipype_reml.engine.design import Design
@@ -8,34 +7,10 @@ from nipype_reml.engine.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, listed, log
 from nipype_reml.job.job import OUTPUTS, Job
 from nipype_reml.stages.glt_stats import BUCKET_OPTIONS
-from nipype_reml.stages.options import OPTIONS, RESOURCES, Options, flag_of
+from nipype_reml.stages.idle import NOISE_OPTIONS, effective_options, without
+from nipype_reml.stages.options import RESOURCES, flag_of
 
-_SEARCH = ("negcor", "wnplus", "exhaustive", "mfilt")
-_LATTICE = ("grid", "max_a", "max_b")
 _WITH_SAVED_FIT = ("matrix", "glts", "nobout", *BUCKET_OPTIONS, *RESOURCES)
-
-
-def _without(options: Options, names: Collection[str], reason: str) -> Options:
-    """3dREMLfit goes on in these cases, and scripts that work there must work here."""
-    if not (given := options.given(names)):
-        return options
-    verb = "has" if len(given) == 1 else "have"
-    log.warning("%s %s no effect %s", listed([flag_of(name) for name in given]), verb, reason)
-    return replace(options, **{name: OPTIONS[name].default for name in given})
-
-
-def effective_options(options: Options) -> Options:
-    """``options`` without those that other options make idle."""
-    if options.ab:
-        idle = _SEARCH + _LATTICE * options.ab.startswith("=")
-        options = _without(options, idle, f"with -ABfile {options.ab}")
-    if not options.dsort:
-        options = _without(options, ["dsort_nods"], "without -dsort")
-    if not (options.dsort or options.addbase or options.slibase or options.slibase_sm):
-        options = _without(options, ["nodmbase"], "without added baseline columns")
-    if options.nofdr:
-        options = _without(options, ["statmask"], "with -noFDR")
-    return options
 
 
 def require_fit_suffices(job: Job) -> None:
@@ -65,11 +40,11 @@ def effective_job(job: Job, design: Design, has_matrix_glts: bool) -> Job:
     if not products & {"bucket", "glt"}:
         idle = BUCKET_OPTIONS + ("glts",) * (not whole_fit)
         idle = tuple(name for name in idle if name != "nofdr")  # it asks for nothing
-        options = _without(options, idle, "without -Rbuck, -Rglt, -Obuck or -Oglt")
+        options = without(options, idle, "without -Rbuck, -Rglt, -Obuck or -Oglt")
     if "beta" not in products:
-        options = _without(options, ["nobout"], "without -Rbeta or -Obeta")
+        options = without(options, ["nobout"], "without -Rbeta or -Obeta")
     elif not design.stimuli:
-        options = _without(options, ["nobout"], "on a design with no stimuli")
+        options = without(options, ["nobout"], "on a design with no stimuli")
     if not whole_fit and all(flag[1] == "O" for flag in outputs):
-        options = _without(options, (*_SEARCH, *_LATTICE, "corcut", "ab"), "on -O outputs")
+        options = without(options, NOISE_OPTIONS, "on -O outputs")
     return replace(job, options=effective_options(options), outputs=outputs)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -29,9 +30,10 @@ COLUMN_OPTIONS = ("matrix", "matim", "polort", "addbase", "slibase", "slibase_sm
 _OPTIONS = (*COLUMN_OPTIONS, "nodmbase", "goforit", "bold")
 
 
-def needs_bold(options: Options) -> bool:
-    """Whether the design depends on the number of volumes or slices in the data."""
-    return bool(options.slibase or options.slibase_sm or not (options.matrix or options.matim))
+def _unread(inputs: Mapping[str, Any]) -> tuple[str, ...]:
+    """The data matter only where the design depends on the number of volumes or slices."""
+    sliced = inputs.get("slibase") or inputs.get("slibase_sm")
+    return ("bold",) if (inputs.get("matrix") or inputs.get("matim")) and not sliced else ()
 
 
 def read_matrix(path: str) -> tuple[Design, list[Glt]]:
@@ -152,7 +154,7 @@ def design_load(*, out_dir: PathLike = ".", **given: Any) -> Written:
     """Read a design, add baseline columns to it, and check it."""
     options = options_for(STAGE.name, _OPTIONS, given)
     with output_folder(out_dir) as folder:
-        design, glts = build_design(options, open_bold(options) if needs_bold(options) else None)
+        design, glts = build_design(options, None if _unread(given) else open_bold(options))
         folder.archive("design", write_design, design)
         folder.archive("matrix_glts", write_glts, glts, design)
     return folder.written
@@ -163,4 +165,5 @@ STAGE = Stage(
     design_load,
     _OPTIONS,
     outputs={"design": "the design", "matrix_glts": "the GLTs of the matrix file"},
+    unread=_unread,
 )

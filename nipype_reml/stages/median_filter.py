@@ -57,7 +57,7 @@ def median_filter_ab(*, out_dir: PathLike = ".", **given: Any) -> Written:
             _within_mask(options.ab, options.mask) if options.mask else read_noise_map(options.ab)
         )
         require_neighbours(found.space, options.ab)
-        folder.maps("ab", filter_noise(found, options.mfilt).as_maps())
+        folder.maps("ab", filter_noise(found, options.mfilt).as_maps(), stem="ab_mfilt")
     return folder.written
 
 

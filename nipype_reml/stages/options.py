@@ -77,8 +77,8 @@ class Options:
     maxmem: int | None = _option("size", "-maxmem", "a cap on memory, such as 500M or 2G")
 
     def __post_init__(self) -> None:
-        for name, option in OPTIONS.items():
-            object.__setattr__(self, name, _normalised(option, getattr(self, name)))
+        for name in OPTIONS:
+            object.__setattr__(self, name, normalised(name, getattr(self, name)))
         if self.mask and self.automask:
             raise InputError("-mask and -automask exclude one another")
 
@@ -112,10 +112,13 @@ def parse_size(text: str) -> int:
     return int(float(match[1]) * _UNITS[match[2]])
 
 
-def _normalised(option: Field[Any], value: Any) -> Any:
-    kind = option.metadata["kind"]
+def normalised(name: str, value: Any) -> Any:
+    """One spelling for the values that mean the same."""
+    option, kind = OPTIONS[name], kind_of(name)
     if value is None:
         return option.default
+    if name == "ab" and isinstance(value, list | tuple):
+        return "=" + ",".join(str(float(number)) for number in value)
     if kind == "source":
         return os.fspath(value)
     if kind == "sources":

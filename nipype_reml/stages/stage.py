@@ -16,10 +16,15 @@ PathLike = str | os.PathLike[str]
 Written = dict[str, Path]
 
 
+def nothing_unread(inputs: Mapping[str, Any]) -> tuple[str, ...]:
+    return ()
+
+
 @dataclass(frozen=True)
 class Stage:
     """``files`` are the outputs of earlier stages that it takes; ``options`` name fields of
-    `Options`. ``required`` lists those of both that have no default.
+    `Options`. ``required`` lists those of both that have no default. ``unread`` tells which of
+    some inputs it will not look at.
     """
 
     name: str
@@ -28,6 +33,7 @@ class Stage:
     outputs: Mapping[str, str]
     files: Mapping[str, str] = field(default_factory=dict)
     required: tuple[str, ...] = ()
+    unread: Callable[[Mapping[str, Any]], tuple[str, ...]] = nothing_unread
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -48,10 +54,10 @@ class Folder:
         with self._transaction.open(self.written[name]) as file:
             write(file, *content)
 
-    def maps(self, name: str, maps: Maps) -> None:
+    def maps(self, name: str, maps: Maps, stem: str = "") -> None:
         # Text would lose the labels, so rows of a table are stored as a line of voxels.
         ending = {"table": ".nii.gz", "surface": ".func.gii"}.get(maps.space.kind)
-        path = self._path / (name + (ending or native_ending(maps.space, maps.is_series)))
+        path = self._path / ((stem or name) + (ending or native_ending(maps.space, maps.is_series)))
         write_maps(maps, target_of(str(path), maps.space, maps.is_series), self._transaction)
         self.written[name] = path
 

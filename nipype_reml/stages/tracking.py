@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,20 @@ from typing import Any
 import nipype_reml
 from nipype_reml.io.files import exists
 from nipype_reml.io.sources import absolute, parse_sources
-from nipype_reml.stages.options import OPTIONS, kind_of
+from nipype_reml.stages.options import OPTIONS, RESOURCES, kind_of, normalised
+from nipype_reml.stages.stage import Stage
 
 # A larger file is known by its size and times, so that a rerun need not read the BOLD data.
 HASHED_BYTES = 32 << 20
 
 
-def _kind(name: str) -> str:
-    return kind_of(name) if name in OPTIONS else "file"
+def input_kind(name: str) -> str:
+    """That of the option; else "file", from an earlier stage, or "data", any JSON value."""
+    return kind_of(name) if name in OPTIONS else "data" if name == "settings" else "file"
 
 
 def names_files(name: str) -> bool:
-    return _kind(name) in ("file", "source", "sources", "glts")
+    return input_kind(name) in ("file", "source", "sources", "glts")
 
 
 def _texts(value: Any) -> Iterator[str]:
@@ -37,29 +39,33 @@ def files_of(name: str, value: Any) -> list[Path]:
     """Every file that the input ``name`` reads when it has this value."""
     if not names_files(name):
         return []
-    if _kind(name) == "glts":
+    if input_kind(name) == "glts":
         return [Path(expression) for expression, _ in value if exists(expression)]
     return [path for source in parse_sources(_texts(value)) for path in source.files]
 
 
 def made_absolute(name: str, value: Any) -> Any:
     """The same value, for a stage that runs in another folder."""
-    kind = _kind(name)
-    if not value or not names_files(name) or (name == "ab" and str(value).startswith("=")):
+    if value is None or not names_files(name):
         return value
+    kind, value = input_kind(name), normalised(name, value) if name in OPTIONS else value
     if kind == "glts":
         return [(os.path.abspath(e) if exists(e) else e, label) for e, label in value]
     if kind == "sources":
-        return [absolute(str(source)) for source in parse_sources(_texts(value))]
-    return absolute(value)
+        return [absolute(str(source)) for source in parse_sources(value)]
+    return value if name == "ab" and value.startswith("=") else absolute(value)
 
 
-def file_state(path: Path) -> str:
-    """Text that changes whenever the content does. Links are followed."""
+def file_state(path: Path, own: bool = False) -> str:
+    """Text that changes whenever the content does. Links are followed.
+
+    The state of our ``own`` file survives its folder being moved, and links being made to it.
+    """
     try:
         status = path.stat()
         if status.st_size > HASHED_BYTES:
-            return f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+            state = f"{status.st_size} {status.st_mtime_ns}"
+            return state if own else f"{state} {status.st_ctime_ns} {path.resolve()}"
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError:
@@ -67,12 +73,12 @@ def file_state(path: Path) -> str:
 
 
 def fingerprint(value: Any) -> Any:
-    """``value``, with each file in it replaced by its name without the folder, and its state."""
+    """``value``, with each absolute path replaced by the file's own name, and its state."""
     if isinstance(value, list | tuple):
         return [fingerprint(item) for item in value]
     if not isinstance(value, str | os.PathLike):
         return value
-    sources = parse_sources([value])
+    sources = parse_sources([value]) if os.path.isabs(value) else []
     if not sources or not all(source.files and source.files[0].is_file() for source in sources):
         return os.fspath(value)
     return [
@@ -88,7 +94,17 @@ def fingerprint(value: Any) -> Any:
 def engine_version() -> str:
     """The release and a digest of its code, so that no cache outlives a change to either."""
     digest, root = hashlib.sha256(), Path(nipype_reml.__file__).parent
-    for layer in ("engine", "io", "stages"):
+    for layer in ("engine", "io", "stages", "report", "bids"):
         for path in sorted((root / layer).rglob("*.py")):
             digest.update(path.read_bytes())
     return f"{nipype_reml.__version__}+{digest.hexdigest()[:12]}"
+
+
+def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """All that the stage's result depends on, and nothing else, as JSON values."""
+    key = {
+        name: fingerprint(value) if names_files(name) else value
+        for name, value in inputs.items()
+        if name not in (*RESOURCES, *stage.unread(inputs)) and value is not False and value != []
+    }
+    return key | {"stage": stage.name, "engine_version": engine_version()}

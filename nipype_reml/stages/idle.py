@@ -1,0 +1,41 @@
+"""Options that other options leave without effect. They are dropped, with a warning."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from nipype_reml.errors import listed, log
+from nipype_reml.stages.options import OPTIONS, Options, flag_of
+
+_SEARCH = ("negcor", "wnplus", "exhaustive", "mfilt")
+_LATTICE = ("grid", "max_a", "max_b")
+NOISE_OPTIONS = (*_SEARCH, *_LATTICE, "corcut", "ab")
+
+
+def without(options: Options, names: Collection[str], reason: str) -> Options:
+    """3dREMLfit goes on in these cases, and scripts that work there must work here."""
+    if not (given := options.given(names)):
+        return options
+    verb = "has" if len(given) == 1 else "have"
+    log.warning("%s %s no effect %s", listed([flag_of(name) for name in given]), verb, reason)
+    return replace(options, **{name: OPTIONS[name].default for name in given})
+
+
+def effective_options(options: Options) -> Options:
+    if options.ols:
+        options = without(options, NOISE_OPTIONS, "on a least-squares fit")
+    if options.ab:
+        idle = _SEARCH + _LATTICE * options.ab.startswith("=")
+        options = without(options, idle, f"with -ABfile {options.ab}")
+    if not options.dsort:
+        options = without(options, ["dsort_nods"], "without -dsort")
+    if not (options.dsort or options.addbase or options.slibase or options.slibase_sm):
+        options = without(options, ["nodmbase"], "without added baseline columns")
+    if options.nofdr:
+        options = without(options, ["statmask"], "with -noFDR")
+    return options
+
+
+def effective_values(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The same for options as keywords. Those at their defaults are left out."""
+    return effective_options(Options(**values)).given()

@@ -1,0 +1,30 @@
+"""Pydra tasks: the six stages, the workflow that chains them, and what runs them safely."""
+
+import os
+
+# Pydra would otherwise ask a server for its latest version.
+os.environ.setdefault("NO_ET", "1")
+
+from nipype_reml.tasks.running import Submitter
+from nipype_reml.tasks.slurm import SlurmWorker
+from nipype_reml.tasks.stages import (
+    ABGridSetup,
+    DesignLoad,
+    GLSQFit,
+    GLTStats,
+    MedianFilterAB,
+    REMLScan,
+)
+from nipype_reml.tasks.workflow import RemlWorkflow
+
+__all__ = [
+    "ABGridSetup",
+    "DesignLoad",
+    "GLSQFit",
+    "GLTStats",
+    "MedianFilterAB",
+    "REMLScan",
+    "RemlWorkflow",
+    "SlurmWorker",
+    "Submitter",
+]

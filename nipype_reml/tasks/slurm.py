@@ -1,0 +1,25 @@
+"""Pydra's Slurm worker, with each job's own needs."""
+
+from pathlib import Path
+from typing import Any
+
+import attrs
+from pydra.workers import slurm
+
+from nipype_reml.stages.needs import memory_needed, sbatch_options
+
+
+@attrs.define
+class SlurmWorker(slurm.SlurmWorker):
+    """Asks for the memory and CPUs that each stage needs. ``sbatch_args`` take precedence."""
+
+    _plugin_name = "slurm"
+
+    def _prepare_runscripts(self, job: Any, *arguments: Any, **more: Any) -> tuple[Path, Path]:
+        folder, script = super()._prepare_runscripts(job, *arguments, **more)
+        if stage := getattr(job.task, "declaration", None):
+            inputs = job.task.given()
+            options = sbatch_options(memory_needed(stage, inputs), inputs.get("jobs", 1))
+            first, rest = script.read_text().split("\n", 1)
+            script.write_text("\n".join([first, *(f"#SBATCH {word}" for word in options), rest]))
+        return folder, script
