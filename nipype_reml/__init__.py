@@ -5,13 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nipype_reml.engine.api import Result, fit
+    from nipype_reml.engine.components import RandomEffect
     from nipype_reml.errors import InputError
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "fit"]
+__all__ = ["InputError", "RandomEffect", "Result", "fit"]
 
 # Resolved on first use, so that the commands can limit BLAS threads before NumPy loads.
-_HOMES = {"InputError": "errors", "Result": "engine.api", "fit": "engine.api"}
+_HOMES = {
+    "InputError": "errors",
+    "RandomEffect": "engine.components",
+    "Result": "engine.api",
+    "fit": "engine.api",
+}
 
 
 def __getattr__(name: str) -> Any:

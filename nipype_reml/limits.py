@@ -10,6 +10,9 @@ GLT_ROWS = 10_000
 GLT_CELLS = 20_000_000  # of all the GLTs of one fit
 TEXT_BYTES = 256 << 20
 POLORT = 100
+AR_ORDER = 60
+POOLED_ROWS = 5_000  # its matrices are dense
+POOLS = 20_000
 
 
 def require_within(count: int, limit: int, what: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from nipype_reml.engine.fitted import whiteness_advice
 from nipype_reml.errors import counted
 from nipype_reml.io.stored import MappedFit
 from nipype_reml.job.plan import Plan
@@ -16,6 +17,9 @@ def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
         f"{counted(fit.n_betas, 'column')}, {fit.dof} degrees of freedom"
     )
     means = [f"{k} {v.mean():.2f}" for k, v in fit.noise.model.maps(fit.noise.parameters).items()]
-    yield f"Noise: {fit.noise.model.name}" + f", mean {', '.join(means[:3])}" * bool(means)
+    name = plan.job.options.noise or fit.noise.model.name
+    yield f"Noise: {name}" + f", mean {', '.join(means[:3])}" * bool(means)
+    if not plan.saved and (advice := whiteness_advice(fit)):
+        yield advice
     names = ", ".join(str(destination.target) for destination in plan.destinations)
     yield f"Wrote {names} ({seconds:.1f} s)"

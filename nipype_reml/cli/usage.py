@@ -25,7 +25,7 @@ _VALUES = {
 _HEADINGS = {
     "bold": "Data and design",
     "mask": "Masks",
-    "grid": "Noise",
+    "noise": "Noise",
     "glts": "Statistics",
     "jobs": "Running",
 }

@@ -1,6 +1,7 @@
 """The fit for people who already hold arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,17 +9,21 @@ from numpy.typing import ArrayLike
 
 from nipype_reml.engine.arma import CORCUT, Arma11, White
 from nipype_reml.engine.arrays import Floats, Ints, chunks
+from nipype_reml.engine.choice import ARMA_FAMILIES, Choice, is_restricted
+from nipype_reml.engine.components import Component, RandomEffect
 from nipype_reml.engine.contrasts import Glt, Statistics, prepare
 from nipype_reml.engine.design import Design, check_design
+from nipype_reml.engine.estimation import Method, estimate_noise
 from nipype_reml.engine.fitted import Fit
 from nipype_reml.engine.gls import Fitter
 from nipype_reml.engine.grid import Grid
 from nipype_reml.engine.noise import Noise
-from nipype_reml.engine.scan import Scanner
+from nipype_reml.engine.pooled import Pooled, lagged_matrix
+from nipype_reml.engine.sample import Sample
 from nipype_reml.engine.series import Series
 from nipype_reml.engine.threads import Workers, serial_blas
 from nipype_reml.engine.timeline import Timeline
-from nipype_reml.errors import InputError, counted, log
+from nipype_reml.errors import InputError, counted, listed, log
 
 
 class Result:
@@ -32,6 +37,7 @@ class Result:
     criterion : the REML criterion, ``-LogLik`` in 3dREMLfit's output
     ljung_box, ljung_box_dof : a χ² statistic for correlation left after whitening
     noise_maps : the noise parameters by label; ``a``, ``b`` and ``lam`` are attributes too
+    component_weights : for pooled noise, (pools, components); otherwise None
     valid : False where a voxel is all zero or not finite
     """
 
@@ -44,7 +50,9 @@ class Result:
         self.ljung_box = fit.ljung_box
         self.ljung_box_dof = fit.ljung_box_dof
         self.valid = np.isin(np.arange(len(fit)), voxels)
-        maps = fit.noise.model.maps(fit.noise.parameters)
+        model = fit.noise.model
+        self.component_weights = np.array(model.weights) if isinstance(model, Pooled) else None
+        maps = model.maps(fit.noise.parameters)
         self.noise_maps = {label: np.where(self.valid, values, 0) for label, values in maps.items()}
 
     def _arma_map(self, label: str) -> Floats:
@@ -101,10 +109,10 @@ class Result:
             contrast = prepare(Glt("glt", weights), design)
             effect, se, t = np.zeros((3, len(contrast.rows), len(self._fit)))
             f, r2 = np.zeros((2, len(self._fit)))
-            for voxels, (part,) in self._fit.test([contrast]):
+            for voxels, (part,) in self._fit.test([contrast], self._workers):
                 effect[:, voxels], se[:, voxels], t[:, voxels] = part.effect, part.se, part.t
                 f[voxels], r2[voxels] = part.f, part.r2
-        return Statistics(effect, se, t, f, r2, (contrast.numerator_dof, self.dof))
+        return Statistics(effect, se, t, f, r2, part.dof)
 
 
 def _series_of(data: ArrayLike) -> Series:
@@ -163,6 +171,34 @@ def _given_ab(ab: tuple[ArrayLike, ArrayLike], count: int) -> Floats:
     return parameters
 
 
+def _parcel_labels(parcels: ArrayLike, count: int) -> Ints:
+    labels = np.asarray(parcels)
+    if labels.shape != (count,) or (labels != np.rint(labels)).any():
+        raise InputError(f"parcels must be {count} whole numbers, one for each voxel")
+    return labels.astype(np.int64)
+
+
+def _component(given: ArrayLike | RandomEffect, timeline: Timeline) -> Component:
+    is_random = isinstance(given, RandomEffect)
+    values = np.asarray(given.columns if isinstance(given, RandomEffect) else given, float)
+    if values.ndim == 1 and not is_random and np.isfinite(values).all():
+        return lagged_matrix(values, timeline)
+    if (
+        values.ndim == 2
+        and np.isfinite(values).all()
+        and len(values) in (timeline.n_volumes, timeline.n_rows)
+    ):
+        rows = timeline.kept if len(values) == timeline.n_volumes else np.arange(len(values))
+        if is_random:
+            return RandomEffect(values[rows])
+        if values.shape[0] == values.shape[1] and np.allclose(values, values.T):
+            return values[np.ix_(rows, rows)]
+    raise InputError(
+        f"a component has shape {values.shape}; it must be finite, have {timeline.n_volumes} or "
+        f"{timeline.n_rows} rows, and be symmetric unless it is a RandomEffect"
+    )
+
+
 def fit(
     data: ArrayLike,
     design: ArrayLike,
@@ -171,6 +207,8 @@ def fit(
     keep: ArrayLike | None = None,
     ab: tuple[ArrayLike, ArrayLike] | None = None,
     ols: bool = False,
+    noise: str = "arma11",
+    tr: float | None = None,
     grid: int = 3,
     max_a: float = 0.8,
     max_b: float = 0.8,
@@ -178,6 +216,11 @@ def fit(
     wnplus: bool = False,
     corcut: float = CORCUT,
     exhaustive: bool = False,
+    criterion: str = "reml",
+    refine: bool = False,
+    iterate: bool = False,
+    parcels: ArrayLike | None = None,
+    components: Sequence[ArrayLike | RandomEffect] | None = None,
     goforit: bool = False,
     jobs: int | None = None,
 ) -> Result:
@@ -191,7 +234,13 @@ def fit(
     keep : the volumes that are not censored, as a boolean mask or as their numbers
     ab : (a, b), as numbers or one per voxel, to be used exactly in place of the search
     ols : assume white noise
-    grid, max_a, max_b, negcor, wnplus, corcut, exhaustive : as the options of ``remlfit``
+    noise : the model, as for ``remlfit -noise``
+    tr : seconds between volumes, which sets the order of "auto" and "ar:aicc" (1 if not given)
+    grid, max_a, max_b, negcor, wnplus, corcut, exhaustive, criterion, refine, iterate :
+        as the options of ``remlfit``
+    parcels : for "pooled", a whole number for each voxel; each value gets one covariance
+    components : for "pooled", your own. Each is a covariance by lag (1D), a matrix with a side of
+        the volumes or the kept volumes, or a `RandomEffect`
     goforit : accept all-zero and collinear columns
     jobs : threads; by default OMP_NUM_THREADS, else the CPUs this process may use
 
@@ -207,28 +256,58 @@ def fit(
     """
     series = _series_of(data)
     model = _design_of(design, series.values.shape[1], run_starts, keep)
+    choice, restricted = Choice.named(noise), is_restricted(criterion)
     lattice = Grid(grid, max_a, max_b, negcor, wnplus, corcut)
-    searched = exhaustive or lattice != Grid(corcut=corcut)
-    if (ols and ab is not None) or (searched and (ols or ab is not None)):
-        raise InputError("ab, ols and the options of the search exclude one another")
+    given = [name for name, value in vars(lattice).items() if value != getattr(Grid, name)]
+    flags = {
+        "exhaustive": exhaustive,
+        "criterion": not restricted,
+        "refine": refine,
+        "iterate": iterate,
+    }
+    flags |= {"parcels": parcels is not None, "components": components is not None}
+    given = ["grid" if name == "level" else name for name in given] + [n for n in flags if flags[n]]
+    if ols or ab is not None:
+        idle = [name for name in given if ols or name != "corcut"] + ["noise"] * (
+            choice != Choice()
+        )
+        idle += ["ab"] * (ols and ab is not None)
+    else:
+        idle = choice.unused(given)
+    if idle:
+        reason = "ols" if ols else "ab" if ab is not None else f"noise={noise!r}"
+        raise InputError(f"{listed(idle)} cannot be used with {reason}")
+    method = Method(
+        choice,
+        replace(lattice, family=choice.family) if choice.family in ARMA_FAMILIES else lattice,
+        exhaustive=exhaustive,
+        restricted=restricted,
+        refine=refine,
+        iterate=iterate,
+        parcels=None if parcels is None else _parcel_labels(parcels, len(series)),
+        components=components and [_component(q, model.timeline) for q in components] or None,
+        tr=tr,
+    )
     workers = Workers() if jobs is None else Workers(jobs)
     count, slices = len(series), np.zeros(len(series), int)
     with serial_blas():
         check_design(model, goforit, "goforit=True")
         voxels = _usable(series, model.timeline.kept)
         if ols:
-            noise = Noise(White(), np.zeros((count, 0)))
+            found = Noise(White(), np.zeros((count, 0)))
         elif ab is not None:
-            noise = Noise(Arma11(corcut), _given_ab(ab, count))
+            found = Noise(Arma11(corcut), _given_ab(ab, count))
         else:
-            scanner = Scanner(model, lattice, exhaustive=exhaustive)
-            noise = Noise(scanner.model, scanner.scan(series, voxels, slices, workers)[0])
+            usable, spans = np.isin(np.arange(count), voxels), [slice(0, count)]
+            sample = Sample(model, slices, usable, spans, lambda _: series, workers)
+            found = estimate_noise(sample, method)[0]
         fitter, records = Fitter(model), np.zeros((count, model.n_columns))
-        sigma, criterion, ljung_box = np.zeros((3, count))
-        for part in fitter.fit(series, voxels, slices, noise, workers):
-            records[part.voxels], sigma[part.voxels] = part.records, part.sigma
-            criterion[part.voxels], ljung_box[part.voxels] = part.criterion, part.ljung_box
+        per_voxel = np.zeros((3, count))
+        for part in fitter.fit(series, voxels, slices, found, workers):
+            records[part.voxels] = part.records
+            per_voxel[:, part.voxels] = part.sigma, part.criterion, part.ljung_box
+    sigma, values, ljung_box = per_voxel
     if silent := np.count_nonzero(sigma[voxels] == 0):
         log.warning("%s without noise: statistics are zero there", counted(silent, "voxel"))
-    found = Fit(model, noise, slices, 0, records, sigma, criterion, ljung_box, fitter.ljung_box.dof)
-    return Result(found, series, voxels, workers)
+    whole = Fit(model, found, slices, 0, records, sigma, values, ljung_box, fitter.ljung_box.dof)
+    return Result(whole, series, voxels, workers)

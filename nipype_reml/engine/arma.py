@@ -41,24 +41,21 @@ def correlations(a: float, b: float, corcut: float = CORCUT) -> Floats:
     return np.concatenate([[1.0], lam * a ** np.arange(reach)])
 
 
-def white_solver(basis: Basis) -> SharedSolver:
-    """Ordinary least squares."""
-    return SharedSolver(Whitener.of(np.ones((len(basis.columns), 1))), basis)
-
-
 class Arma11(NoiseModel):
     """Parameters: a, b."""
 
     name = "arma11"
 
-    def __init__(self, corcut: float = CORCUT, cache_bytes: int = 16 << 20) -> None:
-        self.corcut = corcut
+    def __init__(
+        self, corcut: float = CORCUT, restricted: bool = True, cache_bytes: int = 16 << 20
+    ) -> None:
+        self.corcut, self.restricted = corcut, restricted
         self._whiteners: Memo[Whitener | None] = Memo(
             lambda whitener: 3 * whitener.operator.nbytes // 2 if whitener else 0, cache_bytes
         )
 
     def settings(self) -> dict[str, Any]:
-        return {"corcut": self.corcut}
+        return {"corcut": self.corcut, "restricted": self.restricted}
 
     def maps(self, parameters: Floats) -> dict[str, Floats]:
         a, b = parameters.T
@@ -106,4 +103,4 @@ class White(NoiseModel):
         """There are none."""
 
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
-        return white_solver(basis)
+        return SharedSolver(Whitener.identity(timeline.n_rows), basis)

@@ -55,6 +55,11 @@ class Basis:
         return as_tile(self.columns)
 
     @cached_property
+    def analysis(self) -> Operator:
+        """Series to their least-squares coefficients."""
+        return multiplier(np.linalg.solve(self.columns.T @ self.columns, self.columns.T))
+
+    @cached_property
     def removal(self) -> Operator:
         """Coefficients to minus the fitted series."""
         return multiplier(-self.columns)

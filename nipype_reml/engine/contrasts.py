@@ -1,6 +1,6 @@
 """General linear tests from a finished fit: effects, standard errors, t, F and R²."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -116,7 +116,7 @@ class Statistics:
     t: Floats
     f: Floats
     r2: Floats
-    dof: tuple[int, int]
+    dof: tuple[int, float]
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -131,23 +131,28 @@ def _times(matrix: Floats, columns: Floats) -> Floats:
 class Tester:
     """Tests contrasts in the voxels of one batch.
 
-    ``root`` is F with FF′ = (X′R⁻¹X)⁻¹: m × rank, or a stack with one for each voxel.
+    ``times_root`` multiplies rows by F, where FF′ = (X′R⁻¹X)⁻¹, as a `Solver`'s does.
+    ``dofs`` are the contrasts' denominator degrees of freedom.
     """
 
-    def __init__(self, contrasts: Sequence[Contrast], root: Floats, dof: int) -> None:
-        self._contrasts = contrasts
-        self._n_columns = root.shape[-2]
-        self._dof = dof
+    def __init__(
+        self,
+        contrasts: Sequence[Contrast],
+        times_root: Callable[[Floats], Floats],
+        dofs: Sequence[float],
+    ) -> None:
+        self._contrasts, self._dofs = contrasts, dofs
         self._rows = np.vstack([contrast.rows for contrast in contrasts])
-        self._variances = np.atleast_2d(((self._rows @ root) ** 2).sum(axis=-1)).T
-        self._joint = [self._decorrelated(contrast, root) for contrast in contrasts]
+        self._n_columns = self._rows.shape[1]
+        self._variances = np.atleast_2d((times_root(self._rows) ** 2).sum(axis=-1)).T
+        self._joint = [self._decorrelated(contrast, times_root) for contrast in contrasts]
 
     @staticmethod
-    def _decorrelated(contrast: Contrast, root: Floats) -> Floats | None:
+    def _decorrelated(contrast: Contrast, times_root: Callable[[Floats], Floats]) -> Floats | None:
         """Combinations of the joint rows whose estimates are independent with variance σ²."""
         if len(contrast.rows) == 1 or not len(contrast.joint):
             return None  # F is t², or zero
-        triangle = np.linalg.qr((contrast.joint @ root).mT, mode="r")
+        triangle = np.linalg.qr(times_root(contrast.joint).mT, mode="r")
         return np.linalg.inv(triangle).mT @ contrast.joint
 
     @staticmethod
@@ -169,13 +174,13 @@ class Tester:
         se = sigma * np.sqrt(self._variances + sum((self._rows @ u) ** 2 for u in widenings))
         t = _ratio(effect, se)
         found, stop = [], 0
-        for contrast, joint in zip(self._contrasts, self._joint, strict=True):
+        for contrast, joint, own_dof in zip(self._contrasts, self._joint, self._dofs, strict=True):
             rows = slice(stop, stop := stop + len(contrast.rows))
             if joint is None:
                 gain = t[rows.start] ** 2
             else:
                 gain = _ratio(self._explained(joint, beta, widenings), sigma**2)
-            dof = contrast.numerator_dof, self._dof
+            dof = contrast.numerator_dof, own_dof
             f, r2 = gain / dof[0], gain / (gain + dof[1])
             found.append(Statistics(effect[rows], se[rows], t[rows], f, r2, dof))
         return found

@@ -17,7 +17,12 @@ from nipype_reml.engine.arrays import (
     require_tile,
     round_up,
 )
+from nipype_reml.engine.basis import Basis
+from nipype_reml.engine.design import Design
+from nipype_reml.engine.tails import f_tail
 from nipype_reml.engine.timeline import Timeline
+
+NOT_WHITE = 0.05  # the share of failing voxels, 50 times the nominal one, that calls for advice
 
 
 class LagProducts:
@@ -27,12 +32,10 @@ class LagProducts:
         self._n_rows, self._max_lag = timeline.n_rows, max_lag
         self._lags = round_up(max_lag + 1, LAGS)
         self._runs = []  # for each, the row at each time, or −1
-        for run in range(len(timeline.run_starts)):
-            if (rows := np.flatnonzero(timeline.runs == run)).size:
-                times = timeline.kept[rows] - timeline.kept[rows[0]]
-                places = np.full(round_up(int(times[-1]) + 1, BLOCK) + self._lags, -1, np.int64)
-                places[times] = rows
-                self._runs.append(places)
+        for first, rows in timeline.run_layouts:
+            places = np.full(round_up(len(rows), BLOCK) + self._lags, -1, np.int64)
+            places[: len(rows)] = np.where(rows < 0, -1, first + rows)
+            self._runs.append(places)
         self.pairs = self(as_tile(np.ones((timeline.n_rows, 1))))[:, 0]
 
     def __call__(self, tile: Floats) -> Floats:
@@ -65,3 +68,18 @@ class LjungBox:
         sums = self._products(whitened)
         correlations = sums[1:] / np.where(sums[0] > 0, sums[0], 1)
         return column_dots(correlations, correlations * self._weights)
+
+    def expected_excess(self, basis: Basis) -> float:
+        """What the regression alone adds to the statistic, even if the noise is white."""
+        sums = self._products(as_tile(np.linalg.qr(basis.columns)[0])).sum(axis=1)
+        return float((sums[1:] / basis.dof) ** 2 @ self._weights[:, 0])
+
+
+def share_not_white(design: Design, ljung_box: Floats) -> float:
+    """The share of voxels whose whitened residuals fail the test at p = 0.001."""
+    test = LjungBox(design.timeline, design.n_columns)
+    excess, values = test.expected_excess(design.bases[0]), ljung_box[ljung_box > 0]
+    # A noncentral χ², taken as a scaled central one with the same mean and variance.
+    mean = test.dof + excess
+    p = f_tail(values / mean, mean**2 / (mean + excess), 1e9)
+    return float(np.mean(p < 0.001)) if len(values) >= 20 else 0.0

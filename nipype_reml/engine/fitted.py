@@ -1,6 +1,6 @@
 """A finished fit: all that contrasts need, and none of the data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -10,7 +10,9 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints, chunks
 from nipype_reml.engine.contrasts import Contrast, Statistics, Tester
 from nipype_reml.engine.design import Design
+from nipype_reml.engine.diagnostics import NOT_WHITE, share_not_white
 from nipype_reml.engine.noise import Noise
+from nipype_reml.engine.threads import Workers
 
 _VALUES_AT_ONCE = 1 << 17
 _ROOT_BYTES = 16 << 20
@@ -55,28 +57,59 @@ class Fit:
     def batches(self) -> list[Ints]:
         return self.noise.batches(np.arange(len(self)), self.slices, self.design.timeline)
 
-    def _root(self, number: int) -> Floats:
+    def _times_root(self, number: int) -> Callable[[Floats], Floats]:
         if number in self.roots:
-            return self.roots[number]
+            return lambda rows: rows @ self.roots[number]
         batch = self.batches[number]
         basis = self.design.bases[self.slices[batch[0]]]
-        return basis.to_beta @ self.noise.solver(batch, basis, self.design.timeline).root
+        solver = self.noise.solver(batch, basis, self.design.timeline)
+        if self.noise.model.shared:
+            root = solver.times_root(basis.to_beta)
+            return lambda rows: rows @ root
+        return lambda rows: solver.times_root(rows @ basis.to_beta)
 
     def keep_roots(self) -> None:
         """Compute the roots now if they are few, so that later contrasts need no kernel."""
-        if len(self.batches) * self.design.n_columns**2 * 8 > _ROOT_BYTES:
-            return
-        for number in range(len(self.batches)):
-            if (root := self._root(number)).ndim > 2:
-                return
-            self.roots[number] = root
+        m = self.design.n_columns
+        if self.noise.model.shared and len(self.batches) * m * m * 8 <= _ROOT_BYTES:
+            self.roots = {k: self._times_root(k)(np.eye(m)) for k in range(len(self.batches))}
 
-    def test(self, contrasts: Sequence[Contrast]) -> Iterator[tuple[Ints, list[Statistics]]]:
+    def dofs(self, contrasts: Sequence[Contrast]) -> list[float]:
+        """Each test's denominator degrees of freedom: `dof`, unless the noise model lowers it."""
+        basis = self.design.bases[self.slices[len(self) // 2]]
+        rule = self.noise.model.dof_rule(basis, self.design.timeline, self.dof)
+        return [rule(contrast.joint) if len(contrast.joint) else self.dof for contrast in contrasts]
+
+    def row_dofs(self, contrast: Contrast) -> list[float]:
+        """The same for the t of each row."""
+        rows = contrast.rows[:, None]
+        return self.dofs([Contrast("", row, row[row.any(axis=1)]) for row in rows])
+
+    def test(
+        self, contrasts: Sequence[Contrast], workers: Workers
+    ) -> Iterator[tuple[Ints, list[Statistics]]]:
         """Some voxels at a time, with each contrast's statistics in them."""
         widest = max(self.n_betas, sum(len(contrast.rows) for contrast in contrasts))
-        for number, batch in enumerate(self.batches):
-            root = self._root(number)
-            tester = Tester(contrasts, root, self.dof)
-            size = len(batch) if root.ndim > 2 else _VALUES_AT_ONCE // widest + 1
-            for voxels in chunks(batch, size):
-                yield voxels, tester(self.records[voxels], self.sigma[voxels])
+        dofs = self.dofs(contrasts)
+
+        def test_batch(number: int) -> Iterator[tuple[Ints, list[Statistics]]]:
+            tester, batch = Tester(contrasts, self._times_root(number), dofs), self.batches[number]
+            size = _VALUES_AT_ONCE // widest + 1 if self.noise.model.shared else len(batch)
+            return ((v, tester(self.records[v], self.sigma[v])) for v in chunks(batch, size))
+
+        # The threads build the testers, which is most of the work where voxels have their own R.
+        pool = Workers(1) if self.roots else workers
+        for tested in pool.map(test_batch, range(len(self.batches))):
+            yield from tested
+
+
+def whiteness_advice(fit: Fit) -> str | None:
+    """A sentence, if ARMA(1,1) has clearly not whitened the residuals."""
+    if not fit.noise.model.name.startswith("arma11"):
+        return None
+    if (share := share_not_white(fit.design, fit.ljung_box)) <= NOT_WHITE:
+        return None
+    return (
+        f"The whitened residuals are not white in {share:.0%} of the series (Ljung-Box, "
+        "p < 0.001), so p-values may be too small. Consider -noise auto"
+    )

@@ -10,7 +10,7 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, column_dots, 
 from nipype_reml.engine.basis import COLLINEAR, Basis
 from nipype_reml.engine.design import Design
 from nipype_reml.engine.diagnostics import LjungBox
-from nipype_reml.engine.noise import Noise, Solver
+from nipype_reml.engine.noise import Noise, NoiseModel, Solver
 from nipype_reml.engine.series import Residuals, Series
 from nipype_reml.engine.threads import Workers
 
@@ -138,6 +138,7 @@ class Fitter:
         voxels: Ints,
         basis: Basis,
         solver: Solver,
+        model: NoiseModel,
     ) -> Estimates:
         count, n_columns = len(voxels), self.design.n_columns
         residuals = Residuals(series, voxels, self.design.timeline.kept, basis, solver.coefficients)
@@ -153,7 +154,7 @@ class Fitter:
             energy = column_dots(regression.whitened, regression.whitened)
             residuals.energy = column_dots(regression.residuals, regression.residuals)
         silent = residuals.noiseless()[:count]
-        criterion = basis.dof * np.log(np.where(silent, 1, plain_energy[:count])) + solver.penalty
+        criterion = model.criterion(np.where(silent, 1, plain_energy[:count]), solver, basis)
         records = np.vstack([regression.beta, *(unit.beta[:n_columns] for unit in units)])
         return Estimates(
             voxels,
@@ -181,7 +182,10 @@ class Fitter:
         def fit_part(part: Ints, basis: Basis, shared: Solver | None) -> list[Estimates]:
             solver = shared or noise.solver(part, basis, timeline)
             tiles = chunks(part, width)
-            return [self._fit_tile(series, regressors, tile, basis, solver) for tile in tiles]
+            return [
+                self._fit_tile(series, regressors, tile, basis, solver, noise.model)
+                for tile in tiles
+            ]
 
         def tasks() -> Iterator[partial[list[Estimates]]]:
             for batch in noise.batches(voxels, slices, timeline):

@@ -28,6 +28,7 @@ class Grid:
     negcor: bool = False
     wnplus: bool = False
     corcut: float = CORCUT
+    family: str = "arma11"  # or "ar1", with b = 0, or "ma1", with a = 0
 
     def __post_init__(self) -> None:
         for what, value, (low, high) in (
@@ -81,6 +82,8 @@ class Grid:
         valid = (np.abs(lam) if self.negcor else lam) >= self.corcut
         if self.wnplus:
             valid &= lam <= a
+        if self.family != "arma11":
+            valid &= (b if self.family == "ar1" else a) == 0
         valid[self.origin] = True
         return valid
 
@@ -117,4 +120,4 @@ class Grid:
         """The grid that given values snap to: both signs of a, and just wider than them."""
         largest = np.maximum(np.abs(ab).max(axis=0), [self.max_a, self.max_b]).astype(np.float64)
         max_a, max_b = np.minimum(largest * 1.00001, MAX_PARAMETER).tolist()
-        return replace(self, max_a=max_a, max_b=max_b, negcor=True, wnplus=False)
+        return replace(self, max_a=max_a, max_b=max_b, negcor=True, wnplus=False, family="arma11")

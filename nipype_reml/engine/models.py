@@ -1,16 +1,24 @@
 """Noise models by the names that stored files give them."""
 
+from importlib import import_module
 from typing import Any
 
-from nipype_reml.engine.arma import Arma11, White
 from nipype_reml.engine.noise import NoiseModel
 from nipype_reml.errors import InputError
 
-_MODELS: tuple[type[NoiseModel], ...] = (Arma11, White)
+# Each is imported only if a file names it.
+_MODELS = {
+    "arma11": ("arma", "Arma11"),
+    "white": ("arma", "White"),
+    "arma11-refined": ("refine", "ExactArma11"),
+    "ar": ("autoregression", "Autoregression"),
+    "pooled": ("pooled", "Pooled"),
+}
 
 
 def model_named(name: str, settings: dict[str, Any]) -> NoiseModel:
-    for model in _MODELS:
-        if model.name == name:
-            return model(**settings)
-    raise InputError(f"this release does not know the noise model {name!r}")
+    if name not in _MODELS:
+        raise InputError(f"this release does not know the noise model {name!r}")
+    module, model = _MODELS[name]
+    built: NoiseModel = getattr(import_module(f"nipype_reml.engine.{module}"), model)(**settings)
+    return built

@@ -1,6 +1,7 @@
 """What whitens a voxel. The fit and the contrasts see noise models only through these types."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
@@ -15,12 +16,15 @@ class Solver(Protocol):
     """Generalised least squares for one batch of voxels, in the coordinates of a `Basis` Z."""
 
     @property
-    def root(self) -> Floats:
-        """F with FF′ = (Z′R⁻¹Z)⁻¹: rank × rank, or voxels × rank × rank if they differ."""
+    def log_det(self) -> float | Floats:
+        """log det R, for all the voxels or for each."""
 
     @property
-    def penalty(self) -> float | Floats:
-        """log det R + log det X′R⁻¹X, for all the voxels or for each."""
+    def design_term(self) -> float | Floats:
+        """log det X′R⁻¹X."""
+
+    def times_root(self, rows: Floats) -> Floats:
+        """rows·F, where FF′ = (Z′R⁻¹Z)⁻¹. If voxels differ, a stack with one for each."""
 
     def whiten(self, tile: Floats) -> Floats: ...
 
@@ -32,6 +36,8 @@ class NoiseModel(ABC):
     """A family of noise correlations; a row of parameters picks one member."""
 
     name: ClassVar[str]
+    shared: ClassVar[bool] = True  # whether the voxels of a batch have one R
+    restricted = True  # whether the criterion is REML's or ML's
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -48,6 +54,20 @@ class NoiseModel(ABC):
     @abstractmethod
     def check(self, parameters: Floats) -> None:
         """Refuse parameters, given from outside, that describe no member of the family."""
+
+    def criterion(self, energy: Floats, solver: Solver, basis: Basis) -> Floats:
+        """Twice the negative log-likelihood, less a constant, given y′Py."""
+        count, penalty = self.criterion_terms(solver, basis)
+        return count * np.log(energy) + penalty
+
+    def criterion_terms(self, solver: Solver, basis: Basis) -> tuple[int, float | Floats]:
+        if self.restricted:
+            return basis.dof, solver.log_det + solver.design_term
+        return len(basis.columns), solver.log_det
+
+    def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:
+        """From independent rows of weights to the denominator degrees of freedom of their test."""
+        return lambda rows: dof
 
     def batches(self, parameters: Floats, timeline: Timeline) -> list[Ints]:
         """Sets of voxels that one solver serves: by default, those with equal parameters."""

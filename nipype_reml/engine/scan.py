@@ -5,6 +5,7 @@ taken from the least-squares residuals r, as ‖Wr‖² − ‖F′(WZ)′Wr‖�
 row, and on residuals of unit length single precision is enough for them.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -34,12 +35,6 @@ from nipype_reml.engine.whitening import SharedSolver, band_factor
 _TILES_PER_TASK = 8
 
 
-def white_projection(basis: Basis) -> Operator:
-    """Series to their least-squares coefficients."""
-    columns = basis.columns
-    return multiplier(np.linalg.solve(columns.T @ columns, columns.T))
-
-
 def coarse_factors(grid: Grid, timeline: Timeline) -> dict[int, Floats]:
     """The Cholesky factors of the search's first level, which every voxel goes through."""
     points = np.flatnonzero(grid.on_stride(grid.strides[0])).tolist()
@@ -56,7 +51,7 @@ class _Candidate:
 
     point: int
     chain: tuple[Operator, Operator, Operator]
-    penalty: float
+    weight: float  # ranks points by y′Py·weight, as the criterion does, with no logarithm
 
 
 @dataclass(frozen=True)
@@ -65,10 +60,9 @@ class _Trial:
 
     voxels: Ints
     basis: Basis
-    analysis: Operator
     points: Ints
     chains: Chains
-    weights: Floats  # exp(penalty / dof), which ranks points by y′Py·weight with no logarithm
+    weights: Floats
 
 
 class Scanner:
@@ -80,14 +74,15 @@ class Scanner:
         grid: Grid,
         *,
         exhaustive: bool = False,
+        restricted: bool = True,
         factors: Mapping[int, Floats] | None = None,
         cache_bytes: int = 64 << 20,
     ) -> None:
         self.design = design
         self.grid = grid
-        self._strides = [1] if exhaustive else grid.strides
+        self._strides = [1] if exhaustive or grid.family != "arma11" else grid.strides
         self._factors = factors or {}
-        self.model = Arma11(grid.corcut, cache_bytes // 3)
+        self.model = Arma11(grid.corcut, restricted, cache_bytes // 3)
         # With slice-wise columns, a slice's candidates are not needed again once it is done.
         self._candidates: Memo[_Candidate | None] = Memo(
             lambda found: sum(link.nbytes for link in found.chain) if found else 0,
@@ -105,13 +100,13 @@ class Scanner:
             solver = SharedSolver(whitener, basis)
             transposed = multiplier(basis.aligned(solver.whitened_basis.T), np.float32)
             triangle = multiplier(basis.aligned(solver.root).T, np.float32)
-            return _Candidate(point, (whitener.single, transposed, triangle), solver.penalty)
+            count, penalty = self.model.criterion_terms(solver, basis)
+            weight = math.exp((penalty - basis.log_scale * self.model.restricted) / count)
+            return _Candidate(point, (whitener.single, transposed, triangle), weight)
 
         return self._candidates.get((basis, point), build)
 
-    def _trials(
-        self, basis: Basis, analysis: Operator, voxels: Ints, points: Ints
-    ) -> Iterator[_Trial]:
+    def _trials(self, basis: Basis, voxels: Ints, points: Ints) -> Iterator[_Trial]:
         task_size = _TILES_PER_TASK * tile_width(self.design.timeline.n_rows)
         for some_points in chunks(points, self._points_at_once):
             built = (self._candidate(basis, point) for point in some_points.tolist())
@@ -119,17 +114,16 @@ class Scanner:
                 continue
             usable = np.array([candidate.point for candidate in candidates])
             chains = Chains([candidate.chain for candidate in candidates])
-            penalties = np.array([[candidate.penalty] for candidate in candidates])
-            weights = np.exp((penalties - basis.log_scale) / basis.dof)
+            weights = np.array([[candidate.weight] for candidate in candidates])
             for some_voxels in chunks(voxels, task_size):
-                yield _Trial(some_voxels, basis, analysis, usable, chains, weights)
+                yield _Trial(some_voxels, basis, usable, chains, weights)
 
     def _best_of(self, series: Series, check: bool, trial: _Trial) -> tuple[Ints, Ints, Floats]:
         """The trial's voxels, with the first of the best points in each, and its score."""
         kept, basis = self.design.timeline.kept, trial.basis
         criteria = []
         for voxels in chunks(trial.voxels, tile_width(len(kept))):
-            residuals = Residuals(series, voxels, kept, basis, trial.analysis.__matmul__)
+            residuals = Residuals(series, voxels, kept, basis, basis.analysis.__matmul__)
             silent = residuals.noiseless() if check else residuals.energy == 0
             unit = scaled_singles(residuals.tile, np.where(silent, 1, residuals.energy) ** -0.5)
             whitened, _, explained = trial.chains.energies(unit).transpose(1, 0, 2)
@@ -150,14 +144,13 @@ class Scanner:
         best, score = np.full(len(series), grid.origin), np.full(len(series), np.inf)
         others = np.flatnonzero(grid.on_stride(self._strides[0]))
         first_level = np.concatenate([[grid.origin], others[others != grid.origin]])
-        analyses = [white_projection(basis) for basis in self.design.bases]
 
         def trials(level: int, members: Ints) -> Iterator[_Trial]:
             for group in groups(slices[members], best[members]):
                 one, stride = members[group[0]], self._strides[level]
                 points = grid.around(best[one], stride) if level else first_level
-                basis, analysis = self.design.bases[slices[one]], analyses[slices[one]]
-                yield from self._trials(basis, analysis, members[group], points)
+                basis = self.design.bases[slices[one]]
+                yield from self._trials(basis, members[group], points)
 
         for level in range(len(self._strides)):
             members = voxels[np.isfinite(score[voxels])] if level else voxels

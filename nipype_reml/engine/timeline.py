@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nipype_reml import limits
-from nipype_reml.engine.arrays import Ints
+from nipype_reml.engine.arrays import Ints, groups
 from nipype_reml.errors import InputError, listed
 
 
@@ -53,6 +53,19 @@ class Timeline:
     def run_lengths(self) -> Ints:
         """Volumes in each run, censored ones included."""
         return np.diff(self.run_starts, append=self.n_volumes)
+
+    @cached_property
+    def run_layouts(self) -> list[tuple[int, Ints]]:
+        """For each run with a kept volume: its first row, and at each volume from its first kept
+        one to its last, the row counted from there, or −1.
+        """
+        layouts = []
+        for rows in groups(self.runs):
+            times = self.kept[rows] - self.kept[rows[0]]
+            places = np.full(times[-1] + 1, -1, np.int64)
+            places[times] = rows - rows[0]
+            layouts.append((int(rows[0]), places))
+        return layouts
 
     def clock(self, gap: int) -> Ints:
         """The time of each row, on a clock that puts different runs more than ``gap`` apart.

@@ -42,6 +42,10 @@ class Whitener:
     def of(cls, band: Floats) -> "Whitener":
         return cls(band_solver(band), 2 * float(np.log(band[:, -1]).sum()))
 
+    @classmethod
+    def identity(cls, n_rows: int) -> "Whitener":
+        return cls.of(np.ones((n_rows, 1)))
+
 
 class SharedSolver:
     """Generalised least squares for voxels that share one whitener. It is a `Solver`."""
@@ -51,12 +55,15 @@ class SharedSolver:
         self.whitened_basis = (whitener.operator @ basis.tile)[:, : basis.rank]
         lower = np.linalg.cholesky(self.whitened_basis.T @ self.whitened_basis)
         self.root = np.tril(np.linalg.inv(lower)).T
-        design_term = 2 * float(np.log(lower.diagonal()).sum()) + basis.log_scale
-        self.penalty = whitener.log_det + design_term
+        self.log_det = whitener.log_det
+        self.design_term = 2 * float(np.log(lower.diagonal()).sum()) + basis.log_scale
 
     @cached_property
     def _projection(self) -> tuple[Operator, Operator]:
         return multiplier(self.whitened_basis.T), multiplier(self.root @ self.root.T)
+
+    def times_root(self, rows: Floats) -> Floats:
+        return rows @ self.root
 
     def whiten(self, tile: Floats) -> Floats:
         return self.whitener.operator @ tile

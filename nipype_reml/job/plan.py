@@ -80,8 +80,9 @@ def _from_data(job: Job) -> Plan:
     plan = _planned(job, dataset.space, design, glts, dataset.name)
     options = plan.job.options
     grid_setup.grid_of(options)
-    if options.mfilt:
-        median_filter.require_neighbours(dataset.space, dataset.name)
+    for flag, radius in (("-Mfilt", options.mfilt), ("-ACFfwhm", options.acf_fwhm)):
+        if radius:
+            median_filter.require_neighbours(dataset.space, dataset.name, flag)
     if options.ab and not noise_map.fixed_pair(options.ab):
         noise_map.open_abfile(options.ab, dataset.space, dataset.name)
     return replace(plan, inputs=inputs)

@@ -9,6 +9,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.design import Design
 from nipype_reml.engine.gls import VoxelRegressor
+from nipype_reml.engine.sample import Sample
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.dataset import Dataset
@@ -140,6 +141,12 @@ class Bold:
         """Ranges of `voxels` that fit in memory."""
         size, count = self.budget.piece_voxels, len(self.voxels)
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    @property
+    def sample(self) -> Sample:
+        usable, spans = np.ones(len(self.voxels), bool), list(self.spans())
+        load, cache_bytes = self.series.piece, self.budget.cache_bytes
+        return Sample(self.design, self.slices, usable, spans, load, self._workers, cache_bytes)
 
     def share(self, span: slice) -> Workers:
         return self._workers.part((span.stop - span.start) / len(self.voxels))

@@ -1,6 +1,7 @@
 """The bucket: coefficients and statistics in 3dREMLfit's order, with FDR curves."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -8,11 +9,13 @@ from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.contrasts import Contrast, Glt, Statistics, prepare
 from nipype_reml.engine.design import Design
 from nipype_reml.engine.fdr import Distribution, fdr_curve
+from nipype_reml.engine.fitted import Fit
 from nipype_reml.io.attributes import Attributes
 from nipype_reml.io.maps import Maps
 from nipype_reml.io.spool import Spool
 from nipype_reml.io.stored import MappedFit
 from nipype_reml.stages.options import Options
+from nipype_reml.stages.resources import workers_for
 
 _SUFFIXES = {"effect": "Coef", "se": "SE", "t": "Tstat", "r2": "R^2", "f": "Fstat"}
 
@@ -33,17 +36,17 @@ class _Block:
         self._by_row = [name for name in wanted if wanted[name] and not overall]
         self._joint = ["r2"] * options.rout + ["f"] * with_f
 
-    def describe(self, dof: float) -> Iterator[tuple[str, Distribution | None]]:
+    def describe(self, fit: Fit, dof: float) -> Iterator[tuple[str, Distribution | None]]:
         label, rank = self.contrast.label, self.contrast.numerator_dof
+        if self._by_row:
+            row_dofs = fit.row_dofs(self.contrast) if len(self.contrast.rows) > 1 else [dof]
+            for (row, own), name in product(enumerate(row_dofs), self._by_row):
+                null = Distribution("Ttest", (own,)) if name == "t" else None
+                yield f"{label}#{row}_{_SUFFIXES[name]}", null
         nulls = {
-            "t": Distribution("Ttest", (dof,)),
             "f": Distribution("Ftest", (rank, dof)),
             "r2": Distribution("Beta", (rank / 2, dof / 2)),
         }
-        for row in range(len(self.contrast.rows)):
-            yield from (
-                (f"{label}#{row}_{_SUFFIXES[name]}", nulls.get(name)) for name in self._by_row
-            )
         yield from ((f"{label}_{_SUFFIXES[name]}", nulls[name]) for name in self._joint)
 
     def values(self, found: Statistics) -> Iterator[Floats]:
@@ -74,10 +77,12 @@ def bucket_maps(
         blocks.append(_Block(overall, options, overall=True))
         glts = [*(_selection(s.name, s.columns, design) for s in design.stimuli), *glts]
     blocks += [_Block(prepare(glt, design), options) for glt in glts]
-    described = [pair for block in blocks for pair in block.describe(fit.dof)]
+    contrasts = [block.contrast for block in blocks]
+    with_dofs = zip(blocks, fit.dofs(contrasts), strict=True)
+    described = [pair for block, dof in with_dofs for pair in block.describe(fit, dof)]
     labels, nulls = [label for label, _ in described], [null for _, null in described]
     spool = Spool(len(labels), len(fit))
-    for voxels, results in fit.test([block.contrast for block in blocks]):
+    for voxels, results in fit.test(contrasts, workers_for(options)):
         pairs = zip(blocks, results, strict=True)
         spool.put(voxels, np.array([row for block, found in pairs for row in block.values(found)]))
     curves = {} if options.nofdr else _fdr_curves(spool, nulls, fdr_voxels)

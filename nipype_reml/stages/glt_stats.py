@@ -14,12 +14,12 @@ from nipype_reml.io.gltsym import read_glt
 from nipype_reml.io.space import Space
 from nipype_reml.io.stored import MappedFit, read_fit, read_glts
 from nipype_reml.stages.bucket import bucket_maps
-from nipype_reml.stages.options import Options, options_for
+from nipype_reml.stages.options import RESOURCES, Options, options_for
 from nipype_reml.stages.resources import saved_record_bytes
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 
 BUCKET_OPTIONS = ("fout", "tout", "rout", "seout", "nofdr", "statmask")
-_OPTIONS = ("glts", *BUCKET_OPTIONS, "maxmem")
+_OPTIONS = ("glts", *BUCKET_OPTIONS, *RESOURCES)
 _LEAST_FDR_VOXELS = 100
 
 

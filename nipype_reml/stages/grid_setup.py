@@ -2,19 +2,34 @@
 
 from typing import Any
 
+from nipype_reml.engine.choice import ARMA_FAMILIES, Choice, is_restricted
 from nipype_reml.engine.grid import Grid
 from nipype_reml.engine.scan import coarse_factors
+from nipype_reml.errors import InputError, listed
 from nipype_reml.io.stored import read_design, write_grid
-from nipype_reml.stages.options import Options, options_for
+from nipype_reml.stages.options import Options, flag_of, options_for
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 
 _LATTICE = ("grid", "max_a", "max_b", "negcor", "wnplus", "corcut")
-_OPTIONS = _LATTICE
+_OPTIONS = ("noise", *_LATTICE)
+
+
+def choice_of(options: Options) -> Choice:
+    """The noise model. Options of other models are refused: 3dREMLfit has no say here."""
+    choice = Choice.named(options.noise)
+    if unused := choice.unused(list(options.given())):
+        flags = listed([flag_of(name) for name in unused])
+        raise InputError(f"{flags} cannot be used with -noise {options.noise or choice.family}")
+    if options.acf_fwhm is not None and options.acf_fwhm <= 0:
+        raise InputError(f"-ACFfwhm must be above 0, not {options.acf_fwhm:g}")
+    is_restricted(options.criterion)
+    return choice
 
 
 def grid_of(options: Options, **defaults: Any) -> Grid:
-    given = options.given(_LATTICE)
-    return Grid(**defaults | {"level" if name == "grid" else name: given[name] for name in given})
+    given, family = options.given(_LATTICE), choice_of(options).family
+    settings = {"level" if name == "grid" else name: value for name, value in given.items()}
+    return Grid(**defaults | settings, family=family if family in ARMA_FAMILIES else "arma11")
 
 
 def ab_grid_setup(design: PathLike, *, out_dir: PathLike = ".", **given: Any) -> Written:
@@ -22,7 +37,8 @@ def ab_grid_setup(design: PathLike, *, out_dir: PathLike = ".", **given: Any) ->
     options = options_for(STAGE.name, _OPTIONS, given)
     with output_folder(out_dir) as folder:
         model, grid = read_design(str(design)), grid_of(options)
-        factors = coarse_factors(grid, model.timeline)
+        searched = choice_of(options).family in ARMA_FAMILIES
+        factors = coarse_factors(grid, model.timeline) if searched else {}
         folder.archive("ab_grid", write_grid, options.given(_OPTIONS), grid, factors, model)
     return folder.written
 

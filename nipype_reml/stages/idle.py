@@ -4,12 +4,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from nipype_reml.engine.choice import ESTIMATION_OPTIONS
 from nipype_reml.errors import listed, log
 from nipype_reml.stages.options import OPTIONS, Options, flag_of
 
-_SEARCH = ("negcor", "wnplus", "exhaustive", "mfilt")
 _LATTICE = ("grid", "max_a", "max_b")
-NOISE_OPTIONS = (*_SEARCH, *_LATTICE, "corcut", "ab")
+_ESTIMATION = ("noise", *(name for name in ESTIMATION_OPTIONS if name in OPTIONS))
+_SEARCH = tuple(name for name in _ESTIMATION if name not in (*_LATTICE, "corcut"))
+NOISE_OPTIONS = (*_ESTIMATION, "ab")
 
 
 def without(options: Options, names: Collection[str], reason: str) -> Options:

@@ -30,6 +30,8 @@ def filter_noise(found: NoiseMap, radius: float) -> NoiseMap:
     space, used = found.space, found.voxels[found.modelled]
     if not radius or not len(used):
         return found
+    if found.noise.model.name == "pooled":
+        raise InputError("-Mfilt cannot smooth pooled noise: its map numbers the pools")
     mask, volume = np.zeros(space.size, bool), np.zeros(space.size, np.float32)
     mask[used] = True
     parameters = found.noise.parameters.copy()

@@ -1,7 +1,7 @@
 """Maps of noise parameters: what the scan writes, and what -ABfile reads."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class NoiseMap:
     def as_maps(self) -> Maps:
         parameters = self.noise.parameters
         labels = [*self.noise.model.maps(parameters[:1])][: parameters.shape[1]]
-        extra = {"design": self.design, "grid": self.grid and asdict(self.grid)}
+        extra = {"design": self.design}
         volumes = [*parameters.T, self.modelled.astype(np.float32)]
         attributes = noise_attributes(self.noise, self.grid, extra)
         labels.append(_MODELLED)
@@ -99,7 +99,7 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
     # The grid covers the whole map, so that it does not depend on the mask.
     whole = np.column_stack([dataset.volume(index) for index in range(2)]).astype(np.float32)
     grid = _abfile_grid(dataset.attributes, whole[np.isfinite(whole).all(axis=1)], options)
-    return Noise(Arma11(grid.corcut), grid.snap(values)), grid
+    return Noise(Arma11(grid.corcut, model.restricted), grid.snap(values)), grid
 
 
 def fixed_pair(text: str) -> tuple[float, float] | None:

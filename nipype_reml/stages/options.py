@@ -44,6 +44,11 @@ class Options:
     automask: bool = _option("switch", "-automask", "fit only in a brain mask found from the data")
     statmask: str | None = _option("source", "-STATmask", "the voxels that FDR curves count")
 
+    noise: str | None = _option(
+        "text",
+        "-noise",
+        "the model: arma11 (the default), ar1, ma1, ar:P, ar:aicc, pooled, pooled:exp or auto",
+    )
     grid: int | None = _option("int", "-Grid", "2^N steps from 0 to the largest a or b (3; 3 to 7)")
     max_a: float | None = _option("float", "-MAXa", "the largest |a| (0.8; 0.1 to 0.9)")
     max_b: float | None = _option("float", "-MAXb", "the largest |b| (0.8; 0.1 to 0.9)")
@@ -51,6 +56,15 @@ class Options:
     wnplus: bool = _option("switch", "-WNplus", "search only AR(1) plus white noise")
     corcut: float | None = _option("float", "-CORcut", "smaller correlations are zero (0.0001)")
     exhaustive: bool = _option("switch", "-exhaustive", "try every point of the grid")
+    criterion: str | None = _option("text", "-criterion", "reml (the default) or ml")
+    refine: bool = _option("switch", "-refine", "continuous (a, b), from the grid's best point")
+    iterate: bool = _option("switch", "-iterate", "for ar:P, estimate again from GLS residuals")
+    acf_fwhm: float | None = _option(
+        "float", "-ACFfwhm", "for ar:P, smooth the autocorrelations in space over this FWHM in mm"
+    )
+    parcels: str | None = _option(
+        "source", "-parcels", "for pooled, a label image: one covariance each"
+    )
     mfilt: float | None = _option(
         "float", "-Mfilt", "median-filter (a, b) over this radius: mm, or voxels if negative"
     )

@@ -1,44 +1,78 @@
 """REMLScan: each voxel's noise parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.noise import Noise
-from nipype_reml.engine.scan import Scanner
+from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.choice import is_restricted
+from nipype_reml.engine.estimation import Method, estimate_noise
+from nipype_reml.errors import InputError
+from nipype_reml.io.reading import conformed, open_dataset
+from nipype_reml.io.space import Space
 from nipype_reml.io.stored import read_design, read_grid
 from nipype_reml.stages.bold import Bold, load_bold
-from nipype_reml.stages.grid_setup import grid_of
+from nipype_reml.stages.grid_setup import choice_of, grid_of
+from nipype_reml.stages.median_filter import require_neighbours
 from nipype_reml.stages.noise_map import NoiseMap
 from nipype_reml.stages.options import RESOURCES, Options, options_for
 from nipype_reml.stages.resources import workers_for
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 
-_OPTIONS = ("bold", "mask", "automask", "exhaustive", *RESOURCES)
+_OPTIONS = (
+    *("bold", "mask", "automask", "exhaustive", "criterion", "refine"),
+    *("iterate", "acf_fwhm", "parcels", *RESOURCES),
+)
+
+
+def read_parcels(name: str, space: Space, reference: str) -> Ints:
+    dataset = conformed(open_dataset(name), space, reference, "-parcels")
+    labels = np.nan_to_num(dataset.volume(0).astype(float), posinf=0.5, neginf=0.5)
+    if len(dataset) > 1 or (labels != np.rint(labels)).any():
+        raise InputError(f"-parcels {dataset.name}: it must be one volume of whole numbers")
+    return labels.astype(np.int64)
+
+
+def _smoother(bold: Bold, fwhm: float) -> Callable[[Floats, Bools], Floats]:
+    from nipype_reml.engine.smoothing import MaskedGaussian
+
+    space = bold.space
+    require_neighbours(space, bold.name, "-ACFfwhm")
+
+    def smooth(values: Floats, known: Bools) -> Floats:
+        mask, volume = np.zeros(space.size, bool), np.zeros(space.size)
+        mask[bold.voxels[known]] = True
+        blur, smoothed = MaskedGaussian(space.grid_of(mask), fwhm, space.voxel_size), values.copy()
+        for column in smoothed.T:
+            volume[bold.voxels] = column
+            column[:] = blur(space.grid_of(volume)).ravel(order="F")[bold.voxels]
+        return smoothed
+
+    return smooth
 
 
 def scan_bold(
     bold: Bold, options: Options, factors: Mapping[int, Floats] | None = None
 ) -> NoiseMap:
-    grid = grid_of(options)
-    scanner = Scanner(
-        bold.design,
-        grid,
-        exhaustive=options.exhaustive,
-        factors=factors,
-        cache_bytes=bold.budget.cache_bytes,
+    parcels = options.parcels and read_parcels(options.parcels, bold.space, bold.name)[bold.voxels]
+    method = Method(
+        choice_of(options),
+        grid_of(options),
+        factors,
+        options.exhaustive,
+        is_restricted(options.criterion),
+        options.refine,
+        options.iterate,
+        _smoother(bold, options.acf_fwhm) if options.acf_fwhm else None,
+        parcels if isinstance(parcels, np.ndarray) else None,
+        tr=bold.design.tr or bold.space.tr,
     )
-    ab, modelled = np.zeros((len(bold.voxels), 2)), np.zeros(len(bold.voxels), bool)
-    for span in bold.spans():
-        voxels = np.arange(span.stop - span.start)
-        ab[span], modelled[span] = scanner.scan(
-            bold.series.piece(span), voxels, bold.slices[span], bold.share(span)
-        )
-    noise = Noise(scanner.model, ab)
-    return NoiseMap(bold.space, bold.voxels, noise, modelled, grid, bold.design.fingerprint)
+    noise, modelled = estimate_noise(bold.sample, method)
+    return NoiseMap(
+        bold.space, bold.voxels, noise, modelled, method.lattice, bold.design.fingerprint
+    )
 
 
 def reml_scan(

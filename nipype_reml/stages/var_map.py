@@ -1,11 +1,12 @@
 """The maps that come straight from a fit: its betas, and its noise."""
 
 import json
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arma import Arma11, White
+from nipype_reml.engine.arma import White
 from nipype_reml.engine.fdr import Distribution
 from nipype_reml.engine.grid import Grid
 from nipype_reml.engine.noise import Noise
@@ -24,14 +25,14 @@ def noise_attributes(noise: Noise, grid: Grid | None, extra: dict[str, Any]) -> 
     attributes: Attributes = {}
     if grid:
         attributes[LIMITS_KEY] = [grid.max_a, grid.max_b, float(grid.level)]
-    if extra or not grid or type(noise.model) is not Arma11:
+    if extra or not grid or not noise.model.restricted:
         described = {
             "version": FORMAT_VERSION,
             "model": noise.model.name,
             "settings": noise.model.settings(),
             "parameters": noise.parameters.shape[1],
         }
-        attributes[NOISE_KEY] = json.dumps(described | extra)
+        attributes[NOISE_KEY] = json.dumps(described | {"grid": grid and asdict(grid)} | extra)
     return attributes
 
 

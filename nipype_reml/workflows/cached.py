@@ -39,7 +39,9 @@ def _stored_maps(path: Path, mapped: MappedFit, is_series: bool) -> Maps:
 def _add_contrasts_only(graph: Graph, plan: Plan, values: dict[str, object]) -> dict[str, Link]:
     if plan.job.options.matrix or not {"bucket", "glt"} & plan.by_variant()[Variant()].keys():
         return {}  # with a saved fit, a matrix only supplies GLTs, and no stage reads it so
-    step = graph.add("glt_stats", STAGES["GLTStats"], values, fit=made_absolute("fit", plan.job.fit))
+    step = graph.add(
+        "glt_stats", STAGES["GLTStats"], values, fit=made_absolute("fit", plan.job.fit)
+    )
     return {name: step[name] for name in step.stage.outputs}
 
 

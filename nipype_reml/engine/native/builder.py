@@ -52,7 +52,10 @@ class Value:
         return self._combine(other, "sdiv", "fdiv")
 
     def sqrt(self) -> "Value":
-        root = self.code.builder.module.declare_intrinsic("llvm.sqrt", [self.register.type])
+        kind = self.register.type
+        lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+        name = f"llvm.sqrt.{lanes}f{8 * _size(kind)}"
+        root = self.code.builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind]))
         return Value(self.code, self.code.builder.call(root, [self.register]))
 
     def widened(self) -> "Value":

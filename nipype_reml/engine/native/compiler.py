@@ -40,7 +40,7 @@ def _loaded(names: tuple[str, ...], itemsize: int, cpu: str, features: str) -> A
     machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
 
     def build() -> bytes:
-        from nipype_reml.engine.native.kernels import module_text
+        from nipype_reml.engine.native.assembly import module_text
 
         module = binding.parse_assembly(module_text(names, itemsize, features))
         module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -4,10 +4,7 @@ Vector lanes run across voxels, so every voxel sees the same operations in the s
 whatever its neighbours in the tile. Results therefore cannot depend on how work is divided.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-
-from llvmlite import ir
 
 from nipype_reml.engine.arrays import BLOCK, LAGS, SQUARE
 from nipype_reml.engine.native.builder import DOUBLE, FLOATS, INDEX, Code, Memory, Value
@@ -263,26 +260,3 @@ def band_cholesky(
         with code.loop(firsts[row], row) as column:
             band[at(row, column)] = remainder(row, column) / band[at(column, column)]
         band[at(row, row)] = remainder(row, row).sqrt()
-
-
-def _target(itemsize: int, features: str) -> Target:
-    """Fill about half the vector registers with sums."""
-    present = features.split(",")
-    if "+avx512f" in present:
-        return Target(itemsize, register_bytes=64, vectors=4)
-    if "+avx" in present:
-        return Target(itemsize, register_bytes=32, vectors=2)
-    return Target(itemsize, register_bytes=16, vectors=2 if "+sse2" in present else 4)
-
-
-def module_text(names: Sequence[str], itemsize: int, features: str) -> str:
-    """These kernels as LLVM assembly, each with a constant that counts its arguments."""
-    module = ir.Module()
-    for name in names:
-        emit = globals()[name]
-        count = emit.__code__.co_argcount - 2
-        ir.GlobalVariable(module, INDEX, f"{name}_arguments").initializer = INDEX(count)
-        code = Code(module, name, count)
-        emit(code, _target(itemsize, features), *code.arguments)
-        code.builder.ret_void()
-    return str(module)
