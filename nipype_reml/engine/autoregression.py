@@ -14,6 +14,9 @@ from nipype_reml.errors import InputError
 
 MAX_PARTIAL = 0.995
 _NUDGE = 1e-3
+# Doubt of variance s² in the log variance stretches a normal quantile z by s²(z² − 1)/8, and
+# Student's t stretches it by (z² + 1)/4ν. This makes the two agree at z = 2.33, p = 0.02.
+_MATCHED = (2.33**2 - 1) / (2.33**2 + 1)
 
 
 def predictors(partials: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -92,7 +95,7 @@ class Autoregression(NoiseModel):
         return VoxelSolver(phi, loading, np.array(first_row), basis, timeline, order)
 
     def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:
-        """Satterthwaite's: 2/ν is the variance of the logarithm of the estimated variance."""
+        """As Satterthwaite's: 2/ν follows the variance of the log of a test's own variance."""
         if self._centre is None:
             return super().dof_rule(basis, timeline, dof)
         centre, covariance = np.array(self._centre), np.array(self._uncertainty)
@@ -105,6 +108,6 @@ class Autoregression(NoiseModel):
             unit = np.linalg.inv(np.linalg.qr(roots[0].T, mode="r")).T
             slopes = np.log(((unit @ roots[1:]) ** 2).sum(axis=2)) / _NUDGE
             doubt = float((slopes * (covariance @ slopes)).sum(axis=0).mean())
-            return max(round(2 / (2 / dof + doubt), 1), 1.0)
+            return max(round(2 / (2 / dof + _MATCHED * doubt), 1), 1.0)
 
         return rule

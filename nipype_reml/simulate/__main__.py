@@ -1,0 +1,29 @@
+"""``python -m nipype_reml.simulate DIR [--bids]``."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from nipype_reml.errors import explain
+from nipype_reml.simulate import simulate_example, write_bids
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Write a small simulated fMRI experiment.")
+    parser.add_argument("folder", type=Path, help="a new or empty folder")
+    parser.add_argument("--bids", action="store_true", help="as BIDS, with fMRIPrep's derivatives")
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    try:
+        if given.folder.exists() and any(given.folder.iterdir()):
+            sys.exit(f"{given.folder}: the folder is not empty")
+        if given.bids:
+            write_bids(given.folder, seed=given.seed)
+        else:
+            simulate_example(given.seed).write(given.folder)
+    except OSError as error:
+        sys.exit(explain(error))
+
+
+if __name__ == "__main__":
+    main()
