@@ -23,6 +23,8 @@ class _Console(logging.Handler):
         message = record.getMessage()
         if record.levelno >= logging.WARNING:
             message = f"{self._program}: {record.levelname.lower()}: {message}"
+        if record.exc_info and record.exc_info[0]:
+            message += "\n" + logging.Formatter().formatException(record.exc_info)
         if message not in self._seen:
             self._seen.add(message)
             print(message, file=sys.stderr)

@@ -28,6 +28,10 @@ def _run(arguments: Sequence[str]) -> int:
         print(help_text() if job.help else f"remlfit {__version__}")
         return 0
     set_verbosity(job.verbosity)
+    if job.report:
+        from nipype_reml.report.of_job import job_report, require_figures
+
+        require_figures()
     with serial_blas(), Transaction() as transaction:
         plan = plan_job(job)
         for glt in plan.added_glts:
@@ -39,6 +43,8 @@ def _run(arguments: Sequence[str]) -> int:
         else:
             with progress_bar(job.verbosity > 0) as progress:
                 fits = run_directly(plan, progress, transaction)
+        for report in (one for one in plan.destinations if one.product == "report"):
+            transaction.write(report.target.path, job_report(plan, fits[report.variant]))
     for line in summary(plan, next(iter(fits.values())), time.perf_counter() - started):
         log.log(SUMMARY, "%s", line)
     return 0

@@ -22,8 +22,9 @@ _REPEAT = re.compile(r"([0-9]{1,15})[@*](\S+)")
 _PLAIN = re.compile(r"[-+0-9.eE ]*")
 
 
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+def is_missing(cell: str, word: bool = False) -> bool:
+    """Where a ``word`` is expected, "na" or "nan" may be one: a syllable, say."""
+    return cell.lower() in _MISSING and not (word and cell.isalpha() and cell not in ("NA", "NaN"))
 
 
 def _is_value(cell: str) -> bool:

@@ -26,6 +26,10 @@ def _selection(label: str, columns: Sequence[int], design: Design) -> Glt:
     return Glt(label, weights)
 
 
+def stimulus_glts(design: Design) -> list[Glt]:
+    return [_selection(stimulus.name, stimulus.columns, design) for stimulus in design.stimuli]
+
+
 class _Block:
     """The volumes of one contrast: some for each of its rows, then some for them all."""
 
@@ -75,7 +79,7 @@ def bucket_maps(
     if with_stimuli and design.stimuli:
         overall = prepare(_selection("Full", design.stimulus_columns, design), design, warn=False)
         blocks.append(_Block(overall, options, overall=True))
-        glts = [*(_selection(s.name, s.columns, design) for s in design.stimuli), *glts]
+        glts = [*stimulus_glts(design), *glts]
     blocks += [_Block(prepare(glt, design), options) for glt in glts]
     contrasts = [block.contrast for block in blocks]
     with_dofs = zip(blocks, fit.dofs(contrasts), strict=True)

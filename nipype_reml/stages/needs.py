@@ -28,7 +28,7 @@ def memory_needed(stage: Stage, inputs: Mapping[str, Any]) -> int:
     options, size = Options(**{name: inputs.get(name) for name in names}), 0
     # A faulty input is for the stage itself to report.
     with suppress(InputError, OSError):
-        if options.bold and stage.name != "DesignLoad":
+        if options.bold and "jobs" in stage.options:
             size = _data_bytes(options)
         elif inputs.get("fit"):
             size = os.path.getsize(inputs["fit"])

@@ -45,20 +45,24 @@ class Folder:
 
     def __init__(self, path: Path, transaction: Transaction) -> None:
         self._path = path
-        self._transaction = transaction
+        self.transaction = transaction
         self.written: Written = {}
 
     def archive(self, name: str, write: Callable[..., None], *content: Any) -> None:
         self.written[name] = self._path / f"{name}.npz"
         file: BinaryIO
-        with self._transaction.open(self.written[name]) as file:
+        with self.transaction.open(self.written[name]) as file:
             write(file, *content)
+
+    def text(self, name: str, file_name: str, content: str) -> None:
+        self.written[name] = self._path / file_name
+        self.transaction.write(self.written[name], content.encode())
 
     def maps(self, name: str, maps: Maps, stem: str = "") -> None:
         # Text would lose the labels, so rows of a table are stored as a line of voxels.
         ending = {"table": ".nii.gz", "surface": ".func.gii"}.get(maps.space.kind)
         path = self._path / ((stem or name) + (ending or native_ending(maps.space, maps.is_series)))
-        write_maps(maps, target_of(str(path), maps.space, maps.is_series), self._transaction)
+        write_maps(maps, target_of(str(path), maps.space, maps.is_series), self.transaction)
         self.written[name] = path
 
 

@@ -18,8 +18,10 @@ HASHED_BYTES = 32 << 20
 
 
 def input_kind(name: str) -> str:
-    """That of the option; else "file", from an earlier stage, or "data", any JSON value."""
-    return kind_of(name) if name in OPTIONS else "data" if name == "settings" else "file"
+    """That of the option. Otherwise "data", any JSON value; "sources"; or one "file"."""
+    if name in OPTIONS:
+        return kind_of(name)
+    return "data" if name == "settings" else "sources" if name.endswith("_files") else "file"
 
 
 def names_files(name: str) -> bool:

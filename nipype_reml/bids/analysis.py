@@ -1,0 +1,58 @@
+"""What the user asks of the BIDS app."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nipype_reml.errors import InputError, listed
+
+DRIFTS = ("cosine", "legendre", "none")
+_SET_BY_A_MODEL = ("hrf", "modulators", "condition_column", "confounds", "run_by_run")
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The fields are the options of ``remlfit-bids``; docs/bids.md explains them.
+
+    ``filters`` are pybids entities for the BOLD files, and ``fit`` holds the noise options.
+    """
+
+    bids_dir: Path
+    out_dir: Path
+    derivatives: Path
+    participants: Sequence[str] = ()
+    filters: Mapping[str, Any] = field(default_factory=dict)
+    model: Path | None = None
+    contrasts: Sequence[str] = ()
+    hrf: str | None = None
+    modulators: Sequence[str] = ()
+    condition_column: str | None = None
+    confounds: Sequence[str] | None = None
+    drift: str | None = None
+    high_pass: float | None = None
+    fd_threshold: float | None = None
+    smoothing: float | None = None
+    scale: bool = True
+    run_by_run: bool = False
+    fit: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("bids_dir", "out_dir", "derivatives", "model"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, Path(getattr(self, name)).absolute())
+        for folder in (self.bids_dir, self.derivatives):
+            if not folder.is_dir():
+                raise InputError(f"{folder}: no such folder")
+            if folder.resolve() == self.out_dir.resolve():
+                raise InputError(f"{folder} is an input, so it cannot be the output folder")
+        if self.model and (both := [name for name in _SET_BY_A_MODEL if getattr(self, name)]):
+            flags = listed(["--" + name.replace("_", "-") for name in both])
+            raise InputError(f"{self.model} sets the design, so {flags} cannot be used with it")
+        for name in ("high_pass", "fd_threshold", "smoothing"):
+            if (value := getattr(self, name)) is not None and not 0 < value < float("inf"):
+                raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value}")
+        if self.drift not in (None, *DRIFTS):
+            raise InputError(f"--drift is one of {listed(DRIFTS)}, not {self.drift!r}")
+        if self.high_pass and self.drift not in (None, "cosine"):
+            raise InputError(f"--high-pass applies to cosine drift terms, not to {self.drift}")

@@ -1,0 +1,1 @@
+"""The HTML report. Its figures need matplotlib, from the extra ``report``."""
