@@ -10,7 +10,7 @@ GLT_ROWS = 10_000
 GLT_CELLS = 20_000_000  # of all the GLTs of one fit
 TEXT_BYTES = 256 << 20
 POLORT = 100
-AR_ORDER = 60
+AR_ORDER = 100
 POOLED_ROWS = 5_000  # its matrices are dense
 POOLS = 20_000
 

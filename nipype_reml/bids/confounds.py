@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.errors import InputError, about, counted, listed
+from nipype_reml.errors import InputError, about, counted
 from nipype_reml.io.tables import Table, read_table
 
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
@@ -91,7 +91,5 @@ class Confounds:
             return np.ones(self._n_volumes, bool)
         if (displacement := self._raw("framewise_displacement")) is None:
             source = self._path or f"{run} has no confounds file, so it"
-            raise InputError(
-                f"{source} has no framewise_displacement for --fd-threshold; it has {listed(self.names) or 'nothing'}"
-            )
+            raise InputError(f"{source} has no framewise_displacement, which --fd-threshold needs")
         return ~(displacement > threshold)

@@ -150,8 +150,8 @@ def find_runs(
     """By subject. A subject who was asked for, and has no run, has an empty list."""
     wanted = [label.removeprefix("sub-") for label in participants]
     query = {"suffix": "bold", "extension": _EXTENSIONS, "desc": ["preproc", None]} | dict(filters)
-    space, *more = str(query["space"]).split(":") if isinstance(query.get("space"), str) else [None]
-    if space:
+    if isinstance(query.get("space"), str):
+        space, *more = str(query["space"]).split(":")
         query |= {"space": space} | {k: v for k, _, v in (part.partition("-") for part in more)}
     # Sidecars go through our own reader, so that one bad file stops one subject only.
     others = re.compile(rf"^/sub-(?!(?:{'|'.join(map(re.escape, wanted))})(?:/|$))")

@@ -175,7 +175,9 @@ def read_model(path: Path) -> tuple[list[Node], Mapping[str, Any]]:
                 if given.Name in nodes:
                     raise InputError("two nodes have this name")
                 nodes[given.Name] = _node(given)
-        chain = [(a, b, {}) for a, b in zip(list(nodes), list(nodes)[1:], strict=False)]
+        chain: list[tuple[str, str, Any]] = [
+            (a, b, {}) for a, b in zip(list(nodes), list(nodes)[1:], strict=False)
+        ]
         for source, destination, filters in [
             (e.Source, e.Destination, e.Filter) for e in model.Edges or ()
         ] or chain:
@@ -191,7 +193,7 @@ def read_model(path: Path) -> tuple[list[Node], Mapping[str, Any]]:
             earlier = {other.name for other in ordered[:place]}
             if (node.level == "Run") == bool(node.sources) or not earlier >= node.sources.keys():
                 raise InputError(
-                    f"node {node.name!r}: Run nodes come first, and each other is fed by an earlier one"
+                    f"node {node.name!r}: a node must be fed by an earlier one, unless it is a Run"
                 )
         if not ordered:
             raise InputError("it has no nodes")

@@ -33,10 +33,8 @@ def _estimates(entry: dict[str, Any], mapped: MappedFit) -> Iterator[Estimate]:
         endings = ("#0_Coef", "#0_SE", "#0_Tstat") if test == "t" else ("_Fstat",)
         indices = [places[GLT_PREFIX + label + ending] for ending in endings]
         *parts, statistic = (bucket.volume(index)[voxels].astype(float) for index in indices)
-        null, effect, variance = (
-            nulls[indices[-1]],
-            *((parts[0], parts[1] ** 2) if parts else (None, None)),
-        )
+        effect, variance = (parts[0], parts[1] ** 2) if parts else (None, None)
+        null = nulls[indices[-1]]
         assert null
         yield Estimate(
             name,

@@ -51,7 +51,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", type=Path, metavar="JSON", help="a BIDS Stats Model")
     add(
         "--hrf",
-        help="spm (default) or glover, with +derivative[+dispersion]; FIR(n), BLOCK(d,p), GAM, TENT(b,c,n)",
+        help="spm (default) or glover, with +derivative[+dispersion]; "
+        "FIR(n), BLOCK(d,p), GAM, TENT(b,c,n)",
     )
     add("--modulators", **many, metavar="COLUMN", help="event columns that modulate each condition")
     add("--condition-column", metavar="COLUMN", help="in place of trial_type")
@@ -149,7 +150,8 @@ def _resources(given: argparse.Namespace) -> tuple[str | None, dict[str, Any], d
 def _run(given: argparse.Namespace) -> int:
     if missing := [name for name in _NEEDED if find_spec(name) is None]:
         raise InputError(
-            f"the BIDS app needs {listed(missing)}. Install them with: pip install 'nipype-reml[bids]' "
+            f"the BIDS app needs {listed(missing)}. Install them with: "
+            "pip install 'nipype-reml[bids]' "
             "(in a clone: pip install '.[bids]')"
         )
     from nipype_reml.bids.analysis import Analysis

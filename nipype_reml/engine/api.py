@@ -307,7 +307,7 @@ def fit(
             records[part.voxels] = part.records
             per_voxel[:, part.voxels] = part.sigma, part.criterion, part.ljung_box
     sigma, values, ljung_box = per_voxel
-    if silent := np.count_nonzero(sigma[voxels] == 0):
+    if silent := int(np.count_nonzero(sigma[voxels] == 0)):
         log.warning("%s without noise: statistics are zero there", counted(silent, "voxel"))
     whole = Fit(model, found, slices, 0, records, sigma, values, ljung_box, fitter.ljung_box.dof)
     return Result(whole, series, voxels, workers)

@@ -13,6 +13,7 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 PANEL = 64  # a tile's width is a multiple of this, and so of every CPU's strip
+PITCH = PANEL + 8  # a row of one panel, padded to an odd number of cache lines
 BLOCK = 4  # output rows that a product holds in registers together
 LAGS = 8  # likewise for lag products
 SQUARE = 8  # voxels and volumes that are transposed together
@@ -59,7 +60,10 @@ def has_padding(tile: Floats) -> bool:
 def scaled_singles(tile: Floats, factors: Floats) -> Floats:
     """``tile * factors`` in single precision."""
     require_tile(tile, len(tile), np.float64)
-    result, factors = new_tile(*tile.shape, np.float32), np.ascontiguousarray(factors, np.float64)
+    result, factors = (
+        new_tile(len(tile), tile.shape[1], np.float32),
+        np.ascontiguousarray(factors, np.float64),
+    )
     kernel("scaled_singles")(address(tile), address(factors), *tile.shape, address(result))
     return result
 

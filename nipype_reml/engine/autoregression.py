@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.arrays import Floats, Ints, column_dots
 from nipype_reml.engine.basis import Basis
 from nipype_reml.engine.noise import NoiseModel
 from nipype_reml.engine.statespace import VoxelSolver, voxel_batches
@@ -49,13 +49,13 @@ def levinson(correlations: Floats) -> Floats:
     return partials
 
 
-def _process(partials: Floats) -> tuple[Floats, Floats, Floats]:
-    """The coefficients, the correlations at lags 0 to p, and the share of variance that is new."""
-    correlations = np.ones((len(partials) + 1, partials.shape[1]))
-    for lag, (phi, _) in enumerate(found := list(predictors(partials))):
-        if lag:
-            correlations[lag] = (phi * correlations[:lag][::-1]).sum(axis=0)
-    return found[-1][0], correlations, found[-1][1]
+def _process(partials: Floats) -> tuple[Floats, Floats]:
+    """The coefficients, and the covariances at lags 0 to p if innovations have variance 1."""
+    phi, correlations = partials.copy(), np.ones((len(partials) + 1, partials.shape[1]))
+    for order, partial in enumerate(partials):
+        phi[:order] -= partial * phi[:order][::-1]
+        correlations[order + 1] = column_dots(phi[: order + 1], correlations[order::-1])
+    return phi, correlations / np.prod(1 - partials**2, axis=0)
 
 
 class Autoregression(NoiseModel):
@@ -87,12 +87,11 @@ class Autoregression(NoiseModel):
         return voxel_batches(len(parameters))
 
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> VoxelSolver:
-        phi, correlations, new = _process(np.ascontiguousarray(parameters.T))
-        order, covariances, loading = len(phi), correlations / new, np.zeros_like(phi)
+        phi, covariances = _process(np.ascontiguousarray(parameters.T))
+        order, loading = len(phi), np.zeros_like(phi)
         loading[0] = 1
-        first_row = [(phi[j:] * covariances[1 : order - j + 1]).sum(axis=0) for j in range(order)]
-        first_row[0] = covariances[0]
-        return VoxelSolver(phi, loading, np.array(first_row), basis, timeline, order)
+        later = (column_dots(phi[j:], covariances[1 : order - j + 1]) for j in range(1, order))
+        return VoxelSolver(phi, loading, np.array([covariances[0], *later]), basis, timeline, order)
 
     def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:
         """As Satterthwaite's: 2/ν follows the variance of the log of a test's own variance."""
@@ -100,10 +99,12 @@ class Autoregression(NoiseModel):
             return super().dof_rule(basis, timeline, dof)
         centre, covariance = np.array(self._centre), np.array(self._uncertainty)
         nudged = centre + _NUDGE * np.vstack([np.zeros(len(centre)), np.eye(len(centre))])
-        solver = self.solver(np.tanh(nudged), basis, timeline)
+        solvers = [
+            self.solver(np.tanh(nudged[k]), basis, timeline) for k in voxel_batches(len(nudged))
+        ]
 
         def rule(rows: Floats) -> float:
-            roots = solver.times_root(rows @ basis.to_beta)
+            roots = np.concatenate([solver.times_root(rows @ basis.to_beta) for solver in solvers])
             # Combine the rows so that their estimates are independent, with variance 1.
             unit = np.linalg.inv(np.linalg.qr(roots[0].T, mode="r")).T
             slopes = np.log(((unit @ roots[1:]) ** 2).sum(axis=2)) / _NUDGE

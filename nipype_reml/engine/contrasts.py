@@ -83,9 +83,9 @@ def prepare(glt: Glt, design: Design, warn: bool = True) -> Contrast:
     notes = []
     if (empty := np.flatnonzero(design.zero_columns & rows.any(axis=0))).size:
         rows[:, empty] = 0
-        names = listed([design.name_of(column) for column in empty])
+        names = listed([design.name_of(column) for column in empty.tolist()])
         notes.append(f"its weights on the all-zero columns {names} are dropped")
-    joint = rows[:0]
+    joint: Floats = rows[:0]
     if not rows.any():
         notes.append("it cannot be estimated, and its volumes are zero")
     else:

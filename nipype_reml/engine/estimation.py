@@ -18,8 +18,8 @@ from nipype_reml.errors import InputError
 if TYPE_CHECKING:
     from nipype_reml.engine.components import Component
 
-_MEMORY_SECONDS = 16  # how far back a default autoregression looks
-_ORDERS = (6, 40)
+_MEMORY_SECONDS = 36  # of a default autoregression: enough to resolve a block design's frequency
+_ORDERS = (6, 90)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

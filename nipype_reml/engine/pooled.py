@@ -117,7 +117,7 @@ def _second_moment(sample: Sample, members: Ints, modelled: Bools) -> Floats:
             block, pending = pending[:, :_VOXELS_AT_ONCE].copy(), pending[:, _VOXELS_AT_ONCE:]
             moment += block @ block.T
     pending = pending.copy()
-    return (moment + pending @ pending.T) / max(np.count_nonzero(modelled[members]), 1)
+    return (moment + pending @ pending.T) / max(int(modelled[members].sum()), 1)
 
 
 def pooled_noise(

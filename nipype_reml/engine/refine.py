@@ -53,7 +53,7 @@ def criterion_and_score(model: ExactArma11, ab: Floats, batch: Batch) -> tuple[F
         solver = model.solver(ab + nudge, basis, timeline)
         whitened = solver.whiten(batch.residuals(solver.coefficients).tile)
         values.append(model.criterion(column_dots(whitened, whitened)[: len(ab)], solver, basis))
-    return values[0], np.column_stack(values[1:] - values[0]) / _NUDGE
+    return values[0], (np.array(values[1:]) - values[0]).T / _NUDGE
 
 
 def information(ab: Floats, n: int) -> Floats:
@@ -85,7 +85,7 @@ def _best_step(
     edges = np.roll(corners, -1, axis=0) - corners
     free = ab - np.linalg.solve(hessian, score[..., None])[..., 0]
     reach = free[:, None] - corners
-    inside = (edges[:, 0] * reach[..., 1] >= edges[:, 1] * reach[..., 0]).all(axis=1)
+    inside = np.asarray((edges[:, 0] * reach[..., 1] >= edges[:, 1] * reach[..., 0]).all(axis=1))
     points = [np.where(inside[:, None] & (len(corners) > 2), free, ab)]
     for corner, edge in zip(corners, edges, strict=True):
         if edge.any():

@@ -37,11 +37,10 @@ _TILES_PER_TASK = 8
 
 def coarse_factors(grid: Grid, timeline: Timeline) -> dict[int, Floats]:
     """The Cholesky factors of the search's first level, which every voxel goes through."""
-    points = np.flatnonzero(grid.on_stride(grid.strides[0])).tolist()
-    factors = {
-        point: band_factor(correlations(*grid.points[point], grid.corcut), timeline)
-        for point in points
-    }
+    factors = {}
+    for point in np.flatnonzero(grid.on_stride(grid.strides[0])).tolist():
+        a, b = grid.points[point].tolist()
+        factors[point] = band_factor(correlations(a, b, grid.corcut), timeline)
     return {point: band for point, band in factors.items() if band is not None}
 
 

@@ -18,10 +18,10 @@ import numpy as np
 from nipype_reml.engine.arrays import (
     BLOCK,
     PANEL,
+    PITCH,
     Floats,
     Ints,
     address,
-    as_tile,
     chunks,
     kernel,
     new_tile,
@@ -65,27 +65,15 @@ def _runs(basis: Basis, timeline: Timeline, memory: int | None) -> list[_Run]:
     return found
 
 
-def stationary_covariance(phi: Floats, loading: Floats, first_row: Floats) -> Floats:
-    """The state's covariance, bordered with zeros, from its first row. All end in voxels."""
-    order, width = phi.shape
-    top = np.vstack([first_row, np.zeros(width)])
-    on_phi = phi * top[0] + top[1:]
-    covariance = np.zeros((order + 1, order + 1, width))
-    for i in reversed(range(order)):
-        change = on_phi[i] * phi[i:] + phi[i] * top[i + 1 :] + loading[i] * loading[i:]
-        covariance[i, i:order] = covariance[i + 1, i + 1 :] + change
-    return covariance
-
-
-def _widened(values: Floats) -> Floats:
-    """A tile, with the last voxel repeated as `Series.tile` repeats it."""
-    tile = as_tile(values)
-    tile[:, values.shape[1] :] = values[:, -1:]
-    return tile
+def _pitched(values: Floats) -> Floats:
+    """The last voxel is repeated, as `Series.tile` repeats it."""
+    rows = new_tile(len(values), PITCH)
+    rows[:, : values.shape[1]], rows[:, values.shape[1] :] = values, values[:, -1:]
+    return rows
 
 
 class VoxelSolver:
-    """A `Solver` for voxels with their own coefficients ``phi`` and shock ``loading``.
+    """A `Solver` for up to PANEL voxels with their own coefficients ``phi`` and shock ``loading``.
 
     Those, and ``first_row``, the covariance of each state with the series, are order × voxels.
     The gains are steady after ``memory`` kept volumes in a row; if None, never.
@@ -100,79 +88,74 @@ class VoxelSolver:
         timeline: Timeline,
         memory: int | None,
     ) -> None:
-        self._count, self._rank, self._n_rows = phi.shape[1], basis.rank, timeline.n_rows
-        self._phi, loading, first_row = map(_widened, (phi, loading, first_row))
-        order, width = self._phi.shape
-        self._runs = _runs(basis, timeline, memory)
-        start = stationary_covariance(self._phi, loading, first_row).reshape(-1, width)
-        self._predictions = new_tile(int(timeline.run_lengths.max()) + order, PANEL)
-        self._lower = as_tile(np.zeros(((self._rank + 1) ** 2, width)))
+        (order, self._count), self._rank, self._n_rows = phi.shape, basis.rank, timeline.n_rows
+        if self._count > PANEL:
+            raise ValueError(f"one solver takes {PANEL} voxels, not {self._count}")
+        self._phi, loading, first_row = map(_pitched, (phi, loading, first_row))
+        self._runs, size = _runs(basis, timeline, memory), self._rank + 1
+        self._predictions = new_tile(int(timeline.run_lengths.max()) + order, PANEL // 2)
+        self._lower = new_tile(size * size, PITCH)
+        self._lower[:] = 0
         self._held: list[tuple[Floats, Ints, Floats]] = []  # gains, kernel's model, whitened basis
-        log_det = np.zeros(width)
+        self.log_det = np.zeros(self._count)
         for run in self._runs:
-            gains = self._gains(run, loading, as_tile(start))
-            log_det -= 2 * np.log(gains[:: order + 1][:-1][run.observed > 0]).sum(axis=0)
+            gains = self._gains(run, loading, first_row)
+            scales = gains[: -order - 1 : order + 1, : self._count][run.observed > 0]
+            self.log_det -= 2 * np.log(scales).sum(axis=0)
             tables = self._phi, gains, self._predictions, run.rows, run.slots
             model = np.array([*map(address, tables), len(run.rows), order], np.int64)
-            whitened, shape = new_tile(run.columns.size, width), (*run.columns.shape, width)
+            whitened, shape = new_tile(run.columns.size, PANEL), run.columns.shape
             kernel("filter_columns")(
                 address(model), address(run.columns), *shape, address(whitened)
             )
             kernel("add_gram")(
-                address(whitened), address(run.places), *shape, self._rank + 1, address(self._lower)
+                address(whitened), address(run.places), *shape, size, address(self._lower)
             )
             self._held.append((gains, model, whitened))
-        kernel("cholesky")(address(self._lower), self._rank, self._rank + 1, width)
-        diagonal = self._lower[:: self._rank + 2][:-1, : self._count]
-        self.log_det = log_det[: self._count]
+        kernel("cholesky")(address(self._lower), self._rank, size)
+        diagonal = self._lower[:: size + 1][:-1, : self._count]
         self.design_term = 2 * np.log(diagonal).sum(axis=0) + basis.log_scale
 
-    def _gains(self, run: _Run, loading: Floats, covariance: Floats) -> Floats:
-        (order, width), steps = self._phi.shape, len(run.observed)
-        gains, scratch = new_tile((steps + 1) * (order + 1), width), new_tile(order + 1, width)
+    def _gains(self, run: _Run, loading: Floats, first_row: Floats) -> Floats:
+        order, steps = len(self._phi), len(run.observed)
+        gains, scratch = new_tile((steps + 1) * (order + 1), PITCH), new_tile((order + 2) ** 2, 8)
         gains[-order - 1], gains[-order:] = 1, 0
-        inputs, outputs = (self._phi, loading, run.observed), (covariance, scratch, gains)
-        kernel("kalman_gains")(*map(address, inputs), steps, order, width, *map(address, outputs))
+        inputs = map(address, (self._phi, loading, run.observed, first_row))
+        kernel("kalman_gains")(*inputs, steps, order, address(scratch), address(gains))
         return gains
 
     def _substitute(self, values: Floats, backward: bool = False) -> None:
         """L⁻¹ or L⁻ᵀ on each ``rank`` rows of ``values``."""
-        rank, width = self._rank, values.shape[1]
-        row, column, corner, first = (rank + 1) * width, width, 0, 0
-        if backward:
-            row, column, corner, first = (
-                -column,
-                -row,
-                (rank - 1) * (row + column),
-                (rank - 1) * width,
-            )
-        matrix = address(self._lower) + 8 * corner, row, column, rank
-        sides = address(values) + 8 * first, -width if backward else width, len(values) // rank
-        kernel("substitute")(*matrix, *sides, width)
+        rank, last = self._rank, (self._rank - 1) * backward
+        row, column = (rank + 1) * PITCH, PITCH
+        steps = (-column, -row, rank) if backward else (row, column, rank)
+        corner, first = address(self._lower) + 8 * last * (row + column), address(values[last:])
+        kernel("substitute")(
+            corner, *steps, first, -PANEL if backward else PANEL, len(values) // rank
+        )
 
     def whiten(self, tile: Floats) -> Floats:
         require_tile(tile, self._n_rows, np.float64)
-        if (width := tile.shape[1]) != self._phi.shape[1]:
-            raise ValueError(f"a solver for {self._count} voxels was given a tile of {width}")
-        result = new_tile(self._n_rows, width)
+        if tile.shape[1] != PANEL:
+            raise ValueError(f"a solver for {self._count} voxels was given {tile.shape[1]}")
+        result = new_tile(self._n_rows, PANEL)
         for run, (_, model, _) in zip(self._runs, self._held, strict=True):
-            source, target = address(tile[run.first :]), address(result[run.first :])
-            kernel("filter_tile")(address(model), source, width, target)
+            kernel("filter_tile")(*map(address, (model, tile[run.first :], result[run.first :])))
         return result
 
     def coefficients(self, tile: Floats) -> Floats:
-        white, width = self.whiten(tile), tile.shape[1]
-        sums = new_tile(self._rank, width)  # a tile has a spare row, for the padding's sums
+        white = self.whiten(tile)
+        sums = new_tile(self._rank, PANEL)  # a tile has a spare row, for the padding's sums
         sums[:] = 0
         for run, (_, _, whitened) in zip(self._runs, self._held, strict=True):
-            tables = address(whitened), address(run.places), *run.columns.shape, width
+            tables = address(whitened), address(run.places), *run.columns.shape
             kernel("add_projections")(*tables, address(white[run.first :]), address(sums))
         self._substitute(sums)
         self._substitute(sums, backward=True)
         return sums
 
     def times_root(self, rows: Floats) -> Floats:
-        values = new_tile(rows.size, self._phi.shape[1])
+        values = new_tile(rows.size, PANEL)
         values[:] = rows.reshape(-1, 1)
         self._substitute(values)
         return values[:, : self._count].T.reshape(self._count, *rows.shape)

@@ -43,7 +43,8 @@ def _all_tied(count: int) -> Ints:
 
 def top_ties(keys: Floats) -> Ints:
     """The positions of the largest key, in the order that the sort gives them."""
-    top, pending, found = keys.max(), [np.arange(len(keys))], []
+    pending: list[Ints] = [np.arange(len(keys))]
+    top, found = keys.max(), []
     while pending:
         items = pending.pop()
         tied = keys[items] == top

@@ -102,7 +102,7 @@ class _InputSpec(CommandLineInputSpec):
         return hash_value(key | {"engine": engine_version()})
 
 
-RemlfitInputSpec = type(_InputSpec)(
+RemlfitInputSpec = type(TraitedSpec)(
     "RemlfitInputSpec",
     (_InputSpec,),
     {"__module__": __name__}

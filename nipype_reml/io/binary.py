@@ -62,8 +62,9 @@ class DataFile:
 
     @contextmanager
     def _decompressing(self) -> Iterator[None]:
-        from isal.isal_zlib import error as inflate_error
+        from isal import isal_zlib
 
+        inflate_error: Any = isal_zlib.error
         try:
             yield
         except EOFError:

@@ -66,7 +66,8 @@ class Space:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Space":
-        return cls(**fields | {"shape": tuple(fields["shape"])})
+        typed: dict[str, Any] = fields | {"shape": tuple(fields["shape"])}
+        return cls(**typed)
 
     def grid_of(self, values: np.ndarray) -> np.ndarray:
         """One value for each voxel, as (x, y, z)."""

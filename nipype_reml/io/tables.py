@@ -101,7 +101,7 @@ class Table:
             if _PLAIN.fullmatch(" ".join(cells)):
                 with suppress(ValueError):  # the careful reading below says what is wrong
                     values[place] = list(map(float, cells))
-        for place in np.flatnonzero(~np.isfinite(values).all(axis=1)):
+        for place in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
             values[place] = [self._value(chosen[place], column, finite) for column in wanted]
         return values
 

@@ -168,12 +168,13 @@ def parse_arguments(arguments: Sequence[str], environment: Mapping[str, str]) ->
     if force.startswith("Y"):
         parser.options["goforit"] = True
     existing = {"OVERWRITE": "overwrite", "YES": "rename"}.get(deconflict, "refuse")
+    parser.job.setdefault("existing", existing)
     job = Job(
         Options(**parser.options),
         parser.outputs,
         compressor=compressor,
         command=shlex.join(["remlfit", *arguments]),
-        **{"existing": existing} | parser.job,
+        **parser.job,
     )
     if job.engine not in (None, *ENGINES):
         raise InputError(f"-engine is {' or '.join(ENGINES)}, not {job.engine!r}")

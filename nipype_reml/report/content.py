@@ -138,7 +138,10 @@ def _noise_sentence(mapped: MappedFit) -> str:
             ", shrunk toward the mean over voxels by empirical Bayes, with each test's degrees of "
             "freedom reduced for the uncertainty that remained"
         ) * (model.settings()["centre"] is not None)
-        return f"autoregressive of order up to {order}, from bias-corrected Yule-Walker estimates{shrunk}"
+        return (
+            f"autoregressive of order up to {order}, from bias-corrected "
+            f"Yule-Walker estimates{shrunk}"
+        )
     family = {"ar1": "AR(1)", "ma1": "MA(1)"}.get(grid.family if grid else "", "ARMA(1,1)")
     criterion = "restricted maximum likelihood" if model.restricted else "maximum likelihood"
     if isinstance(model, Arma11) and not grid:

@@ -93,12 +93,9 @@ def _mosaic(space: Space, voxels: Ints, values: Floats) -> tuple[Floats, float]:
 
 
 @_png
-def brain_map(
-    title: str, space: Space, voxels: Ints, values: Floats, threshold: float | None = None
-) -> Figure:
+def brain_map(space: Space, voxels: Ints, values: Floats, threshold: float | None = None) -> Figure:
     """Slices of a volume, or a histogram of other data. Below ``threshold``, voxels are grey."""
     figure, axes = _axes(10, 1.7)
-    axes.set_title(title, loc="left")
     if space.kind != "volume" or space.shape[1:] == (1, 1):
         axes.hist(values, bins=60, color="steelblue")
         if threshold is not None and np.isfinite(threshold):

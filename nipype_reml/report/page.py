@@ -32,6 +32,7 @@ _HEAD = """<!DOCTYPE html>
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h2 { border-bottom: 1px solid #ccc; margin-top: 1.5em }
 img { max-width: 100% }
+figure { margin: .5em 0 }
 .pair img { max-width: 49%; vertical-align: top }
 .advice { background: #fff4d6; padding: .5em 1em }
 table { border-collapse: collapse }
@@ -49,6 +50,10 @@ def _image(png: bytes, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">'
 
 
+def _captioned(png: bytes, caption: str) -> str:
+    return f"<figure>{_tag('figcaption', caption)}{_image(png, 'map')}</figure>"
+
+
 def _fit_parts(mapped: MappedFit, data: Dataset) -> Iterator[str]:
     fit, design, space = mapped.fit, mapped.fit.design, mapped.space
     yield _tag("h3", "Design")
@@ -63,7 +68,7 @@ def _fit_parts(mapped: MappedFit, data: Dataset) -> Iterator[str]:
     for label, values in list(fit.noise.model.maps(fit.noise.parameters).items())[:_NOISE_MAPS]:
         name = {"lam": "λ"}.get(label, label)
         title = f"{name}: median {np.median(values):.2f}"
-        yield _image(figures.brain_map(title, space, mapped.voxels, values), f"map of {name}")
+        yield _captioned(figures.brain_map(space, mapped.voxels, values), title)
     if shares:
         at_edge = ", ".join(f"{label} in {share:.1%}" for label, share in shares.items())
         yield _tag("p", f"At the grid's edge: {at_edge} of {counted(len(fit), space.unit)}.")
@@ -80,8 +85,7 @@ def _map_parts(found: StatMap) -> Iterator[str]:
         yield _tag("p", f"{symbol}: nothing passes FDR q ≤ {FDR}.")
         return
     title = f"{symbol}: {passing} pass FDR q ≤ {FDR}, at a magnitude of {threshold:.2f}"
-    picture = figures.brain_map(title, found.space, found.voxels, found.values, threshold)
-    yield _image(picture, f"{found.name}, {title}")
+    yield _captioned(figures.brain_map(found.space, found.voxels, found.values, threshold), title)
     yield "<table><tr><th>Peak</th><th>Cluster size</th><th>Place</th></tr>"
     for value, size, place in peaks(found, threshold):
         yield f"<tr>{_tag('td', f'{value:.2f}')}{_tag('td', str(size))}{_tag('td', place)}</tr>"

@@ -47,7 +47,7 @@ def _surface_images(values: Floats, tr: float) -> dict[str, Any]:
     """``values`` (nodes × volumes) as both hemispheres in GIFTI, and as CIFTI."""
     from nibabel import cifti2, gifti
 
-    images, half = {}, len(values) // 2
+    images, half = dict[str, Any](), len(values) // 2
     for hemi, part in (("L", values[:half]), ("R", values[half : 2 * half])):
         arrays = [gifti.GiftiDataArray(volume, "time series") for volume in part.T]
         images[f"hemi-{hemi}_space-fsaverage5_bold.func.gii"] = gifti.GiftiImage(darrays=arrays)

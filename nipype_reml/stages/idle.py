@@ -20,7 +20,8 @@ def without(options: Options, names: Collection[str], reason: str) -> Options:
         return options
     verb = "has" if len(given) == 1 else "have"
     log.warning("%s %s no effect %s", listed([flag_of(name) for name in given]), verb, reason)
-    return replace(options, **{name: OPTIONS[name].default for name in given})
+    defaults: dict[str, Any] = dict.fromkeys(given)
+    return replace(options, **defaults)
 
 
 def effective_options(options: Options) -> Options:

@@ -25,7 +25,7 @@ def _data_bytes(options: Options) -> int:
 def memory_needed(stage: Stage, inputs: Mapping[str, Any]) -> int:
     """Bytes, from those of a stage's inputs that are known so far."""
     names = ("bold", "mask", "dsort", "jobs", "maxmem")
-    options, size = Options(**{name: inputs.get(name) for name in names}), 0
+    options, size = Options(**{name: inputs[name] for name in names if name in inputs}), 0
     # A faulty input is for the stage itself to report.
     with suppress(InputError, OSError):
         if options.bold and "jobs" in stage.options:
