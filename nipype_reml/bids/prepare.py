@@ -87,7 +87,7 @@ def bold_prep(
     def volumes() -> Iterator[Floats]:
         for run, mean in zip(runs, means, strict=True):
             level = inside(mean)
-            for values in (inside(data.volume(index)) for index in run):
+            for values in (inside(data.volume(index).astype(float)) for index in run):
                 yield 100 * values / level if settings["scale"] else values
 
     with output_folder(out_dir) as folder:

@@ -13,7 +13,7 @@ def gam(lag: Floats, shape: tuple[float, float] | None = None) -> Floats:
     end, time = scale * (power + 9.9 * math.sqrt(power)) if shape else 11.1, np.maximum(lag, 0)
     with np.errstate(divide="ignore"):
         response = np.exp(power * (np.log(time / (power * scale)) + 1) - time / scale)
-    return np.where(lag <= end, response, 0)
+    return np.where(lag <= end + 1e-6, response, 0)
 
 
 def _step_response(lag: Floats) -> Floats:
@@ -33,7 +33,7 @@ def block(lag: Floats, duration: float, peak: float | None = None) -> Floats:
 
     top = unscaled(np.array(duration / -math.expm1(-duration / 4)))
     height = peak / top if peak else 24 * math.exp(4) / 4**4
-    return np.where(lag <= duration + 15, unscaled(lag), 0) * height
+    return np.where(lag < duration + 15, unscaled(lag), 0) * height
 
 
 def tents(lag: Floats, first: float, last: float, count: int) -> Floats:

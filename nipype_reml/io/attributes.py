@@ -15,6 +15,7 @@ _ENTITY = re.compile(r"&(?:\w{2,4}|#([0-9]{1,4})|#x([0-9a-fA-F]{1,3}));")
 _HEAD_ENTRY = re.compile(
     rb"\s*type\s*=\s*(string|integer|float)-attribute\s+name\s*=\s*(\S+)\s+count\s*=\s*(\d{1,15})"
 )
+_DOF = r"[0-9]+(?:\.[0-9]+)?(?:e\+[0-9]+)?"
 _NEXT_ENTRY = re.compile(rb"\s+type\s*=")
 _ELEMENT = re.compile(r"<AFNI_atr\b([^<>]*)>([^<]*)</")
 
@@ -170,5 +171,7 @@ def statistics_of(attributes: Attributes, count: int) -> list[Distribution | Non
     symbols = text_of(attributes, "BRICK_STATSYM").split(";")
     if len(symbols) != count:
         return [None] * count
-    matches = [re.fullmatch(r"(\w+)\(([0-9.,e+]+)\)", symbol.strip()) for symbol in symbols]
+    matches = [
+        re.fullmatch(rf"(\w+)\(({_DOF}(?:,{_DOF})*)\)", symbol.strip()) for symbol in symbols
+    ]
     return [m and Distribution(m[1], tuple(map(float, m[2].split(",")))) for m in matches]

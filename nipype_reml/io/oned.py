@@ -5,6 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.lists import number_list, select
@@ -15,7 +16,11 @@ from nipype_reml.io.tables import read_table
 
 def _inline_values(text: str) -> Floats:
     """``1D: 1 2 | 3 4`` has two columns; values run down each."""
-    columns = [number_list(part) for part in text[3:].replace("\\", "|").split("|", 10_000)]
+    parts = text[3:].replace("\\", "|").split("|")
+    limits.require_within(len(parts), limits.COLUMNS, "columns")
+    columns = [
+        number_list(part, min(limits.VOLUMES, limits.TABLE_CELLS // len(parts))) for part in parts
+    ]
     if not len(columns[0]) or len({len(column) for column in columns}) > 1:
         raise InputError("its columns must hold numbers, and be of one length")
     return np.column_stack(columns)

@@ -3,13 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import attrs
 from pydra.workers import slurm
 
 from nipype_reml.stages.needs import memory_needed, sbatch_options
 
 
-@attrs.define
 class SlurmWorker(slurm.SlurmWorker):
     """Asks for the memory and CPUs that each stage needs. ``sbatch_args`` take precedence."""
 

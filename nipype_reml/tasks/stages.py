@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
+import attrs
 from pydra.compose import python
 from pydra.utils.general import attrs_values
 from pydra.utils.hash import hash_function
@@ -57,7 +58,7 @@ def _converter(name: str) -> Callable[[Any], Any]:
     def convert(value: Any) -> Any:
         if isinstance(value, StateArray):
             return StateArray(map(convert, value))
-        return value if is_lazy(value) else made_absolute(name, value)
+        return value if is_lazy(value) or value is attrs.NOTHING else made_absolute(name, value)
 
     return convert
 

@@ -20,6 +20,7 @@ _ALWAYS = (
     "addbase",
     "slibase",
     "slibase_sm",
+    "dsort",
     "statmask",
 )
 _FROM_INPUTNODE = "inputnode"
@@ -28,13 +29,17 @@ _FROM_INPUTNODE = "inputnode"
 class _InputSpec(TraitedSpec):
     """Unlike Nipype's own for an inputnode, it refuses a field that nothing would read."""
 
+    vars().update({name: trait_for(name) for name in _ALWAYS})
+
+
+class _InputSpecWithAB(_InputSpec):
+    ab = trait_for("ab")
+
 
 class _Inputs(IdentityInterface):
     def __init__(self, fields: list[str]) -> None:
         super().__init__(fields, mandatory_inputs=False)
-        self.inputs = _InputSpec()
-        for name in fields:
-            self.inputs.add_trait(name, trait_for(name))
+        self.inputs = _InputSpecWithAB() if "ab" in fields else _InputSpec()
 
 
 def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: Any) -> Workflow:
@@ -74,7 +79,7 @@ def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: An
     options_for("init_reml_wf", OPTIONS, options | pending)
     values = effective_values(options | pending)
 
-    fields = [*_ALWAYS, "dsort", *["ab"] * ("ab" in values)]
+    fields = [*_ALWAYS, *["ab"] * ("ab" in values)]
     inputnode = Node(_Inputs(fields), _FROM_INPUTNODE)
     for field in fields:
         if field in values and field not in pending:

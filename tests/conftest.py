@@ -1,0 +1,76 @@
+import os
+import shlex
+import shutil
+
+import pytest
+from hypothesis import settings
+from support import Finished
+
+os.environ.update(NO_ET="1", NIPYPE_NO_ET="1")
+for name in [name for name in os.environ if name.startswith("AFNI_")]:
+    del os.environ[name]
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=150
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def example():
+    from nipype_reml.simulate import simulate_example
+
+    return simulate_example(seed=3, shape=(9, 10, 6), run_lengths=(64, 56), n_censored=5)
+
+
+@pytest.fixture(scope="session")
+def example_folder(example, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("example")
+    example.write(folder)
+    return folder
+
+
+@pytest.fixture
+def here(example_folder, tmp_path, monkeypatch):
+    """The working folder holds a copy of the example."""
+    shutil.copytree(example_folder, tmp_path / "run")
+    monkeypatch.chdir(tmp_path / "run")
+    return tmp_path / "run"
+
+
+def _runner(main, capfd):
+    def run(line, status=0):
+        capfd.readouterr()
+        finished = Finished(main(shlex.split(line)), *capfd.readouterr())
+        assert finished.status == status, finished.err
+        return finished
+
+    return run
+
+
+@pytest.fixture
+def remlfit(here, capfd):
+    from nipype_reml.cli.remlfit import main
+
+    return _runner(main, capfd)
+
+
+@pytest.fixture
+def refused(remlfit):
+    """The command fails, says each of the words, and leaves the folder as it was."""
+
+    def run(line, *words):
+        before = sorted(os.listdir())
+        message = remlfit(line, status=1).err
+        assert all(str(word) in message for word in words), message
+        assert sorted(os.listdir()) == before
+        return message
+
+    return run
+
+
+@pytest.fixture
+def remlfit_bids(tmp_path, monkeypatch, capfd):
+    from nipype_reml.cli.bids import main
+
+    monkeypatch.chdir(tmp_path)
+    return _runner(main, capfd)

@@ -1,0 +1,103 @@
+"""Response models, z for huge statistics, and the second level."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from nilearn.glm.first_level import compute_regressor
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+from nipype_reml.bids.contrasts import safe_labels
+from nipype_reml.bids.estimates import Estimate, SecondLevel, p_and_z
+from nipype_reml.bids.hrf import Response
+from nipype_reml.engine.fdr import Distribution
+from nipype_reml.io.space import Space
+
+EVENTS = np.array([[10.3, 41, 77.7], [4, 11.5, 2], [1, -2, 0.5]])
+TIMES = 0.4 + 1.5 * np.arange(80)
+
+
+@pytest.mark.parametrize(
+    "name", ["spm", "glover", "spm + derivative", "glover + derivative + dispersion"]
+)
+def test_canonical_responses_are_nilearns(name):
+    expected = compute_regressor(EVENTS, name, TIMES, oversampling=300)[0]
+    assert_allclose(Response.named(name).regressors(*EVENTS, TIMES, 1.5), expected, atol=0.015)
+
+
+def test_an_instantaneous_event_weighs_one_second():
+    impulse, brief = (
+        Response.named("spm").regressors(np.array([9.0]), np.array([d]), np.ones(1), TIMES, 1.5)
+        for d in (0, 0.1)
+    )
+    assert_allclose(impulse, brief * 10, atol=0.005)
+
+
+def test_fir_counts_volumes_from_each_onset():
+    columns = Response.named("FIR(3)").regressors(
+        np.array([3.0, 4.4]), np.zeros(2), np.array([1, 2.0]), np.arange(7) * 1.5, 1.5
+    )
+    assert columns.T.tolist() == [
+        [0, 0, 1, 2, 0, 0, 0],
+        [0, 0, 0, 1, 2, 0, 0],
+        [0, 0, 0, 0, 1, 2, 0],
+    ]
+
+
+def test_block_integrates_its_kernel_and_peaks_where_told():
+    lags = np.arange(0, 25, 0.05)
+    expected = np.array(
+        [integrate.quad(lambda t: t**4 * np.exp(-t), max(lag - 10, 0), lag)[0] for lag in lags]
+    )
+    for name, peak in (("BLOCK(10,2)", 2), ("BLOCK", 1)):
+        found = Response.named(name).regressors(np.zeros(1), np.full(1, 10), np.ones(1), lags, 1)[
+            :, 0
+        ]
+        assert_allclose(found, peak * expected / expected.max(), atol=1e-3)
+
+
+@pytest.mark.parametrize("dof", [5, 200, 20_000])
+def test_z_stays_finite_and_accurate(dof):
+    t = np.array([0.5, 3, 30, 45, 300, 1e4, 1e12])
+    p, z = p_and_z(np.r_[t, -t], Distribution("Ttest", (dof,)))
+    assert_allclose(p[[0, 1, 7]], stats.t.sf([0.5, 3, -0.5], dof))
+    assert_allclose(z[7:], -z[:7])
+    for value, found in zip(t, z, strict=False):
+        # The tail as an integral, relative to the density at its edge.
+        edge, step = stats.t.logpdf(value, dof), (dof + value**2) / ((dof + 1) * value)
+        area = integrate.quad(
+            lambda u, v=value, s=step, e=edge: np.exp(stats.t.logpdf(v + s * u, dof) - e), 0, np.inf
+        )[0]
+        assert_allclose(special.log_ndtr(-found), edge + np.log(area * step), rtol=1e-6)
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+def test_the_second_level_is_weighted_least_squares(fixed):
+    rng, design = np.random.default_rng(0), np.array([[1, 0], [1, 0], [1, 0], [0, 1], [0, 1.0]])
+    effects, variances = rng.normal(size=(5, 3)), rng.uniform(0.5, 2, (5, 3))
+    common = (
+        {},
+        Space("table", (3, 1, 1)),
+        np.arange(3),
+        np.ones(3),
+        Distribution("Ttest", (50,)),
+        ["source"],
+        [],
+    )
+    level = SecondLevel(
+        [Estimate("c", *common, e, v) for e, v in zip(effects, variances, strict=True)],
+        design,
+        fixed,
+    )
+    model = sm.WLS(effects[:, 1], design, 1 / variances[:, 1] if fixed else 1)
+    expected = model.fit(cov_type="fixed scale") if fixed else model.fit()
+    t, f = level.test("d", np.array([[1, -1.0]]), "t", []), level.test("f", np.eye(2), "F", [])
+    assert_allclose(t.statistic[1], np.ravel(expected.t_test([1, -1]).tvalue))
+    assert_allclose(f.statistic[1], expected.f_test(np.eye(2)).fvalue)
+    assert t.dof == (250 if fixed else 3)
+
+
+def test_safe_labels_never_collide():
+    labels = safe_labels(["a-b", "a b", "aB", "AB", "漢", "字", "é"])
+    assert len({label.lower() for label in labels.values()}) == 7
+    assert all(label.isalnum() and label.isascii() for label in labels.values())

@@ -1,0 +1,171 @@
+"""Kernels, tails, FDR, filters and the simulator, each against something independent."""
+
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from statsmodels.tsa.arima_process import arma_acf
+from support import ROOT, make_problem, values
+
+import nipype_reml
+from nipype_reml.engine import arrays
+from nipype_reml.engine.automask import automask
+from nipype_reml.engine.fdr import Distribution, fdr_curve, q_values
+from nipype_reml.engine.median import median_filter
+from nipype_reml.engine.native import compiler, store
+from nipype_reml.engine.operators import multiplier
+from nipype_reml.engine.tails import f_tail
+from nipype_reml.engine.threads import default_jobs
+from nipype_reml.engine.tie_order import top_ties
+from nipype_reml.simulate import arma_noise, simulate_example
+
+
+@given(st.integers(1, 30), st.integers(1, 30), st.floats(0, 1), st.integers(0, 99))
+def test_an_operator_is_its_matrix(rows, columns, density, seed):
+    rng = np.random.default_rng(seed)
+    matrix = (
+        rng.normal(size=(rows, columns))
+        * (rng.random(columns) < density)
+        * (rng.random((rows, 1)) < 0.8)
+    )
+    tile = arrays.as_tile(rng.normal(size=(columns, 70)))
+    product, energy = multiplier(matrix).with_energy(tile)
+    assert_allclose(product, matrix @ tile, atol=1e-12)
+    assert_allclose(energy, (product**2).sum(axis=0))
+
+
+def test_a_kernel_is_never_given_the_wrong_layout():
+    with pytest.raises(ValueError, match="tile"):
+        multiplier(np.eye(3)) @ np.ones((3, 5))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names x86 CPUs")
+@pytest.mark.parametrize("cpu", [("x86-64", "+sse2"), ("haswell", "+avx,+avx2,+fma")])
+@pytest.mark.parametrize("noise", ["arma11", "ar:3"])
+def test_narrower_cpus_give_the_same_numbers(cpu, noise, monkeypatch):
+    if not set(cpu[1].split(",")) <= set(compiler.host()[1].split(",")):
+        pytest.skip(f"this CPU cannot run {cpu[0]} code")
+    problem = make_problem()
+    data = np.asfortranarray(problem.data)
+    expected = nipype_reml.fit(data, problem.design, noise=noise, **problem.timing)
+    monkeypatch.setattr(compiler, "host", lambda: cpu)
+    arrays.kernel.cache_clear()
+    try:
+        found = nipype_reml.fit(data, problem.design, noise=noise, **problem.timing)
+        assert_allclose(found.test(np.eye(7)).t, expected.test(np.eye(7)).t, rtol=1e-6)
+        assert_allclose(found.ljung_box, expected.ljung_box, rtol=1e-6)
+    finally:
+        arrays.kernel.cache_clear()
+
+
+def test_the_kernel_store_survives_damage_and_distrusts_a_shared_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert store.stored("key", lambda: b"first") == b"first"
+    assert store.stored("key", lambda: b"second") == b"first"
+    (path,) = (tmp_path / "nipype-reml").iterdir()
+    path.write_bytes(path.read_bytes()[:-1])
+    assert store.stored("key", lambda: b"third") == b"third"
+    path.parent.chmod(0o777)
+    assert store.stored("key", lambda: b"fourth") == b"fourth"
+
+
+def test_it_fits_with_nowhere_to_cache():
+    code = (
+        "import nipype_reml; print(nipype_reml.fit([1., 3, "
+        "2, 6] * 5, [1.] * 20, ols=True).beta[0, 0])"
+    )
+    environment = os.environ | {"XDG_CACHE_HOME": os.devnull}
+    assert float(
+        subprocess.check_output([sys.executable, "-c", code], env=environment)
+    ) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("top", [1, 2, 7, 300])
+@pytest.mark.parametrize("bottom", [1, 3, 28.5, 400, 1e5])
+def test_tails_are_scipys(top, bottom):
+    p = np.concatenate([np.logspace(-15, -1, 30), np.linspace(0.1, 0.9999, 30)])
+    f = stats.f.isf(p, top, bottom)
+    f = f[np.isfinite(f)]
+    assert_allclose(f_tail(f, top, bottom), stats.f.sf(f, top, bottom), rtol=2e-4)
+
+
+def test_each_distribution_has_its_tail():
+    x = np.linspace(0.01, 0.6, 20)
+    assert_allclose(Distribution("Ttest", (40,)).tail(9 * x), 2 * stats.t.sf(9 * x, 40), rtol=2e-4)
+    assert_allclose(Distribution("Beta", (1.5, 20)).tail(x), stats.beta.sf(x, 1.5, 20), rtol=2e-4)
+    assert_allclose(Distribution("Chisq", (12,)).tail(80 * x), stats.chi2.sf(80 * x, 12), rtol=2e-4)
+
+
+def test_q_is_benjamini_hochberg_and_the_curve_follows_it():
+    t = np.random.default_rng(0).standard_t(50, 200) + 3 * (np.arange(200) < 40)
+    t[0], null = 9, Distribution("Ttest", (50,))
+    magnitudes, q = q_values(t, null)
+    expected = stats.false_discovery_control(2 * stats.t.sf(magnitudes, 50))
+    assert_allclose(q, expected, rtol=2e-4)
+    start, step, *curve = fdr_curve(t, null)
+    at_points = np.interp(
+        start + step * np.arange(len(curve)), magnitudes, stats.norm.isf(expected / 2)
+    )
+    assert_allclose(curve, at_points, atol=1e-3)
+    assert fdr_curve(t[:10], null) is None
+
+
+@given(st.lists(st.integers(0, 4), min_size=1, max_size=200))
+def test_top_ties_orders_exactly_the_largest(keys):
+    assert sorted(top_ties(np.array(keys, float))) == [
+        k for k, key in enumerate(keys) if key == max(keys)
+    ]
+
+
+@pytest.mark.parametrize("radius", [0.1, 3.1, 5, -1.5, 1e9])
+def test_median_filter_by_brute_force(radius):
+    rng, size = np.random.default_rng(0), np.array([2.0, 3, 3.5])
+    volume, mask = rng.random((5, 4, 3)), rng.random((5, 4, 3)) < 0.7
+    places = np.argwhere(mask) * (size if radius > 0 else 1)
+    reach = max(radius, 2.02) if radius > 0 else -radius
+    expected = [
+        np.median(volume[mask][np.linalg.norm(places - p, axis=1) <= reach]) for p in places
+    ]
+    filtered = median_filter(volume, mask, radius, size)
+    assert_allclose(filtered[mask], expected, rtol=1e-6)
+    assert not filtered[~mask].any()
+
+
+def test_automask_keeps_the_head_fills_holes_and_drops_specks():
+    radius = np.linalg.norm(np.indices((30, 30, 30)) - 14.5, axis=0)
+    image = np.where(radius < 11, 1000.0, 10.0) * np.random.default_rng(0).uniform(
+        0.9, 1.1, radius.shape
+    )
+    image[radius < 3], image[1, 1, 1] = 10, 1000
+    assert_array_equal(automask(image), radius < 11)
+
+
+def test_simulated_noise_is_stationary_arma():
+    noise = arma_noise(6, np.full(200_000, 0.7), -0.3, 0)
+    assert_allclose((noise[0] * noise).mean(axis=1), arma_acf([1, -0.7], [1, -0.3], 6), atol=0.01)
+    assert_allclose(noise.var(axis=1), 1, atol=0.015)
+
+
+def test_the_shipped_example_is_the_simulators(tmp_path):
+    written = simulate_example().write(tmp_path)
+    for name in ("bold", "mask", "active"):
+        assert_array_equal(values(written[name]), values(ROOT / "data" / written[name].name))
+    assert_allclose(
+        np.loadtxt(written["matrix"]), np.loadtxt(ROOT / "data" / "design.xmat.1D"), atol=1e-12
+    )
+    assert sum(path.stat().st_size for path in (ROOT / "data").iterdir()) < 1e6
+
+
+def test_default_jobs(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "5")
+    assert default_jobs() == 5
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {1, 4, 6}, raising=False)
+    assert default_jobs() == 3

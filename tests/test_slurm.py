@@ -1,0 +1,68 @@
+"""Two subjects through each engine, on a real Slurm in a network namespace of its own."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from support import ROOT, values
+
+NEEDED = ("sbatch", "slurmctld", "slurmd", "slurmdbd", "munged", "mariadbd", "ip", "unshare")
+ISOLATED = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
+
+
+def why_not():
+    if missing := [name for name in NEEDED if not shutil.which(name)]:
+        return f"Slurm is not installed: no {', '.join(missing)}"
+    if subprocess.run([*ISOLATED, "true"], capture_output=True).returncode:
+        return "this user may not create namespaces"
+    return None
+
+
+@pytest.mark.parametrize(
+    ("script", "plugin"), [("subjects_nipype.py", "SLURM"), ("subjects_pydra.py", "slurm")]
+)
+def test_two_subjects(remlfit, here, script, plugin):
+    if reason := why_not():
+        pytest.skip(reason)
+    accounts = "sacct --allocations --noheader --parsable2 --format=State,ReqMem,ReqCPUS"
+    job = [
+        "sh",
+        "-c",
+        f'"$@" && sleep 2 && {accounts}',
+        "sh",
+        sys.executable,
+        ROOT / "workflows" / script,
+        here / "work",
+        plugin,
+    ]
+    # Sockets need a short path.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cluster:
+        command = [*ISOLATED, "bash", Path(__file__).with_name("slurm_cluster.sh"), cluster, *job]
+        finished = subprocess.run(
+            command,
+            capture_output=True,
+            text=True,
+            timeout=400,
+            env=os.environ | {"LOGNAME": "test"},
+        )
+    assert finished.returncode == 0, finished.stderr[-3000:]
+    jobs = re.findall(r"^(\w+)\|(\d+)M\|1$", finished.stdout, re.M)
+    assert [state for state, _ in jobs] == ["COMPLETED"] * 18  # 3 stages a subject, then 3 a radius
+    assert len({memory for _, memory in jobs}) > 1
+    expected = set()
+    for subject in ("work/sub-1", "work/sub-2"):
+        for radius in (5, 8):
+            files = (
+                f"-input {subject}/bold.nii.gz -mask {subject}/mask.nii.gz "
+                f"-matrix {subject}/design.xmat.1D"
+            )
+            remlfit(f"{files} -Mfilt {radius} -tout -Rbuck b.nii -overwrite")
+            expected.add(values("b.nii").tobytes())
+    assert {
+        values(line).tobytes() for line in finished.stdout.splitlines() if line.endswith(".nii.gz")
+    } == expected
