@@ -146,8 +146,7 @@ def test_pybids_and_the_validator_accept_the_output(app, with_report):
     layout = BIDSLayout("out", validate=False, config=["bids", "derivatives", ENTITIES])
     (found,) = layout.get(contrast="face", stat="z", extension=".nii.gz")
     assert (
-        found.relpath
-        == "sub-02/ses-a/func/sub-02_ses-a_task-faces_space-MNI152NLin2009cAsym"
+        found.relpath == "sub-02/ses-a/func/sub-02_ses-a_task-faces_space-MNI152NLin2009cAsym"
         "_contrast-face_stat-z_statmap.nii.gz"
     )
     assert found.get_metadata()["Test"] == "t"

@@ -245,3 +245,37 @@ def test_paths_with_spaces_and_brackets(remlfit, how):
     )
     remlfit(f"{BASE} -Rbuck expected.nii")
     assert_allclose(values("sub [1] (é)/my stats[1]+orig.HEAD"), values("expected.nii"))
+
+
+@pytest.mark.parametrize("cell", ["#VALUE!", "#DIV/0!", "#12.25"])
+def test_a_row_that_starts_with_a_hash_is_not_dropped(tmp_path, cell):
+    path = tmp_path / "events.tsv"
+    path.write_text("# a comment\n" + NAMED.replace("12.25", cell) + "# another, at the end\n")
+    with pytest.raises(InputError, match=f"events.tsv: line 4, column 'onset'.*{cell}"):
+        read_events(path, [])
+
+
+@pytest.mark.parametrize("old", ["0.001", "12.25", "1.75"])
+def test_a_spreadsheet_error_is_not_a_comment(tmp_path, old):
+    (tmp_path / "x.1D").write_text(ROWS.replace(old, "#REF!"))
+    with pytest.raises(InputError, match=r"x.1D: line \d, column \d.*#REF!"):
+        read_1d(parse_source(str(tmp_path / "x.1D")))
+
+
+def test_glt_names_in_another_case(tmp_path):
+    (tmp_path / "x.tsv").write_text("Face\tgo\tGO\n" + ROWS)
+    design = read_matrix(str(tmp_path / "x.tsv"))[0]
+    assert read_glt("SYM: face -GO", "g", design).weights.tolist() == [[1, 0, -1]]
+    with pytest.raises(InputError, match="no stimulus or column 'Go'"):
+        read_glt("SYM: Go", "g", design)
+
+
+def test_a_heading_typed_as_words(tmp_path):
+    (tmp_path / "events.tsv").write_text("Onset\tDuration\tTrial Type\n1\t2\tgo\n")
+    assert read_events(tmp_path / "events.tsv", []).conditions(None, []) == ["go"]
+
+
+def test_a_guessed_code_page_is_reported(tmp_path, caplog):
+    (tmp_path / "a.json").write_bytes('{"name": "Миме", "x": NaN}'.encode("cp1251"))
+    assert np.isnan(read_json(tmp_path / "a.json")["x"])
+    assert "a.json is not UTF-8" in caplog.text

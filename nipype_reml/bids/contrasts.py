@@ -138,7 +138,7 @@ def safe_labels(names: Iterable[str]) -> dict[str, str]:
     """Letters and digits only. Names that would collide get a mark that depends on them alone.
 
     >>> safe_labels(["go-left", "go left", "stop_all"])
-    {'go-left': 'goLeftX2c1e', 'go left': 'goLeftX0eb0', 'stop_all': 'stopAll'}
+    {'go-left': 'goLeftX7da7', 'go left': 'goLeftX3fd2', 'stop_all': 'stopAll'}
     """
     labels = {name: _camel_case(name) for name in names}
     counts = Counter(label.lower() for label in labels.values())  # some disks ignore case

@@ -55,6 +55,8 @@ def _columns(name: str, symbols: dict[str, range], design: Design) -> tuple[list
         return list(symbols[name]), False
     match = _NAME.fullmatch(name)
     bare = (match[1] or match[2] or "") if match else name
+    alike = [known for known in symbols if known.casefold() == bare.casefold()]
+    bare = alike[0] if len(alike) == 1 else bare
     if not match or bare not in symbols:
         known = [stimulus.name for stimulus in design.stimuli] or list(design.labels)
         raise InputError(

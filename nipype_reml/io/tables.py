@@ -19,6 +19,8 @@ _MISSING = {"", "n/a", "na", "nan", "-nan", "#n/a", "<na>"}
 _INFINITE = re.compile(r"[-+−]?inf(?:inity)?", re.I)
 _THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}")
 _REPEAT = re.compile(r"([0-9]{1,15})[@*](\S+)")
+_SHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)", re.I)
+_COMMENT = re.compile(rf"(?:^|\s)(?!{_SHEET_ERROR.pattern})#.*", re.I)
 _PLAIN = re.compile(r"[-+0-9.eE ]*")
 
 
@@ -29,7 +31,7 @@ def is_missing(cell: str, word: bool = False) -> bool:
 
 def _is_value(cell: str) -> bool:
     special = is_missing(cell) or _INFINITE.fullmatch(cell) or DECIMAL_COMMA.fullmatch(cell)
-    return bool(special) or number(cell) is not None
+    return bool(special or _SHEET_ERROR.fullmatch(cell)) or number(cell) is not None
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ class Table:
         return len(self.rows[0]) if self.rows else len(self.names)
 
     def find(self, name: str) -> int | None:
-        """The column of that name; failing that, of that name in another case."""
-        for fold in (str, str.casefold):
+        """The column of that name; failing that, of that name in another case or with spaces."""
+        for fold in (str, lambda text: re.sub("[ _-]+", "_", text.casefold())):
             found = [k for k, known in enumerate(self.names) if fold(known) == fold(name)]
             if len(found) > 1:
                 raise InputError(f"columns {listed([k + 1 for k in found])} are all named {name!r}")
@@ -159,6 +161,24 @@ def _rectangular(names: list[str], rows: list[list[str]], lines: list[int]) -> T
     return Table(tuple(names[:width] + [""] * (width - len(names))) if names else (), rows, lines)
 
 
+def _content(text: str, has_header: bool, first_line: int) -> list[Line]:
+    """The lines that are neither blank nor comments.
+
+    Below a header, a line of separated cells is a row even if it starts with ``#``: dropping
+    it would lose an event in silence.
+    """
+    content: list[Line] = []
+    for line, raw in enumerate(text.split("\n"), first_line):
+        if "#" in raw and not has_header:
+            raw = _COMMENT.sub("", raw)
+        elif _COMMENT.match(raw.lstrip()):
+            cells = [len(re.findall("[\t,;]", one)) for _, one in (*content[-1:], (line, raw))]
+            raw = raw if content and cells[0] == cells[1] > 0 else ""
+        if raw.strip().strip('\t;, "') and not raw.lstrip().startswith("//"):
+            content.append((line, raw))
+    return content
+
+
 def parse_table(text: str, *, has_header: bool = False, first_line: int = 1) -> Table:
     """Split text into cells.
 
@@ -169,13 +189,7 @@ def parse_table(text: str, *, has_header: bool = False, first_line: int = 1) -> 
     [[1.5, 2.0], [0.25, 3.0]]
     """
     limits.require_within(text.count("\n"), limits.TABLE_CELLS // 4, "lines")
-    content: list[Line] = []
-    for line, raw in enumerate(text.split("\n"), first_line):
-        if "#" in raw and not raw.lstrip().lower().startswith("#n/a"):
-            comment = r"^\s*#.*" if has_header else r"(?:^|\s)#(?![Nn]/[Aa]).*"
-            raw = re.sub(comment, "", raw)
-        if raw.strip().strip('\t;, "') and not raw.lstrip().startswith("//"):
-            content.append((line, raw))
+    content = _content(text, has_header, first_line)
     if not content:
         raise InputError("it holds no table")
     split, rows, cells = splitter(content, has_header), [], 0

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nipype_reml import limits
-from nipype_reml.errors import InputError, about
+from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.files import require_file
 
 _MARKS = (
@@ -34,8 +34,11 @@ def _encodings(raw: bytes) -> list[str]:
     return ["utf-8", "cp1252", "latin-1"]
 
 
-def decode(raw: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or Western 8-bit bytes."""
+def decode(raw: bytes, name: object = None) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or Western 8-bit bytes.
+
+    No mark tells one 8-bit code page from another, so a file with a ``name`` gets a warning.
+    """
     for start, kind in _BINARY.items():
         if raw.startswith(start):
             raise InputError(f"it is {kind}, not text. Save it as plain text")
@@ -46,6 +49,8 @@ def decode(raw: bytes) -> str:
             continue
         if "\0" in text:
             raise InputError("it holds binary data, not text")
+        if name and not encoding.startswith("utf"):
+            log.warning("%s is not UTF-8, so its letters are read as Western European", name)
         return text.replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"it is marked as {encoding.upper()}, but is damaged or cut short")
 
@@ -54,14 +59,15 @@ def read_text(path: str | Path) -> str:
     path = require_file(path)
     with about(path):
         limits.require_within(path.stat().st_size, limits.TEXT_BYTES, "bytes of text")
-        return decode(path.read_bytes())
+        return decode(path.read_bytes(), path)
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, value in pairs:
-        if found.setdefault(key, value) != value:
+        if key in found and found[key] != value:
             raise InputError(f"{key!r} is given twice, as {found[key]!r} and as {value!r}")
+        found[key] = value
     return found
 
 

@@ -1,5 +1,6 @@
 """Pydra's Slurm worker, with each job's own needs."""
 
+import asyncio
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +8,22 @@ from pydra.workers import slurm
 
 from nipype_reml.stages.needs import memory_needed, sbatch_options
 
+_SUBMITTED: dict[Path, asyncio.Future[Any]] = {}
+
 
 class SlurmWorker(slurm.SlurmWorker):
     """Asks for the memory and CPUs that each stage needs. ``sbatch_args`` take precedence."""
 
     _plugin_name = "slurm"
+
+    async def run(self, job: Any, rerun: bool = False) -> Any:
+        """A stage that several splits share is submitted once, not queued to wait on its lock."""
+        if job.cache_dir not in _SUBMITTED:
+            _SUBMITTED[job.cache_dir] = asyncio.ensure_future(super().run(job, rerun))
+        try:
+            return await _SUBMITTED[job.cache_dir]
+        finally:
+            _SUBMITTED.pop(job.cache_dir, None)
 
     def _prepare_runscripts(self, job: Any, *arguments: Any, **more: Any) -> tuple[Path, Path]:
         folder, script = super()._prepare_runscripts(job, *arguments, **more)
