@@ -68,6 +68,8 @@ def test_a_full_disk(earlier, how):
 def _signal_in(module, function, number):
     """Send the signal to the process just after it first calls the function."""
     return (
+        "import signal\n"  # a shell's background jobs inherit an ignored SIGINT
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"import os, {module} as module\nreal = module.{function}\n"
         f"module.{function} = lambda *a, **k: (real(*a, **k), os.kill(os.getpid(), {number}))[0]"
     )

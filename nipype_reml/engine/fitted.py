@@ -1,6 +1,6 @@
 """A finished fit: all that contrasts need, and none of the data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -68,11 +68,18 @@ class Fit:
             return lambda rows: rows @ root
         return lambda rows: solver.times_root(rows @ basis.to_beta)
 
+    def adopt_roots(self, known: Mapping[Hashable, Floats]) -> None:
+        """Take the roots that a `Fitter` has kept."""
+        keys = (self.noise.solver_key(batch, self.slices) for batch in self.batches)
+        self.roots = {number: known[key] for number, key in enumerate(keys) if key in known}
+
     def keep_roots(self) -> None:
         """Compute the roots now if they are few, so that later contrasts need no kernel."""
         m = self.design.n_columns
         if self.noise.model.shared and len(self.batches) * m * m * 8 <= _ROOT_BYTES:
             self.roots = {k: self._times_root(k)(np.eye(m)) for k in range(len(self.batches))}
+        else:
+            self.roots = {}  # what a file holds must not depend on the memory cap
 
     def dofs(self, contrasts: Sequence[Contrast]) -> list[float]:
         """Each test's denominator degrees of freedom: `dof`, unless the noise model lowers it."""
@@ -98,7 +105,7 @@ class Fit:
             return ((v, tester(self.records[v], self.sigma[v])) for v in chunks(batch, size))
 
         # The threads build the testers, which is most of the work where voxels have their own R.
-        pool = Workers(1) if self.roots else workers
+        pool = Workers(1) if len(self.roots) == len(self.batches) else workers
         for tested in pool.map(test_batch, range(len(self.batches))):
             yield from tested
 

@@ -1,6 +1,6 @@
 """The final fit: generalised least squares in double precision, under each voxel's noise."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -86,10 +86,14 @@ class _Regression:
 
 
 class Fitter:
-    """Fits series under one design."""
+    """Fits series under one design. It keeps covariance roots, up to ``root_bytes``, for `Fit`."""
 
-    def __init__(self, design: Design, series_kinds: Sequence[str] = ()) -> None:
+    def __init__(
+        self, design: Design, series_kinds: Sequence[str] = (), root_bytes: int = 0
+    ) -> None:
         self.design = design
+        self.roots: dict[Hashable, Floats] = {}
+        self._most_roots = root_bytes // (8 * design.n_columns**2)
         self.ljung_box = LjungBox(design.timeline, design.n_columns)
         self._series_kinds = series_kinds
 
@@ -181,6 +185,9 @@ class Fitter:
 
         def fit_part(part: Ints, basis: Basis, shared: Solver | None) -> list[Estimates]:
             solver = shared or noise.solver(part, basis, timeline)
+            key, room = noise.solver_key(part, slices), len(self.roots) < self._most_roots
+            if noise.model.shared and room and key not in self.roots:
+                self.roots[key] = solver.times_root(basis.to_beta)
             tiles = chunks(part, width)
             return [
                 self._fit_tile(series, regressors, tile, basis, solver, noise.model)

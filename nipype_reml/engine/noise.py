@@ -1,7 +1,7 @@
 """What whitens a voxel. The fit and the contrasts see noise models only through these types."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
@@ -92,6 +92,10 @@ class Noise:
             batches = self.model.batches(self.parameters[members], timeline)
             found += [members[batch] for batch in batches]
         return found
+
+    def solver_key(self, batch: Ints, slices: Ints) -> Hashable:
+        """Equal for batches of a shared model that have the same solver."""
+        return int(slices[batch[0]]), self.parameters[batch[0]].tobytes()
 
     def solver(self, batch: Ints, basis: Basis, timeline: Timeline) -> Solver:
         return self.model.solver(self.parameters[batch], basis, timeline)

@@ -78,23 +78,14 @@ def _rows_of(blocks: Floats, wanted: Bools) -> Floats:
 def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
     """``matrix`` as an operator. Entries too small to matter in ``dtype`` are skipped."""
     rows, columns = matrix.shape
-    padded = np.zeros((round_up(rows, BLOCK), columns), dtype)
+    padded = np.zeros((round_up(rows, BLOCK), columns))
     padded[:rows] = matrix
-    blocks = padded.reshape(-1, BLOCK, columns)
-    sizes = np.abs(blocks)
-    matters = sizes > sizes.max(axis=2, keepdims=True) * (np.finfo(padded.dtype).eps / 16)
-    blocks *= matters
-    used, position = matters.any(axis=1), np.arange(columns, dtype=np.int32)
-    first, stop = used.argmax(axis=1), columns - used[:, ::-1].argmax(axis=1)
-    stop[~used.any(axis=1)] = 0
-    inside = (position >= first[:, None]) & (position < stop[:, None])
-    # The two spans lie either side of the longest stretch of zeros.
-    zeros = (position - np.maximum.accumulate(position * used, axis=1)) * inside
-    gap, second = zeros.max(axis=1), zeros.argmax(axis=1) + 1
-    second[gap == 0] = stop[gap == 0]
-    inside &= (position < (second - gap)[:, None]) | (position >= second[:, None])
-    spans = first, second - gap - first, second, stop - second
-    return Operator((rows, columns), spans, _rows_of(blocks, inside), recursive=False)
+    floors = np.abs(padded).max(axis=1) * (float(np.finfo(np.dtype(dtype)).eps) / 16)
+    spans, weights = np.empty((len(padded) // BLOCK, 4), np.int64), np.empty(padded.size)
+    tables = address(spans), address(weights)
+    kernel("pack_blocks")(address(padded), address(floors), len(spans), columns, *tables)
+    packed = weights.reshape(-1, BLOCK)[: spans[:, 1::2].sum()].astype(dtype)
+    return Operator((rows, columns), list(spans.T), packed, recursive=False)
 
 
 def band_solver(band: Floats) -> Operator:

@@ -35,7 +35,8 @@ def fit_bold(bold: Bold, found: NoiseMap, options: Options) -> tuple[MappedFit, 
     """The fit, and the series that ``options`` ask for."""
     design, count, n_voxelwise = bold.design, len(bold.voxels), len(options.dsort)
     kinds = list(options.given(SERIES_KINDS))
-    fitter, n_volumes = Fitter(design, kinds), design.timeline.n_volumes
+    fitter = Fitter(design, kinds, root_bytes=2 * bold.budget.cache_bytes // 3)
+    n_volumes = design.timeline.n_volumes
     spools = {kind: Spool(n_volumes, count, memory=1 << 22) for kind in kinds}
     shape = count, record_length(design.n_columns, n_voxelwise)
     records = RowStore(shape, bold.budget.record_bytes)
@@ -76,6 +77,7 @@ def fit_bold(bold: Bold, found: NoiseMap, options: Options) -> tuple[MappedFit, 
         ljung_box,
         fitter.ljung_box.dof,
     )
+    fit.adopt_roots(fitter.roots)
     series = {
         kind: Maps(bold.space, bold.voxels, n_volumes, spool.rows, is_series=True)
         for kind, spool in spools.items()

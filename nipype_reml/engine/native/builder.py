@@ -74,6 +74,18 @@ class Value:
         holds = self.code.builder.icmp_signed(">=", self.register, self.code.value(other).register)
         return Value(self.code, self.code.builder.zext(holds, INDEX))
 
+    def exceeds_in_size(self, other: "Value") -> "Value":
+        """1 or 0, for floats."""
+        builder = self.code.builder
+        sides = (self.register, builder.fneg(self.register))
+        holds = builder.or_(*(builder.fcmp_ordered(">", side, other.register) for side in sides))
+        return Value(self.code, builder.zext(holds, INDEX))
+
+    def choose(self, if_one: "Value", if_zero: "Value") -> "Value":
+        builder = self.code.builder
+        holds = builder.icmp_signed("!=", self.register, INDEX(0))
+        return Value(self.code, builder.select(holds, if_one.register, if_zero.register))
+
     def interleaved(self, other: "Value") -> list["Value"]:
         """The lanes of two vectors in turn, as two vectors."""
         lanes = self.register.type.count

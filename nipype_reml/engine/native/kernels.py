@@ -228,6 +228,55 @@ def scaled_singles(
         singles[at] = (doubles[at] * by_column[voxel]).narrowed()
 
 
+def pack_blocks(
+    code: Code,
+    target: Target,
+    source: Value,
+    floors: Value,
+    blocks: Value,
+    columns: Value,
+    spans: Value,
+    weights: Value,
+) -> None:
+    """A matrix as an `Operator`'s tables. Entries within their row's floor count as zero.
+
+    Each block's two spans lie either side of its longest stretch of zeros.
+    """
+    matrix, smallest, out = (Memory(address, DOUBLE) for address in (source, floors, weights))
+    table, zero = Memory(spans, INDEX), code.value(0)
+
+    def pack_block(block: Value, packed: list[Value]) -> list[Value]:
+        limits = [smallest[block * BLOCK + line] for line in range(BLOCK)]
+
+        def entries(column: Value) -> list[tuple[Value, Value]]:
+            values = [matrix[(block * BLOCK + line) * columns + column] for line in range(BLOCK)]
+            return [(x.exceeds_in_size(limit), x) for x, limit in zip(values, limits, strict=True)]
+
+        def look(column: Value, state: list[Value]) -> list[Value]:
+            first, stop, gap, second = state
+            used = sum((matters for matters, _ in entries(column)), zero).at_least(1)
+            longest = used * stop.at_least(1) * (column - stop).at_least(gap + 1)
+            return [
+                stop.choose(first, column * used),
+                used.choose(column + 1, stop),
+                longest.choose(column - stop, gap),
+                longest.choose(column, second),
+            ]
+
+        def copy(column: Value, row: list[Value]) -> list[Value]:
+            for line, (matters, value) in enumerate(entries(column)):
+                out[row[0] * BLOCK + line] = matters.choose(value, code.zero(DOUBLE))
+            return [row[0] + 1]
+
+        first, stop, gap, second = code.fold(0, columns, [zero] * 4, look)
+        second = gap.choose(second, stop)
+        for place, value in enumerate((first, second - gap - first, second, stop - second)):
+            table[block * 4 + place] = value
+        return code.fold(second, stop, code.fold(first, second - gap, packed, copy), copy)
+
+    code.fold(0, blocks, [zero], pack_block)
+
+
 def band_cholesky(
     code: Code,
     target: Target,
