@@ -154,6 +154,15 @@ def test_aicc_finds_the_order():
     assert np.mean(orders == 3) > 0.6
 
 
+def test_aicc_does_not_mistake_its_own_bias_correction_for_structure():
+    time, noise = np.arange(150), np.random.default_rng(0).normal(size=(150, 2000))
+    blocks = [time % period < period / 2 for period in (24, 13)]
+    design = np.column_stack([np.polynomial.legendre.legvander(time / 75 - 1, 3), *blocks])
+    result = fit(noise, design, noise="ar:aicc", tr=2)
+    assert np.mean((partials_of(result) != 0).sum(axis=0) > 8) < 0.02
+    assert np.mean(np.abs(result.test(np.eye(6)[5]).t) > 3.36) < 0.005  # p = 0.001
+
+
 def pooled_loss(y, x, v):
     """Of residuals scaled to equal length, as the estimator takes them."""
     r = dense.projector(x, np.eye(len(x))) @ y

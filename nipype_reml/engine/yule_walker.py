@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, column_dots, tile_width
+from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots, tile_width
 from nipype_reml.engine.autoregression import Autoregression, levinson
 from nipype_reml.engine.basis import Basis
 from nipype_reml.engine.diagnostics import LagProducts
@@ -59,6 +59,8 @@ class Autocovariance:
         white = np.eye(order + 1)[0]
         inverse += np.outer(white - inverse @ expected[0], white) / expected[0, 0]
         self._correction = multiplier(inverse * self._sides)
+        # From correlations back to the part of them that residuals show.
+        self.visible: Floats = expected[1:, 1:] / (2 * expected[0, 0])
 
     def from_least_squares(self, residuals: Floats) -> Floats:
         return self._correction @ self._products(residuals)
@@ -89,12 +91,11 @@ def correlations_of(covariances: Floats) -> Floats:
     return (covariances[1:] / np.where(covariances[0] > 0, covariances[0], np.inf)).T
 
 
-def best_order(partials: Floats, n: int) -> Floats:
-    """``partials`` (voxels × p), cut off in each voxel at the order with the least AICc."""
+def best_orders(partials: Floats, n: int) -> Ints:
+    """The order with the least AICc in each voxel, given ``partials`` (voxels × p)."""
     orders = np.arange(partials.shape[1] + 1)
     log_variances = np.pad(np.cumsum(np.log1p(-(partials**2)), axis=1), [(0, 0), (1, 0)])
-    aicc = n * log_variances + 2 * (orders + 1) * n / (n - orders - 2)
-    return partials * (orders[1:] <= aicc.argmin(axis=1)[:, None])
+    return (n * log_variances + 2 * (orders + 1) * n / (n - orders - 2)).argmin(axis=1)
 
 
 class YuleWalker:
@@ -123,18 +124,32 @@ class YuleWalker:
             found[voxels] = values[: len(voxels)] * modelled[voxels, None]
         return found, modelled
 
+    def _within_best_order(self, correlations: Floats) -> Bools:
+        """The correction for bias magnifies chance, which AICc would take for structure. So it
+        judges what the residuals themselves show.
+        """
+        shown = np.zeros_like(correlations)
+        for index, estimator in self.by_slice.items():
+            own = self.sample.slices == index
+            shown[own] = correlations[own] @ estimator.visible
+        orders = best_orders(levinson(shown.T).T, self.sample.design.dof)
+        return np.arange(self.order) < orders[:, None]
+
     def estimate(
         self, choose: bool, iterate: bool, smooth: Smoother | None
     ) -> tuple[Floats, Bools]:
         """Partial autocorrelations (voxels × p), and which voxels have noise."""
         correlations, modelled = self.first_pass()
 
+        def current() -> Floats:
+            return smooth(correlations, modelled) if smooth else correlations
+
         def solved() -> Floats:
-            return levinson((smooth(correlations, modelled) if smooth else correlations).T).T
+            return levinson(current().T).T
 
         partials, active = solved(), modelled & iterate
         # The order is chosen once: a choice that could change might never settle.
-        within = best_order(partials, self.sample.design.dof) != 0 if choose else True
+        within = self._within_best_order(current()) if choose else True
         partials *= within
 
         def again(batch: Batch) -> Floats:
