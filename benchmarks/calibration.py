@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """False positives and power of each noise model, on simulated noise and on real data.
 
-    python benchmarks/calibration.py [--voxels 20000] [--seed 1] [--models auto arma11]
+    python benchmarks/calibration.py [--voxels 10000] [--seed 1] [--models auto arma11]
 
 False positives are a multiple of the nominal rate, so 1.0 is calibrated. Power is the share of
 active voxels found at the threshold that passes exactly 1% of the null ones.
@@ -22,7 +22,7 @@ from nipype_reml.io.reading import open_dataset
 from nipype_reml.stages.design_load import read_matrix
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-MODELS = ("ols", "nilearn", "arma11", "refine", "ar:aicc", "pooled", "pooled:exp", "auto")
+MODELS = ("nilearn", "arma11", "ar:aicc", "pooled:exp", "auto")  # or ols, refine, any -noise name
 Noise = Callable[[np.random.Generator, int, int, float], np.ndarray]
 
 
@@ -152,7 +152,7 @@ def haxby(models, seed, draws=20) -> Iterator[tuple[str, list[float], float]]:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--voxels", type=int, default=20_000)
+    parser.add_argument("--voxels", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--models", nargs="+", default=MODELS)
     given = parser.parse_args()

@@ -12,9 +12,9 @@ def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
     fit, timeline = mapped.fit, plan.design.timeline
     verb = "Read the fit of" if plan.saved else "Fitted"
     yield (
-        f"{verb} {counted(len(fit), plan.space.unit)}: {timeline.n_rows} of "
+        f"{verb} {counted(len(fit), plan.space.unit)}: {timeline.n_rows:,} of "
         f"{counted(timeline.n_volumes, 'volume')} in {counted(len(timeline.run_starts), 'run')}, "
-        f"{counted(fit.n_betas, 'column')}, {fit.dof} degrees of freedom"
+        f"{counted(fit.n_betas, 'column')}, {fit.dof:,} degrees of freedom"
     )
     means = [f"{k} {v.mean():.2f}" for k, v in fit.noise.model.maps(fit.noise.parameters).items()]
     name = plan.job.options.noise or fit.noise.model.name

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,6 +46,14 @@ def _inverse(matrix: Floats) -> tuple[Floats, float]:
     return inverse, 2 * float(np.log(factor[0].diagonal()).sum())
 
 
+def _diagonal_blocks(matrices: Sequence[Floats]) -> list[slice]:
+    """The squares outside which all the symmetric matrices are zero: as a rule, the runs."""
+    nonzero = np.any([matrix != 0 for matrix in matrices], axis=0)
+    rows = np.arange(len(nonzero))
+    reach = np.maximum.accumulate(np.maximum((nonzero * rows).max(axis=1), rows))
+    return [slice(*ends) for ends in pairwise([0, *(rows[reach == rows] + 1).tolist()])]
+
+
 class Likelihood:
     """The restricted log-likelihood per voxel of ``moment`` = YY′/voxels, under ``design``.
 
@@ -60,6 +69,19 @@ class Likelihood:
         self._dense = [q for q in components if not isinstance(q, RandomEffect)]
         if not self._dense:
             raise InputError("random effects need a noise component beside them, such as np.eye(n)")
+        self._blocks = _diagonal_blocks(self._dense)
+
+    def _inverse_by_blocks(self, matrix: Floats) -> tuple[Floats, float]:
+        inverse, log_det = np.zeros_like(matrix), 0.0
+        for block in self._blocks:
+            inverse[block, block], own = _inverse(matrix[block, block])
+            log_det += own
+        return inverse, log_det
+
+    def _times(self, p: Floats, q: Component) -> Floats:
+        if isinstance(q, RandomEffect):
+            return p @ q.columns @ q.columns.T
+        return np.hstack([p[:, block] @ q[block, block] for block in self._blocks])
 
     def weights(self, parameters: Floats) -> Floats:
         return np.exp(parameters) if self.positive else parameters
@@ -75,7 +97,7 @@ class Likelihood:
             inverse, log_det = self._only_dense_inverse
             inverse, log_det = inverse / own[0], log_det + len(inverse) * np.log(own[0])
         else:
-            inverse, log_det = _inverse(covariance(self._dense, own))
+            inverse, log_det = self._inverse_by_blocks(covariance(self._dense, own))
         if not self._random.any():
             return inverse, log_det
         pairs = zip(weights, self.components, strict=True)
@@ -103,10 +125,7 @@ class Likelihood:
         return self._chain(parameters) * [_trace_with(excess, q) / 2 for q in self.components]
 
     def information(self, parameters: Floats, p: Floats) -> Floats:
-        products = [
-            p @ q.columns @ q.columns.T if isinstance(q, RandomEffect) else p @ q
-            for q in self.components
-        ]
+        products = [self._times(p, q) for q in self.components]
         traces = np.zeros((len(products), len(products)))
         for i, left in enumerate(products):
             turned = left.T.copy()

@@ -80,7 +80,7 @@ def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
     rows, columns = matrix.shape
     padded = np.zeros((round_up(rows, BLOCK), columns))
     padded[:rows] = matrix
-    floors = np.abs(padded).max(axis=1) * (float(np.finfo(np.dtype(dtype)).eps) / 16)
+    floors = np.abs(padded).max(axis=1) * (float(np.spacing(np.ones((), dtype))) / 16)
     spans, weights = np.empty((len(padded) // BLOCK, 4), np.int64), np.empty(padded.size)
     tables = address(spans), address(weights)
     kernel("pack_blocks")(address(padded), address(floors), len(spans), columns, *tables)
