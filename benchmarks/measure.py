@@ -1,15 +1,19 @@
 """Run a command as a whole process and report what it cost."""
 
 import os
+import resource
 import shlex
+import shutil
+import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 OUTPUTS = "out"  # the folder, within a workload's, that is emptied before each run
+_TURN_SECONDS = 12
 
 
 class Cost(NamedTuple):
@@ -22,21 +26,46 @@ def median(costs: Sequence[Cost]) -> Cost:
     return sorted(costs)[len(costs) // 2]
 
 
-def measure(command: str, folder: Path, threads: int = 1, **environment: str) -> Cost:
-    (folder / OUTPUTS).mkdir(exist_ok=True)
-    for old in (folder / OUTPUTS).iterdir():
-        old.unlink()
+def _wait(pid: int, meanwhile: Callable[[], None] | None) -> tuple[int, resource.struct_rusage]:
+    pause = time.monotonic() + _TURN_SECONDS
+    while True:
+        ended, status, usage = os.wait4(pid, os.WNOHANG if meanwhile else 0)
+        if ended:
+            return status, usage
+        time.sleep(0.1)
+        if meanwhile and time.monotonic() > pause:
+            os.kill(pid, signal.SIGSTOP)
+            try:
+                meanwhile()
+            finally:
+                os.kill(pid, signal.SIGCONT)
+            pause = time.monotonic() + _TURN_SECONDS
+
+
+def measure(
+    command: str,
+    folder: Path,
+    threads: int = 1,
+    meanwhile: Callable[[], None] | None = None,
+    outputs: str = OUTPUTS,
+    **environment: str,
+) -> Cost:
+    """A shared machine's speed drifts. So that two programs meet the same drift, the command is
+    paused at intervals for ``meanwhile``.
+    """
+    shutil.rmtree(folder / outputs, ignore_errors=True)
+    (folder / outputs).mkdir()
     counts = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
     with tempfile.TemporaryFile("w+") as said:
         start = time.perf_counter()
         process = subprocess.Popen(
-            shlex.split(command),
+            shlex.split(command.replace(f" {OUTPUTS}/", f" {outputs}/")),
             cwd=folder,
             env=os.environ | counts | environment,
             stdout=said,
             stderr=said,
         )
-        _, status, usage = os.wait4(process.pid, 0)
+        status, usage = _wait(process.pid, meanwhile)
         wall = time.perf_counter() - start
         if status:
             said.seek(0)

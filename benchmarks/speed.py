@@ -1,6 +1,6 @@
 """Speed and memory, beside 3dREMLfit and nilearn: python benchmarks/speed.py [PART ...]
 
-Needs the shared benchmark folder, about 20 GB of scratch space, and an hour with both peers.
+Needs the shared benchmark folder, about 20 GB of scratch space, and half an hour with both peers.
 """
 
 import argparse
@@ -78,14 +78,20 @@ class Bench:
     def job(self, name: str) -> None:
         workload, options, step, wanted = JOBS[name]
         folder, bold = self.folder(workload), "bold.nii.gz" if name == "gzip" else "bold.nii"
-        # The machine's speed drifts, so our runs lie on both sides of the peer's.
-        runs, facts = self.ours(workload, fit(options, bold), 2), []
+        self.ours(workload, fit(options, bold))  # brings the files into the page cache
+        runs, facts = [], []
+
+        def once() -> None:
+            runs.extend(self.ours(workload, fit(options, bold)))
+
         if self.has_peer:
             mask = "mask.nii" if step == 1 else f"mask-{step}.nii"
-            peer = measure(f"{PEER} {fit(options, bold, mask)}", folder)
-            theirs, seconds = self.keep(workload, "peer"), peer.cpu
+            command = f"{PEER} {fit(options, bold, mask)}"
+            peer = measure(command, folder, meanwhile=once, outputs="peer")
+            theirs, seconds = folder / "peer", peer.cpu
             facts.append(f"{PEER} {seconds:.1f} s, {peer.megabytes:.0f} MB")
-        runs += self.ours(workload, fit(options, bold), 3)
+        while len(runs) < 5:
+            once()
         ours = median(runs)
         if self.has_peer:
             agreement = self.inspect("ab", folder / mask, theirs, folder / OUTPUTS)
