@@ -45,12 +45,7 @@ class Confounds:
         """NaN where missing. Derivatives and squares are computed if the file lacks them."""
         with about(self._path):
             if (column := self._table.find(name)) is not None:
-                values = self._table.numbers([column], finite=False)[:, 0]
-                if np.isinf(values).any():
-                    raise InputError(
-                        f"line {self._table.lines[np.isinf(values).argmax()]}: {name} is infinite"
-                    )
-                return values
+                return self._table.numbers_with_gaps(column, name)
         expansion = re.fullmatch(r"(.+)_(derivative1|power2)", name)
         if not expansion or (base := self._raw(expansion[1])) is None:
             return None

@@ -58,10 +58,7 @@ def _column(path: Path, table: Table, name: str) -> int:
 def _numbers(path: Path, table: Table, name: str) -> Floats:
     column = _column(path, table, name)
     with about(path):
-        values = table.numbers([column], finite=False)[:, 0]
-        if (infinite := np.flatnonzero(np.isinf(values))).size:
-            raise InputError(f"line {table.lines[infinite[0]]}: {name} is infinite")
-    return values
+        return table.numbers_with_gaps(column, name)
 
 
 def read_events(path: Path, notes: list[str]) -> Events:

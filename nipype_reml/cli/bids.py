@@ -12,12 +12,11 @@ from typing import Any
 
 from nipype_reml import __version__
 from nipype_reml.cli.console import run_command, set_verbosity
-from nipype_reml.engine.choice import ESTIMATION_OPTIONS
 from nipype_reml.engine.threads import default_jobs, load_blas_serial, serial_blas
 from nipype_reml.errors import InputError, listed, log
+from nipype_reml.stages.idle import NOISE_OPTIONS
 from nipype_reml.stages.options import OPTIONS, flag_of, kind_of, parse_size
 
-_NOISE = ("noise", *(name for name in ESTIMATION_OPTIONS if name in OPTIONS), "ab")
 _NEEDED = ("bids", "bsmschema", "matplotlib", "nilearn", "pandas")
 _PLUGINS = {
     "nipype": ("MultiProc", "SLURM", "SGE", "PBS", "LSF"),
@@ -70,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--run-by-run", action="store_true", help="fit each run, then combine by fixed effects")
 
     add = parser.add_argument_group("noise, as in remlfit").add_argument
-    for name in _NOISE:
+    for name in NOISE_OPTIONS:
         kind, text = kind_of(name), OPTIONS[name].metadata["help"]
         how: dict[str, Any] = {"type": {"int": int, "float": float}.get(kind, str)}
         long = "--abfile" if name == "ab" else "--" + name.replace("_", "-")
@@ -169,7 +168,7 @@ def _run(given: argparse.Namespace) -> int:
         filters=_filters(given),
         contrasts=given.contrast or (),
         modulators=given.modulators or (),
-        fit={name: getattr(given, name) for name in _NOISE} | resources,
+        fit={name: getattr(given, name) for name in NOISE_OPTIONS} | resources,
         **{name: getattr(given, name) for name in (*same, "smoothing", "scale", "run_by_run")},
     )
     study = Study(analysis)

@@ -107,6 +107,13 @@ class Table:
             values[place] = [self._value(chosen[place], column, finite) for column in wanted]
         return values
 
+    def numbers_with_gaps(self, column: int, name: str) -> Floats:
+        """One column, called ``name`` in errors. A missing value is NaN; infinity is refused."""
+        values = self.numbers([column], finite=False)[:, 0]
+        if (infinite := np.flatnonzero(np.isinf(values))).size:
+            raise InputError(f"line {self.lines[infinite[0]]}: {name} is infinite")
+        return values
+
 
 def _expanded(cells: list[str]) -> list[str]:
     """AFNI's ``n@v``: n cells of v."""

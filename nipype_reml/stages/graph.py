@@ -40,7 +40,6 @@ class Graph:
 
     prefix: str = ""
     steps: list[Step] = field(default_factory=list)
-    outputs: dict[str, Any] = field(default_factory=dict)
 
     def add(self, name: str, stage: Stage, values: Mapping[str, Any], **changes: Any) -> Step:
         """A step that takes what it can from ``values``. A change to None removes an input."""

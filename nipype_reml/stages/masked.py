@@ -11,10 +11,6 @@ from nipype_reml.io.spool import BLOCK_BYTES, Spool, row_blocks
 _VOLUMES_AT_ONCE = 32  # two cache lines of a voxel's series
 
 
-def reading_workers(dataset: Dataset, workers: Workers) -> Workers:
-    return workers if dataset.seekable else Workers(1, workers.progress)
-
-
 class MaskedSeries:
     """``finite`` and ``nonzero`` describe each voxel that was read, at the ``kept`` volumes."""
 
@@ -37,7 +33,8 @@ class MaskedSeries:
         self.finite: Bools = np.ones(count, bool)
         self.nonzero: Bools = np.zeros(count, bool) if self._offsets is None else self._offsets != 0
 
-        workers = reading_workers(dataset, workers if in_memory else Workers(1, workers.progress))
+        if not (in_memory and dataset.seekable):
+            workers = Workers(1, workers.progress)
         room = max(BLOCK_BYTES, in_memory * count * length // 3) // workers.jobs
         batches = chunks(np.arange(length), int(np.clip(room // (4 * count), 1, _VOLUMES_AT_ONCE)))
         for size, finite, nonzero in workers.map(self._read, batches):
