@@ -30,10 +30,13 @@ def test_two_subjects(remlfit, here, script, plugin):
     if reason := why_not():
         pytest.skip(reason)
     accounts = "sacct --allocations --noheader --parsable2 --format=State,ReqMem,ReqCPUS"
+    # The accounts lag behind the controller, by seconds on a busy machine.
+    settled = f"[ $({accounts} | grep -c COMPLETED) -ge $(squeue -h -t all | wc -l) ]"
+    wait = f"for _ in $(seq 60); do {settled} && break; sleep 1; done"
     job = [
         "sh",
         "-c",
-        f'"$@" && sleep 2 && {accounts}',
+        f'"$@" && {wait} && {accounts}',
         "sh",
         sys.executable,
         ROOT / "workflows" / script,
