@@ -1,7 +1,7 @@
 """The one error that users' input can cause, and the logger that warnings go to."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 log = logging.getLogger("nipype_reml")
@@ -51,3 +51,24 @@ def listed(names: Sequence[object], most: int = 12) -> str:
 def counted(count: int, noun: str) -> str:
     """``1 voxel``, ``1,200 voxels``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The known name that is most like ``name``, whatever its case; None if none is like it."""
+    from difflib import get_close_matches
+
+    by_lower_case = {other.lower(): other for other in sorted(known)}
+    matches = get_close_matches(name.lower(), by_lower_case, n=1, cutoff=cutoff)
+    return by_lower_case[matches[0]] if matches else None
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or else all of them.
+
+    >>> suggestion("hose", ["face", "house"])
+    ". Did you mean 'house'?"
+    """
+    others = sorted(set(known) - {name})
+    if match := nearest(name, others):
+        return f". Did you mean {match!r}?"
+    return f". There are {listed(others, 20)}" if others else ""

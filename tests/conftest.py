@@ -74,3 +74,23 @@ def remlfit_bids(tmp_path, monkeypatch, capfd):
 
     monkeypatch.chdir(tmp_path)
     return _runner(main, capfd)
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """They take most of the time of a small study."""
+    from nipype_reml.report import page
+
+    monkeypatch.setattr(page, "_fit_parts", lambda *_: iter(()))
+    monkeypatch.setattr(page, "_map_parts", lambda *_: iter(()))
+
+
+@pytest.fixture
+def fit_study(remlfit_bids, without_figures):
+    """Runs the app on the study that `planted` wrote, and returns its warnings and errors."""
+
+    def run(options="", status=0):
+        line = f"raw out participant --derivatives preprocessed --quiet {options}"
+        return remlfit_bids(line, status).err
+
+    return run

@@ -18,7 +18,6 @@ from scipy import stats
 from support import stages_computed, values
 
 from nipype_reml.bids import ENTITIES, init_bids_wf
-from nipype_reml.report import page
 from nipype_reml.simulate import write_bids
 from nipype_reml.simulate.example import Brain
 
@@ -30,11 +29,10 @@ DIFFERENCE = "--contrast 'd=face - house'"
 
 
 @pytest.fixture
-def app(remlfit_bids, monkeypatch, request):
+def app(remlfit_bids, request):
     """Runs the app on a dataset written by `dataset`. The slow figures are left out by default."""
     if "with_report" not in request.fixturenames:
-        monkeypatch.setattr(page, "_fit_parts", lambda *_: iter(()))
-        monkeypatch.setattr(page, "_map_parts", lambda *_: iter(()))
+        request.getfixturevalue("without_figures")
     return lambda options="", status=0: remlfit_bids(f"{APP} {options}", status).err
 
 
@@ -457,7 +455,6 @@ def test_a_stats_model_equals_the_same_options(app):
     write_model()
     said = app("--model model.json")
     assert "Dataset node 'group' is not run" in said
-    assert "the F tests any have no effect to combine" in said
     assert_allclose(stat("d", "effect", "*ses-a*node-session"), expected["a"][0], atol=1e-4)
     assert_allclose(stat("dChange", "effect"), expected["b"][0] - expected["a"][0], atol=1e-4)
     assert_allclose(stat("dChange", "variance"), expected["b"][1] + expected["a"][1], rtol=1e-3)
@@ -492,6 +489,7 @@ def test_faulty_sidecars_and_another_programs_folder(app):
     assert "RepetitionTime is 2000; it is in seconds" in app(status=1)
     edit_json("*bold.json", RepetitionTime=None)
     assert "no sidecar gives its RepetitionTime" in app(status=1)
+    Path("out").mkdir()
     shutil.copy("in/dataset_description.json", "out")
     assert "already holds another dataset" in app(status=1)
 

@@ -1,17 +1,15 @@
-"""Response models, z for huge statistics, and the second level."""
+"""Response models, z for huge statistics, and labels."""
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
 from nilearn.glm.first_level import compute_regressor
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from nipype_reml.bids.contrasts import safe_labels
-from nipype_reml.bids.estimates import Estimate, SecondLevel, p_and_z
-from nipype_reml.bids.hrf import Response
+from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.outputs.labels import safe_labels
 from nipype_reml.engine.fdr import Distribution
-from nipype_reml.io.space import Space
+from nipype_reml.engine.p_values import p_and_z
 
 EVENTS = np.array([[10.3, 41, 77.7], [4, 11.5, 2], [1, -2, 0.5]])
 TIMES = 0.4 + 1.5 * np.arange(80)
@@ -69,32 +67,6 @@ def test_z_stays_finite_and_accurate(dof):
             lambda u, v=value, s=step, e=edge: np.exp(stats.t.logpdf(v + s * u, dof) - e), 0, np.inf
         )[0]
         assert_allclose(special.log_ndtr(-found), edge + np.log(area * step), rtol=1e-6)
-
-
-@pytest.mark.parametrize("fixed", [True, False])
-def test_the_second_level_is_weighted_least_squares(fixed):
-    rng, design = np.random.default_rng(0), np.array([[1, 0], [1, 0], [1, 0], [0, 1], [0, 1.0]])
-    effects, variances = rng.normal(size=(5, 3)), rng.uniform(0.5, 2, (5, 3))
-    common = (
-        {},
-        Space("table", (3, 1, 1)),
-        np.arange(3),
-        np.ones(3),
-        Distribution("Ttest", (50,)),
-        ["source"],
-        [],
-    )
-    level = SecondLevel(
-        [Estimate("c", *common, e, v) for e, v in zip(effects, variances, strict=True)],
-        design,
-        fixed,
-    )
-    model = sm.WLS(effects[:, 1], design, 1 / variances[:, 1] if fixed else 1)
-    expected = model.fit(cov_type="fixed scale") if fixed else model.fit()
-    t, f = level.test("d", np.array([[1, -1.0]]), "t", []), level.test("f", np.eye(2), "F", [])
-    assert_allclose(t.statistic[1], np.ravel(expected.t_test([1, -1]).tvalue))
-    assert_allclose(f.statistic[1], expected.f_test(np.eye(2)).fvalue)
-    assert t.dof == (250 if fixed else 3)
 
 
 def test_safe_labels_never_collide():

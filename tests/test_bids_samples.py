@@ -9,7 +9,7 @@ import pandas
 import pytest
 from support import SHARED, needs_shared, values
 
-from nipype_reml.bids.hrf import Response
+from nipype_reml.bids.design.responses import Response
 from nipype_reml.simulate import write_bids
 from nipype_reml.stages.design_load import read_matrix
 
@@ -124,8 +124,13 @@ def test_confounds_and_sidecars(remlfit_bids, name):
 
 
 def test_fmripreps_own_file_names_are_paired_up(tmp_path):
+    from nipype_reml.bids.inputs import discovery
+    from nipype_reml.bids.inputs.runs import Layout
+
+    def find_runs(**filters):
+        return discovery.find_runs(Layout(tmp_path, tmp_path), [], filters, [])["01"]
+
     from nipype_reml import InputError
-    from nipype_reml.bids.discovery import find_runs
 
     for name in sample("sidecars/*listing.txt").read_text().split():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -135,13 +140,13 @@ def test_fmripreps_own_file_names_are_paired_up(tmp_path):
     with pytest.raises(
         InputError, match="MNI152NLin2009cAsym:res-2, T1w, fsLR:den-91k, fsaverage5, native"
     ):
-        find_runs(tmp_path, tmp_path, [], {})
+        find_runs()
     for space, count in (("MNI152NLin2009cAsym:res-2", 3), ("fsaverage5", 6), ("fsLR", 3)):
-        runs = find_runs(tmp_path, tmp_path, [], {"space": space})["01"]
+        runs = find_runs(space=space)
         assert (len(runs), runs[0].timing([])) == (count, (2, 0))
-        assert "run-1_desc-confounds" in runs[0].confounds.name
+        assert "run-1_desc-confounds" in runs[0].find_confounds([]).name
     for space, part in (("native", "run-1_desc"), ("T1w", "run-1_space-T1w_desc")):
-        assert part in find_runs(tmp_path, tmp_path, [], {"space": space})["01"][0].mask.name
+        assert part in find_runs(space=space)[0].brain_mask().name
 
 
 def test_ds000003_model(remlfit_bids):

@@ -22,9 +22,8 @@ def collect(
     earlier = json.loads(Path(previous).read_bytes()) if previous else []
     folders = dict.fromkeys(Path(path).parent for path in files.values())
     warnings = [text for folder in folders for text in read_record(folder).get("warnings", ())]
-    entry = (
-        settings | {"notes": settings["notes"] + warnings} | {k: str(v) for k, v in files.items()}
-    )
+    entry = settings | {"notes": settings["notes"] + warnings}
+    entry |= {name: str(path) for name, path in files.items()}
     with output_folder(out_dir) as folder:
         folder.text("fits", "fits.json", json.dumps([*earlier, entry]))
     return folder.written
@@ -42,6 +41,7 @@ STAGE = Stage(
         "design": "from DesignLoad",
         "fit": "from GLSQFit",
         "bucket": "from GLTStats",
+        "residuals": "from GLSQFit",
     },
     required=("settings",),
 )

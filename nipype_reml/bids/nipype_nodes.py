@@ -10,7 +10,10 @@ from nipype import IdentityInterface, Node, Workflow
 
 from nipype_reml.bids import collect, prepare, publish
 from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.study import Study
+from nipype_reml.bids.outputs.derivatives import describe_dataset
+from nipype_reml.bids.plan.study import Study
+from nipype_reml.bids.steps import subject_graph
+from nipype_reml.bids.subjects import announce
 from nipype_reml.interfaces.stages import interface_for
 
 BoldPrep = interface_for(prepare.STAGE, __name__)
@@ -37,11 +40,15 @@ def init_bids_wf(
         A JSON file that lists the subject's report and derivatives.
     """
     study = Study(Analysis(Path(bids_dir), Path(out_dir), Path(derivatives), **options))
+    for failure in study.failures.values():
+        raise failure
+    announce(study)
+    describe_dataset(study.analysis.out_dir, study.analysis.bids_dir, study.analysis.derivatives)
     work = Path(work_dir).absolute()
     workflow, nodes = Workflow(name, base_dir=str(work)), dict[str, Any]()
     outputnode = Node(IdentityInterface([f"sub_{subject}" for subject in study.runs]), "outputnode")
     for subject in study.runs:
-        graph, last = study.subject_graph(subject, work)
+        graph, last = subject_graph(study, subject, work)
         add_steps(workflow, graph, nodes, sys.modules[__name__])
         workflow.connect(nodes[last.step], last.output, outputnode, f"sub_{subject}")
     return workflow

@@ -1,123 +1,165 @@
 """Publish: a subject's higher-level nodes, derivatives and report."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.contrasts import NamedContrast, safe_labels
-from nipype_reml.bids.derivatives import Derivatives, stem_of
-from nipype_reml.bids.estimates import Estimate
-from nipype_reml.bids.levels import run_node
-from nipype_reml.bids.model import Node
+from nipype_reml.bids.inputs.names import stem_of
+from nipype_reml.bids.outputs.derivatives import Derivatives
+from nipype_reml.bids.outputs.estimates import (
+    Estimate,
+    FitOrigin,
+    FixedEffects,
+    LeastSquares,
+    Tested,
+    direct_estimate,
+    tested,
+)
+from nipype_reml.bids.outputs.provenance import leftover_warning
+from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.contrasts import Glt
+from nipype_reml.engine.second_level import independent_rows
 from nipype_reml.errors import log
 from nipype_reml.io.attributes import statistics_of
-from nipype_reml.io.reading import open_dataset
-from nipype_reml.io.stored import MappedFit, read_fit
+from nipype_reml.io.reading import open_dataset, read_mask
+from nipype_reml.io.stored import read_fit
 from nipype_reml.report.content import Section, StatMap, fit_methods
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 
 GLT_PREFIX = "contrast-"  # of the labels in the bucket
+Fields = Mapping[str, Any]  # part of a plan, as `steps` writes it in JSON
 
 
-def _estimates(entry: dict[str, Any], mapped: MappedFit) -> Iterator[Estimate]:
-    if not entry["contrasts"]:
-        return
-    bucket, voxels = open_dataset(entry["bucket"]), mapped.voxels[mapped.fit.sigma > 0]
-    places = {label: place for place, label in enumerate(bucket.labels)}  # GLTs come last, and win
-    nulls = statistics_of(bucket.attributes, len(bucket))
-    for name, rows, test, label, _ in entry["contrasts"]:
-        endings = ("#0_Coef", "#0_SE", "#0_Tstat") if test == "t" else ("_Fstat",)
-        indices = [places[GLT_PREFIX + label + ending] for ending in endings]
-        *parts, statistic = (bucket.volume(index)[voxels].astype(float) for index in indices)
-        effect, variance = (parts[0], parts[1] ** 2) if parts else (None, None)
-        null = nulls[indices[-1]]
+class _Bucket:
+    """The contrasts that GLTStats tested, at some voxels."""
+
+    def __init__(self, path: str, voxels: Ints) -> None:
+        self._dataset = open_dataset(path)
+        self._voxels = voxels
+        # GLTs come last, so they win over a stimulus of the same name.
+        self._index_of = {label: index for index, label in enumerate(self._dataset.labels)}
+        self._nulls = statistics_of(self._dataset.attributes, len(self._dataset))
+
+    def values(self, label: str) -> Floats:
+        return self._dataset.volume(self._index_of[label])[self._voxels]
+
+    def read(self, label: str, rows: list[int], as_f: bool) -> tuple[Floats, Tested]:
+        """The effects of some rows of a contrast (voxels × rows), and its test."""
+        effects = np.column_stack([self.values(f"{label}#{row}_Coef") for row in rows])
+        name = f"{label}_Fstat" if as_f else f"{label}#0_Tstat"
+        variance = None if as_f else self.values(f"{label}#0_SE").astype(float) ** 2
+        null = self._nulls[self._index_of[name]]
         assert null
-        yield Estimate(
-            name,
-            entry["entities"],
-            mapped.space,
-            voxels,
-            statistic,
-            null,
-            entry["sources"],
-            rows,
-            effect,
-            variance,
+        return effects, Tested(self.values(name), null, None if as_f else effects[:, 0], variance)
+
+
+class _Publisher:
+    """Writes one subject's results in the order of the plan, and keeps those that are needed."""
+
+    def __init__(self, settings: Fields, derivatives: Derivatives) -> None:
+        self._settings = settings
+        self._derivatives = derivatives
+        self._estimates: dict[str, Estimate] = {}
+        self.designs: dict[str, set[str]] = {}  # behind the maps of each stem
+
+    def _write(
+        self, model: Fields, result: Fields, estimate: Estimate, test: Tested, prefix: str = ""
+    ) -> list[StatMap]:
+        """Returns the map to show in the report, if it has one."""
+        self._estimates[result["key"]] = estimate
+        self.designs.setdefault(stem_of(model["entities"]), set()).update(
+            model["provenance"]["Designs"]
         )
+        entities = model["entities"] | {"contrast": result["label"]}
+        sidecar = {"Contrast": result["name"], "Weights": result["rows"], "Test": result["test"]}
+        self._derivatives.contrast(estimate, test, entities, sidecar | model["provenance"])
+        shown = StatMap(
+            prefix + result["name"], estimate.space, estimate.voxels, test.statistic, test.null
+        )
+        return [] if result["test"] == "pass" else [shown]
 
+    def fit(self, entry: Fields) -> Section:
+        mapped = read_fit(entry["fit"], memory=0)  # its betas are not needed, and stay on disk
+        entities, results = entry["entities"], entry["results"]
+        glts = [
+            Glt(GLT_PREFIX + result["label"], np.array(result["weights"])) for result in results
+        ]
+        self._derivatives.fit(mapped, glts, entities, entry["provenance"], entry["notes"])
+        if "residuals" in entry:
+            residuals = open_dataset(entry["residuals"])
+            self._derivatives.residuals(
+                residuals, mapped.fit.design.tr, entities, entry["provenance"]
+            )
+        maps = []
+        if results:
+            origin = FitOrigin(mapped.fit)
+            voxels = mapped.voxels[origin.noisy]
+            bucket = _Bucket(entry["bucket"], voxels)
+            for result, glt in zip(results, glts, strict=True):
+                chosen = independent_rows(glt.weights)
+                effects, test = bucket.read(glt.label, chosen, as_f=result["test"] == "F")
+                origin.remember(glt.weights[chosen], test)
+                estimate = direct_estimate(
+                    mapped.space, voxels, origin, glt.weights[chosen], effects
+                )
+                maps += self._write(entry, result, estimate, test)
+        methods = f"{entry['methods']} {fit_methods(mapped, self._settings['adjustments'])}"
+        data = open_dataset(entry["prepared"])
+        return Section(stem_of(entities), maps, entry["notes"], methods, mapped, data)
 
-def _shown(found: Estimate, prefix: str = "") -> StatMap:
-    return StatMap(prefix + found.name, found.space, found.voxels, found.statistic, found.null)
+    def _combination(self, combination: Fields, notes: list[str]) -> list[StatMap]:
+        stem = stem_of(combination["entities"])
+        inputs = [self._estimates.get(key) for key in combination["inputs"]]
+        estimates = [estimate for estimate in inputs if estimate is not None]
+        model = None
+        if len(estimates) == len(inputs):
+            masks = [read_mask(path, estimates[0].space, stem) for path in combination["masks"]]
+            mask = np.all(masks, axis=0) if masks else None
+            method = FixedEffects if combination["fixed_effects"] else LeastSquares
+            model = method(estimates, np.array(combination["design"]), mask)
+        if model is None or not len(model.voxels):
+            notes.append(f"{stem} is not written: its inputs have no voxel in common")
+            log.warning("%s", notes[-1])
+            return []
+        maps = []
+        for result in combination["results"]:
+            estimate = model.contrast(np.array(result["weights"]))
+            test = tested(estimate, as_f=result["test"] == "F")
+            maps += self._write(combination, result, estimate, test, f"{stem}: ")
+        return maps
 
-
-def _methods(node: Node) -> str:
-    method = (
-        "fixed effects, weighted by their inverse variances"
-        if node.fixed_effects
-        else "least squares"
-    )
-    return f"At the {node.level.lower()} level, the estimates were combined by {method}."
+    def node(self, node: Fields) -> Section:
+        notes = list(node["notes"])
+        maps = [shown for one in node["combinations"] for shown in self._combination(one, notes)]
+        return Section(node["title"], maps, notes, node["methods"])
 
 
 def publish(settings: dict[str, Any], fits: PathLike, *, out_dir: PathLike = ".") -> Written:
     """Write all of a subject's outputs, or none."""
     from nipype_reml.report.page import render
 
-    nodes = [
-        Node(**n | {"contrasts": [NamedContrast(*c) for c in n["contrasts"]]})
-        for n in settings["nodes"]
-    ]
-    results: dict[str, list[Estimate]] = {node.name: [] for node in nodes}
-    marks = {
-        name: {"node": label} if label else {} for name, label in settings["node_labels"].items()
-    }
-    sections = [Section("Not run", [], settings["notes"])] * bool(settings["notes"])
+    root, subject = Path(settings["out_dir"]), f"sub-{settings['subject']}"
     with output_folder(out_dir) as folder:
-        root = Path(settings["out_dir"])
-        derivatives = Derivatives(root, folder.transaction)
-        for entry in json.loads(Path(fits).read_bytes()):
-            # Only a fit's noise and design are used here, so its betas stay on disk.
-            mapped, entities = (
-                read_fit(entry["fit"], memory=0),
-                entry["entities"] | marks[entry["node"]],
-            )
-            glts = [
-                Glt(GLT_PREFIX + label, np.array(weights))
-                for *_, label, weights in entry["contrasts"]
-            ]
-            derivatives.fit(mapped, glts, entities, entry["sources"], entry["notes"])
-            found = list(_estimates(entry, mapped))
-            for one, (*_, label, _weights) in zip(found, entry["contrasts"], strict=True):
-                derivatives.estimate(one, entities, label)
-            results[entry["node"]] += found
-            methods = f"{entry['methods']} {fit_methods(mapped, settings['adjustments'])}"
-            data = open_dataset(entry["prepared"])
-            sections.append(
-                Section(
-                    stem_of(entities), [*map(_shown, found)], entry["notes"], methods, mapped, data
-                )
-            )
-        for node in (node for node in nodes if node.level != "Run"):
-            notes: list[str] = []
-            found = results[node.name] = run_node(node, results, notes)
-            labels = safe_labels([one.name for one in found]) | settings["labels"]
-            for one in found:
-                derivatives.estimate(one, one.entities | marks[node.name], labels[one.name])
-            for note in (notes := list(dict.fromkeys(notes))):
-                log.warning("sub-%s: %s", settings["subject"], note)
-            maps = [_shown(one, f"{stem_of(one.entities)}: ") for one in found]
-            sections.append(
-                Section(f"{node.level} level: {node.name}", maps, notes, _methods(node))
-            )
-        report = root / settings["report"]
-        folder.transaction.write(report, render(f"sub-{settings['subject']}", sections))
-        folder.text(
-            "outputs", "outputs.json", json.dumps([str(p) for p in (report, *derivatives.written)])
+        derivatives = Derivatives(root, folder.transaction, settings["recorded"])
+        publisher = _Publisher(settings, derivatives)
+        sections = [publisher.fit(entry) for entry in json.loads(Path(fits).read_bytes())]
+        sections += [publisher.node(node) for node in settings["nodes"]]
+        notes = list(settings["notes"])
+        leftovers = leftover_warning(
+            root / subject, derivatives.written, settings["recorded"], publisher.designs
         )
+        if leftovers:
+            log.warning("%s", leftovers)
+            notes.append(leftovers)
+        if notes:
+            sections.insert(0, Section("Notes", [], notes))
+        report = root / settings["report"]
+        folder.transaction.write(report, render(subject, sections))
+        paths = [str(path) for path in (report, *derivatives.written)]
+        folder.text("outputs", "outputs.json", json.dumps(paths))
     return folder.written
 
 
@@ -126,6 +168,6 @@ STAGE = Stage(
     publish,
     (),
     outputs={"outputs": "a JSON list of the files written, the report first"},
-    files={"settings": "the model's nodes, and where to write", "fits": "the list, from Collect"},
+    files={"settings": "the higher nodes, and where to write", "fits": "the list, from Collect"},
     required=("settings", "fits"),
 )

@@ -13,11 +13,11 @@ from typing import Any
 from nipype_reml import __version__
 from nipype_reml.cli.console import run_command, set_verbosity
 from nipype_reml.engine.threads import default_jobs, load_blas_serial, serial_blas
-from nipype_reml.errors import InputError, listed, log
+from nipype_reml.errors import InputError, listed, log, nearest
 from nipype_reml.stages.idle import NOISE_OPTIONS
 from nipype_reml.stages.options import OPTIONS, flag_of, kind_of, parse_size
 
-_NEEDED = ("bids", "bsmschema", "matplotlib", "nilearn", "pandas")
+_NEEDED = ("bsmschema", "formulaic", "matplotlib", "nilearn", "pandas")
 _PLUGINS = {
     "nipype": ("MultiProc", "SLURM", "SGE", "PBS", "LSF"),
     "pydra": ("cf", "slurm"),
@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--task", **many)
     add("--session", **many)
     add("--space", help="such as T1w, fsaverage5, MNI152NLin2009cAsym:res-2 or native")
-    add("--bids-filter-file", type=Path, metavar="JSON", help="pybids entities for the BOLD files")
+    add("--bids-filter-file", type=Path, metavar="JSON", help="entities of the BOLD files")
 
     add = parser.add_argument_group("design").add_argument
     add("--contrast", **many, metavar="'NAME=a - b'", help="rows joined by ; make an F test")
@@ -96,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         help="run subjects side by side: MultiProc or SLURM (Nipype), cf or slurm (Pydra)",
     )
     add("--plugin-args", metavar="JSON", help="""such as '{"sbatch_args": "-p short"}'""")
+    add("--dry-run", action="store_true", help="check and print the plan, and write nothing")
     add("--quiet", action="store_true", help="print only warnings and errors")
     return parser
 
@@ -105,7 +106,14 @@ def _filters(given: argparse.Namespace) -> dict[str, Any]:
 
     filters = read_json(given.bids_filter_file) if given.bids_filter_file else {}
     if any(isinstance(value, dict) for value in filters.values()):
-        filters = dict(filters.get("bold", {}))  # fMRIPrep's form, with one query for each kind
+        # fMRIPrep's form, with one query for each kind of file
+        if slip := nearest("bold", set(filters) - {"bold"}, cutoff=0.7):
+            raise InputError(f"{given.bids_filter_file}: there is no query {slip!r}. Use 'bold'")
+        if loose := [key for key, value in filters.items() if not isinstance(value, dict)]:
+            raise InputError(f"{given.bids_filter_file}: {listed(loose)} must be inside a query")
+        if "bold" not in filters:
+            log.warning("%s has no query 'bold', and so has no effect", given.bids_filter_file)
+        filters = dict(filters.get("bold", {}))
     sessions = [label.removeprefix("ses-") for label in given.session or ()]
     chosen = {"task": given.task, "session": sessions, "space": given.space}
     return filters | {key: value for key, value in chosen.items() if value}
@@ -154,8 +162,9 @@ def _run(given: argparse.Namespace) -> int:
             "(in a clone: pip install '.[bids]')"
         )
     from nipype_reml.bids.analysis import Analysis
-    from nipype_reml.bids.running import run_study
-    from nipype_reml.bids.study import Study
+    from nipype_reml.bids.plan.printing import plan_lines
+    from nipype_reml.bids.plan.study import Study
+    from nipype_reml.bids.subjects import announce, run_study
 
     set_verbosity(0 if given.quiet else 1)
     plugin, arguments, resources = _resources(given)
@@ -171,12 +180,17 @@ def _run(given: argparse.Namespace) -> int:
         fit={name: getattr(given, name) for name in NOISE_OPTIONS} | resources,
         **{name: getattr(given, name) for name in (*same, "smoothing", "scale", "run_by_run")},
     )
-    study = Study(analysis)
-    for note in study.notes:
-        log.warning("%s", note)
-    scratch = nullcontext(given.work_dir) if given.work_dir else tempfile.TemporaryDirectory()
-    with scratch as work, serial_blas():
-        failed = run_study(study, Path(work).absolute(), given.engine, plugin, arguments)
+    with serial_blas():
+        study = Study(analysis)
+    announce(study)
+    failed = list(study.failures)
+    if given.dry_run:
+        for plan in study.plans.values():
+            print(*plan_lines(plan), sep="\n")
+    elif study.plans:
+        scratch = nullcontext(given.work_dir) if given.work_dir else tempfile.TemporaryDirectory()
+        with scratch as work, serial_blas():
+            failed += run_study(study, Path(work).absolute(), given.engine, plugin, arguments)
     if failed:
         log.error("%d of %d subjects failed: %s", len(failed), len(study.runs), listed(failed, 100))
     return int(bool(failed))

@@ -60,13 +60,39 @@ class Fit:
     def _times_root(self, number: int) -> Callable[[Floats], Floats]:
         if number in self.roots:
             return lambda rows: rows @ self.roots[number]
-        batch = self.batches[number]
+        return self._solved_root(self.batches[number])
+
+    def _solved_root(self, batch: Ints) -> Callable[[Floats], Floats]:
         basis = self.design.bases[self.slices[batch[0]]]
         solver = self.noise.solver(batch, basis, self.design.timeline)
         if self.noise.model.shared:
             root = solver.times_root(basis.to_beta)
             return lambda rows: rows @ root
         return lambda rows: solver.times_root(rows @ basis.to_beta)
+
+    def unscaled_covariance(self, rows: Floats) -> Callable[[Ints], Floats]:
+        """A function from some voxels to C(X′R⁻¹X)⁻¹C′ in each, where C holds the ``rows``."""
+
+        def covariance_under(times_root: Callable[[Floats], Floats]) -> Floats:
+            root = times_root(rows)
+            return root @ root.mT
+
+        def of_each_voxel(voxels: Ints) -> Floats:
+            covariance = np.zeros((len(voxels), len(rows), len(rows)))
+            noise, slices = self.noise[voxels], self.slices[voxels]
+            for batch in noise.batches(np.arange(len(voxels)), slices, self.design.timeline):
+                covariance[batch] = covariance_under(self._solved_root(voxels[batch]))
+            return covariance
+
+        if not self.noise.model.shared:
+            return of_each_voxel
+        by_batch = np.array(
+            [covariance_under(self._times_root(k)) for k in range(len(self.batches))]
+        )
+        batch_of = np.zeros(len(self), int)
+        for number, batch in enumerate(self.batches):
+            batch_of[batch] = number
+        return lambda voxels: by_batch[batch_of[voxels]]
 
     def adopt_roots(self, known: Mapping[Hashable, Floats]) -> None:
         """Take the roots that a `Fitter` has kept."""

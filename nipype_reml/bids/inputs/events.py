@@ -14,19 +14,23 @@ UNTYPED = "event"  # the one condition of a file with no trial_type
 
 @dataclass(frozen=True)
 class Events:
-    """``rows`` are those of the table that have an onset. Errors name the file."""
+    """``rows`` are those of the table that have an onset, in order of time.
 
-    path: Path
+    Errors name the file.
+    """
+
+    path: Path | None
     table: Table
     rows: list[int]
     onsets: Floats
     durations: Floats
 
-    def column(self, name: str) -> int:
-        return _column(self.path, self.table, name)
+    def __len__(self) -> int:
+        return len(self.rows)
 
     def texts(self, name: str) -> list[str | None]:
-        cells = self.table.texts(self.column(name))
+        """None where a value is missing."""
+        cells = self.table.texts(_column(self.path, self.table, name))
         return [None if is_missing(cells[row], word=True) else cells[row] for row in self.rows]
 
     def numbers(self, name: str) -> Floats:
@@ -35,6 +39,8 @@ class Events:
 
     def conditions(self, column: str | None, notes: list[str]) -> list[str | None]:
         """Each event's condition; None for one that is not to be modelled."""
+        if self.path is None or not self.rows:
+            return []
         if column is None and self.table.find("trial_type") is None:
             notes.append(
                 f"{self.path.name} has no trial_type: its events are one condition, {UNTYPED!r}"
@@ -48,14 +54,18 @@ class Events:
         return names
 
 
-def _column(path: Path, table: Table, name: str) -> int:
+NO_EVENTS = Events(None, Table((), [], []), [], np.zeros(0), np.zeros(0))
+
+
+def _column(path: Path | None, table: Table, name: str) -> int:
     with about(path):
-        if (found := table.find(name)) is None:
+        column = table.find(name)
+        if column is None:
             raise InputError(f"it has no column {name!r}; it has {listed(table.names, 20)}")
-    return found
+    return column
 
 
-def _numbers(path: Path, table: Table, name: str) -> Floats:
+def _numbers(path: Path | None, table: Table, name: str) -> Floats:
     column = _column(path, table, name)
     with about(path):
         return table.numbers_with_gaps(column, name)
@@ -63,16 +73,17 @@ def _numbers(path: Path, table: Table, name: str) -> Floats:
 
 def read_events(path: Path, notes: list[str]) -> Events:
     table = read_table(path, has_header=True)
-    onsets, durations = (_numbers(path, table, name) for name in ("onset", "duration"))
-    if (negative := np.flatnonzero(durations < 0)).size:
+    onsets = _numbers(path, table, "onset")
+    durations = _numbers(path, table, "duration")
+    negative = np.flatnonzero(durations < 0)
+    if negative.size:
         raise InputError(f"{path}: line {table.lines[negative[0]]}: the duration is negative")
-    timed = ~np.isnan(onsets)
-    if untimed := int(np.count_nonzero(~timed)):
+    timed = np.flatnonzero(~np.isnan(onsets))
+    if untimed := len(onsets) - len(timed):
         notes.append(f"{path.name}: left out {counted(untimed, 'event')} with no onset")
     if brief := int(np.count_nonzero(np.isnan(durations[timed]))):
         notes.append(
             f"{path.name}: took {counted(brief, 'event')} with no duration as instantaneous"
         )
-    return Events(
-        path, table, np.flatnonzero(timed).tolist(), onsets[timed], np.nan_to_num(durations[timed])
-    )
+    rows = timed[np.argsort(onsets[timed], kind="stable")]
+    return Events(path, table, rows.tolist(), onsets[rows], np.nan_to_num(durations[rows]))

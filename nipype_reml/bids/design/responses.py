@@ -1,6 +1,7 @@
 """From events to regressors, under a response model given by name."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -19,7 +20,7 @@ _MOST_BINS = 200
 
 
 @cache
-def _canonical(family: str, count: int) -> list[Floats]:
+def _canonical_kernels(family: str, count: int) -> list[Floats]:
     """nilearn's kernels, which each sum to 1 over their steps, and their derivatives."""
     from nilearn.glm import first_level
 
@@ -29,14 +30,20 @@ def _canonical(family: str, count: int) -> list[Floats]:
 
 def _convolved(kernel: Floats, lags: Floats, durations: Floats) -> Floats:
     """An instantaneous event counts as much as one second of a long one, as in SPM."""
-    times, rise = _STEP * np.arange(len(kernel)), np.cumsum(kernel)
-    box = np.interp(lags, times, rise, left=0) - np.interp(lags - durations, times, rise, left=0)
-    return np.where(durations > 0, box, np.interp(lags, times, kernel / _STEP, left=0, right=0))
+    times = _STEP * np.arange(len(kernel))
+    step_response = np.cumsum(kernel)
+    rise = np.interp(lags, times, step_response, left=0)
+    fall = np.interp(lags - durations, times, step_response, left=0)
+    impulse_response = np.interp(lags, times, kernel / _STEP, left=0, right=0)
+    return np.where(durations > 0, rise - fall, impulse_response)
 
 
 @dataclass(frozen=True)
 class Response:
-    """For "spm" and "glover", ``values`` holds the number of columns."""
+    """``values`` are the arguments of AFNI's models, and the delays of "fir", in volumes.
+
+    For "spm" and "glover" they hold the number of columns.
+    """
 
     family: str
     values: tuple[float, ...]
@@ -56,45 +63,71 @@ class Response:
                 "+derivative+dispersion), FIR(n), BLOCK, BLOCK(d), BLOCK(d,p), GAM, GAM(p,q) and "
                 "TENT(first,last,n)"
             )
-        response = cls(call[1], values, name)
-        ordered = values[0] < values[1] if call[1] == "tent" else all(value > 0 for value in values)
-        if not ordered or (
-            response.is_binned and values[-1] not in range(1 + (call[1] == "tent"), _MOST_BINS)
-        ):
+        family = call[1]
+        if family == "tent":
+            is_in_range = values[0] < values[1] and values[2] in range(2, _MOST_BINS)
+        elif family == "fir":
+            is_in_range = values[0] in range(1, _MOST_BINS)
+        else:
+            is_in_range = all(value > 0 for value in values)
+        if not is_in_range:
             raise InputError(f"the response model {name!r} has a value out of range")
-        return response
+        return cls(family, tuple(range(int(values[0]))) if family == "fir" else values, name)
+
+    @classmethod
+    def fir(cls, delays: Sequence[object]) -> "Response":
+        if not delays or not all(delay in range(_MOST_BINS) for delay in delays):
+            raise InputError(f"fir_delays must be whole numbers of volumes, from 0: not {delays}")
+        return cls("fir", tuple(dict.fromkeys(float(str(delay)) for delay in delays)), "fir")
 
     @property
     def is_binned(self) -> bool:
         """Whether its columns are the response at different lags, with none the main one."""
         return self.family in ("fir", "tent")
 
+    @property
+    def is_convolution(self) -> bool:
+        """Whether a long event gives the sum of the responses to its parts."""
+        return self.family in ("spm", "glover")
+
+    @property
+    def endings(self) -> list[str]:
+        """What a Stats Model adds to a variable's name, for each column."""
+        if self.is_convolution:
+            return ["", "_derivative", "_dispersion"][: int(self.values[0])]
+        if self.family == "fir":
+            return [f"_{delay:g}" for delay in self.values]
+        if self.family == "tent":
+            return [f"_{index}" for index in range(int(self.values[2]))]
+        return [""]
+
     def _by_event(self, lags: Floats, durations: Floats, tr: float) -> Floats:
         """Columns × volumes × events."""
-        if self.family in ("spm", "glover"):
-            kernels = _canonical(self.family, int(self.values[0]))
+        if self.is_convolution:
+            kernels = _canonical_kernels(self.family, int(self.values[0]))
             return np.array([_convolved(kernel, lags, durations) for kernel in kernels])
         if self.family == "fir":
-            return np.equal.outer(np.arange(self.values[0]), np.floor(lags / tr + 1e-6)) * 1.0
+            return np.equal.outer(self.values, np.floor(lags / tr + 1e-6)).astype(float)
         if self.family == "tent":
             return responses.tents(lags, self.values[0], self.values[1], int(self.values[2]))
         if self.family == "gam":
-            return responses.gam(lags, (self.values[0], self.values[1]) if self.values else None)[
-                None
-            ]
+            shape = (self.values[0], self.values[1]) if self.values else None
+            return responses.gam(lags, shape)[None]
         if self.values:
             return responses.block(lags, *self.values)[None]
-        own = [
-            responses.block(lag, max(d, _STEP), 1) for lag, d in zip(lags.T, durations, strict=True)
-        ]
-        return np.reshape(own, lags.T.shape).T[None]
+        by_event = np.zeros(lags.shape)
+        for event, duration in enumerate(durations):
+            by_event[:, event] = responses.block(lags[:, event], max(duration, _STEP), 1)
+        return by_event[None]
 
     def regressors(
         self, onsets: Floats, durations: Floats, amplitudes: Floats, times: Floats, tr: float
     ) -> Floats:
         """Volumes × columns. Derivatives are made orthogonal to the columns before them."""
-        columns = self._by_event(np.subtract.outer(times, onsets), durations, tr) @ amplitudes
-        for index in range(1, 1 if self.is_binned else len(columns)):
-            earlier = columns[:index].T
-            columns[index] -= earlier @ np.linalg.lstsq(earlier, columns[index])[0]
+        lags = np.subtract.outer(times, onsets)
+        columns = self._by_event(lags, durations, tr) @ amplitudes
+        if not self.is_binned:
+            for index in range(1, len(columns)):
+                earlier = columns[:index].T
+                columns[index] -= earlier @ np.linalg.lstsq(earlier, columns[index])[0]
         return columns.T

@@ -1,0 +1,1 @@
+"""From events and confounds to a design matrix and its contrasts."""

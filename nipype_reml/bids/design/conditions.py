@@ -1,0 +1,91 @@
+"""The columns that the command's options ask for: conditions, modulators and confounds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.design.columns import RunColumns, Terms
+from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.inputs.confounds import DEFAULT, STRATEGIES
+from nipype_reml.bids.inputs.contents import RunContents
+from nipype_reml.bids.inputs.filters import is_pattern
+from nipype_reml.bids.usage import Usage
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.errors import counted, listed
+
+
+def modulated(condition: str, modulator: str) -> str:
+    return f"{condition}:{modulator}"
+
+
+def _centred(values: Floats, name: str, notes: list[str]) -> Floats:
+    """A missing value takes the mean, so that its event adds nothing to the modulator."""
+    known = ~np.isnan(values)
+    if missing := int(np.count_nonzero(~known)):
+        notes.append(f"{name} is n/a for {counted(missing, 'event')}: the mean is used")
+    if len(np.unique(values[known])) < 2:
+        return np.zeros(len(values))
+    return np.where(known, values - values[known].mean(), 0)
+
+
+def _responses(
+    run: RunContents, label: str, analysis: Analysis, response: Response, notes: list[str]
+) -> dict[str, Floats]:
+    events = run.events
+    conditions = np.array(events.conditions(analysis.condition_column, notes), object)
+    columns = {}
+    for condition in sorted(set(conditions) - {None}):
+        trials = conditions == condition
+        amplitudes: dict[str, Floats] = {condition: np.ones(np.count_nonzero(trials))}
+        for modulator in analysis.modulators:
+            name = modulated(condition, modulator)
+            values = events.numbers(modulator)[trials]
+            amplitudes[name] = _centred(values, f"{label}: {name}", notes)
+        timing = events.onsets[trials], events.durations[trials]
+        for name, heights in amplitudes.items():
+            columns[name] = response.regressors(*timing, heights, run.clock.times, run.clock.tr)
+    return columns
+
+
+def chosen_confounds(
+    run: RunContents, label: str, analysis: Analysis, usage: Usage, notes: list[str]
+) -> dict[str, Floats]:
+    """The columns of ``--confounds`` that this run has."""
+    columns: dict[str, Floats] = {}
+    absent = []
+    for term in DEFAULT if analysis.confounds is None else analysis.confounds:
+        names = run.confounds.names_for(term)
+        values = {name: run.confounds.column(name) for name in names}
+        present = {name: column for name, column in values.items() if column is not None}
+        columns |= present
+        absent += [name for name in names if name not in present]
+        known = [*run.confounds.names, *STRATEGIES]
+        if is_pattern(term):
+            usage.pattern("--confounds", term, bool(present), known)
+        elif analysis.confounds is not None and term != "none":
+            what = "any column of" if term in STRATEGIES else "the confound"
+            usage.name("--confounds", term, bool(present), known, f"no run has {what}")
+    if absent:
+        notes.append(f"{label}: fitted without the absent confounds {listed(absent)}")
+    return columns
+
+
+def condition_terms(
+    runs: Sequence[RunContents],
+    labels: Sequence[str],
+    analysis: Analysis,
+    usage: Usage,
+    notes: list[str],
+) -> Terms:
+    """The columns of a fit without a Stats Model."""
+    response = Response.named(analysis.hrf or "spm")
+    terms = Terms([])
+    for run, label in zip(runs, labels, strict=True):
+        shared = _responses(run, label, analysis, response, notes)
+        own = chosen_confounds(run, label, analysis, usage, notes)
+        terms.runs.append(RunColumns(run, shared, own))
+        if response.is_binned:
+            bins = range(len(response.endings))
+            terms.means |= {name: [f"{name}[{index}]" for index in bins] for name in shared}
+    return terms

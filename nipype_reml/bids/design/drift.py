@@ -1,0 +1,55 @@
+"""Columns that take slow drift, or fast fluctuations, out of a run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.errors import InputError
+
+HIGH_PASS = 1 / 128  # Hz, by default
+
+
+@dataclass(frozen=True)
+class Drift:
+    """``kind`` is "cosine", "legendre" or "none". The cutoffs are in Hz.
+
+    Both filters are columns of the design, so the degrees of freedom allow for them.
+    """
+
+    kind: str
+    high_pass: float = HIGH_PASS
+    low_pass: float | None = None
+
+    def columns(self, n_volumes: int, tr: float) -> dict[str, Floats]:
+        """Cosine k of the discrete cosine transform has the frequency k / (2·duration)."""
+        duration = n_volumes * tr
+        columns: dict[str, Floats] = {}
+        orders: list[int] = []
+        if self.kind == "legendre":
+            degree = 1 + int(duration / 150)  # 3dDeconvolve's rule
+            polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_volumes), degree)
+            columns = {f"drift_{k}": polynomials[:, k] for k in range(1, degree + 1)}
+        elif self.kind == "cosine":
+            if self.high_pass >= min(0.5 / tr, self.low_pass or np.inf):
+                raise InputError(
+                    f"a high-pass cutoff of {self.high_pass:g} Hz leaves no frequency of a run "
+                    f"with a TR of {tr:g} s. The cutoff is in Hz: 1/128 is 0.0078"
+                )
+            orders += range(1, int(2 * duration * self.high_pass) + 1)
+        if self.low_pass:
+            lowest = max(int(2 * duration * self.low_pass), len(columns)) + 1
+            orders += range(lowest, n_volumes)
+        phase = np.pi * (np.arange(n_volumes) + 0.5) / n_volumes
+        return columns | {f"drift_{order}": np.cos(order * phase) for order in orders}
+
+    def description(self) -> list[str]:
+        """For the methods paragraph."""
+        phrases = []
+        if self.kind == "cosine":
+            phrases.append(f"cosine drift terms up to {self.high_pass:.3g} Hz")
+        elif self.kind == "legendre":
+            phrases.append("Legendre polynomials")
+        if self.low_pass:
+            phrases.append(f"cosine terms for all frequencies above {self.low_pass:.3g} Hz")
+        return phrases

@@ -1,0 +1,1 @@
+"""The files of a study: which belong together, and what they say."""

@@ -1,0 +1,134 @@
+"""A run's confounds, and the volumes that they say to censor."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.errors import InputError, about, counted
+from nipype_reml.io.tables import Table, read_table
+from nipype_reml.io.text import read_json
+
+_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+_MOTION12 = _MOTION + [f"{name}_derivative1" for name in _MOTION]
+_COMPONENTS = 6  # of aCompCor
+STRATEGIES = {
+    "none": [],
+    "motion6": _MOTION,
+    "motion12": _MOTION12,
+    "motion24": _MOTION12 + [f"{name}_power2" for name in _MOTION12],
+    "wm_csf": ["white_matter", "csf"],
+    "global": ["global_signal"],
+    "acompcor": [f"a_comp_cor_{index:02d}" for index in range(_COMPONENTS)],
+}
+DEFAULT = ("motion6",)
+
+
+class Confounds:
+    """The table that fMRIPrep writes for a run. With no file, there are none.
+
+    With no ``n_volumes``, the table may have any number of rows.
+    """
+
+    def __init__(self, path: Path | None, n_volumes: int | None, notes: list[str]) -> None:
+        self.path = path
+        self._notes = notes
+        self._table = read_table(path, has_header=True) if path else Table((), [], [])
+        self.n_volumes = len(self._table.rows) if n_volumes is None else n_volumes
+        if path and len(self._table.rows) != self.n_volumes:
+            raise InputError(
+                f"{path}: it has {counted(len(self._table.rows), 'row')}, "
+                f"but its run has {counted(self.n_volumes, 'volume')}"
+            )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._table.names
+
+    def with_gaps(self, name: str) -> Floats | None:
+        """NaN where missing. Derivatives and squares are computed if the file lacks them."""
+        with about(self.path):
+            column = self._table.find(name)
+            if column is not None:
+                return self._table.numbers_with_gaps(column, name)
+        expansion = re.fullmatch(r"(.+)_(derivative1|power2)", name)
+        base = self.with_gaps(expansion[1]) if expansion else None
+        if expansion is None or base is None:
+            return None
+        return base**2 if expansion[2] == "power2" else np.diff(base, prepend=np.nan)
+
+    def column(self, name: str) -> Floats | None:
+        """A missing value takes the column's mean, and so has no effect on the fit."""
+        values = self.with_gaps(name)
+        if values is None or self.path is None or np.isnan(values).all():
+            return None
+        return filled_with_mean(values, f"{self.path.name}: {name}", self._notes)
+
+    def _combined_components(self) -> list[str]:
+        """The leading aCompCor components of the mask that joins white matter and CSF.
+
+        fMRIPrep 1.4 to 20.2 number the components of three masks in one series, in an order that
+        differs between releases. Only the sidecar tells them apart.
+        """
+        numbered = [
+            (int(match[1]), name)
+            for name in self.names
+            if (match := re.fullmatch(r"a_?comp_?cor_?([0-9]+)", name, re.I))
+        ]
+        names = [name for _, name in sorted(numbered)]
+        if self.path is None or not names:
+            return STRATEGIES["acompcor"]
+        sidecar = self.path.with_suffix(".json")
+        fields = read_json(sidecar) if sidecar.exists() else {}
+        masks = {n: fields[n].get("Mask") for n in names if isinstance(fields.get(n), dict)}
+        if any(masks.values()):
+            names = [name for name in names if str(masks.get(name)).lower() == "combined"]
+            if not names:
+                raise InputError(f"{sidecar}: no aCompCor component is of the combined mask")
+        elif len(names) > _COMPONENTS and not any(n.startswith("w_comp_cor") for n in self.names):
+            self._notes.append(
+                f"{self.path.name}: no sidecar says which mask each aCompCor component is of, so "
+                f"the first {_COMPONENTS} are used. They may be those of CSF alone"
+            )
+        if len(names) < _COMPONENTS:
+            count = counted(len(names), "aCompCor component")
+            self._notes.append(f"{self.path.name} has only {count} of the combined mask")
+        return names[:_COMPONENTS]
+
+    def names_for(self, term: str) -> list[str]:
+        """The columns that a strategy, a pattern or a name stands for. Some may be absent."""
+        if term == "acompcor":
+            return self._combined_components()
+        if term in STRATEGIES:
+            return STRATEGIES[term]
+        if is_pattern(term) and term not in self.names:
+            return [name for name in self.names if matches_pattern(name, term)]
+        return [term]
+
+    def steady(self) -> Bools:
+        """The volumes that fMRIPrep does not mark as before the steady state."""
+        steady = np.ones(self.n_volumes, bool)
+        for name in self.names:
+            if re.match("non_?steady_?state", name, re.I):
+                steady &= ~(np.asarray(self.with_gaps(name)) > 0)
+        return steady
+
+    def still(self, threshold: float | None, run: str) -> Bools:
+        """The volumes whose own framewise displacement is at most ``threshold``."""
+        if threshold is None:
+            return np.ones(self.n_volumes, bool)
+        displacement = self.with_gaps("framewise_displacement")
+        if displacement is None:
+            source = self.path or f"{run} has no confounds file, so it"
+            raise InputError(f"{source} has no framewise_displacement, which --fd-threshold needs")
+        return ~(displacement > threshold)
+
+
+def filled_with_mean(values: Floats, name: str, notes: list[str]) -> Floats:
+    """The first value of a derivative is always missing, so that one is not reported."""
+    missing = np.isnan(values)
+    if count := int(missing[1:].sum()):
+        notes.append(f"{name} lacks {counted(count, 'value')}: its mean is used")
+    return np.where(missing, 0 if missing.all() else values[~missing].mean(), values)

@@ -1,0 +1,94 @@
+"""BIDS file names: their entities, suffix and extension."""
+
+import re
+from dataclasses import dataclass
+
+Entities = dict[str, str]  # by their keys in file names, in order
+
+# The names that pybids and Stats Models use, and the keys that stand for them in file names.
+KEYS = {
+    "subject": "sub",
+    "session": "ses",
+    "task": "task",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "run": "run",
+    "echo": "echo",
+    "part": "part",
+    "chunk": "chunk",
+    "hemi": "hemi",
+    "space": "space",
+    "cohort": "cohort",
+    "res": "res",
+    "resolution": "res",
+    "den": "den",
+    "density": "den",
+    "label": "label",
+    "atlas": "atlas",
+    "desc": "desc",
+}
+SPATIAL = ("space", "cohort", "res", "den")
+INDICES = ("run", "echo", "chunk")  # their values are numbers
+# Files that differ only in these were made from one acquisition.
+WITHIN_ACQUISITION = (*SPATIAL, "hemi", "desc", "echo", "part")
+
+_ENTITY = re.compile(r"([a-zA-Z0-9]+)-([a-zA-Z0-9+]+)")
+
+
+def key_of(name: str) -> str | None:
+    """The file-name key of an entity, from its long name or the key itself."""
+    lower = name.lower()
+    return KEYS.get(lower, lower if lower in KEYS.values() else None)
+
+
+def comparable(key: str, value: object) -> str:
+    """One spelling for the values of an entity that mean the same: run-1 is run-01."""
+    text = str(value).removeprefix(f"{key}-")
+    return str(int(text)) if key in INDICES and text.isdecimal() else text
+
+
+def stem_of(entities: Entities) -> str:
+    return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+@dataclass(frozen=True)
+class FileName:
+    """``strays`` are the parts of the name that are no entity, such as ``old``."""
+
+    entities: Entities
+    strays: tuple[str, ...]
+    suffix: str
+    extension: str
+
+    @classmethod
+    def parse(cls, name: str) -> "FileName":
+        """Split a file's name.
+
+        >>> FileName.parse("sub-01_old_events.tsv")
+        FileName(entities={'sub': '01'}, strays=('old',), suffix='events', extension='.tsv')
+        """
+        *parts, last = name.split("_")
+        suffix, dot, extension = last.partition(".")
+        entities: Entities = {}
+        strays = []
+        for part in parts:
+            match = _ENTITY.fullmatch(part)
+            if match and match[1] not in entities:
+                entities[match[1]] = match[2]
+            else:
+                strays.append(part)
+        return cls(entities, tuple(strays), suffix, dot + extension)
+
+    def pairs(self, ignoring: tuple[str, ...] = ()) -> frozenset[tuple[str, str]]:
+        """The entities, in a form that can be compared with another file's."""
+        return frozenset(
+            (key, comparable(key, value))
+            for key, value in self.entities.items()
+            if key not in ignoring
+        )
+
+    def applies_to(self, other: "FileName", ignoring: tuple[str, ...] = ()) -> bool:
+        """The inheritance principle: every part of this name is in the other too."""
+        return self.pairs(ignoring) <= other.pairs() and set(self.strays) <= set(other.strays)

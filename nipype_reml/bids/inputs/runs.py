@@ -1,0 +1,245 @@
+"""A preprocessed run, and the files and timing that go with it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from nipype_reml.bids.inputs.inheritance import File, Tree, choose, mentions, near_misses
+from nipype_reml.bids.inputs.metadata import Listings, Sidecars
+from nipype_reml.bids.inputs.names import (
+    KEYS,
+    SPATIAL,
+    WITHIN_ACQUISITION,
+    Entities,
+    FileName,
+    comparable,
+    key_of,
+)
+from nipype_reml.errors import InputError, listed
+
+BRAIN_MASK = {"desc": ["brain"], "suffix": ["mask"]}
+_VOLUMES = (".nii", ".nii.gz")
+_IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii")
+_LONGEST_TR = 60  # seconds; a larger one was given in milliseconds
+
+
+class Layout:
+    """The raw dataset and the preprocessed one."""
+
+    def __init__(self, bids_dir: Path, derivatives: Path) -> None:
+        self.raw = Tree(bids_dir)
+        self.preprocessed = Tree(derivatives)
+        self.listings = Listings(self.raw)
+
+    def uri(self, path: Path) -> str:
+        """The BIDS URI of a file in either."""
+        trees = {"preprocessed": self.preprocessed, "raw": self.raw}
+        inside = [name for name, tree in trees.items() if path.is_relative_to(tree.root)]
+        name = max(inside, key=lambda name: len(trees[name].root.parts))
+        return f"bids:{name}:{path.relative_to(trees[name].root)}"
+
+
+def is_events(name: FileName) -> bool:
+    return (name.suffix, name.extension) == ("events", ".tsv")
+
+
+def is_confounds(name: FileName) -> bool:
+    is_table = name.suffix in ("timeseries", "regressors") and name.extension == ".tsv"
+    return is_table and name.entities.get("desc") == "confounds"
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """``bold`` is its image in the preprocessed dataset."""
+
+    bold: Path
+    layout: Layout
+
+    @cached_property
+    def file_name(self) -> FileName:
+        return FileName.parse(self.bold.name)
+
+    @cached_property
+    def entities(self) -> Entities:
+        return {key: value for key, value in self.file_name.entities.items() if key != "desc"}
+
+    @property
+    def task(self) -> str | None:
+        return self.entities.get("task")
+
+    @property
+    def is_volume(self) -> bool:
+        return self.file_name.extension in _VOLUMES
+
+    @cached_property
+    def _folder(self) -> Path:
+        return self.bold.parent.relative_to(self.layout.preprocessed.root)
+
+    def _applying(
+        self, tree: Tree, is_sought: Callable[[FileName], bool], ignoring: tuple[str, ...] = ()
+    ) -> list[File]:
+        return [
+            file
+            for file in tree.files_above(self._folder)
+            if is_sought(file.name) and file.name.applies_to(self.file_name, ignoring)
+        ]
+
+    def _note_near_misses(
+        self, tree: Tree, word: str, is_sought: Callable[[FileName], bool], notes: list[str]
+    ) -> None:
+        names = near_misses(tree.files_above(self._folder), self.file_name, word, is_sought)
+        if names:
+            notes.append(f"not used, as BIDS does not name a run's {word} so: {listed(names)}")
+
+    def find_events(self, notes: list[str]) -> Path | None:
+        """The raw dataset's events, or failing those the preprocessed one's."""
+        trees = self.layout.raw, self.layout.preprocessed
+        self._note_near_misses(self.layout.raw, "events", is_events, notes)
+        for tree in trees:
+            if path := choose(self._applying(tree, is_events), self.bold.name):
+                return path
+        # All echoes of a run have the same events, and an image that combines them has no echo.
+        for tree in trees:
+            files = self._applying(tree, is_events, ("echo", "part", "desc"))
+            if path := choose(files, self.bold.name):
+                notes.append(f"{self.bold.name} takes its events from {path.name}")
+                return path
+        return None
+
+    def other_events(self) -> list[File]:
+        """Every file in the run's raw folders that may have been meant as some run's events."""
+        files = self.layout.raw.files_above(self._folder)
+        return [file for file in files if mentions(file, "event")]
+
+    def _is_another_runs(self, name: FileName) -> bool:
+        """Confounds and masks are made for one acquisition, whatever else their name fits."""
+        acquisition = name.pairs(WITHIN_ACQUISITION)
+        return acquisition != self.file_name.pairs(WITHIN_ACQUISITION) and any(
+            other.suffix == "bold"
+            and other.extension != ".json"
+            and other.pairs(WITHIN_ACQUISITION) == acquisition
+            for _, other in self.layout.preprocessed.files_in(self._folder)
+        )
+
+    def find_confounds(self, notes: list[str]) -> Path | None:
+        tree = self.layout.preprocessed
+        self._note_near_misses(tree, "confounds", is_confounds, notes)
+        files = self._applying(tree, is_confounds, ("desc",))
+        return choose([f for f in files if not self._is_another_runs(f.name)], self.bold.name)
+
+    def brain_mask(self) -> Path | None:
+        """fMRIPrep's mask in the run's own space. Surfaces have none."""
+
+        def is_brain_mask(name: FileName) -> bool:
+            return (
+                (name.entities.get("desc"), name.suffix) == ("brain", "mask")
+                and name.extension in _VOLUMES
+                and all(name.entities.get(key) == self.entities.get(key) for key in SPATIAL)
+                and not self._is_another_runs(name)
+            )
+
+        files = self._applying(self.layout.preprocessed, is_brain_mask, ("desc",))
+        return choose(files, self.bold.name) if self.is_volume else None
+
+    def find_mask(self, wanted: Mapping[str, Sequence[Any]] | None) -> Path | None:
+        """The mask that a model's ``Options.Mask`` describes; by default, the brain mask."""
+        if wanted is None or {"suffix": ["mask"], **wanted} == BRAIN_MASK:
+            return self.brain_mask()
+        wanted = {"suffix": ["mask"], **wanted}
+
+        def is_wanted(name: FileName) -> bool:
+            fields = name.entities | {"suffix": name.suffix, "extension": name.extension}
+            return (
+                name.extension in _IMAGES
+                and (name.extension in _VOLUMES) == self.is_volume
+                and name.applies_to(self.file_name, ("desc", *wanted))
+                and not self._is_another_runs(name)
+                and all(
+                    comparable(key, fields.get(key)) in [comparable(key, v) for v in values]
+                    for key, values in wanted.items()
+                )
+            )
+
+        anatomy = self._folder.with_name("anat"), Path(self._folder.parts[0], "anat")
+        for tree in (self.layout.preprocessed, self.layout.raw):
+            for folder in (self._folder, *anatomy):
+                files = [file for file in tree.files_above(folder) if is_wanted(file.name)]
+                if path := choose(files, self.bold.name):
+                    return path
+        raise InputError(f"{self.bold.name}: no image that applies to it matches the Mask {wanted}")
+
+    @cached_property
+    def sidecars(self) -> Sidecars:
+        def is_sidecar(name: FileName) -> bool:
+            return (name.suffix, name.extension) == ("bold", ".json")
+
+        raw, preprocessed = self.layout.raw, self.layout.preprocessed
+        # The echoes of a run share its timing, so theirs serve where nothing else gives it.
+        combined = tuple(key for key in ("echo", "part") if key not in self.entities)
+        return Sidecars(
+            [
+                (raw, self._applying(raw, is_sidecar, combined)),
+                (raw, self._applying(raw, is_sidecar)),
+                (preprocessed, self._applying(preprocessed, is_sidecar)),
+            ]
+        )
+
+    def timing(self, notes: list[str]) -> tuple[float, float]:
+        """The TR, and the time that the first volume stands for. Image headers are not asked."""
+        tr = self.sidecars.typed("RepetitionTime", (int, float), "a number")
+        if tr is None:
+            raise InputError(f"{self.bold.name}: no sidecar gives its RepetitionTime")
+        if not 0 < tr <= _LONGEST_TR:
+            path = self.sidecars.find("RepetitionTime")[1]
+            raise InputError(f"{path}: RepetitionTime is {tr}; it is in seconds")
+        start = self.sidecars.typed("StartTime", (int, float), "a number")
+        if start is None and self.sidecars.typed("SliceTimingCorrected", (bool,), "true or false"):
+            slices = self.sidecars.typed("SliceTiming", (list,), "a list") or [0, tr]
+            start = (min(slices) + max(slices)) / 2
+            notes.append(
+                "slice timing was corrected, but no StartTime is given: the middle "
+                f"of the acquisition, {start:g} s, is assumed"
+            )
+        return float(tr), float(start or 0)
+
+    @cached_property
+    def _cells(self) -> dict[str, tuple[Path, set[str]]]:
+        return self.layout.listings.cells(self.file_name, self._folder)
+
+    def table_columns(self) -> list[str]:
+        """The columns of ``participants.tsv``, ``sessions.tsv`` and ``scans.tsv``."""
+        return list(self._cells)
+
+    def attribute_names(self) -> set[str]:
+        entities = {name for name, key in KEYS.items() if key in self.file_name.entities}
+        return {*entities, *self.table_columns(), *self.sidecars.names()}
+
+    def attribute(self, name: str) -> Any:
+        """The value of an entity, a table's column or a sidecar's field; None if there is none."""
+        key = key_of(name) or name
+        if key in self.file_name.entities:
+            return self.file_name.entities[key]
+        if name in self._cells:
+            path, cells = self._cells[name]
+            if len(cells) > 1:
+                raise InputError(
+                    f"{path}: its rows for {self.bold.name} differ in {name}: "
+                    f"{listed(sorted(cells))}"
+                )
+            return next(iter(cells), None)
+        fixed = {"suffix": "bold", "datatype": "func", "extension": self.file_name.extension}
+        return fixed.get(name) or self.sidecars.find(name)[0]
+
+
+def run_labels(runs: Sequence[Run]) -> list[str]:
+    """What tells each run from the others of its fit, such as ``ses-a_run-2``."""
+    keys = {"ses", "dir", "run"}
+    for key in ("task", "acq", "ce"):
+        if len({run.entities.get(key) for run in runs}) > 1:
+            keys.add(key)
+    return [
+        "_".join(f"{key}-{value}" for key, value in run.entities.items() if key in keys) or "run-1"
+        for run in runs
+    ]

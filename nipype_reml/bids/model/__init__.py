@@ -1,0 +1,1 @@
+"""BIDS Stats Models: reading them, and applying their nodes to variables."""

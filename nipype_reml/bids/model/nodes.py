@@ -1,0 +1,62 @@
+"""A Stats Model, once it is read and checked."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from nipype_reml.bids.design.columns import INTERCEPT
+from nipype_reml.bids.design.contrasts import NamedContrast
+from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.transformations.instructions import Instruction
+
+LEVELS = ("Run", "Session", "Subject", "Dataset")
+Filter = dict[str, list[Any]]
+
+
+@dataclass(frozen=True)
+class Edge:
+    """What a node takes from the node ``source``."""
+
+    source: str
+    filter: Filter = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """A contrast for each of ``terms``; for each term of the design if that is None."""
+
+    terms: list[str] | None = None
+    test: str = "t"
+
+
+@dataclass
+class Node:
+    """``terms`` is the model's X. Without one, a draft's node has a term for each contrast.
+
+    ``place`` names the node in messages.
+    """
+
+    name: str
+    level: str
+    group_by: list[str]
+    place: str = ""
+    edges: list[Edge] = field(default_factory=list)
+    instructions: list[Instruction] = field(default_factory=list)
+    terms: list[str] | None = field(default_factory=lambda: [INTERCEPT])
+    formula: str | None = None
+    convolved: list[str] = field(default_factory=list)
+    response: Response | None = None
+    contrasts: list[NamedContrast] = field(default_factory=list)
+    dummies: Dummies | None = None
+    fixed_effects: bool = True
+    high_pass: float | None = None
+    low_pass: float | None = None
+    mask: Filter | None = None
+    aggregate: str = "none"
+
+
+@dataclass(frozen=True)
+class Model:
+    """Each of ``nodes`` comes after those that feed it. ``input`` chooses the runs."""
+
+    nodes: list[Node]
+    input: Filter

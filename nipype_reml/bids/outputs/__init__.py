@@ -1,0 +1,1 @@
+"""The maps, sidecars and text that the BIDS app writes."""

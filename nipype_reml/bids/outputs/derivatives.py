@@ -1,0 +1,170 @@
+"""The files that the BIDS app writes, and their names."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nipype_reml import __version__
+from nipype_reml.bids.inputs.names import Entities, stem_of
+from nipype_reml.bids.outputs.estimates import Estimate, Tested
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.contrasts import Glt
+from nipype_reml.engine.fdr import Distribution
+from nipype_reml.engine.p_values import p_and_z
+from nipype_reml.errors import InputError
+from nipype_reml.io.atomic import Transaction
+from nipype_reml.io.dataset import Dataset
+from nipype_reml.io.design_table import write_design_table
+from nipype_reml.io.maps import Maps
+from nipype_reml.io.space import Space
+from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.text import read_json
+from nipype_reml.io.writing import target_of, write_maps
+from nipype_reml.io.xmat import write_xmat
+from nipype_reml.stages.var_map import var_maps
+
+_ENDINGS = {"volume": ".nii.gz", "surface": ".func.gii", "grayordinates": ".dscalar.nii"}
+_NOT_IN_BIDS = ("*_statmap.*", "*_design.*", "*_desc-fitted_mask.*", "*_desc-denoised_*", "*.html")
+_PROGRAM = "nipype-reml"
+
+
+def _json(content: Mapping[str, Any]) -> bytes:
+    return json.dumps(content, indent=2, ensure_ascii=False).encode() + b"\n"
+
+
+def require_own_folder(out_dir: Path) -> None:
+    """Refuse an output folder that is another program's."""
+    path = out_dir / "dataset_description.json"
+    if path.exists() and _PROGRAM not in json.dumps(read_json(path).get("GeneratedBy")):
+        raise InputError(f"{out_dir} already holds another dataset. Choose another output folder")
+
+
+def describe_dataset(out_dir: Path, bids_dir: Path, derivatives: Path) -> None:
+    """Create the output folder."""
+    out_dir.mkdir(parents=True, exist_ok=True)
+    description = {
+        "Name": "First-level statistics",
+        "BIDSVersion": "1.9.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": _PROGRAM, "Version": __version__}],
+        "DatasetLinks": {"raw": bids_dir.as_uri(), "preprocessed": derivatives.as_uri()},
+    }
+    with Transaction() as transaction:
+        transaction.write(out_dir / "dataset_description.json", _json(description))
+        transaction.write(out_dir / ".bidsignore", "\n".join([*_NOT_IN_BIDS, ""]).encode())
+
+
+class Derivatives:
+    """Writes into one transaction. Every sidecar records the ``settings``."""
+
+    def __init__(
+        self, out_dir: Path, transaction: Transaction, settings: Mapping[str, Any]
+    ) -> None:
+        self._out_dir = out_dir
+        self._transaction = transaction
+        self._settings = settings
+        self.written: list[Path] = []
+
+    def _path(self, entities: Entities, ending: str) -> Path:
+        parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+        path = self._out_dir.joinpath(*parts, "func", f"{stem_of(entities)}_{ending}")
+        if path in self.written:
+            raise InputError(f"two results would both be written to {path}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.written.append(path)
+        return path
+
+    def _sidecar(self, entities: Entities, suffix: str, fields: Mapping[str, Any]) -> None:
+        recorded = {"Settings": self._settings, "SoftwareVersion": __version__}
+        self._transaction.write(
+            self._path(entities, f"{suffix}.json"), _json({**fields, **recorded})
+        )
+
+    def _map(
+        self,
+        entities: Entities,
+        suffix: str,
+        space: Space,
+        voxels: Ints,
+        values: Floats,
+        sidecar: Mapping[str, Any],
+        null: Distribution | None = None,
+    ) -> None:
+        path = self._path(entities, suffix + _ENDINGS[space.kind])
+        label = "_".join(entities[key] for key in ("contrast", "stat", "desc") if key in entities)
+        maps = Maps(space, voxels, 1, lambda: [values], [label], [null])
+        write_maps(maps, target_of(str(path), space), self._transaction)
+        self._sidecar(entities, suffix, sidecar)
+
+    def contrast(
+        self, estimate: Estimate, tested: Tested, entities: Entities, sidecar: Mapping[str, Any]
+    ) -> None:
+        """The maps of one contrast. ``sidecar`` names its Test."""
+        space, voxels, test = estimate.space, estimate.voxels, sidecar["Test"]
+        dofs = list(tested.null.parameters)
+        sidecar = {**sidecar, "DegreesOfFreedom": dofs if test == "F" else dofs[0]}
+
+        def write(stat: str, values: Floats | None, null: Distribution | None = None) -> None:
+            if values is not None:
+                self._map(
+                    entities | {"stat": stat}, "statmap", space, voxels, values, sidecar, null
+                )
+
+        write("effect", tested.effect)
+        write("variance", tested.variance)
+        if test == "pass":
+            return
+        p, z = p_and_z(tested.statistic, tested.null)
+        write(test, tested.statistic, tested.null)
+        write("z", z)
+        everywhere = np.ones(space.size)  # outside the mask, 0 would pass every threshold
+        everywhere[voxels] = np.maximum(p, np.finfo(np.float32).tiny)
+        named = entities | {"stat": "p"}
+        self._map(
+            named, "statmap", space, np.arange(space.size), everywhere, sidecar | {"Tail": "upper"}
+        )
+
+    def fit(
+        self,
+        mapped: MappedFit,
+        glts: Sequence[Glt],
+        entities: Entities,
+        provenance: Mapping[str, Any],
+        notes: list[str],
+    ) -> None:
+        """The noise maps, the mask and the design of one fit."""
+        fit, space, voxels = mapped.fit, mapped.space, mapped.voxels
+        common = {"NoiseModel": fit.noise.model.name, **provenance}
+        noise = var_maps(mapped)
+        for label, values, null in zip(
+            noise.labels, noise.volumes(), noise.statistics, strict=True
+        ):
+            sidecar = common | ({"DegreesOfFreedom": null.parameters[0]} if null else {})
+            stat = label.replace("-LogLik", "negLogLik")
+            self._map(entities | {"stat": stat}, "statmap", space, voxels, values, sidecar, null)
+        is_fitted = (fit.sigma > 0).astype(float)
+        self._map(entities | {"desc": "fitted"}, "mask", space, voxels, is_fitted, common)
+        with self._transaction.open(self._path(entities, "design.tsv")) as file:
+            write_design_table(file, fit.design)
+        with self._transaction.open(self._path(entities, "design.xmat.1D")) as file:
+            write_xmat(file, fit.design, glts)
+        described = {"RepetitionTime": fit.design.tr, "DegreesOfFreedom": fit.dof, "Notes": notes}
+        self._sidecar(entities, "design", described | common)
+
+    def residuals(
+        self, series: Dataset, tr: float | None, entities: Entities, provenance: Mapping[str, Any]
+    ) -> None:
+        """What is left of a fit's data. It is zero at the censored volumes."""
+        entities = entities | {"desc": "denoised"}
+        space = replace(series.space, tr=tr or series.space.tr)
+        ending = _ENDINGS[space.kind].replace("dscalar", "dtseries")
+        target = target_of(str(self._path(entities, f"bold{ending}")), space, is_series=True)
+        volumes = partial(map, series.volume, range(len(series)))
+        maps = Maps(space, np.arange(space.size), len(series), volumes, is_series=True)
+        write_maps(maps, target, self._transaction)
+        self._sidecar(entities, "bold", {"RepetitionTime": tr, **provenance})

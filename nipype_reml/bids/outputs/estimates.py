@@ -1,0 +1,239 @@
+"""A contrast's estimate in each voxel, and how the estimates of several fits combine.
+
+Every estimate is a weighted sum of coefficients of independent models, its origins. Keeping that
+sum, and not only a variance, is what carries the covariance of two contrasts of one fit through
+any number of levels. Voxels are taken some at a time, and are given as places in ``voxels``.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
+from nipype_reml.engine.contrasts import Contrast
+from nipype_reml.engine.fdr import Distribution
+from nipype_reml.engine.fitted import Fit
+from nipype_reml.engine.second_level import (
+    fixed_effects_loadings,
+    independent_rows,
+    residual_moments,
+    wald_f,
+)
+from nipype_reml.io.space import Space, order_in
+
+_VOXELS_AT_ONCE = 8192
+_SAMPLED_VOXELS = 256  # for what is one number for the whole map
+_NEGLIGIBLE = 1e-9  # of the largest loading
+
+
+class Origin(Protocol):
+    """A fitted model, whose errors are independent of those of any other."""
+
+    def covariance(self, rows: Floats, places: Ints) -> Floats:
+        """Of ``rows`` times its coefficients: places × rows × rows."""
+
+    def dof(self, rows: Floats) -> float:
+        """Of the variance that a test of these rows divides by."""
+
+
+class Share(NamedTuple):
+    """An origin's part in q values: ``loadings`` (places × q × r) · ``rows`` (r × m) · β."""
+
+    origin: Origin
+    rows: Floats
+    places: Ints
+    loadings: Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """``at`` gives, for some places, the q values of each and the shares that they consist of."""
+
+    space: Space
+    voxels: Ints
+    at: Callable[[Ints], tuple[Floats, list[Share]]]
+
+
+class Tested(NamedTuple):
+    """``statistic`` is t or F. An F test has no effect and no variance."""
+
+    statistic: Floats
+    null: Distribution
+    effect: Floats | None = None
+    variance: Floats | None = None
+
+
+class FitOrigin:
+    """A first-level fit, at the voxels that have noise."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self.noisy = np.flatnonzero(fit.sigma > 0)
+        self._covariances: dict[bytes, Callable[[Ints], Floats]] = {}
+        self._dofs: dict[bytes, float] = {}
+
+    def remember(self, rows: Floats, tested: Tested) -> None:
+        """Take what GLTStats has computed for these rows."""
+        self._dofs[rows.tobytes()] = tested.null.parameters[-1]
+        variance = tested.variance
+        if variance is not None:
+            self._covariances[rows.tobytes()] = lambda places: variance[places, None, None]
+
+    def covariance(self, rows: Floats, places: Ints) -> Floats:
+        if rows.tobytes() not in self._covariances:
+            unscaled = self._fit.unscaled_covariance(rows)
+            variance = self._fit.sigma[self.noisy, None, None] ** 2
+            self._covariances[rows.tobytes()] = lambda at: variance[at] * unscaled(self.noisy[at])
+        return self._covariances[rows.tobytes()](places)
+
+    def dof(self, rows: Floats) -> float:
+        if rows.tobytes() in self._dofs:
+            return self._dofs[rows.tobytes()]
+        return self._fit.dofs([Contrast("", rows, rows[independent_rows(rows)])])[0]
+
+
+def direct_estimate(
+    space: Space, voxels: Ints, origin: Origin, rows: Floats, effects: Floats
+) -> Estimate:
+    """``effects`` (voxels × q) are ``rows`` times the origin's coefficients."""
+
+    def at(places: Ints) -> tuple[Floats, list[Share]]:
+        identity = np.broadcast_to(np.eye(len(rows)), (len(places), len(rows), len(rows)))
+        return effects[places].astype(float), [Share(origin, rows, places, identity)]
+
+    return Estimate(space, voxels, at)
+
+
+def _weighted(parts: Sequence[Sequence[Share]], loadings: Sequence[Floats]) -> list[Share]:
+    """The shares of a weighted sum of estimates: one for each origin that counts in it."""
+    largest = max(np.abs(loading).max(initial=0) for loading in loadings)
+    by_origin: dict[int, list[Share]] = {}
+    for shares, loading in zip(parts, loadings, strict=True):
+        if np.abs(loading).max(initial=0) > _NEGLIGIBLE * largest:
+            for share in shares:
+                scaled = share._replace(loadings=loading @ share.loadings)
+                by_origin.setdefault(id(share.origin), []).append(scaled)
+    return [
+        same[0]._replace(
+            rows=np.vstack([share.rows for share in same]),
+            loadings=np.concatenate([share.loadings for share in same], axis=2),
+        )
+        for same in by_origin.values()
+    ]
+
+
+def _covariance(shares: Sequence[Share]) -> Floats:
+    terms = [s.loadings @ s.origin.covariance(s.rows, s.places) @ s.loadings.mT for s in shares]
+    return np.sum(terms, axis=0)
+
+
+def _sample(count: int) -> Ints:
+    return np.arange(0, count, count // _SAMPLED_VOXELS + 1)
+
+
+def _dof(share: Share) -> float:
+    """That of the contrast that the share is, on average over voxels, in its own model."""
+    if len(share.rows) == share.loadings.shape[1]:
+        return share.origin.dof(share.rows)
+    return share.origin.dof(share.loadings.mean(axis=0) @ share.rows)
+
+
+def tested(estimate: Estimate, as_f: bool) -> Tested:
+    """The degrees of freedom are the sum of those of the models that enter."""
+    count = len(estimate.voxels)
+    values, shares = estimate.at(_sample(count))
+    dof = sum(map(_dof, shares))
+    first, second = np.zeros((2, count))
+    for places in chunks(np.arange(count), _VOXELS_AT_ONCE // values.shape[1] + 1):
+        effects, shares = estimate.at(places)
+        covariance = _covariance(shares)
+        first[places] = wald_f(effects, covariance) if as_f else effects[:, 0]
+        second[places] = covariance[:, 0, 0]
+    if as_f:
+        return Tested(first, Distribution("Ftest", (values.shape[1], dof)))
+    return Tested(first / np.sqrt(second), Distribution("Ttest", (dof,)), first, second)
+
+
+class _Inputs:
+    """Estimates, at the voxels that they all have, and that lie in ``mask``."""
+
+    def __init__(self, estimates: Sequence[Estimate], mask: Bools | None) -> None:
+        self._estimates = estimates
+        self.space = estimates[0].space
+        shared = np.ones(self.space.size, bool) if mask is None else mask.copy()
+        places = []
+        for estimate in estimates:
+            place_of = np.full(self.space.size, -1, np.int32)
+            place_of[estimate.voxels] = np.arange(len(estimate.voxels))
+            order = order_in(estimate.space, self.space, "the first estimate")
+            places.append(place_of if order is None else place_of[order])
+            shared &= places[-1] >= 0
+        self.voxels = np.flatnonzero(shared)
+        self._places = [place_of[self.voxels] for place_of in places]
+
+    def at(self, places: Ints) -> tuple[Floats, list[list[Share]]]:
+        """Their values (estimates × places × q), and the shares of each."""
+        pairs = [e.at(own[places]) for e, own in zip(self._estimates, self._places, strict=True)]
+        return np.array([values for values, _ in pairs]), [shares for _, shares in pairs]
+
+
+class FixedEffects:
+    """Regress estimates on ``design`` (estimates × terms), weighted by their precisions."""
+
+    def __init__(self, estimates: Sequence[Estimate], design: Floats, mask: Bools | None) -> None:
+        self._inputs = _Inputs(estimates, mask)
+        self._design = design
+        self.voxels = self._inputs.voxels
+
+    def contrast(self, rows: Floats) -> Estimate:
+        rows = rows[independent_rows(rows)]
+
+        def at(places: Ints) -> tuple[Floats, list[Share]]:
+            values, parts = self._inputs.at(places)
+            covariances = np.array([_covariance(shares) for shares in parts])
+            to_coefficients = fixed_effects_loadings(self._design, covariances)
+            loadings = np.kron(rows, np.eye(values.shape[2])) @ to_coefficients
+            return np.einsum("nvab,nvb->va", loadings, values), _weighted(parts, list(loadings))
+
+        return Estimate(self._inputs.space, self.voxels, at)
+
+
+class LeastSquares:
+    """Regress estimates on ``design``, and take the variance from their spread around it.
+
+    Of their known covariance only the correlation is used, averaged over voxels. The model is
+    the origin of its own contrasts.
+    """
+
+    def __init__(self, estimates: Sequence[Estimate], design: Floats, mask: Bools | None) -> None:
+        inputs = _Inputs(estimates, mask)
+        self._space = inputs.space
+        self.voxels = inputs.voxels
+        count = len(self.voxels)
+        if not count:
+            return
+        _, parts = inputs.at(_sample(count))
+        covariance = _covariance(_weighted(parts, list(np.eye(len(parts))[:, :, None])))
+        deviations = np.sqrt(np.einsum("vii->vi", covariance))
+        correlation = (covariance / (deviations[:, :, None] * deviations[:, None, :])).mean(axis=0)
+        values = np.hstack(
+            [inputs.at(p)[0][:, :, 0] for p in chunks(np.arange(count), _VOXELS_AT_ONCE)]
+        )
+        inverse = np.linalg.pinv(design)
+        expected, self._dof = residual_moments(design, correlation)
+        self._coefficients = inverse @ values
+        squares = ((values - design @ self._coefficients) ** 2).sum(axis=0)
+        self._spread = np.maximum(squares / expected, 1e-60)
+        self._unscaled = inverse @ correlation @ inverse.T
+
+    def covariance(self, rows: Floats, places: Ints) -> Floats:
+        return self._spread[places, None, None] * (rows @ self._unscaled @ rows.T)
+
+    def dof(self, rows: Floats) -> float:
+        return int(self._dof) if self._dof % 1 == 0 else self._dof
+
+    def contrast(self, rows: Floats) -> Estimate:
+        rows = rows[independent_rows(rows)]
+        return direct_estimate(self._space, self.voxels, self, rows, (rows @ self._coefficients).T)

@@ -1,0 +1,170 @@
+"""Plan a Session or Subject node: its inputs, and the model of each group of them."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from nipype_reml.bids.design.contrasts import NamedContrast
+from nipype_reml.bids.inputs.filters import accepts, is_pattern
+from nipype_reml.bids.inputs.names import KEYS, key_of
+from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.model.designs import higher_design
+from nipype_reml.bids.model.nodes import Edge, Node
+from nipype_reml.bids.outputs.labels import safe_labels
+from nipype_reml.bids.plan.fits import masks_of
+from nipype_reml.bids.plan.groups import Member
+from nipype_reml.bids.plan.records import Combination, Group, PlannedFit, Result
+from nipype_reml.bids.transformations.sources import as_text, common_attribute, estimate_namespace
+from nipype_reml.bids.usage import Usage
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.errors import InputError, listed
+
+_TOLERANCE = 1e-8
+
+
+def _passing(
+    node: Node, edge: Edge, results: Sequence[Result], declared: Collection[str], usage: Usage
+) -> list[Result]:
+    """The results that an edge lets through. All that its Filter names must exist."""
+    place = f"{node.place}: the Filter of the edge from {edge.source!r}"
+    runs = list(dict.fromkeys(run for result in results for run in result.runs))
+    passing = list(results)
+    for name, wanted in edge.filter.items():
+        if name.lower() == "contrast":
+            values = {result: result.contrast.name for result in results}
+            present = list(declared)
+        else:
+            fields = {
+                "contrast",
+                *KEYS,
+                *(other for run in runs for other in run.attribute_names()),
+            }
+            present = [run.attribute(name) for run in runs]
+            exists = bool(key_of(name)) or name in fields or any(present)
+            usage.name(place, name, exists, fields, "no run has the entity or field")
+            values = {result: common_attribute(result.runs, name) for result in results}
+        known = [as_text(value) or "" for value in present if value is not None]
+        for item in wanted:
+            occurs = item is None or any(accepts(name, [item], value) for value in present)
+            if is_pattern(str(item)):
+                usage.pattern(place, str(item), occurs, known)
+            else:
+                usage.name(place, str(item), occurs, known, f"nothing comes in with the {name}")
+        passing = [result for result in passing if accepts(name, wanted, values[result])]
+    return passing
+
+
+def node_inputs(
+    node: Node,
+    results: Mapping[str, Sequence[Result]],
+    declared: Mapping[str, Collection[str]],
+    usage: Usage,
+) -> list[Member[Result]]:
+    """What the edges bring, from each earlier node's ``results`` and ``declared`` contrasts."""
+    inputs = [
+        result
+        for edge in node.edges
+        for result in _passing(node, edge, results[edge.source], declared[edge.source], usage)
+    ]
+    members = []
+    for result in dict.fromkeys(inputs):
+        contrast = result.contrast
+        if "contrast" in node.group_by:
+            kind = contrast.name, contrast.test == "F", len(contrast.rows)
+            members.append(Member(result, result.group.entities, result.runs, kind))
+        elif contrast.test != "F":  # it has no single effect to be a row of a design
+            members.append(Member(result, result.group.entities, result.runs))
+    return members
+
+
+def _weights(contrast: NamedContrast, columns: Mapping[str, Floats], design: Floats) -> Floats:
+    """The contrast's rows on the ``columns``. The error says why they cannot answer it."""
+    if lacking := [term for term in contrast.terms if term not in columns]:
+        raise InputError(f"there is no estimate of {listed(lacking)}")
+    weights = np.array([[row.get(term, 0.0) for term in columns] for row in contrast.rows])
+    if not np.allclose(weights @ np.linalg.pinv(design, _TOLERANCE) @ design, weights):
+        raise InputError("the terms are collinear")
+    return weights
+
+
+def _require_independent(node: Node, inputs: Sequence[Result]) -> None:
+    """Estimates of one fit have a known covariance. Those of two fits of one run do not."""
+    fit_of: dict[Run, PlannedFit] = {}
+    for fit in dict.fromkeys(fit for result in inputs for fit in result.fits):
+        for run in fit.runs:
+            if fit_of.setdefault(run, fit) is not fit:
+                raise InputError(
+                    f"{node.place}: it would combine {fit_of[run].group.stem} and "
+                    f"{fit.group.stem} as independent, but both are fits of {run.bold.name}"
+                )
+
+
+def plan_combination(
+    node: Node,
+    group: Group,
+    inputs: Sequence[Result],
+    declared: Collection[str],
+    usage: Usage,
+    notes: list[str],
+) -> tuple[Combination, list[str]]:
+    """The model of one group, which may have no result; and the contrasts that it was to have."""
+    incoming = [result.contrast.name for result in inputs]
+    runs = [result.runs for result in inputs]
+    model = higher_design(
+        node, estimate_namespace(incoming, runs, declared, usage, notes), incoming, declared
+    )
+    if left_out := [
+        r.group.stem for r, has in zip(inputs, model.is_complete, strict=True) if not has
+    ]:
+        notes.append(f"left out, for an n/a in X: {listed(list(dict.fromkeys(left_out)))}")
+
+    complete = [result for result, has in zip(inputs, model.is_complete, strict=True) if has]
+    columns = {name: values for name, values in model.columns.items() if values.any()}
+    design = np.array(list(columns.values()), float).reshape(len(columns), len(complete)).T
+    used = np.flatnonzero(design.any(axis=1))
+    design = design[used]
+    columns = {name: values[used] for name, values in columns.items()}
+    inputs = [complete[index] for index in used]
+    rank = int(np.linalg.matrix_rank(design, rtol=_TOLERANCE)) if len(used) else 0
+    is_fixed = node.fixed_effects or len(inputs) <= rank
+    # Where the design is singular, it is fitted in a basis of its rows.
+    basis = np.linalg.svd(design)[2][:rank].T if 0 < rank < len(columns) else np.eye(len(columns))
+    masks = masks_of(node, inputs[0].runs, inputs[0].fits[0].space) if node.mask and inputs else []
+    combination = Combination(node, group, inputs, columns, design @ basis, is_fixed, masks)
+
+    contrasts = model.contrasts
+    if complete and complete[0].contrast.test == "F":
+        # The rows of an F test can be averaged, and nothing else can be done with them.
+        is_mean = design.shape[1] == 1 and (design == 1).all()
+        if is_mean and not is_fixed:
+            notes.append(f"the F test {incoming[0]!r} is combined by nodes of Type meta only")
+        means = [c for c in contrasts if is_mean and is_fixed and min(c.rows[0].values()) > 0]
+        contrasts = [contrast._replace(test="F") for contrast in means]
+    fits = tuple(dict.fromkeys(fit for result in inputs for fit in result.fits))
+    names = [contrast.name for contrast in contrasts]
+    labels = safe_labels({*names, *(name for fit in fits for name in fit.declared)})
+    for contrast in contrasts:
+        try:
+            weights = _weights(contrast, columns, design)
+        except InputError as reason:
+            notes.append(f"contrast {contrast.name!r} is not written: {reason}")
+            continue
+        shares = np.abs(weights @ np.linalg.pinv(design, _TOLERANCE)).max(axis=0)
+        _require_independent(node, [inputs[k] for k in np.flatnonzero(shares > _TOLERANCE)])
+        if inputs[0].contrast.test == "F":
+            contrast = contrast._replace(rows=inputs[0].contrast.rows)
+        combination.results.append(
+            Result(contrast, labels[contrast.name], weights @ basis, group, fits)
+        )
+    if combination.results and is_fixed and not node.fixed_effects:
+        notes.append("too few estimates for a glm, so they are combined as fixed effects")
+    if (
+        combination.results
+        and len(set(incoming)) > 1
+        and not any(name in term for name in incoming for term in columns)
+    ):
+        notes.append(
+            f"it pools the different contrasts {listed(sorted(set(incoming)))}. To keep them "
+            "apart, add contrast to its GroupBy"
+        )
+    return combination, names

@@ -1,0 +1,140 @@
+"""Plan one fit: its files, its design and its contrasts."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.design.columns import NamedDesign, Terms, joined_design
+from nipype_reml.bids.design.conditions import condition_terms
+from nipype_reml.bids.design.contrasts import NamedContrast
+from nipype_reml.bids.design.drift import HIGH_PASS, Drift
+from nipype_reml.bids.inputs.contents import RunContents
+from nipype_reml.bids.inputs.runs import Run, run_labels
+from nipype_reml.bids.model.designs import run_design
+from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.outputs.labels import safe_labels
+from nipype_reml.bids.outputs.methods import design_methods
+from nipype_reml.bids.plan.records import Group, PlannedFit, Result
+from nipype_reml.bids.transformations.sources import run_namespace
+from nipype_reml.bids.usage import Usage
+from nipype_reml.engine.design import check_design
+from nipype_reml.errors import InputError, about, muted
+from nipype_reml.io.reading import open_dataset
+from nipype_reml.io.space import Space, order_in
+from nipype_reml.stages.median_filter import require_neighbours
+
+
+def require_one_grid(names: Sequence[object], spaces: Sequence[Space]) -> None:
+    for name, space in zip(names[1:], spaces[1:], strict=True):
+        with about(name):
+            order_in(space, spaces[0], str(names[0]))
+
+
+def masks_of(node: Node, runs: Sequence[Run], space: Space) -> list[Path]:
+    """The masks of the runs, which must be on the grid of their data."""
+    masks = list(dict.fromkeys(filter(None, (run.find_mask(node.mask) for run in runs))))
+    spaces = [open_dataset(mask).space for mask in masks]
+    require_one_grid([runs[0].bold, *masks], [space, *spaces])
+    return masks
+
+
+def _drift(analysis: Analysis, node: Node, tr: float, notes: list[str]) -> Drift:
+    high_pass = analysis.high_pass or node.high_pass
+    default = "cosine" if high_pass or not analysis.model else "none"
+    drift = Drift(analysis.drift or default, high_pass or HIGH_PASS, node.low_pass)
+    if node.high_pass and (drift.kind, drift.high_pass) != ("cosine", node.high_pass):
+        notes.append("the command's drift options replace the model's HighPassFilterCutoffHz")
+    if node.low_pass and node.low_pass >= 0.5 / tr:
+        notes.append(f"at a TR of {tr:g} s, no frequency is above LowPassFilterCutoffHz")
+    return drift
+
+
+def _add_results(fit: PlannedFit, named: NamedDesign, contrasts: Sequence[NamedContrast]) -> None:
+    labels = safe_labels(fit.declared)
+    for contrast in contrasts:
+        try:
+            weights = named.weights(contrast)
+        except InputError as reason:
+            fit.notes.append(f"contrast {contrast.name!r} is not written: {reason}")
+        else:
+            fit.results.append(Result(contrast, labels[contrast.name], weights, fit.group, (fit,)))
+
+
+def _terms_and_contrasts(
+    node: Node,
+    contents: Sequence[RunContents],
+    labels: Sequence[str],
+    analysis: Analysis,
+    asked: Sequence[NamedContrast],
+    conditions: Collection[str],
+    usage: Usage,
+    notes: list[str],
+) -> tuple[Terms, list[NamedContrast]]:
+    if analysis.model:
+        return run_design(node, contents, run_namespace(contents, labels, usage, notes), asked)
+    terms = condition_terms(contents, labels, analysis, usage, notes)
+    names = sorted({*conditions, *(name for run in terms.runs for name in run.shared)})
+    return terms, list(asked) or [NamedContrast(name, [{name: 1.0}]) for name in names]
+
+
+def plan_fit(
+    node: Node,
+    group: Group,
+    contents: Sequence[RunContents],
+    analysis: Analysis,
+    asked: Sequence[NamedContrast],
+    conditions: Collection[str],
+    usage: Usage,
+) -> PlannedFit:
+    """``asked`` are the command's contrasts.
+
+    With neither those nor a model, each of the task's ``conditions`` is tested, so that one that
+    these runs lack is reported.
+    """
+    runs = [content.run for content in contents if content.run]
+    labels = run_labels(runs)
+    space = contents[0].space
+    require_one_grid([run.bold for run in runs], [content.space for content in contents])
+    if analysis.smoothing:
+        require_neighbours(space, runs[0].bold.name, "--smoothing")
+    masks = masks_of(node, runs, space)
+    notes = [note for content in contents for note in content.notes]
+    terms, contrasts = _terms_and_contrasts(
+        node, contents, labels, analysis, asked, conditions, usage, notes
+    )
+    drift = _drift(analysis, node, contents[0].clock.tr, notes)
+    with about(group.stem):
+        named = joined_design(terms, drift, labels, notes)
+        with muted():  # DesignLoad gives the warnings
+            check_design(named.design, force=True)
+
+    sources = []
+    for run, content in zip(runs, contents, strict=True):
+        paths = run.bold, run.find_mask(node.mask), content.confounds.path, content.events.path
+        sources += [run.layout.uri(path) for path in paths if path]
+    steady = np.concatenate([content.steady for content in contents])
+    fit = PlannedFit(
+        node,
+        group,
+        runs,
+        space,
+        masks,
+        np.flatnonzero(~steady).tolist(),
+        named.design,
+        list(named.columns),
+        [contrast.name for contrast in contrasts],
+        list(dict.fromkeys(sources)),
+        design_methods(analysis, node, terms, drift),
+        # What the confounds noted while their columns were read comes last.
+        list(dict.fromkeys([*notes, *(note for content in contents for note in content.notes)])),
+    )
+    _add_results(fit, named, contrasts)
+    is_untested = bool(analysis.model) and not (node.contrasts or node.dummies or asked)
+    if is_untested and not any(run.shared for run in terms.runs):
+        fit.writes_residuals = True
+        fit.notes.append(
+            "the node has only confounds and no contrast, so its residuals are written"
+        )
+    return fit

@@ -1,0 +1,97 @@
+"""Which runs, or which estimates, go into one model, and what that model's files are called.
+
+Runs, directions and sessions are pooled unless GroupBy names them. Tasks and acquisitions are
+first kept apart, and then pooled as well, so that both kinds of map are written. Files that differ
+in any other entity, such as echo or hemisphere, are never pooled.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
+
+from nipype_reml.bids.inputs.names import KEYS, Entities, comparable, key_of
+from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.outputs.labels import safe_label, value_labels
+from nipype_reml.bids.plan.records import Group
+from nipype_reml.bids.transformations.sources import as_text, common_attribute
+from nipype_reml.bids.usage import Usage
+
+T = TypeVar("T")
+
+
+class Member(NamedTuple, Generic[T]):
+    """A run or an estimate. Members of different ``kind`` are never grouped."""
+
+    item: T
+    entities: Entities
+    runs: Sequence[Run]
+    kind: object = None
+
+
+def pooled_keys(node: Node, wider: Collection[str]) -> tuple[set[str], set[str]]:
+    """The entities that the node always pools, and those of ``wider`` that it may."""
+    kept = {key_of(name) for name in node.group_by}
+    if "run" in kept:
+        kept |= {"dir", *wider} if node.level == "Run" else {"dir"}
+    always = {"run", "dir"} if node.level == "Session" else {"run", "dir", "ses"}
+    return always - kept, set(wider) - always - kept
+
+
+class Grouper:
+    """Divides one subject's runs or estimates among the models of a node."""
+
+    def __init__(self, node: Node, runs: Sequence[Run], mark: Entities, usage: Usage) -> None:
+        self._node = node
+        self._mark = mark
+        self._labels: dict[str, dict[str, str]] = {}  # for each field, by its values
+        for name in node.group_by:
+            if name == "contrast" or key_of(name) or any(name in run.entities for run in runs):
+                continue
+            known = {"contrast", *KEYS, *(other for run in runs for other in run.attribute_names())}
+            values = {as_text(run.attribute(name)) for run in runs}
+            fault = "no run has the entity or field"
+            usage.name(f"{node.place}: GroupBy", name, name in known or any(values), known, fault)
+            if len(values) > 1:
+                self._labels[name] = value_labels({value or "none" for value in values} | {"none"})
+
+    def _field_marks(self, runs: Sequence[Run]) -> Entities:
+        marks = {}
+        for name, labels in self._labels.items():
+            key = safe_label(name)
+            marks[key[0].lower() + key[1:]] = labels[
+                as_text(common_attribute(runs, name)) or "none"
+            ]
+        return marks
+
+    def groups(
+        self, members: Sequence[Member[T]], wider: Collection[str]
+    ) -> list[tuple[Group, list[T], list[str]]]:
+        """Each group, its members, and the entities among ``wider`` in which they differ."""
+        always, optional = pooled_keys(self._node, wider)
+        by_key: dict[object, list[Member[T]]] = {}
+        for member in members:
+            own = {
+                k: comparable(k, v)
+                for k, v in member.entities.items()
+                if k not in always | optional
+            }
+            key = frozenset(own.items()), tuple(self._field_marks(member.runs).items()), member.kind
+            by_key.setdefault(key, []).append(member)
+        groups = []
+        for same in by_key.values():
+            runs = [run for member in same for run in member.runs]
+            differing = [
+                k for k in wider if k in optional and len({r.entities.get(k) for r in runs}) > 1
+            ]
+            entities = {k: v for k, v in same[0].entities.items() if k not in (*always, *differing)}
+            group = Group(entities, self._field_marks(same[0].runs) | self._mark)
+            groups.append((group, [member.item for member in same], differing))
+        return groups
+
+
+def set_apart(group: Group, differing: Sequence[str], taken: Collection[str]) -> Group:
+    """Where a run with no ``acq`` has the plain name already, its pool with others is marked."""
+    if group.stem not in taken:
+        return group
+    return replace(group, marks=dict.fromkeys(differing, "combined") | group.marks)

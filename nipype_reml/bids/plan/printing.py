@@ -1,0 +1,58 @@
+"""The plan as text, for ``--dry-run``."""
+
+from collections.abc import Iterator
+
+from nipype_reml.bids.design.contrasts import Weights
+from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
+from nipype_reml.errors import counted, listed
+
+_MOST = 200
+
+
+def _sum_of(weights: Weights) -> str:
+    """
+    >>> _sum_of({"face": 1, "house": -0.5, "cat": 0})
+    '+1*face -0.5*house'
+    """
+    return " ".join(f"{weight:+g}*{term}" for term, weight in weights.items() if weight)
+
+
+def _result_lines(results: list[Result]) -> Iterator[str]:
+    for result in results:
+        contrast = result.contrast
+        yield f"    {contrast.test} {contrast.name} = {'; '.join(map(_sum_of, contrast.rows))}"
+        yield f"      writes {result.key}_stat-*"
+
+
+def _fit_lines(fit: PlannedFit) -> Iterator[str]:
+    design, timeline = fit.design, fit.design.timeline
+    yield f"  Run node {fit.node.name!r}: {fit.group.stem}"
+    yield from (f"    reads {source}" for source in fit.sources)
+    yield (
+        f"    {timeline.n_rows} of {counted(timeline.n_volumes, 'volume')} at TR {design.tr:g} s, "
+        f"{counted(design.n_columns, 'column')}, {design.dof} degrees of freedom"
+    )
+    yield f"    columns: {listed(design.labels, _MOST)}"
+    yield from _result_lines(fit.results)
+    if fit.writes_residuals:
+        yield f"    writes {fit.group.stem}_desc-denoised_bold"
+
+
+def _combination_lines(combination: Combination) -> Iterator[str]:
+    node = combination.node
+    method = "fixed effects" if combination.fixed_effects else "least squares"
+    yield f"  {node.level} node {node.name!r}: {combination.group.stem}, by {method}"
+    for index, result in enumerate(combination.inputs):
+        row = ", ".join(
+            f"{term} = {values[index]:g}" for term, values in combination.columns.items()
+        )
+        yield f"    takes {result.key}: {row}"
+    yield from _result_lines(combination.results)
+
+
+def plan_lines(plan: SubjectPlan) -> Iterator[str]:
+    yield f"sub-{plan.subject}"
+    for fit in plan.fits:
+        yield from _fit_lines(fit)
+    for combination in plan.combinations:
+        yield from _combination_lines(combination)

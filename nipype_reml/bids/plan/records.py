@@ -1,0 +1,112 @@
+"""What a plan consists of: fits, the combinations of their results, and the maps of both."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nipype_reml.bids.design.contrasts import NamedContrast
+from nipype_reml.bids.inputs.names import Entities, stem_of
+from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.model.nodes import Node
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.design import Design
+from nipype_reml.io.space import Space
+
+
+@dataclass(frozen=True)
+class Group:
+    """The ``entities`` that its members share, and the further ``marks`` of its file names."""
+
+    entities: Entities
+    marks: Entities
+
+    @property
+    def name_parts(self) -> Entities:
+        return self.entities | self.marks
+
+    @property
+    def stem(self) -> str:
+        return stem_of(self.name_parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A contrast that will be written. ``weights`` are its rows, on the columns of its design."""
+
+    contrast: NamedContrast
+    label: str
+    weights: Floats
+    group: Group
+    fits: tuple["PlannedFit", ...]
+
+    @property
+    def key(self) -> str:
+        """The start of its files' names."""
+        return f"{self.group.stem}_contrast-{self.label}"
+
+    @property
+    def runs(self) -> list[Run]:
+        return list(dict.fromkeys(run for fit in self.fits for run in fit.runs))
+
+
+@dataclass(eq=False)
+class PlannedFit:
+    """One fit of a Run node. ``declared`` names its contrasts, written or not.
+
+    ``terms`` are the names that a contrast can use.
+    """
+
+    node: Node
+    group: Group
+    runs: list[Run]
+    space: Space
+    masks: list[Path]
+    unsteady: list[int]
+    design: Design
+    terms: list[str]
+    declared: list[str]
+    sources: list[str]
+    methods: str
+    notes: list[str]
+    writes_residuals: bool = False
+    results: list[Result] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Combination:
+    """One model of a higher node. ``design`` has a row for each of the ``inputs``."""
+
+    node: Node
+    group: Group
+    inputs: list[Result]
+    columns: dict[str, Floats]
+    design: Floats
+    fixed_effects: bool
+    masks: list[Path]
+    results: list[Result] = field(default_factory=list)
+
+
+@dataclass
+class SubjectPlan:
+    """``node_notes`` are by the names of the higher nodes."""
+
+    subject: str
+    nodes: list[Node]
+    notes: list[str]
+    fits: list[PlannedFit] = field(default_factory=list)
+    combinations: list[Combination] = field(default_factory=list)
+    node_notes: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def models(self) -> list[PlannedFit | Combination]:
+        return [*self.fits, *self.combinations]
+
+    def warnings(self) -> list[str]:
+        """Every note, led by what it is about."""
+        lines = [f"sub-{self.subject}: {note}" for note in self.notes]
+        lines += [f"{fit.group.stem}: {note}" for fit in self.fits for note in fit.notes]
+        lines += [
+            f"sub-{self.subject}: {node}: {note}"
+            for node, notes in self.node_notes.items()
+            for note in notes
+        ]
+        return list(dict.fromkeys(lines))

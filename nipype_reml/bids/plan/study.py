@@ -1,0 +1,208 @@
+"""Plan a whole study, and refuse what is wrong with the request as a whole."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.design.columns import INTERCEPT
+from nipype_reml.bids.design.conditions import chosen_confounds
+from nipype_reml.bids.design.contrasts import parse_contrast, require_distinct_names
+from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.inputs.contents import read_tables
+from nipype_reml.bids.inputs.discovery import (
+    all_runs,
+    confounds_files,
+    find_runs,
+    matching,
+    space_of,
+)
+from nipype_reml.bids.inputs.filters import is_pattern
+from nipype_reml.bids.inputs.names import key_of
+from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.model.nodes import Model
+from nipype_reml.bids.outputs.derivatives import require_own_folder
+from nipype_reml.bids.plan.records import SubjectPlan
+from nipype_reml.bids.plan.subject import Request, plan_subject
+from nipype_reml.bids.plan.tasks import Tasks
+from nipype_reml.bids.usage import Usage
+from nipype_reml.errors import InputError, explain, listed, muted
+from nipype_reml.stages.grid_setup import grid_of
+from nipype_reml.stages.idle import effective_options
+from nipype_reml.stages.options import Options
+
+
+def _entity(name: str) -> str:
+    return key_of(name) or name
+
+
+class Study:
+    """The plan of each chosen subject, made from tables, sidecars and headers alone.
+
+    A fault of the request raises `InputError`. A fault in one subject's files stops that subject
+    only, and is kept in ``failures``. ``notes`` are the warnings about the study as a whole.
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+        self.options = effective_options(Options(**analysis.fit))
+        grid_of(self.options)
+        Response.named(analysis.hrf or "spm")
+        require_own_folder(analysis.out_dir)
+        self.notes: list[str] = []
+        self.model = self._read_model()
+        self._layout = Layout(analysis.bids_dir, analysis.derivatives)
+        self.runs = self._find_runs()
+        self._tasks = Tasks(self._layout, self._chosen_runs(), analysis)
+        eventless = self._skip_tasks_without_events()
+        nodes = [node for node in self.model.nodes if node.level != "Dataset"]
+        conditions = (lambda task: set()) if analysis.model else self._tasks.conditions
+        self._request = Request(analysis, nodes, (), conditions, eventless)
+        self.plans: dict[str, SubjectPlan] = {}
+        self.failures: dict[str, InputError] = {}
+        if analysis.contrasts:
+            self._add_contrasts()
+        self._plan()
+
+    def _chosen_runs(self) -> list[Run]:
+        return [run for runs in self.runs.values() for run in runs]
+
+    def _read_model(self) -> Model:
+        if not self.analysis.model:
+            return Model([], {})
+        from nipype_reml.bids.model.reading import read_model
+
+        model = read_model(self.analysis.model, self.notes)
+        self.notes += [
+            f"the Dataset node {node.name!r} is not run: the effect and variance maps are its input"
+            for node in model.nodes
+            if node.level == "Dataset"
+        ]
+        return model
+
+    def _find_runs(self) -> dict[str, list[Run]]:
+        """The command's filters replace those of the model's Input that have the same key."""
+        analysis = self.analysis
+        replaced = {_entity(name) for name in analysis.filters}
+        filters: dict[str, Any] = {
+            name: values
+            for name, values in self.model.input.items()
+            if _entity(name) not in replaced
+        }
+        runs = find_runs(
+            self._layout, analysis.participants, filters | dict(analysis.filters), self.notes
+        )
+        chosen = [run for own in runs.values() for run in own]
+        for name, values in self.model.input.items():
+            allowed = matching(chosen, {"desc": [None, "*"], name: values})
+            if len(allowed) < len(chosen):
+                self.notes.append(
+                    f"the command chooses runs whose {name} the model's Input excludes"
+                )
+        return runs
+
+    def _skip_tasks_without_events(self) -> list[str | None]:
+        """Returns those that are fitted all the same, by a model that asks for them."""
+        tasks = self._tasks
+        eventless = [task for task in tasks.names if not tasks.has_events(task)]
+        notes = [tasks.note_on_skipping(task) for task in eventless]
+        are_all = len(eventless) == len(tasks.names)
+        if self.analysis.model and (are_all or "task" in map(_entity, self.model.input)):
+            return eventless
+        if are_all:
+            raise InputError(
+                f"{self.analysis.bids_dir} has no events for these runs: {listed(notes)}"
+            )
+        self.notes += [f"{note}, and is skipped" for note in notes]
+        for subject, runs in list(self.runs.items()):
+            self.runs[subject] = [run for run in runs if run.task not in eventless]
+            if runs and not self.runs[subject]:
+                self.notes.append(f"sub-{subject} has no other task, and is skipped")
+                del self.runs[subject]
+        return []
+
+    def _known_terms(self) -> set[str]:
+        """What ``--contrast`` can name."""
+        if not self.analysis.model:
+            tasks = {run.task for run in self._chosen_runs()}
+            terms = {term for task in tasks for term in self._tasks.conditions(task)}
+            if self._tasks.faults and not terms:
+                raise self._tasks.faults[0]
+            return terms
+        self._plan_subjects(Usage())
+        fits = [fit for plan in self.plans.values() for fit in plan.fits]
+        firsts = [node for node in self.model.nodes if node.level == "Run"]
+        written = {term for node in firsts for term in node.terms or () if not is_pattern(term)}
+        return {INTERCEPT, *written, *(term for fit in fits for term in fit.terms)}
+
+    def _add_contrasts(self) -> None:
+        known = self._known_terms()
+        asked = [parse_contrast(text, known) for text in self.analysis.contrasts]
+        require_distinct_names(asked)
+        for node in self.model.nodes:
+            if node.level == "Run":
+                require_distinct_names([*node.contrasts, *asked])
+        self._request = replace(self._request, asked=asked)
+
+    def _plan_subjects(self, usage: Usage) -> None:
+        self.plans, self.failures = {}, {}
+        usage.has_new_levels = False
+        for subject, runs in self.runs.items():
+            try:
+                self.plans[subject] = plan_subject(subject, runs, self._request, usage)
+            except (InputError, OSError) as error:
+                self.failures[subject] = InputError(explain(error))
+
+    def _survey_tables(self, usage: Usage, events: Path | None, confounds: Path | None) -> None:
+        from nipype_reml.bids.model.designs import run_design
+        from nipype_reml.bids.transformations.sources import run_namespace
+
+        contents = read_tables(events, confounds)
+        if not self.analysis.model:
+            chosen_confounds(contents, "", self.analysis, usage, [])
+        for node in self.model.nodes:
+            if node.level == "Run":
+                with suppress(InputError):
+                    run_design(node, [contents], run_namespace([contents], [""], usage, []), ())
+
+    def _surveys(self, usage: Usage) -> Iterator[Callable[[], object]]:
+        """Looks at the rest of the study: first at its tables, then at its other runs in full."""
+        chosen = self._chosen_runs()
+        for task in self._tasks.names:
+            for path in self._tasks.events_paths(task) if self.analysis.model else ():
+                yield partial(self._survey_tables, usage, path, None)
+            for path, _ in confounds_files(self._layout, task):
+                yield partial(self._survey_tables, usage, None, path)
+        if not self.analysis.model:
+            return
+        desc = {key: value for key, value in self.analysis.filters.items() if key == "desc"}
+        filters = {k: v for k, v in self.model.input.items() if _entity(k) != "space"} | desc
+        by_subject: dict[str, list[Run]] = {}
+        for run in all_runs(self._layout):
+            if space_of(run) == space_of(chosen[0]):
+                by_subject.setdefault(run.entities["sub"], []).append(run)
+        every_task = {run.task for runs in by_subject.values() for run in runs}
+        request = replace(self._request, eventless=every_task)
+
+        def survey(subject: str) -> None:
+            runs = matching(by_subject[subject], filters)
+            if {run.bold for run in runs} != {run.bold for run in self.runs.get(subject, ())}:
+                plan_subject(subject, runs, request, usage)
+
+        yield from (partial(survey, subject) for subject in by_subject)
+
+    def _plan(self) -> None:
+        usage = Usage()
+        self._plan_subjects(usage)
+        with usage.surveying(), muted():
+            for survey in () if usage.is_settled else self._surveys(usage):
+                with suppress(InputError, OSError):
+                    survey()
+                if usage.is_settled:
+                    break
+        while usage.has_new_levels:
+            self._plan_subjects(usage)
+        self.notes += usage.check()

@@ -1,0 +1,197 @@
+"""Plan all the nodes for one subject."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.design.columns import common_tr
+from nipype_reml.bids.design.contrasts import NamedContrast
+from nipype_reml.bids.inputs.contents import RunContents, read_run
+from nipype_reml.bids.inputs.discovery import distinct_runs
+from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.model.nodes import Dummies, Edge, Node
+from nipype_reml.bids.outputs.labels import safe_labels
+from nipype_reml.bids.plan.combinations import node_inputs, plan_combination
+from nipype_reml.bids.plan.fits import plan_fit, require_one_grid
+from nipype_reml.bids.plan.groups import Grouper, Member, set_apart
+from nipype_reml.bids.plan.records import Result, SubjectPlan
+from nipype_reml.bids.usage import Usage
+from nipype_reml.errors import InputError, listed, nearest
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is the same for all subjects. ``nodes`` are the model's, if there is one.
+
+    ``conditions`` gives those of a task, and ``eventless`` are the tasks that need no events.
+    """
+
+    analysis: Analysis
+    nodes: Sequence[Node]
+    asked: Sequence[NamedContrast]
+    conditions: Callable[[str | None], Collection[str]]
+    eventless: Collection[str | None]
+
+
+def _default_nodes(analysis: Analysis, runs: Sequence[Run]) -> list[Node]:
+    """A session's runs are one fit, or are combined; then sessions are, if there are several."""
+    group_by = ["session", "acquisition"]
+    if analysis.run_by_run:
+        group_by.append("run")
+    nodes = [Node("run", "Run", group_by)]
+    has_sessions = len({run.entities.get("ses") for run in runs}) > 1
+    for level in ["Session", "Subject"] if has_sessions else ["Session"]:
+        edges = [Edge(nodes[-1].name)]
+        nodes.append(Node(level.lower(), level, ["contrast"], edges=edges, dummies=Dummies()))
+    return nodes
+
+
+def _read(run: Run, request: Request) -> RunContents:
+    contents = read_run(run, request.analysis.fd_threshold)
+    if contents.events.path is None and run.task not in request.eventless:
+        files = run.other_events()
+        own_task = [
+            f for f in files if f.name.entities.get("task", "").lower() == str(run.task).lower()
+        ]
+        match = nearest(run.bold.name, [file.path.name for file in own_task or files], cutoff=0)
+        raise InputError(
+            f"{run.bold.name}: no events.tsv in {run.layout.raw.root} applies to it"
+            + (f". The nearest name is {match}" if match else "")
+        )
+    return contents
+
+
+class _Planner:
+    """Goes through the nodes once for each way of pooling. What is the same is planned once."""
+
+    def __init__(self, subject: str, runs: Sequence[Run], request: Request, usage: Usage) -> None:
+        notes: list[str] = []
+        self._runs = distinct_runs(runs, notes)
+        self._contents = {run: _read(run, request) for run in self._runs}
+        self._request = request
+        self._usage = usage
+        nodes = list(request.nodes) or _default_nodes(request.analysis, self._runs)
+        self.plan = SubjectPlan(subject, nodes, notes)
+        self._made: dict[object, list[Result]] = {}  # by node and inputs
+        self._declared: dict[str, set[str]] = {node.name: set() for node in nodes}
+        self.blocked: set[str] = set()  # nodes whose inputs are on different grids
+
+    def _grouper(self, node: Node) -> Grouper:
+        """A model's maps carry the name of their node, unless that is its only Run node."""
+        nodes = self._request.nodes
+        is_only = node.level == "Run" and sum(other.level == "Run" for other in nodes) == 1
+        labels = safe_labels(other.name for other in nodes)
+        mark = {"node": labels[node.name]} if nodes and not is_only else {}
+        return Grouper(node, self._runs, mark, self._usage)
+
+    def _fits(self, node: Node, wider: Collection[str], taken: Collection[str]) -> list[Result]:
+        request, results = self._request, []
+        members = [Member(run, run.entities, [run]) for run in self._runs]
+        for group, runs, differing in self._grouper(node).groups(members, wider):
+            key = node.name, *runs
+            contents = [self._contents[run] for run in runs]
+            if differing:
+                try:
+                    common_tr(contents)
+                    require_one_grid([run.bold.name for run in runs], [c.space for c in contents])
+                except InputError as reason:
+                    self.plan.notes.append(f"{group.stem} is not fitted as a whole: {reason}")
+                    parts = [f for f in self.plan.fits if f.node is node and f.runs[0] in runs]
+                    results += [result for fit in parts for result in fit.results]
+                    continue
+            if key not in self._made:
+                group = set_apart(group, differing, taken)
+                conditions = request.conditions(runs[0].task)
+                fit = plan_fit(
+                    node, group, contents, request.analysis, request.asked, conditions, self._usage
+                )
+                self.plan.fits.append(fit)
+                self._made[key] = fit.results
+                self._declared[node.name].update(fit.declared)
+            results += self._made[key]
+        return results
+
+    def _combinations(
+        self,
+        node: Node,
+        earlier: dict[str, list[Result]],
+        wider: Collection[str],
+        taken: Collection[str],
+    ) -> list[Result]:
+        notes = self.plan.node_notes.setdefault(node.name, [])
+        members = node_inputs(node, earlier, self._declared, self._usage)
+        declared = {name for edge in node.edges for name in self._declared[edge.source]}
+        written = {r.key: r for made in self.plan.combinations for r in made.results}
+        results = []
+        for group, inputs, differing in self._grouper(node).groups(members, wider):
+            key = node.name, *inputs
+            if key in self._made:
+                results += self._made[key]
+                continue
+            if [result.group.stem for result in inputs] == [group.stem]:
+                results += inputs  # a task with one run has its maps under this name already
+                continue
+            try:
+                require_one_grid([r.group.stem for r in inputs], [r.fits[0].space for r in inputs])
+            except InputError as reason:
+                notes.append(f"{group.stem} is not written. {reason}")
+                self.blocked.add(node.name)
+                continue
+            group = set_apart(group, differing, taken)
+            combination, names = plan_combination(node, group, inputs, declared, self._usage, notes)
+            self._declared[node.name].update(names)
+            # Pooling sessions a level earlier leads to the same names, which keep their maps.
+            self._made[key] = [written.get(result.key, result) for result in combination.results]
+            combination.results = [r for r in combination.results if r.key not in written]
+            if combination.results:
+                self.plan.combinations.append(combination)
+            results += self._made[key]
+        if any(edge.source in self.blocked for edge in node.edges):
+            self.blocked.add(node.name)
+        return results
+
+    def add_nodes(self, wider: Collection[str]) -> None:
+        """Plan every node, pooling the entities ``wider`` too where GroupBy lacks them."""
+        taken = {model.group.stem for model in self.plan.models}
+        results: dict[str, list[Result]] = {}
+        for node in self.plan.nodes:
+            if node.level == "Run":
+                results[node.name] = self._fits(node, wider, taken)
+            else:
+                results[node.name] = self._combinations(node, results, wider, taken)
+
+
+def _require_output(plan: SubjectPlan, node: Node, is_blocked: bool, usage: Usage) -> None:
+    fits = [fit for fit in plan.fits if fit.node is node]
+    writes = any(fit.results or fit.writes_residuals for fit in fits)
+    writes |= any(combination.node is node for combination in plan.combinations)
+    notes = [*(note for fit in fits for note in fit.notes), *plan.node_notes.get(node.name, ())]
+    reasons = list(
+        dict.fromkeys(note for note in notes if "not written" in note or "F test" in note)
+    )
+    if not (node.contrasts or node.dummies):
+        reasons = ["it has neither Contrasts nor DummyContrasts"]
+    elif not reasons:
+        reasons = ["no estimate that reaches it is one that its contrasts name"]
+    usage.require(node.place, writes or is_blocked, f"it would write nothing: {listed(reasons, 3)}")
+    if not writes and node.level != "Run":
+        plan.node_notes[node.name].append("it writes nothing for this subject")
+
+
+def plan_subject(subject: str, runs: Sequence[Run], request: Request, usage: Usage) -> SubjectPlan:
+    """Only tables, sidecars and headers are read."""
+    if not runs:
+        raise InputError(
+            f"{request.analysis.derivatives} has no matching BOLD file for this subject"
+        )
+    planner = _Planner(subject, runs, request, usage)
+    planner.add_nodes(wider=())
+    planner.add_nodes(wider=("ses", "task", "acq", "ce") if request.nodes else ("acq",))
+    plan = planner.plan
+    for node in request.nodes:
+        _require_output(plan, node, node.name in planner.blocked, usage)
+    names = [fit.group.stem for fit in plan.fits]
+    names += [result.key for model in plan.models for result in model.results]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"two results would both be named {listed(repeated)}")
+    return plan

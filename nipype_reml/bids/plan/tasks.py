@@ -1,0 +1,80 @@
+"""What the whole study says about a task: whether it has events, and which conditions."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.design.conditions import modulated
+from nipype_reml.bids.inputs.discovery import events_files
+from nipype_reml.bids.inputs.events import read_events
+from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.errors import InputError, listed, muted
+
+
+class Tasks:
+    """It looks at every subject, so that the answers do not depend on who is chosen."""
+
+    def __init__(self, layout: Layout, runs: Sequence[Run], analysis: Analysis) -> None:
+        self._layout = layout
+        self._runs = runs
+        self._analysis = analysis
+        self.names = list(dict.fromkeys(run.task for run in runs))
+        self.faults: list[InputError] = []  # each stops its own subject, when its turn comes
+        self._conditions: dict[str | None, set[str]] = {}
+
+    def events_paths(self, task: str | None) -> list[Path]:
+        """Those of the chosen runs come first."""
+        paths = []
+        for run in self._runs:
+            with suppress(InputError):
+                paths.append(run.find_events([]) if run.task == task else None)
+        paths += [file.path for file in events_files(self._layout, task)]
+        return list(dict.fromkeys(filter(None, paths)))
+
+    def _misnamed(self, task: str | None, paths: Sequence[Path]) -> bool:
+        """Whether some file that applies to no run looks meant for this task."""
+        return any(
+            f"task-{task}_".lower() in path.name.lower() and path not in paths
+            for run in self._runs
+            if run.task == task
+            for path, _ in run.other_events()
+        )
+
+    def has_events(self, task: str | None) -> bool:
+        """A file with only its header has none."""
+        paths = self.events_paths(task)
+        try:
+            with muted():
+                return any(read_events(path, []) for path in paths) or self._misnamed(task, paths)
+        except InputError:
+            return True
+
+    def note_on_skipping(self, task: str | None) -> str:
+        """It names the events that no run uses, in case one is this task's under another name."""
+        others = {
+            path.name
+            for run in self._runs
+            if run.task == task
+            for path, name in run.other_events()
+            if name.entities.get("task") not in self.names
+        }
+        unused = f" (no run uses {listed(sorted(others), 3)})" if others else ""
+        return f"task {task!r} has no events{unused}"
+
+    def conditions(self, task: str | None) -> set[str]:
+        """With their modulators, as contrasts name them."""
+        if task not in self._conditions:
+            names: set[str] = set()
+            for path in self.events_paths(task):
+                try:
+                    with muted():
+                        events = read_events(path, [])
+                    names.update(
+                        filter(None, events.conditions(self._analysis.condition_column, []))
+                    )
+                except InputError as fault:
+                    self.faults.append(fault)
+            modulators = self._analysis.modulators
+            self._conditions[task] = names | {modulated(n, m) for n in names for m in modulators}
+        return self._conditions[task]

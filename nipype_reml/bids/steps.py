@@ -1,0 +1,142 @@
+"""From a subject's plan to the steps that carry it out."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype_reml.bids import collect, prepare, publish
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.inputs.filters import as_list
+from nipype_reml.bids.inputs.names import KEYS, stem_of
+from nipype_reml.bids.outputs.labels import safe_label, safe_labels
+from nipype_reml.bids.outputs.methods import combination_methods
+from nipype_reml.bids.outputs.provenance import recorded_settings
+from nipype_reml.bids.plan.records import Combination, PlannedFit, SubjectPlan
+from nipype_reml.bids.plan.study import Study
+from nipype_reml.engine.contrasts import Glt
+from nipype_reml.io.atomic import Transaction
+from nipype_reml.io.xmat import write_xmat
+from nipype_reml.report.of_job import noise_adjustments
+from nipype_reml.stages.graph import Graph, Link, add_fit
+from nipype_reml.stages.tracking import made_absolute
+from nipype_reml.stages.variants import Variant
+
+_BUCKET = {"tout": True, "fout": True, "seout": True, "nofdr": True, "goforit": True}
+
+
+def _described(model: PlannedFit | Combination, fits: Sequence[PlannedFit]) -> dict[str, Any]:
+    """What Publish needs to write a model's maps. They derive from ``fits``."""
+    results = [
+        {"key": result.key, "label": result.label, "weights": result.weights.tolist()}
+        | result.contrast._asdict()
+        for result in model.results
+    ]
+    provenance = {
+        "Sources": list(dict.fromkeys(source for fit in fits for source in fit.sources)),
+        "Designs": [fit.design.fingerprint for fit in fits],
+    }
+    return {"entities": model.group.name_parts, "results": results, "provenance": provenance}
+
+
+def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[str, Any]:
+    """Add a fit's steps, and return the files that Publish needs of them."""
+    matrix = work / "designs" / f"{graph.prefix}design.xmat.1D"
+    matrix.parent.mkdir(parents=True, exist_ok=True)
+    glts = [Glt(publish.GLT_PREFIX + result.label, result.weights) for result in fit.results]
+    with Transaction() as transaction, transaction.open(matrix) as file:
+        write_xmat(file, fit.design, glts)
+    prepared = graph.add(
+        "bold_prep",
+        prepare.STAGE,
+        {"bold": [str(run.bold) for run in fit.runs]},
+        mask_files=[str(mask) for mask in fit.masks] or None,
+        settings={
+            "unsteady": fit.unsteady,
+            "smoothing": study.analysis.smoothing,
+            "scale": study.analysis.scale,
+            "aggregate": fit.node.aggregate,
+        },
+    )
+    values = {name: made_absolute(name, value) for name, value in study.options.given().items()}
+    values |= _BUCKET
+    values |= {"bold": prepared["prepared"], "mask": prepared["brain"], "matrix": str(matrix)}
+    products = ["bucket"] if glts else []
+    if fit.writes_residuals:
+        products.append("errts")
+    outputs = add_fit(graph, values, {Variant(): products})
+    files = {"prepared": prepared["prepared"], "design": outputs["design"], "fit": outputs["fit"]}
+    return files | {
+        "bucket": outputs.get("bucket"),
+        "residuals": outputs["errts"] if fit.writes_residuals else None,
+    }
+
+
+def _higher_nodes(plan: SubjectPlan) -> list[dict[str, Any]]:
+    nodes = []
+    for node in plan.nodes:
+        combinations = [one for one in plan.combinations if one.node is node]
+        notes = list(dict.fromkeys(plan.node_notes.get(node.name, ())))
+        if not (combinations or notes):
+            continue
+        described = [
+            _described(one, one.results[0].fits)
+            | {
+                "inputs": [result.key for result in one.inputs],
+                "design": one.design.tolist(),
+                "fixed_effects": one.fixed_effects,
+                "masks": [str(mask) for mask in one.masks],
+            }
+            for one in combinations
+        ]
+        kinds = {one.fixed_effects for one in combinations}
+        nodes.append(
+            {
+                "title": f"{node.level} level: {node.name}",
+                "notes": notes,
+                "methods": combination_methods(node.level, kinds) if kinds else "",
+                "combinations": described,
+            }
+        )
+    return nodes
+
+
+def _report_name(analysis: Analysis, subject: str) -> str:
+    """Calls for different sessions, tasks or spaces do not replace one another's reports."""
+    entities = {"sub": subject}
+    for name in ("session", "task", "space"):
+        if analysis.filters.get(name):
+            entities[KEYS[name]] = safe_label(" ".join(map(str, as_list(analysis.filters[name]))))
+    return f"{stem_of(entities)}.html"
+
+
+def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
+    """The steps, and the output of the last. The designs are written under ``work``."""
+    plan = study.plans[subject]
+    node_labels = safe_labels(node.name for node in plan.nodes)
+    graph = Graph()
+    collected = None
+    for fit in plan.fits:
+        graph.prefix = re.sub("[-+]", "_", f"{fit.group.stem}_{node_labels[fit.node.name]}_")
+        files = _add_fit(graph, fit, study, work)
+        entry = _described(fit, [fit]) | {
+            "notes": fit.notes,
+            "methods": fit.methods,
+            "token": os.urandom(8).hex(),  # Collect and Publish hold paths, so are never reused
+        }
+        step = graph.add("collect", collect.STAGE, {}, previous=collected, settings=entry, **files)
+        collected = step["fits"]
+    settings = {
+        "subject": subject,
+        "out_dir": str(study.analysis.out_dir),
+        "report": _report_name(study.analysis, subject),
+        "nodes": _higher_nodes(plan),
+        "recorded": recorded_settings(study.analysis, plan.nodes, study.options),
+        "adjustments": noise_adjustments(study.options),
+        "notes": [*study.notes, *plan.notes],
+    }
+    graph.prefix = f"sub_{subject}_".replace("+", "_")
+    return graph, graph.add("publish", publish.STAGE, {}, settings=settings, fits=collected)[
+        "outputs"
+    ]

@@ -1,0 +1,173 @@
+"""The variables that a node can name, as its transformations leave them."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from nipype_reml.bids.inputs.contents import Clock
+from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
+from nipype_reml.bids.transformations.variables import ABSENT, Variable, level_name
+from nipype_reml.bids.usage import Usage
+from nipype_reml.errors import nearest
+from nipype_reml.io.text import number
+
+
+def indicator(factor: Variable, level: str) -> Variable:
+    """1 in the rows of that level, 0 in the others, and n/a where the factor is."""
+    return factor.with_values(np.where(factor.missing, np.nan, factor.level_names() == level))
+
+
+def plain_levels(name: str) -> str:
+    """One spelling of the levels in brackets, which formula libraries write in several ways.
+
+    >>> plain_levels("C(group)[T.a]:rt.dose[2.0]")
+    'C(group)[a]:rt.dose[2]'
+    """
+
+    def plain(match: re.Match[str]) -> str:
+        value = number(match[1]) if "." in match[1] else None
+        return f"[{match[1] if value is None else level_name(value)}]"
+
+    return re.sub(r"\[(?:T\.)?([^\[\]]*)\]", plain, name)
+
+
+class Namespace:
+    """Variables are read by ``load`` when first used; it gives None for a name that it lacks.
+
+    Patterns match the ``visible`` names and what transformations make. The ``hidden`` ones, such
+    as entities, must be named in full. So must ``factor.level``, which needs no Factor step.
+    ``clocks`` are those of the runs, and are empty above the Run level.
+    """
+
+    def __init__(
+        self,
+        load: Callable[[str], Variable | None],
+        visible: Iterable[str],
+        hidden: Iterable[str],
+        clocks: Sequence[Clock],
+        usage: Usage,
+        notes: list[str],
+    ) -> None:
+        self.clocks = clocks
+        self.usage = usage
+        self.notes = notes
+        self.place = ""  # the step that is asking, for messages
+        self.groups: dict[str, list[str]] = {}
+        self.bins: dict[str, list[str]] = {}  # the columns that an FIR model made of a variable
+        self.derivatives: list[str] = []  # the other columns that Convolve made
+        self._load = load
+        self._visible = dict.fromkeys(visible)
+        self._hidden = set(hidden)
+        self._variables: dict[str, Variable | None] = {}
+
+    def __setitem__(self, name: str, variable: Variable) -> None:
+        self._variables[name] = variable
+        self._visible[name] = None
+        self.bins.pop(name, None)
+
+    def __delitem__(self, name: str) -> None:
+        self._variables[name] = None
+        self._visible.pop(name, None)
+        self._hidden.discard(name)
+
+    def hide(self, name: str) -> None:
+        self._visible.pop(name, None)
+        self._hidden.add(name)
+
+    @property
+    def visible(self) -> list[str]:
+        return list(self._visible)
+
+    def _stored(self, name: str) -> Variable | None:
+        if name not in self._variables:
+            loaded = self._load(name)
+            if loaded is None:
+                return None
+            self._variables[name] = loaded
+        return self._variables[name]
+
+    def _as_level(self, name: str) -> tuple[str, Variable, str] | None:
+        """The factor and the level, if the name is ``factor.level`` or ``factor==level``."""
+        readings = []
+        for separator in re.finditer(r"\.|\s*==\s*", name):
+            factor_name = name[: separator.start()]
+            factor = self._stored(factor_name)
+            if factor is not None and not factor.is_convolved:
+                readings.append((factor_name, factor, factor.level_named(name[separator.end() :])))
+        # Names and levels may have dots of their own.
+        present = [reading for reading in readings if reading[2] in reading[1].level_names()]
+        return next(iter(present or readings), None)
+
+    def canonical(self, name: str) -> str:
+        """The name under which a variable is held: ``dose==2.0`` is ``dose.2``."""
+        if name in self._variables or self._stored(name) is not None:
+            return name
+        if plain_levels(name) in self._variables:
+            return plain_levels(name)
+        level = self._as_level(name)
+        return f"{level[0]}.{level[2]}" if level else name
+
+    def _implied_levels(self, factor_name: str) -> list[str]:
+        factor = self._stored(factor_name)
+        levels = set() if factor is None else set(factor.level_names()) - {None}
+        names = [f"{factor_name}.{level}" for level in levels]
+        return [name for name in names if name not in self._variables]
+
+    def _names_like(self, name: str) -> Iterable[str]:
+        """For suggestions. It is a generator, since most look-ups need none."""
+        yield from (*self._visible, *self._hidden, *self.groups, *self.bins)
+        factor, *level = re.split(r"\.|==", name)
+        factor_name = nearest(factor, [*self._visible, *self._hidden]) if level else None
+        if factor_name:
+            yield from self._implied_levels(factor_name)
+
+    def find(self, name: str) -> tuple[Variable, bool]:
+        """The variable, and whether these runs have it. One that they lack is zero."""
+        name = self.canonical(name)
+        variable = self._stored(name)
+        if variable is not None:
+            return variable, variable is not ABSENT
+        level = None if name in self._variables else self._as_level(name)
+        if level is None:
+            return ABSENT, False
+        variable = indicator(level[1], level[2])
+        return variable, bool((variable.values == 1).any())
+
+    def get(self, name: str) -> Variable:
+        """The variable, for the step at `place`. Some run of the study must have it."""
+        variable, exists = self.find(name)
+        self.usage.name(self.place, name, exists, self._names_like(name))
+        if variable is ABSENT and self.clocks and "[" not in name:
+            self.notes.append(f"there is no variable {name!r} in these runs: it is taken as zero")
+        return variable
+
+    def _is_level_of_split(self, name: str) -> bool:
+        """Whether ``rt.kind[c]`` is a level beside ``rt.kind[a]``, and so not a pattern."""
+        stem = name.partition("[")[0] + "["
+        return not re.search("[*?]", name) and any(n.startswith(stem) for n in self._visible)
+
+    def _matches(self, pattern: str) -> list[str]:
+        names = [name for name in self._visible if matches_pattern(name, pattern)]
+        factor_name = re.split(r"[*?\[]", pattern)[0].rpartition(".")[0]
+        factor = self._stored(factor_name) if factor_name and not names else None
+        if factor is not None and factor.holds_words:
+            names = [n for n in self._implied_levels(factor_name) if matches_pattern(n, pattern)]
+        self.usage.pattern(self.place, pattern, bool(names), self._names_like(pattern))
+        return sorted(names)
+
+    def expand(self, patterns: Iterable[str]) -> list[str]:
+        """The names that patterns and groups stand for. Any other name stays as it is."""
+        names = []
+        for pattern in patterns:
+            members = (self.groups | self.bins).get(self.canonical(pattern))
+            if members is not None:
+                self.usage.name(self.place, pattern, True, ())
+                names += members
+            elif (
+                not is_pattern(pattern) or self.find(pattern)[1] or self._is_level_of_split(pattern)
+            ):
+                names.append(pattern)
+            else:
+                names += self._matches(pattern)
+        return list(dict.fromkeys(names))
