@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, signal, stats
 
 import nipype_reml
-from nipype_reml.engine.responses import gam
+from nipype_reml.engine.glm.responses import gam
 from nipype_reml.io.reading import open_dataset
 from nipype_reml.stages.design_load import read_matrix
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nipype_reml.engine.api import Result, fit
-    from nipype_reml.engine.components import RandomEffect
+    from nipype_reml.engine.noise.pooled.components import RandomEffect
     from nipype_reml.errors import InputError
 
 __version__ = "0.1.0"
@@ -14,7 +14,7 @@ __all__ = ["InputError", "RandomEffect", "Result", "fit"]
 # Resolved on first use, so that the commands can limit BLAS threads before NumPy loads.
 _HOMES = {
     "InputError": "errors",
-    "RandomEffect": "engine.components",
+    "RandomEffect": "engine.noise.pooled.components",
     "Result": "engine.api",
     "fit": "engine.api",
 }

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import BASE, attribute, bold_array, by_label, inside, save_like, values
 
 from nipype_reml import InputError
-from nipype_reml.engine.design import Design, Stimulus
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.io.gltsym import parse_glt
 from nipype_reml.io.xmat import parse_xmat
 

@@ -11,12 +11,12 @@ from statsmodels.tsa.stattools import levinson_durbin, levinson_durbin_pacf
 from support import BASE, by_label, inside, make_problem, save_like, values
 
 from nipype_reml import RandomEffect, fit
-from nipype_reml.engine import components
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.refine import ExactArma11, criterion_and_score, information
-from nipype_reml.engine.sample import Batch
-from nipype_reml.engine.series import Series
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.arma.refine import ExactArma11, criterion_and_score, information
+from nipype_reml.engine.noise.pooled import components
+from nipype_reml.engine.noise.sample import Batch
 
 
 @pytest.fixture(scope="module")

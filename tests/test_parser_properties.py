@@ -11,9 +11,9 @@ from nipype_reml.bids.contrasts import parse_contrast
 from numpy.testing import assert_array_equal
 
 from nipype_reml import InputError
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design, Stimulus
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.io import attributes, lists
 from nipype_reml.io.design_table import parse_design_table, write_design_table
 from nipype_reml.io.gltsym import parse_glt

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.regions import region_series
-from nipype_reml.engine.smoothing import MaskedGaussian
+from nipype_reml.engine.spatial.regions import region_series
+from nipype_reml.engine.spatial.smoothing import MaskedGaussian
 from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.dataset import Dataset
 from nipype_reml.io.maps import Maps

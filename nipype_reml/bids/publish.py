@@ -20,8 +20,8 @@ from nipype_reml.bids.outputs.estimates import (
 )
 from nipype_reml.bids.outputs.provenance import leftover_warning
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.second_level import independent_rows
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.stats.second_level import independent_rows
 from nipype_reml.errors import log
 from nipype_reml.io.attributes import statistics_of
 from nipype_reml.io.reading import open_dataset, read_mask

@@ -15,7 +15,7 @@ from nipype_reml.bids.outputs.methods import combination_methods
 from nipype_reml.bids.outputs.provenance import recorded_settings
 from nipype_reml.bids.plan.records import Combination, PlannedFit, SubjectPlan
 from nipype_reml.bids.plan.study import Study
-from nipype_reml.engine.contrasts import Glt
+from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.xmat import write_xmat
 from nipype_reml.report.of_job import noise_adjustments

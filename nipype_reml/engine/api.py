@@ -7,22 +7,22 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nipype_reml.engine.arma import CORCUT, Arma11, White
 from nipype_reml.engine.arrays import Floats, Ints, chunks
-from nipype_reml.engine.choice import ARMA_FAMILIES, Choice, is_restricted
-from nipype_reml.engine.components import Component, RandomEffect
-from nipype_reml.engine.contrasts import Glt, Statistics, prepare
-from nipype_reml.engine.design import Design, check_design
-from nipype_reml.engine.estimation import Method, estimate_noise
-from nipype_reml.engine.fitted import Fit
-from nipype_reml.engine.gls import Fitter
-from nipype_reml.engine.grid import Grid
-from nipype_reml.engine.noise import Noise
-from nipype_reml.engine.pooled import Pooled, lagged_matrix
-from nipype_reml.engine.sample import Sample
-from nipype_reml.engine.series import Series
+from nipype_reml.engine.glm.contrasts import Glt, Statistics, prepare
+from nipype_reml.engine.glm.design import Design, check_design
+from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.glm.gls import Fitter
+from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.arma.correlation import CORCUT, Arma11, White
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.choice import ARMA_FAMILIES, Choice, is_restricted
+from nipype_reml.engine.noise.estimation import Method, estimate_noise
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.noise.pooled.components import Component, RandomEffect
+from nipype_reml.engine.noise.pooled.covariance import Pooled, lagged_matrix
+from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.threads import Workers, serial_blas
-from nipype_reml.engine.timeline import Timeline
 from nipype_reml.errors import InputError, counted, listed, log
 
 

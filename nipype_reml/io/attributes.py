@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from nipype_reml.engine.fdr import Distribution
+from nipype_reml.engine.stats.fdr import Distribution
 from nipype_reml.errors import InputError
 
 Attributes = dict[str, str | list[int] | list[float]]

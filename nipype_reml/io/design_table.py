@@ -7,8 +7,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from nipype_reml.engine.design import Design, Stimulus
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.tables import parse_table
 from nipype_reml.io.text import number

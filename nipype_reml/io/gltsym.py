@@ -7,8 +7,8 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about, listed, log
 from nipype_reml.io.files import exists
 from nipype_reml.io.lists import select

@@ -8,13 +8,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design, Stimulus
-from nipype_reml.engine.fitted import Fit
-from nipype_reml.engine.grid import Grid
-from nipype_reml.engine.models import model_named
-from nipype_reml.engine.noise import Noise
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.noise.registry import model_named
 from nipype_reml.errors import InputError
 from nipype_reml.io.archive import Archive, read_archive, write_archive
 from nipype_reml.io.space import Space

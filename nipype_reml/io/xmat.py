@@ -8,9 +8,9 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design, Stimulus
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.attributes import escape, unescape
 from nipype_reml.io.lists import compact, integer_list, number_list

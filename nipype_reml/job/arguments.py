@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nipype_reml.engine.grid import LEVELS, LIMITS
+from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.text import number
 from nipype_reml.job.job import OUTPUTS, Job

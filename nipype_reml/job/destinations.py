@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from nipype_reml.engine.gls import SERIES_KINDS
+from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.space import Space
 from nipype_reml.io.writing import Target, target_of

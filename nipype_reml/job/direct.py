@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from nipype_reml.engine.gls import SERIES_KINDS
+from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.engine.threads import Progress
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.stored import MappedFit

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from nipype_reml.engine.arrays import Bools
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.space import Space
 from nipype_reml.io.stored import MappedFit, read_fit, require_same_design

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.gls import SERIES_KINDS
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, listed, log
 from nipype_reml.job.job import OUTPUTS, Job
 from nipype_reml.stages.glt_stats import BUCKET_OPTIONS

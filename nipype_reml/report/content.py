@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml import __version__
-from nipype_reml.engine.arma import Arma11
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.contrasts import Glt, prepare
-from nipype_reml.engine.fdr import Distribution, q_values
-from nipype_reml.engine.gls import Fitter
+from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.gls import Fitter
+from nipype_reml.engine.noise.arma.correlation import Arma11
+from nipype_reml.engine.stats.fdr import Distribution, q_values
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import counted
 from nipype_reml.io.dataset import Dataset

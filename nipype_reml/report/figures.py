@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
 
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.design import Design
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.space import Space
 
 Arguments = ParamSpec("Arguments")

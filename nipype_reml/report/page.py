@@ -6,7 +6,7 @@ from html import escape
 
 import numpy as np
 
-from nipype_reml.engine.fitted import whiteness_advice
+from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.errors import counted
 from nipype_reml.io.attributes import stat_symbol
 from nipype_reml.io.dataset import Dataset

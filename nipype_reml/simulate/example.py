@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design, Stimulus
-from nipype_reml.engine.responses import block
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.responses import block
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.xmat import write_xmat
 

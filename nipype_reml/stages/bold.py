@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.gls import VoxelRegressor
-from nipype_reml.engine.sample import Sample
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.gls import VoxelRegressor
+from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.dataset import Dataset
@@ -83,7 +83,7 @@ def _survey(dataset: Dataset, power: int, workers: Workers) -> Floats:
 
 
 def _brain_mask(dataset: Dataset, intensity: Floats) -> Bools:
-    from nipype_reml.engine.automask import automask
+    from nipype_reml.engine.spatial.automask import automask
 
     return automask(dataset.space.grid_of(intensity.astype(np.float32))).ravel(order="F")
 

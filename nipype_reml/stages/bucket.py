@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.engine.contrasts import Contrast, Glt, Statistics, prepare
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.fdr import Distribution, fdr_curve
-from nipype_reml.engine.fitted import Fit
+from nipype_reml.engine.glm.contrasts import Contrast, Glt, Statistics, prepare
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.stats.fdr import Distribution, fdr_curve
 from nipype_reml.io.attributes import Attributes
 from nipype_reml.io.maps import Maps
 from nipype_reml.io.spool import Spool

@@ -10,9 +10,9 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design, check_design
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design, check_design
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, about, counted, log
 from nipype_reml.io.attributes import require_label
 from nipype_reml.io.dataset import Dataset

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arma import White
-from nipype_reml.engine.fitted import Fit
-from nipype_reml.engine.gls import SERIES_KINDS, Fitter, record_length
-from nipype_reml.engine.noise import Noise
+from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.glm.gls import SERIES_KINDS, Fitter, record_length
+from nipype_reml.engine.noise.arma.correlation import White
+from nipype_reml.engine.noise.model import Noise
 from nipype_reml.errors import InputError, log
 from nipype_reml.io.maps import Maps
 from nipype_reml.io.spool import RowStore, Spool

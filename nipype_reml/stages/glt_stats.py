@@ -6,8 +6,8 @@ from typing import Any
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.design import Design
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import listed, log
 from nipype_reml.io.attributes import require_label
 from nipype_reml.io.gltsym import read_glt

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from nipype_reml.engine.gls import SERIES_KINDS
+from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.noise_map import SNAPPING
 from nipype_reml.stages.stage import Stage

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from nipype_reml.engine.choice import ARMA_FAMILIES, Choice, is_restricted
-from nipype_reml.engine.grid import Grid
-from nipype_reml.engine.scan import coarse_factors
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.arma.scan import coarse_factors
+from nipype_reml.engine.noise.choice import ARMA_FAMILIES, Choice, is_restricted
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.stored import read_design, write_grid
 from nipype_reml.stages.options import Options, flag_of, options_for

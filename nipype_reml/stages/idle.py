@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-from nipype_reml.engine.choice import ESTIMATION_OPTIONS
+from nipype_reml.engine.noise.choice import ESTIMATION_OPTIONS
 from nipype_reml.errors import listed, log
 from nipype_reml.stages.options import OPTIONS, Options, flag_of
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.median import median_filter
-from nipype_reml.engine.noise import Noise
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.spatial.median import median_filter
 from nipype_reml.errors import InputError
 from nipype_reml.io.reading import open_dataset, read_mask
 from nipype_reml.io.space import Space

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arma import MAX_PARAMETER, Arma11
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.grid import LEVELS, LIMITS, Grid
-from nipype_reml.engine.models import model_named
-from nipype_reml.engine.noise import Noise, NoiseModel
+from nipype_reml.engine.noise.arma.correlation import MAX_PARAMETER, Arma11
+from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS, Grid
+from nipype_reml.engine.noise.model import Noise, NoiseModel
+from nipype_reml.engine.noise.registry import model_named
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.archive import FORMAT_VERSION
 from nipype_reml.io.attributes import Attributes, numbers_of, text_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.choice import is_restricted
-from nipype_reml.engine.estimation import Method, estimate_noise
+from nipype_reml.engine.noise.choice import is_restricted
+from nipype_reml.engine.noise.estimation import Method, estimate_noise
 from nipype_reml.errors import InputError
 from nipype_reml.io.reading import conformed, open_dataset
 from nipype_reml.io.space import Space
@@ -36,7 +36,7 @@ def read_parcels(name: str, space: Space, reference: str) -> Ints:
 
 
 def _smoother(bold: Bold, fwhm: float) -> Callable[[Floats, Bools], Floats]:
-    from nipype_reml.engine.smoothing import MaskedGaussian
+    from nipype_reml.engine.spatial.smoothing import MaskedGaussian
 
     space = bold.space
     require_neighbours(space, bold.name, "-ACFfwhm")

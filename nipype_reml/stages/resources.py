@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.gls import record_length
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.gls import record_length
 from nipype_reml.engine.threads import Progress, Workers, no_progress
 from nipype_reml.errors import InputError
 from nipype_reml.stages.options import Options

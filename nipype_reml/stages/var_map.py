@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arma import White
-from nipype_reml.engine.fdr import Distribution
-from nipype_reml.engine.grid import Grid
-from nipype_reml.engine.noise import Noise
+from nipype_reml.engine.noise.arma.correlation import White
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.stats.fdr import Distribution
 from nipype_reml.io.archive import FORMAT_VERSION
 from nipype_reml.io.attributes import Attributes
 from nipype_reml.io.maps import Maps

@@ -10,9 +10,9 @@ from nipype_reml.bids.design.contrasts import NamedContrast
 from nipype_reml.bids.design.drift import Drift
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.contrasts import Glt, prepare
-from nipype_reml.engine.design import Design, Stimulus
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.attributes import require_label
 

@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from nipype_reml.engine import responses
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm import responses
 from nipype_reml.errors import InputError
 from nipype_reml.io.text import number
 

@@ -13,9 +13,9 @@ from nipype_reml import __version__
 from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.outputs.estimates import Estimate, Tested
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.contrasts import Glt
-from nipype_reml.engine.fdr import Distribution
-from nipype_reml.engine.p_values import p_and_z
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.stats.fdr import Distribution
+from nipype_reml.engine.stats.p_values import p_and_z
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.dataset import Dataset

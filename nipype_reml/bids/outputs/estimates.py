@@ -12,10 +12,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
-from nipype_reml.engine.contrasts import Contrast
-from nipype_reml.engine.fdr import Distribution
-from nipype_reml.engine.fitted import Fit
-from nipype_reml.engine.second_level import (
+from nipype_reml.engine.glm.contrasts import Contrast
+from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.stats.fdr import Distribution
+from nipype_reml.engine.stats.second_level import (
     fixed_effects_loadings,
     independent_rows,
     residual_moments,

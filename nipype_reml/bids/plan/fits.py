@@ -19,7 +19,7 @@ from nipype_reml.bids.outputs.methods import design_methods
 from nipype_reml.bids.plan.records import Group, PlannedFit, Result
 from nipype_reml.bids.transformations.sources import run_namespace
 from nipype_reml.bids.usage import Usage
-from nipype_reml.engine.design import check_design
+from nipype_reml.engine.glm.design import check_design
 from nipype_reml.errors import InputError, about, muted
 from nipype_reml.io.reading import open_dataset
 from nipype_reml.io.space import Space, order_in

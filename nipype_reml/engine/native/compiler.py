@@ -10,7 +10,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding
 
-from nipype_reml.engine.native.store import stored
+from nipype_reml.engine.native.code_cache import stored
 
 # Kernels that call one another share a module; a callee comes before its callers.
 _LINKED = ("strip_product", "product", "chained_energies")

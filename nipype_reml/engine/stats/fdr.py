@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.tails import f_tail
-from nipype_reml.engine.tie_order import top_ties
+from nipype_reml.engine.stats.tails import f_tail
+from nipype_reml.engine.stats.tie_order import top_ties
 
 _POINTS = 101
 _VISIBLE = 0.02  # in z(q)

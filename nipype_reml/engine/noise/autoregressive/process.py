@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, column_dots
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.noise import NoiseModel
-from nipype_reml.engine.statespace import VoxelSolver, voxel_batches
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.model import NoiseModel
+from nipype_reml.engine.noise.statespace import VoxelSolver, voxel_batches
 from nipype_reml.errors import InputError
 
 MAX_PARTIAL = 0.995

@@ -28,8 +28,8 @@ from nipype_reml.engine.arrays import (
     require_tile,
     round_up,
 )
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
 
 
 def voxel_batches(count: int) -> list[Ints]:

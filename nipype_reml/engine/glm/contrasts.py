@@ -8,7 +8,7 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.engine.design import Design
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about, listed, log
 
 _ESTIMABLE = 1e-5  # the share of a test's weight that may lie along a dependency of the design

@@ -9,12 +9,17 @@ doubt that remains lowers the degrees of freedom of each test.
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, chunks
-from nipype_reml.engine.autoregression import MAX_PARTIAL, Autoregression, levinson, predictors
-from nipype_reml.engine.noise import Noise
-from nipype_reml.engine.sample import Batch, Sample
-from nipype_reml.engine.series import Series
-from nipype_reml.engine.timeline import Timeline
-from nipype_reml.engine.yule_walker import YuleWalker
+from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.autoregressive.process import (
+    MAX_PARTIAL,
+    Autoregression,
+    levinson,
+    predictors,
+)
+from nipype_reml.engine.noise.autoregressive.yule_walker import YuleWalker
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.noise.sample import Batch, Sample
 
 _SIMULATED = (1024, 2048, 6144)  # voxels in each round; the last one's noise is what counts
 _AT_ONCE = 512

@@ -18,7 +18,7 @@ from nipype_reml.engine.arrays import (
     new_tile,
     round_up,
 )
-from nipype_reml.engine.basis import Basis
+from nipype_reml.engine.glm.basis import Basis
 
 _ROUNDING = 6e-8  # half a unit in the last place of a float32, at most
 

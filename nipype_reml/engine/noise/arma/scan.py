@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 
-from nipype_reml.engine.arma import Arma11, correlations
 from nipype_reml.engine.arrays import (
     Bools,
     Floats,
@@ -22,15 +21,16 @@ from nipype_reml.engine.arrays import (
     scaled_singles,
     tile_width,
 )
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.grid import Grid
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.series import Residuals, Series
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.memo import Memo
-from nipype_reml.engine.operators import Chains, Operator, multiplier
-from nipype_reml.engine.series import Residuals, Series
+from nipype_reml.engine.native.operators import Chains, Operator, multiplier
+from nipype_reml.engine.noise.arma.correlation import Arma11, correlations
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.whitening import SharedSolver, band_factor
 from nipype_reml.engine.threads import Workers
-from nipype_reml.engine.timeline import Timeline
-from nipype_reml.engine.whitening import SharedSolver, band_factor
 
 _TILES_PER_TASK = 8
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, address, kernel
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.operators import Operator, band_solver, multiplier
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.native.operators import Operator, band_solver, multiplier
 
 
 def band_factor(correlations: Floats, timeline: Timeline) -> Floats | None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.engine.basis import Basis, basis_of
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis, basis_of
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, counted, listed, log
 
 

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.basis import Basis
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.memo import Memo
-from nipype_reml.engine.noise import NoiseModel
-from nipype_reml.engine.timeline import Timeline
-from nipype_reml.engine.whitening import SharedSolver, Whitener, band_factor
+from nipype_reml.engine.noise.model import NoiseModel
+from nipype_reml.engine.noise.whitening import SharedSolver, Whitener, band_factor
 from nipype_reml.errors import InputError
 
 CORCUT = 1e-4

@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, chunks
-from nipype_reml.engine.contrasts import Contrast, Statistics, Tester
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.diagnostics import NOT_WHITE, share_not_white
-from nipype_reml.engine.noise import Noise
+from nipype_reml.engine.glm.contrasts import Contrast, Statistics, Tester
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.stats.diagnostics import NOT_WHITE, share_not_white
 from nipype_reml.engine.threads import Workers
 
 _VALUES_AT_ONCE = 1 << 17

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arma import Arma11
 from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.grid import Grid
-from nipype_reml.engine.noise import Noise, NoiseModel
-from nipype_reml.engine.sample import Batch, Sample
-from nipype_reml.engine.statespace import VoxelSolver, voxel_batches
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.arma.correlation import Arma11
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.model import Noise, NoiseModel
+from nipype_reml.engine.noise.sample import Batch, Sample
+from nipype_reml.engine.noise.statespace import VoxelSolver, voxel_batches
 
 _NUDGE = 1e-6  # for the score, by forward differences
 _TOLERANCE = 1e-5  # of the criterion, on the gain that the next step promises

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, groups
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
 
 
 class Solver(Protocol):

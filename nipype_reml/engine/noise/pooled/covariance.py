@@ -7,13 +7,18 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats, Ints, groups, tile_width
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.components import Component, Likelihood, covariance, fit_components
-from nipype_reml.engine.noise import Noise, NoiseModel
-from nipype_reml.engine.operators import multiplier
-from nipype_reml.engine.sample import Batch, Sample
-from nipype_reml.engine.timeline import Timeline
-from nipype_reml.engine.whitening import SharedSolver, Whitener
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.native.operators import multiplier
+from nipype_reml.engine.noise.model import Noise, NoiseModel
+from nipype_reml.engine.noise.pooled.components import (
+    Component,
+    Likelihood,
+    covariance,
+    fit_components,
+)
+from nipype_reml.engine.noise.sample import Batch, Sample
+from nipype_reml.engine.noise.whitening import SharedSolver, Whitener
 from nipype_reml.errors import InputError
 
 _SPM_DECAY = 0.2

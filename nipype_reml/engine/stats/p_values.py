@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.fdr import Distribution
+from nipype_reml.engine.stats.fdr import Distribution
 
 
 def log_f_tail(f: Floats, numerator_dof: float, denominator_dof: float) -> Floats:

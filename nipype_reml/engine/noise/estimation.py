@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.choice import ARMA_FAMILIES, Choice
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.grid import Grid
-from nipype_reml.engine.noise import Noise
-from nipype_reml.engine.sample import Sample
-from nipype_reml.engine.scan import Scanner
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.arma.scan import Scanner
+from nipype_reml.engine.noise.choice import ARMA_FAMILIES, Choice
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.errors import InputError
 
 if TYPE_CHECKING:
-    from nipype_reml.engine.components import Component
+    from nipype_reml.engine.noise.pooled.components import Component
 
 _MEMORY_SECONDS = 36  # of a default autoregression: enough to resolve a block design's frequency
 _ORDERS = (6, 90)
@@ -84,15 +84,17 @@ def _estimated(sample: Sample, method: Method) -> tuple[Noise, Bools]:
     if choice.family in ARMA_FAMILIES:
         noise, modelled = _scanned(sample, method)
         if method.refine:
-            from nipype_reml.engine.refine import refine
+            from nipype_reml.engine.noise.arma.refine import refine
 
             noise = refine(sample, noise.parameters, modelled, method.grid, method.restricted)
         return noise, modelled
     if choice.family == "pooled":
-        from nipype_reml.engine.pooled import pooled_noise
+        from nipype_reml.engine.noise.pooled.covariance import pooled_noise
 
         return pooled_noise(sample, choice.dictionary, method.parcels, method.components)
-    from nipype_reml.engine import autoregression, shrinkage, yule_walker
+    from nipype_reml.engine.noise.auto import shrinkage
+    from nipype_reml.engine.noise.autoregressive import process as autoregression
+    from nipype_reml.engine.noise.autoregressive import yule_walker
 
     order = autoregressive_order(choice, sample.design, method.tr)
     if choice.family == "auto":

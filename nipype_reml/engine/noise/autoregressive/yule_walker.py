@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots, tile_width
-from nipype_reml.engine.autoregression import Autoregression, levinson
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.diagnostics import LagProducts
-from nipype_reml.engine.operators import multiplier
-from nipype_reml.engine.sample import Batch, Sample
-from nipype_reml.engine.series import Residuals
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.series import Residuals
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.native.operators import multiplier
+from nipype_reml.engine.noise.autoregressive.process import Autoregression, levinson
+from nipype_reml.engine.noise.sample import Batch, Sample
+from nipype_reml.engine.stats.diagnostics import LagProducts
 from nipype_reml.errors import log
 
 # From each voxel's values (voxels × k), and where they are known, to smoothed values.

@@ -17,10 +17,10 @@ from nipype_reml.engine.arrays import (
     require_tile,
     round_up,
 )
-from nipype_reml.engine.basis import Basis
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.tails import f_tail
-from nipype_reml.engine.timeline import Timeline
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.stats.tails import f_tail
 
 NOT_WHITE = 0.05  # the share of failing voxels, 50 times the nominal one, that calls for advice
 

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from nipype_reml.engine.arrays import PANEL, Bools, Floats, Ints, chunks, groups
-from nipype_reml.engine.design import Design
-from nipype_reml.engine.series import Residuals, Series
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.series import Residuals, Series
 from nipype_reml.engine.threads import Workers
 
 Outcome = TypeVar("Outcome")

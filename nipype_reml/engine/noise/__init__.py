@@ -1,0 +1,1 @@
+"""Models of the serial correlation of the noise, and their estimators."""

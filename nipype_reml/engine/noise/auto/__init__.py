@@ -1,0 +1,1 @@
+"""A long autoregression, shrunk toward what the voxels have in common."""

@@ -1,0 +1,1 @@
+"""Autoregressive noise of any order."""

@@ -1,0 +1,1 @@
+"""One noise covariance for many voxels."""

@@ -1,0 +1,1 @@
+"""Masks and filters that work across voxels."""

@@ -1,0 +1,1 @@
+"""From statistics to p-values, diagnostics, and the combination of estimates."""
