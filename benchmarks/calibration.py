@@ -18,7 +18,7 @@ from scipy import linalg, signal, stats
 
 import nipype_reml
 from nipype_reml.engine.glm.responses import gam
-from nipype_reml.io.reading import open_dataset
+from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.stages.design_load import read_matrix
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"

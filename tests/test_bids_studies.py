@@ -30,7 +30,7 @@ from pytest import approx
 from support import stages_computed
 
 from nipype_reml.bids import init_bids_wf
-from nipype_reml.io.dataset import Dataset
+from nipype_reml.io.images.dataset import Dataset
 
 RUN = "sub-01_task-x"
 FUNC = RAW / "sub-01/func"

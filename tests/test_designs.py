@@ -14,8 +14,8 @@ from support import BASE, attribute, bold_array, by_label, inside, save_like, va
 from nipype_reml import InputError
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.io.gltsym import parse_glt
-from nipype_reml.io.xmat import parse_xmat
+from nipype_reml.io.text.gltsym import parse_glt
+from nipype_reml.io.text.xmat import parse_xmat
 
 OUTPUTS = "-tout -fout -Rbuck b.nii -Rvar v.nii -Rbeta c.nii -Rerrts e.nii"
 

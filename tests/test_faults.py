@@ -77,7 +77,8 @@ def _signal_in(module, function, number):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 @pytest.mark.parametrize(
-    "place", [("nipype_reml.stages.reml_scan", "scan_bold"), ("nipype_reml.io.brik", "write_brik")]
+    "place",
+    [("nipype_reml.stages.reml_scan", "scan_bold"), ("nipype_reml.io.images.brik", "write_brik")],
 )
 def test_signals(earlier, number, place):
     finished = spawn(f"{BASE} {OUTPUTS} -jobs 2", _signal_in(*place, int(number)))

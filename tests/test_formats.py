@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 from support import BASE, attribute, bold_array, by_label, inside, save_like, values
 
-from nipype_reml.io.nifti_header import header_of, usual_header
-from nipype_reml.io.reading import open_dataset
+from nipype_reml.io.images.nifti_header import header_of, usual_header
+from nipype_reml.io.images.reading import open_dataset
 
 MODEL = "-matrix design.xmat.1D -tout"
 

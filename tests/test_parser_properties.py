@@ -14,14 +14,15 @@ from nipype_reml import InputError
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.io import attributes, lists
-from nipype_reml.io.design_table import parse_design_table, write_design_table
-from nipype_reml.io.gltsym import parse_glt
-from nipype_reml.io.oned import write_rows
+from nipype_reml.io.images import attributes
 from nipype_reml.io.sources import Source, parse_source
-from nipype_reml.io.tables import parse_table
-from nipype_reml.io.text import decode
-from nipype_reml.io.xmat import parse_xmat, write_xmat
+from nipype_reml.io.text import lists
+from nipype_reml.io.text.decoding import decode
+from nipype_reml.io.text.design_table import parse_design_table, write_design_table
+from nipype_reml.io.text.gltsym import parse_glt
+from nipype_reml.io.text.oned import write_rows
+from nipype_reml.io.text.tables import parse_table
+from nipype_reml.io.text.xmat import parse_xmat, write_xmat
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
 matrices = arrays(float, st.tuples(st.integers(1, 6), st.integers(1, 5)), elements=finite)

@@ -11,8 +11,8 @@ import pytest
 from matplotlib.image import imread
 from support import BASE, inside, values
 
-from nipype_reml.io.reading import open_dataset
-from nipype_reml.io.stored import read_fit
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report.content import residual_spectra
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import BASE, attribute, by_label, inside, values
 
-from nipype_reml.io.archive import FORMAT_VERSION
+from nipype_reml.io.stored.container import FORMAT_VERSION
 from nipype_reml.simulate import simulate_example
 from nipype_reml.stages.catalogue import STAGES
 

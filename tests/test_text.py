@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import BASE, by_label, values
 
 from nipype_reml import InputError
-from nipype_reml.io.gltsym import read_glt
-from nipype_reml.io.oned import read_1d
 from nipype_reml.io.sources import parse_source
-from nipype_reml.io.text import read_json
+from nipype_reml.io.text.decoding import read_json
+from nipype_reml.io.text.gltsym import read_glt
+from nipype_reml.io.text.oned import read_1d
 from nipype_reml.stages.design_load import read_matrix
 
 NUMBERS = np.array([[0.001, 2.5, -3], [12.25, 0.5, 4], [30, 1.75, -0.125]])

@@ -10,9 +10,9 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.spatial.regions import region_series
 from nipype_reml.engine.spatial.smoothing import MaskedGaussian
 from nipype_reml.errors import InputError, counted, log
-from nipype_reml.io.dataset import Dataset
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.reading import conformed, open_dataset, read_mask
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
 from nipype_reml.stages.median_filter import require_neighbours
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 

@@ -23,9 +23,9 @@ from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.stats.second_level import independent_rows
 from nipype_reml.errors import log
-from nipype_reml.io.attributes import statistics_of
-from nipype_reml.io.reading import open_dataset, read_mask
-from nipype_reml.io.stored import read_fit
+from nipype_reml.io.images.attributes import statistics_of
+from nipype_reml.io.images.reading import open_dataset, read_mask
+from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report.content import Section, StatMap, fit_methods
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 

@@ -17,7 +17,7 @@ from nipype_reml.bids.plan.records import Combination, PlannedFit, SubjectPlan
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.xmat import write_xmat
+from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.report.of_job import noise_adjustments
 from nipype_reml.stages.graph import Graph, Link, add_fit
 from nipype_reml.stages.tracking import made_absolute

@@ -102,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _filters(given: argparse.Namespace) -> dict[str, Any]:
-    from nipype_reml.io.text import read_json
+    from nipype_reml.io.text.decoding import read_json
 
     filters = read_json(given.bids_filter_file) if given.bids_filter_file else {}
     if any(isinstance(value, dict) for value in filters.values()):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.errors import counted
-from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
 
 

@@ -18,8 +18,8 @@ from nipype.interfaces.base import (
 
 from nipype_reml.errors import InputError, muted
 from nipype_reml.interfaces.specs import defined, hash_value, trait_for
+from nipype_reml.io.images.writing import has_ending
 from nipype_reml.io.sources import BRIK_NAME
-from nipype_reml.io.writing import has_ending
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
 from nipype_reml.job.job import OUTPUTS, Job
 from nipype_reml.job.plan import plan_job

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from nipype_reml.errors import InputError
-from nipype_reml.io.dataset import Reader
+from nipype_reml.io.images.dataset import Reader
 
 _STEP = 1 << 20
 _MAX_DEFLATE_RATIO = 1032

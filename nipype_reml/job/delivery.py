@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from nipype_reml import __version__
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.stored import MappedFit, write_fit
-from nipype_reml.io.writing import write_maps
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.writing import write_maps
+from nipype_reml.io.stored.fits import MappedFit, write_fit
 from nipype_reml.job.destinations import Destination
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.bucket import bucket_maps

@@ -6,7 +6,7 @@ from typing import Any
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.engine.threads import Progress
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.resources import workers_for

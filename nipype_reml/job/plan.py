@@ -7,8 +7,8 @@ from nipype_reml.engine.arrays import Bools
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.space import Space
-from nipype_reml.io.stored import MappedFit, read_fit, require_same_design
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.fits import MappedFit, read_fit, require_same_design
 from nipype_reml.job.destinations import Destination, check_destinations, destinations_of
 from nipype_reml.job.job import Job
 from nipype_reml.job.review import effective_job, require_fit_suffices

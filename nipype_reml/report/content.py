@@ -14,9 +14,9 @@ from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.stats.fdr import Distribution, q_values
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import counted
-from nipype_reml.io.dataset import Dataset
-from nipype_reml.io.space import Space
-from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.stages.masked import MaskedSeries
 
 FDR = 0.05

@@ -12,7 +12,7 @@ from nibabel.orientations import apply_orientation, io_orientation
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.design import Design
-from nipype_reml.io.space import Space
+from nipype_reml.io.images.space import Space
 
 Arguments = ParamSpec("Arguments")
 _STYLE: Any = {

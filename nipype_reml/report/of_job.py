@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 
 from nipype_reml.errors import InputError
-from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.bucket import stimulus_glts
 from nipype_reml.stages.glt_stats import fdr_voxels

@@ -8,9 +8,9 @@ import numpy as np
 
 from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.errors import counted
-from nipype_reml.io.attributes import stat_symbol
-from nipype_reml.io.dataset import Dataset
-from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.images.attributes import stat_symbol
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report import figures
 from nipype_reml.report.content import (
     FDR,

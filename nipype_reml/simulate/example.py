@@ -15,7 +15,7 @@ from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.responses import block
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.xmat import write_xmat
+from nipype_reml.io.text.xmat import write_xmat
 
 CONDITIONS = ("face", "house")
 BLOCK_SECONDS = 12.0

@@ -12,9 +12,9 @@ from nipype_reml.engine.glm.gls import VoxelRegressor
 from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, counted, log
-from nipype_reml.io.dataset import Dataset
-from nipype_reml.io.reading import conformed, open_dataset, read_mask
-from nipype_reml.io.stored import slices_of
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
+from nipype_reml.io.stored.fits import slices_of
 from nipype_reml.stages.masked import MaskedSeries
 from nipype_reml.stages.options import Options
 from nipype_reml.stages.resources import budget_for

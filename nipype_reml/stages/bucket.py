@@ -10,10 +10,10 @@ from nipype_reml.engine.glm.contrasts import Contrast, Glt, Statistics, prepare
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.stats.fdr import Distribution, fdr_curve
-from nipype_reml.io.attributes import Attributes
-from nipype_reml.io.maps import Maps
+from nipype_reml.io.images.attributes import Attributes
+from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool
-from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.stages.options import Options
 from nipype_reml.stages.resources import workers_for
 

@@ -14,14 +14,14 @@ from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, check_design
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, about, counted, log
-from nipype_reml.io.attributes import require_label
-from nipype_reml.io.dataset import Dataset
-from nipype_reml.io.design_table import parse_design_table
-from nipype_reml.io.oned import read_1d
+from nipype_reml.io.images.attributes import require_label
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.sources import Source, parse_source, parse_sources
-from nipype_reml.io.stored import write_design, write_glts
-from nipype_reml.io.text import read_text
-from nipype_reml.io.xmat import is_xmat, parse_xmat
+from nipype_reml.io.stored.fits import write_design, write_glts
+from nipype_reml.io.text.decoding import read_text
+from nipype_reml.io.text.design_table import parse_design_table
+from nipype_reml.io.text.oned import read_1d
+from nipype_reml.io.text.xmat import is_xmat, parse_xmat
 from nipype_reml.stages.bold import open_bold
 from nipype_reml.stages.options import Options, options_for
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder

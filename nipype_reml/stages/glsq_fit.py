@@ -9,9 +9,9 @@ from nipype_reml.engine.glm.gls import SERIES_KINDS, Fitter, record_length
 from nipype_reml.engine.noise.arma.correlation import White
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.errors import InputError, log
-from nipype_reml.io.maps import Maps
+from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import RowStore, Spool
-from nipype_reml.io.stored import MappedFit, read_design, write_fit
+from nipype_reml.io.stored.fits import MappedFit, read_design, write_fit
 from nipype_reml.stages.bold import Bold, load_bold
 from nipype_reml.stages.noise_map import SNAPPING, NoiseMap, given_noise
 from nipype_reml.stages.options import RESOURCES, Options, options_for

@@ -9,10 +9,10 @@ from nipype_reml.engine.arrays import Bools
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import listed, log
-from nipype_reml.io.attributes import require_label
-from nipype_reml.io.gltsym import read_glt
-from nipype_reml.io.space import Space
-from nipype_reml.io.stored import MappedFit, read_fit, read_glts
+from nipype_reml.io.images.attributes import require_label
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.fits import MappedFit, read_fit, read_glts
+from nipype_reml.io.text.gltsym import read_glt
 from nipype_reml.stages.bucket import bucket_maps
 from nipype_reml.stages.options import RESOURCES, Options, options_for
 from nipype_reml.stages.resources import saved_record_bytes
@@ -43,7 +43,7 @@ def symbolic_glts(options: Options, design: Design, earlier: Sequence[Glt]) -> l
 def read_statmask(options: Options, space: Space, reference: str) -> Bools | None:
     if not options.statmask:
         return None
-    from nipype_reml.io.reading import read_mask
+    from nipype_reml.io.images.reading import read_mask
 
     mask = read_mask(options.statmask, space, reference, "-STATmask")
     if (count := int(mask.sum())) >= _LEAST_FDR_VOXELS:

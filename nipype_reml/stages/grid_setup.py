@@ -6,7 +6,7 @@ from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.arma.scan import coarse_factors
 from nipype_reml.engine.noise.choice import ARMA_FAMILIES, Choice, is_restricted
 from nipype_reml.errors import InputError, listed
-from nipype_reml.io.stored import read_design, write_grid
+from nipype_reml.io.stored.fits import read_design, write_grid
 from nipype_reml.stages.options import Options, flag_of, options_for
 from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 

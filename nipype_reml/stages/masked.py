@@ -5,7 +5,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.threads import Workers
-from nipype_reml.io.dataset import Dataset
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.spool import BLOCK_BYTES, Spool, row_blocks
 
 _VOLUMES_AT_ONCE = 32  # two cache lines of a voxel's series

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from nipype_reml.errors import InputError
-from nipype_reml.io.reading import open_dataset, read_mask
+from nipype_reml.io.images.reading import open_dataset, read_mask
 from nipype_reml.stages.options import Options
 from nipype_reml.stages.resources import MB
 from nipype_reml.stages.stage import Stage

@@ -12,13 +12,13 @@ from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS, Grid
 from nipype_reml.engine.noise.model import Noise, NoiseModel
 from nipype_reml.engine.noise.registry import model_named
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.archive import FORMAT_VERSION
-from nipype_reml.io.attributes import Attributes, numbers_of, text_of
-from nipype_reml.io.dataset import Dataset
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.reading import conformed, open_dataset
-from nipype_reml.io.space import Space
-from nipype_reml.io.text import number
+from nipype_reml.io.images.attributes import Attributes, numbers_of, text_of
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.reading import conformed, open_dataset
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.container import FORMAT_VERSION
+from nipype_reml.io.text.decoding import number
 from nipype_reml.stages.grid_setup import grid_of
 from nipype_reml.stages.options import Options
 from nipype_reml.stages.var_map import LIMITS_KEY, NOISE_KEY, noise_attributes

@@ -10,9 +10,9 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.noise.choice import is_restricted
 from nipype_reml.engine.noise.estimation import Method, estimate_noise
 from nipype_reml.errors import InputError
-from nipype_reml.io.reading import conformed, open_dataset
-from nipype_reml.io.space import Space
-from nipype_reml.io.stored import read_design, read_grid
+from nipype_reml.io.images.reading import conformed, open_dataset
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.fits import read_design, read_grid
 from nipype_reml.stages.bold import Bold, load_bold
 from nipype_reml.stages.grid_setup import choice_of, grid_of
 from nipype_reml.stages.median_filter import require_neighbours

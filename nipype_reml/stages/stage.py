@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 from nipype_reml.engine.threads import serial_blas
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.writing import native_ending, target_of, write_maps
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.writing import native_ending, target_of, write_maps
 
 PathLike = str | os.PathLike[str]
 Written = dict[str, Path]

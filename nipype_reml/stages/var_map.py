@@ -10,11 +10,11 @@ from nipype_reml.engine.noise.arma.correlation import White
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.stats.fdr import Distribution
-from nipype_reml.io.archive import FORMAT_VERSION
-from nipype_reml.io.attributes import Attributes
-from nipype_reml.io.maps import Maps
+from nipype_reml.io.images.attributes import Attributes
+from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool, row_blocks
-from nipype_reml.io.stored import MappedFit
+from nipype_reml.io.stored.container import FORMAT_VERSION
+from nipype_reml.io.stored.fits import MappedFit
 
 LIMITS_KEY = "REMLFIT_abmax"  # AFNI's record of the grid
 NOISE_KEY = "REMLFIT_NOISE"  # ours, of the model

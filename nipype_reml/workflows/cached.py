@@ -5,10 +5,10 @@ from pathlib import Path
 
 from nipype_reml.errors import SUMMARY, log
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.attributes import statistics_of
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.reading import open_dataset
-from nipype_reml.io.stored import MappedFit, read_fit
+from nipype_reml.io.images.attributes import statistics_of
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.stored.fits import MappedFit, read_fit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.catalogue import STAGES

@@ -14,7 +14,7 @@ from nipype_reml.engine.glm.contrasts import Glt, prepare
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, listed
-from nipype_reml.io.attributes import require_label
+from nipype_reml.io.images.attributes import require_label
 
 INTERCEPT = "intercept"
 _SAME_TR = 0.005  # TRs that differ by less than this share were rounded differently

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from nipype_reml.errors import InputError, about, listed, nearest
-from nipype_reml.io.text import excerpt, plain_minus
+from nipype_reml.io.text.decoding import excerpt, plain_minus
 
 Weights = dict[str, float]
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

@@ -10,7 +10,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm import responses
 from nipype_reml.errors import InputError
-from nipype_reml.io.text import number
+from nipype_reml.io.text.decoding import number
 
 _CANONICAL = re.compile(r"(spm|glover)(\+derivative(\+dispersion)?)?")
 _CALL = re.compile(r"(fir|block|gam|tent)(?:\((.*)\))?")

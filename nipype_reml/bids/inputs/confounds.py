@@ -8,8 +8,8 @@ import numpy as np
 from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, about, counted
-from nipype_reml.io.tables import Table, read_table
-from nipype_reml.io.text import read_json
+from nipype_reml.io.text.decoding import read_json
+from nipype_reml.io.text.tables import Table, read_table
 
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 _MOTION12 = _MOTION + [f"{name}_derivative1" for name in _MOTION]

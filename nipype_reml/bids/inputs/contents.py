@@ -12,8 +12,8 @@ from nipype_reml.bids.inputs.events import NO_EVENTS, Events, read_events
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import counted
-from nipype_reml.io.reading import open_dataset
-from nipype_reml.io.space import Space
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.images.space import Space
 
 
 @dataclass(frozen=True)

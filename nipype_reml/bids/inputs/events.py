@@ -7,7 +7,7 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, about, counted, listed
-from nipype_reml.io.tables import Table, is_missing, read_table
+from nipype_reml.io.text.tables import Table, is_missing, read_table
 
 UNTYPED = "event"  # the one condition of a file with no trial_type
 

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from nipype_reml.bids.inputs.names import comparable, key_of
-from nipype_reml.io.text import number
+from nipype_reml.io.text.decoding import number
 
 
 def as_list(value: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from nipype_reml.bids.inputs.names import FileName
 from nipype_reml.errors import InputError, listed
-from nipype_reml.io.text import read_json
+from nipype_reml.io.text.decoding import read_json
 
 
 class File(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 from nipype_reml.bids.inputs.inheritance import File, Tree, most_specific
 from nipype_reml.bids.inputs.names import WITHIN_ACQUISITION, FileName
 from nipype_reml.errors import InputError, listed, log
-from nipype_reml.io.tables import Table, is_missing, read_table
+from nipype_reml.io.text.tables import Table, is_missing, read_table
 
 
 class Sidecars:

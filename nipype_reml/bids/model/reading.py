@@ -16,7 +16,7 @@ from nipype_reml.bids.transformations.convolution import response_for
 from nipype_reml.bids.transformations.expressions import formula_variables
 from nipype_reml.bids.transformations.instructions import read_instruction
 from nipype_reml.errors import InputError, about, listed, suggestion
-from nipype_reml.io.text import read_json
+from nipype_reml.io.text.decoding import read_json
 
 _OWN_NAMES = ("nipype-reml", "nipype_reml", "remlfit", "remlfit-bids")
 

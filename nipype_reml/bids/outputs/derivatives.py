@@ -18,14 +18,14 @@ from nipype_reml.engine.stats.fdr import Distribution
 from nipype_reml.engine.stats.p_values import p_and_z
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.dataset import Dataset
-from nipype_reml.io.design_table import write_design_table
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.space import Space
-from nipype_reml.io.stored import MappedFit
-from nipype_reml.io.text import read_json
-from nipype_reml.io.writing import target_of, write_maps
-from nipype_reml.io.xmat import write_xmat
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.images.writing import target_of, write_maps
+from nipype_reml.io.stored.fits import MappedFit
+from nipype_reml.io.text.decoding import read_json
+from nipype_reml.io.text.design_table import write_design_table
+from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.stages.var_map import var_maps
 
 _ENDINGS = {"volume": ".nii.gz", "surface": ".func.gii", "grayordinates": ".dscalar.nii"}

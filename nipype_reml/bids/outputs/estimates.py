@@ -21,7 +21,7 @@ from nipype_reml.engine.stats.second_level import (
     residual_moments,
     wald_f,
 )
-from nipype_reml.io.space import Space, order_in
+from nipype_reml.io.images.space import Space, order_in
 
 _VOXELS_AT_ONCE = 8192
 _SAMPLED_VOXELS = 256  # for what is one number for the whole map

@@ -9,7 +9,7 @@ from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.design import Design
-from nipype_reml.io.space import Space
+from nipype_reml.io.images.space import Space
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
 from nipype_reml.bids.transformations.variables import ABSENT, Variable, level_name
 from nipype_reml.bids.usage import Usage
 from nipype_reml.errors import nearest
-from nipype_reml.io.text import number
+from nipype_reml.io.text.decoding import number
 
 
 def indicator(factor: Variable, level: str) -> Variable:

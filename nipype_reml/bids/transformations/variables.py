@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nipype_reml.bids.inputs.contents import Clock
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.errors import InputError
-from nipype_reml.io.text import number
+from nipype_reml.io.text.decoding import number
 
 Values = NDArray[Any]  # numbers with NaN for n/a, or words with None
 _DIGITS = 6  # times that agree to a microsecond are one time

@@ -20,5 +20,7 @@ def model_named(name: str, settings: dict[str, Any]) -> NoiseModel:
     if name not in _MODELS:
         raise InputError(f"this release does not know the noise model {name!r}")
     module, model = _MODELS[name]
-    built: NoiseModel = getattr(import_module(f"nipype_reml.engine.noise.{module}"), model)(**settings)
+    built: NoiseModel = getattr(import_module(f"nipype_reml.engine.noise.{module}"), model)(
+        **settings
+    )
     return built

@@ -11,8 +11,8 @@ from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about, listed, log
 from nipype_reml.io.files import exists
-from nipype_reml.io.lists import select
-from nipype_reml.io.text import excerpt, number, plain_minus, read_text
+from nipype_reml.io.text.decoding import excerpt, number, plain_minus, read_text
+from nipype_reml.io.text.lists import select
 
 _WORD = re.compile(r"""(?:"[^"]*"|\[[^\[\]"]*\]|[^\s~])+""")
 _ROW = re.compile(r"""(?:"[^"\n]*"|[^\\|])+""")

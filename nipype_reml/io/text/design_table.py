@@ -10,8 +10,8 @@ import numpy as np
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, listed
-from nipype_reml.io.tables import parse_table
-from nipype_reml.io.text import number
+from nipype_reml.io.text.decoding import number
+from nipype_reml.io.text.tables import parse_table
 
 _INDEX_NAMES = {"", "unnamed: 0", "frame_times"}
 # Names that nilearn and fMRIPrep give to columns of no interest.

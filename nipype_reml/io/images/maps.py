@@ -7,8 +7,8 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.stats.fdr import Distribution
-from nipype_reml.io.attributes import Attributes, describe_volumes
-from nipype_reml.io.space import Space
+from nipype_reml.io.images.attributes import Attributes, describe_volumes
+from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.attributes import stat_symbol
-from nipype_reml.io.dataset import Dataset, fits_single, held
-from nipype_reml.io.gifti import ATTRIBUTES_KEY, stored_attributes
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.nifti import data_of
-from nipype_reml.io.nifti_header import pack_header
-from nipype_reml.io.space import Space
+from nipype_reml.io.images.attributes import stat_symbol
+from nipype_reml.io.images.dataset import Dataset, fits_single, held
+from nipype_reml.io.images.gifti import ATTRIBUTES_KEY, stored_attributes
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.nifti import data_of
+from nipype_reml.io.images.nifti_header import pack_header
+from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool, row_blocks
 
 _CIFTI_EXTENSION = 32

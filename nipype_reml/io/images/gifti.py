@@ -7,11 +7,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from nipype_reml.errors import InputError
-from nipype_reml.io.attributes import STAT_CODES, Attributes
-from nipype_reml.io.dataset import Dataset, fits_single, held
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.space import Space
-from nipype_reml.io.text import number
+from nipype_reml.io.images.attributes import STAT_CODES, Attributes
+from nipype_reml.io.images.dataset import Dataset, fits_single, held
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.text.decoding import number
 
 ATTRIBUTES_KEY = "REMLFIT_attributes"  # in the metadata of GIFTI and CIFTI files
 _STRUCTURE = "AnatomicalStructurePrimary"

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from nipype_reml.engine.arrays import Ints
-from nipype_reml.io.attributes import Attributes, labels_of
-from nipype_reml.io.space import Space
+from nipype_reml.io.images.attributes import Attributes, labels_of
+from nipype_reml.io.images.space import Space
 
 # Gives a volume's values from one position up to another.
 Reader = Callable[[int, int], np.ndarray]

@@ -9,9 +9,9 @@ from pathlib import Path
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.binary import compressing
-from nipype_reml.io.maps import Maps
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.space import Space
 from nipype_reml.io.sources import BRIK_ENDINGS, BRIK_NAME
-from nipype_reml.io.space import Space
 
 _ENDINGS = (
     ("cifti", r"\.(?:dscalar|dtseries)\.nii"),
@@ -112,7 +112,7 @@ def target_of(name: str, space: Space, is_series: bool = False, compressor: str 
 def write_maps(maps: Maps, target: Target, transaction: Transaction) -> None:
     # Each format's module is imported only if it is written, to keep start-up short.
     if target.format == "brik":
-        from nipype_reml.io.brik import write_brik
+        from nipype_reml.io.images.brik import write_brik
 
         header, data = target.files
         with transaction.open(data) as file, compressing(file, data.name) as stream:
@@ -121,19 +121,19 @@ def write_maps(maps: Maps, target: Target, transaction: Transaction) -> None:
         for stale in set(target.claimed) - set(target.files):
             transaction.remove(stale)
     elif target.format == "stdout":
-        from nipype_reml.io.oned import write_maps_as_rows
+        from nipype_reml.io.text.oned import write_maps_as_rows
 
         write_maps_as_rows(sys.stdout.buffer, maps)
         sys.stdout.buffer.flush()
     else:
         if target.format == "nifti":
-            from nipype_reml.io.nifti import write_nifti as write
+            from nipype_reml.io.images.nifti import write_nifti as write
         elif target.format == "gifti":
-            from nipype_reml.io.gifti import write_gifti as write
+            from nipype_reml.io.images.gifti import write_gifti as write
         elif target.format == "cifti":
-            from nipype_reml.io.cifti import write_cifti as write
+            from nipype_reml.io.images.cifti import write_cifti as write
         else:
-            from nipype_reml.io.oned import write_maps_as_rows as write
+            from nipype_reml.io.text.oned import write_maps_as_rows as write
 
         with (
             transaction.open(target.path) as file,

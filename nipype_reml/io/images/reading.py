@@ -12,15 +12,15 @@ import numpy as np
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, log
-from nipype_reml.io.attributes import describe_volumes, statistics_of
-from nipype_reml.io.dataset import Dataset, held
 from nipype_reml.io.files import require_file
-from nipype_reml.io.lists import select
-from nipype_reml.io.nifti import load_image, open_nifti
-from nipype_reml.io.nifti_header import header_of, usual_header
+from nipype_reml.io.images.attributes import describe_volumes, statistics_of
+from nipype_reml.io.images.dataset import Dataset, held
+from nipype_reml.io.images.nifti import load_image, open_nifti
+from nipype_reml.io.images.nifti_header import header_of, usual_header
+from nipype_reml.io.images.space import Space, order_in
 from nipype_reml.io.sources import Source, parse_source, parse_sources
-from nipype_reml.io.space import Space, order_in
-from nipype_reml.io.text import excerpt, number
+from nipype_reml.io.text.decoding import excerpt, number
+from nipype_reml.io.text.lists import select
 
 Name = str | os.PathLike[str]
 _IMAGE = re.compile(r"\.(?:nii|gii|hdr|mgh|mgz|mnc)(?:\.gz|\.bz2)?$", re.I)
@@ -28,7 +28,7 @@ _IMAGE = re.compile(r"\.(?:nii|gii|hdr|mgh|mgz|mnc)(?:\.gz|\.bz2)?$", re.I)
 
 def _open_text(source: Source) -> Dataset:
     """Each row is one voxel's time series."""
-    from nipype_reml.io.oned import read_1d
+    from nipype_reml.io.text.oned import read_1d
 
     values = read_1d(source, finite=False)
     with about(source):
@@ -39,14 +39,14 @@ def _open_text(source: Source) -> Dataset:
 
 def _open_image(path: Path) -> Dataset:
     if path.suffix == ".HEAD":
-        from nipype_reml.io.brik import open_brik
+        from nipype_reml.io.images.brik import open_brik
 
         return open_brik(path)
     if path.suffix == ".nii" and (header := usual_header(require_file(path))):
         return open_nifti(path, header)
     import nibabel
 
-    from nipype_reml.io import cifti, gifti
+    from nipype_reml.io.images import cifti, gifti
 
     image = load_image(path)
     if isinstance(image, nibabel.GiftiImage):

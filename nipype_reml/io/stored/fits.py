@@ -16,8 +16,8 @@ from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.registry import model_named
 from nipype_reml.errors import InputError
-from nipype_reml.io.archive import Archive, read_archive, write_archive
-from nipype_reml.io.space import Space
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.container import Archive, read_archive, write_archive
 
 Parts = tuple[dict[str, Any], dict[str, Any]]  # JSON values, and arrays
 _PER_VOXEL = ("sigma", "criterion", "ljung_box")

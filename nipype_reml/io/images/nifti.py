@@ -9,14 +9,20 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.errors import InputError, about, log
-from nipype_reml.io.attributes import Attributes, format_extension, parse_extension, text_of
 from nipype_reml.io.binary import DataFile
-from nipype_reml.io.dataset import Dataset, fits_single
 from nipype_reml.io.files import require_file
-from nipype_reml.io.maps import Maps
-from nipype_reml.io.nifti_header import AFNI_EXTENSION, FLOAT32, Header, geometry_of, pack_header
+from nipype_reml.io.images.attributes import Attributes, format_extension, parse_extension, text_of
+from nipype_reml.io.images.dataset import Dataset, fits_single
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.nifti_header import (
+    AFNI_EXTENSION,
+    FLOAT32,
+    Header,
+    geometry_of,
+    pack_header,
+)
+from nipype_reml.io.images.space import Space, volume_space
 from nipype_reml.io.sources import data_file
-from nipype_reml.io.space import Space, volume_space
 
 _TEMPLATES = {3: "TLRC", 4: "MNI", 5: "TLRC"}  # by the transform's code
 _SECONDS = {16: 1e-3, 24: 1e-6}  # by the time unit's code

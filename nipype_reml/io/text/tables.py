@@ -12,8 +12,8 @@ import numpy as np
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, about, listed
-from nipype_reml.io.separators import DECIMAL_COMMA, Line, splitter
-from nipype_reml.io.text import excerpt, number, read_text
+from nipype_reml.io.text.decoding import excerpt, number, read_text
+from nipype_reml.io.text.separators import DECIMAL_COMMA, Line, splitter
 
 _MISSING = {"", "n/a", "na", "nan", "-nan", "#n/a", "<na>"}
 _INFINITE = re.compile(r"[-+−]?inf(?:inity)?", re.I)

@@ -12,11 +12,11 @@ from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.attributes import escape, unescape
-from nipype_reml.io.lists import compact, integer_list, number_list
-from nipype_reml.io.oned import write_rows
-from nipype_reml.io.tables import parse_table
-from nipype_reml.io.text import excerpt, number
+from nipype_reml.io.images.attributes import escape, unescape
+from nipype_reml.io.text.decoding import excerpt, number
+from nipype_reml.io.text.lists import compact, integer_list, number_list
+from nipype_reml.io.text.oned import write_rows
+from nipype_reml.io.text.tables import parse_table
 
 _OPENING = re.compile(r"^[ \t#]*<\s*matrix\b", re.I | re.M)
 _CLOSING = re.compile(r"<\s*/\s*matrix", re.I)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 
 from nipype_reml.errors import InputError
-from nipype_reml.io.text import excerpt, number
+from nipype_reml.io.text.decoding import excerpt, number
 
 Line = tuple[int, str]  # its number in the file, and its text
 

@@ -8,10 +8,10 @@ import numpy as np
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.lists import number_list, select
-from nipype_reml.io.maps import Maps
+from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.sources import Source
-from nipype_reml.io.tables import read_table
+from nipype_reml.io.text.lists import number_list, select
+from nipype_reml.io.text.tables import read_table
 
 
 def _inline_values(text: str) -> Floats:

@@ -11,13 +11,19 @@ import numpy as np
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.attributes import Attributes, format_head, numbers_of, parse_head, text_of
 from nipype_reml.io.binary import DataFile
-from nipype_reml.io.dataset import Dataset, fits_single
 from nipype_reml.io.files import require_file
-from nipype_reml.io.maps import Maps
+from nipype_reml.io.images.attributes import (
+    Attributes,
+    format_head,
+    numbers_of,
+    parse_head,
+    text_of,
+)
+from nipype_reml.io.images.dataset import Dataset, fits_single
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.space import Space, volume_space
 from nipype_reml.io.sources import data_file
-from nipype_reml.io.space import Space, volume_space
 
 VIEWS = ("orig", "acpc", "tlrc")
 _TYPES = {0: "u1", 1: "i2", 2: "i4", 3: "f4", 4: "f8"}

@@ -1,0 +1,1 @@
+"""Volumes, surfaces and grayordinates, in every format that is read or written."""

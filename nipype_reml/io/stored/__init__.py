@@ -1,0 +1,1 @@
+"""The package's own files, which pass between stages and releases."""

@@ -1,0 +1,1 @@
+"""Text files, however they were saved: tables, matrices and contrasts."""
