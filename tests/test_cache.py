@@ -13,9 +13,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from support import BASE, COMMAND, bold_array, save_like, spawn, stages_computed, values
 
-from nipype_reml.stages import tracking
+from nipype_reml.stages.cache import tracking
+from nipype_reml.stages.cache.locks import locked
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.locking import locked
 
 pytestmark = pytest.mark.parametrize("engine", ["nipype", "pydra"])
 ALL = list(STAGES)
@@ -169,7 +169,7 @@ def test_a_failed_stage_gives_its_reason_and_resumes(rerun, remlfit, engine):
 def test_a_run_killed_in_any_stage_resumes_there(rerun, engine, stage):
     prelude = f"""
 import json, os
-from nipype_reml.stages.stage import Folder
+from nipype_reml.stages.definition.stage import Folder
 def deadly(real):
     def write(*arguments, **more):
         real(*arguments, **more)

@@ -26,8 +26,8 @@ from support import (
 
 import nipype_reml
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
-from nipype_reml.job.job import OUTPUTS
-from nipype_reml.stages.options import OPTIONS, flag_of
+from nipype_reml.job.request import OUTPUTS
+from nipype_reml.stages.definition.options import OPTIONS, flag_of
 
 
 def test_the_shipped_example_finds_its_active_region(remlfit, monkeypatch):
@@ -331,7 +331,8 @@ def test_results_do_not_depend_on_threads_or_the_memory_cap(remlfit, options):
     line = f"-input large.nii.gz -matrix design.xmat.1D {options} -tout"
     outputs = "-Rbuck {0}b.nii -Rvar {0}v.nii -Rbeta {0}c.nii -Rwherr {0}w.nii"
     remlfit(f"{line} -jobs 3 {outputs.format('free')}")
-    from nipype_reml.stages import bold, resources
+    from nipype_reml.stages.data import bold
+    from nipype_reml.stages.data import memory as resources
 
     with pytest.MonkeyPatch.context() as patch:  # a real cap would leave data this small whole
         patch.setattr(bold, "budget_for", lambda *_: resources.Budget(1024, 0, 1 << 18))
@@ -341,8 +342,8 @@ def test_results_do_not_depend_on_threads_or_the_memory_cap(remlfit, options):
 
 
 def test_a_cap_divides_the_data_to_fit_under_it(example):
-    from nipype_reml.stages.options import Options
-    from nipype_reml.stages.resources import budget_for, overhead
+    from nipype_reml.stages.data.memory import budget_for, overhead
+    from nipype_reml.stages.definition.options import Options
 
     voxels, cap = 2_000_000, 600 << 20
     budget = budget_for(Options(maxmem="600M", jobs=1), example.design, voxels, voxels)

@@ -14,8 +14,8 @@ from support import BASE, ROOT, attribute, by_label, inside, save_like, values
 from nipype_reml import InputError, interfaces, tasks
 from nipype_reml.simulate import simulate_example
 from nipype_reml.stages.catalogue import STAGES
+from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import OUTPUT_NAMES
-from nipype_reml.stages.options import OPTIONS
 from nipype_reml.workflows import init_reml_wf
 
 FILES = {"bold": "bold.nii.gz", "mask": "mask.nii.gz", "matrix": "design.xmat.1D"}

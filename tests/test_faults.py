@@ -44,7 +44,7 @@ def earlier(remlfit):
     ],
 )
 def test_outputs_are_checked_before_the_fit(refused, monkeypatch, outputs, words):
-    from nipype_reml.stages import bold
+    from nipype_reml.stages.data import bold
 
     monkeypatch.setattr(bold, "Bold", None)  # reading the data would now raise
     Path("link.nii.gz").symlink_to("mask.nii.gz")

@@ -7,8 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.stages.record import read_record
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.cache.records import read_record
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
 
 def collect(

@@ -13,8 +13,8 @@ from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.median_filter import require_neighbours
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
 
 _FAINT = 0.02  # of the bright voxels' level
 

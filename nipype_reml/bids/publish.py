@@ -27,7 +27,7 @@ from nipype_reml.io.images.attributes import statistics_of
 from nipype_reml.io.images.reading import open_dataset, read_mask
 from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report.content import Section, StatMap, fit_methods
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
 GLT_PREFIX = "contrast-"  # of the labels in the bucket
 Fields = Mapping[str, Any]  # part of a plan, as `steps` writes it in JSON

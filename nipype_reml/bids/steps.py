@@ -11,17 +11,17 @@ from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.inputs.filters import as_list
 from nipype_reml.bids.inputs.names import KEYS, stem_of
 from nipype_reml.bids.outputs.labels import safe_label, safe_labels
-from nipype_reml.bids.outputs.methods import combination_methods
+from nipype_reml.bids.outputs.methods_paragraph import combination_methods
 from nipype_reml.bids.outputs.provenance import recorded_settings
 from nipype_reml.bids.plan.records import Combination, PlannedFit, SubjectPlan
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.text.xmat import write_xmat
-from nipype_reml.report.of_job import noise_adjustments
+from nipype_reml.report.remlfit_report import noise_adjustments
+from nipype_reml.stages.cache.tracking import made_absolute
+from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.graph import Graph, Link, add_fit
-from nipype_reml.stages.tracking import made_absolute
-from nipype_reml.stages.variants import Variant
 
 _BUCKET = {"tout": True, "fout": True, "seout": True, "nofdr": True, "goforit": True}
 

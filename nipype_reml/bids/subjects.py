@@ -12,9 +12,9 @@ from nipype_reml.bids.outputs.derivatives import describe_dataset
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.steps import subject_graph
 from nipype_reml.errors import SUMMARY, explain, log
+from nipype_reml.stages.cache.locks import locked
 from nipype_reml.stages.graph import Graph, Link
-from nipype_reml.stages.locking import locked
-from nipype_reml.workflows.running import Outcome, run_steps
+from nipype_reml.workflows.outcomes import Outcome, run_steps
 
 
 @contextmanager

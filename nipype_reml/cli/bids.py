@@ -14,8 +14,8 @@ from nipype_reml import __version__
 from nipype_reml.cli.console import run_command, set_verbosity
 from nipype_reml.engine.threads import default_jobs, load_blas_serial, serial_blas
 from nipype_reml.errors import InputError, listed, log, nearest
-from nipype_reml.stages.idle import NOISE_OPTIONS
-from nipype_reml.stages.options import OPTIONS, flag_of, kind_of, parse_size
+from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS
+from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of, parse_size
 
 _NEEDED = ("bsmschema", "formulaic", "matplotlib", "nilearn", "pandas")
 _PLUGINS = {

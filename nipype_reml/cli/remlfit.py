@@ -29,7 +29,7 @@ def _run(arguments: Sequence[str]) -> int:
         return 0
     set_verbosity(job.verbosity)
     if job.report:
-        from nipype_reml.report.of_job import job_report, require_figures
+        from nipype_reml.report.remlfit_report import job_report, require_figures
 
         require_figures()
     with serial_blas(), Transaction() as transaction:

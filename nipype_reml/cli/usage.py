@@ -3,8 +3,8 @@
 import textwrap
 
 from nipype_reml.job.arguments import ALIASES, JOB_FLAGS
-from nipype_reml.job.job import OUTPUTS
-from nipype_reml.stages.options import OPTIONS, flag_of, kind_of
+from nipype_reml.job.request import OUTPUTS
+from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of
 
 _INTRODUCTION = """\
 usage: remlfit -input BOLD -matrix X.xmat.1D [-mask MASK] -tout -Rbuck stats.nii.gz ...

@@ -8,8 +8,8 @@ from typing import Any
 from nipype import Node
 
 from nipype_reml.interfaces.stages import stage_inputs
-from nipype_reml.stages.needs import memory_needed, sbatch_options
-from nipype_reml.stages.record import is_intact
+from nipype_reml.stages.cache.records import is_intact
+from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
 
 
 class StageNode(Node):

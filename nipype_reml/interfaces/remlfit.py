@@ -21,10 +21,10 @@ from nipype_reml.interfaces.specs import defined, hash_value, trait_for
 from nipype_reml.io.images.writing import has_ending
 from nipype_reml.io.sources import BRIK_NAME
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
-from nipype_reml.job.job import OUTPUTS, Job
 from nipype_reml.job.plan import plan_job
-from nipype_reml.stages.options import OPTIONS, RESOURCES, flag_of, kind_of
-from nipype_reml.stages.tracking import engine_version, fingerprint
+from nipype_reml.job.request import OUTPUTS, Job
+from nipype_reml.stages.cache.tracking import engine_version, fingerprint
+from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, flag_of, kind_of
 
 # Trait names are Nipype's where it has one, and otherwise the option's own.
 _RENAMED = {"bold": "in_files", "statmask": "STATmask", "glts": "gltsym", "ab": "abfile"}

@@ -7,8 +7,8 @@ from typing import Any
 
 from nipype.interfaces.base import Undefined, isdefined, traits
 
-from nipype_reml.stages.options import OPTIONS
-from nipype_reml.stages.tracking import input_kind, made_absolute
+from nipype_reml.stages.cache.tracking import input_kind, made_absolute
+from nipype_reml.stages.definition.options import OPTIONS
 
 
 class _Located(traits.TraitType):

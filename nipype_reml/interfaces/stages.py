@@ -12,10 +12,10 @@ from nipype.interfaces.base import (
 )
 
 from nipype_reml.interfaces.specs import defined, hash_value, trait_for
+from nipype_reml.stages.cache.records import run_recorded
+from nipype_reml.stages.cache.tracking import cache_key
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.record import run_recorded
-from nipype_reml.stages.stage import Stage
-from nipype_reml.stages.tracking import cache_key
+from nipype_reml.stages.definition.stage import Stage
 
 THREADS = "num_threads"  # Nipype's name for the option `jobs`
 

@@ -8,8 +8,8 @@ from typing import Any
 from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.text.decoding import number
-from nipype_reml.job.job import OUTPUTS, Job
-from nipype_reml.stages.options import OPTIONS, Options, flag_of, kind_of, parse_size
+from nipype_reml.job.request import OUTPUTS, Job
+from nipype_reml.stages.definition.options import OPTIONS, Options, flag_of, kind_of, parse_size
 
 ENGINES = ("nipype", "pydra")
 

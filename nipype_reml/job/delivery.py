@@ -11,9 +11,9 @@ from nipype_reml.io.images.writing import write_maps
 from nipype_reml.io.stored.fits import MappedFit, write_fit
 from nipype_reml.job.destinations import Destination
 from nipype_reml.job.plan import Plan
-from nipype_reml.stages.bucket import bucket_maps
 from nipype_reml.stages.glt_stats import fdr_voxels
-from nipype_reml.stages.var_map import beta_maps, var_maps
+from nipype_reml.stages.products.bucket import bucket_maps
+from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
 
 
 def deliver_maps(maps: Maps, plan: Plan, to: Destination, transaction: Transaction) -> None:

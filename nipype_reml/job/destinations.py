@@ -9,9 +9,9 @@ from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.images.writing import Target, target_of
-from nipype_reml.job.job import OUTPUTS, Job
-from nipype_reml.stages.tracking import files_of
-from nipype_reml.stages.variants import Variant
+from nipype_reml.job.request import OUTPUTS, Job
+from nipype_reml.stages.cache.tracking import files_of
+from nipype_reml.stages.definition.variants import Variant
 
 
 @dataclass(frozen=True)

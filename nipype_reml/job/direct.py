@@ -9,13 +9,15 @@ from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
 from nipype_reml.job.plan import Plan
-from nipype_reml.stages.resources import workers_for
-from nipype_reml.stages.variants import Variant
+from nipype_reml.stages.data.memory import workers_for
+from nipype_reml.stages.definition.variants import Variant
 
 
 def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[Variant, MappedFit]:
     """Make each fit and write its series. The data are released on return."""
-    from nipype_reml.stages import bold, glsq_fit, median_filter, noise_map, reml_scan
+    from nipype_reml.stages import glsq_fit, median_filter, reml_scan
+    from nipype_reml.stages.data import bold
+    from nipype_reml.stages.products import noise_map
 
     assert plan.inputs
     options, fits, found = plan.job.options, {}, None

@@ -10,14 +10,14 @@ from nipype_reml.errors import InputError, about
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, require_same_design
 from nipype_reml.job.destinations import Destination, check_destinations, destinations_of
-from nipype_reml.job.job import Job
-from nipype_reml.job.review import effective_job, require_fit_suffices
+from nipype_reml.job.idle_outputs import effective_job, require_fit_suffices
+from nipype_reml.job.request import Job
+from nipype_reml.stages.data.memory import MB, overhead, saved_record_bytes, workers_for
+from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.glt_stats import read_statmask, symbolic_glts
-from nipype_reml.stages.resources import MB, overhead, saved_record_bytes, workers_for
-from nipype_reml.stages.variants import Variant
 
 if TYPE_CHECKING:
-    from nipype_reml.stages.bold import Inputs
+    from nipype_reml.stages.data.bold import Inputs
 
 _USETEMP_BYTES = 1024 * MB
 
@@ -72,7 +72,9 @@ def _from_saved_fit(job: Job, path: str) -> Plan:
 
 def _from_data(job: Job) -> Plan:
     # Imported here, so that a contrast from a saved fit loads none of the readers.
-    from nipype_reml.stages import bold, design_load, grid_setup, median_filter, noise_map
+    from nipype_reml.stages import design_load, grid_setup, median_filter
+    from nipype_reml.stages.data import bold
+    from nipype_reml.stages.products import noise_map
 
     dataset = bold.open_bold(job.options)
     design, glts = design_load.build_design(job.options, dataset)

@@ -17,7 +17,7 @@ from nipype_reml.errors import counted
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit
-from nipype_reml.stages.masked import MaskedSeries
+from nipype_reml.stages.data.masked_series import MaskedSeries
 
 FDR = 0.05
 _SAMPLED_VOXELS = 512

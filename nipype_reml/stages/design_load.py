@@ -22,9 +22,9 @@ from nipype_reml.io.text.decoding import read_text
 from nipype_reml.io.text.design_table import parse_design_table
 from nipype_reml.io.text.oned import read_1d
 from nipype_reml.io.text.xmat import is_xmat, parse_xmat
-from nipype_reml.stages.bold import open_bold
-from nipype_reml.stages.options import Options, options_for
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.data.bold import open_bold
+from nipype_reml.stages.definition.options import Options, options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
 COLUMN_OPTIONS = ("matrix", "matim", "polort", "addbase", "slibase", "slibase_sm")
 _OPTIONS = (*COLUMN_OPTIONS, "nodmbase", "goforit", "bold")

@@ -12,12 +12,12 @@ from nipype_reml.errors import InputError, log
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import RowStore, Spool
 from nipype_reml.io.stored.fits import MappedFit, read_design, write_fit
-from nipype_reml.stages.bold import Bold, load_bold
-from nipype_reml.stages.noise_map import SNAPPING, NoiseMap, given_noise
-from nipype_reml.stages.options import RESOURCES, Options, options_for
-from nipype_reml.stages.resources import workers_for
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
-from nipype_reml.stages.var_map import beta_maps, var_maps
+from nipype_reml.stages.data.bold import Bold, load_bold
+from nipype_reml.stages.data.memory import workers_for
+from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
+from nipype_reml.stages.products.noise_map import SNAPPING, NoiseMap, given_noise
 
 _OPTIONS = (
     *("bold", "mask", "automask", "ab", "ols", *SNAPPING),

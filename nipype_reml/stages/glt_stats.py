@@ -13,10 +13,10 @@ from nipype_reml.io.images.attributes import require_label
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, read_glts
 from nipype_reml.io.text.gltsym import read_glt
-from nipype_reml.stages.bucket import bucket_maps
-from nipype_reml.stages.options import RESOURCES, Options, options_for
-from nipype_reml.stages.resources import saved_record_bytes
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.data.memory import saved_record_bytes
+from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.products.bucket import bucket_maps
 
 BUCKET_OPTIONS = ("fout", "tout", "rout", "seout", "nofdr", "statmask")
 _OPTIONS = ("glts", *BUCKET_OPTIONS, *RESOURCES)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.noise_map import SNAPPING
-from nipype_reml.stages.stage import Stage
-from nipype_reml.stages.variants import Variant
+from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.stages.definition.variants import Variant
+from nipype_reml.stages.products.noise_map import SNAPPING
 
 PRODUCTS = ("bucket", "glt", "fit", "var", "beta", *SERIES_KINDS)
 SUFFIXES = tuple(Variant(ols, nods).suffix for ols in (False, True) for nods in (False, True))

@@ -7,8 +7,8 @@ from nipype_reml.engine.noise.arma.scan import coarse_factors
 from nipype_reml.engine.noise.choice import ARMA_FAMILIES, Choice, is_restricted
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.stored.fits import read_design, write_grid
-from nipype_reml.stages.options import Options, flag_of, options_for
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.options import Options, flag_of, options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
 _LATTICE = ("grid", "max_a", "max_b", "negcor", "wnplus", "corcut")
 _OPTIONS = ("noise", *_LATTICE)

@@ -10,9 +10,9 @@ from nipype_reml.engine.spatial.median import median_filter
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import open_dataset, read_mask
 from nipype_reml.io.images.space import Space
-from nipype_reml.stages.noise_map import NoiseMap, given_noise, read_noise_map
-from nipype_reml.stages.options import Options, options_for
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.options import Options, options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.products.noise_map import NoiseMap, given_noise, read_noise_map
 
 _OPTIONS = ("ab", "mfilt", "mask")
 

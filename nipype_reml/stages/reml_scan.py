@@ -13,13 +13,13 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import conformed, open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import read_design, read_grid
-from nipype_reml.stages.bold import Bold, load_bold
+from nipype_reml.stages.data.bold import Bold, load_bold
+from nipype_reml.stages.data.memory import workers_for
+from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.grid_setup import choice_of, grid_of
 from nipype_reml.stages.median_filter import require_neighbours
-from nipype_reml.stages.noise_map import NoiseMap
-from nipype_reml.stages.options import RESOURCES, Options, options_for
-from nipype_reml.stages.resources import workers_for
-from nipype_reml.stages.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.products.noise_map import NoiseMap
 
 _OPTIONS = (
     *("bold", "mask", "automask", "exhaustive", "criterion", "refine"),

@@ -5,7 +5,6 @@ import os
 # Pydra would otherwise ask a server for its latest version.
 os.environ.setdefault("NO_ET", "1")
 
-from nipype_reml.tasks.running import Submitter
 from nipype_reml.tasks.slurm import SlurmWorker
 from nipype_reml.tasks.stages import (
     ABGridSetup,
@@ -15,6 +14,7 @@ from nipype_reml.tasks.stages import (
     MedianFilterAB,
     REMLScan,
 )
+from nipype_reml.tasks.submitter import Submitter
 from nipype_reml.tasks.workflow import RemlWorkflow
 
 __all__ = [

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydra.workers import slurm
 
-from nipype_reml.stages.needs import memory_needed, sbatch_options
+from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
 
 _SUBMITTED: dict[Path, asyncio.Future[Any]] = {}
 

@@ -13,12 +13,12 @@ from pydra.utils.general import attrs_values
 from pydra.utils.hash import hash_function
 from pydra.utils.typing import StateArray, is_lazy
 
+from nipype_reml.stages.cache.records import run_recorded
+from nipype_reml.stages.cache.tracking import cache_key, made_absolute
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.options import OPTIONS
-from nipype_reml.stages.record import run_recorded
-from nipype_reml.stages.stage import Stage
-from nipype_reml.stages.tracking import cache_key, made_absolute
-from nipype_reml.tasks.running import Checked, hash_afresh_when_split
+from nipype_reml.stages.definition.options import OPTIONS
+from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.tasks.submitter import Checked, hash_afresh_when_split
 
 
 def _given(values: dict[str, Any]) -> dict[str, Any]:

@@ -8,11 +8,11 @@ from pydra.compose import workflow
 from pydra.utils.hash import hash_function
 from pydra.utils.typing import is_lazy
 
+from nipype_reml.stages.definition.idle_options import effective_values
+from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import OUTPUT_NAMES, Graph, Link, add_fit, default_variants
-from nipype_reml.stages.idle import effective_values
-from nipype_reml.stages.options import OPTIONS
 from nipype_reml.tasks import stages
-from nipype_reml.tasks.running import Checked, hash_afresh_when_split, submission
+from nipype_reml.tasks.submitter import Checked, hash_afresh_when_split, submission
 
 
 class FreshWorkflow(Checked, workflow.Task):

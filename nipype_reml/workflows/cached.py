@@ -11,13 +11,13 @@ from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.stored.fits import MappedFit, read_fit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
 from nipype_reml.job.plan import Plan
+from nipype_reml.stages.cache.locks import locked
+from nipype_reml.stages.cache.tracking import made_absolute
 from nipype_reml.stages.catalogue import STAGES
+from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
+from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.graph import Graph, Link, add_fit
-from nipype_reml.stages.locking import locked
-from nipype_reml.stages.resources import saved_record_bytes, workers_for
-from nipype_reml.stages.tracking import made_absolute
-from nipype_reml.stages.variants import Variant
-from nipype_reml.workflows.running import run_steps
+from nipype_reml.workflows.outcomes import run_steps
 
 _COPIED = ("bucket", "glt", "fitts", "errts", "wherr")  # the rest follow at once from the fit
 

@@ -12,8 +12,8 @@ from nipype import Workflow
 from nipype.utils.filemanip import loadpkl
 
 from nipype_reml.interfaces.stages import THREADS
+from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import Graph, Link
-from nipype_reml.stages.stage import Written
 
 
 def add_steps(workflow: Workflow, graph: Graph, nodes: dict[str, Any], *homes: ModuleType) -> None:

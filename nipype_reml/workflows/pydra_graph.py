@@ -11,9 +11,9 @@ from typing import Any
 from nipype_reml.tasks.workflow import FreshWorkflow, add_steps  # isort: skip  (sets NO_ET)
 from pydra.compose import workflow
 
+from nipype_reml.stages.cache.records import RECORD
+from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import Graph
-from nipype_reml.stages.record import RECORD
-from nipype_reml.stages.stage import Written
 
 
 def _tidy(folder: Path) -> None:

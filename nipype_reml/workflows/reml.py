@@ -7,9 +7,9 @@ from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces.base import TraitedSpec
 
 from nipype_reml.interfaces.specs import trait_for
+from nipype_reml.stages.definition.idle_options import effective_values
+from nipype_reml.stages.definition.options import OPTIONS, options_for
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants
-from nipype_reml.stages.idle import effective_values
-from nipype_reml.stages.options import OPTIONS, options_for
 
 _ALWAYS = (
     "bold",

@@ -26,7 +26,7 @@ from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.io.text.decoding import read_json
 from nipype_reml.io.text.design_table import write_design_table
 from nipype_reml.io.text.xmat import write_xmat
-from nipype_reml.stages.var_map import var_maps
+from nipype_reml.stages.products.fit_maps import var_maps
 
 _ENDINGS = {"volume": ".nii.gz", "surface": ".func.gii", "grayordinates": ".dscalar.nii"}
 _NOT_IN_BIDS = ("*_statmap.*", "*_design.*", "*_desc-fitted_mask.*", "*_desc-denoised_*", "*.html")

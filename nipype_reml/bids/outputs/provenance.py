@@ -13,8 +13,8 @@ from nipype_reml.bids.inputs.confounds import DEFAULT
 from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.errors import listed
-from nipype_reml.stages.idle import NOISE_OPTIONS
-from nipype_reml.stages.options import Options
+from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS
+from nipype_reml.stages.definition.options import Options
 
 
 def _digest(nodes: Sequence[Node]) -> str:

@@ -15,7 +15,7 @@ from nipype_reml.bids.inputs.runs import Run, run_labels
 from nipype_reml.bids.model.designs import run_design
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.outputs.labels import safe_labels
-from nipype_reml.bids.outputs.methods import design_methods
+from nipype_reml.bids.outputs.methods_paragraph import design_methods
 from nipype_reml.bids.plan.records import Group, PlannedFit, Result
 from nipype_reml.bids.transformations.sources import run_namespace
 from nipype_reml.bids.usage import Usage

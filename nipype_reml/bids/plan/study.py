@@ -30,9 +30,9 @@ from nipype_reml.bids.plan.subject import Request, plan_subject
 from nipype_reml.bids.plan.tasks import Tasks
 from nipype_reml.bids.usage import Usage
 from nipype_reml.errors import InputError, explain, listed, muted
+from nipype_reml.stages.definition.idle_options import effective_options
+from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.grid_setup import grid_of
-from nipype_reml.stages.idle import effective_options
-from nipype_reml.stages.options import Options
 
 
 def _entity(name: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from nipype_reml.engine.noise.choice import ESTIMATION_OPTIONS
 from nipype_reml.errors import listed, log
-from nipype_reml.stages.options import OPTIONS, Options, flag_of
+from nipype_reml.stages.definition.options import OPTIONS, Options, flag_of
 
 _LATTICE = ("grid", "max_a", "max_b")
 _ESTIMATION = ("noise", *(name for name in ESTIMATION_OPTIONS if name in OPTIONS))

@@ -5,9 +5,9 @@ from importlib.util import find_spec
 from nipype_reml.errors import InputError
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
-from nipype_reml.stages.bucket import stimulus_glts
+from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.glt_stats import fdr_voxels
-from nipype_reml.stages.options import Options
+from nipype_reml.stages.products.bucket import stimulus_glts
 
 
 def require_figures() -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import open_dataset, read_mask
-from nipype_reml.stages.options import Options
-from nipype_reml.stages.resources import MB
-from nipype_reml.stages.stage import Stage
+from nipype_reml.stages.data.memory import MB
+from nipype_reml.stages.definition.options import Options
+from nipype_reml.stages.definition.stage import Stage
 
 _BASE = 450 * MB  # the 300 MB that a fit may use beside its data, and the engine's own modules
 _PER_THREAD = 16 * MB

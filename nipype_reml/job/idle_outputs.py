@@ -5,10 +5,10 @@ from dataclasses import replace
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, listed, log
-from nipype_reml.job.job import OUTPUTS, Job
+from nipype_reml.job.request import OUTPUTS, Job
+from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS, effective_options, without
+from nipype_reml.stages.definition.options import RESOURCES, flag_of
 from nipype_reml.stages.glt_stats import BUCKET_OPTIONS
-from nipype_reml.stages.idle import NOISE_OPTIONS, effective_options, without
-from nipype_reml.stages.options import RESOURCES, flag_of
 
 _WITH_SAVED_FIT = ("matrix", "glts", "nobout", *BUCKET_OPTIONS, *RESOURCES)
 

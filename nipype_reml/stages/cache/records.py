@@ -9,8 +9,8 @@ from typing import Any
 
 from nipype_reml.errors import explain, log
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.stages.stage import Stage, Written
-from nipype_reml.stages.tracking import file_state
+from nipype_reml.stages.cache.tracking import file_state
+from nipype_reml.stages.definition.stage import Stage, Written
 
 RECORD = "stage.json"
 

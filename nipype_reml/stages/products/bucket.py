@@ -14,8 +14,8 @@ from nipype_reml.io.images.attributes import Attributes
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool
 from nipype_reml.io.stored.fits import MappedFit
-from nipype_reml.stages.options import Options
-from nipype_reml.stages.resources import workers_for
+from nipype_reml.stages.data.memory import workers_for
+from nipype_reml.stages.definition.options import Options
 
 _SUFFIXES = {"effect": "Coef", "se": "SE", "t": "Tstat", "r2": "R^2", "f": "Fstat"}
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from nipype_reml.stages.options import Options
+from nipype_reml.stages.definition.options import Options
 
 # By flag: the product of a fit that it names, and what that holds. -R is REML, and -O is OLS.
 _PRODUCTS = {

@@ -15,9 +15,9 @@ from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
 from nipype_reml.io.stored.fits import slices_of
-from nipype_reml.stages.masked import MaskedSeries
-from nipype_reml.stages.options import Options
-from nipype_reml.stages.resources import budget_for
+from nipype_reml.stages.data.masked_series import MaskedSeries
+from nipype_reml.stages.data.memory import budget_for
+from nipype_reml.stages.definition.options import Options
 
 
 @dataclass(frozen=True)

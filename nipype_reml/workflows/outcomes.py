@@ -6,9 +6,9 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from nipype_reml.errors import InputError, log
+from nipype_reml.stages.cache.records import RECORD, read_record
+from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import Graph
-from nipype_reml.stages.record import RECORD, read_record
-from nipype_reml.stages.stage import Written
 
 
 class Outcome(NamedTuple):

@@ -10,8 +10,8 @@ from pydra.compose.base.task import Task, bytes_repr_task
 from pydra.engine import submitter
 from pydra.utils.hash import register_serializer
 
-from nipype_reml.stages.locking import locked
-from nipype_reml.stages.record import RECORD, is_intact
+from nipype_reml.stages.cache.locks import locked
+from nipype_reml.stages.cache.records import RECORD, is_intact
 from nipype_reml.tasks.slurm import SlurmWorker
 
 _submission = os.urandom(16)

@@ -10,8 +10,8 @@ from typing import Any
 import nipype_reml
 from nipype_reml.io.files import exists
 from nipype_reml.io.sources import absolute, parse_sources
-from nipype_reml.stages.options import OPTIONS, RESOURCES, kind_of, normalised
-from nipype_reml.stages.stage import Stage
+from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, kind_of, normalised
+from nipype_reml.stages.definition.stage import Stage
 
 # A larger file is known by its size and times, so that a rerun need not read the BOLD data.
 HASHED_BYTES = 32 << 20

@@ -19,9 +19,9 @@ from nipype_reml.io.images.reading import conformed, open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.container import FORMAT_VERSION
 from nipype_reml.io.text.decoding import number
+from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.grid_setup import grid_of
-from nipype_reml.stages.options import Options
-from nipype_reml.stages.var_map import LIMITS_KEY, NOISE_KEY, noise_attributes
+from nipype_reml.stages.products.fit_maps import LIMITS_KEY, NOISE_KEY, noise_attributes
 
 SNAPPING = ("grid", "max_a", "max_b", "corcut")  # the options that apply to a given map
 _MODELLED = "modelled"

@@ -1,0 +1,1 @@
+"""What lets a workflow engine reuse a stage: keys, records of finished work, and locks."""

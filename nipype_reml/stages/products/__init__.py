@@ -1,0 +1,1 @@
+"""The maps that are made of a scan or a fit."""
