@@ -8,13 +8,13 @@ from importlib import import_module
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 PARTS = {
-    "reading": ("stages.bold", "Bold", "__init__"),
-    "scan": ("engine.scan", "Scanner", "scan"),
-    "  of which its kernel": ("engine.operators", "Chains", "energies"),
-    "  of which set-up of grid points": ("engine.scan", "Scanner", "_candidate"),
+    "reading": ("stages.data.bold", "Bold", "__init__"),
+    "scan": ("engine.noise.arma.scan", "Scanner", "scan"),
+    "  of which its kernel": ("engine.native.operators", "Chains", "energies"),
+    "  of which set-up of grid points": ("engine.noise.arma.scan", "Scanner", "_candidate"),
     "final fit": ("stages.glsq_fit", None, "fit_bold"),
     "statistics and writing": ("job.direct", None, "deliver_fit"),
-    "  of which FDR curves": ("stages.bucket", None, "_fdr_curves"),
+    "  of which FDR curves": ("stages.products.bucket", None, "_fdr_curves"),
 }
 spent = Counter()
 

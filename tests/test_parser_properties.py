@@ -7,10 +7,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from nipype_reml.bids.contrasts import parse_contrast
 from numpy.testing import assert_array_equal
 
 from nipype_reml import InputError
+from nipype_reml.bids.design.contrasts import parse_contrast
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
