@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nipype_reml.engine.api import Result, fit
+    from nipype_reml.engine.api import fit
     from nipype_reml.engine.noise.pooled.components import RandomEffect
+    from nipype_reml.engine.result import Result
     from nipype_reml.errors import InputError
 
 __version__ = "0.1.0"
@@ -15,7 +16,7 @@ __all__ = ["InputError", "RandomEffect", "Result", "fit"]
 _HOMES = {
     "InputError": "errors",
     "RandomEffect": "engine.noise.pooled.components",
-    "Result": "engine.api",
+    "Result": "engine.result",
     "fit": "engine.api",
 }
 

@@ -9,7 +9,17 @@ SUMMARY = logging.INFO + 5  # the level shown unless -quiet; INFO is for -verb
 
 
 class InputError(ValueError):
-    """An input cannot be used. The message names it and says why."""
+    """An input cannot be used. The message names it and says why.
+
+    Examples
+    --------
+    >>> from nipype_reml import InputError, fit
+    >>> try:
+    ...     fit([1.0, 2.0, 3.0], [1.0, 1.0])
+    ... except InputError as error:
+    ...     print(error)
+    the design has 2 rows, but the data have 3 volumes, 3 of them kept
+    """
 
 
 @contextmanager
@@ -35,11 +45,12 @@ def explain(error: BaseException) -> str | None:
 @contextmanager
 def muted() -> Iterator[None]:
     """Log nothing, for work that will be done again where its warnings are seen."""
-    before, log.disabled = log.disabled, True
+    was_disabled = log.disabled
+    log.disabled = True
     try:
         yield
     finally:
-        log.disabled = before
+        log.disabled = was_disabled
 
 
 def listed(names: Sequence[object], most: int = 12) -> str:

@@ -1,49 +1,63 @@
 """Run the stages in this process: the data are read once, and nothing passes through files."""
 
-from dataclasses import replace
-from typing import Any
-
-from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.engine.threads import Progress
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.data.memory import workers_for
+from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.definition.variants import Variant
 
 
 def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[Variant, MappedFit]:
-    """Make each fit and write its series. The data are released on return."""
+    """Follow the graph that the workflow engines run, and write each fit's series.
+
+    The plan has done the work of DesignLoad, and the scan does that of ABGridSetup as it goes.
+    The data are released on return, before any contrast is tested.
+    """
+    # Imported here, so that a contrast from a saved fit loads none of them.
     from nipype_reml.stages import glsq_fit, median_filter, reml_scan
-    from nipype_reml.stages.data import bold
-    from nipype_reml.stages.products import noise_map
+    from nipype_reml.stages.data.bold import Bold
+    from nipype_reml.stages.graph import Graph, Link, add_fit
 
     assert plan.inputs
-    options, fits, found = plan.job.options, {}, None
-    data = bold.Bold(plan.inputs, plan.design, options, workers_for(options, progress))
-    for variant, wanted in plan.by_variant().items():
-        if variant.ols:
-            found = glsq_fit.white_noise(data)
-        elif found is None and options.ab:
-            found = noise_map.given_noise(options, data.space, data.voxels, data.name)
-        elif found is None:
-            found = median_filter.filter_noise(
-                reml_scan.scan_bold(data, options), options.mfilt or 0
+    options = plan.job.options
+    destinations = plan.by_variant()
+    graph = Graph()
+    outputs = add_fit(graph, options.given(), destinations)
+    variant_of = {outputs["fit" + variant.suffix]: variant for variant in destinations}
+    bold = Bold(plan.inputs, plan.design, options, workers_for(options, progress))
+    noise_maps = {}
+    fits = {}
+    for step in graph.steps:
+        ab = step.inputs.get("ab")
+        if step.stage is reml_scan.STAGE:
+            noise_maps[step["ab"]] = reml_scan.scan_bold(bold, options)
+        elif step.stage is median_filter.STAGE:
+            noise_maps[step["ab"]] = median_filter.filter_noise(
+                noise_maps[step.inputs["ab"]], step.inputs["mfilt"]
             )
-        asked: dict[str, Any] = {kind: kind in wanted for kind in SERIES_KINDS}
-        own = replace(options, dsort=() if variant.nods else options.dsort, **asked)
-        fits[variant], series = glsq_fit.fit_bold(data, found, own)
-        while series:
-            kind, maps = series.popitem()
-            deliver_maps(maps, plan, wanted[kind], transaction)
+        elif step.stage is glsq_fit.STAGE:
+            variant = variant_of[step["fit"]]
+            fit_options = Options(
+                **{k: v for k, v in step.inputs.items() if not isinstance(v, Link)}
+            )
+            noise = (
+                noise_maps[ab] if isinstance(ab, Link) else glsq_fit.stated_noise(bold, fit_options)
+            )
+            fits[variant], series = glsq_fit.fit_bold(bold, noise, fit_options)
+            while series:  # each is freed once it is written
+                kind, maps = series.popitem()
+                deliver_maps(maps, plan, destinations[variant][kind], transaction)
     return fits
 
 
 def run_directly(
     plan: Plan, progress: Progress, transaction: Transaction
 ) -> dict[Variant, MappedFit]:
+    """Write every output of the plan but its report, and return the fits."""
     fits = {Variant(): plan.saved} if plan.saved else _fit_all(plan, progress, transaction)
-    for variant, wanted in plan.by_variant().items():
-        deliver_fit(fits[variant], plan, wanted, transaction)
+    for variant, destinations in plan.by_variant().items():
+        deliver_fit(fits[variant], plan, destinations, transaction)
     return fits

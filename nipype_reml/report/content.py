@@ -10,7 +10,6 @@ from nipype_reml import __version__
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt, prepare
 from nipype_reml.engine.glm.gls import Fitter
-from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.stats.fdr import Distribution, q_values
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import counted
@@ -56,40 +55,44 @@ class Section:
 def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[StatMap]:
     """t for a GLT of one row, and otherwise F. Those that cannot be estimated are left out."""
     fit = mapped.fit
-    contrasts = [c for glt in glts if len((c := prepare(glt, fit.design, warn=False)).joint)]
+    prepared = [prepare(glt, fit.design, warn=False) for glt in glts]
+    contrasts = [contrast for contrast in prepared if len(contrast.joint)]
     if not contrasts:
         return []
     values = np.zeros((len(contrasts), len(fit)), np.float32)
-    for voxels, results in fit.test(contrasts, Workers(1)):
-        values[:, voxels] = [found.t[0] if len(found.t) == 1 else found.f for found in results]
-    nulls = [
-        Distribution("Ttest", (dof,))
-        if len(c.rows) == 1
-        else Distribution("Ftest", (len(c.joint), dof))
-        for c, dof in zip(contrasts, fit.dofs(contrasts), strict=True)
-    ]
-    described = zip(contrasts, values, nulls, strict=True)
-    return [
-        StatMap(c.label, mapped.space, mapped.voxels, v, null, counted) for c, v, null in described
-    ]
+    for voxels, tests in fit.test(contrasts, Workers(1)):
+        values[:, voxels] = [test.t[0] if len(test.t) == 1 else test.f for test in tests]
+    maps = []
+    for contrast, statistic, dof in zip(contrasts, values, fit.dofs(contrasts), strict=True):
+        if len(contrast.rows) == 1:
+            null = Distribution("Ttest", (dof,))
+        else:
+            null = Distribution("Ftest", (len(contrast.joint), dof))
+        maps.append(StatMap(contrast.label, mapped.space, mapped.voxels, statistic, null, counted))
+    return maps
 
 
 def residual_spectra(mapped: MappedFit, data: Dataset) -> tuple[Floats, Floats, Floats]:
     """Cycles per volume, and the mean periodogram before and after whitening, each with mean 1."""
-    fit, timeline, workers = mapped.fit, mapped.fit.design.timeline, Workers(1)
+    fit = mapped.fit
+    timeline = fit.design.timeline
     noisy = np.flatnonzero((fit.sigma > 0) & mapped.fdr_voxels)
     length = int(timeline.run_lengths.max())
-    frequencies, power = np.fft.rfftfreq(length), np.full((2, length // 2 + 1), 1e-30)
+    frequencies = np.fft.rfftfreq(length)
+    power = np.full((2, len(frequencies)), 1e-30)
     if not len(noisy):
         return frequencies, power[0], power[1]
-    chosen = noisy[:: len(noisy) // _SAMPLED_VOXELS + 1]
-    series = MaskedSeries(data, mapped.voxels[chosen], timeline.kept, True, workers).piece(
+    sampled = noisy[:: len(noisy) // _SAMPLED_VOXELS + 1]
+    workers = Workers(1)
+    series = MaskedSeries(data, mapped.voxels[sampled], timeline.kept, True, workers).piece(
         slice(None)
     )
-    fitter, every = Fitter(fit.design, ("errts", "wherr")), np.arange(len(chosen))
-    for part in fitter.fit(series, every, fit.slices[chosen], fit.noise[chosen], workers):
-        for total, values in zip(power, part.series.values(), strict=True):
-            for run in np.split(values / np.linalg.norm(values, axis=0), timeline.run_starts[1:]):
+    fitter = Fitter(fit.design, ("errts", "wherr"))
+    voxels = np.arange(len(sampled))
+    for estimates in fitter.fit(series, voxels, fit.slices[sampled], fit.noise[sampled], workers):
+        for total, residuals in zip(power, estimates.series.values(), strict=True):
+            unit_residuals = residuals / np.linalg.norm(residuals, axis=0)
+            for run in np.split(unit_residuals, timeline.run_starts[1:]):
                 total += (np.abs(np.fft.rfft(run, length, axis=0)) ** 2).sum(axis=1)
     before, after = power / power.mean(axis=1, keepdims=True)
     return frequencies, before, after
@@ -104,59 +107,39 @@ def edge_shares(mapped: MappedFit) -> dict[str, float]:
     return dict(zip("ab", shares.tolist(), strict=True))
 
 
-def peaks(found: StatMap, threshold: float) -> list[tuple[float, int, str]]:
+def peaks(stat_map: StatMap, threshold: float) -> list[tuple[float, int, str]]:
     """The strongest clusters: each one's peak value, size and place."""
     from scipy import ndimage
 
-    space, volume = found.space, np.zeros(found.space.size)
-    volume[found.voxels] = found.values * (np.abs(found.values) >= threshold)
+    space = stat_map.space
+    volume = np.zeros(space.size)
+    volume[stat_map.voxels] = np.where(np.abs(stat_map.values) >= threshold, stat_map.values, 0)
     if space.kind != "volume":
         strongest = np.argsort(-np.abs(volume))[: min(_PEAKS, np.count_nonzero(volume))]
         return [(volume[index], 1, f"{space.unit} {index}") for index in strongest]
-    grid, rows = space.grid_of(volume), []
+    grid = space.grid_of(volume)
+    clusters = []
     for sign in (1, -1):
         labels, count = ndimage.label(sign * grid > 0)
         sizes = np.bincount(labels.ravel())[1:].tolist()
-        places = ndimage.maximum_position(sign * grid, labels, range(1, count + 1)) if count else []
-        rows += [
-            (float(grid[place]), size, place) for place, size in zip(places, sizes, strict=True)
-        ]
+        tops = ndimage.maximum_position(sign * grid, labels, range(1, count + 1)) if count else []
+        clusters += [(float(grid[top]), size, top) for top, size in zip(tops, sizes, strict=True)]
+    clusters.sort(key=lambda cluster: -abs(cluster[0]))
     return [
-        (value, size, ", ".join(f"{mm:.0f}" for mm in space.affine[:3] @ [*place, 1]) + " mm")
-        for value, size, place in sorted(rows, key=lambda row: -abs(row[0]))[:_PEAKS]
+        (value, size, ", ".join(f"{mm:.0f}" for mm in space.affine[:3] @ [*top, 1]) + " mm")
+        for value, size, top in clusters[:_PEAKS]
     ]
-
-
-def _noise_sentence(mapped: MappedFit) -> str:
-    noise, grid = mapped.fit.noise, mapped.grid
-    model, order = noise.model, noise.parameters.shape[1]
-    if model.name == "pooled":
-        pools = counted(int(noise.parameters.max()), "pool")
-        return f"a sum of variance components, fitted by ReML in {pools} of voxels"
-    if model.name == "ar":
-        shrunk = (
-            ", shrunk toward the mean over voxels by empirical Bayes, with each test's degrees of "
-            "freedom reduced for the uncertainty that remained"
-        ) * (model.settings()["centre"] is not None)
-        return (
-            f"autoregressive of order up to {order}, from bias-corrected "
-            f"Yule-Walker estimates{shrunk}"
-        )
-    family = {"ar1": "AR(1)", "ma1": "MA(1)"}.get(grid.family if grid else "", "ARMA(1,1)")
-    criterion = "restricted maximum likelihood" if model.restricted else "maximum likelihood"
-    if isinstance(model, Arma11) and not grid:
-        return "ARMA(1,1) with a = {:g} and b = {:g} everywhere".format(*noise.parameters[0])
-    search = f" on a grid with |a| ≤ {grid.max_a:.2g} and |b| ≤ {grid.max_b:.2g}" if grid else ""
-    return f"{family} in each voxel, estimated by {criterion}{search}"
 
 
 def fit_methods(mapped: MappedFit, adjustments: str = "") -> str:
     """``adjustments`` is a sentence on what was done to the noise parameters, if anything."""
-    fit, timeline = mapped.fit, mapped.fit.design.timeline
+    fit = mapped.fit
+    timeline = fit.design.timeline
+    noise = fit.noise.model.describe(fit.noise.parameters, mapped.grid)
     return (
         f"A linear model with {counted(fit.n_betas, 'regressor')} was fitted to "
         f"{counted(len(timeline.run_starts), 'run')} ({timeline.n_rows} of {timeline.n_volumes} "
         f"volumes kept, {fit.dof} residual degrees of freedom) by generalised least squares, using "
-        f"nipype-reml {__version__}. The noise was modelled as {_noise_sentence(mapped)}, allowing "
+        f"nipype-reml {__version__}. The noise was modelled as {noise}, allowing "
         f"for censored volumes and breaks between runs. {adjustments}"
     ).strip()

@@ -32,9 +32,12 @@ def job_report(plan: Plan, mapped: MappedFit) -> bytes:
     from nipype_reml.report.page import render
 
     assert plan.inputs
-    data, options = plan.inputs.dataset, plan.job.options
+    data = plan.inputs.dataset
+    options = plan.job.options
     glts = [*plan.added_glts, *plan.earlier_glts, *stimulus_glts(plan.design)]
     maps = stat_maps(mapped, glts, fdr_voxels(mapped, plan.statmask))
-    notes = [plan.job.command] + ["The spectra are of a fit without -dsort."] * bool(options.dsort)
+    notes = [plan.job.command]
+    if options.dsort:
+        notes.append("The spectra are of a fit without -dsort.")
     methods = fit_methods(mapped, noise_adjustments(options))
     return render("remlfit report", [Section(data.name, maps, notes, methods, mapped, data)])

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.glm.fitted import Fit
-from nipype_reml.engine.glm.gls import SERIES_KINDS, Fitter, record_length
-from nipype_reml.engine.noise.arma.correlation import White
+from nipype_reml.engine.glm.fitting import fit_sample
+from nipype_reml.engine.glm.gls import SERIES_KINDS, record_length
+from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.errors import InputError, log
 from nipype_reml.io.images.maps import Maps
@@ -17,72 +17,55 @@ from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
-from nipype_reml.stages.products.noise_map import SNAPPING, NoiseMap, given_noise
+from nipype_reml.stages.products.noise_map import NoiseMap, given_noise
 
 _OPTIONS = (
-    *("bold", "mask", "automask", "ab", "ols", *SNAPPING),
+    *("bold", "mask", "automask", "ab", "ols", *SNAPPING_OPTIONS),
     *("dsort", "nodmbase", "nobout", *SERIES_KINDS, *RESOURCES),
 )
 
 
-def white_noise(bold: Bold) -> NoiseMap:
+def stated_noise(bold: Bold, options: Options) -> NoiseMap:
+    """The noise that the options state: white, or that of ``ab``."""
+    if not options.ols:
+        return given_noise(options, bold.space, bold.voxels, bold.name)
     count = len(bold.voxels)
-    noise = Noise(White(), np.zeros((count, 0)))
-    return NoiseMap(bold.space, bold.voxels, noise, np.ones(count, bool))
+    return NoiseMap(bold.space, bold.voxels, Noise.white(count), np.ones(count, bool))
 
 
-def fit_bold(bold: Bold, found: NoiseMap, options: Options) -> tuple[MappedFit, dict[str, Maps]]:
-    """The fit, and the series that ``options`` ask for."""
-    design, count, n_voxelwise = bold.design, len(bold.voxels), len(options.dsort)
-    kinds = list(options.given(SERIES_KINDS))
-    fitter = Fitter(design, kinds, root_bytes=2 * bold.budget.cache_bytes // 3)
-    n_volumes = design.timeline.n_volumes
-    spools = {kind: Spool(n_volumes, count, memory=1 << 22) for kind in kinds}
-    shape = count, record_length(design.n_columns, n_voxelwise)
-    records = RowStore(shape, bold.budget.record_bytes)
-    (sigma, criterion, ljung_box), redundant = np.zeros((3, count)), 0
-    for span in bold.spans():
-        for part in fitter.fit(
-            bold.series.piece(span),
-            np.arange(span.stop - span.start),
-            bold.slices[span],
-            found.noise[span],
-            bold.share(span),
-            bold.regressors(span) if n_voxelwise else (),
-        ):
-            voxels = span.start + part.voxels
-            records[voxels], sigma[voxels] = part.records, part.sigma
-            criterion[voxels], ljung_box[voxels] = part.criterion, part.ljung_box
-            redundant += int(np.count_nonzero(part.redundant))
-            for kind, spool in spools.items():
-                spool.put(voxels, part.series[kind])
-    if silent := np.count_nonzero(sigma == 0):
+def fit_bold(
+    bold: Bold, noise_map: NoiseMap, options: Options
+) -> tuple[MappedFit, dict[str, Maps]]:
+    """The fit of loaded data, and the series that ``options`` ask for."""
+    n_voxels = len(bold.voxels)
+    n_volumes = bold.design.timeline.n_volumes
+    spools = {
+        kind: Spool(n_volumes, n_voxels, memory=1 << 22) for kind in options.given(SERIES_KINDS)
+    }
+    record_shape = n_voxels, record_length(bold.design.n_columns, len(options.dsort))
+    fit, n_redundant = fit_sample(
+        bold.sample,
+        noise_map.noise,
+        RowStore(record_shape, bold.budget.record_bytes),
+        {kind: spool.put for kind, spool in spools.items()},
+        bold.regressors if options.dsort else lambda span: (),
+        root_bytes=2 * bold.budget.cache_bytes // 3,
+    )
+    if n_noiseless := np.count_nonzero(fit.sigma == 0):
         log.warning(
             "%s: statistics are zero in %s that the model fits perfectly or that are constant",
             bold.name,
-            bold.count(silent),
+            bold.count(n_noiseless),
         )
-    if redundant:
+    if n_redundant:
         log.warning(
-            "-dsort adds nothing to the design in %s: its beta is zero", bold.count(redundant)
+            "-dsort adds nothing to the design in %s: its beta is zero", bold.count(n_redundant)
         )
-    fit = Fit(
-        design,
-        found.noise,
-        bold.slices,
-        n_voxelwise,
-        records,
-        sigma,
-        criterion,
-        ljung_box,
-        fitter.ljung_box.dof,
-    )
-    fit.adopt_roots(fitter.roots)
     series = {
         kind: Maps(bold.space, bold.voxels, n_volumes, spool.rows, is_series=True)
         for kind, spool in spools.items()
     }
-    return MappedFit(fit, bold.space, bold.voxels, bold.fdr_voxels, found.grid), series
+    return MappedFit(fit, bold.space, bold.voxels, bold.fdr_voxels, noise_map.grid), series
 
 
 def glsq_fit(design: PathLike, *, out_dir: PathLike = ".", **given: Any) -> Written:
@@ -92,11 +75,7 @@ def glsq_fit(design: PathLike, *, out_dir: PathLike = ".", **given: Any) -> Writ
         raise InputError("GLSQFit needs either ab, a map or =a,b, or ols")
     with output_folder(out_dir) as folder:
         bold = load_bold(read_design(str(design)), options, workers_for(options))
-        if options.ols:
-            found = white_noise(bold)
-        else:
-            found = given_noise(options, bold.space, bold.voxels, bold.name)
-        mapped, series = fit_bold(bold, found, options)
+        mapped, series = fit_bold(bold, stated_noise(bold, options), options)
         del bold
         folder.archive("fit", write_fit, mapped)
         folder.maps("var", var_maps(mapped))

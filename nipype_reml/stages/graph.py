@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from nipype_reml.engine.glm.gls import SERIES_KINDS
+from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.stage import Stage
 from nipype_reml.stages.definition.variants import Variant
-from nipype_reml.stages.products.noise_map import SNAPPING
 
 PRODUCTS = ("bucket", "glt", "fit", "var", "beta", *SERIES_KINDS)
 SUFFIXES = tuple(Variant(ols, nods).suffix for ols in (False, True) for nods in (False, True))
@@ -51,10 +51,13 @@ class Graph:
 
 def default_variants(values: Mapping[str, Any], with_ols: bool) -> dict[Variant, Collection[str]]:
     """The fits that a workflow's options call for, each with its products."""
-    methods = [True] if values.get("ols") else [False, True][: 1 + with_ols]
-    passes = [False, True] if values.get("dsort_nods") and values.get("dsort") else [False]
+    variants = [] if values.get("ols") else [Variant()]
+    if values.get("ols") or with_ols:
+        variants.append(Variant(ols=True))
+    if values.get("dsort_nods") and values.get("dsort"):
+        variants += [variant._replace(nods=True) for variant in variants]
     products = ["bucket", *(kind for kind in SERIES_KINDS if values.get(kind))]
-    return {Variant(ols, nods): products for ols in methods for nods in passes}
+    return dict.fromkeys(sorted(variants), products)
 
 
 def _add_noise(graph: Graph, values: Mapping[str, Any], design: Step) -> dict[str, Any]:
@@ -68,28 +71,42 @@ def _add_noise(graph: Graph, values: Mapping[str, Any], design: Step) -> dict[st
         step = graph.add(
             "median_filter", STAGES["MedianFilterAB"], values, ab=step["ab"], mask=None
         )
-    return {"ab": step["ab"], **dict.fromkeys(SNAPPING)}  # the map carries its own grid
+    return {"ab": step["ab"], **dict.fromkeys(SNAPPING_OPTIONS)}  # the map carries its own grid
+
+
+def _fit_inputs(
+    variant: Variant, products: Collection[str], noise: Mapping[str, Any]
+) -> dict[str, Any]:
+    """How one variant's GLSQFit differs from the options. None removes an option."""
+    changes: dict[str, Any] = {kind: True if kind in products else None for kind in SERIES_KINDS}
+    if variant.ols:
+        changes |= dict.fromkeys(("ab", *SNAPPING_OPTIONS)) | {"ols": True}
+    else:
+        changes |= noise
+    if variant.nods:
+        changes |= {"dsort": None, "nodmbase": None}
+    return changes
 
 
 def add_fit(
     graph: Graph, values: Mapping[str, Any], variants: Mapping[Variant, Collection[str]]
 ) -> dict[str, Any]:
-    """Add the six stages. Returns their outputs by the names in `OUTPUT_NAMES`."""
+    """Add the stages that make the products of each variant. This is the one order of the steps.
+
+    Returns their outputs by the names in `OUTPUT_NAMES`.
+    """
     design = graph.add("design_load", STAGES["DesignLoad"], values)
     outputs: dict[str, Any] = {"design": design["design"]}
-    white = dict.fromkeys(("ab", *SNAPPING))
-    noise = white if all(variant.ols for variant in variants) else _add_noise(graph, values, design)
-    if noise["ab"] is not None:
+    noise = {}
+    if not all(variant.ols for variant in variants):
+        noise = _add_noise(graph, values, design)
         outputs["ab"] = noise["ab"]
     for variant, products in variants.items():
-        changes = {kind: kind in products or None for kind in SERIES_KINDS}
-        changes |= white | {"ols": True} if variant.ols else noise
-        if variant.nods:
-            changes |= {"dsort": None, "nodmbase": None}
-        name = "glsq_fit" + variant.suffix
-        steps = [graph.add(name, STAGES["GLSQFit"], values, design=design["design"], **changes)]
-        if {"bucket", "glt"} & set(products):
-            links = {"fit": steps[0]["fit"], "matrix_glts": design["matrix_glts"]}
+        changes = _fit_inputs(variant, products, noise) | {"design": design["design"]}
+        fit = graph.add("glsq_fit" + variant.suffix, STAGES["GLSQFit"], values, **changes)
+        steps = [fit]
+        if "bucket" in products or "glt" in products:
+            links = {"fit": fit["fit"], "matrix_glts": design["matrix_glts"]}
             steps.append(
                 graph.add("glt_stats" + variant.suffix, STAGES["GLTStats"], values, **links)
             )

@@ -25,22 +25,28 @@ def require_neighbours(space: Space, name: str, flag: str = "-Mfilt") -> None:
         )
 
 
-def filter_noise(found: NoiseMap, radius: float) -> NoiseMap:
+def filter_noise(noise_map: NoiseMap, radius: float) -> NoiseMap:
     """Voxels without noise neither change nor count as neighbours."""
-    space, used = found.space, found.voxels[found.modelled]
-    if not radius or not len(used):
-        return found
-    if found.noise.model.name == "pooled":
-        raise InputError("-Mfilt cannot smooth pooled noise: its map numbers the pools")
-    mask, volume = np.zeros(space.size, bool), np.zeros(space.size, np.float32)
-    mask[used] = True
-    parameters = found.noise.parameters.copy()
+    space = noise_map.space
+    model = noise_map.noise.model
+    modelled = noise_map.voxels[noise_map.modelled]
+    if not radius or not len(modelled):
+        return noise_map
+    if not model.is_continuous:
+        raise InputError(f"-Mfilt cannot smooth {model.name} noise: its map numbers the pools")
+    mask = np.zeros(space.size, bool)
+    mask[modelled] = True
+    volume = np.zeros(space.size, np.float32)
+    parameters = noise_map.noise.parameters.copy()
     for column in parameters.T:
-        volume[found.voxels] = column
-        smooth = median_filter(space.grid_of(volume), space.grid_of(mask), radius, space.voxel_size)
-        column[found.modelled] = smooth.ravel(order="F")[used]
-    snapped = found.grid.snap(parameters) if found.grid else parameters
-    return replace(found, noise=Noise(found.noise.model, snapped))
+        volume[noise_map.voxels] = column
+        medians = median_filter(
+            space.grid_of(volume), space.grid_of(mask), radius, space.voxel_size
+        )
+        column[noise_map.modelled] = medians.ravel(order="F")[modelled]
+    if noise_map.grid:
+        parameters = noise_map.grid.snap(parameters)
+    return replace(noise_map, noise=Noise(model, parameters))
 
 
 def _within_mask(name: str, mask: str) -> NoiseMap:
@@ -55,11 +61,12 @@ def median_filter_ab(*, out_dir: PathLike = ".", **given: Any) -> Written:
     if options.ab is None or options.mfilt is None:
         raise InputError("MedianFilterAB needs a map, ab, and a radius, mfilt")
     with output_folder(out_dir) as folder:
-        found = (
-            _within_mask(options.ab, options.mask) if options.mask else read_noise_map(options.ab)
-        )
-        require_neighbours(found.space, options.ab)
-        folder.maps("ab", filter_noise(found, options.mfilt).as_maps(), stem="ab_mfilt")
+        if options.mask:
+            noise_map = _within_mask(options.ab, options.mask)
+        else:
+            noise_map = read_noise_map(options.ab)
+        require_neighbours(noise_map.space, options.ab)
+        folder.maps("ab", filter_noise(noise_map, options.mfilt).as_maps(), stem="ab_mfilt")
     return folder.written
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.noise.choice import is_restricted
-from nipype_reml.engine.noise.estimation import Method, estimate_noise
+from nipype_reml.engine.noise.estimation import estimate_noise
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import conformed, open_dataset
 from nipype_reml.io.images.space import Space
@@ -17,7 +16,7 @@ from nipype_reml.stages.data.bold import Bold, load_bold
 from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
-from nipype_reml.stages.grid_setup import choice_of, grid_of
+from nipype_reml.stages.grid_setup import method_of
 from nipype_reml.stages.median_filter import require_neighbours
 from nipype_reml.stages.products.noise_map import NoiseMap
 
@@ -28,6 +27,7 @@ _OPTIONS = (
 
 
 def read_parcels(name: str, space: Space, reference: str) -> Ints:
+    """The label of each voxel of ``space``. NaN is 0, and infinity is refused as a fraction is."""
     dataset = conformed(open_dataset(name), space, reference, "-parcels")
     labels = np.nan_to_num(dataset.volume(0).astype(float), posinf=0.5, neginf=0.5)
     if len(dataset) > 1 or (labels != np.rint(labels)).any():
@@ -41,10 +41,12 @@ def _smoother(bold: Bold, fwhm: float) -> Callable[[Floats, Bools], Floats]:
     space = bold.space
     require_neighbours(space, bold.name, "-ACFfwhm")
 
-    def smooth(values: Floats, known: Bools) -> Floats:
-        mask, volume = np.zeros(space.size, bool), np.zeros(space.size)
-        mask[bold.voxels[known]] = True
-        blur, smoothed = MaskedGaussian(space.grid_of(mask), fwhm, space.voxel_size), values.copy()
+    def smooth(values: Floats, has_values: Bools) -> Floats:
+        mask = np.zeros(space.size, bool)
+        mask[bold.voxels[has_values]] = True
+        blur = MaskedGaussian(space.grid_of(mask), fwhm, space.voxel_size)
+        volume = np.zeros(space.size)
+        smoothed = values.copy()
         for column in smoothed.T:
             volume[bold.voxels] = column
             column[:] = blur(space.grid_of(volume)).ravel(order="F")[bold.voxels]
@@ -56,19 +58,13 @@ def _smoother(bold: Bold, fwhm: float) -> Callable[[Floats, Bools], Floats]:
 def scan_bold(
     bold: Bold, options: Options, factors: Mapping[int, Floats] | None = None
 ) -> NoiseMap:
-    parcels = options.parcels and read_parcels(options.parcels, bold.space, bold.name)[bold.voxels]
-    method = Method(
-        choice_of(options),
-        grid_of(options),
-        factors,
-        options.exhaustive,
-        is_restricted(options.criterion),
-        options.refine,
-        options.iterate,
-        _smoother(bold, options.acf_fwhm) if options.acf_fwhm else None,
-        parcels if isinstance(parcels, np.ndarray) else None,
-        tr=bold.design.tr or bold.space.tr,
-    )
+    """Estimate the noise of loaded data. ``factors`` are those that ABGridSetup computed."""
+    method = replace(method_of(options), factors=factors, tr=bold.design.tr or bold.space.tr)
+    if options.parcels:
+        parcels = read_parcels(options.parcels, bold.space, bold.name)
+        method = replace(method, parcels=parcels[bold.voxels])
+    if options.acf_fwhm:
+        method = replace(method, smooth=_smoother(bold, options.acf_fwhm))
     noise, modelled = estimate_noise(bold.sample, method)
     return NoiseMap(
         bold.space, bold.voxels, noise, modelled, method.lattice, bold.design.fingerprint

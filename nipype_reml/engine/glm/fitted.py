@@ -28,7 +28,8 @@ class Rows(Protocol):
 class Fit:
     """One entry for each fitted voxel; the arrays are those of `Estimates`.
 
-    ``roots`` holds each batch's covariance root, where that takes little room.
+    A batch is a set of voxels with one solver. ``roots`` holds, by the number of a batch, a
+    matrix F with FF′ = (X′R⁻¹X)⁻¹, where that takes little room.
     """
 
     design: Design
@@ -58,6 +59,7 @@ class Fit:
         return self.noise.batches(np.arange(len(self)), self.slices, self.design.timeline)
 
     def _times_root(self, number: int) -> Callable[[Floats], Floats]:
+        """The function that multiplies rows of weights by F, for that batch."""
         if number in self.roots:
             return lambda rows: rows @ self.roots[number]
         return self._solved_root(self.batches[number])
@@ -101,9 +103,9 @@ class Fit:
 
     def keep_roots(self) -> None:
         """Compute the roots now if they are few, so that later contrasts need no kernel."""
-        m = self.design.n_columns
-        if self.noise.model.shared and len(self.batches) * m * m * 8 <= _ROOT_BYTES:
-            self.roots = {k: self._times_root(k)(np.eye(m)) for k in range(len(self.batches))}
+        identity = np.eye(self.design.n_columns)
+        if self.noise.model.shared and len(self.batches) * identity.nbytes <= _ROOT_BYTES:
+            self.roots = {k: self._times_root(k)(identity) for k in range(len(self.batches))}
         else:
             self.roots = {}  # what a file holds must not depend on the memory cap
 
@@ -126,7 +128,8 @@ class Fit:
         dofs = self.dofs(contrasts)
 
         def test_batch(number: int) -> Iterator[tuple[Ints, list[Statistics]]]:
-            tester, batch = Tester(contrasts, self._times_root(number), dofs), self.batches[number]
+            tester = Tester(contrasts, self._times_root(number), dofs)
+            batch = self.batches[number]
             size = _VALUES_AT_ONCE // widest + 1 if self.noise.model.shared else len(batch)
             return ((v, tester(self.records[v], self.sigma[v])) for v in chunks(batch, size))
 
@@ -138,9 +141,10 @@ class Fit:
 
 def whiteness_advice(fit: Fit) -> str | None:
     """A sentence, if ARMA(1,1) has clearly not whitened the residuals."""
-    if not fit.noise.model.name.startswith("arma11"):
+    if not fit.noise.model.is_short:
         return None
-    if (share := share_not_white(fit.design, fit.ljung_box)) <= NOT_WHITE:
+    share = share_not_white(fit.design, fit.ljung_box)
+    if share <= NOT_WHITE:
         return None
     return (
         f"The whitened residuals are not white in {share:.0%} of the series (Ljung-Box, "

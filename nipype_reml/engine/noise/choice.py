@@ -1,62 +1,71 @@
-"""Which noise model is asked for, and how it is to be estimated."""
+"""Which noise model is asked for, and which options then have an effect."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 from nipype_reml import limits
+from nipype_reml.engine.noise.registry import FAMILIES, spellings
 from nipype_reml.errors import InputError
 
-ARMA_FAMILIES = ("arma11", "ar1", "ma1")
-_NAME = re.compile(
-    r"(arma11|ar1|ma1|auto)|(ar):(aicc|(?:aicc:)?[0-9]{1,6})|(pooled)(?::(spm|exp))?"
-)
-_LATTICE = ("grid", "max_a", "max_b", "negcor", "wnplus", "corcut", "exhaustive")
-# The options that mean something to each family.
-_ARMA_OPTIONS = (*_LATTICE, "criterion", "refine", "mfilt")
-_OPTIONS = {
-    "arma11": _ARMA_OPTIONS,
-    "ar1": tuple(name for name in _ARMA_OPTIONS if name not in ("max_b", "wnplus")),
-    "ma1": tuple(name for name in _ARMA_OPTIONS if name not in ("max_a", "wnplus")),
-    "ar": ("iterate", "acf_fwhm", "mfilt"),
-    "pooled": ("parcels", "components"),
-    "auto": (),
-}
-ESTIMATION_OPTIONS = tuple(dict.fromkeys(name for names in _OPTIONS.values() for name in names))
+DEFAULT = "arma11"
+ESTIMATION_OPTIONS = tuple(dict.fromkeys(o for family in FAMILIES.values() for o in family.options))
+SNAPPING_OPTIONS = ("grid", "max_a", "max_b", "corcut")  # they apply to a map that is given
+
+# Where a fit's noise comes from, if it is not estimated: a map, exact values, or nowhere.
+Source = Literal["map", "values", "white"]
+_IN_EFFECT = {"map": ("ab", *SNAPPING_OPTIONS), "values": ("ab", "corcut"), "white": ()}
 
 
 @dataclass(frozen=True)
 class Choice:
-    """``order`` is an autoregression's, or with ``choose`` its largest. None follows the TR."""
+    """A family of `FAMILIES`, and the parts of what followed its name."""
 
-    family: str = "arma11"
-    order: int | None = None
-    choose: bool = False
-    dictionary: str = "spm"
+    family: str = DEFAULT
+    variant: tuple[str, ...] = ()
 
     @classmethod
     def named(cls, name: str | None) -> "Choice":
-        """
-        >>> Choice.named("ar:aicc:12")
-        Choice(family='ar', order=12, choose=True, dictionary='spm')
-        """
-        if not (match := _NAME.fullmatch((name or "arma11").lower())):
-            raise InputError(
-                f"the noise model {name!r} is none of arma11, ar1, ma1, ar:P, ar:aicc, ar:aicc:P, "
-                "pooled, pooled:exp and auto"
-            )
-        if not match[2]:
-            return cls(match[1] or match[4], dictionary=match[5] or "spm")
-        digits = match[3].removeprefix("aicc").lstrip(":")
-        if digits and not 1 <= int(digits) <= limits.AR_ORDER:
-            raise InputError(f"the order in {name!r} must lie between 1 and {limits.AR_ORDER}")
-        return cls("ar", int(digits) if digits else None, match[3].startswith("aicc"))
+        """Read the value of ``-noise``.
 
-    def unused(self, given: list[str]) -> list[str]:
-        """Those of the ``given`` options that belong to other models."""
-        return [n for n in given if n in ESTIMATION_OPTIONS and n not in _OPTIONS[self.family]]
+        >>> Choice.named("ar:aicc:12")
+        Choice(family='ar', variant=('aicc', '12'))
+        """
+        text = (name or DEFAULT).lower()
+        family, *variant = text.split(":")
+        if family not in FAMILIES or not re.fullmatch(family + FAMILIES[family].variants, text):
+            *others, last = spellings()
+            raise InputError(f"the noise model {name!r} is none of {', '.join(others)} and {last}")
+        choice = cls(family, tuple(variant))
+        if choice.order is not None and not 1 <= choice.order <= limits.AR_ORDER:
+            raise InputError(f"the order in {name!r} must lie between 1 and {limits.AR_ORDER}")
+        return choice
+
+    @property
+    def order(self) -> int | None:
+        """The number that ends the name, if one does."""
+        return int(self.variant[-1]) if self.variant and self.variant[-1].isdecimal() else None
+
+    @property
+    def uses_grid(self) -> bool:
+        return "grid" in FAMILIES[self.family].options
+
+    def foreign_options(self, names: Iterable[str]) -> list[str]:
+        """Those of the options that belong to other families."""
+        own = FAMILIES[self.family].options
+        return [name for name in names if name in ESTIMATION_OPTIONS and name not in own]
+
+
+def options_without_effect(names: Iterable[str], source: Source) -> list[str]:
+    """Those of the options that say how to get noise, which is not how this fit gets it."""
+    about_noise = ("noise", "ab", *ESTIMATION_OPTIONS)
+    return [name for name in names if name in about_noise and name not in _IN_EFFECT[source]]
 
 
 def is_restricted(criterion: str | None) -> bool:
-    if (name := (criterion or "reml").lower()) not in ("reml", "ml"):
+    """Whether the criterion is REML, and not ML."""
+    name = (criterion or "reml").lower()
+    if name not in ("reml", "ml"):
         raise InputError(f"the criterion is reml or ml, not {criterion!r}")
     return name == "reml"

@@ -1,19 +1,26 @@
-"""What whitens a voxel. The fit and the contrasts see noise models only through these types."""
+"""What a noise model is. The fit and the contrasts see noise models only through these types.
+
+The noise of a voxel has the covariance σ²R. A design X is held as a basis Z of its columns.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, groups
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.whitening import SharedSolver, Whitener
+
+if TYPE_CHECKING:
+    from nipype_reml.engine.noise.arma.grid import Grid
 
 
 class Solver(Protocol):
-    """Generalised least squares for one batch of voxels, in the coordinates of a `Basis` Z."""
+    """Generalised least squares for one batch of voxels."""
 
     @property
     def log_det(self) -> float | Floats:
@@ -26,17 +33,20 @@ class Solver(Protocol):
     def times_root(self, rows: Floats) -> Floats:
         """rows·F, where FF′ = (Z′R⁻¹Z)⁻¹. If voxels differ, a stack with one for each."""
 
-    def whiten(self, tile: Floats) -> Floats: ...
+    def whiten(self, tile: Floats) -> Floats:
+        """Wy for each column y, where W′W = R⁻¹."""
 
     def coefficients(self, tile: Floats) -> Floats:
-        """(Z′R⁻¹Z)⁻¹ Z′R⁻¹ y, as a tile of ``rank`` rows."""
+        """(Z′R⁻¹Z)⁻¹ Z′R⁻¹ y, as a tile with a row for each column of Z."""
 
 
 class NoiseModel(ABC):
-    """A family of noise correlations; a row of parameters picks one member."""
+    """A family of matrices R. A row of parameters picks one member."""
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # in stored files
     shared: ClassVar[bool] = True  # whether the voxels of a batch have one R
+    is_continuous: ClassVar[bool] = True  # whether a median of its parameters means anything
+    is_short: ClassVar[bool] = False  # whether a longer model is advised if residuals are not white
     restricted = True  # whether the criterion is REML's or ML's
 
     @abstractmethod
@@ -45,22 +55,29 @@ class NoiseModel(ABC):
 
     @abstractmethod
     def maps(self, parameters: Floats) -> dict[str, Floats]:
-        """Labelled maps that describe each voxel's noise."""
+        """Labelled maps that describe each voxel's noise. The parameters come first."""
 
     @abstractmethod
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> Solver:
-        """The solver for one batch, given the parameters of its voxels."""
+        """The solver for one batch, given the parameters of its voxels (voxels × p)."""
 
     @abstractmethod
     def check(self, parameters: Floats) -> None:
         """Refuse parameters, given from outside, that describe no member of the family."""
 
-    def criterion(self, energy: Floats, solver: Solver, basis: Basis) -> Floats:
-        """Twice the negative log-likelihood, less a constant, given y′Py."""
+    @abstractmethod
+    def describe(self, parameters: Floats, grid: "Grid | None") -> str:
+        """What follows "The noise was modelled as" in a methods paragraph."""
+
+    def criterion(self, rss: Floats, solver: Solver, basis: Basis) -> Floats:
+        """Twice the negative log-likelihood, less a constant, from the whitened residuals' sum of
+        squares y′Py.
+        """
         count, penalty = self.criterion_terms(solver, basis)
-        return count * np.log(energy) + penalty
+        return count * np.log(rss) + penalty
 
     def criterion_terms(self, solver: Solver, basis: Basis) -> tuple[int, float | Floats]:
+        """REML: n − m, and log det R + log det X′R⁻¹X. ML: n, and log det R."""
         if self.restricted:
             return basis.dof, solver.log_det + solver.design_term
         return len(basis.columns), solver.log_det
@@ -74,6 +91,27 @@ class NoiseModel(ABC):
         return groups(np.zeros(len(parameters), np.int8), *parameters.T)
 
 
+class White(NoiseModel):
+    """No serial correlation, and no parameters: ordinary least squares."""
+
+    name = "white"
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def maps(self, parameters: Floats) -> dict[str, Floats]:
+        return {}
+
+    def check(self, parameters: Floats) -> None:
+        """There are none."""
+
+    def describe(self, parameters: Floats, grid: "Grid | None") -> str:
+        return "white"
+
+    def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
+        return SharedSolver(Whitener.identity(timeline.n_rows), basis)
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """A model, and its ``parameters`` in each voxel (voxels × p)."""
@@ -81,17 +119,20 @@ class Noise:
     model: NoiseModel
     parameters: Floats
 
+    @classmethod
+    def white(cls, n_voxels: int) -> "Noise":
+        return cls(White(), np.zeros((n_voxels, 0)))
+
     def __getitem__(self, voxels: Ints | slice) -> "Noise":
         return Noise(self.model, self.parameters[voxels])
 
     def batches(self, voxels: Ints, slices: Ints, timeline: Timeline) -> list[Ints]:
         """Divide ``voxels`` into sets with one slice and one solver."""
-        found = []
+        batches = []
         for same_slice in groups(slices[voxels]):
             members = voxels[same_slice]
-            batches = self.model.batches(self.parameters[members], timeline)
-            found += [members[batch] for batch in batches]
-        return found
+            batches += [members[b] for b in self.model.batches(self.parameters[members], timeline)]
+        return batches
 
     def solver_key(self, batch: Ints, slices: Ints) -> Hashable:
         """Equal for batches of a shared model that have the same solver."""

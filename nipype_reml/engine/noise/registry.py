@@ -1,26 +1,95 @@
-"""Noise models by the names that stored files give them."""
+"""Every family of noise models.
 
+A new one is a module with a `NoiseModel` and an ``estimate`` function, and one entry in
+`FAMILIES`. Modules are named here as text, so that only the one in use is imported.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from nipype_reml.engine.noise.model import NoiseModel
+from nipype_reml.engine.noise.model import NoiseModel, White
 from nipype_reml.errors import InputError
 
-# Each is imported only if a file names it.
-_MODELS = {
-    "arma11": ("arma.correlation", "Arma11"),
-    "white": ("arma.correlation", "White"),
-    "arma11-refined": ("arma.refine", "ExactArma11"),
-    "ar": ("autoregressive.process", "Autoregression"),
-    "pooled": ("pooled.covariance", "Pooled"),
+
+@dataclass(frozen=True)
+class Family:
+    """What ``-noise NAME`` or ``-noise NAME:VARIANT`` chooses.
+
+    Attributes
+    ----------
+    estimator : str
+        The function ``(sample, method) -> (noise, has_noise)``, as ``module:name``.
+    models : mapping
+        The classes that it gives, likewise, by the names that stored files use.
+    options : tuple of str
+        The options that mean something to it. Any other is refused.
+    variants : str
+        A regular expression for what may follow its name, colon included.
+    spellings : str
+        Its forms, for messages, if there is more than its name.
+    """
+
+    estimator: str
+    models: Mapping[str, str]
+    options: tuple[str, ...] = ()
+    variants: str = ""
+    spellings: str = ""
+
+
+GRID_OPTIONS = ("grid", "max_a", "max_b", "negcor", "wnplus", "corcut")
+_SEARCH_OPTIONS = (*GRID_OPTIONS, "exhaustive", "criterion", "refine", "mfilt")
+_ARMA = {"arma11": ".arma.correlation:Arma11", "arma11-refined": ".arma.refine:ExactArma11"}
+_AR = {"ar": ".autoregressive.process:Autoregression"}
+
+
+def _searched(*without: str) -> Family:
+    options = tuple(name for name in _SEARCH_OPTIONS if name not in without)
+    return Family(".arma.scan:estimate", _ARMA, options)
+
+
+FAMILIES = {
+    "arma11": _searched(),
+    "ar1": _searched("max_b", "wnplus"),
+    "ma1": _searched("max_a", "wnplus"),
+    "ar": Family(
+        ".autoregressive.estimation:estimate",
+        _AR,
+        ("iterate", "acf_fwhm", "mfilt"),
+        ":(?:aicc|(?:aicc:)?[0-9]{1,6})",
+        "ar:P, ar:aicc, ar:aicc:P",
+    ),
+    "pooled": Family(
+        ".pooled.covariance:estimate",
+        {"pooled": ".pooled.covariance:Pooled"},
+        ("parcels", "components"),
+        "(?::spm|:exp)?",
+        "pooled, pooled:exp",
+    ),
+    "auto": Family(".auto.shrinkage:estimate", _AR),
 }
 
 
+def spellings() -> list[str]:
+    """Every form of ``-noise``."""
+    return [
+        form for name, family in FAMILIES.items() for form in (family.spellings or name).split(", ")
+    ]
+
+
+def resolve(reference: str) -> Any:
+    """Import ``module:name``. A module that starts with a dot lies in this package."""
+    module, _, name = reference.partition(":")
+    return getattr(import_module(module, __package__), name)
+
+
 def model_named(name: str, settings: dict[str, Any]) -> NoiseModel:
-    if name not in _MODELS:
-        raise InputError(f"this release does not know the noise model {name!r}")
-    module, model = _MODELS[name]
-    built: NoiseModel = getattr(import_module(f"nipype_reml.engine.noise.{module}"), model)(
-        **settings
-    )
-    return built
+    """The model that a stored file describes."""
+    if name == White.name:
+        return White()
+    for family in FAMILIES.values():
+        if name in family.models:
+            model: NoiseModel = resolve(family.models[name])(**settings)
+            return model
+    raise InputError(f"this release does not know the noise model {name!r}")

@@ -1,22 +1,23 @@
-"""Options that other options leave without effect. They are dropped, with a warning."""
+"""Options that have no effect on a request. They are dropped, with a warning.
+
+3dREMLfit goes on in these cases, and scripts that work there must work here.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-from nipype_reml.engine.noise.choice import ESTIMATION_OPTIONS
+from nipype_reml.engine.noise.choice import ESTIMATION_OPTIONS, Source, options_without_effect
 from nipype_reml.errors import listed, log
 from nipype_reml.stages.definition.options import OPTIONS, Options, flag_of
 
-_LATTICE = ("grid", "max_a", "max_b")
-_ESTIMATION = ("noise", *(name for name in ESTIMATION_OPTIONS if name in OPTIONS))
-_SEARCH = tuple(name for name in _ESTIMATION if name not in (*_LATTICE, "corcut"))
-NOISE_OPTIONS = (*_ESTIMATION, "ab")
+NOISE_OPTIONS = ("noise", *(name for name in ESTIMATION_OPTIONS if name in OPTIONS), "ab")
+_FOR_BUCKETS = ("fout", "tout", "rout", "seout", "statmask")
 
 
-def without(options: Options, names: Collection[str], reason: str) -> Options:
-    """3dREMLfit goes on in these cases, and scripts that work there must work here."""
-    if not (given := options.given(names)):
+def _without(options: Options, names: Collection[str], reason: str) -> Options:
+    given = options.given(names)
+    if not given:
         return options
     verb = "has" if len(given) == 1 else "have"
     log.warning("%s %s no effect %s", listed([flag_of(name) for name in given]), verb, reason)
@@ -24,21 +25,45 @@ def without(options: Options, names: Collection[str], reason: str) -> Options:
     return replace(options, **defaults)
 
 
+def _for_noise_from(options: Options, source: Source, reason: str) -> Options:
+    return _without(options, options_without_effect(NOISE_OPTIONS, source), reason)
+
+
 def effective_options(options: Options) -> Options:
+    """Without those that other options leave idle."""
     if options.ols:
-        options = without(options, NOISE_OPTIONS, "on a least-squares fit")
+        options = _for_noise_from(options, "white", "on a least-squares fit")
     if options.ab:
-        idle = _SEARCH + _LATTICE * options.ab.startswith("=")
-        options = without(options, idle, f"with -ABfile {options.ab}")
+        source: Source = "values" if options.ab.startswith("=") else "map"
+        options = _for_noise_from(options, source, f"with -ABfile {options.ab}")
     if not options.dsort:
-        options = without(options, ["dsort_nods"], "without -dsort")
+        options = _without(options, ["dsort_nods"], "without -dsort")
     if not (options.dsort or options.addbase or options.slibase or options.slibase_sm):
-        options = without(options, ["nodmbase"], "without added baseline columns")
+        options = _without(options, ["nodmbase"], "without added baseline columns")
     if options.nofdr:
-        options = without(options, ["statmask"], "with -noFDR")
+        options = _without(options, ["statmask"], "with -noFDR")
     return options
 
 
+def effective_for_products(
+    options: Options, products: Collection[str], has_stimuli: bool, ols_only: bool
+) -> Options:
+    """Also without those that none of the ``products`` depends on.
+
+    The product "fit" is a saved fit or a report, which has the contrasts too.
+    """
+    if not {"bucket", "glt"} & set(products):
+        idle = _FOR_BUCKETS if "fit" in products else (*_FOR_BUCKETS, "glts")
+        options = _without(options, idle, "without -Rbuck, -Rglt, -Obuck or -Oglt")
+    if "beta" not in products:
+        options = _without(options, ["nobout"], "without -Rbeta or -Obeta")
+    elif not has_stimuli:
+        options = _without(options, ["nobout"], "on a design with no stimuli")
+    if ols_only:
+        options = _for_noise_from(options, "white", "on -O outputs")
+    return effective_options(options)
+
+
 def effective_values(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The same for options as keywords. Those at their defaults are left out."""
+    """`effective_options` for options as keywords. Those at their defaults are left out."""
     return effective_options(Options(**values)).given()

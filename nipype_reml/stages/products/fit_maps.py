@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.noise.arma.correlation import White
 from nipype_reml.engine.noise.arma.grid import Grid
-from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.noise.model import Noise, White
 from nipype_reml.engine.stats.fdr import Distribution
 from nipype_reml.io.images.attributes import Attributes
 from nipype_reml.io.images.maps import Maps
@@ -31,8 +30,9 @@ def noise_attributes(noise: Noise, grid: Grid | None, extra: dict[str, Any]) -> 
             "model": noise.model.name,
             "settings": noise.model.settings(),
             "parameters": noise.parameters.shape[1],
+            "grid": asdict(grid) if grid else None,
         }
-        attributes[NOISE_KEY] = json.dumps(described | {"grid": grid and asdict(grid)} | extra)
+        attributes[NOISE_KEY] = json.dumps(described | extra)
     return attributes
 
 
@@ -43,7 +43,8 @@ def var_maps(mapped: MappedFit) -> Maps:
         return Maps(mapped.space, mapped.voxels, 1, lambda: [fit.sigma], ["StDev"])
     volumes = fit.noise.model.maps(fit.noise.parameters)
     volumes |= {"StDev": fit.sigma, "-LogLik": fit.criterion, "LjungBox": fit.ljung_box}
-    statistics = [*[None] * (len(volumes) - 1), Distribution("Chisq", (fit.ljung_box_dof,))]
+    chi_squared = Distribution("Chisq", (fit.ljung_box_dof,))
+    statistics = [chi_squared if label == "LjungBox" else None for label in volumes]
     attributes = noise_attributes(fit.noise, mapped.grid, {})
     return Maps(
         mapped.space,
@@ -58,15 +59,14 @@ def var_maps(mapped: MappedFit) -> Maps:
 
 def beta_maps(mapped: MappedFit, stimuli_only: bool, n_voxelwise: int = 0) -> Maps:
     """Zeros make up ``n_voxelwise`` voxel-wise betas, so that _nods outputs keep AFNI's layout."""
-    fit, design = mapped.fit, mapped.fit.design
+    fit = mapped.fit
+    design = fit.design
     n_voxelwise = max(n_voxelwise, fit.n_voxelwise)
-    every = range(design.n_columns + n_voxelwise)
-    columns = np.array(stimuli_only and design.stimulus_columns or every)
+    n_betas = design.n_columns + n_voxelwise
+    columns = design.stimulus_columns if stimuli_only and design.stimuli else list(range(n_betas))
     spool = Spool(len(columns), len(fit))
     for voxels in row_blocks(len(fit), 8 * fit.n_betas):
-        betas = np.pad(
-            fit.records[voxels][:, : fit.n_betas], [(0, 0), (0, len(every) - fit.n_betas)]
-        )
+        betas = np.pad(fit.records[voxels][:, : fit.n_betas], [(0, 0), (0, n_betas - fit.n_betas)])
         spool.put(voxels, betas[:, columns].T)
     names = [*design.labels, *(f"dsort#{k + 1}" for k in range(n_voxelwise))]
     labels = [names[column] for column in columns] if design.labels else []

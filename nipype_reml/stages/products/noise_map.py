@@ -9,6 +9,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.noise.arma.correlation import MAX_PARAMETER, Arma11
 from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS, Grid
+from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
 from nipype_reml.engine.noise.model import Noise, NoiseModel
 from nipype_reml.engine.noise.registry import model_named
 from nipype_reml.errors import InputError, about
@@ -23,7 +24,6 @@ from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.grid_setup import grid_of
 from nipype_reml.stages.products.fit_maps import LIMITS_KEY, NOISE_KEY, noise_attributes
 
-SNAPPING = ("grid", "max_a", "max_b", "corcut")  # the options that apply to a given map
 _MODELLED = "modelled"
 
 
@@ -52,6 +52,7 @@ class NoiseMap:
 
 
 def _description(attributes: Attributes) -> dict[str, Any]:
+    """What `noise_attributes` wrote; empty for a plain map of (a, b)."""
     try:
         described = dict(json.loads(text_of(attributes, NOISE_KEY) or "{}"))
     except (TypeError, ValueError):
@@ -63,7 +64,8 @@ def _description(attributes: Attributes) -> dict[str, Any]:
 
 def _abfile_grid(attributes: Attributes, ab: Floats, options: Options) -> Grid:
     """3dREMLfit's rule: the widest and finest of what the file and the options call for."""
-    asked = grid_of(replace(options, negcor=False, wnplus=False), max_a=LIMITS[0], max_b=LIMITS[0])
+    narrowest: dict[str, Any] = {"max_a": LIMITS[0], "max_b": LIMITS[0]}
+    asked = grid_of(Options(**narrowest | options.given(SNAPPING_OPTIONS)))
     stated = np.nan_to_num([*numbers_of(attributes, LIMITS_KEY), 0, 0, 0][:3])
     max_a, max_b = np.clip(stated[:2], [asked.max_a, asked.max_b], LIMITS[1]).tolist()
     level = int(np.clip(stated[2], asked.level, LEVELS[1]))
@@ -80,22 +82,24 @@ def _as_stored(dataset: Dataset, count: int, voxels: Ints) -> Floats:
 
 
 def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, Grid | None]:
+    """Our own maps describe their model, and are used as they are. Others snap to a grid."""
     described = _description(dataset.attributes)
     model: NoiseModel = Arma11()
     if described:
         model = model_named(described["model"], described["settings"])
     values = _as_stored(dataset, described.get("parameters", 2), voxels)
     model.check(values)
-    own = described.get("grid") and Grid(**described["grid"])
-    if described and not options.given(SNAPPING):
-        if not own:
+    own_grid = Grid(**described["grid"]) if described.get("grid") else None
+    if described and not options.given(SNAPPING_OPTIONS):
+        if own_grid is None:
             return Noise(model, values.astype(np.float64)), None
-        if np.abs(own.snap(values) - values).max() < 1e-6:
-            return Noise(model, own.snap(values)), own
+        snapped = own_grid.snap(values)
+        if np.abs(snapped - values).max() < 1e-6:
+            return Noise(model, snapped), own_grid
     if type(model) is not Arma11:
         raise InputError(f"it holds {model.name} noise, to which the grid's options do not apply")
-    if own and options.corcut is None:
-        options = replace(options, corcut=own.corcut)
+    if own_grid and options.corcut is None:
+        options = replace(options, corcut=own_grid.corcut)
     # The grid covers the whole map, so that it does not depend on the mask.
     whole = np.column_stack([dataset.volume(index) for index in range(2)]).astype(np.float32)
     grid = _abfile_grid(dataset.attributes, whole[np.isfinite(whole).all(axis=1)], options)

@@ -1,7 +1,11 @@
-"""The ARMA(1,1) noise model, truncated as 3dREMLfit truncates it, and white noise."""
+"""The ARMA(1,1) noise model, truncated as 3dREMLfit truncates it.
+
+The noise follows η(t) = a·η(t − 1) + u(t) + b·u(t − 1), with white u. Its correlation at lag k ≥ 1
+is λ·a^(k − 1), where λ = (a + b)(1 + ab) / (1 + 2ab + b²).
+"""
 
 import math
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +16,9 @@ from nipype_reml.engine.memo import Memo
 from nipype_reml.engine.noise.model import NoiseModel
 from nipype_reml.engine.noise.whitening import SharedSolver, Whitener, band_factor
 from nipype_reml.errors import InputError
+
+if TYPE_CHECKING:
+    from nipype_reml.engine.noise.arma.grid import Grid
 
 CORCUT = 1e-4
 MAX_PARAMETER = 0.9
@@ -37,70 +44,80 @@ def correlations(a: float, b: float, corcut: float = CORCUT) -> Floats:
     lam = lag_one(a, b)
     if abs(lam) < corcut:
         return np.ones(1)
-    reach = 1 + math.ceil(math.log(corcut / abs(lam)) / math.log(abs(a))) if a else 1
-    return np.concatenate([[1.0], lam * a ** np.arange(reach)])
+    last_lag = 1 + math.ceil(math.log(corcut / abs(lam)) / math.log(abs(a))) if a else 1
+    return np.concatenate([[1.0], lam * a ** np.arange(last_lag)])
 
 
-class Arma11(NoiseModel):
-    """Parameters: a, b."""
+def _size(whitener: Whitener | None) -> int:
+    """Bytes, with its copy in single precision."""
+    return 3 * whitener.operator.nbytes // 2 if whitener else 0
 
-    name = "arma11"
 
-    def __init__(
-        self, corcut: float = CORCUT, restricted: bool = True, cache_bytes: int = 16 << 20
-    ) -> None:
-        self.corcut, self.restricted = corcut, restricted
-        self._whiteners: Memo[Whitener | None] = Memo(
-            lambda whitener: 3 * whitener.operator.nbytes // 2 if whitener else 0, cache_bytes
-        )
+class ArmaModel(NoiseModel):
+    """What the truncated and the exact model have in common. Parameters: a, b."""
 
-    def settings(self) -> dict[str, Any]:
-        return {"corcut": self.corcut, "restricted": self.restricted}
+    is_short = True
 
     def maps(self, parameters: Floats) -> dict[str, Floats]:
         a, b = parameters.T
         return {"a": a, "b": b, "lam": lag_one(a, b)}
 
     def check(self, parameters: Floats) -> None:
-        if not (largest := np.abs(parameters).max()) <= MAX_PARAMETER + 1e-6:
+        largest = np.abs(parameters).max()
+        if not largest <= MAX_PARAMETER + 1e-6:
             raise InputError(
                 f"a and b must lie between -{MAX_PARAMETER} and {MAX_PARAMETER}, "
                 f"but reach {largest:g} in size"
             )
 
+    def describe(self, parameters: Floats, grid: "Grid | None") -> str:
+        criterion = "restricted maximum likelihood" if self.restricted else "maximum likelihood"
+        if grid is None:
+            return f"ARMA(1,1) in each voxel, estimated by {criterion}"
+        family = {"ar1": "AR(1)", "ma1": "MA(1)"}.get(grid.family, "ARMA(1,1)")
+        limits = f"|a| ≤ {grid.max_a:.2g} and |b| ≤ {grid.max_b:.2g}"
+        return f"{family} in each voxel, estimated by {criterion} on a grid with {limits}"
+
+
+class Arma11(ArmaModel):
+    """Correlations below ``corcut`` are zero. Recent whiteners are kept, up to ``cache_bytes``."""
+
+    name = "arma11"
+
+    def __init__(
+        self, corcut: float = CORCUT, restricted: bool = True, cache_bytes: int = 16 << 20
+    ) -> None:
+        self.corcut = corcut
+        self.restricted = restricted
+        self._whiteners: Memo[Whitener | None] = Memo(_size, cache_bytes)
+
+    def settings(self) -> dict[str, Any]:
+        return {"corcut": self.corcut, "restricted": self.restricted}
+
+    def describe(self, parameters: Floats, grid: "Grid | None") -> str:
+        if grid is None:
+            return "ARMA(1,1) with a = {:g} and b = {:g} everywhere".format(*parameters[0])
+        return super().describe(parameters, grid)
+
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
         a, b = parameters[0].tolist()
+        whitener = self.whitener(a, b, timeline)
         # A coarse cut can leave R indefinite at an imposed (a, b); the whole model never is.
-        whitener, cut = self.whitener(a, b, timeline), self.corcut
+        corcut = self.corcut
         while whitener is None:
-            whitener = Arma11(cut := cut / 10).whitener(a, b, timeline)
+            corcut /= 10
+            whitener = Arma11(corcut).whitener(a, b, timeline)
         return SharedSolver(whitener, basis)
 
     def whitener(
         self, a: float, b: float, timeline: Timeline, band: Floats | None = None
     ) -> Whitener | None:
-        """None where truncation leaves R indefinite. ``band`` is its factor, if that is known."""
+        """None where truncation leaves R indefinite. ``band`` is its Cholesky factor, if known."""
 
         def build() -> Whitener | None:
-            known = band_factor(correlations(a, b, self.corcut), timeline) if band is None else band
-            return None if known is None else Whitener.of(known)
+            factor = (
+                band_factor(correlations(a, b, self.corcut), timeline) if band is None else band
+            )
+            return None if factor is None else Whitener.of(factor)
 
         return self._whiteners.get((a, b, timeline), build)
-
-
-class White(NoiseModel):
-    """No serial correlation, and no parameters."""
-
-    name = "white"
-
-    def settings(self) -> dict[str, Any]:
-        return {}
-
-    def maps(self, parameters: Floats) -> dict[str, Floats]:
-        return {}
-
-    def check(self, parameters: Floats) -> None:
-        """There are none."""
-
-    def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
-        return SharedSolver(Whitener.identity(timeline.n_rows), basis)

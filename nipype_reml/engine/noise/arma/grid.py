@@ -16,7 +16,7 @@ MAX_CORCUT = 0.01
 
 @dataclass(frozen=True)
 class Grid:
-    """Points are numbered along a first, then b.
+    """Points are numbered along a first, then b. The fields are the options of the search.
 
     >>> int(Grid().valid.sum())
     109
@@ -49,7 +49,8 @@ class Grid:
     @property
     def steps(self) -> Ints:
         """The number of steps along a and along b."""
-        return np.array([2 ** (self.level + self.negcor), 2 ** (self.level + 1)])
+        along_b = 2 ** (self.level + 1)
+        return np.array([along_b if self.negcor else along_b // 2, along_b])
 
     @property
     def start(self) -> Floats:
@@ -77,6 +78,7 @@ class Grid:
 
     @cached_property
     def valid(self) -> Bools:
+        """The points that the search may choose: white noise, and those whose λ is allowed."""
         a, b = self.points.T
         lam = lag_one(a, b)
         valid = (np.abs(lam) if self.negcor else lam) >= self.corcut
@@ -90,19 +92,20 @@ class Grid:
     @property
     def strides(self) -> list[int]:
         """Of the search's levels: a quarter of the a axis, halved down to 1."""
-        return [1 << power for power in range(self.level + self.negcor - 2, -1, -1)]
+        first = int(self.steps[0]) // 4
+        return [first >> halvings for halvings in range(first.bit_length())]
 
     def on_stride(self, stride: int) -> Bools:
+        """The valid points whose steps along both axes are multiples of ``stride``."""
         return self.valid & (self.lattice % stride == 0).all(axis=1)
 
     def around(self, point: int, stride: int) -> Ints:
         """Valid points at ``stride``, up to two strides from ``point``, that the first level
         has not tried."""
-        reach = np.arange(-2, 3) * stride
-        along_a, along_b = (
-            line[(line >= 0) & (line <= last)]
-            for line, last in zip(self.lattice[point][:, None] + reach, self.steps, strict=True)
-        )
+        offsets = np.arange(-2, 3) * stride
+        along_a, along_b = self.lattice[point][:, None] + offsets
+        along_a = along_a[(along_a >= 0) & (along_a <= self.steps[0])]
+        along_b = along_b[(along_b >= 0) & (along_b <= self.steps[1])]
         near = (along_b[:, None] * (self.steps[0] + 1) + along_a).ravel()
         untried = (self.lattice[near] % self.strides[0]).any(axis=1) & (near != point)
         return near[untried & self.valid[near]]

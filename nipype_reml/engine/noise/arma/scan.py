@@ -29,6 +29,9 @@ from nipype_reml.engine.memo import Memo
 from nipype_reml.engine.native.operators import Chains, Operator, multiplier
 from nipype_reml.engine.noise.arma.correlation import Arma11, correlations
 from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.estimation import Method
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.noise.whitening import SharedSolver, band_factor
 from nipype_reml.engine.threads import Workers
 
@@ -84,7 +87,7 @@ class Scanner:
         self.model = Arma11(grid.corcut, restricted, cache_bytes // 3)
         # With slice-wise columns, a slice's candidates are not needed again once it is done.
         self._candidates: Memo[_Candidate | None] = Memo(
-            lambda found: sum(link.nbytes for link in found.chain) if found else 0,
+            lambda candidate: sum(link.nbytes for link in candidate.chain) if candidate else 0,
             cache_bytes // 6 if design.n_slices > 1 else 2 * cache_bytes // 3,
         )
         typical_bytes = 4 * design.timeline.n_rows * (50 + min(design.n_columns, 100))
@@ -100,7 +103,9 @@ class Scanner:
             transposed = multiplier(basis.aligned(solver.whitened_basis.T), np.float32)
             triangle = multiplier(basis.aligned(solver.root).T, np.float32)
             count, penalty = self.model.criterion_terms(solver, basis)
-            weight = math.exp((penalty - basis.log_scale * self.model.restricted) / count)
+            if self.model.restricted:
+                penalty -= basis.log_scale  # the same at every point, and it could overflow
+            weight = math.exp(penalty / count)
             return _Candidate(point, (whitener.single, transposed, triangle), weight)
 
         return self._candidates.get((basis, point), build)
@@ -109,7 +114,8 @@ class Scanner:
         task_size = _TILES_PER_TASK * tile_width(self.design.timeline.n_rows)
         for some_points in chunks(points, self._points_at_once):
             built = (self._candidate(basis, point) for point in some_points.tolist())
-            if not (candidates := [candidate for candidate in built if candidate]):
+            candidates = [candidate for candidate in built if candidate]
+            if not candidates:
                 continue
             usable = np.array([candidate.point for candidate in candidates])
             chains = Chains([candidate.chain for candidate in candidates])
@@ -119,7 +125,8 @@ class Scanner:
 
     def _best_of(self, series: Series, check: bool, trial: _Trial) -> tuple[Ints, Ints, Floats]:
         """The trial's voxels, with the first of the best points in each, and its score."""
-        kept, basis = self.design.timeline.kept, trial.basis
+        kept = self.design.timeline.kept
+        basis = trial.basis
         criteria = []
         for voxels in chunks(trial.voxels, tile_width(len(kept))):
             residuals = Residuals(series, voxels, kept, basis, basis.analysis.__matmul__)
@@ -140,15 +147,16 @@ class Scanner:
         ``slices`` says which of the design's matrices each series takes.
         """
         grid = self.grid
-        best, score = np.full(len(series), grid.origin), np.full(len(series), np.inf)
+        best = np.full(len(series), grid.origin)
+        score = np.full(len(series), np.inf)
         others = np.flatnonzero(grid.on_stride(self._strides[0]))
         first_level = np.concatenate([[grid.origin], others[others != grid.origin]])
 
         def trials(level: int, members: Ints) -> Iterator[_Trial]:
             for group in groups(slices[members], best[members]):
-                one, stride = members[group[0]], self._strides[level]
-                points = grid.around(best[one], stride) if level else first_level
-                basis = self.design.bases[slices[one]]
+                voxel = members[group[0]]
+                points = grid.around(best[voxel], self._strides[level]) if level else first_level
+                basis = self.design.bases[slices[voxel]]
                 yield from self._trials(basis, members[group], points)
 
         for level in range(len(self._strides)):
@@ -157,6 +165,31 @@ class Scanner:
             work = partial(self._best_of, series, level == 0)
             for tried, points, criteria in workers.map(work, trials(level, members)):
                 better = criteria < score[tried]
-                best[tried[better]], score[tried[better]] = points[better], criteria[better]
+                best[tried[better]] = points[better]
+                score[tried[better]] = criteria[better]
                 workers.progress("scan", len(tried) / (len(members) * len(self._strides) * rounds))
         return grid.points[best], np.isfinite(score)
+
+
+def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
+    scanner = Scanner(
+        sample.design,
+        method.grid,
+        exhaustive=method.exhaustive,
+        restricted=method.restricted,
+        factors=method.factors,
+        cache_bytes=sample.cache_bytes,
+    )
+    ab = np.zeros((len(sample), 2))
+    has_noise = np.zeros(len(sample), bool)
+    for span in sample.spans:
+        voxels = np.flatnonzero(sample.usable[span])
+        workers = sample.workers.part((span.stop - span.start) / len(sample))
+        ab[span], has_noise[span] = scanner.scan(
+            sample.load(span), voxels, sample.slices[span], workers
+        )
+    if not method.refine:
+        return Noise(scanner.model, ab), has_noise
+    from nipype_reml.engine.noise.arma.refine import refine
+
+    return refine(sample, ab, has_noise, method.grid, method.restricted), has_noise

@@ -1,4 +1,9 @@
-"""Autoregressive noise, held as partial autocorrelations: any values inside ±1 are stationary."""
+"""Autoregressive noise, held as partial autocorrelations: any values inside ±1 are stationary.
+
+The Levinson-Durbin recursion links them to the coefficients φ. With κ the partial autocorrelation
+at lag p, the order-p coefficients are φ − κ·reversed(φ) followed by κ, and the variance of the
+prediction error falls by the factor 1 − κ².
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,23 +13,30 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints, column_dots
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import NoiseModel
 from nipype_reml.engine.noise.statespace import VoxelSolver, voxel_batches
 from nipype_reml.errors import InputError
 
 MAX_PARTIAL = 0.995
-_NUDGE = 1e-3
-# Doubt of variance s² in the log variance stretches a normal quantile z by s²(z² − 1)/8, and
-# Student's t stretches it by (z² + 1)/4ν. This makes the two agree at z = 2.33, p = 0.02.
-_MATCHED = (2.33**2 - 1) / (2.33**2 + 1)
+_STEP = 1e-3  # for derivatives, by forward differences
+# An error of variance s² in the log variance stretches a normal quantile z by s²(z² − 1)/8, and
+# Student's t stretches it by (z² + 1)/4ν. This factor makes the two agree at z = 2.33, p = 0.02.
+_QUANTILE_MATCH = (2.33**2 - 1) / (2.33**2 + 1)
+
+
+def _next_order(phi: Floats, partial: Floats) -> Floats:
+    return np.vstack([phi - partial * phi[::-1], partial])
 
 
 def predictors(partials: Floats) -> Iterator[tuple[Floats, Floats]]:
     """For orders 0 to p: the coefficients (order × voxels), and the share of variance left."""
-    phi, variance = partials[:0], np.ones(partials.shape[1])
+    phi = partials[:0]
+    variance = np.ones(partials.shape[1])
     yield phi, variance
     for partial in partials:
-        phi, variance = np.vstack([phi - partial * phi[::-1], partial]), variance * (1 - partial**2)
+        phi = _next_order(phi, partial)
+        variance = variance * (1 - partial**2)
         yield phi, variance
 
 
@@ -36,22 +48,27 @@ def levinson(correlations: Floats) -> Floats:
     >>> levinson(np.array([[0.5], [0.25]])).ravel().tolist()
     [0.5, 0.0]
     """
-    partials, phi = np.zeros(correlations.shape), correlations[:0]
-    variance, sound = np.ones(correlations.shape[1]), np.ones(correlations.shape[1], bool)
+    partials = np.zeros(correlations.shape)
+    phi = correlations[:0]
+    variance = np.ones(correlations.shape[1])
+    is_stationary = np.ones(correlations.shape[1], bool)
     for lag, correlation in enumerate(correlations):
-        partial = (correlation - (phi * correlations[:lag][::-1]).sum(axis=0)) / variance
-        within = np.abs(partial) <= MAX_PARTIAL
-        partial = np.where(
-            sound & (within | (lag == 0)), partial.clip(-MAX_PARTIAL, MAX_PARTIAL), 0
+        predicted = (phi * correlations[:lag][::-1]).sum(axis=0)
+        partial = (correlation - predicted) / variance
+        is_stationary &= np.abs(partial) <= MAX_PARTIAL
+        # The first lag is clipped and kept, so that very slow noise is not taken for white.
+        partials[lag] = np.where(
+            is_stationary | (lag == 0), partial.clip(-MAX_PARTIAL, MAX_PARTIAL), 0
         )
-        partials[lag], sound = partial, sound & within
-        phi, variance = np.vstack([phi - partial * phi[::-1], partial]), variance * (1 - partial**2)
+        phi = _next_order(phi, partials[lag])
+        variance = variance * (1 - partials[lag] ** 2)
     return partials
 
 
-def _process(partials: Floats) -> tuple[Floats, Floats]:
-    """The coefficients, and the covariances at lags 0 to p if innovations have variance 1."""
-    phi, correlations = partials.copy(), np.ones((len(partials) + 1, partials.shape[1]))
+def _coefficients_and_covariances(partials: Floats) -> tuple[Floats, Floats]:
+    """φ, and the covariances at lags 0 to p if innovations have variance 1."""
+    phi = partials.copy()
+    correlations = np.ones((len(partials) + 1, partials.shape[1]))
     for order, partial in enumerate(partials):
         phi[:order] -= partial * phi[:order][::-1]
         correlations[order + 1] = column_dots(phi[: order + 1], correlations[order::-1])
@@ -62,7 +79,7 @@ class Autoregression(NoiseModel):
     """Parameters: the partial autocorrelations. R is scaled so that innovations have variance 1.
 
     If they were shrunk, ``centre`` is the mean of their arctanh over voxels, and ``uncertainty``
-    the covariance of its error in one voxel.
+    the posterior covariance of that in one voxel.
     """
 
     name = "ar"
@@ -71,7 +88,8 @@ class Autoregression(NoiseModel):
     def __init__(
         self, centre: list[float] | None = None, uncertainty: list[list[float]] | None = None
     ) -> None:
-        self._centre, self._uncertainty = centre, uncertainty
+        self._centre = centre
+        self._uncertainty = uncertainty
 
     def settings(self) -> dict[str, Any]:
         return {"centre": self._centre, "uncertainty": self._uncertainty}
@@ -83,32 +101,53 @@ class Autoregression(NoiseModel):
         if not np.abs(parameters).max() <= MAX_PARTIAL + 1e-6:
             raise InputError(f"partial autocorrelations must lie within ±{MAX_PARTIAL}")
 
+    def describe(self, parameters: Floats, grid: Grid | None) -> str:
+        text = (
+            f"autoregressive of order up to {parameters.shape[1]}, from bias-corrected "
+            "Yule-Walker estimates"
+        )
+        if self._centre is None:
+            return text
+        return (
+            f"{text}, shrunk toward the mean over voxels by empirical Bayes, with each test's "
+            "degrees of freedom reduced for the uncertainty that remained"
+        )
+
     def batches(self, parameters: Floats, timeline: Timeline) -> list[Ints]:
         return voxel_batches(len(parameters))
 
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> VoxelSolver:
-        phi, covariances = _process(np.ascontiguousarray(parameters.T))
-        order, loading = len(phi), np.zeros_like(phi)
+        phi, covariances = _coefficients_and_covariances(np.ascontiguousarray(parameters.T))
+        order = len(phi)
+        loading = np.zeros_like(phi)
         loading[0] = 1
-        later = (column_dots(phi[j:], covariances[1 : order - j + 1]) for j in range(1, order))
-        return VoxelSolver(phi, loading, np.array([covariances[0], *later]), basis, timeline, order)
+        # State j holds what the past contributes to the volume j steps ahead.
+        state_covariances = [covariances[0]]
+        for j in range(1, order):
+            state_covariances.append(column_dots(phi[j:], covariances[1 : order - j + 1]))
+        return VoxelSolver(phi, loading, np.array(state_covariances), basis, timeline, order)
 
     def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:
-        """As Satterthwaite's: 2/ν follows the variance of the log of a test's own variance."""
+        """As Satterthwaite's: 2/ν follows the variance of the log of a test's own variance.
+
+        That variance is g′Σg, with Σ the posterior covariance and g the gradient at the centre.
+        """
         if self._centre is None:
             return super().dof_rule(basis, timeline, dof)
-        centre, covariance = np.array(self._centre), np.array(self._uncertainty)
-        nudged = centre + _NUDGE * np.vstack([np.zeros(len(centre)), np.eye(len(centre))])
+        centre = np.array(self._centre)
+        posterior = np.array(self._uncertainty)
+        shifted = centre + _STEP * np.vstack([np.zeros(len(centre)), np.eye(len(centre))])
         solvers = [
-            self.solver(np.tanh(nudged[k]), basis, timeline) for k in voxel_batches(len(nudged))
+            self.solver(np.tanh(shifted[batch]), basis, timeline)
+            for batch in voxel_batches(len(shifted))
         ]
 
         def rule(rows: Floats) -> float:
             roots = np.concatenate([solver.times_root(rows @ basis.to_beta) for solver in solvers])
             # Combine the rows so that their estimates are independent, with variance 1.
-            unit = np.linalg.inv(np.linalg.qr(roots[0].T, mode="r")).T
-            slopes = np.log(((unit @ roots[1:]) ** 2).sum(axis=2)) / _NUDGE
-            doubt = float((slopes * (covariance @ slopes)).sum(axis=0).mean())
-            return max(round(2 / (2 / dof + _MATCHED * doubt), 1), 1.0)
+            standardising = np.linalg.inv(np.linalg.qr(roots[0].T, mode="r")).T
+            gradients = np.log(((standardising @ roots[1:]) ** 2).sum(axis=2)) / _STEP
+            variance_of_log = float((gradients * (posterior @ gradients)).sum(axis=0).mean())
+            return max(round(2 / (2 / dof + _QUANTILE_MATCH * variance_of_log), 1), 1.0)
 
         return rule

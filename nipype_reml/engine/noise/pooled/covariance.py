@@ -10,6 +10,8 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints, groups, tile_width
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.native.operators import multiplier
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.estimation import Method
 from nipype_reml.engine.noise.model import Noise, NoiseModel
 from nipype_reml.engine.noise.pooled.components import (
     Component,
@@ -19,7 +21,7 @@ from nipype_reml.engine.noise.pooled.components import (
 )
 from nipype_reml.engine.noise.sample import Batch, Sample
 from nipype_reml.engine.noise.whitening import SharedSolver, Whitener
-from nipype_reml.errors import InputError
+from nipype_reml.errors import InputError, counted
 
 _SPM_DECAY = 0.2
 _TIME_CONSTANTS = 2.0 ** np.arange(-1, 6)  # of the exponentials, in volumes
@@ -54,6 +56,7 @@ class Pooled(NoiseModel):
     """
 
     name = "pooled"
+    is_continuous = False
 
     def __init__(
         self,
@@ -61,7 +64,9 @@ class Pooled(NoiseModel):
         weights: list[list[float]],
         components: Sequence[Component] | None = None,
     ) -> None:
-        self._dictionary, self.weights, self._components = dictionary, weights, components
+        self._dictionary = dictionary
+        self.weights = weights
+        self._components = components
 
     def settings(self) -> dict[str, Any]:
         return {"dictionary": self._dictionary, "weights": self.weights}
@@ -77,6 +82,10 @@ class Pooled(NoiseModel):
         if not np.isin(parameters, np.arange(len(self.weights) + 1)).all():
             raise InputError(f"its first volume must number the pools, 0 to {len(self.weights)}")
 
+    def describe(self, parameters: Floats, grid: Grid | None) -> str:
+        pools = counted(int(parameters.max()), "pool")
+        return f"a sum of variance components, fitted by ReML in {pools} of voxels"
+
     def covariance(self, pool: int, timeline: Timeline) -> Floats:
         """Scaled to a mean variance of 1."""
         weights = np.array(self.weights[pool - 1])
@@ -91,7 +100,8 @@ class Pooled(NoiseModel):
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> SharedSolver:
         from scipy.linalg import solve_triangular
 
-        if not (pool := int(parameters[0, 0])):
+        pool = int(parameters[0, 0])
+        if not pool:
             return SharedSolver(Whitener.identity(timeline.n_rows), basis)
         try:
             lower = np.linalg.cholesky(self.covariance(pool, timeline))
@@ -104,44 +114,57 @@ class Pooled(NoiseModel):
 
 
 def _unit_residuals(batch: Batch) -> tuple[Floats, Bools]:
-    """Scaled alike, so that no noisy voxel outweighs the others."""
-    residuals, count = batch.residuals(), len(batch.voxels)
-    noisy = ~residuals.noiseless()[:count]
-    scale = np.sqrt(len(residuals.tile) / residuals.energy[:count][noisy])
-    return residuals.tile[:, :count][:, noisy] * scale, noisy
+    """Those of the voxels that have noise, scaled alike so that none outweighs the others."""
+    residuals = batch.residuals()
+    count = len(batch.voxels)
+    has_noise = ~residuals.noiseless()[:count]
+    scale = np.sqrt(len(residuals.tile) / residuals.energy[:count][has_noise])
+    return residuals.tile[:, :count][:, has_noise] * scale, has_noise
 
 
-def _second_moment(sample: Sample, members: Ints, modelled: Bools) -> Floats:
-    """Marks the members that have noise. The sums run in blocks that no memory cap changes."""
-    n_rows, where = sample.design.timeline.n_rows, np.zeros(len(sample), bool)
-    where[members] = True
-    moment, pending = np.zeros((n_rows, n_rows)), np.zeros((n_rows, 0))
-    for voxels, (columns, noisy) in sample.map(_unit_residuals, where, tile_width(n_rows)):
-        modelled[voxels], pending = noisy, np.hstack([pending, columns])
+def _second_moment(sample: Sample, members: Ints) -> tuple[Floats, Ints]:
+    """The mean of rr′ over the members that have noise, and those members.
+
+    The sums run in blocks that no memory cap changes.
+    """
+    n_rows = sample.design.timeline.n_rows
+    is_member = np.zeros(len(sample), bool)
+    is_member[members] = True
+    total = np.zeros((n_rows, n_rows))
+    pending = np.zeros((n_rows, 0))
+    noisy = []
+    for voxels, (residuals, has_noise) in sample.map(
+        _unit_residuals, is_member, tile_width(n_rows)
+    ):
+        noisy.append(voxels[has_noise])
+        pending = np.hstack([pending, residuals])
         while pending.shape[1] >= _VOXELS_AT_ONCE:
-            block, pending = pending[:, :_VOXELS_AT_ONCE].copy(), pending[:, _VOXELS_AT_ONCE:]
-            moment += block @ block.T
+            block = pending[:, :_VOXELS_AT_ONCE].copy()
+            pending = pending[:, _VOXELS_AT_ONCE:]
+            total += block @ block.T
     pending = pending.copy()
-    return (moment + pending @ pending.T) / max(int(modelled[members].sum()), 1)
+    with_noise = np.concatenate(noisy)
+    return (total + pending @ pending.T) / max(len(with_noise), 1), with_noise
 
 
-def pooled_noise(
-    sample: Sample, dictionary: str, parcels: Ints | None, given: Sequence[Component] | None
-) -> tuple[Noise, Bools]:
+def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
     """A pool is a parcel, and with slice-wise columns a parcel's part of one slice."""
-    components = given or dictionary_components(dictionary, sample.design.timeline)
-    positive = given is not None or dictionary != "spm"  # SPM's pair must be free to extrapolate
+    dictionary = method.choice.variant[0] if method.choice.variant else "spm"
+    components = method.components or dictionary_components(dictionary, sample.design.timeline)
+    # SPM's pair must be free to extrapolate.
+    positive = method.components is not None or dictionary != "spm"
     usable = np.flatnonzero(sample.usable)
-    labels = np.zeros(len(sample), int) if parcels is None else parcels
+    labels = np.zeros(len(sample), int) if method.parcels is None else method.parcels
     pools = [usable[group] for group in groups(labels[usable], sample.slices[usable])]
     limits.require_within(len(pools), limits.POOLS, "pools")
-    parameters, modelled, weights = np.zeros((len(sample), 1)), np.zeros(len(sample), bool), []
+    pool_numbers = np.zeros((len(sample), 1))
+    weights = []
     for members in pools:
-        moment = _second_moment(sample, members, modelled)
-        if modelled[members].any():
-            columns = sample.design.bases[sample.slices[members[0]]].columns
-            weights.append(
-                fit_components(Likelihood(moment, columns, components, positive)).tolist()
-            )
-            parameters[members[modelled[members]]] = len(weights)
-    return Noise(Pooled(dictionary, weights, given), parameters), modelled
+        moment, with_noise = _second_moment(sample, members)
+        if len(with_noise):
+            design = sample.design.bases[sample.slices[members[0]]].columns
+            likelihood = Likelihood(moment, design, components, positive)
+            weights.append(fit_components(likelihood).tolist())
+            pool_numbers[with_noise] = len(weights)
+    model = Pooled(dictionary, weights, method.components)
+    return Noise(model, pool_numbers), pool_numbers[:, 0] > 0

@@ -1,0 +1,163 @@
+"""What `nipype_reml.fit` returns."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.glm.contrasts import Glt, Statistics, prepare
+from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.glm.gls import Fitter
+from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.noise.model import White
+from nipype_reml.engine.noise.pooled.covariance import Pooled
+from nipype_reml.engine.threads import Workers, serial_blas
+from nipype_reml.errors import InputError
+
+
+class Result:
+    """A fitted model. `fit` makes it.
+
+    Arrays have voxels on their last axis, and zeros where none was fitted.
+
+    Attributes
+    ----------
+    beta : ndarray of shape (columns, voxels)
+        The coefficients.
+    sigma : ndarray of shape (voxels,)
+        The standard deviation of the whitened residuals.
+    dof : int
+        The kept volumes less the rank of the design.
+    criterion : ndarray of shape (voxels,)
+        The REML criterion, which is ``-LogLik`` in 3dREMLfit's output.
+    ljung_box : ndarray of shape (voxels,)
+        A χ² statistic for the correlation that whitening left.
+    ljung_box_dof : int
+        Its degrees of freedom.
+    noise_maps : dict of ndarray
+        The noise parameters, by label.
+    component_weights : ndarray of shape (pools, components), or None
+        For pooled noise, the weight of each variance component.
+    valid : ndarray of bool
+        False where a voxel is all zero or not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nipype_reml import fit
+    >>> from nipype_reml.simulate import arma_noise
+    >>> noise = arma_noise(400, np.full(100, 0.6), 0.0, np.random.default_rng(0))
+    >>> result = fit(100 + noise, np.ones(400))
+    >>> result.beta.shape, round(float(result.lam.mean()), 1)
+    ((1, 100), 0.6)
+    >>> bool(np.allclose(result.fitted + result.residuals, 100 + noise))
+    True
+    """
+
+    def __init__(self, fit: Fit, series: Series, voxels: Ints, workers: Workers) -> None:
+        self._fit = fit
+        self._series = series
+        self._voxels = voxels
+        self._workers = workers
+        self.beta = fit.records[np.arange(len(fit))].T
+        self.sigma = fit.sigma
+        self.dof = fit.dof
+        self.criterion = fit.criterion
+        self.ljung_box = fit.ljung_box
+        self.ljung_box_dof = fit.ljung_box_dof
+        self.valid = np.isin(np.arange(len(fit)), voxels)
+        model = fit.noise.model
+        self.component_weights = np.array(model.weights) if isinstance(model, Pooled) else None
+        maps = model.maps(fit.noise.parameters)
+        self.noise_maps = {label: np.where(self.valid, values, 0) for label, values in maps.items()}
+
+    def _arma_map(self, label: str) -> Floats:
+        if isinstance(self._fit.noise.model, White):
+            return np.zeros(len(self._fit))
+        if label not in self.noise_maps:
+            raise AttributeError(f"this noise model has {', '.join(self.noise_maps)}, not {label}")
+        return self.noise_maps[label]
+
+    @property
+    def a(self) -> Floats:
+        """The autoregressive parameter of ARMA(1,1) noise, in each voxel."""
+        return self._arma_map("a")
+
+    @property
+    def b(self) -> Floats:
+        """The moving-average parameter of ARMA(1,1) noise, in each voxel."""
+        return self._arma_map("b")
+
+    @property
+    def lam(self) -> Floats:
+        """λ, the correlation of neighbouring volumes, in each voxel."""
+        return self._arma_map("lam")
+
+    def _series_of_kind(self, kind: str) -> Floats:
+        fit = self._fit
+        fitter = Fitter(fit.design, [kind])
+        values = np.zeros(self._series.values.shape[::-1])
+        with serial_blas():
+            for estimates in fitter.fit(
+                self._series, self._voxels, fit.slices, fit.noise, self._workers
+            ):
+                values[:, estimates.voxels] = estimates.series[kind]
+        return values
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """Xβ, volumes × voxels, computed on first use. A censored volume keeps its own value."""
+        return self._series_of_kind("fitts")
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The data less `fitted`."""
+        return self._series_of_kind("errts")
+
+    @cached_property
+    def whitened_residuals(self) -> Floats:
+        """The residuals, whitened by each voxel's noise model."""
+        return self._series_of_kind("wherr")
+
+    def test(self, glt: ArrayLike) -> Statistics:
+        """Test the hypothesis Cβ = 0 in each voxel.
+
+        Parameters
+        ----------
+        glt : array-like of shape (columns,) or (rows, columns)
+            C: one row of weights, or several to be tested together.
+
+        Returns
+        -------
+        Statistics
+            ``effect``, ``se`` and ``t`` are rows × voxels. ``f`` and ``r2`` are of all the rows
+            together, and ``dof`` holds the two degrees of freedom of ``f``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from nipype_reml import fit
+        >>> design = np.column_stack([np.ones(120), np.arange(120) % 12 < 6])
+        >>> data = design @ [[100], [3]] + np.random.default_rng(0).normal(size=(120, 40))
+        >>> statistics = fit(data, design).test([0, 1])
+        >>> round(float(statistics.effect.mean())), statistics.t.shape, statistics.dof
+        (3, (1, 40), (1, 118))
+        """
+        weights = np.atleast_2d(np.asarray(glt, float))
+        design = self._fit.design
+        if weights.ndim != 2 or weights.shape[1] != design.n_columns or not len(weights):
+            raise InputError(
+                f"the GLT has shape {weights.shape}, but the design has {design.n_columns} columns"
+            )
+        with serial_blas():
+            contrast = prepare(Glt("glt", weights), design)
+            effect, se, t = np.zeros((3, len(contrast.rows), len(self._fit)))
+            f, r2 = np.zeros((2, len(self._fit)))
+            for voxels, (statistics,) in self._fit.test([contrast], self._workers):
+                effect[:, voxels] = statistics.effect
+                se[:, voxels] = statistics.se
+                t[:, voxels] = statistics.t
+                f[voxels] = statistics.f
+                r2[voxels] = statistics.r2
+        return Statistics(effect, se, t, f, r2, statistics.dof)
