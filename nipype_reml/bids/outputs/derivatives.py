@@ -15,7 +15,7 @@ from nipype_reml.bids.outputs.estimates import Estimate, Tested
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.stats.fdr import Distribution
-from nipype_reml.engine.stats.p_values import p_and_z
+from nipype_reml.engine.stats.tails import p_and_z
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.images.dataset import Dataset

@@ -1,98 +1,133 @@
-"""False discovery rate curves, z(q) against threshold, as AFNI's viewer and fdrval read them."""
+"""False discovery rates, and the curves of them that AFNI's viewer and fdrval read.
 
-from typing import NamedTuple
+With m p-values in rising order, the q-value of the i-th is the least of m·pⱼ/j over j ≥ i
+(Benjamini and Hochberg 1995, Controlling the false discovery rate). A curve holds z(q), the normal
+deviate whose two-sided tail is q, at evenly spaced thresholds of the statistic.
+"""
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.stats.tails import f_tail
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.stats.tie_order import top_ties
 
-_POINTS = 101
-_VISIBLE = 0.02  # in z(q)
-_P_RANGE = (1e-15, 0.9999)  # smaller p-values are raised to the first; larger ones are left out
-
-
-class Distribution(NamedTuple):
-    """A statistic's null distribution: Ttest(dof), Ftest(r, dof), Beta(r/2, dof/2), Chisq(dof)."""
-
-    name: str
-    parameters: tuple[float, ...]
-
-    def tail(self, values: Floats) -> Floats:
-        """The p-value of each magnitude; two-sided for t."""
-        values = values.astype(np.float64)
-        if self.name == "Ttest":
-            return f_tail(values**2, 1, *self.parameters)
-        if self.name == "Chisq":
-            return f_tail(values / self.parameters[0], self.parameters[0], 1e9)
-        top, bottom = self.parameters
-        if self.name == "Beta":
-            odds = values / np.maximum(1 - values, 1e-300)
-            return f_tail(odds * (bottom / top), 2 * top, 2 * bottom)
-        return f_tail(values, top, bottom)
+_MIN_VALUES = 20  # for a curve
+_POINTS = 101  # of a curve
+_POINTS_WITH_TIES = 401  # of a curve whose largest values share one q
+_VISIBLE_STEP = 0.02  # in z(q)
+_MIN_P = 1e-15  # smaller p-values are raised to this
+_MAX_P = 0.9999  # larger p-values are left out
+_DETECTED_Q = 0.15
 
 
 def _null_share(p: Floats) -> float:
-    """The share of true nulls, from the flat part of the histogram of sorted p-values."""
-    # Sixteen bins of 0.05 up to 0.95; the first is twice as wide, as in AFNI.
+    """The share of true null hypotheses, given p-values in rising order.
+
+    Null p-values are uniform, so they put a twentieth of their number in each bin of width 0.05.
+    That level is estimated by a trimmed mean of the bins. The share is taken as 1 if there are too
+    few values, and an estimate under one half is moved up, to be conservative.
+    """
+    # Sixteen bins up to 0.95; the first is twice as wide, as in AFNI.
     edges = np.array([0.1, *np.linspace(0.2, 0.95, 16)])
     counts = np.sort(np.diff(np.searchsorted(p, edges)))
     if len(p) < 233 or counts.sum() < 160:
         return 1.0
-    level = max(counts[6:10] @ [1, 2, 2, 1] / 6, counts[5:11] @ [1, 2, 2, 2, 2, 1] / 10)
-    share = 1 - max(int(len(p) - 20 * level), 0) / len(p)
-    return share if share >= 0.5 else 0.25 + share**2
+    mean_of_middle_four = counts[6:10] @ [1, 2, 2, 1] / 6
+    mean_of_middle_six = counts[5:11] @ [1, 2, 2, 2, 2, 1] / 10
+    nulls_per_bin = max(mean_of_middle_four, mean_of_middle_six)
+    n_effects = max(int(len(p) - 20 * nulls_per_bin), 0)
+    share = 1 - n_effects / len(p)
+    if share < 0.5:
+        return 0.25 + share**2
+    return share
 
 
 def q_values(values: Floats, distribution: Distribution) -> tuple[Floats, Floats]:
-    """The nonzero magnitudes in rising order, and the Benjamini-Hochberg q at each.
+    """The Benjamini-Hochberg q-values of a statistical map.
 
-    Where something is detected, q is scaled by the estimated share of true nulls.
+    If at least two values reach q ≤ 0.15, every q is scaled by the estimated share of true nulls.
+
+    Parameters
+    ----------
+    values : ndarray
+        The statistic in each voxel. Zeros, values that are not finite, and those with p ≥ 0.9999
+        do not count as tests.
+    distribution : Distribution
+        Its null distribution.
+
+    Returns
+    -------
+    magnitudes : ndarray, shape (tests,)
+        The absolute values, in rising order.
+    q : ndarray, shape (tests,)
+        The q-value of each.
     """
     magnitudes = np.sort(np.abs(values[np.isfinite(values) & (values != 0)]))
     p = distribution.tail(magnitudes)
-    magnitudes, p = magnitudes[p < _P_RANGE[1]], np.maximum(p[p < _P_RANGE[1]], _P_RANGE[0])
-    q = np.minimum.accumulate(np.minimum(p * len(p) / np.arange(len(p), 0, -1), 1))
-    if len(q) > 1 and q[-2] <= 0.15:
+    is_test = p < _MAX_P
+    magnitudes = magnitudes[is_test]
+    p = np.maximum(p[is_test], _MIN_P)
+    ranks = np.arange(len(p), 0, -1)
+    q = np.minimum.accumulate(np.minimum(p * len(p) / ranks, 1))
+    if len(q) > 1 and q[-2] <= _DETECTED_Q:
         q *= _null_share(p[::-1])
     return magnitudes, q
 
 
-def _z_of(q: Floats) -> Floats:
+def _two_sided_z(q: Floats) -> Floats:
     from statistics import NormalDist
 
-    inverse = NormalDist().inv_cdf
-    return np.array([-inverse(value / 2) for value in q.tolist()])
+    quantile = NormalDist().inv_cdf
+    return np.array([-quantile(value / 2) for value in q.tolist()])
 
 
-def _tied_records(values: Floats, magnitudes: Floats, q: Floats) -> tuple[Floats, float]:
-    """Among the voxels with the smallest q, in AFNI's order: the running maxima, and the last."""
-    sizes = np.abs(values[np.isfinite(values)])
-    sizes = sizes[sizes >= magnitudes[0]]
+def _tied_magnitudes(values: Floats, magnitudes: Floats, q: Floats) -> Floats:
+    """The magnitudes that share the smallest q, in the order that AFNI's sort leaves them."""
+    by_voxel = np.abs(values[np.isfinite(values)])
+    by_voxel = by_voxel[by_voxel >= magnitudes[0]]
     keys = np.empty(len(q), np.float32)
-    keys[np.argsort(sizes)] = -q
-    tied = sizes[top_ties(keys)]
-    return tied[tied == np.maximum.accumulate(tied)], float(tied[-1])
+    keys[np.argsort(by_voxel)] = -q
+    return by_voxel[top_ties(keys)]
 
 
 def fdr_curve(values: Floats, distribution: Distribution) -> Floats | None:
-    """(first threshold, step, z(q) at each threshold), or None for fewer than 20 values."""
+    """The curve of z(q) against the threshold, for a header.
+
+    Parameters
+    ----------
+    values, distribution
+        As for `q_values`.
+
+    Returns
+    -------
+    ndarray or None
+        The first threshold, the step between thresholds, and then z(q) at each threshold.
+        None if there are fewer than 20 tests, or if all have one magnitude.
+    """
     magnitudes, q = q_values(values, distribution)
-    if len(q) < 20 or magnitudes[0] == magnitudes[-1]:
+    if len(q) < _MIN_VALUES or magnitudes[0] == magnitudes[-1]:
         return None
-    count, end = _POINTS, float(magnitudes[-1])
-    if 0 < (first_tied := int((q == q[-1]).argmax())) < len(q) - 1:
-        count, step_up = 4 * _POINTS - 3, np.diff(_z_of(q[first_tied - 1 : first_tied + 1]))[0]
-        if step_up > _VISIBLE:
-            records, end = _tied_records(values, magnitudes, q)
-            magnitudes = np.concatenate([magnitudes[:first_tied], records])
-        elif distribution.tail(magnitudes[-1:]) <= _P_RANGE[0]:
-            end = float(magnitudes[first_tied])  # the curve is flat from here on
-    thresholds = np.linspace(float(magnitudes[0]), end, count)
+
+    n_points = _POINTS
+    last_threshold = float(magnitudes[-1])
+    first_tied = int((q == q[-1]).argmax())
+    if 0 < first_tied < len(q) - 1:
+        n_points = _POINTS_WITH_TIES
+        z_before, z_tied = _two_sided_z(q[first_tied - 1 : first_tied + 1])
+        if z_tied - z_before > _VISIBLE_STEP:
+            # The curve passes through the running maxima of the ties, and ends at the last tie.
+            tied = _tied_magnitudes(values, magnitudes, q)
+            running_maxima = tied[tied == np.maximum.accumulate(tied)]
+            magnitudes = np.concatenate([magnitudes[:first_tied], running_maxima])
+            last_threshold = float(tied[-1])
+        elif distribution.tail(magnitudes[-1:]) <= _MIN_P:
+            last_threshold = float(magnitudes[first_tied])  # the curve is flat from here on
+    thresholds = np.linspace(float(magnitudes[0]), last_threshold, n_points)
+
+    # z(q) is slow to compute, so take only the magnitudes on either side of a threshold.
     above = np.searchsorted(magnitudes, thresholds.astype(magnitudes.dtype))
     above = above.clip(1, len(magnitudes) - 1)
     knots = np.array(sorted({*above.tolist(), *(above - 1).tolist()}))
-    curve = np.interp(thresholds, magnitudes[knots], _z_of(q[knots]))
-    curve[-1] = _z_of(q[-1:])[0]
+    curve = np.interp(thresholds, magnitudes[knots], _two_sided_z(q[knots]))
+    curve[-1] = _two_sided_z(q[-1:])[0]
     return np.concatenate([[thresholds[0], thresholds[1] - thresholds[0]], curve])

@@ -1,6 +1,6 @@
 """Regression on estimates whose covariance is known: fixed effects, and least squares.
 
-The coefficients are linear in the estimates. These functions give the loadings of that map, so
+The coefficients are linear in the estimates. These functions give the loadings L of that map, so
 that the covariance of correlated estimates can be carried through it: cov(Ly) = L·cov(y)·L′.
 """
 
@@ -12,47 +12,87 @@ from nipype_reml.engine.arrays import Floats
 def fixed_effects_loadings(design: Floats, covariances: Floats) -> Floats:
     """Weighted least squares, in which each estimate counts by the inverse of its covariance.
 
-    ``design`` is n × p, of full rank. ``covariances`` is n × voxels × q × q, for estimates of q
-    values each. With Wᵢ their inverses, β = (Σ xᵢxᵢ′ ⊗ Wᵢ)⁻¹ Σ (xᵢ ⊗ Wᵢ) yᵢ. The result is
-    n × voxels × pq × q: what each estimate is multiplied by.
+    With xᵢ the design's row for estimate yᵢ, and Wᵢ the inverse of that estimate's covariance,
+
+        β = (Σ xᵢxᵢ′ ⊗ Wᵢ)⁻¹ Σ (xᵢ ⊗ Wᵢ) yᵢ
+
+    Parameters
+    ----------
+    design : ndarray, shape (n, p)
+        Of full column rank.
+    covariances : ndarray, shape (n, voxels, q, q)
+        For n estimates of q values each.
+
+    Returns
+    -------
+    ndarray, shape (n, voxels, p·q, q)
+        The matrix that multiplies each estimate in the sum for β.
     """
-    n, n_voxels, q, _ = covariances.shape
-    size = design.shape[1] * q
+    n_estimates, n_voxels, n_values, _ = covariances.shape
+    n_coefficients = design.shape[1] * n_values
     precisions = np.linalg.inv(covariances)
     information = np.einsum("ni,nj,nvab->viajb", design, design, precisions, optimize=True)
-    weighted = np.einsum("ni,nvab->nviab", design, precisions).reshape(n, n_voxels, size, q)
-    return np.linalg.inv(information.reshape(n_voxels, size, size)) @ weighted
+    information = information.reshape(n_voxels, n_coefficients, n_coefficients)
+    weighted_design = np.einsum("ni,nvab->nviab", design, precisions)
+    weighted_design = weighted_design.reshape(n_estimates, n_voxels, n_coefficients, n_values)
+    return np.linalg.inv(information) @ weighted_design
 
 
 def residual_moments(design: Floats, correlation: Floats) -> tuple[float, float]:
-    """For least squares on estimates with the covariance σ²R: E(RSS)/σ², and the dof of RSS.
+    """Describe the residual sum of squares (RSS) of least squares on correlated estimates.
 
-    With M the residual-forming matrix, they are tr(MR) and tr(MR)²/tr(MRMR) (Worsley and Friston
-    1995, Analysis of fMRI time-series revisited, again). Both are n − p where R is the identity.
+    The formulas are those of Worsley and Friston 1995, Analysis of fMRI time-series revisited,
+    again. M is the residual-forming matrix. Both results are n − p where R is the identity.
+
+    Parameters
+    ----------
+    design : ndarray, shape (n, p)
+    correlation : ndarray, shape (n, n)
+        R, where the estimates have the covariance σ²R.
+
+    Returns
+    -------
+    expected_rss : float
+        E(RSS)/σ² = tr(MR).
+    dof : float
+        The effective degrees of freedom, tr(MR)²/tr(MRMR).
     """
     residual_forming = np.eye(len(design)) - design @ np.linalg.pinv(design)
     product = residual_forming @ correlation
-    expected = float(np.trace(product))
-    return expected, round(expected**2 / float(np.trace(product @ product)), 6)
+    expected_rss = float(np.trace(product))
+    dof = expected_rss**2 / float(np.trace(product @ product))
+    return expected_rss, round(dof, 6)
 
 
 def wald_f(effects: Floats, covariance: Floats) -> Floats:
-    """e′V⁻¹e / q in each voxel, from voxels × q effects and their voxels × q × q covariance."""
-    scale = np.sqrt(np.einsum("vii->vi", covariance))
-    correlation = covariance / (scale[:, :, None] * scale[:, None, :])
-    standardised = effects / scale
+    """The Wald statistic e′V⁻¹e / q, which tests q effects together.
+
+    Parameters
+    ----------
+    effects : ndarray, shape (voxels, q)
+    covariance : ndarray, shape (voxels, q, q)
+        V. Where it is singular, a generalised inverse is used.
+
+    Returns
+    -------
+    ndarray, shape (voxels,)
+    """
+    # Standardise first, so that the rank does not depend on the units of the effects.
+    standard_errors = np.sqrt(np.einsum("vii->vi", covariance))
+    correlation = covariance / (standard_errors[:, :, None] * standard_errors[:, None, :])
+    standardised = effects / standard_errors
     inverse = np.linalg.pinv(correlation, 1e-10, hermitian=True)
     return np.einsum("vi,vij,vj->v", standardised, inverse, standardised) / effects.shape[1]
 
 
 def independent_rows(rows: Floats) -> list[int]:
-    """The rows that are not combinations of those before them.
+    """The indices of the rows that are not linear combinations of those before them.
 
     >>> independent_rows(np.array([[1, -1, 0], [2, -2, 0], [0, 1, -1], [1, 0, -1.0]]))
     [0, 2]
     """
-    chosen: list[int] = []
+    independent: list[int] = []
     for index in range(len(rows)):
-        if np.linalg.matrix_rank(rows[[*chosen, index]]) > len(chosen):
-            chosen.append(index)
-    return chosen
+        if np.linalg.matrix_rank(rows[[*independent, index]]) > len(independent):
+            independent.append(index)
+    return independent
