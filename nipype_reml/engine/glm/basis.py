@@ -1,4 +1,13 @@
-"""A well-conditioned basis of the design's columns that keeps their zeros."""
+"""A well-conditioned basis of the design's columns that keeps their zeros.
+
+Every regression is done on a basis Z in place of the design X. Both span the same space, so the
+residuals are the same, but Z has full rank and is safe in single precision. A plain QR
+decomposition would fill in the zeros that the kernels skip. So Z is built in three parts:
+
+1. brief columns, such as single trials and spikes, which are only scaled to unit length;
+2. for each run, orthonormal columns for the rest of what lies within that run;
+3. orthonormal columns for what spans several runs.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,16 +19,29 @@ from nipype_reml.engine.native.operators import Operator, multiplier
 
 COLLINEAR = 1e-7  # of the largest singular value, with columns scaled to unit length
 _BRIEF_SHARE = 0.1  # a column that spans less of the rows than this is a trial or a spike
-_BRIEF_CONDITION = 30.0  # what the single-precision scan can afford
+_BRIEF_CONDITION = 30.0  # the condition number that the single-precision scan can afford
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """X = ``columns`` · S, where ``columns`` (n × rank) has full rank.
+    """The factors of X = ZS, for a design X of n rows and m columns.
 
-    ``to_beta`` (m × rank) is the pseudo-inverse of S, and ``log_scale`` is log det SS′.
-    The rows of ``null_space`` are the combinations of unit-length columns that vanish;
-    all-zero columns have a zero ``norm`` and take no part in it.
+    Attributes
+    ----------
+    columns : ndarray, shape (n, rank)
+        Z, which has full column rank.
+    to_beta : ndarray, shape (m, rank)
+        A right inverse of S, which takes the coefficients of Z to betas. If X is singular, these
+        are the betas of least norm for columns scaled to unit length.
+    log_scale : float
+        log det SS′, so that log det X′R⁻¹X = log det Z′R⁻¹Z + ``log_scale``.
+    norms : ndarray, shape (m,)
+        The length of each column of X.
+    null_space : ndarray, shape (dependencies, m)
+        Each row is a combination of the unit-length columns of X that vanishes. All-zero columns
+        take no part in it.
+    n_local : int
+        How many columns of Z lie within one run each. They come first.
     """
 
     columns: Floats
@@ -27,7 +49,7 @@ class Basis:
     log_scale: float
     norms: Floats
     null_space: Floats
-    n_local: int  # the first columns, which each lie within one run
+    n_local: int
 
     @property
     def rank(self) -> int:
@@ -35,100 +57,119 @@ class Basis:
 
     @property
     def dof(self) -> int:
+        """The residual degrees of freedom."""
         return len(self.columns) - self.rank
 
     @property
     def collinear(self) -> Bools:
-        """The columns that take part in a dependency."""
+        """Whether each column of X takes part in a linear dependency."""
         return np.asarray((np.abs(self.null_space) > 1e-4).any(axis=0))
 
     def aligned(self, rows: Floats) -> Floats:
-        """``rows``, one for each column, with zero rows so that the shared ones start a block.
+        """Pad ``rows``, one for each column of Z, with zero rows after the local ones.
 
-        A block of an operator costs as much as its longest row.
+        The rows of the columns that span several runs then start a block of an operator. That
+        saves time, because a block costs as much as its longest row.
         """
         filler = np.zeros((-self.n_local % BLOCK, rows.shape[1]))
         return np.vstack([rows[: self.n_local], filler, rows[self.n_local :]])
 
     @cached_property
     def tile(self) -> Floats:
+        """Z as a tile."""
         return as_tile(self.columns)
 
     @cached_property
     def analysis(self) -> Operator:
-        """Series to their least-squares coefficients."""
+        """(Z′Z)⁻¹Z′, which takes series to their least-squares coefficients."""
         return multiplier(np.linalg.solve(self.columns.T @ self.columns, self.columns.T))
 
     @cached_property
     def removal(self) -> Operator:
-        """Coefficients to minus the fitted series."""
+        """−Z, which takes coefficients to minus the fitted series."""
         return multiplier(-self.columns)
 
     @cached_property
     def beta(self) -> Operator:
-        """Coefficients to the design's own betas."""
+        """``to_beta`` as an operator."""
         return multiplier(self.to_beta)
 
 
 def _null_space(unit_columns: Floats) -> Floats:
+    """Orthonormal rows, dependencies × columns, for the combinations of columns that vanish."""
     triangle = np.linalg.qr(unit_columns, mode="r")
-    values = np.linalg.svd(triangle, compute_uv=False)
-    rank = int((values >= COLLINEAR * values[0]).sum())
+    singular_values = np.linalg.svd(triangle, compute_uv=False)
+    rank = int((singular_values >= COLLINEAR * singular_values[0]).sum())
     if rank == unit_columns.shape[1]:
         return np.zeros((0, rank))
-    return np.linalg.svd(triangle)[2][rank:]
+    _, _, right_vectors = np.linalg.svd(triangle)
+    return right_vectors[rank:]
 
 
-def _independent(null_space: Floats) -> Bools:
-    """Drop one column for each dependency, by elimination with the largest pivot."""
-    keep, rest = np.ones(null_space.shape[1], bool), null_space.copy()
-    for _ in range(len(rest)):
-        row, column = np.unravel_index(np.abs(rest).argmax(), rest.shape)
+def _independent_columns(null_space: Floats) -> Bools:
+    """Drop one column for each dependency, by Gaussian elimination with complete pivoting."""
+    keep = np.ones(null_space.shape[1], bool)
+    remaining = null_space.copy()
+    for _ in range(len(null_space)):
+        row, column = np.unravel_index(np.abs(remaining).argmax(), remaining.shape)
         keep[column] = False
-        rest -= np.outer(rest[:, column], rest[row] / rest[row, column])
+        remaining -= np.outer(remaining[:, column], remaining[row] / remaining[row, column])
     return keep
 
 
-def _extension(earlier: Floats, columns: Floats) -> Floats:
-    """Orthonormal columns for what ``columns`` adds to ``earlier``."""
-    return np.linalg.qr(np.hstack([earlier, columns]))[0][:, earlier.shape[1] :]
+def _orthonormal_extension(earlier: Floats, columns: Floats) -> Floats:
+    """Orthonormal columns for what ``columns`` adds to the span of ``earlier``."""
+    orthonormal, _ = np.linalg.qr(np.hstack([earlier, columns]))
+    return orthonormal[:, earlier.shape[1] :]
 
 
 def _sparse_basis(columns: Floats, runs: Ints) -> tuple[Floats, int]:
-    """Brief columns as they are, then each run's own columns, then those shared by runs."""
+    """Z for independent unit-length ``columns``, and how many of its columns are local."""
+    n_rows = len(columns)
     nonzero = columns != 0
-    first, last = nonzero.argmax(axis=0), len(columns) - 1 - nonzero[::-1].argmax(axis=0)
-    local = runs[first] == runs[last]
-    brief = local & (last - first < _BRIEF_SHARE * len(columns))
+    first_row = nonzero.argmax(axis=0)
+    last_row = n_rows - 1 - nonzero[::-1].argmax(axis=0)
+    first_run = runs[first_row]
+    local = first_run == runs[last_row]
+    brief = local & (last_row - first_row < _BRIEF_SHARE * n_rows)
     if brief.any() and np.linalg.cond(columns[:, brief]) > _BRIEF_CONDITION:
         brief[:] = False
-    in_time = np.flatnonzero(brief)[np.argsort(first[brief], kind="stable")]
-    parts = [columns[:, in_time]]
-    for run in sorted(set(runs[first[local & ~brief]].tolist())):
-        own, rows = local & (runs[first] == run), runs == run
-        part = np.zeros((len(columns), np.count_nonzero(own & ~brief)))
-        part[rows] = _extension(columns[rows][:, own & brief], columns[rows][:, own & ~brief])
+
+    brief_by_onset = np.flatnonzero(brief)[np.argsort(first_row[brief], kind="stable")]
+    parts = [columns[:, brief_by_onset]]
+    for run in sorted(set(first_run[local & ~brief].tolist())):
+        rows = runs == run
+        in_run = local & (first_run == run)
+        brief_columns = columns[rows][:, in_run & brief]
+        long_columns = columns[rows][:, in_run & ~brief]
+        part = np.zeros((n_rows, long_columns.shape[1]))
+        part[rows] = _orthonormal_extension(brief_columns, long_columns)
         parts.append(part)
     if not local.all():
-        parts.append(_extension(np.hstack(parts), columns[:, ~local]))
+        parts.append(_orthonormal_extension(np.hstack(parts), columns[:, ~local]))
     return np.hstack(parts), int(local.sum())
 
 
 def basis_of(matrix: Floats, runs: Ints) -> Basis:
     """The basis of ``matrix`` (n × m), whose row i lies in run ``runs[i]``."""
+    n_columns = matrix.shape[1]
     norms = np.linalg.norm(matrix, axis=0)
-    present = norms > 0
-    unit = matrix[:, present] / norms[present]
-    dependencies = _null_space(unit)
-    columns, n_local = _sparse_basis(unit[:, _independent(dependencies)], runs)
-    coordinates = np.linalg.solve(columns.T @ columns, columns.T @ unit)
-    rotation, triangle = np.linalg.qr(coordinates.T)
-    to_beta = np.zeros((len(norms), columns.shape[1]))
-    to_beta[present] = rotation @ np.linalg.inv(triangle).T / norms[present, None]
+    nonzero = norms > 0
+    unit_columns = matrix[:, nonzero] / norms[nonzero]
+    dependencies = _null_space(unit_columns)
+    columns, n_local = _sparse_basis(unit_columns[:, _independent_columns(dependencies)], runs)
+
+    # unit_columns = Z·coordinates, so S is the coordinates times the norms.
+    coordinates = np.linalg.solve(columns.T @ columns, columns.T @ unit_columns)
+    orthonormal, triangle = np.linalg.qr(coordinates.T)
+    to_beta = np.zeros((n_columns, columns.shape[1]))
+    to_beta[nonzero] = orthonormal @ np.linalg.inv(triangle).T / norms[nonzero, None]
     if len(dependencies):
-        log_scale = 2 * np.log(np.linalg.svd(coordinates * norms[present], compute_uv=False)).sum()
+        singular_values = np.linalg.svd(coordinates * norms[nonzero], compute_uv=False)
+        log_scale = 2 * np.log(singular_values).sum()
     else:
-        log_scale = 2 * (np.log(np.abs(triangle.diagonal())).sum() + np.log(norms[present]).sum())
-    null_space = np.zeros((len(dependencies), len(norms)))
-    null_space[:, present] = dependencies
+        log_scale = 2 * (np.log(np.abs(triangle.diagonal())).sum() + np.log(norms[nonzero]).sum())
+
+    null_space = np.zeros((len(dependencies), n_columns))
+    null_space[:, nonzero] = dependencies
     return Basis(columns, to_beta, float(log_scale), norms, null_space, n_local)

@@ -1,4 +1,11 @@
-"""General linear tests from a finished fit: effects, standard errors, t, F and R²."""
+"""General linear tests (GLTs) from a finished fit: effects, standard errors, t, F and R².
+
+With cov(β) = σ²V, and a matrix C of q independent rows c,
+
+    t = cβ / (σ·√(cVc′))        F = (Cβ)′(CVC′)⁻¹(Cβ) / (qσ²)        R² = qF / (qF + dof)
+
+V is (X′R⁻¹X)⁻¹, plus a rank-one term for each voxelwise regressor.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +18,7 @@ from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about, listed, log
 
-_ESTIMABLE = 1e-5  # the share of a test's weight that may lie along a dependency of the design
+_ESTIMABLE = 1e-5  # the share of a test's weight that may lie in the design's null space
 
 
 class Glt(NamedTuple):
@@ -23,10 +30,15 @@ class Glt(NamedTuple):
 
 @dataclass(frozen=True)
 class Contrast:
-    """A GLT, reduced to what the design can answer.
+    """A GLT, reduced to what the design can estimate.
 
-    ``rows`` are reported one by one, and are zero where they cannot be estimated.
-    ``joint`` holds independent rows for the F test.
+    Attributes
+    ----------
+    label : str
+    rows : ndarray, shape (rows, columns)
+        Each gets an effect and a t. A row that cannot be estimated is zero.
+    joint : ndarray, shape (q, columns)
+        Independent, estimable rows for the F test. There may be none.
     """
 
     label: str
@@ -35,60 +47,86 @@ class Contrast:
 
     @property
     def numerator_dof(self) -> int:
+        """q; or the number of rows if nothing is estimable, so that headers stay valid."""
         return len(self.joint) or len(self.rows)
 
 
-def _unit_rows(rows: Floats, scale: Floats) -> Floats:
-    """Weights on unit-length columns, scaled to unit length themselves."""
-    scaled = rows / scale
-    return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
+def _row_basis(unit_rows: Floats) -> Floats:
+    """Orthonormal rows that span the given rows of unit length."""
+    if len(unit_rows) < 2:
+        return unit_rows
+    n_columns_used = np.count_nonzero(unit_rows.any(axis=0))
+    if np.count_nonzero(unit_rows) == n_columns_used:
+        return unit_rows  # no two rows share a column
+    _, singular_values, right_vectors = np.linalg.svd(unit_rows, full_matrices=False)
+    return right_vectors[singular_values > 1e-6 * singular_values[0]]
 
 
-def _independent_rows(unit: Floats) -> Floats:
-    if len(unit) < 2 or np.count_nonzero(unit) == np.count_nonzero(unit.any(axis=0)):
-        return unit  # no two rows share a column
-    _, values, directions = np.linalg.svd(unit, full_matrices=False)
-    return directions[values > 1e-6 * values[0]]
+def _zeros_to_ones(norms: Floats) -> Floats:
+    return np.where(norms > 0, norms, 1)
 
 
 def _estimable_part(design: Design, rows: Floats) -> tuple[Bools, Floats]:
-    """Which rows can be estimated, and a basis of the combinations of rows that can."""
-    scale = np.where(design.bases[0].norms > 0, design.bases[0].norms, 1)
-    unit = _unit_rows(rows, scale)
-    joint = _independent_rows(unit)
-    blind = [
-        basis.null_space * scale / np.where(basis.norms > 0, basis.norms, 1)
-        for basis in design.bases
-    ]
-    directions = np.vstack(blind).T
-    if not directions.size:
-        return np.ones(len(rows), bool), joint * scale
-    mixtures, overlaps, _ = np.linalg.svd(joint @ directions)
-    joint = mixtures[:, np.count_nonzero(overlaps > _ESTIMABLE) :].T @ joint
-    return np.abs(unit @ directions).max(axis=1) <= _ESTIMABLE, joint * scale
+    """Which rows are estimable, and a basis of the combinations of rows that are.
+
+    A row is estimable if it is orthogonal to the null space of the design in every slice. That is
+    judged for columns of unit length, so that their units do not matter.
+    """
+    norms = _zeros_to_ones(design.bases[0].norms)
+    scaled_rows = rows / norms
+    unit_rows = scaled_rows / np.linalg.norm(scaled_rows, axis=1, keepdims=True)
+    joint = _row_basis(unit_rows)
+    null_spaces = [basis.null_space * norms / _zeros_to_ones(basis.norms) for basis in design.bases]
+    null_vectors = np.vstack(null_spaces).T
+    if not null_vectors.size:
+        return np.ones(len(rows), bool), joint * norms
+
+    estimable = np.abs(unit_rows @ null_vectors).max(axis=1) <= _ESTIMABLE
+    combinations, overlaps, _ = np.linalg.svd(joint @ null_vectors)
+    n_inestimable = np.count_nonzero(overlaps > _ESTIMABLE)
+    joint = combinations[:, n_inestimable:].T @ joint
+    return estimable, joint * norms
+
+
+def _padded_weights(glt: Glt, design: Design) -> Floats:
+    """The checked weights, with zeros for the columns that follow theirs."""
+    n_rows, n_weights = glt.weights.shape
+    with about(f"GLT {glt.label!r}"):
+        limits.require_within(n_rows, limits.GLT_ROWS, "rows")
+        if n_weights > design.n_columns:
+            raise InputError(f"it has {n_weights} weights, the design {design.n_columns} columns")
+        if not np.isfinite(glt.weights).all():
+            raise InputError("a weight is not a number")
+    rows = np.zeros((n_rows, design.n_columns))
+    rows[:, :n_weights] = glt.weights
+    return rows
 
 
 def prepare(glt: Glt, design: Design, warn: bool = True) -> Contrast:
-    """Weights on all-zero columns are dropped, as are the rows that this leaves empty."""
-    with about(f"GLT {glt.label!r}"):
-        limits.require_within(len(glt.weights), limits.GLT_ROWS, "rows")
-        if glt.weights.shape[1] > design.n_columns:
-            raise InputError(
-                f"it has {glt.weights.shape[1]} weights, the design {design.n_columns} columns"
-            )
-        if not np.isfinite(glt.weights).all():
-            raise InputError("a weight is not a number")
-    rows = np.zeros((len(glt.weights), design.n_columns))
-    rows[:, : glt.weights.shape[1]] = glt.weights
+    """Reduce a GLT to what the design can estimate.
+
+    Parameters
+    ----------
+    glt : Glt
+        It may have fewer weights than the design has columns. The others are zero.
+    design : Design
+    warn : bool
+        Whether to log what had to be changed.
+
+    Returns
+    -------
+    Contrast
+        Weights on all-zero columns are dropped, as are the rows that this leaves empty, unless
+        it leaves all of them empty.
+    """
+    rows = _padded_weights(glt, design)
     notes = []
-    if (empty := np.flatnonzero(design.zero_columns & rows.any(axis=0))).size:
-        rows[:, empty] = 0
-        names = listed([design.name_of(column) for column in empty.tolist()])
+    weighted_zero_columns = np.flatnonzero(design.zero_columns & rows.any(axis=0))
+    if weighted_zero_columns.size:
+        rows[:, weighted_zero_columns] = 0
+        names = listed([design.name_of(column) for column in weighted_zero_columns.tolist()])
         notes.append(f"its weights on the all-zero columns {names} are dropped")
-    joint: Floats = rows[:0]
-    if not rows.any():
-        notes.append("it cannot be estimated, and its volumes are zero")
-    else:
+    if rows.any():
         rows = rows[rows.any(axis=1)]
         estimable, joint = _estimable_part(design, rows)
         if not estimable.all():
@@ -99,6 +137,9 @@ def prepare(glt: Glt, design: Design, warn: bool = True) -> Contrast:
             )
         if 0 < len(joint) < len(rows):
             notes.append(f"its F test has {len(joint)} independent rows of {len(rows)}")
+    else:
+        joint = np.zeros((0, design.n_columns))
+        notes.append("it cannot be estimated, and its volumes are zero")
     if notes and warn:
         log.warning("GLT %r: %s", glt.label, "; ".join(notes))
     return Contrast(glt.label, rows, joint)
@@ -106,9 +147,22 @@ def prepare(glt: Glt, design: Design, warn: bool = True) -> Contrast:
 
 @dataclass(frozen=True)
 class Statistics:
-    """``effect``, ``se`` and ``t`` are rows × voxels; ``f`` and ``r2`` are one per voxel.
+    """The test of one contrast. Where a voxel has no noise, all but the effect are zero.
 
-    Where a voxel has no noise, all but the effect are zero.
+    Attributes
+    ----------
+    effect : ndarray, shape (rows, voxels)
+        cβ, for each row c of the contrast.
+    se : ndarray, shape (rows, voxels)
+        The standard error of the effect.
+    t : ndarray, shape (rows, voxels)
+        The effect over its standard error.
+    f : ndarray, shape (voxels,)
+        The F statistic of all the rows together.
+    r2 : ndarray, shape (voxels,)
+        The partial R² of all the rows together.
+    dof : tuple of (int, float)
+        The numerator and denominator degrees of freedom of F.
     """
 
     effect: Floats
@@ -119,20 +173,55 @@ class Statistics:
     dof: tuple[int, float]
 
 
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+def _ratio_or_zero(numerator: Floats, denominator: Floats) -> Floats:
+    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)
 
 
-def _times(matrix: Floats, columns: Floats) -> Floats:
-    """``matrix @ columns``; a stack of matrices gives each column its own."""
-    return matrix @ columns if matrix.ndim == 2 else np.einsum("vij,jv->iv", matrix, columns)
+def _multiply_voxels(matrix: Floats, columns: Floats) -> Floats:
+    """``matrix @ columns``, where ``matrix`` may be a stack with one for each voxel's column."""
+    if matrix.ndim == 2:
+        return matrix @ columns
+    return np.einsum("vij,jv->iv", matrix, columns)
+
+
+def _whitened_rows(contrast: Contrast, times_root: Callable[[Floats], Floats]) -> Floats | None:
+    """Combinations W of the joint rows with W(X′R⁻¹X)⁻¹W′ = I. None if F is t², or zero."""
+    if len(contrast.rows) == 1 or not len(contrast.joint):
+        return None
+    # The transposed triangle is a Cholesky factor of C(X′R⁻¹X)⁻¹C′, up to signs.
+    triangle = np.linalg.qr(times_root(contrast.joint).mT, mode="r")
+    return np.linalg.inv(triangle).mT @ contrast.joint
+
+
+def _hypothesis_sum_of_squares(
+    whitened_rows: Floats, beta: Floats, rank_one_terms: list[Floats]
+) -> Floats:
+    """(Cβ)′(CVC′)⁻¹(Cβ) in each voxel.
+
+    With z = Wβ and u = W·term, that is z′(I + Σ uu′)⁻¹z. Each u in turn is removed by multiplying
+    z and the later u by (I + uu′)^(−1/2) = I − uu′/(s(1 + s)), where s = √(1 + u′u).
+    """
+    effects = _multiply_voxels(whitened_rows, beta)
+    terms = [_multiply_voxels(whitened_rows, term) for term in rank_one_terms]
+    for index, term in enumerate(terms):
+        stretch = np.sqrt(1 + (term * term).sum(axis=0))
+        for vector in (*terms[index + 1 :], effects):
+            overlap = (term * vector).sum(axis=0)
+            vector -= term * (overlap / (stretch * (1 + stretch)))
+    return (effects**2).sum(axis=0)
 
 
 class Tester:
     """Tests contrasts in the voxels of one batch.
 
-    ``times_root`` multiplies rows by F, where FF′ = (X′R⁻¹X)⁻¹, as a `Solver`'s does.
-    ``dofs`` are the contrasts' denominator degrees of freedom.
+    Parameters
+    ----------
+    contrasts : sequence of Contrast
+    times_root : callable
+        Multiplies rows of weights by a factor F with FF′ = (X′R⁻¹X)⁻¹. If the voxels differ in R,
+        it returns a stack with one product for each.
+    dofs : sequence of float
+        The denominator degrees of freedom of each contrast.
     """
 
     def __init__(
@@ -141,46 +230,43 @@ class Tester:
         times_root: Callable[[Floats], Floats],
         dofs: Sequence[float],
     ) -> None:
-        self._contrasts, self._dofs = contrasts, dofs
+        self._contrasts = contrasts
+        self._dofs = dofs
         self._rows = np.vstack([contrast.rows for contrast in contrasts])
-        self._n_columns = self._rows.shape[1]
-        self._variances = np.atleast_2d((times_root(self._rows) ** 2).sum(axis=-1)).T
-        self._joint = [self._decorrelated(contrast, times_root) for contrast in contrasts]
+        # c(X′R⁻¹X)⁻¹c′, as rows × voxels; or rows × 1 if the voxels share R.
+        self._unscaled_variances = np.atleast_2d((times_root(self._rows) ** 2).sum(axis=-1)).T
+        self._whitened_rows = [_whitened_rows(contrast, times_root) for contrast in contrasts]
 
-    @staticmethod
-    def _decorrelated(contrast: Contrast, times_root: Callable[[Floats], Floats]) -> Floats | None:
-        """Combinations of the joint rows whose estimates are independent with variance σ²."""
-        if len(contrast.rows) == 1 or not len(contrast.joint):
-            return None  # F is t², or zero
-        triangle = np.linalg.qr(times_root(contrast.joint).mT, mode="r")
-        return np.linalg.inv(triangle).mT @ contrast.joint
-
-    @staticmethod
-    def _explained(rows: Floats, beta: Floats, widenings: list[Floats]) -> Floats:
-        """z′(I + Σ uu′)⁻¹z for z = rows·β, by one rank-one update of the metric after another."""
-        vectors = [_times(rows, vector) for vector in (*widenings, beta)]
-        for index, u in enumerate(vectors[:-1]):
-            length = np.sqrt(1 + (u * u).sum(axis=0))
-            for later in vectors[index + 1 :]:
-                later -= u * ((u * later).sum(axis=0) / (length * (1 + length)))
-        return (vectors[-1] ** 2).sum(axis=0)
+    def _unpack(self, records: Floats) -> tuple[Floats, list[Floats]]:
+        """The design's betas and the rank-one terms, each as columns × voxels."""
+        n_voxels, length = records.shape
+        n_columns = self._rows.shape[1]
+        n_voxelwise = (length - n_columns) // (n_columns + 1)
+        beta = records.T[:n_columns]
+        rank_one_terms = records.T[n_columns + n_voxelwise :].reshape(-1, n_columns, n_voxels)
+        return beta, list(rank_one_terms)
 
     def __call__(self, records: Floats, sigma: Floats) -> list[Statistics]:
-        """``records`` and ``sigma`` are those of `Estimates`."""
-        m, columns = self._n_columns, records.T
-        n_voxelwise = (len(columns) - m) // (m + 1)
-        beta, widenings = columns[:m], list(columns[m + n_voxelwise :].reshape(-1, m, len(sigma)))
+        """The statistics of each contrast, from the ``records`` and ``sigma`` of `Estimates`."""
+        beta, rank_one_terms = self._unpack(records)
         effect = self._rows @ beta
-        se = sigma * np.sqrt(self._variances + sum((self._rows @ u) ** 2 for u in widenings))
-        t = _ratio(effect, se)
-        found, stop = [], 0
-        for contrast, joint, own_dof in zip(self._contrasts, self._joint, self._dofs, strict=True):
-            rows = slice(stop, stop := stop + len(contrast.rows))
-            if joint is None:
-                gain = t[rows.start] ** 2
+        added_variances = sum((self._rows @ term) ** 2 for term in rank_one_terms)
+        se = sigma * np.sqrt(self._unscaled_variances + added_variances)
+        t = _ratio_or_zero(effect, se)
+
+        statistics = []
+        first_row = 0
+        tests = zip(self._contrasts, self._whitened_rows, self._dofs, strict=True)
+        for contrast, whitened_rows, denominator_dof in tests:
+            if whitened_rows is None:
+                wald = t[first_row] ** 2
             else:
-                gain = _ratio(self._explained(joint, beta, widenings), sigma**2)
-            dof = contrast.numerator_dof, own_dof
-            f, r2 = gain / dof[0], gain / (gain + dof[1])
-            found.append(Statistics(effect[rows], se[rows], t[rows], f, r2, dof))
-        return found
+                sum_of_squares = _hypothesis_sum_of_squares(whitened_rows, beta, rank_one_terms)
+                wald = _ratio_or_zero(sum_of_squares, sigma**2)
+            f = wald / contrast.numerator_dof
+            r2 = wald / (wald + denominator_dof)
+            dof = (contrast.numerator_dof, denominator_dof)
+            rows = slice(first_row, first_row + len(contrast.rows))
+            statistics.append(Statistics(effect[rows], se[rows], t[rows], f, r2, dof))
+            first_row = rows.stop
+        return statistics

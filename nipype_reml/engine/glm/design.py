@@ -28,9 +28,24 @@ class Stimulus(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """``matrix`` has one row for each kept volume; its last ``n_added`` columns came on top of
-    the matrix file's. ``slice_columns`` (slices × rows × k) follow them, and differ by slice.
-    ``labels`` name all these columns, or are empty.
+    """The design matrix X of the model y = Xβ + ε.
+
+    Attributes
+    ----------
+    matrix : ndarray, shape (rows, columns)
+        The columns that all voxels share, with one row for each kept volume.
+    timeline : Timeline
+        The volume and the run of each row.
+    labels : tuple of str
+        The names of the columns of ``matrix`` and then of ``slice_columns``; or empty.
+    stimuli : tuple of Stimulus
+        The columns of interest. The others are the baseline.
+    tr : float or None
+        Seconds between volumes.
+    n_added : int
+        How many of the last columns of ``matrix`` were added to those of the matrix file.
+    slice_columns : ndarray, shape (slices, rows, k), or None
+        Columns that follow those of ``matrix``, and differ from slice to slice.
     """
 
     matrix: Floats
@@ -62,12 +77,14 @@ class Design:
 
     @property
     def n_columns(self) -> int:
-        sliced = 0 if self.slice_columns is None else self.slice_columns.shape[2]
-        return self.matrix.shape[1] + sliced
+        """The number of columns, slice-wise ones included."""
+        if self.slice_columns is None:
+            return self.matrix.shape[1]
+        return self.matrix.shape[1] + self.slice_columns.shape[2]
 
     @property
     def n_slices(self) -> int:
-        """How many different matrices there are."""
+        """The number of different matrices: 1, unless there are slice-wise columns."""
         return 1 if self.slice_columns is None else len(self.slice_columns)
 
     @property
@@ -75,39 +92,43 @@ class Design:
         return [column for stimulus in self.stimuli for column in stimulus.columns]
 
     def name_of(self, column: int) -> str:
+        """The column's label, or its number if there are no labels."""
         return self.labels[column] if self.labels else f"#{column}"
 
     def matrix_for(self, slice_index: int) -> Floats:
+        """The whole design matrix of one slice, rows × ``n_columns``."""
         if self.slice_columns is None:
             return self.matrix
         return np.hstack([self.matrix, self.slice_columns[slice_index]])
 
     @cached_property
     def bases(self) -> list[Basis]:
-        """One for each slice."""
+        """The basis of each slice's matrix."""
         if not self.matrix.any():
             raise InputError("the design has no column that differs from zero")
-        return [basis_of(self.matrix_for(k), self.timeline.runs) for k in range(self.n_slices)]
+        runs = self.timeline.runs
+        return [basis_of(self.matrix_for(index), runs) for index in range(self.n_slices)]
 
     @property
     def dof(self) -> int:
-        """Rows less rank; the smallest, if slices differ."""
+        """The residual degrees of freedom, rows less rank; the smallest, if slices differ."""
         return min(basis.dof for basis in self.bases)
 
     @cached_property
     def zero_columns(self) -> Bools:
-        """Columns that are zero in every slice."""
+        """Whether each column is zero in every slice."""
         return np.all([basis.norms == 0 for basis in self.bases], axis=0)
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for designs that give equal fits, whatever their labels."""
+        """A hash of the numbers and the timeline. Labels change neither it nor the fit."""
         return _digest(self.timeline, self.matrix, self.slice_columns)
 
     @cached_property
     def matrix_fingerprint(self) -> str:
-        """The fingerprint without added columns: what a matrix file's GLTs refer to."""
-        return _digest(self.timeline, self.matrix[:, : self.matrix.shape[1] - self.n_added], None)
+        """The fingerprint of the matrix file's columns alone, which its GLTs refer to."""
+        n_from_file = self.matrix.shape[1] - self.n_added
+        return _digest(self.timeline, self.matrix[:, :n_from_file], None)
 
 
 def _digest(timeline: Timeline, matrix: Floats, slice_columns: Floats | None) -> str:
@@ -119,29 +140,42 @@ def _digest(timeline: Timeline, matrix: Floats, slice_columns: Floats | None) ->
     return digest.hexdigest()[:16]
 
 
-def _columns_where(design: Design, flags: list[Bools]) -> str:
-    """Name the flagged columns, with their slices if they are not flagged in all."""
+def _flagged_names(design: Design, flags: list[Bools]) -> str:
+    """List the columns that ``flags`` (slices × columns) marks, and their slices unless all."""
     names = []
     for column, by_slice in enumerate(np.transpose(flags)):
-        if by_slice.any():
-            where = f" (slice {listed(np.flatnonzero(by_slice).tolist(), 4)})"
-            names.append(design.name_of(column) + ("" if by_slice.all() else where))
+        if by_slice.all():
+            names.append(design.name_of(column))
+        elif by_slice.any():
+            slices = listed(np.flatnonzero(by_slice).tolist(), 4)
+            names.append(f"{design.name_of(column)} (slice {slices})")
     return listed(names, 40)
 
 
 def check_design(design: Design, force: bool, force_option: str = "-GOFORIT") -> None:
-    """Refuse a design that leaves no residual, and a singular one unless ``force`` is set."""
-    rows, columns = design.timeline.n_rows, design.n_columns
-    if design.dof < 1 or (rows <= columns and not force):
+    """Refuse a design that leaves no degrees of freedom, or that is singular.
+
+    Parameters
+    ----------
+    design : Design
+    force : bool
+        Only warn of all-zero and collinear columns.
+    force_option : str
+        How the user sets ``force``, for the message.
+    """
+    n_rows = design.timeline.n_rows
+    if design.dof < 1 or (n_rows <= design.n_columns and not force):
         raise InputError(
-            f"{counted(columns, 'column')} leave no degrees of freedom "
-            f"in {counted(rows, 'kept volume')}"
+            f"{counted(design.n_columns, 'column')} leave no degrees of freedom "
+            f"in {counted(n_rows, 'kept volume')}"
         )
+    zero_names = _flagged_names(design, [basis.norms == 0 for basis in design.bases])
+    collinear_names = _flagged_names(design, [basis.collinear for basis in design.bases])
     faults = []
-    if zero := _columns_where(design, [basis.norms == 0 for basis in design.bases]):
-        faults.append(f"these columns are all zero at the kept volumes: {zero}")
-    if collinear := _columns_where(design, [basis.collinear for basis in design.bases]):
-        faults.append(f"these columns are collinear: {collinear}")
+    if zero_names:
+        faults.append(f"these columns are all zero at the kept volumes: {zero_names}")
+    if collinear_names:
+        faults.append(f"these columns are collinear: {collinear_names}")
     if faults and not force:
         raise InputError(f"{'; '.join(faults)}. Correct the design, or fit it with {force_option}")
     for fault in faults:

@@ -1,4 +1,14 @@
-"""The final fit: generalised least squares in double precision, under each voxel's noise."""
+"""The final fit: generalised least squares in double precision, under each voxel's noise.
+
+For y = Xβ + ε with cov(ε) = σ²R,
+
+    β = (X′R⁻¹X)⁻¹X′R⁻¹y        σ² = RSS / dof
+
+RSS is the sum of squares of the whitened residuals L⁻¹(y − Xβ), where L is the Cholesky factor
+of R. Voxelwise regressors enter afterwards, by the Frisch-Waugh-Lovell theorem: the residuals of
+y on X are regressed on the regressors' own residuals on X. So voxels that share R still share one
+factorisation.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,21 +24,31 @@ from nipype_reml.engine.noise.model import Noise, NoiseModel, Solver
 from nipype_reml.engine.stats.diagnostics import LjungBox
 from nipype_reml.engine.threads import Workers
 
-SERIES_KINDS = ("fitts", "errts", "wherr")
+SERIES_KINDS = ("fitts", "errts", "wherr")  # fitted values, residuals, whitened residuals
 _TILES_PER_TASK = 2
 
 
 @dataclass(frozen=True, eq=False)
 class VoxelRegressor(Series):
-    """A column that differs from voxel to voxel. ``fallback`` stands in where it is constant."""
+    """A column of the design that differs from voxel to voxel.
+
+    Attributes
+    ----------
+    fallback : ndarray, shape (volumes,), or None
+        The column for the voxels whose own is constant.
+    demean : bool
+        Whether to subtract the mean over the volumes that are used.
+    """
 
     fallback: Floats | None = None
     demean: bool = True
 
     def tile(self, voxels: Ints, volumes: Ints) -> Floats:
         tile = super().tile(voxels, volumes)
+        # Comparing the two ends is quick, and rules out a constant column in most tiles.
         if self.fallback is not None and (tile[0] == tile[-1]).any():
-            tile[:, (tile == tile[0]).all(axis=0)] = self.fallback[volumes, None]
+            constant = (tile == tile[0]).all(axis=0)
+            tile[:, constant] = self.fallback[volumes, None]
         if self.demean:
             tile -= tile.mean(axis=0)
         return tile
@@ -36,12 +56,25 @@ class VoxelRegressor(Series):
 
 @dataclass(frozen=True)
 class Estimates:
-    """The fit of some voxels.
+    """The fit of some voxels, for a design of m columns and k voxelwise regressors.
 
-    A row of ``records`` holds the m betas, then those of the k voxel-wise regressors, then k
-    vectors u of length m that widen the covariance to σ²·((X′R⁻¹X)⁻¹ + Σ uu′).
-    ``sigma`` is 0 where there is no noise. ``series`` are volumes × voxels.
-    ``redundant`` marks voxels where a voxel-wise regressor added nothing to the design.
+    Attributes
+    ----------
+    voxels : ndarray of int, shape (voxels,)
+    records : ndarray, shape (voxels, m + k + k·m)
+        The m betas, the k betas of the voxelwise regressors, and then k vectors u of length m.
+        These are the rank-one terms that the voxelwise regressors add to the covariance of the
+        first m betas: cov(β) = σ²·((X′R⁻¹X)⁻¹ + Σ uu′).
+    sigma : ndarray, shape (voxels,)
+        The residual standard deviation. It and the next two are 0 where there is no noise.
+    criterion : ndarray, shape (voxels,)
+        The REML or ML criterion, without the voxelwise regressors.
+    ljung_box : ndarray, shape (voxels,)
+        The Ljung-Box statistic of the whitened residuals.
+    redundant : ndarray of bool, shape (voxels,)
+        Whether a voxelwise regressor added nothing to the design.
+    series : dict of ndarray, shape (volumes, voxels)
+        Those of the `SERIES_KINDS` that were asked for.
     """
 
     voxels: Ints
@@ -54,86 +87,121 @@ class Estimates:
 
 
 def record_length(n_columns: int, n_voxelwise: int) -> int:
+    """The length of a row of `Estimates.records`."""
     return n_columns + n_voxelwise * (1 + n_columns)
 
 
 @dataclass
 class _Regression:
-    """A tile of series, and what is left of it after the columns removed so far."""
+    """A tile of series, regressed on the columns that have entered so far.
+
+    ``beta`` is columns × voxels. ``residuals`` and ``whitened`` residuals are rows × voxels.
+    """
 
     beta: Floats
     residuals: Floats
     whitened: Floats
 
     @classmethod
-    def of(cls, residuals: Residuals, basis: Basis, solver: Solver) -> "_Regression":
-        tile = residuals.tile
-        return cls(basis.beta @ residuals.coefficients, tile, solver.whiten(tile))
+    def on_design(cls, residuals: Residuals, basis: Basis, solver: Solver) -> "_Regression":
+        beta = basis.beta @ residuals.coefficients
+        return cls(beta, residuals.tile, solver.whiten(residuals.tile))
 
-    def add_betas(self, betas: Floats) -> None:
+    def whitened_rss(self) -> Floats:
+        return column_dots(self.whitened, self.whitened)
+
+    def unwhitened_rss(self) -> Floats:
+        return column_dots(self.residuals, self.residuals)
+
+    def append_betas(self, betas: Floats) -> None:
         self.beta = np.vstack([self.beta, betas])
 
     def scale(self, factors: Floats) -> None:
-        for part in (self.beta, self.residuals, self.whitened):
-            part *= factors
+        self.beta *= factors
+        self.residuals *= factors
+        self.whitened *= factors
 
-    def remove(self, unit: "_Regression") -> None:
-        """Regress out a column whose whitened residual has unit length."""
-        amount = column_dots(unit.whitened, self.whitened)
-        self.beta -= amount * unit.beta
-        self.residuals -= amount * unit.residuals
-        self.whitened -= amount * unit.whitened
+    def regress_out(self, regressor: "_Regression") -> None:
+        """Enter a regressor whose whitened residuals have unit length."""
+        coefficient = column_dots(regressor.whitened, self.whitened)
+        self.beta -= coefficient * regressor.beta
+        self.residuals -= coefficient * regressor.residuals
+        self.whitened -= coefficient * regressor.whitened
 
 
 class Fitter:
-    """Fits series under one design. It keeps covariance roots, up to ``root_bytes``, for `Fit`."""
+    """Fits series under one design.
+
+    Parameters
+    ----------
+    design : Design
+    series_kinds : sequence of str
+        Which of the `SERIES_KINDS` the estimates should hold.
+    root_bytes : int
+        The memory that ``roots`` may take.
+
+    Attributes
+    ----------
+    roots : dict
+        By `Noise.solver_key`, factors F with FF′ = (X′R⁻¹X)⁻¹. They are kept during the fit, so
+        that `Fit` need not compute them again for its contrasts.
+    """
 
     def __init__(
         self, design: Design, series_kinds: Sequence[str] = (), root_bytes: int = 0
     ) -> None:
         self.design = design
         self.roots: dict[Hashable, Floats] = {}
-        self._most_roots = root_bytes // (8 * design.n_columns**2)
         self.ljung_box = LjungBox(design.timeline, design.n_columns)
+        self._max_roots = root_bytes // (8 * design.n_columns**2)
         self._series_kinds = series_kinds
 
-    def _voxelwise_units(
+    def _orthonormal_regressors(
         self, regressors: Sequence[VoxelRegressor], voxels: Ints, basis: Basis, solver: Solver
     ) -> list[_Regression]:
-        """The regressors, made orthonormal to the design and one another after whitening."""
-        units: list[_Regression] = []
-        for index, regressor in enumerate(regressors):
-            kept = self.design.timeline.kept
-            residuals = Residuals(regressor, voxels, kept, basis, solver.coefficients)
-            size = residuals.energy + column_dots(residuals.coefficients, residuals.coefficients)
-            unit = _Regression.of(residuals, basis, solver)
-            # With −1 as its own beta, residuals = −[X, regressors]·beta holds from here on.
-            unit.add_betas(-np.eye(len(regressors))[:, [index]].repeat(len(size), axis=1))
-            for earlier in units:
-                unit.remove(earlier)
-            left = column_dots(unit.residuals, unit.residuals)
-            useful = left > (10 * COLLINEAR) ** 2 * size
-            energy = np.where(useful, column_dots(unit.whitened, unit.whitened), np.inf)
-            unit.scale(energy**-0.5)
-            units.append(unit)
-        return units
+        """Gram-Schmidt on the whitened regressors, after the whitened design.
 
-    def _full_length(
+        A regressor becomes zero in the voxels where it is collinear with what came before it.
+        """
+        kept = self.design.timeline.kept
+        orthonormal: list[_Regression] = []
+        for index, regressor in enumerate(regressors):
+            residuals = Residuals(regressor, voxels, kept, basis, solver.coefficients)
+            explained = column_dots(residuals.coefficients, residuals.coefficients)
+            sum_of_squares = residuals.energy + explained
+            regression = _Regression.on_design(residuals, basis, solver)
+            # With −1 as its own beta, residuals = −[X, regressors]·beta holds from here on.
+            voxelwise_betas = np.zeros((len(regressors), len(sum_of_squares)))
+            voxelwise_betas[index] = 1
+            regression.append_betas(-voxelwise_betas)
+            for earlier in orthonormal:
+                regression.regress_out(earlier)
+            independent = regression.unwhitened_rss() > (10 * COLLINEAR) ** 2 * sum_of_squares
+            squared_length = np.where(independent, regression.whitened_rss(), np.inf)
+            regression.scale(squared_length**-0.5)
+            orthonormal.append(regression)
+        return orthonormal
+
+    def _output_series(
         self, series: Series, voxels: Ints, regression: _Regression
     ) -> dict[str, Floats]:
-        """A censored volume is fitted by its own value, so its residual is zero."""
-        timeline, found = self.design.timeline, {}
+        """The series that were asked for, at all volumes.
+
+        A censored volume is fitted by its own value, so its residual is zero.
+        """
+        timeline = self.design.timeline
+        by_kind = {}
         for kind in self._series_kinds:
             if kind == "fitts":
                 values = series.tile(voxels, np.arange(timeline.n_volumes))
                 values[timeline.kept] -= regression.residuals
                 values[~np.isfinite(values)] = 0
             else:
-                values = np.zeros((timeline.n_volumes, regression.residuals.shape[1]))
-                source = regression.residuals if kind == "errts" else regression.whitened
-                values[timeline.kept] = source
-            found[kind] = values[:, : len(voxels)]
-        return found
+                residuals = regression.residuals if kind == "errts" else regression.whitened
+                values = np.zeros((timeline.n_volumes, residuals.shape[1]))
+                values[timeline.kept] = residuals
+            by_kind[kind] = values[:, : len(voxels)]
+        return by_kind
 
     def _fit_tile(
         self,
@@ -144,31 +212,41 @@ class Fitter:
         solver: Solver,
         model: NoiseModel,
     ) -> Estimates:
-        count, n_columns = len(voxels), self.design.n_columns
         residuals = Residuals(series, voxels, self.design.timeline.kept, basis, solver.coefficients)
-        regression = _Regression.of(residuals, basis, solver)
-        energy = plain_energy = column_dots(regression.whitened, regression.whitened)
-        units = self._voxelwise_units(regressors, voxels, basis, solver)
-        redundant = np.zeros(len(energy), bool)
-        if units:
-            regression.add_betas(np.zeros((len(units), len(energy))))
-            for unit in units:
-                regression.remove(unit)
-                redundant |= ~unit.beta.any(axis=0)
-            energy = column_dots(regression.whitened, regression.whitened)
-            residuals.energy = column_dots(regression.residuals, regression.residuals)
-        silent = residuals.noiseless()[:count]
-        criterion = model.criterion(np.where(silent, 1, plain_energy[:count]), solver, basis)
-        records = np.vstack([regression.beta, *(unit.beta[:n_columns] for unit in units)])
+        regression = _Regression.on_design(residuals, basis, solver)
+        design_rss = regression.whitened_rss()
+
+        rss = design_rss
+        redundant = np.zeros(len(rss), bool)
+        voxelwise = self._orthonormal_regressors(regressors, voxels, basis, solver)
+        if voxelwise:
+            regression.append_betas(np.zeros((len(voxelwise), len(rss))))
+            for regressor in voxelwise:
+                regression.regress_out(regressor)
+                redundant |= ~regressor.beta.any(axis=0)
+            rss = regression.whitened_rss()
+            residuals.energy = regression.unwhitened_rss()  # which `noiseless` judges by
+        rank_one_terms = [regressor.beta[: self.design.n_columns] for regressor in voxelwise]
+        records = np.vstack([regression.beta, *rank_one_terms])
+
+        n_voxels = len(voxels)  # a tile is padded beyond them
+        noiseless = residuals.noiseless()[:n_voxels]
+        sigma = np.sqrt(rss[:n_voxels] / (basis.dof - len(voxelwise)))
+        criterion = model.criterion(np.where(noiseless, 1, design_rss[:n_voxels]), solver, basis)
+        ljung_box = self.ljung_box(regression.whitened)[:n_voxels]
         return Estimates(
-            voxels,
-            records[:, :count].T,
-            np.where(silent, 0, np.sqrt(energy[:count] / (basis.dof - len(units)))),
-            np.where(silent, 0, criterion),
-            np.where(silent, 0, self.ljung_box(regression.whitened)[:count]),
-            redundant[:count],
-            self._full_length(series, voxels, regression),
+            voxels=voxels,
+            records=records[:, :n_voxels].T,
+            sigma=np.where(noiseless, 0, sigma),
+            criterion=np.where(noiseless, 0, criterion),
+            ljung_box=np.where(noiseless, 0, ljung_box),
+            redundant=redundant[:n_voxels],
+            series=self._output_series(series, voxels, regression),
         )
+
+    def _keep_root(self, key: Hashable, solver: Solver, basis: Basis) -> None:
+        if len(self.roots) < self._max_roots and key not in self.roots:
+            self.roots[key] = solver.times_root(basis.to_beta)
 
     def fit(
         self,
@@ -179,29 +257,48 @@ class Fitter:
         workers: Workers,
         regressors: Sequence[VoxelRegressor] = (),
     ) -> Iterator[Estimates]:
-        """Fit ``voxels``, a tile at a time and in no particular order."""
+        """Fit some of the series.
+
+        Parameters
+        ----------
+        series : Series
+        voxels : ndarray of int
+            Which of the series to fit.
+        slices : ndarray of int, shape (len(series),)
+            The slice of each series, which picks its design matrix.
+        noise : Noise
+            The noise of each series.
+        workers : Workers
+        regressors : sequence of VoxelRegressor
+            Each has a column for each series.
+
+        Yields
+        ------
+        Estimates
+            A tile of voxels at a time, in no particular order.
+        """
         timeline = self.design.timeline
         width = tile_width(timeline.n_rows)
 
-        def fit_part(part: Ints, basis: Basis, shared: Solver | None) -> list[Estimates]:
-            solver = shared or noise.solver(part, basis, timeline)
-            key, room = noise.solver_key(part, slices), len(self.roots) < self._most_roots
-            if noise.model.shared and room and key not in self.roots:
-                self.roots[key] = solver.times_root(basis.to_beta)
-            tiles = chunks(part, width)
+        def fit_part(part: Ints, basis: Basis, batch_solver: Solver | None) -> list[Estimates]:
+            solver = batch_solver or noise.solver(part, basis, timeline)
+            if noise.model.shared:
+                self._keep_root(noise.solver_key(part, slices), solver, basis)
             return [
-                self._fit_tile(series, regressors, tile, basis, solver, noise.model)
-                for tile in tiles
+                self._fit_tile(series, regressors, tile_voxels, basis, solver, noise.model)
+                for tile_voxels in chunks(part, width)
             ]
 
         def tasks() -> Iterator[partial[list[Estimates]]]:
             for batch in noise.batches(voxels, slices, timeline):
                 basis = self.design.bases[slices[batch[0]]]
                 parts = list(chunks(batch, _TILES_PER_TASK * width))
-                shared = noise.solver(batch, basis, timeline) if len(parts) > 1 else None
-                yield from (partial(fit_part, part, basis, shared) for part in parts)
+                # A solver that several tasks need is built once, here. Others are built in threads.
+                batch_solver = noise.solver(batch, basis, timeline) if len(parts) > 1 else None
+                for part in parts:
+                    yield partial(fit_part, part, basis, batch_solver)
 
-        for fitted in workers.map(lambda task: task(), tasks()):
-            for estimates in fitted:
+        for fitted_tiles in workers.map(lambda task: task(), tasks()):
+            for estimates in fitted_tiles:
                 workers.progress("fit", len(estimates.voxels) / len(voxels))
                 yield estimates

@@ -10,9 +10,35 @@ from nipype_reml.engine.arrays import Ints, groups
 from nipype_reml.errors import InputError, listed
 
 
+def _check_volume_numbers(volumes: Ints, n_volumes: int, description: str) -> None:
+    """Refuse a list that is empty, out of range or not increasing."""
+    if not len(volumes):
+        raise InputError(f"there are no {description}")
+    if volumes.min() < 0 or volumes.max() >= n_volumes:
+        raise InputError(
+            f"the {description} span {volumes.min()}..{volumes.max()}, "
+            f"but the volumes are numbered 0..{n_volumes - 1}"
+        )
+    out_of_order = np.flatnonzero(np.diff(volumes) <= 0)
+    if out_of_order.size:
+        first = out_of_order[0]
+        pair = volumes[first : first + 2].tolist()
+        raise InputError(f"the {description} must increase, but include {listed(pair)}")
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Row i is volume ``kept[i]`` of ``n_volumes``; a run begins at each of ``run_starts``."""
+    """The runs of a time series, and the volumes that censoring has kept.
+
+    Attributes
+    ----------
+    n_volumes : int
+        In all runs together, censored volumes included.
+    kept : ndarray of int, shape (rows,)
+        The volume that each row of the design stands for, in rising order.
+    run_starts : ndarray of int, shape (runs,)
+        The first volume of each run, from 0.
+    """
 
     n_volumes: int
     kept: Ints
@@ -20,17 +46,8 @@ class Timeline:
 
     def __post_init__(self) -> None:
         limits.require_within(self.n_volumes, limits.VOLUMES, "volumes")
-        for what, volumes in (("kept volumes", self.kept), ("run starts", self.run_starts)):
-            if not len(volumes):
-                raise InputError(f"there are no {what}")
-            if volumes.min() < 0 or volumes.max() >= self.n_volumes:
-                raise InputError(
-                    f"the {what} span {volumes.min()}..{volumes.max()}, "
-                    f"but the volumes are numbered 0..{self.n_volumes - 1}"
-                )
-            if (backward := np.flatnonzero(np.diff(volumes) <= 0)).size:
-                pair = volumes[backward[0] : backward[0] + 2].tolist()
-                raise InputError(f"the {what} must increase, but include {listed(pair)}")
+        _check_volume_numbers(self.kept, self.n_volumes, "kept volumes")
+        _check_volume_numbers(self.run_starts, self.n_volumes, "run starts")
         if self.run_starts[0] != 0:
             raise InputError(f"the first run must start at volume 0, not {self.run_starts[0]}")
 
@@ -51,24 +68,32 @@ class Timeline:
 
     @cached_property
     def run_lengths(self) -> Ints:
-        """Volumes in each run, censored ones included."""
+        """The number of volumes in each run, censored ones included."""
         return np.diff(self.run_starts, append=self.n_volumes)
 
     @cached_property
     def run_layouts(self) -> list[tuple[int, Ints]]:
-        """For each run with a kept volume: its first row, and at each volume from its first kept
-        one to its last, the row counted from there, or −1.
+        """For each run that has a kept volume: its first row, and the row at each time.
+
+        Times go from the run's first kept volume to its last. Rows are counted from the run's
+        first row, and a censored volume has −1.
+
+        >>> Timeline(7, np.array([0, 1, 4, 6]), np.array([0, 3])).run_layouts
+        [(0, array([0, 1])), (2, array([ 0, -1,  1]))]
         """
         layouts = []
         for rows in groups(self.runs):
-            times = self.kept[rows] - self.kept[rows[0]]
-            places = np.full(times[-1] + 1, -1, np.int64)
-            places[times] = rows - rows[0]
-            layouts.append((int(rows[0]), places))
+            first_row = int(rows[0])
+            times = self.kept[rows] - self.kept[first_row]
+            row_at_time = np.full(times[-1] + 1, -1, np.int64)
+            row_at_time[times] = rows - first_row
+            layouts.append((first_row, row_at_time))
         return layouts
 
     def clock(self, gap: int) -> Ints:
-        """The time of each row, on a clock that puts different runs more than ``gap`` apart.
+        """The time of each row in volumes, with different runs put more than ``gap`` apart.
+
+        So two rows whose times differ by at most ``gap`` are in the same run.
 
         >>> Timeline(6, np.array([0, 2, 3, 5]), np.array([0, 3])).clock(10).tolist()
         [0, 2, 13, 15]
