@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -17,7 +16,20 @@ Outcome = TypeVar("Outcome")
 
 @dataclass(frozen=True)
 class Batch:
-    """Some voxels of one slice: their numbers in the sample, and their rows in ``series``."""
+    """Some voxels of a sample that share one design matrix.
+
+    Attributes
+    ----------
+    voxels : ndarray of int
+        Their numbers in the sample.
+    series : Series
+        The part of the sample that is in memory.
+    rows : ndarray of int
+        Their numbers in ``series``.
+    design : Design
+    slice_index : int
+        Their slice, which picks the design matrix.
+    """
 
     voxels: Ints
     series: Series
@@ -26,14 +38,35 @@ class Batch:
     slice_index: int
 
     def residuals(self, fit: Callable[[Floats], Floats] | None = None) -> Residuals:
-        """After least squares, unless another way to ``fit`` is given."""
-        basis, kept = self.design.bases[self.slice_index], self.design.timeline.kept
-        return Residuals(self.series, self.rows, kept, basis, fit or basis.analysis.__matmul__)
+        """The residuals of ``fit``, which takes a tile of series to coefficients of the basis.
+
+        The default is ordinary least squares.
+        """
+        basis = self.design.bases[self.slice_index]
+        if fit is None:
+            fit = basis.analysis.__matmul__
+        return Residuals(self.series, self.rows, self.design.timeline.kept, basis, fit)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """``load`` gives the series of each of the ``spans``. Only ``usable`` voxels may be read."""
+    """All the voxels of a fit, to be loaded a span at a time.
+
+    Attributes
+    ----------
+    design : Design
+    slices : ndarray of int, shape (voxels,)
+        The slice of each voxel, which picks its design matrix.
+    usable : ndarray of bool, shape (voxels,)
+        The voxels that may be read.
+    spans : list of slice
+        Consecutive ranges of voxels, each of which fits in memory.
+    load : callable
+        Gives the series of one of the ``spans``.
+    workers : Workers
+    cache_bytes : int
+        The memory that an estimator may use for factors that it needs again.
+    """
 
     design: Design
     slices: Ints
@@ -46,24 +79,30 @@ class Sample:
     def __len__(self) -> int:
         return len(self.slices)
 
-    def _batches(self, span: slice, chosen: Ints, size: int) -> Iterator[Batch]:
-        series, slices = self.load(span), self.slices[span]
-        for group in groups(slices[chosen]):
-            for rows in chunks(chosen[group], size):
+    def _batches(self, span: slice, selected: Ints, size: int) -> Iterator[Batch]:
+        """Batches of the ``selected`` voxels, which are numbered from the start of ``span``."""
+        series = self.load(span)
+        slices = self.slices[span]
+        for same_slice in groups(slices[selected]):
+            for rows in chunks(selected[same_slice], size):
                 yield Batch(span.start + rows, series, rows, self.design, int(slices[rows[0]]))
 
     def map(
         self, work: Callable[[Batch], Outcome], where: Bools, size: int = PANEL
     ) -> Iterator[tuple[Ints, Outcome]]:
-        """``work`` on the voxels ``where``, at most ``size`` at a time and in their order."""
-        total = np.count_nonzero(where)
+        """Apply ``work`` to the voxels that ``where`` marks, in batches of at most ``size``.
+
+        Yields each batch's voxels and outcome. The voxels of one slice come in their order.
+        """
+
+        def work_on(batch: Batch) -> tuple[Ints, Outcome]:
+            return batch.voxels, work(batch)
+
+        n_selected = np.count_nonzero(where)
         for span in self.spans:
-            if (chosen := np.flatnonzero(where[span])).size:
-                batches = self._batches(span, chosen, size)
-                for voxels, outcome in self.workers.map(partial(_labelled, work), batches):
-                    self.workers.progress("noise", len(voxels) / total)
-                    yield voxels, outcome
-
-
-def _labelled(work: Callable[[Batch], Outcome], batch: Batch) -> tuple[Ints, Outcome]:
-    return batch.voxels, work(batch)
+            selected = np.flatnonzero(where[span])
+            if not selected.size:
+                continue
+            for voxels, outcome in self.workers.map(work_on, self._batches(span, selected, size)):
+                self.workers.progress("noise", len(voxels) / n_selected)
+                yield voxels, outcome

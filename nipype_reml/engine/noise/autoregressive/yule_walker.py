@@ -1,4 +1,14 @@
-"""Autoregressive noise from the autocovariances of residuals, less the regression's bias."""
+"""Autoregressive noise from the autocovariances of residuals, corrected for the regression.
+
+Residuals are less autocorrelated than the noise, because the fit takes part of the noise with it.
+Let M be the residual-forming matrix, and let Sₖ have a 1 for each pair of rows that are k volumes
+apart in one run, with S₀ = I. Noise with autocovariances γ then gives residuals r with
+
+    E[r′Sⱼr] = Σₖ tr(M Sⱼ M Sₖ)·γₖ
+
+Solving this for γ removes the bias (Worsley et al. 2002, A general statistical analysis for fMRI
+data). The Yule-Walker equations then give the autoregression.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,156 +25,232 @@ from nipype_reml.engine.noise.sample import Batch, Sample
 from nipype_reml.engine.stats.diagnostics import LagProducts
 from nipype_reml.errors import log
 
-# From each voxel's values (voxels × k), and where they are known, to smoothed values.
+# Smooths values (voxels × k) across voxels, given the voxels at which they are known.
 Smoother = Callable[[Floats, Bools], Floats]
 
-_WEAKEST = 0.02  # a pattern of lags that the regression removes more fully is not restored
-_TOLERANCE = 1e-4
+_MIN_EIGENVALUE = 0.02  # a pattern of lags that the regression removes more fully is not restored
+_TOLERANCE = 1e-4  # in the partial autocorrelations
 _MAX_ROUNDS = 50
 
 
-def _both_neighbours(columns: Floats, timeline: Timeline, lag: int) -> Floats:
-    """S·columns, where S has 1 for each pair of rows ``lag`` apart in one run."""
+def _sum_of_neighbours(columns: Floats, timeline: Timeline, lag: int) -> Floats:
+    """Sₖ·columns for k = ``lag``: at each row, the sum of the rows that far before and after."""
     if not lag:
         return columns
     clock = timeline.clock(lag)
-    later = np.searchsorted(clock, clock + lag).clip(max=len(clock) - 1)
-    early = np.flatnonzero(clock[later] == clock + lag)
+    candidates = np.searchsorted(clock, clock + lag).clip(max=len(clock) - 1)
+    earlier = np.flatnonzero(clock[candidates] == clock + lag)
+    later = candidates[earlier]
     total = np.zeros_like(columns)
-    total[early] = columns[later[early]]
-    total[later[early]] += columns[early]
+    total[earlier] = columns[later]
+    total[later] += columns[earlier]
     return total
 
 
-class Autocovariance:
-    """Estimates at lags 0 to ``order`` from the residuals of one design.
+def _bias_matrix(basis: Basis, timeline: Timeline, counts: Floats) -> Floats:
+    """tr(M Sⱼ M Sₖ) for lags j and k, where ``counts`` is the number of ones in each Sₖ.
 
-    With M the residual-forming matrix, E[r′Sⱼr] = Σₖ tr(M Sⱼ M Sₖ)·γₖ (Worsley et al. 2002).
+    With M = I − QQ′, it is tr(SⱼSₖ) − 2·tr(Q′SⱼSₖQ) + tr(Q′SⱼQ·Q′SₖQ), which needs no n × n matrix.
+    """
+    n_lags = len(counts)
+    orthonormal, _ = np.linalg.qr(basis.columns)
+    by_lag = np.array([_sum_of_neighbours(orthonormal, timeline, lag) for lag in range(n_lags)])
+    shifted = by_lag.reshape(n_lags, -1)  # SₖQ
+    projected = (orthonormal.T @ by_lag).reshape(n_lags, -1)  # Q′SₖQ
+    return np.diag(counts) - 2 * shifted @ shifted.T + projected @ projected.T
+
+
+def _truncated_inverse(bias: Floats, counts: Floats) -> Floats:
+    """The inverse of the bias matrix, without the directions that the regression nearly removes."""
+    scale = np.maximum(counts, 1) ** -0.5
+    eigenvalues, eigenvectors = np.linalg.eigh(bias * scale * scale[:, None])
+    restorable = eigenvalues > _MIN_EIGENVALUE
+    directions = (eigenvectors * scale[:, None])[:, restorable]
+    inverse = directions / eigenvalues[restorable] @ directions.T
+    # Solve for the departure from white noise, so that what cannot be known stays white.
+    white = np.eye(len(bias))[0]
+    inverse += np.outer(white - inverse @ bias[0], white) / bias[0, 0]
+    return inverse
+
+
+class Autocovariance:
+    """Estimates the noise's autocovariances at lags 0 to ``order``, under one design matrix.
+
+    Attributes
+    ----------
+    attenuation : ndarray, shape (order, order)
+        Takes the noise's autocorrelations to the part of them that residuals show.
     """
 
     def __init__(self, basis: Basis, timeline: Timeline, order: int) -> None:
-        self._basis, self._timeline = basis, timeline
-        self._products = LagProducts(timeline, order)
-        self._sides = np.array([1, *[2] * order])
-        q = np.linalg.qr(basis.columns)[0]
-        shifted = np.array([_both_neighbours(q, timeline, lag) for lag in range(order + 1)])
-        outer, inner = shifted.reshape(order + 1, -1), (q.T @ shifted).reshape(order + 1, -1)
-        counts = self._products.pairs * self._sides
-        expected = np.diag(counts) - 2 * outer @ outer.T + inner @ inner.T
-        # Solve for the departure from white noise, so that what cannot be known stays white.
-        scale = np.maximum(counts, 1) ** -0.5
-        values, vectors = np.linalg.eigh(expected * scale * scale[:, None])
-        vectors = (vectors * scale[:, None])[:, values > _WEAKEST]
-        inverse = vectors / values[values > _WEAKEST] @ vectors.T
-        white = np.eye(order + 1)[0]
-        inverse += np.outer(white - inverse @ expected[0], white) / expected[0, 0]
-        self._correction = multiplier(inverse * self._sides)
-        # From correlations back to the part of them that residuals show.
-        self.visible: Floats = expected[1:, 1:] / (2 * expected[0, 0])
+        self._basis = basis
+        self._timeline = timeline
+        self._lag_products = LagProducts(timeline, order)
+        # Sₖ holds each pair of rows twice, except at lag 0.
+        self._multiplicity = np.where(np.arange(order + 1) == 0, 1, 2)
+        counts = self._lag_products.pairs * self._multiplicity
+        bias = _bias_matrix(basis, timeline, counts)
+        self._correction = multiplier(_truncated_inverse(bias, counts) * self._multiplicity)
+        self.attenuation: Floats = bias[1:, 1:] / (2 * bias[0, 0])
 
     def from_least_squares(self, residuals: Floats) -> Floats:
-        return self._correction @ self._products(residuals)
+        """Autocovariances (lags × voxels) from a tile of ordinary least-squares residuals."""
+        return self._correction @ self._lag_products(residuals)
 
     @cached_property
-    def _basis_products(self) -> Floats:
-        z, lags = self._basis.columns, range(len(self._sides))
-        return np.array(
-            [z.T @ _both_neighbours(z, self._timeline, k) / self._sides[k] for k in lags]
-        )
+    def _basis_lag_products(self) -> Floats:
+        """Z′SₖZ for the basis Z, with each pair of rows counted once: lags × rank × rank."""
+        columns = self._basis.columns
+        products = [
+            columns.T @ _sum_of_neighbours(columns, self._timeline, lag) / multiplicity
+            for lag, multiplicity in enumerate(self._multiplicity)
+        ]
+        return np.array(products)
 
     def from_gls(self, batch: Batch, partials: Floats) -> Floats:
-        """GLS residuals e have E[ee′] = σ²R − Z·cov(coefficients)·Z′, so that much is put back."""
-        solver, count = (
-            Autoregression().solver(partials, self._basis, self._timeline),
-            len(partials),
-        )
+        """Autocovariances (lags × voxels) from a fit under the current ``partials`` (voxels × p).
+
+        GLS residuals e have E[ee′] = σ²R − Z·cov(coefficients)·Z′, so the lag products of that
+        last term are added back.
+        """
+        n_voxels = len(partials)
+        solver = Autoregression().solver(partials, self._basis, self._timeline)
         residuals = batch.residuals(solver.coefficients).tile
-        whitened, roots = solver.whiten(residuals), solver.times_root(np.eye(self._basis.rank))
-        variance = column_dots(whitened, whitened)[:count] / self._basis.dof
-        removed = np.einsum("kij,vij->kv", self._basis_products, roots @ roots.mT) * variance
-        sums = self._products(residuals)[:, :count] + removed
-        return sums / np.maximum(self._products.pairs, 1)[:, None]
+        whitened = solver.whiten(residuals)
+        variance = column_dots(whitened, whitened)[:n_voxels] / self._basis.dof
+        roots = solver.times_root(np.eye(self._basis.rank))
+        unscaled_covariance = roots @ roots.mT
+        removed = np.einsum("kij,vij->kv", self._basis_lag_products, unscaled_covariance) * variance
+        sums = self._lag_products(residuals)[:, :n_voxels] + removed
+        return sums / np.maximum(self._lag_products.pairs, 1)[:, None]
 
 
 def correlations_of(covariances: Floats) -> Floats:
-    """Voxels × lags 1 to p, from lags 0 to p × voxels."""
-    return (covariances[1:] / np.where(covariances[0] > 0, covariances[0], np.inf)).T
+    """Autocorrelations (voxels × lags 1 to p) from autocovariances (lags 0 to p × voxels).
+
+    They are zero where the variance is not positive.
+    """
+    variances = np.where(covariances[0] > 0, covariances[0], np.inf)
+    return (covariances[1:] / variances).T
 
 
 def best_orders(partials: Floats, n: int) -> Ints:
-    """The order with the least AICc in each voxel, given ``partials`` (voxels × p)."""
+    """The order with the least AICc in each voxel, for ``n`` observations.
+
+    ``partials`` (voxels × p) are the partial autocorrelations φ. Order k leaves the share
+    vₖ = Πⱼ₌₁ᵏ (1 − φⱼ²) of the variance, and AICc = n·log vₖ + 2(k + 1)·n/(n − k − 2)
+    (Hurvich and Tsai 1989, Regression and time series model selection in small samples).
+    """
     orders = np.arange(partials.shape[1] + 1)
-    log_variances = np.pad(np.cumsum(np.log1p(-(partials**2)), axis=1), [(0, 0), (1, 0)])
-    return (n * log_variances + 2 * (orders + 1) * n / (n - orders - 2)).argmin(axis=1)
+    log_variances = np.cumsum(np.log1p(-(partials**2)), axis=1)
+    log_variances = np.pad(log_variances, [(0, 0), (1, 0)])  # order 0 leaves all the variance
+    penalties = 2 * (orders + 1) * n / (n - orders - 2)
+    return (n * log_variances + penalties).argmin(axis=1)
 
 
 class YuleWalker:
+    """Estimates an autoregression of the given ``order`` in each voxel of a ``sample``."""
+
     def __init__(self, sample: Sample, order: int) -> None:
-        self.sample, self.order, timeline = sample, order, sample.design.timeline
+        self.sample = sample
+        self.order = order
+        design = sample.design
         self.by_slice = {
-            index: Autocovariance(sample.design.bases[index], timeline, order)
-            for index in set(sample.slices.tolist())
+            slice_index: Autocovariance(design.bases[slice_index], design.timeline, order)
+            for slice_index in set(sample.slices.tolist())
         }
 
     def correlations(self, residuals: Residuals, slice_index: int) -> Floats:
+        """Autocorrelations (the tile's width × order) from least-squares residuals."""
         return correlations_of(self.by_slice[slice_index].from_least_squares(residuals.tile))
 
     def first_pass(self) -> tuple[Floats, Bools]:
-        """Each voxel's correlations from least squares, and whether it has noise."""
+        """Autocorrelations (voxels × order) from least squares, and which voxels have noise."""
         sample = self.sample
-        found, modelled = np.zeros((len(sample), self.order)), np.zeros(len(sample), bool)
+        correlations = np.zeros((len(sample), self.order))
+        modelled = np.zeros(len(sample), bool)
 
         def estimate(batch: Batch) -> tuple[Floats, Bools]:
             residuals = batch.residuals()
             return self.correlations(residuals, batch.slice_index), ~residuals.noiseless()
 
         width = tile_width(sample.design.timeline.n_rows)
-        for voxels, (values, noisy) in sample.map(estimate, sample.usable, width):
+        for voxels, (estimates, noisy) in sample.map(estimate, sample.usable, width):
             modelled[voxels] = noisy[: len(voxels)]
-            found[voxels] = values[: len(voxels)] * modelled[voxels, None]
-        return found, modelled
+            correlations[voxels] = estimates[: len(voxels)] * modelled[voxels, None]
+        return correlations, modelled
 
-    def _within_best_order(self, correlations: Floats) -> Bools:
-        """The correction for bias magnifies chance, which AICc would take for structure. So it
-        judges what the residuals themselves show.
+    def _lags_within_best_order(self, correlations: Floats) -> Bools:
+        """Whether each lag lies within the order that AICc chooses: voxels × order.
+
+        The correction for bias magnifies chance, which AICc would take for structure. So it
+        judges the correlations that the residuals themselves show.
         """
-        shown = np.zeros_like(correlations)
-        for index, estimator in self.by_slice.items():
-            own = self.sample.slices == index
-            shown[own] = correlations[own] @ estimator.visible
-        orders = best_orders(levinson(shown.T).T, self.sample.design.dof)
+        attenuated = np.zeros_like(correlations)
+        for slice_index, autocovariance in self.by_slice.items():
+            in_slice = self.sample.slices == slice_index
+            attenuated[in_slice] = correlations[in_slice] @ autocovariance.attenuation
+        orders = best_orders(levinson(attenuated.T).T, self.sample.design.dof)
         return np.arange(self.order) < orders[:, None]
+
+    def _update_from_gls(self, correlations: Floats, partials: Floats, where: Bools) -> None:
+        """Overwrite ``correlations`` in the voxels ``where``, from a fit under ``partials``."""
+
+        def estimate(batch: Batch) -> Floats:
+            autocovariance = self.by_slice[batch.slice_index]
+            return correlations_of(autocovariance.from_gls(batch, partials[batch.voxels]))
+
+        for voxels, estimates in self.sample.map(estimate, where):
+            correlations[voxels] = estimates
 
     def estimate(
         self, choose: bool, iterate: bool, smooth: Smoother | None
     ) -> tuple[Floats, Bools]:
-        """Partial autocorrelations (voxels × p), and which voxels have noise."""
+        """Estimate the autoregression in every voxel.
+
+        Parameters
+        ----------
+        choose : bool
+            Whether AICc lowers the order in each voxel.
+        iterate : bool
+            Whether to alternate between the GLS fit and the estimate until that settles.
+        smooth : callable or None
+            Smooths the autocorrelations across voxels.
+
+        Returns
+        -------
+        partials : ndarray, shape (voxels, order)
+            The partial autocorrelations, which are zero beyond a voxel's chosen order.
+        modelled : ndarray of bool, shape (voxels,)
+            Whether the voxel has noise.
+        """
         correlations, modelled = self.first_pass()
 
-        def current() -> Floats:
-            return smooth(correlations, modelled) if smooth else correlations
+        def smoothed(values: Floats) -> Floats:
+            return smooth(values, modelled) if smooth else values
 
-        def solved() -> Floats:
-            return levinson(current().T).T
+        partials = levinson(smoothed(correlations).T).T
+        if choose:
+            # The order is chosen once: a choice that could change might never settle.
+            used_lags = self._lags_within_best_order(smoothed(correlations))
+        else:
+            used_lags = np.ones(self.order, bool)
+        partials *= used_lags
+        if not iterate:
+            return partials, modelled
 
-        partials, active = solved(), modelled & iterate
-        # The order is chosen once: a choice that could change might never settle.
-        within = self._within_best_order(current()) if choose else True
-        partials *= within
-
-        def again(batch: Batch) -> Floats:
-            estimator = self.by_slice[batch.slice_index]
-            return correlations_of(estimator.from_gls(batch, partials[batch.voxels]))
-
+        unsettled = modelled
         for _ in range(_MAX_ROUNDS):
-            if not active.any():
+            if not unsettled.any():
                 break
-            for voxels, values in self.sample.map(again, active):
-                correlations[voxels] = values
-            before, partials = partials, solved() * within
-            active = modelled & (np.abs(partials - before).max(axis=1) > _TOLERANCE)
-        if unsettled := np.count_nonzero(active):
+            self._update_from_gls(correlations, partials, unsettled)
+            previous = partials
+            partials = levinson(smoothed(correlations).T).T * used_lags
+            unsettled = modelled & (np.abs(partials - previous).max(axis=1) > _TOLERANCE)
+        if unsettled.any():
             log.warning(
-                "the iteration had not settled in %d voxels after %d rounds", unsettled, _MAX_ROUNDS
+                "the iteration had not settled in %d voxels after %d rounds",
+                np.count_nonzero(unsettled),
+                _MAX_ROUNDS,
             )
         return partials, modelled

@@ -1,4 +1,13 @@
-"""One covariance for many voxels, V = Σ hᵢ·Qᵢ, fitted by ReML from their second moment."""
+"""One covariance for many voxels, V = Σ hᵢ·Qᵢ, fitted by ReML from their second moment.
+
+The components Qᵢ are known n × n matrices, and the weights hᵢ are estimated (Harville 1977,
+Maximum likelihood approaches to variance component estimation and to related problems). With the
+design X, the second moment S = YY′/voxels, and P = V⁻¹ − V⁻¹X(X′V⁻¹X)⁻¹X′V⁻¹, one voxel has
+
+    log-likelihood        −(log det V + log det X′V⁻¹X + tr(PS)) / 2
+    score                 tr((PSP − P)·Qᵢ) / 2
+    Fisher information    tr(P·Qᵢ·P·Qⱼ) / 2
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +19,41 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, log
 
-_MANY = 16  # components; the information matrix costs one n³ product for each
+_MAX_SCORED_COMPONENTS = 16  # the information matrix costs one n³ product for each
 _TOLERANCE = 1e-8  # in the log-likelihood of one voxel
 _MAX_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffect:
-    """The component ZZ′ of random effects with design ``columns`` Z (rows × effects)."""
+    """A variance component ZZ′ of pooled noise, given by the design Z of random effects.
+
+    It adds Zu to the noise, where the effects u are independent and share one variance, which is
+    estimated. Pass it among the ``components`` of `nipype_reml.fit` with ``noise="pooled"``,
+    together with at least one component that is not a random effect.
+
+    Parameters
+    ----------
+    columns : array_like of float, shape (volumes, effects)
+        Z, with a row for each volume or for each kept volume.
+
+    Examples
+    --------
+    Each of 20 blocks of 6 volumes has its own random offset, with four times the variance of the
+    white noise:
+
+    >>> import numpy as np
+    >>> from nipype_reml import RandomEffect, fit
+    >>> rng = np.random.default_rng(0)
+    >>> blocks = np.repeat(np.eye(20), 6, axis=0)
+    >>> offsets = rng.normal(scale=2, size=(20, 500))
+    >>> data = 100 + blocks @ offsets + rng.normal(size=(120, 500))
+    >>> design = np.ones((120, 1))
+    >>> result = fit(data, design, noise="pooled", components=[np.eye(120), RandomEffect(blocks)])
+    >>> white_weight, block_weight = result.component_weights[0]
+    >>> round(block_weight / white_weight)
+    4
+    """
 
     columns: Floats
 
@@ -25,155 +61,210 @@ class RandomEffect:
 Component = Floats | RandomEffect
 
 
+def _as_matrix(component: Component) -> Floats:
+    if isinstance(component, RandomEffect):
+        return component.columns @ component.columns.T
+    return component
+
+
 def covariance(components: Sequence[Component], weights: Floats) -> Floats:
-    dense = (q.columns @ q.columns.T if isinstance(q, RandomEffect) else q for q in components)
-    return np.asarray(sum(weight * q for weight, q in zip(weights, dense, strict=True)))
+    """V = Σ hᵢ·Qᵢ, as an n × n matrix."""
+    pairs = zip(weights, components, strict=True)
+    return np.asarray(sum(weight * _as_matrix(component) for weight, component in pairs))
 
 
-def _trace_with(matrix: Floats, q: Component) -> float:
+def _trace_of_product(matrix: Floats, component: Component) -> float:
     """tr(matrix·Q)."""
-    if isinstance(q, RandomEffect):
-        return float(np.vdot(q.columns, matrix @ q.columns))
-    return float(np.vdot(matrix, q))
+    if isinstance(component, RandomEffect):
+        return float(np.vdot(component.columns, matrix @ component.columns))
+    return float(np.vdot(matrix, component))
 
 
-def _inverse(matrix: Floats) -> tuple[Floats, float]:
-    """The inverse and log determinant. Raises LinAlgError unless the matrix is definite."""
+def _inverse_and_log_det(matrix: Floats) -> tuple[Floats, float]:
+    """By the Cholesky factor. Raises LinAlgError unless the matrix is positive definite."""
     from scipy.linalg import cho_factor, cho_solve
 
-    factor = cho_factor(matrix, lower=True, check_finite=False)
-    inverse = cho_solve(factor, np.eye(len(matrix)), check_finite=False)
-    return inverse, 2 * float(np.log(factor[0].diagonal()).sum())
+    cholesky, is_lower = cho_factor(matrix, lower=True, check_finite=False)
+    inverse = cho_solve((cholesky, is_lower), np.eye(len(matrix)), check_finite=False)
+    return inverse, 2 * float(np.log(cholesky.diagonal()).sum())
 
 
 def _diagonal_blocks(matrices: Sequence[Floats]) -> list[slice]:
-    """The squares outside which all the symmetric matrices are zero: as a rule, the runs."""
+    """The diagonal blocks outside which all the symmetric matrices are zero: usually the runs."""
     nonzero = np.any([matrix != 0 for matrix in matrices], axis=0)
     rows = np.arange(len(nonzero))
-    reach = np.maximum.accumulate(np.maximum((nonzero * rows).max(axis=1), rows))
-    return [slice(*ends) for ends in pairwise([0, *(rows[reach == rows] + 1).tolist()])]
+    last_column = np.maximum((nonzero * rows).max(axis=1), rows)
+    # A block ends at a row if neither it nor an earlier row reaches further to the right.
+    ends_block = np.maximum.accumulate(last_column) == rows
+    boundaries = [0, *(rows[ends_block] + 1).tolist()]
+    return [slice(start, stop) for start, stop in pairwise(boundaries)]
 
 
 class Likelihood:
-    """The restricted log-likelihood per voxel of ``moment`` = YY′/voxels, under ``design``.
+    """The restricted log-likelihood of one voxel, and its derivatives.
 
-    If ``positive``, the parameters are the logarithms of the weights; otherwise the weights.
+    Parameters
+    ----------
+    moment : ndarray, shape (n, n)
+        S = YY′/voxels.
+    design : ndarray, shape (n, rank)
+        X, of full column rank.
+    components : sequence of ndarray, shape (n, n), or RandomEffect
+    positive : bool
+        If true, the parameters are the logarithms of the weights; otherwise the weights.
     """
 
     def __init__(
         self, moment: Floats, design: Floats, components: Sequence[Component], positive: bool
     ) -> None:
-        self.moment, self.design, self.components = moment, design, components
+        self.moment = moment
+        self.design = design
+        self.components = components
         self.positive = positive
-        self._random = np.array([isinstance(q, RandomEffect) for q in components])
-        self._dense = [q for q in components if not isinstance(q, RandomEffect)]
-        if not self._dense:
+        self._is_random = np.array([isinstance(part, RandomEffect) for part in components])
+        self._matrices = [part for part in components if not isinstance(part, RandomEffect)]
+        if not self._matrices:
             raise InputError("random effects need a noise component beside them, such as np.eye(n)")
-        self._blocks = _diagonal_blocks(self._dense)
-
-    def _inverse_by_blocks(self, matrix: Floats) -> tuple[Floats, float]:
-        inverse, log_det = np.zeros_like(matrix), 0.0
-        for block in self._blocks:
-            inverse[block, block], own = _inverse(matrix[block, block])
-            log_det += own
-        return inverse, log_det
-
-    def _times(self, p: Floats, q: Component) -> Floats:
-        if isinstance(q, RandomEffect):
-            return p @ q.columns @ q.columns.T
-        return np.hstack([p[:, block] @ q[block, block] for block in self._blocks])
+        self._blocks = _diagonal_blocks(self._matrices)
 
     def weights(self, parameters: Floats) -> Floats:
         return np.exp(parameters) if self.positive else parameters
 
+    def _weight_derivatives(self, parameters: Floats) -> Floats:
+        """The derivative of each weight by its parameter."""
+        return np.exp(parameters) if self.positive else np.ones(len(parameters))
+
     @cached_property
-    def _only_dense_inverse(self) -> tuple[Floats, float]:
-        return _inverse(self._dense[0])
+    def _inverse_of_first_matrix(self) -> tuple[Floats, float]:
+        return _inverse_and_log_det(self._matrices[0])
+
+    def _precision_without_random_effects(self, weights: Floats) -> tuple[Floats, float]:
+        """The inverse and log determinant of the matrices' sum, given their ``weights`` alone."""
+        if len(weights) == 1 and weights[0] > 0:
+            inverse, log_det = self._inverse_of_first_matrix
+            return inverse / weights[0], log_det + len(inverse) * np.log(weights[0])
+        matrix = covariance(self._matrices, weights)
+        inverse = np.zeros_like(matrix)
+        log_det = 0.0
+        for block in self._blocks:
+            block_inverse, block_log_det = _inverse_and_log_det(matrix[block, block])
+            inverse[block, block] = block_inverse
+            log_det += block_log_det
+        return inverse, log_det
 
     def precision(self, weights: Floats) -> tuple[Floats, float]:
-        """V⁻¹ and log det V. Random effects enter by the low-rank update of Woodbury."""
-        own = weights[~self._random]
-        if len(own) == 1 and own[0] > 0:
-            inverse, log_det = self._only_dense_inverse
-            inverse, log_det = inverse / own[0], log_det + len(inverse) * np.log(own[0])
-        else:
-            inverse, log_det = self._inverse_by_blocks(covariance(self._dense, own))
-        if not self._random.any():
+        """V⁻¹ and log det V.
+
+        Random effects enter by the Woodbury identity. For V = A + ZZ′ and K = I + Z′A⁻¹Z,
+        V⁻¹ = A⁻¹ − A⁻¹ZK⁻¹Z′A⁻¹ and det V = det A · det K.
+        """
+        inverse, log_det = self._precision_without_random_effects(weights[~self._is_random])
+        if not self._is_random.any():
             return inverse, log_det
-        pairs = zip(weights, self.components, strict=True)
-        z = np.hstack([np.sqrt(h) * q.columns for h, q in pairs if isinstance(q, RandomEffect)])
-        pulled = inverse @ z
-        small, small_log_det = _inverse(np.eye(z.shape[1]) + z.T @ pulled)
-        return inverse - pulled @ small @ pulled.T, log_det + small_log_det
+        scaled_columns = [
+            np.sqrt(weight) * component.columns
+            for weight, component in zip(weights, self.components, strict=True)
+            if isinstance(component, RandomEffect)
+        ]
+        random_design = np.hstack(scaled_columns)
+        weighted_design = inverse @ random_design
+        core = np.eye(random_design.shape[1]) + random_design.T @ weighted_design
+        core_inverse, core_log_det = _inverse_and_log_det(core)
+        return inverse - weighted_design @ core_inverse @ weighted_design.T, log_det + core_log_det
 
     def evaluate(self, parameters: Floats) -> tuple[float, Floats]:
-        """The log-likelihood, and P = V⁻¹ − V⁻¹X(X′V⁻¹X)⁻¹X′V⁻¹; −∞ if V is not definite."""
+        """The log-likelihood, which is −∞ unless V is positive definite, and the projector P."""
         try:
-            inverse, log_det = self.precision(self.weights(parameters))
-            pulled = inverse @ self.design
-            small, design_term = _inverse(self.design.T @ pulled)
+            precision, log_det = self.precision(self.weights(parameters))
+            weighted_design = precision @ self.design
+            beta_covariance, design_term = _inverse_and_log_det(self.design.T @ weighted_design)
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros_like(self.moment)
-        p = inverse - pulled @ small @ pulled.T
-        return -(log_det + design_term + float(np.vdot(p, self.moment))) / 2, p
+        projector = precision - weighted_design @ beta_covariance @ weighted_design.T
+        mean_rss = float(np.vdot(projector, self.moment))
+        return -(log_det + design_term + mean_rss) / 2, projector
 
-    def _chain(self, parameters: Floats) -> Floats:
-        return self.weights(parameters) if self.positive else np.ones(len(parameters))
+    def score(self, parameters: Floats, projector: Floats) -> Floats:
+        """The gradient by the parameters, given the ``projector`` that `evaluate` gave for them."""
+        excess = projector @ self.moment @ projector - projector
+        by_weight = [_trace_of_product(excess, component) / 2 for component in self.components]
+        return self._weight_derivatives(parameters) * by_weight
 
-    def score(self, parameters: Floats, p: Floats) -> Floats:
-        excess = p @ self.moment @ p - p
-        return self._chain(parameters) * [_trace_with(excess, q) / 2 for q in self.components]
+    def _times_component(self, matrix: Floats, component: Component) -> Floats:
+        """matrix·Q, without multiplying by the zeros of Q."""
+        if isinstance(component, RandomEffect):
+            return matrix @ component.columns @ component.columns.T
+        return np.hstack([matrix[:, block] @ component[block, block] for block in self._blocks])
 
-    def information(self, parameters: Floats, p: Floats) -> Floats:
-        products = [self._times(p, q) for q in self.components]
+    def information(self, parameters: Floats, projector: Floats) -> Floats:
+        """The Fisher information of the parameters, given the ``projector`` at them."""
+        products = [self._times_component(projector, component) for component in self.components]
         traces = np.zeros((len(products), len(products)))
-        for i, left in enumerate(products):
-            turned = left.T.copy()
-            traces[i, : i + 1] = traces[: i + 1, i] = [
-                np.vdot(turned, q) for q in products[: i + 1]
-            ]
-        return np.outer(chain := self._chain(parameters), chain) * traces / 2
+        for row, product in enumerate(products):
+            transposed = product.T.copy()
+            for column in range(row + 1):
+                traces[row, column] = np.vdot(transposed, products[column])
+                traces[column, row] = traces[row, column]
+        derivatives = self._weight_derivatives(parameters)
+        return np.outer(derivatives, derivatives) * traces / 2
 
 
 def _fisher_scoring(likelihood: Likelihood, parameters: Floats) -> Floats:
-    """Each step is damped, and more so after one that fails."""
-    (value, p), damping = likelihood.evaluate(parameters), 1e-3
+    """Maximise by Fisher scoring, with Levenberg's damping: more of it after a step that fails."""
+    log_likelihood, projector = likelihood.evaluate(parameters)
+    damping = 1e-3
     for _ in range(_MAX_STEPS):
-        score, information = likelihood.score(parameters, p), likelihood.information(parameters, p)
+        score = likelihood.score(parameters, projector)
+        information = likelihood.information(parameters, projector)
         while True:
             step = np.linalg.solve(information + damping * np.eye(len(score)), score)
             if score @ step < _TOLERANCE:
                 return parameters
-            step = step.clip(-3, 3)
-            new_value, new_p = likelihood.evaluate(parameters + step)
-            if new_value > value:
+            trial = parameters + step.clip(-3, 3)
+            trial_log_likelihood, trial_projector = likelihood.evaluate(trial)
+            if trial_log_likelihood > log_likelihood:
                 break
             damping *= 10
-        parameters, value, p, damping = parameters + step, new_value, new_p, damping / 10 + 1e-9
+        parameters = trial
+        log_likelihood = trial_log_likelihood
+        projector = trial_projector
+        damping = damping / 10 + 1e-9
     log.warning("the pooled covariance had not settled after %d steps", _MAX_STEPS)
     return parameters
 
 
 def _conjugate_gradients(likelihood: Likelihood, parameters: Floats) -> Floats:
+    """Maximise without the information matrix."""
     from scipy.optimize import minimize
 
-    def loss(trial: Floats) -> tuple[float, Floats]:
-        value, p = likelihood.evaluate(trial := trial.clip(-60, 60))
-        return min(-value, 1e30), -likelihood.score(trial, p)
+    def loss_and_gradient(trial: Floats) -> tuple[float, Floats]:
+        # The line search needs finite values, however far it strays.
+        trial = trial.clip(-60, 60)
+        log_likelihood, projector = likelihood.evaluate(trial)
+        return min(-log_likelihood, 1e30), -likelihood.score(trial, projector)
 
     options = {"gtol": 1e-5, "maxiter": 10 * _MAX_STEPS}
-    return np.asarray(minimize(loss, parameters, jac=True, method="CG", options=options).x)
+    optimum = minimize(loss_and_gradient, parameters, jac=True, method="CG", options=options)
+    return np.asarray(optimum.x)
 
 
 def fit_components(likelihood: Likelihood) -> Floats:
-    """The weights. The search starts with every component giving an equal share of variance."""
-    identity, components = np.eye(len(likelihood.moment)), likelihood.components
-    sizes = np.array([_trace_with(identity, q) for q in components])
-    if (sizes <= 0).any():
+    """The weights that maximise the likelihood, one for each component.
+
+    The search starts with every component giving an equal share of the variance.
+    """
+    components = likelihood.components
+    identity = np.eye(len(likelihood.moment))
+    traces = np.array([_trace_of_product(identity, component) for component in components])
+    if (traces <= 0).any():
         raise InputError("each variance component must have a positive trace")
-    start = np.trace(likelihood.moment) / (len(sizes) * sizes)
-    parameters = np.log(start) if likelihood.positive else start
-    if likelihood.evaluate(parameters)[0] == -np.inf:
+    start_weights = np.trace(likelihood.moment) / (len(components) * traces)
+    start = np.log(start_weights) if likelihood.positive else start_weights
+    log_likelihood, _ = likelihood.evaluate(start)
+    if log_likelihood == -np.inf:
         raise InputError("the variance components do not add up to a positive definite matrix")
-    search = _fisher_scoring if len(components) <= _MANY else _conjugate_gradients
-    return likelihood.weights(search(likelihood, parameters))
+    if len(components) <= _MAX_SCORED_COMPONENTS:
+        parameters = _fisher_scoring(likelihood, start)
+    else:
+        parameters = _conjugate_gradients(likelihood, start)
+    return likelihood.weights(parameters)
