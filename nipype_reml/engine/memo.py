@@ -9,24 +9,36 @@ Item = TypeVar("Item")
 
 
 class Memo(Generic[Item]):
-    """Forgets the least recently used items once their ``size`` adds up to ``capacity``."""
+    """A cache that forgets the least recently used items when it is over capacity.
+
+    ``size`` gives the bytes that an item takes, and ``capacity`` the bytes that all may take.
+
+    >>> memo = Memo(size=len, capacity=4)
+    >>> memo.get("a", lambda: "old"), memo.get("a", lambda: "new")
+    ('old', 'old')
+    >>> memo.get("b", lambda: "big"), memo.get("a", lambda: "new")
+    ('big', 'new')
+    """
 
     def __init__(self, size: Callable[[Item], int], capacity: int = 16 << 20) -> None:
         self._size = size
-        self._room = capacity
+        self._free_bytes = capacity
         self._items: OrderedDict[Hashable, Item] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, build: Callable[[], Item]) -> Item:
+        """The item stored under ``key``, which ``build`` makes if there is none."""
         with self._lock:
             if key in self._items:
                 self._items.move_to_end(key)
                 return self._items[key]
+        # Build outside the lock, so that threads can build different items at the same time.
         item = build()
         with self._lock:
             if key not in self._items:
                 self._items[key] = item
-                self._room -= self._size(item)
-            while self._room < 0:
-                self._room += self._size(self._items.popitem(last=False)[1])
+                self._free_bytes -= self._size(item)
+            while self._free_bytes < 0:
+                _, oldest = self._items.popitem(last=False)
+                self._free_bytes += self._size(oldest)
         return item

@@ -13,7 +13,7 @@ from nipype_reml.errors import InputError
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-# Told the name of a step and the share of it that has just been finished.
+# Called with the name of a step, and the share of that step that has just been finished.
 Progress = Callable[[str, float], None]
 
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -29,7 +29,11 @@ def load_blas_serial() -> None:
 
 
 def serial_blas() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread: ours already fill the CPUs, and its sums depend on its threads."""
+    """A context that limits BLAS to one thread.
+
+    The threads of `Workers` already fill the CPUs, and the rounding of BLAS's sums depends on its
+    number of threads.
+    """
     if _blas_loaded_serial:
         return nullcontext()
     from threadpoolctl import threadpool_limits
@@ -53,6 +57,8 @@ def no_progress(step: str, share: float) -> None:
 
 @dataclass(frozen=True)
 class Workers:
+    """The number of threads to use, and the function that progress is reported to."""
+
     jobs: int = field(default_factory=default_jobs)
     progress: Progress = no_progress
 
@@ -61,11 +67,19 @@ class Workers:
             raise InputError(f"the number of jobs must be at least 1, not {self.jobs}")
 
     def part(self, share: float) -> "Workers":
-        """The same workers, for work that is ``share`` of each step."""
-        return Workers(self.jobs, lambda step, done: self.progress(step, done * share))
+        """The same workers, for a part of the work that counts as ``share`` of each step."""
+
+        def scaled_progress(step: str, share_of_part: float) -> None:
+            self.progress(step, share_of_part * share)
+
+        return Workers(self.jobs, scaled_progress)
 
     def map(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
-        """Outcomes in order. Few are held at once, and no thread outlives the iteration."""
+        """Yield ``work(task)`` for each of the ``tasks``, in their order.
+
+        The threads run only about two tasks each ahead of the caller, which bounds the memory
+        that outcomes take. No thread outlives the iteration, so the process can fork afterwards.
+        """
         if self.jobs == 1:
             yield from map(work, tasks)
             return
