@@ -23,11 +23,14 @@ OUTPUTS = "-tout -fout -Rbuck b.nii -Rvar v.nii -Rbeta c.nii -Rerrts e.nii"
 def assert_matches_statsmodels(example, voxel, extra, demean=True):
     """``extra`` holds the voxel's added columns, uncensored."""
     timeline = example.design.timeline
-    kept, (a, b) = timeline.kept, values("v.nii")[voxel, :2].round(6)
-    x = np.hstack([example.design.matrix, extra[kept] - demean * extra[kept].mean(axis=0)])
-    expected = sm.GLS(
-        values("bold.nii.gz")[voxel, kept], x, dense.arma_matrix(a, b, kept, timeline.run_starts)
-    ).fit()
+    kept = timeline.kept
+    added = extra[kept]
+    if demean:
+        added = added - added.mean(axis=0)
+    x = np.hstack([example.design.matrix, added])
+    a, b = values("v.nii")[voxel, :2].round(6)
+    correlation = dense.arma_matrix(a, b, kept, timeline.run_starts)
+    expected = sm.GLS(values("bold.nii.gz")[voxel, kept], x, correlation).fit()
     bucket = by_label("b.nii")
     assert_allclose(values("c.nii")[voxel], expected.params, rtol=1e-5)
     assert_allclose(values("e.nii")[voxel, kept], expected.resid, atol=1e-4)
@@ -43,7 +46,8 @@ def test_addbase(remlfit, example, demean):
     extra = np.random.default_rng(0).normal(3, size=(120, 3))
     np.savetxt("long.1D", extra[:, :2])
     np.savetxt("short.1D", extra[example.design.timeline.kept, 2])
-    remlfit(f"{BASE} {OUTPUTS} -addbase long.1D short.1D {'-nodmbase' * (not demean)}")
+    flag = "" if demean else "-nodmbase"
+    remlfit(f"{BASE} {OUTPUTS} -addbase long.1D short.1D {flag}")
     assert list(by_label("c.nii"))[-3:] == ["long.1D[0]", "long.1D[1]", "short.1D"]
     assert_matches_statsmodels(example, np.flatnonzero(inside())[9], extra, demean)
 
@@ -51,9 +55,8 @@ def test_addbase(remlfit, example, demean):
 @pytest.mark.parametrize("flag", ["-slibase", "-slibase_sm"])
 def test_slibase(remlfit, example, flag):
     extra = np.random.default_rng(0).normal(size=(120, 6, 2))
-    np.savetxt(
-        "slices.1D", (extra if flag == "-slibase_sm" else extra.transpose(0, 2, 1)).reshape(120, -1)
-    )
+    in_file_order = extra if flag == "-slibase_sm" else extra.transpose(0, 2, 1)
+    np.savetxt("slices.1D", in_file_order.reshape(120, -1))
     remlfit(f"{BASE} {OUTPUTS} {flag} slices.1D")
     for voxel in np.flatnonzero(inside())[::60]:
         assert_matches_statsmodels(example, voxel, extra[:, voxel // 90])
@@ -70,16 +73,17 @@ def test_slibase_in_the_other_order_than_its_labels_is_refused(refused):
 
 
 def test_dsort(remlfit, example):
-    extra, voxels = (
-        np.random.default_rng(0).normal(5, size=(2, 9, 10, 6, 120)).astype("f4"),
-        np.flatnonzero(inside()),
-    )
+    extra = np.random.default_rng(0).normal(5, size=(2, 9, 10, 6, 120)).astype("f4")
+    voxels = np.flatnonzero(inside())
     extra[0][np.unravel_index(voxels[0], (9, 10, 6), order="F")] = 1
     for index, image in enumerate(extra):
         save_like(f"d{index}.nii", image)
-    said = remlfit(f"{BASE} {OUTPUTS} -dsort d0.nii -dsort d1.nii -dsort_nods -savefit fit.npz").err
-    first, second = values("d0.nii"), values("d1.nii")
-    assert "d0.nii is constant in 1 voxel" in said
+    messages = remlfit(
+        f"{BASE} {OUTPUTS} -dsort d0.nii -dsort d1.nii -dsort_nods -savefit fit.npz"
+    ).err
+    first = values("d0.nii")
+    second = values("d1.nii")
+    assert "d0.nii is constant in 1 voxel" in messages
     assert_matches_statsmodels(
         example, voxels[50], np.column_stack([first[voxels[50]], second[voxels[50]]])
     )
@@ -122,12 +126,12 @@ def test_singular_added_columns_are_named(remlfit, refused, example):
     slices = np.random.default_rng(1).normal(size=(120, 6)) * (np.arange(6) != 2)
     np.savetxt("slices.1D", slices)
     refused(f"{BASE} -slibase slices.1D -Rvar v.nii", "slibase#1 (slice 2)")
-    said = remlfit(
+    messages = remlfit(
         f"{BASE} -addbase extra.1D -GOFORIT -tout -Rbuck b.nii -gltsym "
         f"'SYM: Col[7]' half -gltsym 'SYM: Col[6] face' mixed"
     ).err
-    assert "GLT 'half': row 0 cannot be estimated" in said
-    assert "GLT 'mixed': its weights on the all-zero columns extra.1D[0] are dropped" in said
+    assert "GLT 'half': row 0 cannot be estimated" in messages
+    assert "GLT 'mixed': its weights on the all-zero columns extra.1D[0] are dropped" in messages
     remlfit(f"{BASE} -addbase 'extra.1D[1]' -tout -Rbuck expected.nii")
     assert_allclose(values("b.nii")[:, :7], values("expected.nii"), rtol=1e-6)
     assert not by_label("b.nii")["half#0_Tstat"].any()
@@ -169,11 +173,9 @@ def test_matrix_dialects(example_folder, example, dialect):
     text = (example_folder / "design.xmat.1D").read_text()
     assert DIALECTS[dialect](text) != text
     design, glts = parse_xmat(DIALECTS[dialect](text))
-    assert (design.fingerprint, design.labels, design.stimuli) == (
-        example.design.fingerprint,
-        example.design.labels,
-        example.design.stimuli,
-    )
+    assert design.fingerprint == example.design.fingerprint
+    assert design.labels == example.design.labels
+    assert design.stimuli == example.design.stimuli
     assert_array_equal(glts[0].weights, example.glts[0].weights)
 
 
@@ -198,28 +200,34 @@ def test_faulty_matrices(refused, old, new, words):
     refused("-input bold.nii.gz -matrix bad.xmat.1D -Rvar v.nii", "bad.xmat.1D", *words)
 
 
-@pytest.mark.parametrize(
-    "writer", ["pandas tsv", "pandas csv with index", "R csv", "R table", "semicolons"]
-)
+def _with_row_names(table):
+    return table.set_axis([str(row) for row in range(len(table))])
+
+
+TABLE_WRITERS = {
+    "pandas tsv": lambda table, path: table.to_csv(path, sep="\t", index=False),
+    "pandas csv with index": lambda table, path: table.to_csv(path),
+    "R csv": lambda table, path: _with_row_names(table).to_csv(path, quoting=2),
+    "R table": lambda table, path: _with_row_names(table).to_csv(
+        path, sep=" ", quoting=2, index_label=False
+    ),
+    "semicolons": lambda table, path: table.to_csv(path, sep=";", decimal=",", index=False),
+}
+
+
+@pytest.mark.parametrize("writer", TABLE_WRITERS)
 def test_a_table_is_a_design(remlfit, writer):
     columns = np.random.default_rng(0).normal(size=(120, 3))
     table = pandas.DataFrame(
         np.c_[columns, np.ones(120)], 2.0 * np.arange(120), ["go left", "0", "trans_x", "constant"]
     )
-    {
-        "pandas tsv": lambda: table.to_csv("x.txt", sep="\t", index=False),
-        "pandas csv with index": lambda: table.to_csv("x.txt"),
-        "R csv": lambda: table.set_axis(list(map(str, range(120)))).to_csv("x.txt", quoting=2),
-        "R table": lambda: table.set_axis(list(map(str, range(120)))).to_csv(
-            "x.txt", sep=" ", quoting=2, index_label=False
-        ),
-        "semicolons": lambda: table.to_csv("x.txt", sep=";", decimal=",", index=False),
-    }[writer]()
+    TABLE_WRITERS[writer](table, "x.txt")
     remlfit(
         "-input bold.nii.gz -matrix x.txt -tout "
         """-gltsym 'SYM: "go left" -0 +2*trans_x' d -Obuck b.nii"""
     )
-    bucket, voxel = by_label("b.nii"), np.flatnonzero(inside())[0]
+    bucket = by_label("b.nii")
+    voxel = np.flatnonzero(inside())[0]
     assert [label for label in bucket if "Coef" in label] == [
         "go left#0_Coef",
         "0#0_Coef",
