@@ -14,8 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 from support import BASE, attribute, bold_array, by_label, inside, save_like, values
 
-from nipype_reml.io.images.nifti_header import header_of, usual_header
+from nipype_reml.io.images.dataset import Dataset, memory_reader
+from nipype_reml.io.images.formats import FORMATS, Format, default_ending
 from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.images.space import Space
 
 MODEL = "-matrix design.xmat.1D -tout"
 
@@ -117,14 +119,53 @@ def test_any_nifti_gives_the_same_statistics(remlfit, expected, form):
     assert_allclose(nb.load("out.nii").affine, nb.load("bold.nii.gz").affine)
 
 
-@pytest.mark.parametrize("form", [name for name in FORMS if name not in ("pair", "gzip in pieces")])
-def test_our_header_reader_agrees_with_nibabel_or_defers_to_it(expected, form):
-    FORMS[form](bold_array(), nb.load("bold.nii.gz").affine)
-    ours, theirs = usual_header(Path("in.nii")), header_of(nb.load("in.nii"))
-    assert (ours is None) == (
-        form in ("u4", "i8", "big-endian float", "big-endian short", "NIfTI-2", "qform only")
+def open_toy(source):
+    """The toy format is a .npy array of volumes × rows."""
+    volumes = np.load(source.name)
+    space = Space("table", (volumes.shape[1], 1, 1))
+    return Dataset(source.name, space, [memory_reader(volume) for volume in volumes])
+
+
+def write_toy(file, maps):
+    np.save(file, [volume.copy() for volume in maps.whole_volumes()])
+
+
+def test_one_row_adds_a_format(remlfit, refused, expected, monkeypatch):
+    row = Format(
+        kinds=("table",),
+        reader=f"{__name__}:open_toy",
+        writer=f"{__name__}:write_toy",
+        read_endings=(".npy",),
+        write_endings=(".npy",),
     )
-    np.testing.assert_equal(tuple(ours or theirs), tuple(theirs))
+    monkeypatch.setitem(FORMATS, "toy", row)
+    series = values("bold.nii.gz")[inside()].T.astype("f4")
+    np.save("in.npy", series)
+    remlfit(f"-input in.npy {MODEL} -Rbuck out.npy")
+    assert_array_equal(np.load("out.npy").T, expected[inside()])
+    assert_array_equal(open_dataset("in.npy[3,$]").array(), series[[3, -1]])
+    refused(f"{BASE} -Rbuck x.npy", ".npy cannot hold the input's voxels")
+
+
+@pytest.mark.parametrize(
+    ("kind", "maps", "series"),
+    [
+        ("volume", ".nii.gz", ".nii.gz"),
+        ("table", ".nii.gz", ".nii.gz"),
+        ("surface", ".func.gii", ".func.gii"),
+        ("grayordinates", ".dscalar.nii", ".dtseries.nii"),
+    ],
+)
+def test_default_endings(kind, maps, series):
+    space = Space(kind, (5, 1, 1))
+    assert default_ending(space) == maps
+    assert default_ending(space, is_series=True) == series
+
+
+def test_a_format_with_no_row_is_refused_by_name(refused):
+    nb.MGHImage(bold_array().astype("f4"), np.eye(4)).to_filename("in.mgz")
+    refused(f"-input in.mgz {MODEL} -Rbuck x.nii", "MGHImage files cannot be read")
+    refused(f"{BASE} -Rbuck x.mgz", ".mgz files cannot be written")
 
 
 @pytest.mark.parametrize(

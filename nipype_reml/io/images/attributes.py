@@ -1,5 +1,9 @@
-"""AFNI's dataset attributes, in a .HEAD file and in a NIfTI header extension."""
+"""AFNI's dataset attributes: in a .HEAD file, a NIfTI extension, or GIFTI and CIFTI metadata.
 
+An attribute has a name, and holds a text, a list of integers or a list of floats.
+"""
+
+import json
 import re
 from collections.abc import Mapping, Sequence
 
@@ -8,170 +12,238 @@ from nipype_reml.errors import InputError
 
 Attributes = dict[str, str | list[int] | list[float]]
 
-STAT_CODES = {"Ttest": 3, "Ftest": 4, "Chisq": 6, "Beta": 7}
+ATTRIBUTES_KEY = "REMLFIT_attributes"  # in the metadata of GIFTI and CIFTI files
+STAT_CODES = {"Ttest": 3, "Ftest": 4, "Chisq": 6, "Beta": 7}  # AFNI and NIfTI share them
 _ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "'": "&apos;"}
 _CHARACTERS = {entity: character for character, entity in _ENTITIES.items()}
-_ENTITY = re.compile(r"&(?:\w{2,4}|#([0-9]{1,4})|#x([0-9a-fA-F]{1,3}));")
+_ENTITY = re.compile(r"&(?:\w{2,4}|#(?P<decimal>[0-9]{1,4})|#x(?P<hex>[0-9a-fA-F]{1,3}));")
 _HEAD_ENTRY = re.compile(
-    rb"\s*type\s*=\s*(string|integer|float)-attribute\s+name\s*=\s*(\S+)\s+count\s*=\s*(\d{1,15})"
+    rb"\s*type\s*=\s*(?P<type>string|integer|float)-attribute"
+    rb"\s+name\s*=\s*(?P<name>\S+)"
+    rb"\s+count\s*=\s*(?P<count>\d{1,15})"
 )
+_NEXT_HEAD_ENTRY = re.compile(rb"\s+type\s*=")
+_XML_ELEMENT = re.compile(r"<AFNI_atr\b([^<>]*)>([^<]*)</")
 _DOF = r"[0-9]+(?:\.[0-9]+)?(?:e\+[0-9]+)?"
-_NEXT_ENTRY = re.compile(rb"\s+type\s*=")
-_ELEMENT = re.compile(r"<AFNI_atr\b([^<>]*)>([^<]*)</")
+_STAT_SYMBOL = re.compile(rf"(?P<name>\w+)\((?P<parameters>{_DOF}(?:,{_DOF})*)\)")
+_NUMBERS_PER_LINE = 5
 
 
 def escape(text: str) -> str:
+    """Replace XML's five special characters by their entities."""
     return "".join(_ENTITIES.get(character, character) for character in text)
 
 
 def unescape(text: str) -> str:
+    """Undo `escape`, and decode numeric character references such as ``&#32;``."""
+
     def character(match: re.Match[str]) -> str:
-        if match[1] or match[2]:
-            return chr(int(match[1]) if match[1] else int(match[2], 16))
+        if match["decimal"]:
+            return chr(int(match["decimal"]))
+        if match["hex"]:
+            return chr(int(match["hex"], 16))
         return _CHARACTERS.get(match[0], match[0])
 
     return _ENTITY.sub(character, text)
 
 
 def require_label(label: str) -> None:
-    """Refuse what a header cannot give back unchanged."""
+    """Refuse a label that would not read back from a header unchanged."""
     if "~" in label:
         raise InputError(f"the label {label!r} holds a ~, which AFNI's headers put between labels")
     if not label.strip() or not label.isprintable():
         raise InputError(f"the label {label!r} is empty or holds an unprintable character")
 
 
-def _text(raw: bytes) -> str:
+def _decode(raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
         return raw.decode("latin-1")
 
 
-def _numbers(name: str, words: Sequence[str | bytes], whole: bool) -> list[int] | list[float]:
+def _parse_numbers(
+    name: str, words: Sequence[str | bytes], integers: bool
+) -> list[int] | list[float]:
     try:
-        return [int(word) for word in words] if whole else [float(word) for word in words]
+        if integers:
+            return [int(word) for word in words]
+        return [float(word) for word in words]
     except ValueError:
         raise InputError(f"its attribute {name} holds something other than numbers") from None
 
 
-def _spelled(values: Sequence[float]) -> tuple[bool, list[str]]:
-    whole = all(isinstance(value, int) for value in values)
-    words = [str(value) if whole else f"{value:.9g}" for value in values]
-    return whole, [" ".join(words[start : start + 5]) for start in range(0, len(words), 5)]
+def _are_integers(values: Sequence[float]) -> bool:
+    return all(isinstance(value, int) for value in values)
+
+
+def _number_lines(values: Sequence[float]) -> list[str]:
+    if _are_integers(values):
+        words = [str(value) for value in values]
+    else:
+        words = [f"{value:.9g}" for value in values]
+    starts = range(0, len(words), _NUMBERS_PER_LINE)
+    return [" ".join(words[start : start + _NUMBERS_PER_LINE]) for start in starts]
 
 
 def parse_head(raw: bytes) -> Attributes:
-    """The attributes of a .HEAD file."""
+    """Parse a .HEAD file, in its plain or its XML form."""
     if raw.lstrip().startswith(b"<"):
         return parse_extension(raw)
-    found: Attributes = {}
-    raw, at = raw.replace(b"\r\n", b"\n"), 0
-    while entry := _HEAD_ENTRY.match(raw, at):
-        name, count = _text(entry[2]), int(entry[3])
-        if entry[1] == b"string":
+    raw = raw.replace(b"\r\n", b"\n")
+    attributes: Attributes = {}
+    position = 0
+    while entry := _HEAD_ENTRY.match(raw, position):
+        name = _decode(entry["name"])
+        count = int(entry["count"])
+        if entry["type"] == b"string":
+            # A quote opens the text. Its count is in bytes, and includes a closing ~.
             start = raw.find(b"'", entry.end()) + 1
-            at, complete = start + count, 0 < start <= len(raw) - count
-            found[name] = _text(raw[start:at].removesuffix(b"~"))
+            position = start + count
+            attributes[name] = _decode(raw[start:position].removesuffix(b"~"))
+            is_complete = start > 0 and position <= len(raw)
         else:
-            following = _NEXT_ENTRY.search(raw, entry.end())
-            at = following.start() if following else len(raw)
-            found[name] = _numbers(name, raw[entry.end() : at].split(), entry[1] == b"integer")
-            complete = len(found[name]) == count
-        if not complete:
+            next_entry = _NEXT_HEAD_ENTRY.search(raw, entry.end())
+            position = next_entry.start() if next_entry else len(raw)
+            words = raw[entry.end() : position].split()
+            attributes[name] = _parse_numbers(name, words, entry["type"] == b"integer")
+            is_complete = len(words) == count
+        if not is_complete:
             raise InputError(f"its attribute {name} lacks the {count} values it declares")
-    if raw[at:].strip() or not found:
-        line = raw.count(b"\n", 0, len(raw) - len(raw[at:].lstrip())) + 1
+    unparsed = raw[position:].lstrip()
+    if unparsed or not attributes:
+        line = raw.count(b"\n", 0, len(raw) - len(unparsed)) + 1
         raise InputError(f"line {line} is not an AFNI attribute; the header may be truncated")
-    return found
+    return attributes
 
 
 def format_head(attributes: Mapping[str, str | Sequence[float]]) -> bytes:
+    """The content of a .HEAD file."""
     entries = []
     for name, value in attributes.items():
         if isinstance(value, str):
-            kind, count, body = "string", len(value.encode()) + 1, f"'{value}~"
+            kind = "string"
+            count = len(value.encode()) + 1
+            body = f"'{value}~"
         else:
-            whole, lines = _spelled(value)
-            kind, count, body = "integer" if whole else "float", len(value), " " + "\n ".join(lines)
+            kind = "integer" if _are_integers(value) else "float"
+            count = len(value)
+            body = " " + "\n ".join(_number_lines(value))
         entries.append(f"\ntype = {kind}-attribute\nname = {name}\ncount = {count}\n{body}\n")
     return "".join(entries).encode()
 
 
 def parse_extension(raw: bytes) -> Attributes:
-    """The attributes of a NIfTI extension with code 4."""
-    found: Attributes = {}
-    for opening, body in _ELEMENT.findall(_text(raw)):
-        fields = dict(re.findall(r"""(\w+)\s*=\s*["']([^"']*)""", opening))
-        if not (name := fields.get("atr_name")):
+    """Parse the XML of AFNI's NIfTI extension."""
+    attributes: Attributes = {}
+    for opening_tag, body in _XML_ELEMENT.findall(_decode(raw)):
+        fields = dict(re.findall(r"""(\w+)\s*=\s*["']([^"']*)""", opening_tag))
+        name = fields.get("atr_name")
+        if not name:
             continue
-        if fields.get("ni_type", "").lower() == "string":
+        kind = fields.get("ni_type", "")
+        if kind.lower() == "string":
+            # A long text comes in several pieces, in either kind of quote.
             pieces = re.findall(r""""([^"]*)"|'([^']*)'""", body)
-            found[name] = unescape("".join(double or single for double, single in pieces))
+            attributes[name] = unescape("".join(double or single for double, single in pieces))
         else:
-            found[name] = _numbers(name, body.split(), fields.get("ni_type") == "int")
-    return found
+            attributes[name] = _parse_numbers(name, body.split(), kind == "int")
+    return attributes
 
 
 def format_extension(attributes: Mapping[str, str | Sequence[float]], nifti_numbers: str) -> bytes:
-    """``nifti_numbers`` repeats the dimensions and data type, so AFNI can tell if it is stale."""
-    lines = ["<?xml version='1.0' ?>"]
-    lines.append(f'<AFNI_attributes NIfTI_nums="{nifti_numbers}" ni_form="ni_group" >')
+    """The content of AFNI's NIfTI extension.
+
+    ``nifti_numbers`` repeats the dimensions and data type, so AFNI can tell if it is stale.
+    """
+    lines = [
+        "<?xml version='1.0' ?>",
+        f'<AFNI_attributes NIfTI_nums="{nifti_numbers}" ni_form="ni_group" >',
+    ]
     for name, value in attributes.items():
         if isinstance(value, str):
-            kind, count, body = "String", 1, [f'"{escape(value)}"']
+            kind = "String"
+            count = 1
+            body = [f'"{escape(value)}"']
         else:
-            whole, body = _spelled(value)
-            kind, count = "int" if whole else "float", len(value)
+            kind = "int" if _are_integers(value) else "float"
+            count = len(value)
+            body = _number_lines(value)
         lines.append(f'<AFNI_atr ni_type="{kind}" ni_dimen="{count}" atr_name="{name}" >')
-        lines += [*body, "</AFNI_atr>"]
-    return "\n".join([*lines, "</AFNI_attributes>\n"]).encode()
+        lines.extend(body)
+        lines.append("</AFNI_atr>")
+    lines.append("</AFNI_attributes>\n")
+    return "\n".join(lines).encode()
+
+
+def attributes_in_metadata(metadata: Mapping[str, str] | None, names: list[str]) -> Attributes:
+    """The attributes that we stored in a GIFTI or CIFTI file, with its maps' names as labels."""
+    try:
+        attributes = dict(json.loads((metadata or {}).get(ATTRIBUTES_KEY, "{}")))
+    except (ValueError, TypeError):
+        attributes = {}
+    if names and all(names):
+        attributes["BRICK_LABS"] = "~".join(names)
+    return attributes
 
 
 def numbers_of(attributes: Attributes, name: str) -> list[float]:
+    """An attribute's numbers; empty if it is absent or a text."""
     value = attributes.get(name, [])
     return [] if isinstance(value, str) else list(value)
 
 
 def text_of(attributes: Attributes, name: str) -> str:
+    """An attribute's text; empty if it is absent or holds numbers."""
     value = attributes.get(name, "")
     return value if isinstance(value, str) else ""
 
 
 def labels_of(attributes: Attributes, count: int) -> tuple[str, ...]:
-    """None, if they were written for another number of volumes."""
+    """The labels of ``count`` volumes; empty if they were written for another number."""
     labels = text_of(attributes, "BRICK_LABS").rstrip("~").split("~")
-    return tuple(labels) if len(labels) == count and labels[0] else ()
+    if len(labels) != count or not labels[0]:
+        return ()
+    return tuple(labels)
 
 
 def describe_volumes(
     labels: Sequence[str], statistics: Sequence[Distribution | None]
 ) -> Attributes:
-    """Labels and null distributions, the latter in both the forms that readers look for."""
-    found: Attributes = {"BRICK_LABS": "~".join(labels)} if labels else {}
+    """The attributes that give each volume's label and null distribution.
+
+    The distributions are written both as numbers and as symbols, since readers look for either.
+    """
+    attributes: Attributes = {}
+    if labels:
+        attributes["BRICK_LABS"] = "~".join(labels)
     if any(statistics):
-        found["BRICK_STATAUX"] = [
-            float(value)
-            for volume, stat in enumerate(statistics)
-            if stat
-            for value in (volume, STAT_CODES[stat.name], len(stat.parameters), *stat.parameters)
-        ]
-        found["BRICK_STATSYM"] = ";".join(stat_symbol(stat) for stat in statistics)
-    return found
+        numbers: list[float] = []
+        for volume, null in enumerate(statistics):
+            if null:
+                numbers += [volume, STAT_CODES[null.name], len(null.parameters), *null.parameters]
+        attributes["BRICK_STATAUX"] = [float(value) for value in numbers]
+        attributes["BRICK_STATSYM"] = ";".join(stat_symbol(null) for null in statistics)
+    return attributes
 
 
 def stat_symbol(stat: Distribution | None) -> str:
-    """For example ``Ftest(2,206)``."""
+    """AFNI's name for a null distribution, such as ``Ftest(2,206)``."""
     if stat is None:
         return "none"
-    return f"{stat.name}({','.join(f'{value:.9g}' for value in stat.parameters)})"
+    parameters = ",".join(f"{value:.9g}" for value in stat.parameters)
+    return f"{stat.name}({parameters})"
+
+
+def _parse_stat_symbol(symbol: str) -> Distribution | None:
+    if match := _STAT_SYMBOL.fullmatch(symbol.strip()):
+        return Distribution(match["name"], tuple(map(float, match["parameters"].split(","))))
+    return None
 
 
 def statistics_of(attributes: Attributes, count: int) -> list[Distribution | None]:
+    """The null distribution of each of ``count`` volumes; None for one that is not a statistic."""
     symbols = text_of(attributes, "BRICK_STATSYM").split(";")
     if len(symbols) != count:
         return [None] * count
-    matches = [
-        re.fullmatch(rf"(\w+)\(({_DOF}(?:,{_DOF})*)\)", symbol.strip()) for symbol in symbols
-    ]
-    return [m and Distribution(m[1], tuple(map(float, m[2].split(",")))) for m in matches]
+    return [_parse_stat_symbol(symbol) for symbol in symbols]

@@ -23,14 +23,23 @@ from nipype_reml.io.images.attributes import (
 from nipype_reml.io.images.dataset import Dataset, fits_single
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.space import Space, volume_space
-from nipype_reml.io.sources import data_file
+from nipype_reml.io.sources import Source, data_file
 
-VIEWS = ("orig", "acpc", "tlrc")
-_TYPES = {0: "u1", 1: "i2", 2: "i4", 3: "f4", 4: "f8"}
-_DICOM = np.diag([-1.0, -1, 1, 1])  # AFNI's x and y run the other way from NIfTI's
-_RISING = (0, 3, 4)  # the orientation codes R→L, A→P and I→S
-_MILLISECONDS, _SECONDS = 77001, 77002
-_GRID = ("ORIENT_SPECIFIC", "ORIGIN", "DELTA")
+_VIEWS = ("orig", "acpc", "tlrc")
+# The codes of BRICK_TYPES.
+_SHORT = 1
+_FLOAT = 3
+_DTYPES = {0: "u1", _SHORT: "i2", 2: "i4", _FLOAT: "f4", 4: "f8"}
+_BYTE_ORDERS = {"MSB_FIRST": ">", "LSB_FIRST": "<"}
+# AFNI's x and y run the other way from NIfTI's. This matrix converts in both directions.
+_FLIP_XY = np.diag([-1.0, -1, 1, 1])
+# The codes of ORIENT_SPECIFIC for x, y and z, where AFNI's coordinate rises or falls.
+_RISING = (0, 3, 4)  # R→L, A→P, I→S
+_FALLING = (1, 2, 5)
+# The units of TAXIS_NUMS.
+_MILLISECONDS = 77001
+_SECONDS = 77002
+_GRID_ATTRIBUTES = ("ORIENT_SPECIFIC", "ORIGIN", "DELTA")
 
 
 def _required(attributes: Attributes, name: str, count: int) -> list[float]:
@@ -40,107 +49,141 @@ def _required(attributes: Attributes, name: str, count: int) -> list[float]:
     return values
 
 
-def _cardinal(attributes: Attributes) -> Floats:
-    """The grid with no obliquity, in AFNI's coordinates."""
+def _cardinal_matrix(attributes: Attributes) -> Floats:
+    """The 4 × 4 matrix from voxel indices to AFNI's coordinates, without any obliquity."""
+    orientations, origins, steps = (_required(attributes, name, 3) for name in _GRID_ATTRIBUTES)
     matrix = np.zeros((4, 4))
     matrix[3, 3] = 1
-    columns = zip(*(_required(attributes, name, 3) for name in _GRID), strict=True)
-    for axis, (orientation, origin, step) in enumerate(columns):
-        matrix[int(orientation) // 2 % 3, [axis, 3]] = step, origin
+    for axis in range(3):
+        coordinate = int(orientations[axis]) // 2 % 3
+        matrix[coordinate, axis] = steps[axis]
+        matrix[coordinate, 3] = origins[axis]
     return matrix
 
 
+def _repetition_time(attributes: Attributes) -> float:
+    """In seconds; zero if there is no time axis."""
+    times = numbers_of(attributes, "TAXIS_FLOATS")
+    if len(times) < 2:
+        return 0.0
+    in_milliseconds = numbers_of(attributes, "TAXIS_NUMS")[2:3] == [_MILLISECONDS]
+    return times[1] / 1000 if in_milliseconds else times[1]
+
+
 def _space(attributes: Attributes) -> Space:
-    matrix = _cardinal(attributes)
-    if len(real := numbers_of(attributes, "IJK_TO_DICOM_REAL")) == 12 and any(real):
-        matrix[:3] = np.reshape(real, (3, 4))
-    view = VIEWS[int(_required(attributes, "SCENE_DATA", 1)[0]) % 3]
-    tr = (numbers_of(attributes, "TAXIS_FLOATS")[1:2] or [0.0])[0]
-    if numbers_of(attributes, "TAXIS_NUMS")[2:3] == [_MILLISECONDS]:
-        tr /= 1000
+    matrix = _cardinal_matrix(attributes)
+    oblique = numbers_of(attributes, "IJK_TO_DICOM_REAL")
+    if len(oblique) == 12 and any(oblique):
+        matrix[:3] = np.reshape(oblique, (3, 4))
+    view = _VIEWS[int(_required(attributes, "SCENE_DATA", 1)[0]) % 3]
     shape = tuple(int(size) for size in _required(attributes, "DATASET_DIMENSIONS", 3))
     if min(shape) < 1:
         raise InputError(f"its header gives the shape {shape}")
     return volume_space(
         shape,
-        _DICOM @ matrix,
-        tr=tr,
+        _FLIP_XY @ matrix,
+        tr=_repetition_time(attributes),
         view=view,
         template=text_of(attributes, "TEMPLATE_SPACE") or view.upper(),
         history=text_of(attributes, "HISTORY_NOTE"),
-        details={"brik": {name: attributes[name] for name in _GRID}},
+        details={"brik": {name: attributes[name] for name in _GRID_ATTRIBUTES}},
     )
 
 
-def _types(attributes: Attributes, count: int) -> list[np.dtype]:
-    order = {"MSB_FIRST": ">", "LSB_FIRST": "<"}.get(text_of(attributes, "BYTEORDER_STRING"), "=")
-    codes = numbers_of(attributes, "BRICK_TYPES") or [1]
-    if unknown := [code for code in codes if code not in _TYPES]:
-        raise InputError(f"its BRICK_TYPES include {unknown[0]}, which is not a real number type")
-    return [np.dtype(order + _TYPES[int(code)]) for code in (codes + codes[-1:] * count)[:count]]
+def _padded(values: list[float], count: int, filler: float) -> list[float]:
+    return (values + [filler] * count)[:count]
 
 
-def open_brik(path: Path) -> Dataset:
-    require_file(path)
+def _dtypes(attributes: Attributes, n_volumes: int) -> list[np.dtype]:
+    """Each volume's type. The last one listed holds for the rest."""
+    byte_order = _BYTE_ORDERS.get(text_of(attributes, "BYTEORDER_STRING"), "=")
+    codes = numbers_of(attributes, "BRICK_TYPES") or [_SHORT]
+    for code in codes:
+        if code not in _DTYPES:
+            raise InputError(f"its BRICK_TYPES include {code}, which is not a real number type")
+    codes = _padded(codes, n_volumes, codes[-1])
+    return [np.dtype(byte_order + _DTYPES[int(code)]) for code in codes]
+
+
+def open_brik(source: Source) -> Dataset:
+    """Read a .HEAD file. The volumes stay in the .BRIK file until they are asked for."""
+    path = require_file(source.name)
     with about(path):
         limits.require_within(path.stat().st_size, limits.TEXT_BYTES, "bytes of header")
         attributes = parse_head(path.read_bytes())
-        space, count = _space(attributes), int(_required(attributes, "DATASET_RANK", 2)[1])
-        if count < 1:
+        space = _space(attributes)
+        n_volumes = int(_required(attributes, "DATASET_RANK", 2)[1])
+        if n_volumes < 1:
             raise InputError("it has no volumes")
-        limits.require_within(count, limits.VOLUMES, "volumes")
-        types = _types(attributes, count)
-    factors = [f or 1 for f in (numbers_of(attributes, "BRICK_FLOAT_FACS") + [0] * count)[:count]]
-    size = space.size * sum(dtype.itemsize for dtype in types)
-    data = DataFile(require_file(data_file(str(path)) or path), size)
-    readers, offset = [], 0
-    for dtype, factor in zip(types, factors, strict=True):
+        limits.require_within(n_volumes, limits.VOLUMES, "volumes")
+        dtypes = _dtypes(attributes, n_volumes)
+    stored_factors = _padded(numbers_of(attributes, "BRICK_FLOAT_FACS"), n_volumes, 0)
+    factors = [factor or 1 for factor in stored_factors]  # zero means unscaled
+
+    n_bytes = space.size * sum(dtype.itemsize for dtype in dtypes)
+    data = DataFile(require_file(data_file(str(path)) or path), n_bytes)
+    readers = []
+    offset = 0
+    for dtype, factor in zip(dtypes, factors, strict=True):
         readers.append(data.reader(offset, dtype, space.size, factor))
         offset += space.size * dtype.itemsize
-    single = all(map(fits_single, types)) and set(factors) == {1}
-    return Dataset(str(path), space, readers, attributes, single, not data.compressed)
+    single = all(map(fits_single, dtypes)) and set(factors) == {1}
+    return Dataset(str(path), space, readers, attributes, single, seekable=not data.compressed)
 
 
-def _nearest_grid(space: Space) -> Attributes:
-    """Each axis along the body's axis that it is closest to."""
+def _nearest_cardinal_grid(space: Space) -> Attributes:
+    """The grid attributes, with each voxel axis along the body's axis that it is closest to."""
     from nibabel.orientations import io_orientation
 
-    matrix = _DICOM @ space.affine
-    directions = [(int(along), sign) for along, sign in io_orientation(matrix).tolist()]
-    return {
-        "ORIENT_SPECIFIC": [_RISING[along] ^ (sign < 0) for along, sign in directions],
-        "ORIGIN": [float(matrix[along, 3]) for along, _ in directions],
-        "DELTA": (space.voxel_size * [sign for _, sign in directions]).tolist(),
-    }
+    matrix = _FLIP_XY @ space.affine
+    orientations = []
+    origins = []
+    steps = []
+    for axis, (nearest, sign) in enumerate(io_orientation(matrix).tolist()):
+        coordinate = int(nearest)
+        orientations.append(_FALLING[coordinate] if sign < 0 else _RISING[coordinate])
+        origins.append(float(matrix[coordinate, 3]))
+        steps.append(float(space.voxel_size[axis] * sign))
+    return {"ORIENT_SPECIFIC": orientations, "ORIGIN": origins, "DELTA": steps}
 
 
 def write_brik(file: BinaryIO, maps: Maps, view: str) -> bytes:
-    """Write the volumes, and return the .HEAD file that goes with them."""
-    space, ranges = maps.space, []
+    """Write float32 volumes, and return the content of the .HEAD file that goes with them."""
+    value_ranges = []
     for volume in maps.whole_volumes():
         file.write(volume.data)
-        ranges += [float(volume.min()), float(volume.max())]
-    grid = space.details.get("brik") or _nearest_grid(space)
+        value_ranges += [float(volume.min()), float(volume.max())]
+
+    if maps.is_series:
+        type_string = "3DIM_HEAD_ANAT"
+        type_codes = [2, 0]  # echo-planar, anatomical
+    else:
+        type_string = "3DIM_HEAD_FUNC"
+        type_codes = [11, 1]  # bucket, functional
+    space = maps.space
+    grid = space.details.get("brik") or _nearest_cardinal_grid(space)
+    oblique = _FLIP_XY @ space.affine + 0.0  # the sum turns -0 into 0
+    # The zeros and -999s at the ends of lists fill places that the format reserves.
     attributes: Attributes = {
-        "TYPESTRING": "3DIM_HEAD_ANAT" if maps.is_series else "3DIM_HEAD_FUNC",
+        "TYPESTRING": type_string,
         "IDCODE_STRING": "XYZ_" + os.urandom(11).hex(),
         "IDCODE_DATE": time.ctime(),
-        "SCENE_DATA": [VIEWS.index(view), *((2, 0) if maps.is_series else (11, 1)), *[-999] * 5],
+        "SCENE_DATA": [_VIEWS.index(view), *type_codes] + [-999] * 5,
         **grid,
-        "IJK_TO_DICOM": _cardinal(grid)[:3].ravel().tolist(),
-        "IJK_TO_DICOM_REAL": (_DICOM @ space.affine + 0.0)[:3].ravel().tolist(),
-        "DATASET_RANK": [3, maps.count, *[0] * 6],
+        "IJK_TO_DICOM": _cardinal_matrix(grid)[:3].ravel().tolist(),
+        "IJK_TO_DICOM_REAL": oblique[:3].ravel().tolist(),
+        "DATASET_RANK": [3, maps.count] + [0] * 6,
         "DATASET_DIMENSIONS": [*space.shape, 0, 0],
-        "BRICK_TYPES": [3] * maps.count,
+        "BRICK_TYPES": [_FLOAT] * maps.count,
         "BRICK_FLOAT_FACS": [0.0] * maps.count,
-        "BRICK_STATS": ranges,
+        "BRICK_STATS": value_ranges,
         "BRICK_LABS": "~".join(f"#{index}" for index in range(maps.count)),
         "BYTEORDER_STRING": "LSB_FIRST",
         "TEMPLATE_SPACE": space.template if view == space.view else view.upper(),
     }
     if maps.is_series:
-        attributes["TAXIS_NUMS"] = [maps.count, 0, _SECONDS, *[-999] * 5]
-        attributes["TAXIS_FLOATS"] = [0.0, space.tr or 1.0, 0.0, 0.0, 0.0, *[-999999.0] * 3]
+        attributes["TAXIS_NUMS"] = [maps.count, 0, _SECONDS] + [-999] * 5
+        attributes["TAXIS_FLOATS"] = [0.0, space.tr or 1.0, 0.0, 0.0, 0.0] + [-999999.0] * 3
     if space.history:
         attributes["HISTORY_NOTE"] = space.history.replace("~", "*")
     return format_head(attributes | maps.all_attributes)

@@ -1,4 +1,7 @@
-"""CIFTI-2 dense files: dtseries and dscalar."""
+"""CIFTI-2 dense files: dtseries and dscalar.
+
+The file keeps each grayordinate's values together, so reading or writing by volume is a transpose.
+"""
 
 import hashlib
 import json
@@ -7,88 +10,104 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from nibabel import cifti2
 
 from nipype_reml import limits
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.images.attributes import stat_symbol
-from nipype_reml.io.images.dataset import Dataset, fits_single, held
-from nipype_reml.io.images.gifti import ATTRIBUTES_KEY, stored_attributes
+from nipype_reml.io.images.attributes import ATTRIBUTES_KEY, attributes_in_metadata, stat_symbol
+from nipype_reml.io.images.dataset import Dataset, fits_single, memory_reader
+from nipype_reml.io.images.headers import open_data, pack_header
 from nipype_reml.io.images.maps import Maps
-from nipype_reml.io.images.nifti import data_of
-from nipype_reml.io.images.nifti_header import pack_header
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool, row_blocks
 
 _CIFTI_EXTENSION = 32
-_SERIES, _SCALARS = (3002, b"ConnDenseSeries"), (3006, b"ConnDenseScalar")
+_SERIES_INTENT = (3002, b"ConnDenseSeries")
+_SCALAR_INTENT = (3006, b"ConnDenseScalar")
 _NO_GEOMETRY = {"pixdim": [1.0] * 4, "codes": [0, 0], "transforms": [0.0] * 18, "unit": 2}
 
 
-def _space(along: Any, models: Any) -> Space:
-    from nibabel import cifti2
-
-    identity = repr((models.name.tolist(), models.vertex.tolist(), models.voxel.tolist()))
-    template = cifti2.Cifti2Header.from_axes((cifti2.ScalarAxis(["map"]), models))
+def _space(volume_axis: Any, brain_models: Any) -> Space:
+    """Keep a hash of the brain models to compare spaces by, and their XML to write outputs."""
+    identity = repr(
+        (brain_models.name.tolist(), brain_models.vertex.tolist(), brain_models.voxel.tolist())
+    )
+    header = cifti2.Cifti2Header.from_axes((cifti2.ScalarAxis(["map"]), brain_models))
     details = {
         "models": hashlib.sha256(identity.encode()).hexdigest()[:16],
-        "xml": template.to_xml().decode(),
+        "xml": header.to_xml().decode(),
     }
-    tr = float(getattr(along, "step", 0))
-    return Space("grayordinates", (len(models), 1, 1), tr=tr, details=details)
+    tr = float(getattr(volume_axis, "step", 0))
+    return Space("grayordinates", (len(brain_models), 1, 1), tr=tr, details=details)
 
 
-def open_cifti(path: Path, image: Any) -> Dataset:
-    from nibabel import cifti2
-
+def cifti_dataset(path: Path, image: Any) -> Dataset:
+    """Make a dataset of nibabel's `Cifti2Image`, which was loaded from ``path``."""
     axes = [image.header.get_axis(index) for index in range(image.ndim)]
     if len(axes) != 2 or not isinstance(axes[1], cifti2.BrainModelAxis):
         raise InputError(f"{path}: only dense CIFTI files (dtseries, dscalar, dlabel) can be read")
-    proxy, space = image.dataobj, _space(*axes)
-    data, count = data_of(path, proxy.shape, proxy.dtype, int(proxy.offset)), image.shape[0]
+    volume_axis, brain_models = axes
+    space = _space(volume_axis, brain_models)
+    proxy = image.dataobj
+    data = open_data(path, proxy)
+    n_volumes = image.shape[0]
     with about(path):
-        limits.require_within(count, limits.VOLUMES, "volumes")
-    scaling = float(proxy.slope), float(proxy.inter)
-    read = data.reader(int(proxy.offset), proxy.dtype, count * space.size, *scaling)
-    names = [str(name) for name in getattr(axes[0], "name", ())]
-    attributes = stored_attributes(image.header.matrix.metadata, names)
+        limits.require_within(n_volumes, limits.VOLUMES, "volumes")
+    names = [str(name) for name in getattr(volume_axis, "name", ())]
+    attributes = attributes_in_metadata(image.header.matrix.metadata, names)
+
+    scaling = (float(proxy.slope), float(proxy.inter))
+    read = data.reader(int(proxy.offset), proxy.dtype, n_volumes * space.size, *scaling)
+
+    def read_grayordinates(start: int, stop: int) -> np.ndarray:
+        """Volumes × grayordinates."""
+        return read(start * n_volumes, stop * n_volumes).reshape(-1, n_volumes).T
+
     if not fits_single(proxy.dtype) or scaling != (1, 0):
-        values = read(0, count * space.size).reshape(-1, count).T
-        readers = [held(volume) for volume in values]
-        return Dataset(str(path), space, readers, attributes, False, held_bytes=values.nbytes)
+        # A spool holds float32, which would round these values.
+        values = read_grayordinates(0, space.size)
+        in_memory = [memory_reader(volume) for volume in values]
+        return Dataset(
+            str(path), space, in_memory, attributes, single=False, held_bytes=values.nbytes
+        )
 
     @cache
-    def by_volume() -> Spool:
-        """The file keeps each grayordinate's series together."""
-        spool = Spool(count, space.size)
-        for rows in row_blocks(space.size, 4 * count):
-            spool.put(rows, read(rows[0] * count, (rows[-1] + 1) * count).reshape(-1, count).T)
+    def transposed() -> Spool:
+        spool = Spool(n_volumes, space.size)
+        for block in row_blocks(space.size, 4 * n_volumes):
+            spool.put(block, read_grayordinates(block[0], block[-1] + 1))
         return spool
 
     def read_volume(index: int, start: int, stop: int) -> np.ndarray:
-        return next(by_volume().blocks(index, index + 1))[0, start:stop]
+        return next(transposed().blocks(index, index + 1))[0, start:stop]
 
-    volumes = [partial(read_volume, index) for index in range(count)]
-    return Dataset(str(path), space, volumes, attributes, seekable=False)
+    readers = [partial(read_volume, index) for index in range(n_volumes)]
+    return Dataset(str(path), space, readers, attributes, seekable=False)
+
+
+def _scalar_axis(maps: Maps) -> Any:
+    labels = list(maps.labels) or [f"#{index}" for index in range(maps.count)]
+    statistics = maps.statistics or [None] * maps.count
+    metadata = [{"Statistic": stat_symbol(null)} if null else {} for null in statistics]
+    return cifti2.ScalarAxis(labels, metadata)
 
 
 def write_cifti(file: BinaryIO, maps: Maps) -> None:
-    """A dtseries for a time series, and otherwise a dscalar with each map's label."""
-    from nibabel import cifti2
-
+    """Write a dtseries for a time series, and otherwise a dscalar with each map's label."""
     space = maps.space
-    stored = cifti2.Cifti2Extension(_CIFTI_EXTENSION, space.details["xml"].encode()).get_object()
-    along: Any
     if maps.is_series:
-        along = cifti2.SeriesAxis(0, space.tr or 1, maps.count)
+        volume_axis = cifti2.SeriesAxis(0, space.tr or 1, maps.count)
+        intent = _SERIES_INTENT
     else:
-        statistics = maps.statistics or [None] * maps.count
-        meta = [{"Statistic": stat_symbol(stat)} if stat else {} for stat in statistics]
-        along = cifti2.ScalarAxis(list(maps.labels) or [f"#{k}" for k in range(maps.count)], meta)
-    header = cifti2.Cifti2Header.from_axes((along, stored.get_axis(1)))
+        volume_axis = _scalar_axis(maps)
+        intent = _SCALAR_INTENT
+    input_extension = cifti2.Cifti2Extension(_CIFTI_EXTENSION, space.details["xml"].encode())
+    brain_models = input_extension.get_object().get_axis(1)
+    header = cifti2.Cifti2Header.from_axes((volume_axis, brain_models))
     header.matrix.metadata = cifti2.Cifti2MetaData(
         {ATTRIBUTES_KEY: json.dumps(maps.all_attributes)}
     )
-    shape, intent = (1, 1, 1, 1, maps.count, space.size), _SERIES if maps.is_series else _SCALARS
+    shape = (1, 1, 1, 1, maps.count, space.size)
     file.write(pack_header(shape, _NO_GEOMETRY, 1, (_CIFTI_EXTENSION, header.to_xml()), intent))
     for block in maps.by_voxel():
         file.write(block.astype("<f4", copy=False).data)

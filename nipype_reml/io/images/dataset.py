@@ -10,19 +10,37 @@ from nipype_reml.engine.arrays import Ints
 from nipype_reml.io.images.attributes import Attributes, labels_of
 from nipype_reml.io.images.space import Space
 
-# Gives a volume's values from one position up to another.
+# Called with (start, stop), it returns that stretch of one volume's values.
 Reader = Callable[[int, int], np.ndarray]
 
 
-def held(values: np.ndarray) -> Reader:
+def memory_reader(values: np.ndarray) -> Reader:
     """A reader of a volume that is already in memory."""
     return lambda start, stop: values[start:stop]
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """``single`` says that float32 holds every value exactly, and ``seekable`` that volumes may
-    be read in any order and from several threads. ``held_bytes`` are in memory already.
+    """An opened image, or several joined in time.
+
+    Attributes
+    ----------
+    name
+        What messages call it.
+    space
+        Where the values of each volume lie.
+    readers
+        One for each volume.
+    attributes
+        AFNI's attributes, such as labels and null distributions.
+    single
+        Whether float32 holds every value exactly.
+    seekable
+        Whether volumes may be read in any order, and from several threads.
+    held_bytes
+        How much of it is in memory already.
+    part_starts
+        The first volume of each file that was joined.
     """
 
     name: str
@@ -42,6 +60,7 @@ class Dataset:
         return labels_of(self.attributes, len(self))
 
     def volume(self, index: int) -> np.ndarray:
+        """One volume, as a flat array."""
         return self.readers[index](0, self.space.size)
 
     def array(self) -> np.ndarray:
@@ -57,8 +76,10 @@ class Dataset:
         return replace(self, readers=[partial(read, index) for index in range(len(self))])
 
     def reordered(self, order: Ints, space: Space) -> "Dataset":
+        """The dataset in ``space``, whose voxel i is voxel ``order[i]`` of this one."""
         return replace(self.transformed(lambda values: values[order]), space=space)
 
 
 def fits_single(dtype: np.dtype) -> bool:
+    """Whether float32 holds every value of this type exactly."""
     return bool(np.can_cast(dtype, np.float32))

@@ -14,9 +14,24 @@ from nipype_reml.io.spool import Spool
 
 @dataclass(frozen=True)
 class Maps:
-    """``volumes()`` yields ``count`` arrays of the values at ``voxels``; all else is zero.
+    """The content of an output image, whatever its format.
 
-    ``is_series`` tells a time series from a bucket of separate maps.
+    Attributes
+    ----------
+    space
+        Where the values lie.
+    voxels
+        The flat indices of the voxels that have values. All others are zero.
+    count
+        The number of volumes.
+    volumes
+        A function that yields the volumes in turn, each with one value for each of ``voxels``.
+    labels, statistics
+        Each volume's label and null distribution. Either may be empty.
+    attributes
+        Further AFNI attributes, such as FDR curves.
+    is_series
+        Whether it is a time series, as opposed to a bucket of separate maps.
     """
 
     space: Space
@@ -33,7 +48,7 @@ class Maps:
         return describe_volumes(self.labels, self.statistics) | self.attributes
 
     def whole_volumes(self) -> Iterator[Floats]:
-        """Little-endian float32. The array is reused, so take what is needed from each."""
+        """Yield flat, little-endian float32 volumes. One array is reused, so copy any to keep."""
         volume = np.zeros(self.space.size, "<f4")
         for values in self.volumes():
             volume[self.voxels] = values

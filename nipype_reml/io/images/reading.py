@@ -5,97 +5,90 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, log
-from nipype_reml.io.files import require_file
 from nipype_reml.io.images.attributes import describe_volumes, statistics_of
-from nipype_reml.io.images.dataset import Dataset, held
-from nipype_reml.io.images.nifti import load_image, open_nifti
-from nipype_reml.io.images.nifti_header import header_of, usual_header
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.formats import FORMATS, match_ending
 from nipype_reml.io.images.space import Space, order_in
 from nipype_reml.io.sources import Source, parse_source, parse_sources
 from nipype_reml.io.text.decoding import excerpt, number
 from nipype_reml.io.text.lists import select
 
 Name = str | os.PathLike[str]
-_IMAGE = re.compile(r"\.(?:nii|gii|hdr|mgh|mgz|mnc)(?:\.gz|\.bz2)?$", re.I)
+_UNREADABLE = re.compile(r"\.(?:mgh|mgz|mnc)(?:\.gz|\.bz2)?$", re.I)
+_PER_VOLUME_ATTRIBUTE = re.compile(r"BRICK_|...CURVE_")  # the curves are FDRCURVE and MDFCURVE
 
 
-def _open_text(source: Source) -> Dataset:
-    """Each row is one voxel's time series."""
-    from nipype_reml.io.text.oned import read_1d
-
-    values = read_1d(source, finite=False)
-    with about(source):
-        limits.require_within(values.shape[1], limits.VOLUMES, "volumes")
-    space, readers = Space("table", (len(values), 1, 1)), [held(column) for column in values.T]
-    return Dataset(str(source), space, readers, single=False, held_bytes=values.nbytes)
-
-
-def _open_image(path: Path) -> Dataset:
-    if path.suffix == ".HEAD":
-        from nipype_reml.io.images.brik import open_brik
-
-        return open_brik(path)
-    if path.suffix == ".nii" and (header := usual_header(require_file(path))):
-        return open_nifti(path, header)
-    import nibabel
-
-    from nipype_reml.io.images import cifti, gifti
-
-    image = load_image(path)
-    if isinstance(image, nibabel.GiftiImage):
-        return gifti.open_gifti(path, image)
-    if isinstance(image, nibabel.Cifti2Image):
-        return cifti.open_cifti(path, image)
-    if isinstance(image, nibabel.AnalyzeImage):
-        return open_nifti(path, header_of(image))
-    raise InputError(f"{path}: {type(image).__name__} files cannot be read. Convert it to NIfTI")
+def _format_name(source: Source) -> str:
+    if source.inline:
+        return "text"
+    if match := match_ending(source.name, writing=False):
+        return match[0]
+    if _UNREADABLE.search(source.name):
+        return "nifti"  # its reader says what the file is, and asks for a conversion
+    return "text"
 
 
-def _with_volumes(dataset: Dataset, selector: str) -> Dataset:
-    labels, statistics = dataset.labels, statistics_of(dataset.attributes, len(dataset))
-    chosen = select(selector, len(dataset), labels)
-    kept = {k: v for k, v in dataset.attributes.items() if not re.match(r"BRICK_|...CURVE_", k)}
-    described = describe_volumes(
-        [labels[index] for index in chosen if labels], [statistics[index] for index in chosen]
+def _select_volumes(dataset: Dataset, selector: str) -> Dataset:
+    """Apply a ``[volumes]`` selector. Labels and null distributions follow their volumes."""
+    labels = dataset.labels
+    statistics = statistics_of(dataset.attributes, len(dataset))
+    indices = select(selector, len(dataset), labels)
+    attributes = {
+        name: value
+        for name, value in dataset.attributes.items()
+        if not _PER_VOLUME_ATTRIBUTE.match(name)
+    }
+    attributes |= describe_volumes(
+        [labels[index] for index in indices] if labels else [],
+        [statistics[index] for index in indices],
     )
-    return replace(
-        dataset, readers=[dataset.readers[k] for k in chosen], attributes=kept | described
-    )
+    readers = [dataset.readers[index] for index in indices]
+    return replace(dataset, readers=readers, attributes=attributes)
 
 
-def _with_values(dataset: Dataset, selector: str) -> Dataset:
-    items = [[number(end) for end in item.split("..", 1)] for item in selector.split(",")]
-    if any(None in ends for ends in items):
-        raise InputError(f"{excerpt(selector)} is not a value, a list of them or low..high")
+def _select_values(dataset: Dataset, selector: str) -> Dataset:
+    """Apply a ``<low..high>`` selector. Values outside all of its ranges become zero."""
+    ranges = []
+    for item in selector.split(","):
+        ends = [number(end) for end in item.split("..", 1)]
+        if None in ends:
+            raise InputError(f"{excerpt(selector)} is not a value, a list of them or low..high")
+        ranges.append((ends[0], ends[-1]))
 
-    def keep(values: np.ndarray) -> np.ndarray:
-        inside = [(values >= ends[0]) & (values <= ends[-1]) for ends in items]
+    def zero_outside(values: np.ndarray) -> np.ndarray:
+        inside = [(values >= low) & (values <= high) for low, high in ranges]
         return np.where(np.any(inside, axis=0), values, 0)
 
-    return dataset.transformed(keep)
+    return dataset.transformed(zero_outside)
 
 
-def _open(source: Source) -> Dataset:
-    if source.inline or not (source.name.endswith(".HEAD") or _IMAGE.search(source.name)):
-        return _open_text(source)
-    dataset = replace(_open_image(Path(source.name)), name=str(source))
+def _open_source(source: Source) -> Dataset:
+    format_name = _format_name(source)
+    read = FORMATS[format_name].load_reader()
+    dataset: Dataset = replace(read(source), name=str(source))
+    if format_name == "text":
+        return dataset  # selected while parsing, since the other cells need not be numbers
     with about(source):
         if source.rows is not None or source.transposed:
             raise InputError("{rows} and ' apply to 1D text only")
         if source.columns is not None:
-            dataset = _with_volumes(dataset, source.columns)
-        return dataset if source.values is None else _with_values(dataset, source.values)
+            dataset = _select_volumes(dataset, source.columns)
+        if source.values is not None:
+            dataset = _select_values(dataset, source.values)
+    return dataset
 
 
 def conformed(dataset: Dataset, space: Space, reference: str, role: str) -> Dataset:
-    """``dataset`` with its voxels in the order of ``space``, which is that of ``reference``."""
+    """Put a dataset's voxels in the order of ``space``, or refuse it if it lies elsewhere.
+
+    For messages, ``reference`` names the dataset that ``space`` came from, and ``role`` says
+    what ``dataset`` is for, such as "mask".
+    """
     with about(f"{role} {dataset.name}"):
         order = order_in(dataset.space, space, reference)
     if order is None:
@@ -105,11 +98,24 @@ def conformed(dataset: Dataset, space: Space, reference: str, role: str) -> Data
 
 
 def open_dataset(names: Name | Sequence[Name]) -> Dataset:
-    """Read the header of one dataset, or of several to be joined in time."""
-    given = [names] if isinstance(names, str | os.PathLike) else names
-    if not (sources := parse_sources(given)):
+    """Open one dataset, or several joined in time.
+
+    Parameters
+    ----------
+    names
+        File names, which may have selectors or wildcards, or inline ``1D:`` values.
+
+    Returns
+    -------
+    Dataset
+        On the grid of the first file. Volumes of NIfTI and BRIK files are read on demand.
+    """
+    if isinstance(names, str | os.PathLike):
+        names = [names]
+    sources = parse_sources(names)
+    if not sources:
         raise InputError("no dataset is named")
-    first, *others = map(_open, sources)
+    first, *others = map(_open_source, sources)
     if not others:
         return first
     parts = [first, *(conformed(part, first.space, first.name, "input") for part in others)]
@@ -125,8 +131,11 @@ def open_dataset(names: Name | Sequence[Name]) -> Dataset:
 
 
 def read_mask(name: Name, space: Space, reference: str, role: str = "mask") -> Bools:
-    """The voxels of ``space`` at which the first volume is a number other than zero."""
-    dataset = conformed(_open(parse_source(name)), space, reference, role)
+    """Mark the voxels of ``space`` at which the first volume is neither zero nor NaN.
+
+    ``reference`` and ``role`` are for messages, as in `conformed`. An empty mask is refused.
+    """
+    dataset = conformed(_open_source(parse_source(name)), space, reference, role)
     if len(dataset) > 1:
         log.warning("%s %s has %d volumes: the first is used", role, dataset.name, len(dataset))
     values = dataset.volume(0)

@@ -11,14 +11,28 @@ from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.errors import InputError
 
 Kind = Literal["volume", "surface", "grayordinates", "table"]
+_UNITS = {"volume": "voxel", "surface": "node", "grayordinates": "grayordinate", "table": "row"}
 _TOLERANCE = 0.02  # of a voxel, at any corner of the grid
 
 
 @dataclass(frozen=True)
 class Space:
-    """Values are ordered with the first axis fastest. All fields are JSON values.
+    """The geometry of a dataset. All fields are JSON values, so that a saved fit can hold them.
 
-    ``details`` holds what only one format knows, so that an output in that format keeps it.
+    Attributes
+    ----------
+    kind
+        What the values belong to.
+    shape
+        The size of a volume, with the first axis varying fastest. It is (n, 1, 1) for other kinds.
+    matrix
+        The 4 × 4 affine.
+    tr
+        The repetition time in seconds, or zero if it is not known.
+    view, template, history
+        AFNI's view, ``TEMPLATE_SPACE`` and ``HISTORY_NOTE``.
+    details
+        What only one format knows, so that an output in that format keeps it.
     """
 
     kind: Kind
@@ -46,20 +60,20 @@ class Space:
     @property
     def unit(self) -> str:
         """What one value belongs to."""
-        return {"volume": "voxel", "surface": "node", "table": "row"}.get(self.kind, "grayordinate")
+        return _UNITS[self.kind]
 
     def __str__(self) -> str:
         if self.kind != "volume":
             return f"{self.size:,} {self.unit}s {self.details.get('structure', '')}".strip()
-        sizes = "×".join(f"{size:.4g}" for size in self.voxel_size)
-        origin = ", ".join(f"{value:.5g}" for value in self.affine[:3, 3] + 0.0)
-        axes = "".join(
-            ("LR", "PA", "IS")[int(np.abs(step).argmax())][int(step[np.abs(step).argmax()] > 0)]
-            for step in self.affine[:3, :3].T
-        )
-        oblique = ", oblique" * bool((np.abs(self.affine[:3, :3]) > 1e-4).sum() > 3)
         shape = "×".join(map(str, self.shape))
-        return f"{shape} voxels of {sizes} mm running {axes} from ({origin}){oblique}"
+        sizes = "×".join(f"{size:.4g}" for size in self.voxel_size)
+        steps = self.affine[:3, :3].T
+        axes = "".join(_direction_letter(step) for step in steps)
+        origin = ", ".join(f"{value + 0.0:.5g}" for value in self.affine[:3, 3])  # never -0
+        description = f"{shape} voxels of {sizes} mm running {axes} from ({origin})"
+        if np.count_nonzero(np.abs(steps) > 1e-4) > 3:
+            description += ", oblique"
+        return description
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -70,57 +84,84 @@ class Space:
         return cls(**typed)
 
     def grid_of(self, values: np.ndarray) -> np.ndarray:
-        """One value for each voxel, as (x, y, z)."""
+        """Reshape a flat volume to (x, y, z)."""
         return values.reshape(self.shape, order="F")
 
 
+def _direction_letter(step: Floats) -> str:
+    """The direction of the body that a step in RAS coordinates mostly goes towards."""
+    coordinate = int(np.abs(step).argmax())
+    return "RAS"[coordinate] if step[coordinate] > 0 else "LPI"[coordinate]
+
+
 def volume_space(shape: tuple[int, ...], affine: Floats, **fields: Any) -> Space:
+    """The space of the first three axes of ``shape``. A singular affine is refused."""
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError("its header gives the voxels no valid size or position")
     x, y, z = (int(size) for size in (*shape, 1, 1)[:3])
     return Space("volume", (x, y, z), affine.tolist(), **fields)
 
 
-def _voxel_order(space: Space, reference: Space) -> Ints | None:
-    to_own = np.linalg.solve(space.affine, reference.affine)[:3]
-    rounded = np.rint(to_own).astype(int)
-    corners = np.array(list(itertools.product(*((0, n - 1) for n in reference.shape), [1]))).T
-    landed = rounded @ corners
-    if (
-        np.abs(to_own @ corners - landed).max() > _TOLERANCE
-        or (np.abs(rounded[:, :3]).sum(axis=0) != 1).any()
-        or landed.min(axis=1).any()
-        or (landed.max(axis=1) + 1 != space.shape).any()
-    ):
-        raise LookupError
-    if (rounded == np.eye(3, 4)).all():
-        return None
-    steps = np.cumprod([1, *space.shape[:2]]) @ rounded
-    x, y, z = np.ix_(
-        *(np.arange(n) * step for n, step in zip(reference.shape, steps, strict=False))
+def _index_transform(space: Space, reference: Space) -> Ints | None:
+    """The 3 × 4 matrix from the reference's voxel indices to those of ``space``.
+
+    It is None unless both have the same voxels, with the axes at most flipped or swapped.
+    """
+    exact = np.linalg.solve(space.affine, reference.affine)[:3]
+    rounded = np.rint(exact).astype(int)
+    ends = [(0, size - 1) for size in reference.shape]
+    corners = np.array(list(itertools.product(*ends, [1]))).T
+    mapped_corners = rounded @ corners
+    if np.abs(exact @ corners - mapped_corners).max() > _TOLERANCE:
+        return None  # the voxel centres do not coincide
+    if (np.abs(rounded[:, :3]).sum(axis=0) != 1).any():
+        return None  # a step of one voxel is not one in the other grid
+    if mapped_corners.min(axis=1).any() or (mapped_corners.max(axis=1) + 1 != space.shape).any():
+        return None  # the grids cover different boxes
+    return rounded
+
+
+def _voxel_order(transform: Ints, space: Space, reference: Space) -> Ints:
+    """The flat index in ``space`` of each of the reference's voxels."""
+    strides = np.cumprod([1, *space.shape[:2]])
+    x_step, y_step, z_step, first = strides @ transform
+    x, y, z = np.indices(reference.shape, sparse=True)
+    return (first + x * x_step + y * y_step + z * z_step).ravel(order="F")
+
+
+def _same_nodes(space: Space, reference: Space) -> bool:
+    """Compare spaces that are not both volumes, in whatever both of them record."""
+    if "volume" in (space.kind, reference.kind) and space.shape != reference.shape:
+        return False
+    return all(
+        space.details[key] == reference.details[key]
+        for key in ("structure", "nodes", "models")
+        if key in space.details and key in reference.details
     )
-    return (x + y + z + steps[3]).ravel(order="F")
 
 
 def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None:
-    """Where each of the reference's values lies in ``space``; None if in the same place.
+    """Find where each of the reference's values lies in ``space``.
 
-    The same voxels stored along other axes are found. Any other difference is refused.
+    Returns
+    -------
+    array of int, or None
+        Flat indices into ``space``, if it stores the same voxels along other axes. None if the
+        order is the same already.
+
+    Raises
+    ------
+    InputError
+        If the spaces differ in any other way.
     """
-    try:
-        if space.size != reference.size:
-            raise LookupError
+    if space.size == reference.size:
         if space.kind == reference.kind == "volume":
-            return _voxel_order(space, reference)
-        if "volume" in (space.kind, reference.kind) and space.shape != reference.shape:
-            raise LookupError
-        for key in ("structure", "nodes", "models"):
-            if key in space.details and space.details[key] != reference.details.get(
-                key, space.details[key]
-            ):
-                raise LookupError
-    except LookupError:
-        raise InputError(
-            f"it is on another grid than {reference_name}: it has {space}, against {reference}"
-        ) from None
-    return None
+            transform = _index_transform(space, reference)
+            if transform is not None:
+                is_identity = (transform == np.eye(3, 4)).all()
+                return None if is_identity else _voxel_order(transform, space, reference)
+        elif _same_nodes(space, reference):
+            return None
+    raise InputError(
+        f"it is on another grid than {reference_name}: it has {space}, against {reference}"
+    )
