@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -10,27 +11,30 @@ from nipype_reml import limits
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.files import require_file
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_BINARY = {b"PK\x03\x04": "a spreadsheet or zip archive", b"\x1f\x8b": "compressed"}
+_BINARY_SIGNATURES = {b"PK\x03\x04": "a spreadsheet or zip archive", b"\x1f\x8b": "compressed"}
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _SPELLING = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"})
 _MINUS = str.maketrans({"−": "-", "–": "-"})
 
 
 def _encodings(raw: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
+    """The encodings to try, in order."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return [encoding]
+    # In UTF-16 with no mark, every other byte of Latin text is zero.
     sample = raw[:512]
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) > len(sample) / 4 > 8 * min(even, odd):
-        return ["utf-16-be" if even > odd else "utf-16-le"]
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(sample) / 4 > 8 * min(even_zeros, odd_zeros):
+        return ["utf-16-be" if even_zeros > odd_zeros else "utf-16-le"]
     return ["utf-8", "cp1252", "latin-1"]
 
 
@@ -39,12 +43,12 @@ def decode(raw: bytes, name: object = None) -> str:
 
     No mark tells one 8-bit code page from another, so a file with a ``name`` gets a warning.
     """
-    for start, kind in _BINARY.items():
-        if raw.startswith(start):
+    for signature, kind in _BINARY_SIGNATURES.items():
+        if raw.startswith(signature):
             raise InputError(f"it is {kind}, not text. Save it as plain text")
     for encoding in _encodings(raw):
         try:
-            text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+            text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")  # DOS ends with Ctrl-Z
         except UnicodeDecodeError:
             continue
         if "\0" in text:
@@ -56,6 +60,7 @@ def decode(raw: bytes, name: object = None) -> str:
 
 
 def read_text(path: str | Path) -> str:
+    """Read a text file in any encoding that `decode` knows. Errors name the file."""
     path = require_file(path)
     with about(path):
         limits.require_within(path.stat().st_size, limits.TEXT_BYTES, "bytes of text")
@@ -63,16 +68,16 @@ def read_text(path: str | Path) -> str:
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    members: dict[str, Any] = {}
     for key, value in pairs:
-        if key in found and found[key] != value:
-            raise InputError(f"{key!r} is given twice, as {found[key]!r} and as {value!r}")
-        found[key] = value
-    return found
+        if key in members and members[key] != value:
+            raise InputError(f"{key!r} is given twice, as {members[key]!r} and as {value!r}")
+        members[key] = value
+    return members
 
 
 def read_json(path: str | Path) -> dict[str, Any]:
-    """A JSON file that holds one object."""
+    """Read a JSON file that holds one object. A key with two different values is refused."""
     text = read_text(path)
     with about(path):
         try:
@@ -101,7 +106,7 @@ def number(text: str) -> float | None:
     if not _NUMBER.fullmatch(spelled):
         return None
     value = float(spelled)
-    return value if abs(value) < float("inf") else None
+    return value if math.isfinite(value) else None
 
 
 def excerpt(text: str) -> str:

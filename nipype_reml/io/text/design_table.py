@@ -25,7 +25,7 @@ _BASELINE = re.compile(
 
 
 def parse_design_table(text: str) -> Design:
-    """One uncensored run. Each column that is not a known baseline term is a stimulus."""
+    """Parse one uncensored run. Each column that is not a known baseline term is a stimulus."""
     table = parse_table(text, has_header=True)
     if all(number(name.replace(",", ".")) is not None for name in table.names):
         raise InputError(
@@ -33,21 +33,27 @@ def parse_design_table(text: str) -> Design:
         )
     if not table.rows:
         raise InputError("it has no rows below its column names")
-    columns = list(range(table.names[0].lower() in _INDEX_NAMES, table.width))
+    first_column = 1 if table.names[0].lower() in _INDEX_NAMES else 0
+    columns = list(range(first_column, table.width))
     names = [table.names[column] for column in columns]
-    if not names or "" in names:
-        raise InputError(f"column {(columns[names.index('')] if names else 0) + 1} has no name")
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
+    if not names:
+        raise InputError("column 1 has no name")
+    if "" in names:
+        raise InputError(f"column {columns[names.index('')] + 1} has no name")
+    repeated = sorted({name for name in names if names.count(name) > 1})
+    if repeated:
         raise InputError(f"more than one column is named {listed(repeated)}")
-    stimuli = (
-        Stimulus(name, k, k) for k, name in enumerate(names) if not _BASELINE.fullmatch(name)
-    )
+    stimuli = [
+        Stimulus(name, column, column)
+        for column, name in enumerate(names)
+        if not _BASELINE.fullmatch(name)
+    ]
     matrix = table.numbers(columns)
     return Design(matrix, Timeline.unbroken(len(matrix)), tuple(names), tuple(stimuli))
 
 
 def write_design_table(file: BinaryIO, design: Design) -> None:
-    """One row for each volume; a censored one is ``n/a``."""
+    """Write a TSV file with one row for each volume. A censored volume's row is ``n/a``."""
     rows = np.full((design.timeline.n_volumes, design.matrix.shape[1]), "n/a", object)
     rows[design.timeline.kept] = design.matrix
     text = io.StringIO()

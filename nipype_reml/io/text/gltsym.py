@@ -1,7 +1,12 @@
-"""The symbolic language for GLTs: ``SYM: +vis[[0..2]] -0.5*aud \\ tap``."""
+"""The symbolic language for GLTs: ``SYM: +vis[[0..2]] -0.5*aud \\ tap``.
+
+A row is a list of terms, each with a weight, a name and perhaps a subscript. ``[0..2]`` gives the
+weight to those columns of a stimulus within one row, and ``[[0..2]]`` makes a row for each.
+"""
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,25 +21,45 @@ from nipype_reml.io.text.lists import select
 
 _WORD = re.compile(r"""(?:"[^"]*"|\[[^\[\]"]*\]|[^\s~])+""")
 _ROW = re.compile(r"""(?:"[^"\n]*"|[^\\|])+""")
-_TERM = re.compile(r"""(?:([^*"\[]*)\*|([-+−–]))?(.*)""", re.S)
-_NAME = re.compile(r"""(?:"([^"]*)"|([^\[]*))(?:\[\[([^\[\]]*)\]\]|\[([^\[\]]*)\])?""")
+_TERM = re.compile(r"""(?:(?P<factor>[^*"\[]*)\*|(?P<sign>[-+−–]))?(?P<name>.*)""", re.S)
+_NAME = re.compile(
+    r"""(?:"(?P<quoted>[^"]*)"|(?P<bare>[^\[]*))"""
+    r"(?:\[\[(?P<row_each>[^\[\]]*)\]\]|\[(?P<same_row>[^\[\]]*)\])?"
+)
+_COMMENT = re.compile(r"(?:^|\s)(?:#|//).*")
+_PREFIX = "SYM:"
+
+
+class _Term(NamedTuple):
+    text: str
+    weight: float
+    columns: list[int]
+    row_each: bool  # whether each column gets a row of its own
 
 
 def is_inline(expression: str) -> bool:
-    """Anything else is the name of a file."""
-    return expression.lstrip()[:4].upper() == "SYM:"
+    """Whether the text starts with ``SYM:``, in any case."""
+    return expression.lstrip()[: len(_PREFIX)].upper() == _PREFIX
 
 
 def _symbols(design: Design) -> dict[str, range]:
-    """Stimuli take precedence over Ort and Col, and those over the labels of single columns."""
-    symbols = {label: range(k, k + 1) for k, label in reversed(list(enumerate(design.labels)))}
+    """The columns that each name stands for.
+
+    Stimuli take precedence over Ort and Col, and those over the labels of single columns. Of two
+    with the same name, the first counts.
+    """
+    symbols = {}
+    for column, label in reversed(list(enumerate(design.labels))):
+        symbols[label] = range(column, column + 1)
     symbols["Col"] = range(design.n_columns)
     if design.stimuli:
         symbols["Ort"] = range(design.stimuli[0].first)
-    return symbols | {stimulus.name: stimulus.columns for stimulus in reversed(design.stimuli)}
+    for stimulus in reversed(design.stimuli):
+        symbols[stimulus.name] = stimulus.columns
+    return symbols
 
 
-def _terms(line: str) -> Iterator[str]:
+def _split_terms(line: str) -> Iterator[str]:
     """The words of a line up to a comment, with lone signs and ``*`` joined to what follows."""
     pending = ""
     for word in _WORD.findall(re.sub(r"(?<=[0-9.])\s+\*", "*", line)):
@@ -54,42 +79,61 @@ def _columns(name: str, symbols: dict[str, range], design: Design) -> tuple[list
     if name in symbols:
         return list(symbols[name]), False
     match = _NAME.fullmatch(name)
-    bare = (match[1] or match[2] or "") if match else name
-    alike = [known for known in symbols if known.casefold() == bare.casefold()]
-    bare = alike[0] if len(alike) == 1 else bare
-    if not match or bare not in symbols:
-        known = [stimulus.name for stimulus in design.stimuli] or list(design.labels)
+    symbol = name
+    if match:
+        symbol = match["quoted"] or match["bare"] or ""
+    in_any_case = [known for known in symbols if known.casefold() == symbol.casefold()]
+    if len(in_any_case) == 1:
+        symbol = in_any_case[0]
+    if not match or symbol not in symbols:
+        known_names = [stimulus.name for stimulus in design.stimuli] or list(design.labels)
         raise InputError(
-            f"the design has no stimulus or column {excerpt(bare)}. "
-            f"It has {listed([*known, 'Col'], 30)}"
+            f"the design has no stimulus or column {excerpt(symbol)}. "
+            f"It has {listed([*known_names, 'Col'], 30)}"
         )
-    span, subscript = symbols[bare], match[3] if match[3] is not None else match[4]
-    with about(excerpt(name)):
-        chosen = range(len(span)) if subscript is None else select(subscript, len(span))
-    return [span[index] for index in chosen], match[3] is not None
+    columns = list(symbols[symbol])
+    row_each = match["row_each"] is not None
+    subscript = match["row_each"] if row_each else match["same_row"]
+    if subscript is not None:
+        with about(excerpt(name)):
+            columns = [columns[index] for index in select(subscript, len(columns))]
+    return columns, row_each
 
 
-def _rows(line: str, symbols: dict[str, range], design: Design) -> Floats:
-    terms = []
-    for term in _terms(line):
-        match = _TERM.fullmatch(term)
-        assert match
-        factor, sign, name = (None, None, term) if term in symbols else match.groups()
-        weight = number(factor) if factor is not None else 1.0 if sign in (None, "+") else -1.0
+def _parse_term(text: str, symbols: dict[str, range], design: Design) -> _Term:
+    if text in symbols:  # a label may itself start with a sign, or hold a *
+        return _Term(text, 1.0, list(symbols[text]), row_each=False)
+    match = _TERM.fullmatch(text)
+    assert match
+    if match["factor"] is not None:
+        weight = number(match["factor"])
         if weight is None:
-            raise InputError(f"{excerpt(term)} does not start with a number before its *")
-        terms.append((term, weight, *_columns(name, symbols, design)))
-    heights = {len(columns) for *_, columns, spread in terms if spread}
+            raise InputError(f"{excerpt(text)} does not start with a number before its *")
+    elif match["sign"] in (None, "+"):
+        weight = 1.0
+    else:
+        weight = -1.0
+    columns, row_each = _columns(match["name"], symbols, design)
+    return _Term(text, weight, columns, row_each)
+
+
+def _parse_row(line: str, symbols: dict[str, range], design: Design) -> Floats:
+    """The weights of one written row: several rows if it has ``[[...]]``, and none if blank."""
+    terms = [_parse_term(text, symbols, design) for text in _split_terms(line)]
+    heights = {len(term.columns) for term in terms if term.row_each}
     if len(heights) > 1:
         raise InputError(f"its [[...]] lists differ in length: {listed(sorted(heights))}")
     height = heights.pop() if heights else min(len(terms), 1)
     _require_size(height, design)
     rows = np.zeros((height, design.n_columns))
-    for term, weight, columns, spread in sorted(terms, key=lambda found: found[3]):
-        cells = (np.arange(height) if spread else slice(None), columns)
-        if rows[cells].any():
-            log.warning("GLT term %r replaces an earlier weight; as in AFNI, they do not add", term)
-        rows[cells] = weight
+    # Terms with [[...]] come last, so they replace the weights that all rows share.
+    for term in sorted(terms, key=lambda term: term.row_each):
+        row_indices = np.arange(height) if term.row_each else slice(None)
+        if rows[row_indices, term.columns].any():
+            log.warning(
+                "GLT term %r replaces an earlier weight; as in AFNI, they do not add", term.text
+            )
+        rows[row_indices, term.columns] = term.weight
     if not rows.any(axis=1).all():
         raise InputError("all its weights are zero")
     return rows
@@ -101,15 +145,20 @@ def _require_size(n_rows: int, design: Design) -> None:
 
 
 def parse_glt(text: str, design: Design) -> Floats:
-    """Rows of weights. A line end, ``\\`` or ``|`` separates rows."""
-    symbols, blocks, n_rows = _symbols(design), [], 0
+    """Parse a GLT into weights, rows × columns. A line end, ``\\`` or ``|`` separates rows."""
+    symbols = _symbols(design)
+    blocks = []
+    n_rows = 0
     lines = text.split("\n")
-    for place, line in enumerate(lines, 1):
-        for row in _ROW.findall(re.sub(r"(?:^|\s)(?:#|//).*", "", line)):
-            row = row.lstrip()[4:] if is_inline(row) else row
-            with about(f"line {place}" if len(lines) > 1 else excerpt(row.strip())):
-                blocks.append(_rows(row.rstrip("\t ;,"), symbols, design))
-                _require_size(n_rows := n_rows + len(blocks[-1]), design)
+    for line_number, line in enumerate(lines, 1):
+        for row in _ROW.findall(_COMMENT.sub("", line)):
+            if is_inline(row):
+                row = row.lstrip()[len(_PREFIX) :]
+            with about(f"line {line_number}" if len(lines) > 1 else excerpt(row.strip())):
+                block = _parse_row(row.rstrip("\t ;,"), symbols, design)
+                n_rows += len(block)
+                _require_size(n_rows, design)
+            blocks.append(block)
     if not n_rows:
         raise InputError("it has no terms")
     return np.vstack(blocks)
@@ -119,12 +168,17 @@ def glt_text(expression: str) -> str:
     """The inline form of a GLT, which may be given as a file or without its ``SYM:``."""
     if is_inline(expression):
         return expression
-    if exists(expression) or re.fullmatch(r"\S*(?:/\S+|\.(?:txt|glt|1D|sym))", expression):
+    looks_like_a_path = re.fullmatch(r"\S*(?:/\S+|\.(?:txt|glt|1D|sym))", expression)
+    if exists(expression) or looks_like_a_path:
         return "SYM: " + read_text(expression)
     return "SYM: " + expression
 
 
 def read_glt(expression: str, label: str, design: Design) -> Glt:
+    """Make a GLT on ``design`` from a symbolic ``expression``, or the name of a file with one."""
     text = glt_text(expression)
-    with about(f"GLT {label!r}" + (f" in {expression}" if exists(expression) else "")):
+    subject = f"GLT {label!r}"
+    if exists(expression):
+        subject += f" in {expression}"
+    with about(subject):
         return Glt(label, parse_glt(text, design))

@@ -12,12 +12,34 @@ from nipype_reml.io.text.decoding import excerpt, number
 
 _RANGE = re.compile(r"([-+]?[0-9]{1,15})\.\.([-+]?[0-9]{1,15})")
 _REPEAT = re.compile(r"([0-9]{1,15})@(.+)")
-_INDEX = r"([0-9]{1,15}|\$)"
-_SELECTION = re.compile(rf"{_INDEX}(?:\s*(?:\.\.|-)\s*{_INDEX}(?:\(([0-9]{{1,15}})\))?)?")
+_INDEX = r"[0-9]{1,15}|\$"
+_SELECTION = re.compile(
+    rf"(?P<first>{_INDEX})"
+    rf"(?:\s*(?:\.\.|-)\s*(?P<last>{_INDEX})(?:\((?P<step>[0-9]{{1,15}})\))?)?"
+)
 
 
 def _inclusive(first: int, last: int, step: int = 1) -> range:
-    return range(first, last + 1, step) if first <= last else range(first, last - 1, -step)
+    """The range that includes both ends, counting down if need be."""
+    if first <= last:
+        return range(first, last + 1, step)
+    return range(first, last - 1, -step)
+
+
+def _progression(item: str) -> tuple[float, int, int]:
+    """The first value, the count and the step of one item of a list."""
+    if match := _RANGE.fullmatch(item):
+        span = _inclusive(int(match[1]), int(match[2]))
+        return span.start, len(span), span.step
+    if match := _REPEAT.fullmatch(item):
+        count = int(match[1])
+        value = number(match[2])
+    else:
+        count = 1
+        value = number(item)
+    if value is None:
+        raise InputError(f"{excerpt(item)} is not a number, n@value or first..last")
+    return value, count, 0
 
 
 def number_list(text: str, limit: int = limits.LIST_ITEMS) -> Floats:
@@ -26,24 +48,20 @@ def number_list(text: str, limit: int = limits.LIST_ITEMS) -> Floats:
     >>> number_list("2@0.5, 3..5; 9").tolist()
     [0.5, 0.5, 3.0, 4.0, 5.0, 9.0]
     """
-    parts: list[tuple[float, int, int]] = []  # first value, count, step
-    for item in re.findall(r"[^\s,;]+", text):
-        repeat = _REPEAT.fullmatch(item)
-        if ends := _RANGE.fullmatch(item):
-            span = _inclusive(int(ends[1]), int(ends[2]))
-            parts.append((span.start, len(span), span.step))
-        elif (value := number(repeat[2] if repeat else item)) is not None:
-            parts.append((value, int(repeat[1]) if repeat else 1, 0))
-        else:
-            raise InputError(f"{excerpt(item)} is not a number, n@value or first..last")
-    limits.require_within(sum(count for _, count, _ in parts), limit, "values in a list")
-    return np.concatenate([np.zeros(0), *(first + step * np.arange(n) for first, n, step in parts)])
+    progressions = [_progression(item) for item in re.findall(r"[^\s,;]+", text)]
+    if not progressions:
+        return np.zeros(0)
+    limits.require_within(sum(count for _, count, _ in progressions), limit, "values in a list")
+    pieces = [first + step * np.arange(count) for first, count, step in progressions]
+    return np.concatenate(pieces, dtype=float)
 
 
 def integer_list(text: str, limit: int = limits.VOLUMES) -> Ints:
+    """Expand a list as `number_list` does, and refuse all but whole numbers."""
     values = number_list(text, limit)
-    if (odd := values[(values != np.rint(values)) | (np.abs(values) > 1e15)]).size:
-        raise InputError(f"expected whole numbers, found {odd[0]:g}")
+    invalid = values[(values != np.rint(values)) | (np.abs(values) > 1e15)]
+    if invalid.size:
+        raise InputError(f"expected whole numbers, found {invalid[0]:g}")
     return values.astype(np.int64)
 
 
@@ -53,8 +71,35 @@ def compact(values: Sequence[int]) -> str:
     >>> compact([0, 1, 2, 5, 7, 8])
     '0..2,5,7..8'
     """
-    stretches = np.split(np.asarray(values), np.flatnonzero(np.diff(values) != 1) + 1)
-    return ",".join(f"{s[0]}..{s[-1]}" if len(s) > 1 else str(s[0]) for s in stretches if len(s))
+    breaks = np.flatnonzero(np.diff(values) != 1) + 1
+    items = []
+    for stretch in np.split(np.asarray(values), breaks):
+        if len(stretch) > 1:
+            items.append(f"{stretch[0]}..{stretch[-1]}")
+        elif len(stretch) == 1:
+            items.append(str(stretch[0]))
+    return ",".join(items)
+
+
+def _selected_range(item: str, count: int, labels: Sequence[str]) -> range:
+    """The indices of one item of a selector: an index, a label, or a range of either."""
+    if match := _SELECTION.fullmatch(item):
+        ends = (match["first"], match["last"] or match["first"])
+        first, last = (count - 1 if end == "$" else int(end) for end in ends)
+        step = int(match["step"] or 1)
+    else:
+        names = [item] if item in labels else item.split("..", 1)
+        if not all(name in labels for name in names):
+            hint = f". The labels are {listed(labels)}" if labels else ""
+            raise InputError(f"{excerpt(item)} is not an index, a range or a label{hint}")
+        first = labels.index(names[0])
+        last = labels.index(names[-1])
+        step = 1
+    if max(first, last) >= count or min(first, last) < 0:
+        raise InputError(f"index {max(first, last)} is outside 0..{count - 1}")
+    if step == 0:
+        raise InputError(f"{excerpt(item)} has a step of zero")
+    return _inclusive(first, last, step)
 
 
 def select(text: str, count: int, labels: Sequence[str] = ()) -> list[int]:
@@ -63,23 +108,9 @@ def select(text: str, count: int, labels: Sequence[str] = ()) -> list[int]:
     >>> select("0..$(2), 1, b", 5, "abcde")
     [0, 2, 4, 1, 1]
     """
-    chosen: list[int] = []
-    for item in (part.strip() for part in text.split(",")):
-        if match := _SELECTION.fullmatch(item):
-            ends = [
-                count - 1 if end == "$" else int(end) for end in (match[1], match[2] or match[1])
-            ]
-        else:
-            names = [item] if item in labels else item.split("..", 1)
-            if not all(name in labels for name in names):
-                known = f". The labels are {listed(labels)}" if labels else ""
-                raise InputError(f"{excerpt(item)} is not an index, a range or a label{known}")
-            ends = [labels.index(names[0]), labels.index(names[-1])]
-        if max(ends) >= count or min(ends) < 0:
-            raise InputError(f"index {max(ends)} is outside 0..{count - 1}")
-        if (step := int(match[3]) if match and match[3] else 1) == 0:
-            raise InputError(f"{excerpt(item)} has a step of zero")
-        span = _inclusive(ends[0], ends[1], step)
-        limits.require_within(len(chosen) + len(span), max(count, limits.VOLUMES), "indices")
-        chosen += span
-    return chosen
+    indices: list[int] = []
+    for item in text.split(","):
+        span = _selected_range(item.strip(), count, labels)
+        limits.require_within(len(indices) + len(span), max(count, limits.VOLUMES), "indices")
+        indices += span
+    return indices

@@ -13,57 +13,68 @@ _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SIGN = "[-+−]?"
 DECIMAL_COMMA = re.compile(rf"{_SIGN}[0-9]*,[0-9]+(?:[eEdD]{_SIGN}[0-9]+)?")
+# Forms that cannot be two numbers with a comma between: 1,05 and -0,5 and 1,5e3.
 _ONLY_DECIMAL = re.compile(rf"{_SIGN}[0-9]*,0[0-9].*|[-−]0,.*|.*,[0-9]+[eEdD].*")
-_SAMPLE = 200
+_STARTS_WITH_LETTER = re.compile(r"\s*[\"']?[^\W\d]")
+_SAMPLE_LINES = 200  # looked at from each end of a table
 
 
 def _commas_are_decimal(lines: list[Line], has_header: bool) -> bool:
-    """Decide for a table with commas and no tab or semicolon."""
-    body = [(place, text) for place, text in lines if not re.match(r"\s*[\"']?[^\W\d]", text)]
+    """Decide for a table with commas and no tab or semicolon, or refuse it as ambiguous."""
+    body = [(line, text) for line, text in lines if not _STARTS_WITH_LETTER.match(text)]
     words = [word for _, text in body for word in text.split()]
-    if not any("," in word for word in words):
+    with_comma = [word for word in words if "," in word]
+    if not with_comma or not all(DECIMAL_COMMA.fullmatch(word) for word in with_comma):
         return False
-    if not all(DECIMAL_COMMA.fullmatch(word) for word in words if "," in word):
-        return False
-    heading = [text for place, text in lines if place < body[0][0]]
+    first_line, first_text = body[0]
+    heading = [text for line, text in lines if line < first_line]
     if heading and "," in heading[-1]:
-        return False
-    if (
-        has_header
-        or len(words) > len(body)
-        or any("," not in word or _ONLY_DECIMAL.fullmatch(word) for word in words)
-    ):
+        return False  # commas separate the names
+    spaces_separate = len(words) > len(body)
+    if has_header or spaces_separate:
         return True
-    place, text = body[0]
+    if len(with_comma) < len(words) or any(_ONLY_DECIMAL.fullmatch(word) for word in words):
+        return True
     raise InputError(
-        f"line {place}: {excerpt(text.strip())} could be one number with a decimal comma, or two "
-        "numbers. Use a decimal point, or put spaces between columns"
+        f"line {first_line}: {excerpt(first_text.strip())} could be one number with a decimal "
+        "comma, or two numbers. Use a decimal point, or put spaces between columns"
     )
 
 
+def _mixes_tabs_and_spaces(text: str) -> bool:
+    """Whether spaces as well as tabs stand between the numbers of a line."""
+    for cell in text.split("\t"):
+        words = cell.split()
+        if len(words) > 1 and all(number(word) is not None for word in words):
+            return True
+    return False
+
+
 def _separator(lines: list[Line], has_header: bool) -> str | None:
-    sample = lines if len(lines) <= 2 * _SAMPLE else lines[:_SAMPLE] + lines[-_SAMPLE:]
-    bare = [(place, _QUOTED.sub("q", text).rstrip("\t;, ")) for place, text in sample]
+    """A tab, semicolon or comma, in that order of preference; None for any white space."""
+    sample = lines
+    if len(lines) > 2 * _SAMPLE_LINES:
+        sample = lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]
+    # Neither quoted text nor the end of a line says what stands between cells.
+    cleaned = [(line, _QUOTED.sub("q", text).rstrip("\t;, ")) for line, text in sample]
     # A title may hold any punctuation, so the last lines decide.
-    last = [text for _, text in bare[-_SAMPLE:]]
+    last_raw = [text for _, text in sample[-_SAMPLE_LINES:]]
+    last_cleaned = [text for _, text in cleaned[-_SAMPLE_LINES:]]
     for separator in "\t;,":
-        inside = sum(separator in text.lstrip() for text in last)
-        ending = sum(separator in text for _, text in sample[-_SAMPLE:])
-        if not inside or 2 * ending < len(last):
+        is_between_cells = any(separator in text.lstrip() for text in last_cleaned)
+        n_lines_with_it = sum(separator in text for text in last_raw)
+        if not is_between_cells or 2 * n_lines_with_it < len(last_raw):
             continue
-        if separator == "," and _commas_are_decimal(bare, has_header):
+        if separator == "," and _commas_are_decimal(cleaned, has_header):
             return None
-        words = [cell.split() for cell in last[-1].split(separator)]
-        if any(len(cell) > 1 and None not in map(number, cell) for cell in words) and (
-            separator == "\t" and not has_header
-        ):
-            return None  # tabs and spaces both stand between numbers
+        if separator == "\t" and not has_header and _mixes_tabs_and_spaces(last_cleaned[-1]):
+            return None
         return separator
     return None
 
 
 def splitter(lines: list[Line], has_header: bool) -> Callable[[str], list[str]]:
-    """A function from a line to its cells."""
+    """Return a function that splits any of these lines into its cells."""
     separator = _separator(lines, has_header)
 
     def by_space(text: str) -> list[str]:

@@ -21,17 +21,31 @@ _THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}")
 _REPEAT = re.compile(r"([0-9]{1,15})[@*](\S+)")
 _SHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)", re.I)
 _COMMENT = re.compile(rf"(?:^|\s)(?!{_SHEET_ERROR.pattern})#.*", re.I)
-_PLAIN = re.compile(r"[-+0-9.eE ]*")
+_LIKE_A_NUMBER = re.compile(r"[-+−.]?[0-9][-+0-9.,]*$")
+_PLAIN_NUMBERS = re.compile(r"[-+0-9.eE ]*")
 
 
 def is_missing(cell: str, word: bool = False) -> bool:
-    """Where a ``word`` is expected, "na" or "nan" may be one: a syllable, say."""
-    return cell.lower() in _MISSING and not (word and cell.isalpha() and cell not in ("NA", "NaN"))
+    """Whether a cell marks a missing value.
+
+    Where a ``word`` is expected, "na" or "nan" may be one (a syllable, say). Of the marks that
+    are all letters, only "NA" and "NaN" count then.
+    """
+    if word and cell.isalpha():
+        return cell in ("NA", "NaN")
+    return cell.lower() in _MISSING
 
 
 def _is_value(cell: str) -> bool:
-    special = is_missing(cell) or _INFINITE.fullmatch(cell) or DECIMAL_COMMA.fullmatch(cell)
-    return bool(special or _SHEET_ERROR.fullmatch(cell)) or number(cell) is not None
+    """Whether a cell stands for a number, even a missing or broken one, and not for a name."""
+    if is_missing(cell) or number(cell) is not None:
+        return True
+    return any(pattern.fullmatch(cell) for pattern in (_INFINITE, DECIMAL_COMMA, _SHEET_ERROR))
+
+
+def _folded(name: str) -> str:
+    """A name without regard to case, or to the kind of gap between its words."""
+    return re.sub("[ _-]+", "_", name.casefold())
 
 
 @dataclass(frozen=True)
@@ -48,13 +62,16 @@ class Table:
 
     def find(self, name: str) -> int | None:
         """The column of that name; failing that, of that name in another case or with spaces."""
-        for fold in (str, lambda text: re.sub("[ _-]+", "_", text.casefold())):
-            found = [k for k, known in enumerate(self.names) if fold(known) == fold(name)]
-            if len(found) > 1:
-                raise InputError(f"columns {listed([k + 1 for k in found])} are all named {name!r}")
-            if found:
-                return found[0]
-        return None
+        columns = [column for column, known in enumerate(self.names) if known == name]
+        if not columns:
+            folded = _folded(name)
+            columns = [
+                column for column, known in enumerate(self.names) if _folded(known) == folded
+            ]
+        if len(columns) > 1:
+            positions = listed([column + 1 for column in columns])
+            raise InputError(f"columns {positions} are all named {name!r}")
+        return columns[0] if columns else None
 
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -64,7 +81,7 @@ class Table:
         return f"line {self.lines[row]}, column {name}"
 
     @cached_property
-    def _comma_doubt(self) -> str | None:
+    def _comma_ambiguity(self) -> str | None:
         """Why a comma in a number cannot be taken as the decimal mark, if it cannot."""
         cells = [cell for row in self.rows for cell in row]
         if any("." in cell and number(cell) is not None for cell in cells):
@@ -75,16 +92,17 @@ class Table:
 
     def _value(self, row: int, column: int, finite: bool) -> float:
         cell = self.rows[row][column]
-        if DECIMAL_COMMA.fullmatch(cell) and self._comma_doubt:
-            raise InputError(f"{self._where(row, column)}: {excerpt(cell)} {self._comma_doubt}")
-        if (value := number(cell.replace(",", ".", 1))) is not None:
+        if DECIMAL_COMMA.fullmatch(cell) and self._comma_ambiguity:
+            raise InputError(f"{self._where(row, column)}: {excerpt(cell)} {self._comma_ambiguity}")
+        value = number(cell.replace(",", ".", 1))
+        if value is not None:
             return value
         if not finite and is_missing(cell):
             return np.nan
         if not finite and _INFINITE.fullmatch(cell):
             return -np.inf if cell[0] in "-−" else np.inf
-        found = excerpt(cell) if cell else "an empty cell"
-        raise InputError(f"{self._where(row, column)}: expected a number, found {found}")
+        content = excerpt(cell) if cell else "an empty cell"
+        raise InputError(f"{self._where(row, column)}: expected a number, found {content}")
 
     def numbers(
         self,
@@ -93,40 +111,61 @@ class Table:
         *,
         finite: bool = True,
     ) -> Floats:
-        """The chosen cells as numbers. Unless ``finite``, a missing value becomes NaN."""
-        wanted = range(self.width) if columns is None else columns
-        chosen = range(len(self.rows)) if rows is None else rows
-        limits.require_within(len(chosen) * len(wanted), limits.TABLE_CELLS, "cells")
-        values = np.full((len(chosen), len(wanted)), np.nan)
-        for place, row in enumerate(chosen):
-            cells = self.rows[row] if columns is None else [self.rows[row][k] for k in columns]
-            if _PLAIN.fullmatch(" ".join(cells)):
-                with suppress(ValueError):  # the careful reading below says what is wrong
-                    values[place] = list(map(float, cells))
-        for place in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
-            values[place] = [self._value(chosen[place], column, finite) for column in wanted]
+        """Read cells as numbers.
+
+        Parameters
+        ----------
+        columns, rows
+            The indices to take; by default all. Other cells need not be numbers.
+        finite
+            Whether to refuse missing and infinite values. Otherwise a missing value is NaN.
+
+        Returns
+        -------
+        array of shape (rows, columns)
+        """
+        column_indices = range(self.width) if columns is None else columns
+        row_indices = range(len(self.rows)) if rows is None else rows
+        limits.require_within(len(row_indices) * len(column_indices), limits.TABLE_CELLS, "cells")
+        values = np.full((len(row_indices), len(column_indices)), np.nan)
+        # Most rows hold plain numbers, which `float` reads fast.
+        for position, row in enumerate(row_indices):
+            cells = self.rows[row]
+            if columns is not None:
+                cells = [cells[column] for column in columns]
+            if _PLAIN_NUMBERS.fullmatch(" ".join(cells)):
+                with suppress(ValueError):
+                    values[position] = list(map(float, cells))
+        # The others are read cell by cell, which also says what is wrong.
+        for position in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
+            row = row_indices[position]
+            values[position] = [self._value(row, column, finite) for column in column_indices]
         return values
 
     def numbers_with_gaps(self, column: int, name: str) -> Floats:
         """One column, called ``name`` in errors. A missing value is NaN; infinity is refused."""
         values = self.numbers([column], finite=False)[:, 0]
-        if (infinite := np.flatnonzero(np.isinf(values))).size:
+        infinite = np.flatnonzero(np.isinf(values))
+        if infinite.size:
             raise InputError(f"line {self.lines[infinite[0]]}: {name} is infinite")
         return values
 
 
-def _expanded(cells: list[str]) -> list[str]:
-    """AFNI's ``n@v``: n cells of v."""
-    found: list[str] = []
+def _expand_repeats(cells: list[str]) -> list[str]:
+    """Expand AFNI's ``n@v`` and ``n*v`` to n cells of v."""
+    expanded: list[str] = []
     for cell in cells:
-        repeat = _REPEAT.fullmatch(cell)
-        count, value = (int(repeat[1]), repeat[2]) if repeat else (1, cell)
-        limits.require_within(len(found) + count, limits.VOLUMES, "values in a line")
-        found += [value] * count
-    return found
+        count = 1
+        if match := _REPEAT.fullmatch(cell):
+            count = int(match[1])
+            cell = match[2]
+        limits.require_within(len(expanded) + count, limits.VOLUMES, "values in a line")
+        expanded += [cell] * count
+    return expanded
 
 
 def _filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
     width = len(cells)
     while width and not cells[width - 1]:
         width -= 1
@@ -134,41 +173,52 @@ def _filled_width(cells: list[str]) -> int:
 
 
 def _first_row_of_numbers(rows: list[list[str]]) -> int:
-    """Lines above it are titles or names."""
-    for place, cells in enumerate(rows):
+    """The index of the row at which the numbers start. Rows above it are titles or names."""
+    for index, cells in enumerate(rows):
         filled = [cell for cell in cells if cell]
         words = [cell for cell in filled if not _is_value(cell)]
-        is_title = bool(words) and words[0] == filled[0] and len(cells) != len(rows[-1])
-        if not words or (2 * len(words) < len(filled) and not is_title):
-            return place
-        if all(re.match(r"[-+−.]?[0-9][-+0-9.,]*$", word) for word in words):
-            return place  # a mistyped number, not a name
+        if all(_LIKE_A_NUMBER.match(word) for word in words):
+            return index  # no words, or only mistyped numbers
+        is_mostly_numbers = 2 * len(words) < len(filled)
+        is_title = words[0] == filled[0] and len(cells) != len(rows[-1])
+        if is_mostly_numbers and not is_title:
+            return index
     raise InputError("it holds no row of numbers")
 
 
 def _header_row(rows: list[list[str]]) -> int:
-    """The first line that is about as wide as the table. Lines above it are titles."""
-    width = max(_filled_width(cells) for cells in rows[-50:][len(rows) > 2 :])
-    for place, cells in enumerate(rows):
-        filled = sum(map(bool, cells))
-        if min(width, 2) <= filled and width - 1 <= _filled_width(cells) <= len(rows[-1]) + 1:
-            return place
+    """The index of the first row that is about as wide as the table. Rows above it are titles."""
+    last_rows = rows[-50:]
+    if len(rows) > 2:
+        last_rows = last_rows[1:]  # the first may be a title
+    width = max(_filled_width(cells) for cells in last_rows)
+    for index, cells in enumerate(rows):
+        n_filled = sum(map(bool, cells))
+        if n_filled >= min(width, 2) and width - 1 <= _filled_width(cells) <= len(rows[-1]) + 1:
+            return index
     return 0
 
 
 def _rectangular(names: list[str], rows: list[list[str]], lines: list[int]) -> Table:
-    """Allow separators at the ends of lines, and no other difference in length."""
-    width = max(_filled_width(cells) for cells in (names, *rows[:1]))
-    width = max([width, *(min(_filled_width(cells), len(rows[0])) for cells in rows)])
+    """Make a table. Separators may trail a line, but any other difference in length is refused."""
+    width = _filled_width(names)
+    for cells in rows:
+        width = max(width, min(_filled_width(cells), len(rows[0])))
     for line, cells in zip(lines, rows, strict=True):
         if len(cells) < width or _filled_width(cells) > width:
             count = len(cells) if len(cells) < width else _filled_width(cells)
             raise InputError(f"line {line} has {count} values, but the table has {width} columns")
         del cells[width:]
-    return Table(tuple(names[:width] + [""] * (width - len(names))) if names else (), rows, lines)
+    if names:
+        names = names[:width] + [""] * (width - len(names))
+    return Table(tuple(names), rows, lines)
 
 
-def _content(text: str, has_header: bool, first_line: int) -> list[Line]:
+def _count_separators(text: str) -> int:
+    return len(re.findall("[\t,;]", text))
+
+
+def _content_lines(text: str, has_header: bool, first_line: int) -> list[Line]:
     """The lines that are neither blank nor comments.
 
     Below a header, a line of separated cells is a row even if it starts with ``#``: dropping
@@ -179,11 +229,28 @@ def _content(text: str, has_header: bool, first_line: int) -> list[Line]:
         if "#" in raw and not has_header:
             raw = _COMMENT.sub("", raw)
         elif _COMMENT.match(raw.lstrip()):
-            cells = [len(re.findall("[\t,;]", one)) for _, one in (*content[-1:], (line, raw))]
-            raw = raw if content and cells[0] == cells[1] > 0 else ""
-        if raw.strip().strip('\t;, "') and not raw.lstrip().startswith("//"):
+            separators_above = _count_separators(content[-1][1]) if content else 0
+            if not separators_above or _count_separators(raw) != separators_above:
+                continue
+        is_blank = not raw.strip().strip('\t;, "')
+        if not is_blank and not raw.lstrip().startswith("//"):
             content.append((line, raw))
     return content
+
+
+def _split_lines(content: list[Line], has_header: bool) -> list[list[str]]:
+    split = splitter(content, has_header)
+    rows = []
+    n_cells = 0
+    for line, raw in content:
+        with about(f"line {line}"):
+            cells = split(raw)
+            if not has_header and ("@" in raw or "*" in raw):
+                cells = _expand_repeats(cells)
+            n_cells += len(cells)
+            limits.require_within(n_cells, limits.TABLE_CELLS, "cells")
+        rows.append(cells)
+    return rows
 
 
 def parse_table(text: str, *, has_header: bool = False, first_line: int = 1) -> Table:
@@ -196,17 +263,13 @@ def parse_table(text: str, *, has_header: bool = False, first_line: int = 1) -> 
     [[1.5, 2.0], [0.25, 3.0]]
     """
     limits.require_within(text.count("\n"), limits.TABLE_CELLS // 4, "lines")
-    content = _content(text, has_header, first_line)
+    content = _content_lines(text, has_header, first_line)
     if not content:
         raise InputError("it holds no table")
-    split, rows, cells = splitter(content, has_header), [], 0
-    for line, raw in content:
-        with about(f"line {line}"):
-            repeats = not has_header and ("@" in raw or "*" in raw)
-            rows.append(_expanded(split(raw)) if repeats else split(raw))
-            limits.require_within(cells := cells + len(rows[-1]), limits.TABLE_CELLS, "cells")
+    rows = _split_lines(content, has_header)
     start = _header_row(rows) + 1 if has_header else _first_row_of_numbers(rows)
-    names, rows = rows[start - 1] if start else [], rows[start:]
+    names = rows[start - 1] if start else []
+    rows = rows[start:]
     if has_header:
         if rows and all(len(row) == len(names) + 1 and row[-1] for row in rows):
             names = ["", *names]  # R leaves out the heading of its row names
@@ -214,11 +277,12 @@ def parse_table(text: str, *, has_header: bool = False, first_line: int = 1) -> 
         while all(len(row) > 1 and not row[0] for row in rows):
             rows = [row[1:] for row in rows]  # indentation
         if _filled_width(names) != _filled_width(rows[0]) and len(names) != len(rows[0]):
-            names = []
+            names = []  # it was a title
     return _rectangular(names, rows, [line for line, _ in content[start:]])
 
 
 def read_table(path: str | Path, *, has_header: bool = False) -> Table:
+    """Read a file with `parse_table`. Errors in splitting it name the file."""
     text = read_text(path)
     with about(path):
         return parse_table(text, has_header=has_header)

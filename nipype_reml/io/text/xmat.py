@@ -24,35 +24,53 @@ _GAP = re.compile(r"[\s#]*")
 _ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s"'>]+))""")
 # FitLins escapes nothing in CommandLine, so where that has a line to itself it takes all of it.
 _COMMAND = re.compile(r"""CommandLine\s*=\s*(["']).*\1[ \t]*$""", re.I | re.M)
-_KNOWN = re.compile(r"\b(?:ni_\w+|GoodList|NRowFull|RunStart|N?Stim\w*|N?Glt\w*)\s*=", re.I)
+# Attributes that we need, and so must not be swallowed as part of that line.
+_NEEDED = re.compile(r"\b(?:ni_\w+|GoodList|NRowFull|RunStart|N?Stim\w*|N?Glt\w*)\s*=", re.I)
 
 
 def is_xmat(text: str) -> bool:
+    """Whether the text has a ``<matrix`` header."""
     return _OPENING.search(text) is not None
+
+
+def _skip_gap(text: str, position: int) -> int:
+    """The first position from here on that is neither white space nor ``#``."""
+    gap = _GAP.match(text, position)
+    assert gap
+    return gap.end()
 
 
 class _Header:
     """Attributes by name, in any case. ``end`` is where the numbers begin."""
 
     def __init__(self, text: str) -> None:
-        if not (opening := _OPENING.search(text)):
+        opening = _OPENING.search(text)
+        if not opening:
             raise InputError("it has no <matrix> header")
         self.values: dict[str, str] = {}
-        at = opening.end()
-        while (gap := _GAP.match(text, at)) and not text.startswith(">", at := gap.end()):
-            if (command := _COMMAND.match(text, at)) and not _KNOWN.search(command[0]):
-                at = command.end()
-                continue
-            if not (match := _ATTRIBUTE.match(text, at)):
-                found = excerpt(text[at : at + 80].split("\n")[0]) if text[at:] else "the end"
-                line = text.count("\n", 0, at) + 1
-                raise InputError(f'line {line}: expected name = "value" or >, found {found}')
-            name = re.sub(r"_0+(?=[0-9])", "_", match[1].lower())
-            value = re.sub(r"\n[ \t]*#", "\n", match[2] or match[3] or match[4] or "").strip()
-            if self.values.setdefault(name, value) != value:
-                raise InputError(f"its header gives {match[1]} twice, with different values")
-            at = match.end()
-        self.end = at + 1
+        position = _skip_gap(text, opening.end())
+        while not text.startswith(">", position):
+            position = self._read_attribute(text, position)
+            position = _skip_gap(text, position)
+        self.end = position + 1
+
+    def _read_attribute(self, text: str, position: int) -> int:
+        """Record the attribute that starts at ``position``, and return where it ends."""
+        command = _COMMAND.match(text, position)
+        if command and not _NEEDED.search(command[0]):
+            return command.end()
+        match = _ATTRIBUTE.match(text, position)
+        if not match:
+            rest = text[position : position + 80]
+            culprit = excerpt(rest.split("\n")[0]) if rest else "the end"
+            line = text.count("\n", 0, position) + 1
+            raise InputError(f'line {line}: expected name = "value" or >, found {culprit}')
+        name = re.sub(r"_0+(?=[0-9])", "_", match[1].lower())  # GltMatrix_000001 is gltmatrix_1
+        value = match[2] or match[3] or match[4] or ""
+        value = re.sub(r"\n[ \t]*#", "\n", value).strip()
+        if self.values.setdefault(name, value) != value:
+            raise InputError(f"its header gives {match[1]} twice, with different values")
+        return match.end()
 
     def __contains__(self, name: str) -> bool:
         return name.lower() in self.values
@@ -89,9 +107,11 @@ def _matrix(text: str, header: _Header) -> Floats:
     body = text[header.end : closing.start() if closing else None]
     table = parse_table(body, first_line=text.count("\n", 0, header.end) + 1)
     limits.require_within(table.width, limits.COLUMNS, "columns")
-    if "ni_dimen" in header and (rows := header.count("ni_dimen")) != len(table.rows):
-        cut = "; it may be truncated" if rows > len(table.rows) else ""
-        raise InputError(f"its header says {rows} rows, but it holds {len(table.rows)}{cut}")
+    n_rows = len(table.rows)
+    declared_rows = header.count("ni_dimen")
+    if "ni_dimen" in header and declared_rows != n_rows:
+        hint = "; it may be truncated" if declared_rows > n_rows else ""
+        raise InputError(f"its header says {declared_rows} rows, but it holds {n_rows}{hint}")
     declared = re.fullmatch(r"([0-9]{1,15})\s*\*\s*\w+", header.values.get("ni_type", ""))
     if declared and int(declared[1]) != table.width:
         raise InputError(f"its header says {declared[1]} columns, but it holds {table.width}")
@@ -99,20 +119,28 @@ def _matrix(text: str, header: _Header) -> Floats:
 
 
 def _stimuli(header: _Header) -> tuple[Stimulus, ...]:
-    if not (count := header.count("Nstim")):
+    count = header.count("Nstim")
+    if not count:
         return ()
-    firsts, lasts = (header.integers(name, count).tolist() for name in ("StimBots", "StimTops"))
-    return tuple(map(Stimulus, header.labels("StimLabels", count), firsts, lasts))
+    first_columns = header.integers("StimBots", count).tolist()
+    last_columns = header.integers("StimTops", count).tolist()
+    names = header.labels("StimLabels", count)
+    return tuple(map(Stimulus, names, first_columns, last_columns))
 
 
 def _glts(header: _Header, n_columns: int) -> list[Glt]:
-    glts: list[Glt] = []
-    count, room = header.count("Nglt"), limits.GLT_CELLS
-    for index, label in enumerate(header.labels("GltLabels", count) if count else ()):
+    """Each GltMatrix attribute lists a number of rows, a number of columns, and the weights."""
+    count = header.count("Nglt")
+    if not count:
+        return []
+    glts = []
+    cells_left = limits.GLT_CELLS
+    for index, label in enumerate(header.labels("GltLabels", count)):
         text = header.text(f"GltMatrix_{index}")
         with about(f"GltMatrix_{index:06d}"):
-            values = number_list(text, room)
-            shape, weights = values[:2].tolist(), values[2:]
+            values = number_list(text, cells_left)
+            shape = values[:2].tolist()
+            weights = values[2:]
             if not len(weights) or shape[1] != n_columns or shape[0] * n_columns != len(weights):
                 raise InputError(
                     f"expected its rows, then {n_columns} columns, then that many weights; "
@@ -121,11 +149,12 @@ def _glts(header: _Header, n_columns: int) -> list[Glt]:
             if len(weights) % n_columns:
                 raise InputError(f"{len(weights)} weights do not fill rows of {n_columns}")
         glts.append(Glt(label, weights.reshape(-1, n_columns)))
-        room -= len(values)
+        cells_left -= len(values)
     return glts
 
 
 def parse_xmat(text: str) -> tuple[Design, list[Glt]]:
+    """Parse a matrix file into its design, and the GLTs that its header holds."""
     header = _Header(text)
     matrix = _matrix(text, header)
     run_starts = header.integers("RunStart") if "RunStart" in header else np.zeros(1, int)
@@ -134,31 +163,41 @@ def parse_xmat(text: str) -> tuple[Design, list[Glt]]:
     n_columns = matrix.shape[1]
     labels = header.labels("ColumnLabels", n_columns) if "ColumnLabels" in header else []
     tr = number(header.values.get("rowtr", ""))
-    return Design(matrix, timeline, tuple(labels), _stimuli(header), tr), _glts(header, n_columns)
+    design = Design(matrix, timeline, tuple(labels), _stimuli(header), tr)
+    return design, _glts(header, n_columns)
+
+
+def _join_labels(labels: Sequence[str]) -> str:
+    """AFNI splits labels at spaces and semicolons, so those go in as character references."""
+
+    def protect(match: re.Match[str]) -> str:
+        is_entity = len(match[0]) > 1
+        return match[0] if is_entity else f"&#{ord(match[0])};"
+
+    return " ; ".join(re.sub(r"&\w+;|[\s;]", protect, escape(label)) for label in labels)
 
 
 def write_xmat(file: BinaryIO, design: Design, glts: Sequence[Glt] = ()) -> None:
     """Write a matrix file that AFNI's programs read too."""
-
-    def joined(labels: Sequence[str]) -> str:
-        # AFNI splits labels at spaces and semicolons, so those go in as character references.
-        return " ; ".join(re.sub(r"&\w+;|[\s;]", _hide, escape(label)) for label in labels)
-
-    timeline, (n_rows, n_columns) = design.timeline, design.matrix.shape
+    timeline = design.timeline
+    n_rows, n_columns = design.matrix.shape
     header: dict[str, object] = {"ni_type": f"{n_columns}*double", "ni_dimen": n_rows}
     if design.labels:
-        header["ColumnLabels"] = joined(design.labels[:n_columns])
+        header["ColumnLabels"] = _join_labels(design.labels[:n_columns])
     if design.tr:
         header["RowTR"] = design.tr
     header["GoodList"] = compact(timeline.kept.tolist())
     header["NRowFull"] = timeline.n_volumes
     header["RunStart"] = ",".join(map(str, timeline.run_starts))
     if design.stimuli:
-        names, firsts, lasts = zip(*design.stimuli, strict=True)
-        header |= {"Nstim": len(names), "StimLabels": joined(names)}
-        header |= {"StimBots": compact(firsts), "StimTops": compact(lasts)}
+        names, first_columns, last_columns = zip(*design.stimuli, strict=True)
+        header["Nstim"] = len(names)
+        header["StimLabels"] = _join_labels(names)
+        header["StimBots"] = compact(first_columns)
+        header["StimTops"] = compact(last_columns)
     if glts:
-        header |= {"Nglt": len(glts), "GltLabels": joined([glt.label for glt in glts])}
+        header["Nglt"] = len(glts)
+        header["GltLabels"] = _join_labels([glt.label for glt in glts])
     for index, glt in enumerate(glts):
         values = [*glt.weights.shape, *glt.weights.ravel().tolist()]
         header[f"GltMatrix_{index:06d}"] = ",".join(f"{value:.17g}" for value in values)
@@ -166,7 +205,3 @@ def write_xmat(file: BinaryIO, design: Design, glts: Sequence[Glt] = ()) -> None
     file.write("".join(f"# {line}\n" for line in lines).encode())
     write_rows(file, [design.matrix], digits=17)
     file.write(b"# </matrix>\n")
-
-
-def _hide(match: re.Match[str]) -> str:
-    return match[0] if len(match[0]) > 1 else f"&#{ord(match[0])};"
