@@ -1,1 +1,1 @@
-"""Files: one module for each format, and the pieces that they share."""
+"""Files: images, text and stored results, and the pieces that their readers and writers share."""

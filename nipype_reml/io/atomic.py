@@ -24,20 +24,28 @@ def _uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    held: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    handlers = [signal.signal(number, lambda caught, _: held.append(caught)) for number in numbers]
+    pending: list[int] = []
+
+    def postpone(number: int, frame: object) -> None:
+        pending.append(number)
+
+    handlers = {
+        number: signal.signal(number, postpone) for number in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield
     finally:
-        for number, handler in zip(numbers, handlers, strict=True):
+        for number, handler in handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        for caught in held:
+        for caught in pending:
             signal.raise_signal(caught)
 
 
 class Transaction:
-    """Files are written under hidden names ending in .part, and renamed when the block ends."""
+    """Files are written under hidden names ending in .part, and renamed when the block ends.
+
+    If the block raises, they are deleted instead.
+    """
 
     def __init__(self) -> None:
         self._drafts: list[tuple[Path, Path]] = []
@@ -45,6 +53,7 @@ class Transaction:
 
     @contextmanager
     def open(self, path: Path) -> Iterator[BinaryIO]:
+        """Open a draft that will become ``path``. An error in writing it names ``path``."""
         draft = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.part")
         self._drafts.append((draft, path))
         try:
@@ -65,24 +74,27 @@ class Transaction:
             self._obsolete.append(path)
 
     def _commit(self) -> None:
-        if not any(path.suffix == ".HEAD" for _, path in self._drafts):
-            for draft, path in self._drafts:
-                draft.replace(path)
-            for path in self._obsolete:
-                path.unlink()
+        if any(path.suffix == ".HEAD" for _, path in self._drafts):
+            self._commit_in_subprocess()
             return
+        for draft, path in self._drafts:
+            draft.replace(path)
+        for path in self._obsolete:
+            path.unlink()
+
+    def _commit_in_subprocess(self) -> None:
+        """Finish both renames of a HEAD/BRIK pair, even if this process is killed between them."""
         import subprocess
 
-        # A HEAD and its BRIK need two renames. A process of its own finishes both even if this
-        # one is killed between them.
-        steps = [*self._drafts, *((path, "") for path in self._obsolete)]
-        names = [str(name) for step in steps for name in step]
-        command = [sys.executable, "-ISc", _RENAMER, *names]
-        done = subprocess.run(command, start_new_session=True, capture_output=True, text=True)
-        if done.returncode:
-            raise OSError(
-                f"cannot put the outputs in place: {done.stderr.strip().splitlines()[-1:]}"
-            )
+        command = [sys.executable, "-ISc", _RENAMER]
+        for draft, path in self._drafts:
+            command += [str(draft), str(path)]
+        for path in self._obsolete:
+            command += [str(path), ""]
+        renamer = subprocess.run(command, start_new_session=True, capture_output=True, text=True)
+        if renamer.returncode:
+            last_line = renamer.stderr.strip().splitlines()[-1:]
+            raise OSError(f"cannot put the outputs in place: {last_line}")
 
     def __enter__(self) -> "Transaction":
         return self

@@ -1,4 +1,7 @@
-"""Raw values in a file, which may be compressed."""
+"""Raw values in a file, which may be compressed.
+
+Values are read straight into arrays, a volume at a time, and gzip goes through ISA-L for speed.
+"""
 
 import io
 import os
@@ -12,8 +15,8 @@ import numpy as np
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.dataset import Reader
 
-_STEP = 1 << 20
-_MAX_DEFLATE_RATIO = 1032
+_CHUNK_BYTES = 1 << 20
+_MAX_DEFLATE_RATIO = 1032  # the most that gzip can compress by
 
 
 def _open_compressed(path: Path) -> Any:
@@ -28,7 +31,7 @@ def _open_compressed(path: Path) -> Any:
 
 @contextmanager
 def compressing(file: BinaryIO, name: str) -> Iterator[BinaryIO]:
-    """``file``, behind the compression that ``name`` calls for. Equal data give equal bytes."""
+    """Wrap ``file`` in the compression that ``name`` ends in. Equal data give equal bytes."""
     stream: Any
     if name.endswith(".gz"):
         from isal import igzip
@@ -54,7 +57,8 @@ class DataFile:
         self._size = size
         self._stream: Any = None
         self._position = 0
-        if (actual := self._actual_size()) < size:
+        actual = self._actual_size()
+        if actual < size:
             raise InputError(
                 f"{path}: the file is truncated. Its header calls for {size:,} bytes, "
                 f"and it holds {actual:,}"
@@ -62,6 +66,7 @@ class DataFile:
 
     @contextmanager
     def _decompressing(self) -> Iterator[None]:
+        """Report the decompressor's errors as faults of the input."""
         from isal import isal_zlib
 
         inflate_error: Any = isal_zlib.error
@@ -73,6 +78,7 @@ class DataFile:
             raise InputError(f"{self.path}: the compressed data are damaged ({error})") from None
 
     def _actual_size(self) -> int:
+        """The size once decompressed. It is counted only if gzip's trailer does not confirm it."""
         stored = self.path.stat().st_size
         if not self.compressed:
             return stored
@@ -82,25 +88,31 @@ class DataFile:
         if trailer == self._size % 2**32 and self._size <= stored * _MAX_DEFLATE_RATIO:
             return self._size
         with self._decompressing(), _open_compressed(self.path) as stream:
-            return sum(map(len, iter(lambda: stream.read(_STEP), b"")))
+            size = 0
+            while chunk := stream.read(_CHUNK_BYTES):
+                size += len(chunk)
+            return size
 
     def _inflate_into(self, buffer: memoryview, offset: int) -> int:
+        """Fill ``buffer`` and return the count of bytes. Going back restarts the stream."""
         with self._decompressing():
             if self._stream is None or offset < self._position:
                 self.close()
-                self._stream, self._position = _open_compressed(self.path), 0
+                self._stream = _open_compressed(self.path)
+                self._position = 0
             while self._position < offset:
-                if not (skipped := len(self._stream.read(min(offset - self._position, _STEP)))):
+                skipped = len(self._stream.read(min(offset - self._position, _CHUNK_BYTES)))
+                if not skipped:
                     raise EOFError
                 self._position += skipped
             count: int = self._stream.readinto(buffer)
             self._position += count
             return count
 
-    def _finish(self) -> None:
+    def _verify_checksum(self) -> None:
         """Read to the end, where the checksum is."""
         with self._decompressing():
-            while self._stream.read(_STEP):
+            while self._stream.read(_CHUNK_BYTES):
                 pass
         self.close()
 
@@ -112,6 +124,7 @@ class DataFile:
     __del__ = close
 
     def read(self, offset: int, dtype: np.dtype, count: int) -> np.ndarray:
+        """Read ``count`` values, starting ``offset`` bytes into the decompressed file."""
         values = np.empty(count, dtype)
         buffer = values.view(np.uint8).data
         if self.compressed:
@@ -127,12 +140,13 @@ class DataFile:
     def reader(
         self, offset: int, dtype: np.dtype, count: int, slope: float = 1, intercept: float = 0
     ) -> Reader:
-        """A reader of the ``count`` values at ``offset``."""
+        """A reader of the ``count`` values at ``offset``, as ``slope * value + intercept``."""
+        reaches_end = offset + count * dtype.itemsize >= self._size
 
         def read(start: int, stop: int) -> np.ndarray:
             values = self.read(offset + start * dtype.itemsize, dtype, stop - start)
-            if self.compressed and offset + count * dtype.itemsize >= self._size:
-                self._finish()
+            if self.compressed and reaches_end:
+                self._verify_checksum()
             if (slope, intercept) == (1, 0):
                 return values
             return values * np.float64(slope) + intercept

@@ -12,7 +12,7 @@ def exists(path: str | Path) -> bool:
 
 
 def require_file(path: str | Path) -> Path:
-    """``path``, if it is a readable file with real content."""
+    """Return ``path`` if it is a readable file with real content, and else say what it is."""
     path = Path(path)
     if not os.path.exists(path):
         if not os.path.islink(path):
@@ -21,8 +21,10 @@ def require_file(path: str | Path) -> Path:
         if "annex/objects" in target:
             raise InputError(_annex_message(path, "link"))
         raise InputError(f"{path}: it is a link to {target}, which does not exist")
+    if path.is_dir():
+        raise InputError(f"{path}: it is a folder")
     if not path.is_file():
-        raise InputError(f"{path}: it is {'a folder' if path.is_dir() else 'not a regular file'}")
+        raise InputError(f"{path}: it is not a regular file")
     try:
         with path.open("rb") as file:
             start = file.read(64)

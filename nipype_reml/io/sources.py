@@ -6,13 +6,16 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from nipype_reml.io.files import exists
 
 BRIK_NAME = re.compile(r"(.*\+(?:orig|acpc|tlrc))(?:\.|\.HEAD|\.BRIK(?:\.gz|\.bz2)?)?", re.S)
 BRIK_ENDINGS = (".BRIK", ".BRIK.gz", ".BRIK.bz2")
 _SELECTOR = re.compile(r"(\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\{[^{}]*\}|<[^<>]*>|')$")
-_FIELDS = {"[": "columns", "{": "rows", "<": "values"}
+_SELECTOR_FIELDS = {"[": "columns", "{": "rows", "<": "values", "'": "transposed"}
+_LONGEST_SELECTOR = 4096  # bounds the search, which could be slow on long inline values
+_DATA_ENDINGS = {".HEAD": BRIK_ENDINGS, ".hdr": (".img", ".img.gz")}
 
 
 @dataclass(frozen=True)
@@ -34,25 +37,36 @@ class Source:
         """Every file that reading it touches."""
         if self.inline:
             return []
-        partner = data_file(self.name)
-        return [Path(self.name), *([Path(partner)] if partner else [])]
+        files = [Path(self.name)]
+        data = data_file(self.name)
+        if data:
+            files.append(Path(data))
+        return files
 
     def __str__(self) -> str:
-        brackets = (("[]", self.columns), ("{}", self.rows), ("<>", self.values))
-        selectors = (f"{ends[0]}{text}{ends[1]}" for ends, text in brackets if text is not None)
-        return self.name + "".join(selectors) + "'" * self.transposed
+        text = self.name
+        if self.columns is not None:
+            text += f"[{self.columns}]"
+        if self.rows is not None:
+            text += f"{{{self.rows}}}"
+        if self.values is not None:
+            text += f"<{self.values}>"
+        if self.transposed:
+            text += "'"
+        return text
 
 
 def data_file(header: str) -> str | None:
-    """The file with the data, for formats that keep the header apart."""
-    for ending, partners in ((".HEAD", BRIK_ENDINGS), (".hdr", (".img", ".img.gz"))):
-        if header.endswith(ending):
-            names = [header.removesuffix(ending) + partner for partner in partners]
+    """The file with the data, for formats that keep the header apart; None for the others."""
+    for header_ending, data_endings in _DATA_ENDINGS.items():
+        if header.endswith(header_ending):
+            names = [header.removesuffix(header_ending) + ending for ending in data_endings]
             return next(filter(exists, names), names[0])
     return None
 
 
 def _header_file(name: str) -> str:
+    """The header of a pair of files, by whichever name it was given. Other names are kept."""
     if brik := BRIK_NAME.fullmatch(name):
         return brik[1] + ".HEAD"
     if pair := re.fullmatch(r"(.*)\.(BRIK|img)(?:\.gz|\.bz2)?", name, re.S):
@@ -61,43 +75,53 @@ def _header_file(name: str) -> str:
 
 
 def parse_source(text: str | os.PathLike[str]) -> Source:
-    """Selectors come off the end until what is left exists, so a path may hold brackets.
+    """Split a name from its selectors.
+
+    They come off the end only until what is left exists, so a path may hold brackets.
 
     >>> parse_source("stats+tlrc.[0..3]")
     Source(name='stats+tlrc.HEAD', columns='0..3', rows=None, values=None, transposed=False)
     """
-    source = Source(os.fspath(text))
-    while not exists(source.name) and (match := _SELECTOR.search(source.name[-4096:])):
-        selector, name = match[1], source.name[: -len(match[1])]
-        if selector == "'" and not source.transposed:
-            source = replace(source, name=name, transposed=True)
-        elif selector != "'" and getattr(source, _FIELDS[selector[0]]) is None:
-            source = replace(source, name=name, **{_FIELDS[selector[0]]: selector[1:-1]})  # type: ignore[arg-type]
-        else:
+    name = os.fspath(text)
+    selectors: dict[str, Any] = {}
+    while not exists(name):
+        match = _SELECTOR.search(name[-_LONGEST_SELECTOR:])
+        if not match:
             break
-    return source if source.inline else replace(source, name=_header_file(source.name))
+        selector = match[1]
+        field = _SELECTOR_FIELDS[selector[0]]
+        if field in selectors:
+            break
+        selectors[field] = True if field == "transposed" else selector[1:-1]
+        name = name[: -len(selector)]
+    source = Source(name, **selectors)
+    return source if source.inline else replace(source, name=_header_file(name))
 
 
-def _present(source: Source) -> bool:
+def _is_present(source: Source) -> bool:
     return source.inline or exists(source.name)
 
 
-def _matches(source: Source) -> list[Source]:
-    if _present(source) or not re.search(r"[*?]", source.name):
+def _expand_wildcards(text: str | os.PathLike[str]) -> list[Source]:
+    """The sources that match, in sorted order. A name that matches nothing is kept as it is."""
+    source = parse_source(text)
+    if _is_present(source) or not re.search(r"[*?]", source.name):
         return [source]
     names = sorted({_header_file(name) for name in glob.glob(source.name)})
     return [replace(source, name=name) for name in names] or [source]
 
 
 def parse_sources(texts: Iterable[str | os.PathLike[str]]) -> list[Source]:
-    """Each text may also list several names with spaces between them, or hold a wildcard."""
+    """Parse names. Each text may also hold a wildcard, or several names with spaces between."""
     sources = []
     for text in texts:
-        found = _matches(parse_source(text))
-        if not _present(found[0]):
-            words = [s for word in os.fspath(text).split() for s in _matches(parse_source(word))]
-            found = words if any(map(_present, words)) else found
-        sources += found
+        matches = _expand_wildcards(text)
+        if not _is_present(matches[0]):
+            words = os.fspath(text).split()
+            word_matches = [source for word in words for source in _expand_wildcards(word)]
+            if any(map(_is_present, word_matches)):
+                matches = word_matches
+        sources += matches
     return sources
 
 

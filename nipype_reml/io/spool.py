@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from nipype_reml.engine.arrays import Floats, Ints
 
 BLOCK_BYTES = 8 << 20
+_CACHE_BYTES = 512 << 10
 
 
 class _Scratch:
@@ -28,37 +29,42 @@ class _Scratch:
             self._file.close()
 
     def write(self, values: np.ndarray, offset: int) -> None:
-        rest = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
+        remaining = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
         try:
             with self._lock:
                 self._file.seek(offset)
-                while rest:
-                    rest = rest[self._file.write(rest) :]
+                while remaining:
+                    remaining = remaining[self._file.write(remaining) :]
         except OSError as error:
             raise OSError(error.errno, error.strerror, f"{self._folder} (TMPDIR)") from None
 
     def read_into(self, values: np.ndarray, offset: int) -> None:
         assert isinstance(self._file, io.FileIO)
-        rest = values.reshape(-1).view(np.uint8).data
+        remaining = values.reshape(-1).view(np.uint8).data
         with self._lock:
             self._file.seek(offset)
-            while rest:
-                if not (count := self._file.readinto(rest)):
+            while remaining:
+                count = self._file.readinto(remaining)
+                if not count:
                     raise OSError(f"a temporary file in {self._folder} was cut short")
-                rest = rest[count:]
+                remaining = remaining[count:]
 
 
 class Spool:
-    """A float32 table that is filled by columns and read by rows: a transpose through disk."""
+    """A float32 table that is filled by columns and read by rows: a transpose through disk.
+
+    A table of more than ``memory`` bytes is gathered in a buffer of a few columns. Each full
+    buffer goes to a temporary file, so a stretch of rows costs one read for each buffer.
+    """
 
     def __init__(self, n_rows: int, n_columns: int, memory: int = 2 * BLOCK_BYTES) -> None:
         self.n_rows = n_rows
         self.n_columns = n_columns
-        whole = 4 * n_rows * n_columns <= memory
-        width = n_columns if whole else max(BLOCK_BYTES // (4 * n_rows), 1)
+        in_memory = 4 * n_rows * n_columns <= memory
+        width = n_columns if in_memory else max(BLOCK_BYTES // (4 * n_rows), 1)
         self._buffer = np.empty((n_rows, width), np.float32)
-        self._filled = 0
-        self._scratch = None if whole else _Scratch()
+        self._filled = 0  # columns in the buffer
+        self._scratch = None if in_memory else _Scratch()
         self._stored = 0  # columns on disk, in blocks as wide as the buffer
         self._order = np.empty(n_columns, np.intp)  # where each column was put
 
@@ -68,15 +74,19 @@ class Spool:
         while values.shape[1]:
             if self._scratch and self._filled == self._buffer.shape[1]:
                 self._scratch.write(self._buffer, 4 * self.n_rows * self._stored)
-                self._stored, self._filled = self._stored + self._filled, 0
+                self._stored += self._filled
+                self._filled = 0
             room = self._buffer[:, self._filled : self._filled + values.shape[1]]
-            if not room.shape[1]:
+            n_copied = room.shape[1]
+            if not n_copied:
                 raise IndexError(f"more than {self.n_columns} columns were put")
             with np.errstate(over="ignore"):
-                room[:] = values[:, : room.shape[1]]
-            self._filled, values = self._filled + room.shape[1], values[:, room.shape[1] :]
+                room[:] = values[:, :n_copied]
+            self._filled += n_copied
+            values = values[:, n_copied:]
 
     def _as_stored(self, start: int, stop: int) -> Floats:
+        """A stretch of rows, with the columns in the order in which they were put."""
         if not self._scratch:
             return self._buffer[start:stop]
         width = self._buffer.shape[1]
@@ -93,9 +103,8 @@ class Spool:
         stop = self.n_rows if stop is None else stop
         step = max(BLOCK_BYTES // (8 * self.n_columns), 1)
         for first in range(start, stop, step):
-            yield self._as_stored(first, min(first + step, stop)).take(
-                self._order, axis=1, mode="clip"
-            )
+            block = self._as_stored(first, min(first + step, stop))
+            yield block.take(self._order, axis=1, mode="clip")
 
     def rows(self) -> Iterator[Floats]:
         for block in self.blocks():
@@ -103,16 +112,18 @@ class Spool:
 
 
 class RowStore:
-    """A table whose rows are written and read in any order, in memory or on disk."""
+    """A table whose rows are written and read in any order; on disk if over ``memory`` bytes."""
 
     def __init__(self, shape: tuple[int, int], memory: int, dtype: DTypeLike = np.float64) -> None:
         self.shape = shape
         self.dtype = np.dtype(dtype)
         self._row_bytes = shape[1] * self.dtype.itemsize
-        self._store = np.empty(shape, dtype) if shape[0] * self._row_bytes <= memory else _Scratch()
+        in_memory = shape[0] * self._row_bytes <= memory
+        self._store = np.empty(shape, dtype) if in_memory else _Scratch()
 
     @staticmethod
     def _stretches(rows: Ints) -> Iterator[tuple[int, int]]:
+        """The start and stop, within ``rows``, of each run of consecutive numbers."""
         breaks = (np.flatnonzero(np.diff(rows) != 1) + 1).tolist()
         return zip([0, *breaks], [*breaks, len(rows)], strict=True)
 
@@ -135,6 +146,6 @@ class RowStore:
 
 def row_blocks(n_rows: int, row_bytes: int) -> Iterator[Ints]:
     """Consecutive row numbers, in blocks that stay in cache."""
-    step = max((1 << 19) // max(row_bytes, 1), 1)
+    step = max(_CACHE_BYTES // max(row_bytes, 1), 1)
     for start in range(0, n_rows, step):
         yield np.arange(start, min(start + step, n_rows))

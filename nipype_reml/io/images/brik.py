@@ -3,7 +3,6 @@
 import math
 import os
 import time
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np

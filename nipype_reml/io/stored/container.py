@@ -19,31 +19,44 @@ FORMAT_VERSION = 1
 _META = "meta.json"
 
 
+def _write_row_store(member: IO[bytes], store: RowStore) -> None:
+    """Write a .npy array in blocks, since the whole may not fit in memory."""
+    n_rows, n_columns = store.shape
+    header = {"descr": "<f8", "fortran_order": False, "shape": store.shape}
+    npy.write_array_header_1_0(member, header)
+    for rows in row_blocks(n_rows, 8 * n_columns):
+        member.write(store[rows].astype("<f8", copy=False).tobytes())
+
+
 def write_archive(
     file: BinaryIO, kind: str, meta: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """Equal content gives equal bytes, which is what lets a cache stop at an unchanged file."""
+    """Write JSON values and arrays as a file of the given ``kind``, such as "fit".
+
+    Equal content gives equal bytes, which is what lets a cache stop at an unchanged file.
+    """
     with zipfile.ZipFile(file, "w") as archive:
-        described = {"format": f"nipype-reml {kind}", "version": FORMAT_VERSION, **meta}
-        archive.writestr(zipfile.ZipInfo(_META), json.dumps(described, indent=1))
+        versioned = {"format": f"nipype-reml {kind}", "version": FORMAT_VERSION, **meta}
+        # A ZipInfo has a fixed date, where a plain name would get the current time.
+        archive.writestr(zipfile.ZipInfo(_META), json.dumps(versioned, indent=1))
         for name, values in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 if isinstance(values, RowStore):
-                    header = {"descr": "<f8", "fortran_order": False, "shape": values.shape}
-                    npy.write_array_header_1_0(member, header)
-                    for rows in row_blocks(values.shape[0], 8 * values.shape[1]):
-                        member.write(values[rows].astype("<f8", copy=False).tobytes())
+                    _write_row_store(member, values)
                 else:
                     npy.write_array(member, np.ascontiguousarray(values), allow_pickle=False)
 
 
 class Archive:
-    def __init__(self, zipped: zipfile.ZipFile, kind: str, size: int) -> None:
+    """An open container, whose kind and version are checked. ``meta`` holds its JSON values."""
+
+    def __init__(self, zipped: zipfile.ZipFile, kind: str, file_size: int) -> None:
         self._zipped = zipped
-        self._size = size
+        self._file_size = file_size
         self.meta: dict[str, Any] = json.loads(zipped.read(_META))
-        if (found := self.meta["format"]) != f"nipype-reml {kind}":
-            raise InputError(f"it is a {found} file, not a nipype-reml {kind} file")
+        stored_format = self.meta["format"]
+        if stored_format != f"nipype-reml {kind}":
+            raise InputError(f"it is a {stored_format} file, not a nipype-reml {kind} file")
         if self.meta["version"] > FORMAT_VERSION:
             raise InputError(
                 f"it has format version {self.meta['version']}, and this release reads up to "
@@ -53,31 +66,34 @@ class Archive:
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._zipped.namelist()
 
-    def _layout(self, member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    def _read_header(self, member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+        """Read a .npy header. Refuse pickles, and an array that claims more than the file."""
         npy.read_magic(member)
         shape, fortran, dtype = npy.read_array_header_1_0(member)
-        if fortran or dtype.hasobject or math.prod(shape) * dtype.itemsize > self._size:
+        if fortran or dtype.hasobject or math.prod(shape) * dtype.itemsize > self._file_size:
             raise ValueError("an array's header does not fit its content")
         return shape, dtype
 
     def array(self, name: str) -> np.ndarray:
         with self._zipped.open(f"{name}.npy") as member:
-            shape, dtype = self._layout(member)
+            shape, dtype = self._read_header(member)
             return np.frombuffer(member.read(), dtype).reshape(shape)
 
     def rows(self, name: str, memory: int) -> RowStore:
         """A table, which stays on disk if it is larger than ``memory``."""
         with self._zipped.open(f"{name}.npy") as member:
-            (count, width), dtype = self._layout(member)
-            store = RowStore((count, width), memory)
-            for rows in row_blocks(count, width * dtype.itemsize):
-                raw = member.read(len(rows) * width * dtype.itemsize)
-                store[rows] = np.frombuffer(raw, dtype).reshape(len(rows), width)
+            (n_rows, n_columns), dtype = self._read_header(member)
+            row_bytes = n_columns * dtype.itemsize
+            store = RowStore((n_rows, n_columns), memory)
+            for rows in row_blocks(n_rows, row_bytes):
+                raw = member.read(len(rows) * row_bytes)
+                store[rows] = np.frombuffer(raw, dtype).reshape(len(rows), n_columns)
         return store
 
 
 @contextmanager
 def read_archive(path: str | Path, kind: str) -> Iterator[Archive]:
+    """Open a container. A member found missing or malformed in the block is an `InputError`."""
     path = require_file(path)
     with about(path):
         try:

@@ -19,11 +19,10 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.container import Archive, read_archive, write_archive
 
-Parts = tuple[dict[str, Any], dict[str, Any]]  # JSON values, and arrays
-_PER_VOXEL = ("sigma", "criterion", "ljung_box")
+_Members = tuple[dict[str, Any], dict[str, Any]]  # the JSON values and the arrays of a container
 
 
-def _design_parts(design: Design) -> Parts:
+def _design_members(design: Design) -> _Members:
     timeline = design.timeline
     meta = {
         "design": design.fingerprint,
@@ -41,9 +40,10 @@ def _design_parts(design: Design) -> Parts:
 
 def _design_in(archive: Archive) -> Design:
     meta = archive.meta
+    timeline = Timeline(meta["n_volumes"], archive.array("kept"), archive.array("run_starts"))
     return Design(
         archive.array("matrix"),
-        Timeline(meta["n_volumes"], archive.array("kept"), archive.array("run_starts")),
+        timeline,
         tuple(meta["labels"]),
         tuple(Stimulus(*stimulus) for stimulus in meta["stimuli"]),
         meta["tr"],
@@ -53,7 +53,8 @@ def _design_in(archive: Archive) -> Design:
 
 
 def write_design(file: BinaryIO, design: Design) -> None:
-    write_archive(file, "design", *_design_parts(design))
+    meta, arrays = _design_members(design)
+    write_archive(file, "design", meta, arrays)
 
 
 def read_design(path: str | Path) -> Design:
@@ -61,7 +62,7 @@ def read_design(path: str | Path) -> Design:
         return _design_in(archive)
 
 
-def _glt_parts(glts: Sequence[Glt]) -> Parts:
+def _glt_members(glts: Sequence[Glt]) -> _Members:
     arrays = {f"glt_{index}": glt.weights for index, glt in enumerate(glts)}
     return {"glts": [glt.label for glt in glts]}, arrays
 
@@ -72,17 +73,19 @@ def _glts_in(archive: Archive) -> list[Glt]:
 
 
 def write_glts(file: BinaryIO, glts: Sequence[Glt], design: Design) -> None:
-    meta, arrays = _glt_parts(glts)
+    """Store the GLTs of a matrix file, with the fingerprint of that matrix."""
+    meta, arrays = _glt_members(glts)
     write_archive(file, "GLTs", {"design": design.matrix_fingerprint} | meta, arrays)
 
 
-def require_same_design(found: str, expected: str, other: object) -> None:
-    if found != expected:
-        raise InputError(f"it belongs to another design ({found}) than {other} ({expected})")
+def require_same_design(fingerprint: str, expected: str, other: object) -> None:
+    """Refuse a fingerprint that is not the ``expected`` one, which came from the file ``other``."""
+    if fingerprint != expected:
+        raise InputError(f"it belongs to another design ({fingerprint}) than {other} ({expected})")
 
 
 def read_glts(path: str | Path, design: Design, owner: object) -> list[Glt]:
-    """The GLTs of a matrix file, which must be the one that ``owner``'s design came from."""
+    """Read the GLTs stored for ``design``. ``owner`` names the design's file in messages."""
     with read_archive(path, "GLTs") as archive:
         require_same_design(archive.meta["design"], design.matrix_fingerprint, owner)
         return _glts_in(archive)
@@ -91,15 +94,21 @@ def read_glts(path: str | Path, design: Design, owner: object) -> list[Glt]:
 def write_grid(
     file: BinaryIO, settings: dict[str, Any], grid: Grid, factors: dict[int, Floats], design: Design
 ) -> None:
+    """Store the options of a search, and the banded Cholesky ``factors`` by grid point."""
     meta = {"design": design.fingerprint, "settings": settings, "factors": list(factors)}
-    arrays = {f"factor_{point}": band for point, band in factors.items()}
-    write_archive(file, "grid", meta, {"points": grid.points[grid.valid]} | arrays)
+    arrays = {"points": grid.points[grid.valid]}
+    for point, band in factors.items():
+        arrays[f"factor_{point}"] = band
+    write_archive(file, "grid", meta, arrays)
 
 
 def read_grid(
     path: str | Path, design: Design, owner: object
 ) -> tuple[dict[str, Any], dict[int, Floats]]:
-    """The options that describe the search, and the Cholesky factors of its first level."""
+    """Read the options of the search, and the Cholesky factors of its first level.
+
+    The grid must have been made for ``design``, whose file ``owner`` names in messages.
+    """
     with read_archive(path, "grid") as archive:
         require_same_design(archive.meta["design"], design.fingerprint, owner)
         factors = {point: archive.array(f"factor_{point}") for point in archive.meta["factors"]}
@@ -110,8 +119,20 @@ def read_grid(
 class MappedFit:
     """A fit, and where its voxels lie.
 
-    ``fdr_voxels`` marks those that FDR curves count by default. ``grid`` is the one that (a, b)
-    lie on, if any. ``glts`` are tests saved with the fit.
+    Attributes
+    ----------
+    fit
+        The estimates, with one entry for each fitted voxel.
+    space
+        The geometry of the data.
+    voxels
+        The flat index in ``space`` of each fitted voxel.
+    fdr_voxels
+        Marks the fitted voxels that FDR curves count by default.
+    grid
+        The grid that (a, b) lie on, if any.
+    glts
+        The tests that are saved with the fit.
     """
 
     fit: Fit
@@ -123,15 +144,14 @@ class MappedFit:
 
 
 def write_fit(file: BinaryIO, mapped: MappedFit) -> None:
+    """Store a fit with its design and GLTs: all that later contrasts need."""
     fit = mapped.fit
     fit.keep_roots()
-    (design_meta, design_arrays), (glt_meta, glt_arrays) = (
-        _design_parts(fit.design),
-        _glt_parts(mapped.glts),
-    )
+    design_meta, design_arrays = _design_members(fit.design)
+    glt_meta, glt_arrays = _glt_members(mapped.glts)
     meta = {
         "noise": {"model": fit.noise.model.name, "settings": fit.noise.model.settings()},
-        "grid": mapped.grid and asdict(mapped.grid),
+        "grid": asdict(mapped.grid) if mapped.grid else None,
         "n_voxelwise": fit.n_voxelwise,
         "ljung_box_dof": fit.ljung_box_dof,
         "space": mapped.space.to_json(),
@@ -141,35 +161,41 @@ def write_fit(file: BinaryIO, mapped: MappedFit) -> None:
         "fdr_voxels": mapped.fdr_voxels,
         "noise": fit.noise.parameters,
         "records": fit.records,
-        **{name: getattr(fit, name) for name in _PER_VOXEL},
+        "sigma": fit.sigma,
+        "criterion": fit.criterion,
+        "ljung_box": fit.ljung_box,
     }
-    if len(fit.roots) == len(fit.batches) and len({root.shape for root in fit.roots.values()}) == 1:
+    root_shapes = {root.shape for root in fit.roots.values()}
+    if len(fit.roots) == len(fit.batches) and len(root_shapes) == 1:
         arrays["roots"] = np.array([fit.roots[number] for number in range(len(fit.roots))])
     write_archive(file, "fit", design_meta | glt_meta | meta, design_arrays | glt_arrays | arrays)
 
 
 def slices_of(voxels: Ints, space: Space, design: Design) -> Ints:
-    """Which of the design's matrices each voxel takes."""
+    """The slice of each voxel, which picks its matrix where a design has slice-wise columns."""
     return voxels // (space.size // design.n_slices)
 
 
 def read_fit(path: str | Path, memory: int) -> MappedFit:
-    """The betas stay on disk if they take more than ``memory`` bytes."""
+    """Read a saved fit. The betas stay on disk if they take more than ``memory`` bytes."""
     with read_archive(path, "fit") as archive:
-        meta, design, voxels = archive.meta, _design_in(archive), archive.array("voxels")
-        space, model = Space.from_json(meta["space"]), meta["noise"]
-        sigma, criterion, ljung_box = map(archive.array, _PER_VOXEL)
+        meta = archive.meta
+        design = _design_in(archive)
+        voxels = archive.array("voxels")
+        space = Space.from_json(meta["space"])
+        noise_model = model_named(meta["noise"]["model"], meta["noise"]["settings"])
+        roots = dict(enumerate(archive.array("roots"))) if "roots" in archive else {}
         fit = Fit(
             design,
-            Noise(model_named(model["model"], model["settings"]), archive.array("noise")),
+            Noise(noise_model, archive.array("noise")),
             slices_of(voxels, space, design),
             meta["n_voxelwise"],
             archive.rows("records", memory),
-            sigma,
-            criterion,
-            ljung_box,
+            archive.array("sigma"),
+            archive.array("criterion"),
+            archive.array("ljung_box"),
             meta["ljung_box_dof"],
-            dict(enumerate(archive.array("roots"))) if "roots" in archive else {},
+            roots,
         )
-        grid = meta["grid"] and Grid(**meta["grid"])
+        grid = Grid(**meta["grid"]) if meta["grid"] else None
         return MappedFit(fit, space, voxels, archive.array("fdr_voxels"), grid, _glts_in(archive))
