@@ -11,10 +11,11 @@ GLT_CELLS = 20_000_000  # of all the GLTs of one fit
 TEXT_BYTES = 256 << 20
 POLORT = 100
 AR_ORDER = 100
-POOLED_ROWS = 5_000  # its matrices are dense
-POOLS = 20_000
+POOLED_ROWS = 5_000  # kept volumes under pooled noise, whose matrices are dense
+POOLS = 20_000  # groups of voxels that share a covariance
 
 
 def require_within(count: int, limit: int, what: str) -> None:
+    """Refuse a ``count`` above ``limit``. ``what`` is the plural noun for the message."""
     if count > limit:
         raise InputError(f"{count:,} {what} exceed the limit of {limit:,}")

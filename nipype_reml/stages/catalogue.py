@@ -1,4 +1,4 @@
-"""The stages by name, in order."""
+"""The six stages by name, in the order in which they run."""
 
 from nipype_reml.stages import (
     design_load,

@@ -26,41 +26,57 @@ from nipype_reml.stages.data.bold import open_bold
 from nipype_reml.stages.definition.options import Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
-COLUMN_OPTIONS = ("matrix", "matim", "polort", "addbase", "slibase", "slibase_sm")
-_OPTIONS = (*COLUMN_OPTIONS, "nodmbase", "goforit", "bold")
+_DESIGN_OPTIONS = ("matrix", "matim", "polort")  # the first one that is given holds
+_OPTIONS = (*_DESIGN_OPTIONS, "addbase", "slibase", "slibase_sm", "nodmbase", "goforit", "bold")
+# RetroTS labels each column with its slice: s0.…, s1.… This captures the slice of the second.
+_SECOND_COLUMN_SLICE = re.compile(r"ColumnLabels\s*=\s*[\"']\s*s0\.[^;]*;\s*s([01])\.")
 
 
 def _unread(inputs: Mapping[str, Any]) -> tuple[str, ...]:
-    """The data matter only where the design depends on the number of volumes or slices."""
-    sliced = inputs.get("slibase") or inputs.get("slibase_sm")
-    return ("bold",) if (inputs.get("matrix") or inputs.get("matim")) and not sliced else ()
+    """The data are opened only if the design depends on their number of volumes or slices."""
+    has_design_file = inputs.get("matrix") or inputs.get("matim")
+    has_slice_columns = inputs.get("slibase") or inputs.get("slibase_sm")
+    if has_design_file and not has_slice_columns:
+        return ("bold",)
+    return ()
 
 
 def read_matrix(path: str) -> tuple[Design, list[Glt]]:
+    """Read the design and the GLTs of an ``.xmat.1D`` file, or a table with named columns."""
     text = read_text(path)
     with about(path):
-        design, glts = parse_xmat(text) if is_xmat(text) else (parse_design_table(text), [])
-        for label in (*design.labels, *(s.name for s in design.stimuli), *(g.label for g in glts)):
+        if is_xmat(text):
+            design, glts = parse_xmat(text)
+        else:
+            design = parse_design_table(text)
+            glts = []
+        stimulus_names = [stimulus.name for stimulus in design.stimuli]
+        glt_labels = [glt.label for glt in glts]
+        for label in (*design.labels, *stimulus_names, *glt_labels):
             require_label(label)
     return design, glts
 
 
-def _plain_design(options: Options, bold: Dataset | None) -> Design:
-    if options.matim:
-        matrix = read_1d(parse_source(options.matim))
-        with about(options.matim):
-            return Design(matrix, Timeline.unbroken(len(matrix)))
-    assert bold is not None
-    order = options.polort or 0
+def _unlabelled_design(name: str) -> Design:
+    """The design of -matim: plain numbers, for one run with no censoring."""
+    matrix = read_1d(parse_source(name))
+    with about(name):
+        return Design(matrix, Timeline.unbroken(len(matrix)))
+
+
+def _polynomial_design(polort: int | None, n_volumes: int) -> Design:
+    """The design of -polort: Legendre polynomials of order 0 to ``polort``."""
+    order = polort or 0
     if not 0 <= order <= limits.POLORT:
         raise InputError(f"-polort must lie between 0 and {limits.POLORT}, not {order}")
-    if options.polort is None:
+    if polort is None:
         log.warning("no design is given: fitting a constant")
-    matrix = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(bold)), order)
-    return Design(matrix, Timeline.unbroken(len(bold)))
+    matrix = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_volumes), order)
+    return Design(matrix, Timeline.unbroken(n_volumes))
 
 
-def _baseline(source: Source, timeline: Timeline, demean: bool, flag: str) -> Floats:
+def _read_baseline(source: Source, timeline: Timeline, demean: bool, flag: str) -> Floats:
+    """Baseline columns, as kept volumes × columns. The file may include the censored volumes."""
     columns = read_1d(source)
     if len(columns) == timeline.n_volumes:
         columns = columns[timeline.kept]
@@ -69,92 +85,127 @@ def _baseline(source: Source, timeline: Timeline, demean: bool, flag: str) -> Fl
             f"{flag} {source} has {counted(len(columns), 'row')}, but the design has "
             f"{timeline.n_volumes} volumes, of which it keeps {timeline.n_rows}"
         )
+    if not demean:
+        return columns
     # A constant column must become exactly zero, and not rounding error.
-    return (
-        (columns - columns.mean(axis=0)) * (columns != columns[0]).any(axis=0)
-        if demean
-        else columns
-    )
+    varies = (columns != columns[0]).any(axis=0)
+    return (columns - columns.mean(axis=0)) * varies
 
 
-def _stated_order(source: Source) -> str | None:
-    """The option that suits a file whose columns are labelled s0.…, as RetroTS labels them."""
+def _require_labelled_order(source: Source, flag: str) -> None:
+    """Refuse a file whose column labels show that it is meant for the other slice option."""
     if source.inline or source.columns:
-        return None
-    labels = re.search(r"ColumnLabels\s*=\s*[\"']\s*s0\.[^;]*;\s*s([01])\.", read_text(source.name))
-    return labels and ("-slibase_sm", "-slibase")[int(labels[1])]
+        return
+    match = _SECOND_COLUMN_SLICE.search(read_text(source.name))
+    if match is None:
+        return
+    suited_flag = "-slibase" if match[1] == "1" else "-slibase_sm"
+    if suited_flag != flag:
+        raise InputError(f"{flag} {source}: its column labels are in the order of {suited_flag}")
 
 
 def _slice_columns(options: Options, timeline: Timeline, bold: Dataset) -> Floats:
-    n_slices, parts = bold.space.shape[2], []
+    """The columns of -slibase and -slibase_sm, as slices × kept volumes × columns."""
+    n_slices = bold.space.shape[2]
+    blocks = []
     for flag, names in (("-slibase", options.slibase), ("-slibase_sm", options.slibase_sm)):
         for source in parse_sources(names):
-            columns = _baseline(source, timeline, not options.nodmbase, flag)
-            if columns.shape[1] % n_slices:
+            columns = _read_baseline(source, timeline, not options.nodmbase, flag)
+            n_rows, n_columns = columns.shape
+            if n_columns % n_slices:
                 raise InputError(
-                    f"{flag} {source} has {counted(columns.shape[1], 'column')}, which is not a "
+                    f"{flag} {source} has {counted(n_columns, 'column')}, which is not a "
                     f"multiple of the {n_slices} slices of {bold.name}"
                 )
-            if (
-                1 < n_slices < columns.shape[1]
-                and (suited := _stated_order(source) or flag) != flag
-            ):
-                raise InputError(f"{flag} {source}: its column labels are in the order of {suited}")
+            if 1 < n_slices < n_columns:  # otherwise the two orders are the same
+                _require_labelled_order(source, flag)
             if flag == "-slibase":
-                parts.append(columns.reshape(len(columns), -1, n_slices).transpose(2, 0, 1))
+                blocks.append(columns.reshape(n_rows, -1, n_slices).transpose(2, 0, 1))
             else:
-                parts.append(columns.reshape(len(columns), n_slices, -1).transpose(1, 0, 2))
-    return np.concatenate(parts, axis=2)
+                blocks.append(columns.reshape(n_rows, n_slices, -1).transpose(1, 0, 2))
+    return np.concatenate(blocks, axis=2)
 
 
-def _label_of(source: Source) -> str:
-    """The file's name with its selectors, as AFNI labels added columns."""
-    name = str(replace(source, name=os.path.basename(source.name)))
-    return "".join(c if c.isprintable() and c != "~" else "*" for c in name)
+def _addbase_labels(source: Source, n_columns: int) -> list[str]:
+    """Label added columns as AFNI does: by the file's name with its selectors, and an index."""
+    if source.inline:
+        name = "addbase"
+    else:
+        name = str(replace(source, name=os.path.basename(source.name)))
+        # A header separates its labels with ~.
+        name = "".join(char if char.isprintable() and char != "~" else "*" for char in name)
+    if n_columns > 1:
+        return [f"{name}[{index}]" for index in range(n_columns)]
+    return [name]
 
 
-def _extended(design: Design, options: Options, bold: Dataset | None) -> Design:
-    parts, labels, slice_columns = [design.matrix], list(design.labels), None
+def _with_added_columns(design: Design, options: Options, bold: Dataset | None) -> Design:
+    """The design, followed by the columns of -addbase and then by those of each slice."""
+    labels = list(design.labels)
+    added = []
     for source in parse_sources(options.addbase):
-        parts.append(_baseline(source, design.timeline, not options.nodmbase, "-addbase"))
-        name = "addbase" if source.inline else _label_of(source)
-        count = parts[-1].shape[1]
-        labels += [f"{name}[{k}]" for k in range(count)] if count > 1 else [name]
+        columns = _read_baseline(source, design.timeline, not options.nodmbase, "-addbase")
+        added.append(columns)
+        labels += _addbase_labels(source, columns.shape[1])
+    slice_columns = None
     if options.slibase or options.slibase_sm:
         assert bold is not None
         slice_columns = _slice_columns(options, design.timeline, bold)
-        labels += [f"slibase#{k + 1}" for k in range(slice_columns.shape[2])]
+        labels += [f"slibase#{index + 1}" for index in range(slice_columns.shape[2])]
     return replace(
         design,
-        matrix=np.hstack(parts),
+        matrix=np.hstack([design.matrix, *added]),
         labels=tuple(labels) if design.labels else (),
-        n_added=sum(part.shape[1] for part in parts[1:]),
+        n_added=sum(columns.shape[1] for columns in added),
         slice_columns=slice_columns,
     )
 
 
 def build_design(options: Options, bold: Dataset | None) -> tuple[Design, list[Glt]]:
-    """The design, and the GLTs of its matrix file. Only the header of ``bold`` is used."""
-    given = list(options.given(("matrix", "matim", "polort")))
-    if len(given) > 1:
-        log.warning(
-            "-%s gives the design, so -%s has no effect", given[0], " and -".join(given[1:])
-        )
+    """Build the design that the options describe, and check it.
+
+    Parameters
+    ----------
+    options : Options
+        The design comes from ``matrix``, else from ``matim``, else from ``polort``.
+    bold : Dataset or None
+        Only its header is used. It may be None if a file gives the design, and there are no
+        columns for each slice.
+
+    Returns
+    -------
+    design : Design
+        With the added baseline columns.
+    glts : list of Glt
+        The GLTs of the matrix file.
+    """
+    design_options = list(options.given(_DESIGN_OPTIONS))
+    if len(design_options) > 1:
+        used, *ignored = design_options
+        log.warning("-%s gives the design, so -%s has no effect", used, " and -".join(ignored))
+    glts: list[Glt] = []
     if options.matrix:
         design, glts = read_matrix(options.matrix)
+        design_name = options.matrix
+    elif options.matim:
+        design = _unlabelled_design(options.matim)
+        design_name = options.matim
     else:
-        design, glts = _plain_design(options, bold), []
-    design = _extended(design, options, bold)
-    with about(options.matrix or options.matim or f"the design for {bold and bold.name}"):
+        assert bold is not None
+        design = _polynomial_design(options.polort, len(bold))
+        design_name = f"the design for {bold.name}"
+    design = _with_added_columns(design, options, bold)
+    with about(design_name):
         check_design(design, options.goforit)
     return design, glts
 
 
-def design_load(*, out_dir: PathLike = ".", **given: Any) -> Written:
+def design_load(*, out_dir: PathLike = ".", **keywords: Any) -> Written:
     """Read a design, add baseline columns to it, and check it."""
-    options = options_for(STAGE.name, _OPTIONS, given)
+    options = options_for(STAGE.name, _OPTIONS, keywords)
     with output_folder(out_dir) as folder:
-        design, glts = build_design(options, None if _unread(given) else open_bold(options))
+        bold = None if "bold" in _unread(keywords) else open_bold(options)
+        design, glts = build_design(options, bold)
         folder.archive("design", write_design, design)
         folder.archive("matrix_glts", write_glts, glts, design)
     return folder.written

@@ -24,16 +24,23 @@ _LEAST_FDR_VOXELS = 100
 
 
 def symbolic_glts(options: Options, design: Design, earlier: Sequence[Glt]) -> list[Glt]:
-    """The GLTs of ``options``, which will follow the ``earlier`` ones in a bucket."""
-    glts, cells = [], 0
+    """Read the GLTs of -gltsym.
+
+    ``earlier`` are the GLTs that come before them in a bucket. A label that is used twice
+    draws a warning.
+    """
+    glts = []
+    n_weights = 0
     for expression, label in options.glts:
         require_label(label)
-        glts.append(read_glt(expression, label, design))
-        limits.require_within(
-            cells := cells + glts[-1].weights.size, limits.GLT_CELLS, "GLT weights"
-        )
-    names = Counter([*(s.name for s in design.stimuli), *(g.label for g in (*earlier, *glts))])
-    if repeated := [name for name, count in names.items() if count > 1]:
+        glt = read_glt(expression, label, design)
+        n_weights += glt.weights.size
+        limits.require_within(n_weights, limits.GLT_CELLS, "GLT weights")
+        glts.append(glt)
+    label_counts = Counter(stimulus.name for stimulus in design.stimuli)
+    label_counts.update(glt.label for glt in (*earlier, *glts))
+    repeated = [label for label, count in label_counts.items() if count > 1]
+    if repeated:
         log.warning(
             "more than one test is labelled %s: select those volumes by number", listed(repeated)
         )
@@ -41,36 +48,50 @@ def symbolic_glts(options: Options, design: Design, earlier: Sequence[Glt]) -> l
 
 
 def read_statmask(options: Options, space: Space, reference: str) -> Bools | None:
+    """Read the mask of -STATmask, with one value for each voxel of ``space``.
+
+    Returns None if there is no such mask, or if it is too small for an FDR curve. ``reference``
+    names the file that ``space`` comes from, for messages.
+    """
     if not options.statmask:
         return None
+    # Imported here, so that a contrast from a saved fit loads none of the image readers.
     from nipype_reml.io.images.reading import read_mask
 
     mask = read_mask(options.statmask, space, reference, "-STATmask")
-    if (count := int(mask.sum())) >= _LEAST_FDR_VOXELS:
-        return mask
-    log.warning("-STATmask %s is not used: %d voxels are too few for FDR", options.statmask, count)
-    return None
+    n_voxels = int(mask.sum())
+    if n_voxels < _LEAST_FDR_VOXELS:
+        log.warning(
+            "-STATmask %s is not used: %d voxels are too few for FDR", options.statmask, n_voxels
+        )
+        return None
+    return mask
 
 
 def fdr_voxels(mapped: MappedFit, statmask: Bools | None) -> Bools:
-    return mapped.fdr_voxels if statmask is None else statmask[mapped.voxels]
+    """For each fitted voxel, whether the FDR curves count it."""
+    if statmask is None:
+        return mapped.fdr_voxels
+    return statmask[mapped.voxels]
 
 
 def glt_stats(
-    fit: PathLike, matrix_glts: PathLike | None = None, *, out_dir: PathLike = ".", **given: Any
+    fit: PathLike, matrix_glts: PathLike | None = None, *, out_dir: PathLike = ".", **keywords: Any
 ) -> Written:
     """Test the stimuli and the GLTs. ``matrix_glts`` replace those saved with the fit."""
-    options = options_for(STAGE.name, _OPTIONS, given)
+    options = options_for(STAGE.name, _OPTIONS, keywords)
     with output_folder(out_dir) as folder:
         mapped = read_fit(str(fit), saved_record_bytes(options))
         design = mapped.fit.design
-        earlier = read_glts(str(matrix_glts), design, fit) if matrix_glts else mapped.glts
-        added = symbolic_glts(options, design, earlier)
-        counted = fdr_voxels(mapped, read_statmask(options, mapped.space, str(fit)))
-        if design.stimuli or earlier or added:
-            folder.maps("bucket", bucket_maps(mapped, [*earlier, *added], options, counted, True))
-        if added:
-            folder.maps("glt", bucket_maps(mapped, added, options, counted, False))
+        earlier_glts = read_glts(str(matrix_glts), design, fit) if matrix_glts else mapped.glts
+        added_glts = symbolic_glts(options, design, earlier_glts)
+        all_glts = [*earlier_glts, *added_glts]
+        statmask = read_statmask(options, mapped.space, str(fit))
+        in_fdr = fdr_voxels(mapped, statmask)
+        if design.stimuli or all_glts:
+            folder.maps("bucket", bucket_maps(mapped, all_glts, options, in_fdr, with_stimuli=True))
+        if added_glts:
+            folder.maps("glt", bucket_maps(mapped, added_glts, options, in_fdr, with_stimuli=False))
     return folder.written
 
 

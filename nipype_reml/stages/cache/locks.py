@@ -10,7 +10,10 @@ from nipype_reml.errors import InputError
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system drops the lock when its process ends, however that happens."""
+    """Create a work folder and hold its lock. Raises `InputError` if another run holds it.
+
+    The system drops the lock when its process ends, however that happens.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / ".nipype-reml").open("a")

@@ -1,4 +1,9 @@
-"""Run a stage for a workflow engine, and leave a record by which its folder can be trusted."""
+"""Run a stage for a workflow engine, and record in its folder how that went.
+
+The record is a JSON object with the ``stage`` and its ``state``: "started", "failed" or "done".
+A failed stage adds the ``error``. A finished one adds the state of its ``files``, and the
+``warnings`` to repeat when it is reused.
+"""
 
 import json
 import logging
@@ -15,7 +20,7 @@ from nipype_reml.stages.definition.stage import Stage, Written
 RECORD = "stage.json"
 
 
-class _Collector(logging.Handler):
+class _WarningCollector(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
@@ -24,30 +29,33 @@ class _Collector(logging.Handler):
         self.messages.append(record.getMessage())
 
 
-def _write(folder: Path, **fields: Any) -> None:
+def _write_record(folder: Path, **fields: Any) -> None:
     with Transaction() as transaction:
         transaction.write(folder / RECORD, json.dumps(fields, indent=1).encode())
 
 
 def run_recorded(stage: Stage, inputs: Mapping[str, Any], folder: Path) -> Written:
-    _write(folder, stage=stage.name, state="started")
-    collector = _Collector()
+    """Run a stage in ``folder``, keep its record there, and return the files that it wrote."""
+    _write_record(folder, stage=stage.name, state="started")
+    collector = _WarningCollector()
     log.addHandler(collector)
     try:
         written = stage.function(out_dir=folder, **inputs)
     except Exception as error:
         # The engines bury the cause in a traceback, and may raise it on another machine.
-        _write(folder, stage=stage.name, state="failed", error=explain(error))
+        _write_record(folder, stage=stage.name, state="failed", error=explain(error))
         raise
     finally:
         log.removeHandler(collector)
-    files = {os.path.relpath(path, folder): file_state(path, own=True) for path in written.values()}
-    _write(folder, stage=stage.name, state="done", files=files, warnings=collector.messages)
+    files = {
+        os.path.relpath(path, folder): file_state(path, in_cache=True) for path in written.values()
+    }
+    _write_record(folder, stage=stage.name, state="done", files=files, warnings=collector.messages)
     return written
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    """Empty if it is missing or damaged."""
+    """The record in a stage's folder. It is empty if the file is missing or damaged."""
     try:
         return dict(json.loads((folder / RECORD).read_bytes()))
     except (OSError, TypeError, ValueError):
@@ -57,6 +65,8 @@ def read_record(folder: Path) -> dict[str, Any]:
 def is_intact(folder: Path) -> bool:
     """Whether a stage finished there, and all that it wrote is as it left it."""
     record = read_record(folder)
-    return record.get("state") == "done" and all(
-        file_state(folder / name, own=True) == state for name, state in record["files"].items()
+    if record.get("state") != "done":
+        return False
+    return all(
+        file_state(folder / name, in_cache=True) == state for name, state in record["files"].items()
     )

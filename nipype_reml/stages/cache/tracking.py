@@ -1,4 +1,4 @@
-"""Which files a stage's inputs name, and whether they have changed."""
+"""Cache keys: which files a stage's inputs name, and whether they have changed."""
 
 import hashlib
 import os
@@ -9,7 +9,7 @@ from typing import Any
 
 import nipype_reml
 from nipype_reml.io.files import exists
-from nipype_reml.io.sources import absolute, parse_sources
+from nipype_reml.io.sources import Source, absolute, parse_sources
 from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, kind_of, normalised
 from nipype_reml.stages.definition.stage import Stage
 
@@ -18,23 +18,32 @@ HASHED_BYTES = 32 << 20
 
 
 def input_kind(name: str) -> str:
-    """That of the option. Otherwise "data", any JSON value; "sources"; or one "file"."""
+    """The kind of value that a stage's input takes.
+
+    An option has the kind that `Options` gives it. Of the other inputs, ``settings`` is "data"
+    (any JSON value), a name that ends in ``_files`` is "sources", and the rest are one "file".
+    """
     if name in OPTIONS:
         return kind_of(name)
-    return "data" if name == "settings" else "sources" if name.endswith("_files") else "file"
+    if name == "settings":
+        return "data"
+    if name.endswith("_files"):
+        return "sources"
+    return "file"
 
 
 def names_files(name: str) -> bool:
+    """Whether the value of this input can hold the names of files."""
     return input_kind(name) in ("file", "source", "sources", "glts")
 
 
-def _texts(value: Any) -> Iterator[str]:
+def _flattened_names(value: Any) -> Iterator[str]:
     """The names in a value, however a workflow engine has nested them."""
     if isinstance(value, str | os.PathLike):
         yield os.fspath(value)
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _texts(item)
+            yield from _flattened_names(item)
 
 
 def files_of(name: str, value: Any) -> list[Path]:
@@ -43,59 +52,86 @@ def files_of(name: str, value: Any) -> list[Path]:
         return []
     if input_kind(name) == "glts":
         return [Path(expression) for expression, _ in value if exists(expression)]
-    return [path for source in parse_sources(_texts(value)) for path in source.files]
+    sources = parse_sources(_flattened_names(value))
+    return [path for source in sources for path in source.files]
 
 
 def made_absolute(name: str, value: Any) -> Any:
-    """The same value, for a stage that runs in another folder."""
+    """The value of the input ``name`` with absolute paths, for a stage that runs elsewhere."""
     if value is None or not names_files(name):
         return value
-    kind, value = input_kind(name), normalised(name, value) if name in OPTIONS else value
+    if name in OPTIONS:
+        value = normalised(name, value)
+    kind = input_kind(name)
     if kind == "glts":
-        return [(os.path.abspath(e) if exists(e) else e, label) for e, label in value]
+        return [
+            (os.path.abspath(expression) if exists(expression) else expression, label)
+            for expression, label in value
+        ]
     if kind == "sources":
         return [absolute(str(source)) for source in parse_sources(value)]
-    return value if name == "ab" and value.startswith("=") else absolute(value)
+    if name == "ab" and value.startswith("="):
+        return value  # a fixed pair, =a,b
+    return absolute(value)
 
 
-def file_state(path: Path, own: bool = False) -> str:
-    """Text that changes whenever the content does. Links are followed.
+def file_state(path: Path, in_cache: bool = False) -> str:
+    """Text that changes whenever a file's content does. Links are followed.
 
-    The state of our ``own`` file survives its folder being moved, and links being made to it.
+    Parameters
+    ----------
+    path : Path
+        A file of up to `HASHED_BYTES` is known by its SHA-256 digest. A larger one is known by
+        its size, modification time, change time and real path.
+    in_cache : bool
+        Whether a stage wrote the file. Its change time and path then do not count, so that its
+        folder can be moved, and links can be made to it.
     """
     try:
         status = path.stat()
-        if status.st_size > HASHED_BYTES:
-            state = f"{status.st_size} {status.st_mtime_ns}"
-            return state if own else f"{state} {status.st_ctime_ns} {path.resolve()}"
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        if status.st_size <= HASHED_BYTES:
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        state = f"{status.st_size} {status.st_mtime_ns}"
+        if in_cache:
+            return state
+        return f"{state} {status.st_ctime_ns} {path.resolve()}"
     except OSError:
         return "unreadable"
 
 
+def _is_on_disk(source: Source) -> bool:
+    files = source.files
+    return bool(files) and files[0].is_file()
+
+
+def _source_fingerprint(source: Source) -> list[str]:
+    """The name with its selectors but without its folder, then the state of each of its files."""
+    folder = os.path.dirname(source.name)
+    name = str(source).removeprefix(folder).lstrip("/")
+    return [name, *(file_state(path) for path in source.files)]
+
+
 def fingerprint(value: Any) -> Any:
-    """``value``, with each absolute path replaced by the file's own name, and its state."""
+    """Replace each absolute path in ``value`` by the file's base name and its state.
+
+    Lists and tuples are searched to any depth. Text that names no existing file stays as it is.
+    """
     if isinstance(value, list | tuple):
         return [fingerprint(item) for item in value]
     if not isinstance(value, str | os.PathLike):
         return value
     sources = parse_sources([value]) if os.path.isabs(value) else []
-    if not sources or not all(source.files and source.files[0].is_file() for source in sources):
+    if not sources or not all(_is_on_disk(source) for source in sources):
         return os.fspath(value)
-    return [
-        [
-            str(source)[len(os.path.dirname(source.name)) :].lstrip("/"),
-            *map(file_state, source.files),
-        ]
-        for source in sources
-    ]
+    return [_source_fingerprint(source) for source in sources]
 
 
 @cache
 def engine_version() -> str:
     """The release and a digest of its code, so that no cache outlives a change to either."""
-    digest, root = hashlib.sha256(), Path(nipype_reml.__file__).parent
+    root = Path(nipype_reml.__file__).parent
+    digest = hashlib.sha256()
     for layer in ("engine", "io", "stages", "report", "bids"):
         for path in sorted((root / layer).rglob("*.py")):
             digest.update(path.read_bytes())
@@ -103,10 +139,27 @@ def engine_version() -> str:
 
 
 def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """All that the stage's result depends on, and nothing else, as JSON values."""
-    key = {
-        name: fingerprint(value) if names_files(name) else value
-        for name, value in inputs.items()
-        if name not in (*RESOURCES, *stage.unread(inputs)) and value is not False and value != []
-    }
-    return key | {"stage": stage.name, "engine_version": engine_version()}
+    """All that a stage's result depends on, and nothing else. Both workflow engines hash this.
+
+    Parameters
+    ----------
+    stage : Stage
+    inputs : mapping
+        The inputs that are set, by name, with absolute paths.
+
+    Returns
+    -------
+    dict
+        JSON values: the stage's name, the version of the code, and the inputs, with each file
+        as its `fingerprint`. Threads, the memory cap and unread inputs are left out.
+    """
+    ignored = (*RESOURCES, *stage.unread(inputs))
+    key = {}
+    for name, value in inputs.items():
+        is_default = value is False or value == []  # the same as not setting it
+        if name in ignored or is_default:
+            continue
+        key[name] = fingerprint(value) if names_files(name) else value
+    key["stage"] = stage.name
+    key["engine_version"] = engine_version()
+    return key

@@ -19,6 +19,11 @@ from nipype_reml.stages.data.masked_series import MaskedSeries
 from nipype_reml.stages.data.memory import budget_for
 from nipype_reml.stages.definition.options import Options
 
+# Without a mask, FDR curves count only the brain, if the grid and the brain are this large.
+_LEAST_GRID_SIDE = 16
+_LEAST_BRAIN_VOXELS = 100
+_DSORT_TILE_VOXELS = 256
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -30,22 +35,27 @@ class Inputs:
 
 
 def open_bold(options: Options) -> Dataset:
+    """Open the time series of -input, joined in time. No voxel is read yet."""
     if not options.bold:
         raise InputError("no time series is given: name it with -input")
     return open_dataset(options.bold)
 
 
 def _require_length(dataset: Dataset, design: Design, role: str) -> None:
-    if len(dataset) != design.timeline.n_volumes:
-        across = dataset.space.kind == "table" and dataset.space.size == design.timeline.n_volumes
-        hint = ". Each row of a 1D file is one series; add ' to its name to transpose it" * across
-        raise InputError(
-            f"{role} {dataset.name} has {counted(len(dataset), 'volume')}, "
-            f"but the design is for {design.timeline.n_volumes}{hint}"
-        )
+    n_volumes = design.timeline.n_volumes
+    if len(dataset) == n_volumes:
+        return
+    message = (
+        f"{role} {dataset.name} has {counted(len(dataset), 'volume')}, "
+        f"but the design is for {n_volumes}"
+    )
+    if dataset.space.kind == "table" and dataset.space.size == n_volumes:
+        message += ". Each row of a 1D file is one series; add ' to its name to transpose it"
+    raise InputError(message)
 
 
 def check_inputs(dataset: Dataset, design: Design, options: Options) -> Inputs:
+    """Open the mask and the -dsort images, and check that they, the data and the design agree."""
     space = dataset.space
     _require_length(dataset, design, "input")
     if design.slice_columns is not None and design.n_slices != space.shape[2]:
@@ -53,11 +63,12 @@ def check_inputs(dataset: Dataset, design: Design, options: Options) -> Inputs:
             f"input {dataset.name} has {counted(space.shape[2], 'slice')}, "
             f"but the design is for {design.n_slices}"
         )
-    if unknown := sorted(set(dataset.part_starts) - set(design.timeline.run_starts.tolist())):
+    joins_within_runs = set(dataset.part_starts) - set(design.timeline.run_starts.tolist())
+    if joins_within_runs:
         log.warning(
             "an input file begins at volume %d, where the design starts no run: "
             "noise is taken to be correlated across that join",
-            unknown[0],
+            min(joins_within_runs),
         )
     if options.automask and space.kind != "volume":
         raise InputError(f"-automask needs a volume, but {dataset.name} has {space}")
@@ -70,54 +81,79 @@ def check_inputs(dataset: Dataset, design: Design, options: Options) -> Inputs:
     return Inputs(dataset, mask, dsort)
 
 
-def _survey(dataset: Dataset, power: int, workers: Workers) -> Floats:
-    """Each voxel's mean of |value|^power, to the 1/power; zero only if all its values are."""
-    total, seen = np.zeros(dataset.space.size), np.zeros(dataset.space.size, bool)
+def _intensity(dataset: Dataset, power: int, workers: Workers) -> Floats:
+    """Each voxel's mean absolute value (``power`` 1) or root mean square (``power`` 2).
+
+    NaN and infinity add nothing to the sum. The result is zero only if all the values are.
+    """
+    total = np.zeros(dataset.space.size)
+    nonzero = np.zeros(dataset.space.size, bool)
     for index in range(len(dataset)):
         values = np.abs(dataset.volume(index), dtype=np.float64)
-        seen |= values != 0
+        nonzero |= values != 0
         values[~np.isfinite(values)] = 0
         total += values if power == 1 else values * values
         workers.progress("survey", 1 / len(dataset))
-    return np.maximum((total / len(dataset)) ** (1 / power), seen * np.finfo(float).tiny)
+    intensity = (total / len(dataset)) ** (1 / power)
+    floor = np.where(nonzero, np.finfo(float).tiny, 0)
+    return np.maximum(intensity, floor)
 
 
 def _brain_mask(dataset: Dataset, intensity: Floats) -> Bools:
     from nipype_reml.engine.spatial.automask import automask
 
-    return automask(dataset.space.grid_of(intensity.astype(np.float32))).ravel(order="F")
+    volume = dataset.space.grid_of(intensity.astype(np.float32))
+    return automask(volume).ravel(order="F")
 
 
 class Bold:
-    """``voxels`` are those in the mask that are finite, and not all zero, at the kept volumes."""
+    """The data of one fit. Creating it reads them, into memory or into a temporary file.
+
+    Attributes
+    ----------
+    voxels : int array
+        The flat index of each voxel to fit: those of the mask that are finite, and not all
+        zero, at the kept volumes.
+    slices : int array
+        For each of them, the slice whose design it has.
+    series : MaskedSeries
+        Their time series.
+    budget : Budget
+        How the memory is divided.
+    """
 
     def __init__(self, inputs: Inputs, design: Design, options: Options, workers: Workers) -> None:
-        dataset, mask = inputs.dataset, inputs.mask
-        self.name, self.space, self.design = dataset.name, dataset.space, design
-        self._inputs, self._workers, self._demean = inputs, workers, not options.nodmbase
-        self._rms: Floats | None = None
+        dataset = inputs.dataset
+        self.name = dataset.name
+        self.space = dataset.space
+        self.design = design
+        self._inputs = inputs
+        self._workers = workers
+        self._demean = not options.nodmbase
+        self._rms: Floats | None = None  # known only if there is no mask
+
+        mask = inputs.mask
         if options.automask:
-            mask = _brain_mask(dataset, _survey(dataset, 1, workers))
+            mask = _brain_mask(dataset, _intensity(dataset, 1, workers))
         elif mask is None:
-            self._rms = _survey(dataset, 2, workers)
+            self._rms = _intensity(dataset, 2, workers)
             mask = self._rms > 0
         voxels = np.flatnonzero(mask)
         self._require_some(voxels)
-        held = sum(part.held_bytes for part in (dataset, *inputs.dsort))
-        self.budget = budget_for(options, design, len(voxels), self.space.size, held)
+
+        held_bytes = sum(image.held_bytes for image in (dataset, *inputs.dsort))
+        self.budget = budget_for(options, design, len(voxels), self.space.size, held_bytes)
         self._in_memory = self.budget.piece_voxels >= len(voxels)
         self.series = self._read(dataset, voxels)
-        usable = self.series.finite & self.series.nonzero
-        if broken := np.count_nonzero(~self.series.finite):
-            log.warning("%s: left out %s with NaN or infinity", self.name, self.count(broken))
-        if empty := np.count_nonzero(self.series.finite & ~usable):
-            log.info("%s: left out %s of the mask with only zeros", self.name, self.count(empty))
+
+        usable = self._usable_voxels()
         self.series.keep(usable)
         self.voxels = voxels[usable]
         self._require_some(self.voxels)
         self.slices = slices_of(self.voxels, self.space, design)
 
     def count(self, number: int | np.integer) -> str:
+        """A number with the unit of this space, such as "3 voxels", for messages."""
         return counted(int(number), self.space.unit)
 
     def _require_some(self, voxels: Ints) -> None:
@@ -128,62 +164,94 @@ class Bold:
         kept = self.design.timeline.kept
         return MaskedSeries(dataset, voxels, kept, self._in_memory, self._workers)
 
+    def _usable_voxels(self) -> Bools:
+        """Which of the voxels that were read can be fitted. The others are reported."""
+        finite = self.series.finite
+        nonzero = self.series.nonzero
+        n_not_finite = np.count_nonzero(~finite)
+        if n_not_finite:
+            log.warning("%s: left out %s with NaN or infinity", self.name, self.count(n_not_finite))
+        n_zero = np.count_nonzero(finite & ~nonzero)
+        if n_zero:
+            log.info("%s: left out %s of the mask with only zeros", self.name, self.count(n_zero))
+        return finite & nonzero
+
     @cached_property
     def fdr_voxels(self) -> Bools:
         """With no mask, FDR curves count only the brain, if the volume is large enough to tell."""
-        if self._rms is not None and min(self.space.shape) > 15:
+        if self._rms is not None and min(self.space.shape) >= _LEAST_GRID_SIDE:
             brain = _brain_mask(self._inputs.dataset, self._rms)
-            if np.count_nonzero(brain) >= 100:
+            if np.count_nonzero(brain) >= _LEAST_BRAIN_VOXELS:
                 return brain[self.voxels]
         return np.ones(len(self.voxels), bool)
 
     def spans(self) -> Iterator[slice]:
-        """Ranges of `voxels` that fit in memory."""
-        size, count = self.budget.piece_voxels, len(self.voxels)
-        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+        """The ranges of `voxels` to take one after another. Each fits in memory."""
+        piece_voxels = self.budget.piece_voxels
+        n_voxels = len(self.voxels)
+        for start in range(0, n_voxels, piece_voxels):
+            yield slice(start, min(start + piece_voxels, n_voxels))
 
     @property
     def sample(self) -> Sample:
-        usable, spans = np.ones(len(self.voxels), bool), list(self.spans())
-        load, cache_bytes = self.series.piece, self.budget.cache_bytes
-        return Sample(self.design, self.slices, usable, spans, load, self._workers, cache_bytes)
+        """The data in the form that the noise estimators take."""
+        usable = np.ones(len(self.voxels), bool)
+        return Sample(
+            self.design,
+            self.slices,
+            usable,
+            list(self.spans()),
+            self.series.piece,
+            self._workers,
+            self.budget.cache_bytes,
+        )
 
     def share(self, span: slice) -> Workers:
+        """Workers whose progress counts for this span's share of the voxels."""
         return self._workers.part((span.stop - span.start) / len(self.voxels))
 
-    def _dsort_column(self, dataset: Dataset) -> tuple[MaskedSeries, Floats]:
-        """The regressor's series, and their mean over the voxels."""
-        stored, kept = self._read(dataset, self.voxels), self.design.timeline.kept
-        if broken := np.count_nonzero(~stored.finite):
+    def _read_dsort(self, dataset: Dataset) -> tuple[MaskedSeries, Floats]:
+        """A voxelwise regressor's series, and their mean over the voxels at each volume."""
+        kept = self.design.timeline.kept
+        regressor = self._read(dataset, self.voxels)
+        n_not_finite = np.count_nonzero(~regressor.finite)
+        if n_not_finite:
             raise InputError(
-                f"-dsort {dataset.name}: {self.count(broken)} to fit hold NaN or infinity"
+                f"-dsort {dataset.name}: {self.count(n_not_finite)} to fit hold NaN or infinity"
             )
-        total, constant = np.zeros(len(kept)), 0
+        total = np.zeros(len(kept))
+        n_constant = 0
         for span in self.spans():
-            series = stored.piece(span)
-            for start in range(0, len(series), 256):
-                voxels = np.arange(start, min(start + 256, len(series)))
-                tile = series.tile(voxels, kept)[:, : len(voxels)]
+            series = regressor.piece(span)
+            for start in range(0, len(series), _DSORT_TILE_VOXELS):
+                voxels = np.arange(start, min(start + _DSORT_TILE_VOXELS, len(series)))
+                tile = series.tile(voxels, kept)[:, : len(voxels)]  # without its padding
                 total += tile.sum(axis=1)
-                constant += int(np.count_nonzero((tile == tile[0]).all(axis=0)))
-        if constant:
+                n_constant += int(np.count_nonzero((tile == tile[0]).all(axis=0)))
+        if n_constant:
             log.warning(
                 "-dsort %s is constant in %s: its mean series is used there",
                 dataset.name,
-                self.count(constant),
+                self.count(n_constant),
             )
         mean = np.zeros(len(dataset))
         mean[kept] = total / len(self.voxels)
-        return stored, mean
+        return regressor, mean
 
     @cached_property
     def _dsort(self) -> list[tuple[MaskedSeries, Floats]]:
-        return [self._dsort_column(dataset) for dataset in self._inputs.dsort]
+        return [self._read_dsort(dataset) for dataset in self._inputs.dsort]
 
     def regressors(self, span: slice) -> list[VoxelRegressor]:
-        pieces = ((stored.piece(span), mean) for stored, mean in self._dsort)
-        return [VoxelRegressor(s.values, s.offsets, mean, self._demean) for s, mean in pieces]
+        """The -dsort regressors of the voxels in ``span``."""
+        regressors = []
+        for series, mean in self._dsort:
+            piece = series.piece(span)
+            regressors.append(VoxelRegressor(piece.values, piece.offsets, mean, self._demean))
+        return regressors
 
 
 def load_bold(design: Design, options: Options, workers: Workers) -> Bold:
-    return Bold(check_inputs(open_bold(options), design, options), design, options, workers)
+    """Open, check and read the data that the options name."""
+    inputs = check_inputs(open_bold(options), design, options)
+    return Bold(inputs, design, options, workers)

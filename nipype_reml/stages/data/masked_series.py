@@ -12,46 +12,85 @@ _VOLUMES_AT_ONCE = 32  # two cache lines of a voxel's series
 
 
 class MaskedSeries:
-    """``finite`` and ``nonzero`` describe each voxel that was read, at the ``kept`` volumes."""
+    """Voxels × volumes, in single precision.
+
+    If the file holds more precision than that, each voxel's first kept value is subtracted
+    before rounding, and is held apart as its offset.
+
+    Parameters
+    ----------
+    dataset : Dataset
+    voxels : int array
+        The flat indices of the voxels to read, in ascending order.
+    kept : int array
+        The volumes that are not censored.
+    in_memory : bool
+        If False, the series wait in a temporary file.
+    workers : Workers
+
+    Attributes
+    ----------
+    finite, nonzero : bool array, one value for each voxel that was read
+        Whether all its kept values are finite, and whether any of them is not zero.
+    """
 
     def __init__(
         self, dataset: Dataset, voxels: Ints, kept: Ints, in_memory: bool, workers: Workers
     ) -> None:
-        count, length = len(voxels), len(dataset)
-        self._dataset, self._span = dataset, (int(voxels[0]), int(voxels[-1]) + 1)
-        self._within = voxels - voxels[0]
+        n_voxels = len(voxels)
+        n_volumes = len(dataset)
+        self._dataset = dataset
+        # Of each volume, only the stretch from the first voxel to the last is read.
+        self._stretch = (int(voxels[0]), int(voxels[-1]) + 1)
+        self._within_stretch = voxels - voxels[0]
+        self._is_kept = np.zeros(n_volumes, bool)
+        self._is_kept[kept] = True
+
+        self.finite: Bools = np.ones(n_voxels, bool)
+        self.nonzero: Bools = np.zeros(n_voxels, bool)
         self._offsets: Floats | None = None
         if not dataset.single:
-            first = self._volume(int(kept[0])).astype(np.float64)
-            self._offsets = np.where(np.isfinite(first), first, 0)
-        self._store = (
-            np.empty((count, length), np.float32) if in_memory else Spool(count, length, 0)
-        )
-        self._rows = np.arange(count)
-        self._is_kept = np.zeros(length, bool)
-        self._is_kept[kept] = True
-        self.finite: Bools = np.ones(count, bool)
-        self.nonzero: Bools = np.zeros(count, bool) if self._offsets is None else self._offsets != 0
+            first_volume = self._read_volume(int(kept[0])).astype(np.float64)
+            self._offsets = np.where(np.isfinite(first_volume), first_volume, 0)
+            self.nonzero |= self._offsets != 0
 
-        if not (in_memory and dataset.seekable):
+        self._store: np.ndarray | Spool
+        if in_memory:
+            self._store = np.empty((n_voxels, n_volumes), np.float32)
+        else:
+            self._store = Spool(n_voxels, n_volumes, 0)
+        self._rows = np.arange(n_voxels)  # each voxel's row in the store
+        self._read_all(in_memory, workers)
+
+    def _read_all(self, in_memory: bool, workers: Workers) -> None:
+        """Fill the store, a batch of volumes at a time."""
+        n_voxels = len(self._rows)
+        n_volumes = len(self._dataset)
+        if not (in_memory and self._dataset.seekable):
             workers = Workers(1, workers.progress)
-        room = max(BLOCK_BYTES, in_memory * count * length // 3) // workers.jobs
-        batches = chunks(np.arange(length), int(np.clip(room // (4 * count), 1, _VOLUMES_AT_ONCE)))
-        for size, finite, nonzero in workers.map(self._read, batches):
+        buffer_bytes = BLOCK_BYTES
+        if in_memory:
+            buffer_bytes = max(BLOCK_BYTES, n_voxels * n_volumes // 3)  # a twelfth of the store
+        volumes_per_thread = buffer_bytes // workers.jobs // (4 * n_voxels)
+        batch_size = int(np.clip(volumes_per_thread, 1, _VOLUMES_AT_ONCE))
+        batches = chunks(np.arange(n_volumes), batch_size)
+        for n_read, finite, nonzero in workers.map(self._read_batch, batches):
             self.finite &= finite
             self.nonzero |= nonzero
-            workers.progress("read", size / length)
+            workers.progress("read", n_read / n_volumes)
 
-    def _volume(self, index: int) -> np.ndarray:
-        return self._dataset.readers[index](*self._span).take(
-            self._within, mode="clip"
-        )  # no bounds check
+    def _read_volume(self, index: int) -> np.ndarray:
+        stretch = self._dataset.readers[index](*self._stretch)
+        return stretch.take(self._within_stretch, mode="clip")  # "clip" skips the bounds check
 
-    def _read(self, volumes: Ints) -> tuple[int, Bools, Bools]:
-        block = np.empty((len(volumes), len(self._within)), np.float32)
-        finite, nonzero = np.ones(block.shape[1], bool), np.zeros(block.shape[1], bool)
+    def _read_batch(self, volumes: Ints) -> tuple[int, Bools, Bools]:
+        """Store consecutive volumes. Returns their number, and `finite` and `nonzero` for them."""
+        n_voxels = len(self._within_stretch)
+        block = np.empty((len(volumes), n_voxels), np.float32)
+        finite = np.ones(n_voxels, bool)
+        nonzero = np.zeros(n_voxels, bool)
         for row, index in zip(block, volumes.tolist(), strict=True):
-            values = self._volume(index)
+            values = self._read_volume(index)
             with np.errstate(over="ignore"):
                 row[:] = values if self._offsets is None else values - self._offsets
             if self._is_kept[index]:
@@ -63,25 +102,32 @@ class MaskedSeries:
             self._store[:, volumes[0] : volumes[-1] + 1] = block.T
         return len(volumes), finite, nonzero
 
-    def keep(self, wanted: Bools) -> None:
-        """Forget the other voxels; those kept are renumbered from zero."""
-        if wanted.all():
+    def keep(self, selected: Bools) -> None:
+        """Forget the other voxels. Those that are selected are renumbered from zero."""
+        if selected.all():
             return
-        self._rows = self._rows[wanted]
+        self._rows = self._rows[selected]
         if self._offsets is not None:
-            self._offsets = self._offsets[wanted]
+            self._offsets = self._offsets[selected]
         if not isinstance(self._store, Spool):
+            # Close the gaps in place, so that a piece is a view and not a copy.
             for rows in row_blocks(len(self._rows), self._store[0].nbytes):
                 self._store[rows] = self._store[self._rows[rows]]
             self._rows = np.arange(len(self._rows))
 
     def piece(self, span: slice) -> Series:
-        rows, offsets = self._rows[span], None if self._offsets is None else self._offsets[span]
+        """The series of a range of the voxels, in memory."""
+        rows = self._rows[span]
+        offsets = None if self._offsets is None else self._offsets[span]
+        first_row = int(rows[0])
+        end_row = int(rows[-1]) + 1
         if not isinstance(self._store, Spool):
-            return Series(self._store[rows[0] : rows[-1] + 1], offsets)
-        values, first = np.empty((len(rows), self._store.n_columns), np.float32), int(rows[0])
-        for block in self._store.blocks(first, int(rows[-1]) + 1):
-            start, stop = np.searchsorted(rows, [first, first + len(block)])
-            values[start:stop] = block[rows[start:stop] - first]
-            first += len(block)
+            return Series(self._store[first_row:end_row], offsets)
+        # The file still has the rows of forgotten voxels.
+        values = np.empty((len(rows), self._store.n_columns), np.float32)
+        block_start = first_row
+        for block in self._store.blocks(first_row, end_row):
+            start, stop = np.searchsorted(rows, [block_start, block_start + len(block)])
+            values[start:stop] = block[rows[start:stop] - block_start]
+            block_start += len(block)
         return Series(values, offsets)

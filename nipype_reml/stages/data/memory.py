@@ -10,26 +10,44 @@ from nipype_reml.stages.definition.options import Options
 
 MB = 1 << 20
 PIECE_GRAIN = 1024  # voxels; sums over voxels are taken in blocks that divide this
-_INTERPRETER = 135 * MB  # Python, NumPy, nibabel and LLVM, with the buffers of three spools
-_PER_VOXEL = 160  # bytes of indices, noise parameters and statistics
-_LEAST = 24 * MB
+_INTERPRETER_BYTES = 135 * MB  # Python, NumPy, nibabel and LLVM, with the buffers of three spools
+_BYTES_PER_VOXEL = 160  # of indices, noise parameters and statistics
+_LEAST_FREE_BYTES = 24 * MB
+_CACHE_BYTES = 64 * MB
 
 
 def workers_for(options: Options, progress: Progress = no_progress) -> Workers:
-    return Workers(progress=progress) if options.jobs is None else Workers(options.jobs, progress)
+    """The threads that -jobs asks for, or else the default number."""
+    if options.jobs is None:
+        return Workers(progress=progress)
+    return Workers(options.jobs, progress)
 
 
 def overhead(design: Design, n_voxels: int, grid_size: int, jobs: int) -> int:
-    """Bytes that are needed however the data are divided."""
-    rows, columns = design.timeline.n_rows, design.n_columns
-    design_bytes = 8 * rows * (columns + 64) * (4 + 3 * design.n_slices + 3 * jobs)
-    tiles = 12 * max(MB, 512 * design.timeline.n_volumes)
-    return _INTERPRETER + design_bytes + jobs * tiles + n_voxels * _PER_VOXEL + 16 * grid_size
+    """Estimate the bytes that are needed however the data are divided.
+
+    ``n_voxels`` counts the voxels to fit, and ``grid_size`` all the voxels of the image.
+    """
+    matrix_bytes = 8 * design.timeline.n_rows * (design.n_columns + 64)
+    n_matrices = 4 + 3 * design.n_slices + 3 * jobs
+    tile_bytes = 12 * max(MB, 512 * design.timeline.n_volumes)  # for each thread
+    map_bytes = n_voxels * _BYTES_PER_VOXEL + 16 * grid_size
+    return _INTERPRETER_BYTES + n_matrices * matrix_bytes + jobs * tile_bytes + map_bytes
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Voxels to hold at once, and the bytes allowed to betas and to cached factors."""
+    """The division of a fit's memory.
+
+    Attributes
+    ----------
+    piece_voxels : int
+        The number of voxels whose series are held at once.
+    record_bytes : int
+        The memory allowed to the betas. If they need more, they wait in a temporary file.
+    cache_bytes : int
+        The memory allowed to cached matrix factors.
+    """
 
     piece_voxels: int
     record_bytes: int
@@ -39,31 +57,42 @@ class Budget:
 def budget_for(
     options: Options, design: Design, n_voxels: int, grid_size: int, held_bytes: int = 0
 ) -> Budget:
-    voxel_bytes = 4 * design.timeline.n_volumes * (1 + len(options.dsort))
-    unlimited = Budget(n_voxels, 64 * MB + n_voxels * voxel_bytes // 5, 64 * MB)
+    """Divide the memory under -maxmem, or refuse a cap that is too low.
+
+    Of what the `overhead` leaves, the betas and the cached factors get up to a quarter each, and
+    the series get the rest. ``held_bytes`` is what the open datasets already hold.
+    """
+    series_bytes = 4 * design.timeline.n_volumes * (1 + len(options.dsort))  # for each voxel
     if options.maxmem is None:
-        return unlimited
-    fixed = overhead(design, n_voxels, grid_size, workers_for(options).jobs) + held_bytes
-    least = max(_LEAST, 2 * min(PIECE_GRAIN, n_voxels) * voxel_bytes)
-    if (free := options.maxmem - fixed) < least:
+        return Budget(n_voxels, 64 * MB + n_voxels * series_bytes // 5, _CACHE_BYTES)
+
+    fixed_bytes = overhead(design, n_voxels, grid_size, workers_for(options).jobs) + held_bytes
+    free_bytes = options.maxmem - fixed_bytes
+    least_free_bytes = max(_LEAST_FREE_BYTES, 2 * min(PIECE_GRAIN, n_voxels) * series_bytes)
+    if free_bytes < least_free_bytes:
         raise InputError(
             f"-maxmem is {options.maxmem / MB:.0f}M, but this fit needs at least "
-            f"{(fixed + least) // MB + 1}M"
+            f"{(fixed_bytes + least_free_bytes) // MB + 1}M"
         )
-    records = 8 * n_voxels * record_length(design.n_columns, len(options.dsort))
-    record_bytes = records if records <= free // 4 else 0
-    cache_bytes = min(unlimited.cache_bytes, free // 4)
-    piece = (free - record_bytes - cache_bytes) // voxel_bytes
-    piece = n_voxels if piece >= n_voxels else max(piece - piece % PIECE_GRAIN, PIECE_GRAIN)
-    return Budget(piece, record_bytes, cache_bytes)
+
+    record_bytes = 8 * n_voxels * record_length(design.n_columns, len(options.dsort))
+    if record_bytes > free_bytes // 4:
+        record_bytes = 0
+    cache_bytes = min(_CACHE_BYTES, free_bytes // 4)
+    voxels_that_fit = (free_bytes - record_bytes - cache_bytes) // series_bytes
+    if voxels_that_fit >= n_voxels:
+        return Budget(n_voxels, record_bytes, cache_bytes)
+    n_grains = max(voxels_that_fit // PIECE_GRAIN, 1)
+    return Budget(n_grains * PIECE_GRAIN, record_bytes, cache_bytes)
 
 
 def saved_record_bytes(options: Options) -> int:
     """The memory allowed to the betas of a fit that is read from its file."""
     if options.maxmem is None:
         return 192 * MB
-    if options.maxmem < _INTERPRETER:
+    if options.maxmem < _INTERPRETER_BYTES:
         raise InputError(
-            f"-maxmem is {options.maxmem / MB:.0f}M, but at least {_INTERPRETER // MB}M are needed"
+            f"-maxmem is {options.maxmem / MB:.0f}M, "
+            f"but at least {_INTERPRETER_BYTES // MB}M are needed"
         )
-    return (options.maxmem - _INTERPRETER) // 4
+    return (options.maxmem - _INTERPRETER_BYTES) // 4

@@ -11,30 +11,38 @@ from nipype_reml.stages.data.memory import MB
 from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.definition.stage import Stage
 
-_BASE = 450 * MB  # the 300 MB that a fit may use beside its data, and the engine's own modules
-_PER_THREAD = 16 * MB
+_BASE_BYTES = 450 * MB  # the 300 MB that a fit may use beside its data, and the engine's modules
+_ENGINE_BYTES = 150 * MB  # the engine's modules, which -maxmem does not cover
+_BYTES_PER_THREAD = 16 * MB
+_SIZING_OPTIONS = ("bold", "mask", "dsort", "jobs", "maxmem")
 
 
-def _data_bytes(options: Options) -> int:
+def _series_bytes(options: Options) -> int:
+    """The size of the masked data and the -dsort regressors, in single precision."""
     dataset = open_dataset(options.bold)
-    space = dataset.space
-    count = int(read_mask(options.mask, space, dataset.name).sum()) if options.mask else space.size
-    return dataset.held_bytes + 4 * count * len(dataset) * (1 + len(options.dsort))
+    if options.mask:
+        n_voxels = int(read_mask(options.mask, dataset.space, dataset.name).sum())
+    else:
+        n_voxels = dataset.space.size
+    return dataset.held_bytes + 4 * n_voxels * len(dataset) * (1 + len(options.dsort))
 
 
 def memory_needed(stage: Stage, inputs: Mapping[str, Any]) -> int:
-    """Bytes, from those of a stage's inputs that are known so far."""
-    names = ("bold", "mask", "dsort", "jobs", "maxmem")
-    options, size = Options(**{name: inputs[name] for name in names if name in inputs}), 0
+    """The bytes to ask of a scheduler, from those of a stage's inputs that are known so far."""
+    options = Options(**{name: inputs[name] for name in _SIZING_OPTIONS if name in inputs})
+    data_bytes = 0
     # A faulty input is for the stage itself to report.
     with suppress(InputError, OSError):
-        if options.bold and "jobs" in stage.options:
-            size = _data_bytes(options)
+        if options.bold and "jobs" in stage.options:  # only the threaded stages hold the series
+            data_bytes = _series_bytes(options)
         elif inputs.get("fit"):
-            size = os.path.getsize(inputs["fit"])
-    needed = _BASE + _PER_THREAD * (options.jobs or 1) + int(1.25 * size)
-    return min(needed, options.maxmem + 150 * MB) if options.maxmem else needed
+            data_bytes = os.path.getsize(inputs["fit"])
+    needed = _BASE_BYTES + _BYTES_PER_THREAD * (options.jobs or 1) + int(1.25 * data_bytes)
+    if options.maxmem:
+        return min(needed, options.maxmem + _ENGINE_BYTES)
+    return needed
 
 
 def sbatch_options(memory: int, threads: int) -> list[str]:
+    """The options of Slurm's sbatch that ask for ``memory`` bytes and ``threads`` CPUs."""
     return [f"--mem={memory // MB}M", f"--cpus-per-task={threads}"]

@@ -1,4 +1,9 @@
-"""Every option, once. The command line and both workflow engines are generated from these."""
+"""The one definition of each option.
+
+The flags and help of the command line, the Nipype traits and the Pydra inputs are all generated
+from the fields of `Options`. A new option also needs a row in docs/options.md, a place in the
+option list of each stage that reads it, and a row in tests/test_cache_keys.py.
+"""
 
 import math
 import os
@@ -10,13 +15,17 @@ from typing import Any
 from nipype_reml.errors import InputError, listed
 
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+_DEFAULTS = {"switch": False, "sources": (), "glts": ()}  # by kind; the others default to None
 
 
-def _option(kind: str, flag: str, help: str, default: Any = None) -> Any:
-    """``kind`` is one of: switch, int, float, text, size, source, sources, glts."""
-    if default is None:
-        default = {"switch": False, "sources": (), "glts": ()}.get(kind)
-    return field(default=default, metadata={"kind": kind, "flag": flag, "help": help})
+def _option(kind: str, flag: str, help: str) -> Any:
+    """Declare a field of `Options`.
+
+    ``kind`` is "switch", "int", "float", "text", "size" (in bytes), "source" (one file),
+    "sources" (several files) or "glts" (pairs of expression and label). ``flag`` is empty for
+    an option that only workflows take.
+    """
+    return field(default=_DEFAULTS.get(kind), metadata={"kind": kind, "flag": flag, "help": help})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,25 +106,29 @@ class Options:
             raise InputError("-mask and -automask exclude one another")
 
     def given(self, names: Collection[str] | None = None) -> dict[str, Any]:
-        """Those of ``names`` that differ from their defaults."""
-        values = {name: getattr(self, name) for name in (OPTIONS if names is None else names)}
+        """The options that differ from their defaults, among ``names`` or else among all."""
+        if names is None:
+            names = OPTIONS
+        values = {name: getattr(self, name) for name in names}
         return {name: value for name, value in values.items() if value != OPTIONS[name].default}
 
 
 OPTIONS: Mapping[str, Field[Any]] = {option.name: option for option in fields(Options)}
-RESOURCES = ("jobs", "maxmem")  # they change no result
+RESOURCES = ("jobs", "maxmem")  # they change no result, so no cache key holds them
 
 
 def kind_of(name: str) -> str:
+    """The kind of value that an option takes, such as "switch" or "source"."""
     return str(OPTIONS[name].metadata["kind"])
 
 
 def flag_of(name: str) -> str:
+    """An option's flag, such as "-MAXa"; empty if the command line does not take it."""
     return str(OPTIONS[name].metadata["flag"])
 
 
 def parse_size(text: str) -> int:
-    """Bytes.
+    """Convert a size such as "500M" to bytes. The units are powers of 1024.
 
     >>> parse_size("1.5G"), parse_size("300 MB")
     (1610612736, 314572800)
@@ -123,20 +136,26 @@ def parse_size(text: str) -> int:
     match = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]+)?)\s*([KMGT]?)(?:I?B)?", text.strip().upper())
     if not match:
         raise InputError(f"{text!r} is not a size such as 500M or 2G")
-    return int(float(match[1]) * _UNITS[match[2]])
+    number, unit = match.groups()
+    return int(float(number) * _UNITS[unit])
 
 
 def normalised(name: str, value: Any) -> Any:
-    """One spelling for the values that mean the same."""
-    option, kind = OPTIONS[name], kind_of(name)
+    """Convert an option's value to the form that `Options` holds. None gives the default.
+
+    >>> normalised("bold", "run1.nii"), normalised("ab", (0.5, 0)), normalised("maxmem", "1K")
+    (('run1.nii',), '=0.5,0.0', 1024)
+    """
     if value is None:
-        return option.default
+        return OPTIONS[name].default
     if name == "ab" and isinstance(value, list | tuple):
         return "=" + ",".join(str(float(number)) for number in value)
+    kind = kind_of(name)
     if kind == "source":
         return os.fspath(value)
     if kind == "sources":
-        return tuple(map(os.fspath, [value] if isinstance(value, str | os.PathLike) else value))
+        paths = [value] if isinstance(value, str | os.PathLike) else value
+        return tuple(os.fspath(path) for path in paths)
     if kind == "glts":
         if any(isinstance(pair, str) or len(pair) != 2 for pair in value):
             raise InputError("glts must be a list of (expression, label) pairs")
@@ -145,15 +164,31 @@ def normalised(name: str, value: Any) -> Any:
         return parse_size(value)
     if kind == "float":
         if not math.isfinite(value):
-            raise InputError(f"{option.metadata['flag']} must be a number, not {value}")
+            raise InputError(f"{flag_of(name)} must be a number, not {value}")
         return float(value)
     return value
 
 
-def options_for(taker: str, accepted: Collection[str], given: Mapping[str, Any]) -> Options:
-    """`Options` from keywords, refusing those that ``taker`` would ignore."""
-    if unknown := [name for name in given if name not in accepted]:
+def options_for(caller: str, accepted: Collection[str], keywords: Mapping[str, Any]) -> Options:
+    """Build `Options` from the keywords of a stage or a workflow.
+
+    Parameters
+    ----------
+    caller : str
+        The name of the stage or workflow, for the message.
+    accepted : collection of str
+        The options that it reads.
+    keywords : mapping
+        The values, by option name.
+
+    Raises
+    ------
+    TypeError
+        If a keyword is not among ``accepted``, and so would be ignored.
+    """
+    unknown = [name for name in keywords if name not in accepted]
+    if unknown:
         raise TypeError(
-            f"{taker} has no option {listed(unknown)}; it has {listed(list(accepted), 50)}"
+            f"{caller} has no option {listed(unknown)}; it has {listed(list(accepted), 50)}"
         )
-    return Options(**given)
+    return Options(**keywords)

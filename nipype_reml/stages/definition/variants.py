@@ -4,11 +4,21 @@ from typing import NamedTuple
 
 
 class Variant(NamedTuple):
-    """By REML or by least squares; with the voxel-wise regressors or without."""
+    """``ols`` fits by least squares in place of REML. ``nods`` leaves out the -dsort regressors."""
 
     ols: bool = False
     nods: bool = False
 
     @property
     def suffix(self) -> str:
-        return "_ols" * self.ols + "_nods" * self.nods
+        """The end of the names of this fit's steps and outputs.
+
+        >>> Variant().suffix, Variant(ols=True, nods=True).suffix
+        ('', '_ols_nods')
+        """
+        suffix = ""
+        if self.ols:
+            suffix += "_ols"
+        if self.nods:
+            suffix += "_nods"
+        return suffix

@@ -1,7 +1,13 @@
-"""The bucket: coefficients and statistics in 3dREMLfit's order, with FDR curves."""
+"""The bucket: coefficients and statistics in 3dREMLfit's order, with FDR curves.
+
+Each contrast gives a block of volumes: Coef, SE and Tstat for each of its rows, then R^2 and Fstat
+for the rows together. The header states each statistic's null distribution. For a contrast of
+rank q with ν denominator degrees of freedom, these are t(ν), Beta(q/2, ν/2) and F(q, ν). Under
+``-noise auto``, each contrast and each row has its own ν.
+"""
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,56 +23,96 @@ from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.options import Options
 
+# The end of a volume's label, by the field of `Statistics` that it holds.
 _SUFFIXES = {"effect": "Coef", "se": "SE", "t": "Tstat", "r2": "R^2", "f": "Fstat"}
 
 
-def _selection(label: str, columns: Sequence[int], design: Design) -> Glt:
+class _VolumeHeader(NamedTuple):
+    label: str
+    null: Distribution | None  # None for a volume that is not a test statistic
+
+
+def _glt_of_columns(label: str, columns: Sequence[int], design: Design) -> Glt:
+    """The GLT with one row for each of these columns."""
     weights = np.zeros((len(columns), design.n_columns))
     weights[np.arange(len(columns)), columns] = 1
     return Glt(label, weights)
 
 
 def stimulus_glts(design: Design) -> list[Glt]:
-    return [_selection(stimulus.name, stimulus.columns, design) for stimulus in design.stimuli]
+    """For each stimulus, the test that all its betas are zero."""
+    return [_glt_of_columns(stimulus.name, stimulus.columns, design) for stimulus in design.stimuli]
 
 
 class _Block:
-    """The volumes of one contrast: some for each of its rows, then some for them all."""
+    """The volumes of one contrast. That of the full model always has F, and nothing by row."""
 
-    def __init__(self, contrast: Contrast, options: Options, overall: bool = False) -> None:
+    def __init__(self, contrast: Contrast, options: Options, full_model: bool = False) -> None:
         self.contrast = contrast
-        with_f = overall or options.fout or not (options.tout or options.rout)
-        wanted = {"effect": True, "se": options.seout, "t": options.tout}
-        self._by_row = [name for name in wanted if wanted[name] and not overall]
-        self._joint = ["r2"] * options.rout + ["f"] * with_f
+        self._row_statistics: list[str] = []
+        if not full_model:
+            self._row_statistics.append("effect")
+            if options.seout:
+                self._row_statistics.append("se")
+            if options.tout:
+                self._row_statistics.append("t")
+        self._joint_statistics: list[str] = []
+        if options.rout:
+            self._joint_statistics.append("r2")
+        f_by_default = not (options.tout or options.rout)
+        if full_model or options.fout or f_by_default:
+            self._joint_statistics.append("f")
 
-    def describe(self, fit: Fit, dof: float) -> Iterator[tuple[str, Distribution | None]]:
-        label, rank = self.contrast.label, self.contrast.numerator_dof
-        if self._by_row:
+    def headers(self, fit: Fit, dof: float) -> Iterator[_VolumeHeader]:
+        """One for each volume. ``dof`` is the denominator degrees of freedom of the joint test."""
+        label = self.contrast.label
+        if self._row_statistics:
             row_dofs = fit.row_dofs(self.contrast) if len(self.contrast.rows) > 1 else [dof]
-            for (row, own), name in product(enumerate(row_dofs), self._by_row):
-                null = Distribution("Ttest", (own,)) if name == "t" else None
-                yield f"{label}#{row}_{_SUFFIXES[name]}", null
-        nulls = {
+            for row, row_dof in enumerate(row_dofs):
+                for name in self._row_statistics:
+                    null = Distribution("Ttest", (row_dof,)) if name == "t" else None
+                    yield _VolumeHeader(f"{label}#{row}_{_SUFFIXES[name]}", null)
+        rank = self.contrast.numerator_dof
+        joint_nulls = {
             "f": Distribution("Ftest", (rank, dof)),
             "r2": Distribution("Beta", (rank / 2, dof / 2)),
         }
-        yield from ((f"{label}_{_SUFFIXES[name]}", nulls[name]) for name in self._joint)
+        for name in self._joint_statistics:
+            yield _VolumeHeader(f"{label}_{_SUFFIXES[name]}", joint_nulls[name])
 
-    def values(self, found: Statistics) -> Iterator[Floats]:
-        for row in zip(*(getattr(found, name) for name in self._by_row), strict=True):
-            yield from row
-        yield from (getattr(found, name) for name in self._joint)
+    def volumes(self, statistics: Statistics) -> Iterator[Floats]:
+        """Each volume's values in the voxels of ``statistics``, in the order of `headers`."""
+        by_row = [getattr(statistics, name) for name in self._row_statistics]
+        for volumes_of_row in zip(*by_row, strict=True):
+            yield from volumes_of_row
+        for name in self._joint_statistics:
+            yield getattr(statistics, name)
 
 
-def _fdr_curves(spool: Spool, nulls: Sequence[Distribution | None], counted: Bools) -> Attributes:
+def _blocks(
+    design: Design, glts: Sequence[Glt], options: Options, with_stimuli: bool
+) -> list[_Block]:
+    blocks = []
+    if with_stimuli and design.stimuli:
+        all_stimuli = _glt_of_columns("Full", design.stimulus_columns, design)
+        blocks.append(_Block(prepare(all_stimuli, design, warn=False), options, full_model=True))
+        glts = [*stimulus_glts(design), *glts]
+    for glt in glts:
+        blocks.append(_Block(prepare(glt, design), options))
+    return blocks
+
+
+def _fdr_curves(
+    spool: Spool, nulls: Sequence[Distribution | None], fdr_voxels: Bools
+) -> Attributes:
+    """The header attributes that hold the FDR curve of each test statistic."""
     curves: Attributes = {}
-    everywhere = counted.all()
-    for index, (values, null) in enumerate(zip(spool.rows(), nulls, strict=True)):
-        if (
-            null
-            and (curve := fdr_curve(values if everywhere else values[counted], null)) is not None
-        ):
+    counts_all = fdr_voxels.all()  # then no copy is needed
+    for index, (volume, null) in enumerate(zip(spool.rows(), nulls, strict=True)):
+        if null is None:
+            continue
+        curve = fdr_curve(volume if counts_all else volume[fdr_voxels], null)
+        if curve is not None:
             curves[f"FDRCURVE_{index:06d}"] = curve.astype(np.float32).tolist()
     return curves
 
@@ -74,20 +120,40 @@ def _fdr_curves(spool: Spool, nulls: Sequence[Distribution | None], counted: Boo
 def bucket_maps(
     mapped: MappedFit, glts: Sequence[Glt], options: Options, fdr_voxels: Bools, with_stimuli: bool
 ) -> Maps:
-    """With ``with_stimuli``, the joint test of all stimuli and each one's own come first."""
-    fit, design, blocks = mapped.fit, mapped.fit.design, []
-    if with_stimuli and design.stimuli:
-        overall = prepare(_selection("Full", design.stimulus_columns, design), design, warn=False)
-        blocks.append(_Block(overall, options, overall=True))
-        glts = [*stimulus_glts(design), *glts]
-    blocks += [_Block(prepare(glt, design), options) for glt in glts]
+    """Test contrasts on a fit, and lay out the results as a bucket.
+
+    Parameters
+    ----------
+    mapped : MappedFit
+    glts : sequence of Glt
+    options : Options
+        ``fout``, ``tout``, ``rout`` and ``seout`` choose the volumes. ``nofdr`` omits the curves.
+    fdr_voxels : bool array, one value for each fitted voxel
+        The voxels that the FDR curves count.
+    with_stimuli : bool
+        Whether to begin with the joint test of all stimuli, and the test of each one.
+
+    Returns
+    -------
+    Maps
+        The volumes, with their labels, null distributions and FDR curves.
+    """
+    fit = mapped.fit
+    blocks = _blocks(fit.design, glts, options, with_stimuli)
     contrasts = [block.contrast for block in blocks]
-    with_dofs = zip(blocks, fit.dofs(contrasts), strict=True)
-    described = [pair for block, dof in with_dofs for pair in block.describe(fit, dof)]
-    labels, nulls = [label for label, _ in described], [null for _, null in described]
+
+    headers: list[_VolumeHeader] = []
+    for block, dof in zip(blocks, fit.dofs(contrasts), strict=True):
+        headers += block.headers(fit, dof)
+    labels = [header.label for header in headers]
+    nulls = [header.null for header in headers]
+
     spool = Spool(len(labels), len(fit))
     for voxels, results in fit.test(contrasts, workers_for(options)):
-        pairs = zip(blocks, results, strict=True)
-        spool.put(voxels, np.array([row for block, found in pairs for row in block.values(found)]))
+        volumes: list[Floats] = []
+        for block, statistics in zip(blocks, results, strict=True):
+            volumes += block.volumes(statistics)
+        spool.put(voxels, np.array(volumes))
+
     curves = {} if options.nofdr else _fdr_curves(spool, nulls, fdr_voxels)
     return Maps(mapped.space, mapped.voxels, len(labels), spool.rows, labels, nulls, curves)
