@@ -1,4 +1,4 @@
-"""3dREMLfit's command line, which no standard parser accepts: single dashes, any case."""
+"""Parse 3dREMLfit's command line, whose flags have single dashes and any letter case."""
 
 import shlex
 from collections import deque
@@ -13,7 +13,7 @@ from nipype_reml.stages.definition.options import OPTIONS, Options, flag_of, kin
 
 ENGINES = ("nipype", "pydra")
 
-# Flags that say how to run, with the placeholder of their value, if they take one.
+# Flags that say how to run, each with the placeholder of its value (if any) and its help.
 JOB_FLAGS = {
     "-savefit": ("FILE", "keep the REML fit, for more contrasts later"),
     "-fit": ("FILE", "test contrasts on a saved fit, without the data"),
@@ -31,148 +31,207 @@ JOB_FLAGS = {
 }
 ALIASES = {"-MAXrho": "-MAXa", "-FDRmask": "-STATmask", "-virtvec": "-usetemp", "-h": "-help"}
 
-_FIELDS = {flag_of(name): name for name in OPTIONS if flag_of(name)}
-_SPELLINGS = {flag.lower(): flag for flag in (*_FIELDS, *JOB_FLAGS, *OUTPUTS)}
-_SPELLINGS |= {alias.lower(): flag for alias, flag in ALIASES.items()}
-_BY_START = {flag[:5].lower(): flag for flag in OUTPUTS}
-# Of two switches that contradict one another, the later one holds, as in AFNI.
-_CANCELS = {
-    "-NEGcor": ("wnplus",),
-    "-WNplus": ("negcor",),
-    "-POScor": ("negcor",),
-    "-FDR": ("nofdr",),
-}
+# AFNI's environment variables that have an effect here. -DNAME=value sets them too.
+_AFNI_SETTINGS = (
+    "AFNI_DECONFLICT",
+    "AFNI_COMPRESSOR",
+    "AFNI_AUTOMATIC_FDR",
+    "AFNI_3dDeconvolve_GOFORIT",
+)
+_EXISTING_BY_DECONFLICT = {"OVERWRITE": "overwrite", "YES": "rename"}
+
+_OPTION_BY_FLAG = {flag_of(name): name for name in OPTIONS if flag_of(name)}
+_FLAG_BY_SPELLING = {flag.lower(): flag for flag in (*_OPTION_BY_FLAG, *JOB_FLAGS, *OUTPUTS)}
+_FLAG_BY_SPELLING |= {alias.lower(): flag for alias, flag in ALIASES.items()}
+# An output's flag is known by its first characters, so -Rbucket and -Rbuck_prefix mean -Rbuck.
+_PREFIX_LENGTH = 5
+_OUTPUT_BY_PREFIX = {flag[:_PREFIX_LENGTH].lower(): flag for flag in OUTPUTS}
+# The option that a flag turns off. Of two that contradict, the later one holds, as in AFNI.
+_CANCELS = {"-NEGcor": "wnplus", "-WNplus": "negcor", "-POScor": "negcor", "-FDR": "nofdr"}
 
 
 def _known_flag(word: str) -> str | None:
-    spelled = word.lower().removeprefix("-") if word.startswith("--") else word.lower()
-    return _SPELLINGS.get(spelled) or _BY_START.get(spelled[:5])
+    """The flag that a word stands for, in our spelling; None if it is not a flag."""
+    spelling = word.lower()
+    if spelling.startswith("--"):
+        spelling = spelling[1:]
+    return _FLAG_BY_SPELLING.get(spelling) or _OUTPUT_BY_PREFIX.get(spelling[:_PREFIX_LENGTH])
 
 
-def _unknown(word: str) -> InputError:
+def _unknown_word_error(word: str) -> InputError:
     from difflib import get_close_matches
 
     if not word.startswith("-"):
         return InputError(f"{word!r} follows no option that could take it. See remlfit -help")
-    close = get_close_matches(word.lower(), _SPELLINGS, n=1)
-    hint = f"Did you mean {_SPELLINGS[close[0]]}?" if close else "See remlfit -help"
+    matches = get_close_matches(word.lower(), _FLAG_BY_SPELLING, n=1)
+    hint = f"Did you mean {_FLAG_BY_SPELLING[matches[0]]}?" if matches else "See remlfit -help"
     return InputError(f"unknown option {word}. {hint}")
 
 
-def _brought_within(flag: str, value: float, low: float, high: float) -> float:
-    """AFNI moves these values into range and goes on, so scripts rely on it."""
-    if (within := min(max(value, low), high)) != value:
-        log.warning("%s %g is outside its range: using %g", flag, value, within)
-    return within
+def _clipped(flag: str, value: float, low: float, high: float) -> float:
+    """Move a value into range, with a warning. AFNI does so and goes on, and scripts rely on it."""
+    clipped = min(max(value, low), high)
+    if clipped != value:
+        log.warning("%s %g is outside its range: using %g", flag, value, clipped)
+    return clipped
 
 
-def _number(flag: str, text: str, whole: bool) -> float:
+def _parse_number(flag: str, text: str, whole: bool) -> float:
     value = number(text)
     if value is None or (whole and not value.is_integer()):
-        raise InputError(f"{flag} takes {'a whole' if whole else 'a'} number, not {text!r}")
+        expected = "a whole number" if whole else "a number"
+        raise InputError(f"{flag} takes {expected}, not {text!r}")
     if flag in ("-MAXa", "-MAXb"):
-        value = _brought_within(flag, value, *LIMITS)
+        value = _clipped(flag, value, *LIMITS)
     elif flag == "-Grid":
-        value = _brought_within(flag, value, LEVELS[0], float("inf"))
+        value = _clipped(flag, value, LEVELS[0], float("inf"))
     return int(value) if whole else value
 
 
+def _parse_value(flag: str, text: str, kind: str) -> Any:
+    if kind == "size":
+        with about(flag):
+            return parse_size(text)
+    if kind in ("int", "float"):
+        return _parse_number(flag, text, whole=kind == "int")
+    return text
+
+
+def _store(table: dict[str, Any], key: str, flag: str, value: Any, once: bool) -> None:
+    """Set ``table[key]``. A second, different value is refused if ``once``, and else wins."""
+    if key in table and table[key] != value:
+        if once:
+            raise InputError(f"{flag} is given twice: {table[key]} and {value}")
+        log.warning("%s is given twice: %s replaces %s", flag, value, table[key])
+    table[key] = value
+
+
 class _Parser:
+    """Takes words off the command line, and collects the keywords of `Options` and of `Job`."""
+
     def __init__(self, arguments: Sequence[str], environment: Mapping[str, str]) -> None:
         self.words = deque(arguments)
         self.environment = dict(environment)
         self.options: dict[str, Any] = {}
         self.outputs: dict[str, str] = {}
-        self.job: dict[str, Any] = {"verbosity": 1}
+        self.job: dict[str, Any] = {}
 
-    def _value(self, flag: str) -> str:
+    def setting(self, name: str) -> str:
+        """The value of one of AFNI's environment variables, in upper case."""
+        return self.environment.get(name, "").upper()
+
+    def read_next(self) -> None:
+        """Read one flag, with its values."""
+        word = self.words.popleft()
+        if word.startswith("-DAFNI_") and "=" in word:
+            self._read_setting(word)
+            return
+        flag = _known_flag(word)
+        if flag is None:
+            raise _unknown_word_error(word)
+        if flag in _CANCELS:
+            self.options.pop(_CANCELS[flag], None)
+        if flag in OUTPUTS:
+            _store(self.outputs, flag, flag, self._take_value(flag), once=False)
+        elif flag in _OPTION_BY_FLAG:
+            self._read_option(flag, _OPTION_BY_FLAG[flag])
+        else:
+            self._read_job_flag(flag)
+
+    def _take_value(self, flag: str) -> str:
         if not self.words or not self.words[0] or _known_flag(self.words[0]):
             raise InputError(f"{flag} needs a value after it")
         return self.words.popleft()
 
-    def _has_plain_word(self) -> bool:
+    def _next_is_plain_word(self) -> bool:
         return bool(self.words) and not self.words[0].startswith("-")
 
-    def _set(self, table: dict[str, Any], key: str, flag: str, value: Any, once: bool) -> None:
-        if table.get(key, value) != value:
-            if once:
-                raise InputError(f"{flag} is given twice: {table[key]} and {value}")
-            log.warning("%s is given twice: %s replaces %s", flag, value, table[key])
-        table[key] = value
+    def _read_setting(self, word: str) -> None:
+        name, value = word.removeprefix("-D").split("=", 1)
+        if name not in _AFNI_SETTINGS:
+            log.warning("%s has no effect here", word)
+        self.environment[name] = value
 
-    def _option(self, flag: str, name: str) -> None:
+    def _read_option(self, flag: str, name: str) -> None:
         kind = kind_of(name)
         if kind == "switch":
             self.options[name] = True
             if name == "goforit" and self.words and self.words[0].isdecimal():
                 self.words.popleft()  # 3dDeconvolve's count of tolerated faults
         elif kind == "sources":
-            if name == "bold" and name in self.options:
-                raise InputError("-input is given twice. List all the runs after one -input")
-            self.options.setdefault(name, []).append(self._value(flag))
-            while self._has_plain_word():
-                self.options[name].append(self.words.popleft())
+            self._read_sources(flag, name)
         elif kind == "glts":
-            glts, expression = self.options.setdefault(name, []), self._value(flag)
-            label = self.words.popleft() if self._has_plain_word() else f"GLTsym{len(glts) + 1:02d}"
-            glts.append((expression, label))
+            self._read_glt(flag, name)
         else:
-            value: Any = self._value(flag)
-            if kind == "size":
-                with about(flag):
-                    value = parse_size(value)
-            elif kind in ("int", "float"):
-                value = _number(flag, value, kind == "int")
-            self._set(self.options, name, flag, value, once=kind == "source")
+            value = _parse_value(flag, self._take_value(flag), kind)
+            _store(self.options, name, flag, value, once=kind == "source")
 
-    def _job_flag(self, flag: str) -> None:
-        if JOB_FLAGS[flag][0]:
-            self._set(self.job, flag[1:], flag, self._value(flag), once=True)
+    def _read_sources(self, flag: str, name: str) -> None:
+        if name == "bold" and name in self.options:
+            raise InputError("-input is given twice. List all the runs after one -input")
+        sources = self.options.setdefault(name, [])
+        sources.append(self._take_value(flag))
+        while self._next_is_plain_word():
+            sources.append(self.words.popleft())
+
+    def _read_glt(self, flag: str, name: str) -> None:
+        glts = self.options.setdefault(name, [])
+        expression = self._take_value(flag)
+        default_label = f"GLTsym{len(glts) + 1:02d}"
+        label = self.words.popleft() if self._next_is_plain_word() else default_label
+        glts.append((expression, label))
+
+    def _read_job_flag(self, flag: str) -> None:
+        field = flag.removeprefix("-")
+        placeholder, _ = JOB_FLAGS[flag]
+        if placeholder:
+            _store(self.job, field, flag, self._take_value(flag), once=True)
         elif flag == "-overwrite":
             self.job["existing"] = "overwrite"
-        elif flag in ("-quiet", "-verb"):
-            self.job["verbosity"] = 2 * (flag == "-verb")
-        elif flag not in _CANCELS:
-            self.job[flag[1:]] = True
-
-    def read_next(self) -> None:
-        word = self.words.popleft()
-        if word.startswith("-DAFNI_") and "=" in word:
-            name, value = word[2:].split("=", 1)
-            if name not in SETTINGS:
-                log.warning("%s has no effect here", word)
-            self.environment[name] = value
-            return
-        if not (flag := _known_flag(word)):
-            raise _unknown(word)
-        for name in _CANCELS.get(flag, ()):
-            self.options.pop(name, None)
-        if flag in OUTPUTS:
-            self._set(self.outputs, flag, flag, self._value(flag), once=False)
-        elif flag in _FIELDS:
-            self._option(flag, _FIELDS[flag])
-        else:
-            self._job_flag(flag)
-
-
-SETTINGS = ("AFNI_DECONFLICT", "AFNI_COMPRESSOR", "AFNI_AUTOMATIC_FDR", "AFNI_3dDeconvolve_GOFORIT")
+        elif flag == "-quiet":
+            self.job["verbosity"] = 0
+        elif flag == "-verb":
+            self.job["verbosity"] = 2
+        elif flag not in _CANCELS:  # -POScor and -FDR only turn an option off
+            self.job[field] = True
 
 
 def parse_arguments(arguments: Sequence[str], environment: Mapping[str, str]) -> Job:
+    """Parse the command line of ``remlfit``. No file is opened.
+
+    Parameters
+    ----------
+    arguments : sequence of str
+        The words after the command's name.
+    environment : mapping
+        The environment variables, of which AFNI's settings are read.
+
+    Returns
+    -------
+    Job
+
+    Examples
+    --------
+    >>> job = parse_arguments(["-input", "bold.nii", "-TOUT", "-Rbuck", "stats.nii"], {})
+    >>> job.options.given(), job.outputs
+    ({'bold': ('bold.nii',), 'tout': True}, {'-Rbuck': 'stats.nii'})
+    """
     parser = _Parser(arguments, environment)
     while parser.words:
         parser.read_next()
-    deconflict, compressor, fdr, force = (parser.environment.get(n, "").upper() for n in SETTINGS)
-    if fdr.startswith("N") and "-fdr" not in map(str.lower, arguments):
+
+    asks_for_fdr = any(word.lower() == "-fdr" for word in arguments)
+    if parser.setting("AFNI_AUTOMATIC_FDR").startswith("N") and not asks_for_fdr:
         parser.options["nofdr"] = True
-    if force.startswith("Y"):
+    if parser.setting("AFNI_3dDeconvolve_GOFORIT").startswith("Y"):
         parser.options["goforit"] = True
-    existing = {"OVERWRITE": "overwrite", "YES": "rename"}.get(deconflict, "refuse")
+    existing = _EXISTING_BY_DECONFLICT.get(parser.setting("AFNI_DECONFLICT"), "refuse")
     parser.job.setdefault("existing", existing)
+
     job = Job(
         Options(**parser.options),
         parser.outputs,
-        compressor=compressor,
+        compressor=parser.setting("AFNI_COMPRESSOR"),
         command=shlex.join(["remlfit", *arguments]),
         **parser.job,
     )

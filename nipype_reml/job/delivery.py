@@ -16,30 +16,45 @@ from nipype_reml.stages.products.bucket import bucket_maps
 from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
 
 
-def deliver_maps(maps: Maps, plan: Plan, to: Destination, transaction: Transaction) -> None:
-    """The header is the input's, with this command added to its history."""
-    line = f"[nipype-reml {__version__}: {time.ctime()}] {plan.job.command}"
+def _extended_history(history: str, command: str) -> str:
+    """The input's history, followed by this command."""
+    line = f"[nipype-reml {__version__}: {time.ctime()}] {command}"
     # AFNI keeps a history on one line, with \n written out.
-    printable = "".join(c if c.isprintable() else " " for c in line).replace("\\", "\\\\")
-    history = "\\n".join(filter(None, [plan.space.history, printable]))
-    write_maps(replace(maps, space=replace(plan.space, history=history)), to.target, transaction)
+    line = "".join(char if char.isprintable() else " " for char in line)
+    line = line.replace("\\", "\\\\")
+    return f"{history}\\n{line}" if history else line
+
+
+def deliver_maps(
+    maps: Maps, plan: Plan, destination: Destination, transaction: Transaction
+) -> None:
+    """Write one output. Its header is the input's, with this command added to the history."""
+    history = _extended_history(plan.space.history, plan.job.command)
+    space = replace(plan.space, history=history)
+    write_maps(replace(maps, space=space), destination.target, transaction)
 
 
 def deliver_fit(
-    mapped: MappedFit, plan: Plan, wanted: Mapping[str, Destination], transaction: Transaction
+    mapped: MappedFit, plan: Plan, destinations: Mapping[str, Destination], transaction: Transaction
 ) -> None:
-    """Write those of the ``wanted`` products that follow from the fit alone."""
-    options, glts = plan.job.options, [*plan.earlier_glts, *plan.added_glts]
-    counted = fdr_voxels(mapped, plan.statmask)
-    products = {
-        "bucket": lambda: bucket_maps(mapped, glts, options, counted, True),
-        "glt": lambda: bucket_maps(mapped, plan.added_glts, options, counted, False),
+    """Write the products that follow from the fit alone: the saved fit, buckets, betas and noise.
+
+    ``destinations`` is keyed by product. Its series and report, if any, are left to the caller.
+    """
+    options = plan.job.options
+    all_glts = [*plan.earlier_glts, *plan.added_glts]
+    in_fdr = fdr_voxels(mapped, plan.statmask)
+    # Each is computed only if it is asked for, and is released before the next.
+    builders = {
+        "bucket": lambda: bucket_maps(mapped, all_glts, options, in_fdr, with_stimuli=True),
+        "glt": lambda: bucket_maps(mapped, plan.added_glts, options, in_fdr, with_stimuli=False),
         "beta": lambda: beta_maps(mapped, options.nobout, len(options.dsort)),
         "var": lambda: var_maps(mapped),
     }
-    if "savefit" in wanted:
-        with transaction.open(wanted["savefit"].target.path) as file:
-            write_fit(file, replace(mapped, glts=glts))
-    for product, destination in wanted.items():
-        if product in products:
-            deliver_maps(products[product](), plan, destination, transaction)
+    if "savefit" in destinations:
+        with transaction.open(destinations["savefit"].target.path) as file:
+            write_fit(file, replace(mapped, glts=all_glts))
+    for product, destination in destinations.items():
+        if product in builders:
+            build_maps = builders[product]
+            deliver_maps(build_maps(), plan, destination, transaction)

@@ -1,9 +1,11 @@
 """Where each output goes. Whatever would stop it being written is found before the fit."""
 
+import itertools
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from string import ascii_uppercase
 
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, about, log
@@ -16,6 +18,8 @@ from nipype_reml.stages.definition.variants import Variant
 
 @dataclass(frozen=True)
 class Destination:
+    """One output: the flag that asks for it, the fit that it comes from, and where it goes."""
+
     flag: str
     variant: Variant
     product: str  # a stage's output, or "savefit" or "report"
@@ -23,31 +27,36 @@ class Destination:
 
 
 def _requested(job: Job, space: Space) -> Iterator[Destination]:
+    """The outputs under the names that the user gave."""
     for flag, name in job.outputs.items():
-        product, variant = OUTPUTS[flag][0], Variant(ols=flag[1] == "O")
+        product, _ = OUTPUTS[flag]
+        ols = flag.startswith("-O")
         with about(flag):
             target = target_of(name, space, product in SERIES_KINDS, job.compressor)
-        yield Destination(flag, variant, product, target)
+        yield Destination(flag, Variant(ols), product, target)
         if job.options.dsort_nods:
-            yield Destination(flag, variant._replace(nods=True), product, target.suffixed("_nods"))
-    for product, file in (("savefit", job.savefit), ("report", job.report)):
-        if file:
-            yield Destination(
-                f"-{product}", Variant(), product, Target("file", *os.path.splitext(file))
-            )
+            yield Destination(flag, Variant(ols, nods=True), product, target.suffixed("_nods"))
+    for product, file_name in (("savefit", job.savefit), ("report", job.report)):
+        if file_name:
+            target = Target("file", *os.path.splitext(file_name))
+            yield Destination(f"-{product}", Variant(), product, target)
 
 
-def _exists(target: Target) -> Path | None:
-    return next((path for path in target.claimed if os.path.lexists(path)), None)
+def _existing_file(target: Target) -> Path | None:
+    """A file that writing the target would replace, if there is one."""
+    for path in target.claimed:
+        if os.path.lexists(path):
+            return path
+    return None
 
 
-def _free_name(target: Target) -> Target:
+def _unused_name(target: Target) -> Target:
     """The first unused one of name_AA1, name_AA2 … name_ZZ9, as AFNI_DECONFLICT=YES gives."""
-    letters = "ABCDEFGHIJKLMNOPQRSTUVWXYZ"
-    suffixes = (f"_{a}{b}{digit}" for a in letters for b in letters for digit in range(1, 10))
-    free = next((t for t in map(target.suffixed, suffixes) if not _exists(t)), target)
-    log.warning("%s exists: writing %s instead", target, free)
-    return free
+    for characters in itertools.product(ascii_uppercase, ascii_uppercase, "123456789"):
+        candidate = target.suffixed("_" + "".join(characters))
+        if not _existing_file(candidate):
+            return candidate
+    return target  # `check_destinations` will refuse it
 
 
 def _require_writable(path: Path) -> None:
@@ -60,6 +69,7 @@ def _require_writable(path: Path) -> None:
         raise InputError(f"{path}: it is not a regular file")
     if len(os.fsencode(path.name)) > os.pathconf(folder, "PC_NAME_MAX"):
         raise InputError(f"{path}: the name is too long")
+    # Permission bits do not tell the whole story, so try it.
     probe = folder / f".remlfit.{os.urandom(4).hex()}.part"
     try:
         probe.touch(exist_ok=False)
@@ -69,36 +79,56 @@ def _require_writable(path: Path) -> None:
 
 
 def _require_distinct(destinations: Iterable[Destination], inputs: Iterable[Path]) -> None:
-    read = {os.path.realpath(path): path for path in inputs}
-    written: dict[str, str] = {}
+    """Refuse an output that names an input or another output, even through a link."""
+    input_by_real_path = {os.path.realpath(path): path for path in inputs}
+    flag_by_real_path: dict[str, str] = {}
     for destination in destinations:
-        flag, target = destination.flag, destination.target
-        for key in [os.path.realpath(path) for path in target.claimed] or [str(target)]:
-            if key in read:
-                raise InputError(f"{flag} {target} would replace the input {read[key]}")
-            if key in written:
-                raise InputError(f"{written[key]} and {flag} both name {target}")
-            written[key] = flag
+        flag = destination.flag
+        target = destination.target
+        real_paths = [os.path.realpath(path) for path in target.claimed]
+        if not real_paths:  # standard output
+            real_paths = [str(target)]
+        for real_path in real_paths:
+            if real_path in input_by_real_path:
+                raise InputError(
+                    f"{flag} {target} would replace the input {input_by_real_path[real_path]}"
+                )
+            if real_path in flag_by_real_path:
+                raise InputError(f"{flag_by_real_path[real_path]} and {flag} both name {target}")
+            flag_by_real_path[real_path] = flag
+
+
+def _input_files(job: Job) -> list[Path]:
+    files = []
+    for name, value in job.options.given().items():
+        files += files_of(name, value)
+    if job.fit:
+        files.append(Path(job.fit))
+    return files
 
 
 def destinations_of(job: Job, space: Space) -> list[Destination]:
-    """The outputs under the names that they will have. Nothing is checked."""
-    found = list(_requested(job, space))
-    if job.existing != "rename":
-        return found
-    return [
-        Destination(d.flag, d.variant, d.product, _free_name(d.target)) if _exists(d.target) else d
-        for d in found
-    ]
+    """The outputs under the names that they will have. `check_destinations` checks them."""
+    destinations = list(_requested(job, space))
+    if job.existing == "rename":
+        for index, destination in enumerate(destinations):
+            if _existing_file(destination.target):
+                target = _unused_name(destination.target)
+                log.warning("%s exists: writing %s instead", destination.target, target)
+                destinations[index] = replace(destination, target=target)
+    return destinations
 
 
 def check_destinations(job: Job, destinations: list[Destination]) -> None:
-    inputs = [path for name, value in job.options.given().items() for path in files_of(name, value)]
+    """Refuse outputs that cannot be written, that clash, or that exist without -overwrite."""
     for destination in destinations:
         with about(destination.flag):
             for path in destination.target.files:
                 _require_writable(path)
-    _require_distinct(destinations, inputs + [Path(job.fit)] if job.fit else inputs)
+    _require_distinct(destinations, _input_files(job))
+    if job.existing == "overwrite":
+        return
     for destination in destinations:
-        if (present := _exists(destination.target)) and job.existing != "overwrite":
-            raise InputError(f"{destination.flag}: {present} exists. Add -overwrite to replace it")
+        existing = _existing_file(destination.target)
+        if existing:
+            raise InputError(f"{destination.flag}: {existing} exists. Add -overwrite to replace it")

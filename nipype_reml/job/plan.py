@@ -24,7 +24,23 @@ _USETEMP_BYTES = 1024 * MB
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Plan:
-    """One of ``inputs`` and ``saved`` is set. ``added_glts`` are those of -gltsym."""
+    """A job that has passed every check that needs no voxel of the data.
+
+    Attributes
+    ----------
+    job : Job
+        Without the options that have no effect, and the outputs that would be empty.
+    earlier_glts : list of Glt
+        Those of the matrix file, or of the saved fit.
+    added_glts : list of Glt
+        Those of -gltsym.
+    statmask : bool array or None
+        The mask of -STATmask, over the whole space.
+    inputs : Inputs or None
+        The opened datasets, if the job fits data.
+    saved : MappedFit or None
+        The fit of -fit, if it does not.
+    """
 
     job: Job
     space: Space
@@ -37,40 +53,49 @@ class Plan:
     saved: MappedFit | None = None
 
     def by_variant(self) -> dict[Variant, dict[str, Destination]]:
-        """The fits to make, each with its destinations by product."""
-        found: dict[Variant, dict[str, Destination]] = {}
-        for destination in sorted(self.destinations, key=lambda item: item.variant):
-            found.setdefault(destination.variant, {})[destination.product] = destination
-        return found
+        """The fits to make, REML first, each with its destinations by product."""
+        variants: dict[Variant, dict[str, Destination]] = {}
+        for destination in sorted(self.destinations, key=lambda destination: destination.variant):
+            by_product = variants.setdefault(destination.variant, {})
+            by_product[destination.product] = destination
+        return variants
 
 
-def _planned(job: Job, space: Space, design: Design, glts: list[Glt], name: str) -> Plan:
-    job = effective_job(job, design, bool(glts))
-    jobs = workers_for(job.options).jobs
+def _plan_outputs(
+    job: Job, space: Space, design: Design, earlier_glts: list[Glt], reference: str
+) -> Plan:
+    """The steps that are the same for data and for a saved fit. ``reference`` names that file."""
+    job = effective_job(job, design, bool(earlier_glts))
+    n_threads = workers_for(job.options).jobs
     if job.usetemp and job.options.maxmem is None:
-        size = max(_USETEMP_BYTES, 2 * overhead(design, space.size, space.size, jobs))
-        job = replace(job, options=replace(job.options, maxmem=size))
-    added = symbolic_glts(job.options, design, glts)
+        cap = max(_USETEMP_BYTES, 2 * overhead(design, space.size, space.size, n_threads))
+        job = replace(job, options=replace(job.options, maxmem=cap))
+    added_glts = symbolic_glts(job.options, design, earlier_glts)
     destinations = destinations_of(job, space)
     check_destinations(job, destinations)
-    statmask = read_statmask(job.options, space, name)
-    return Plan(job, space, design, glts, added, statmask, destinations)
+    statmask = read_statmask(job.options, space, reference)
+    return Plan(job, space, design, earlier_glts, added_glts, statmask, destinations)
 
 
-def _from_saved_fit(job: Job, path: str) -> Plan:
+def _plan_from_saved_fit(job: Job, path: str) -> Plan:
     require_fit_suffices(job)
     saved = read_fit(path, saved_record_bytes(job.options))
-    design, glts = saved.fit.design, list(saved.glts)
-    if matrix := job.options.matrix:
+    design = saved.fit.design
+    glts = list(saved.glts)
+    if job.options.matrix:
         from nipype_reml.stages.design_load import read_matrix
 
-        other, glts = read_matrix(matrix)
+        # The matrix only supplies other GLTs: its columns must be those of the fit.
+        matrix_design, glts = read_matrix(job.options.matrix)
         with about(path):
-            require_same_design(design.matrix_fingerprint, other.fingerprint, matrix)
-    return replace(_planned(job, saved.space, design, glts, path), saved=saved)
+            require_same_design(
+                design.matrix_fingerprint, matrix_design.fingerprint, job.options.matrix
+            )
+    plan = _plan_outputs(job, saved.space, design, glts, path)
+    return replace(plan, saved=saved)
 
 
-def _from_data(job: Job) -> Plan:
+def _plan_from_data(job: Job) -> Plan:
     # Imported here, so that a contrast from a saved fit loads none of the readers.
     from nipype_reml.stages import design_load, grid_setup, median_filter
     from nipype_reml.stages.data import bold
@@ -79,18 +104,28 @@ def _from_data(job: Job) -> Plan:
     dataset = bold.open_bold(job.options)
     design, glts = design_load.build_design(job.options, dataset)
     inputs = bold.check_inputs(dataset, design, job.options)
-    plan = _planned(job, dataset.space, design, glts, dataset.name)
+    plan = _plan_outputs(job, dataset.space, design, glts, dataset.name)
+
+    # These calls are made only for their errors, which would otherwise come after the reading.
     options = plan.job.options
     grid_setup.grid_of(options)
-    for flag, radius in (("-Mfilt", options.mfilt), ("-ACFfwhm", options.acf_fwhm)):
-        if radius:
-            median_filter.require_neighbours(dataset.space, dataset.name, flag)
+    if options.mfilt:
+        median_filter.require_neighbours(dataset.space, dataset.name, "-Mfilt")
+    if options.acf_fwhm:
+        median_filter.require_neighbours(dataset.space, dataset.name, "-ACFfwhm")
     if options.ab and not noise_map.fixed_pair(options.ab):
         noise_map.open_abfile(options.ab, dataset.space, dataset.name)
     return replace(plan, inputs=inputs)
 
 
 def plan_job(job: Job) -> Plan:
+    """Read a job's design, masks and headers, and check them and its outputs.
+
+    Raises `InputError` for whatever would stop the job, as far as that can be known without
+    the data. No output is written.
+    """
     if not (job.outputs or job.savefit or job.report):
         raise InputError("no output is asked for: add one, such as -Rbuck stats.nii.gz")
-    return _from_saved_fit(job, job.fit) if job.fit else _from_data(job)
+    if job.fit:
+        return _plan_from_saved_fit(job, job.fit)
+    return _plan_from_data(job)

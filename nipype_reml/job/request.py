@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from nipype_reml.stages.definition.options import Options
 
-# By flag: the product of a fit that it names, and what that holds. -R is REML, and -O is OLS.
+# By the ending of an output's flag: the product of a fit that it names, and its help.
 _PRODUCTS = {
     "buck": ("bucket", "coefficients and statistics of the stimuli and all GLTs"),
     "glt": ("glt", "the same for the -gltsym contrasts alone"),
@@ -15,17 +15,34 @@ _PRODUCTS = {
     "errts": ("errts", "the residual series"),
     "wherr": ("wherr", "the whitened residual series"),
 }
+# The same by the whole flag. -R is REML. -O is least squares, which whitens nothing.
 OUTPUTS = {
-    f"-{method}{ending}": described
+    f"-{method}{ending}": product_and_help
     for method in "RO"
-    for ending, described in _PRODUCTS.items()
+    for ending, product_and_help in _PRODUCTS.items()
     if method + ending != "Owherr"
 }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Job:
-    """``outputs`` maps flags such as ``-Rbuck`` to the names given after them."""
+    """One call of ``remlfit``. A field that is not described here holds the flag of its name.
+
+    Attributes
+    ----------
+    options : Options
+        What to fit, and how.
+    outputs : mapping
+        The name that follows each output flag, such as ``-Rbuck``.
+    existing : {"refuse", "overwrite", "rename"}
+        What to do about an output that exists.
+    compressor : str
+        The value of AFNI_COMPRESSOR, for BRIK outputs.
+    verbosity : int
+        0 with -quiet, and 2 with -verb.
+    command : str
+        The command line, for the history in the outputs' headers.
+    """
 
     options: Options
     outputs: Mapping[str, str] = field(default_factory=dict)
@@ -35,7 +52,7 @@ class Job:
     work: str | None = None
     engine: str | None = None
     usetemp: bool = False
-    existing: str = "refuse"  # what to do about an output that exists: or "overwrite", "rename"
+    existing: str = "refuse"
     compressor: str = ""
     verbosity: int = 1
     command: str = "remlfit"
