@@ -2,13 +2,12 @@
 
 import argparse
 import json
-import sys
 import tempfile
 from collections.abc import Sequence
 from contextlib import nullcontext
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nipype_reml import __version__
 from nipype_reml.cli.console import run_command, set_verbosity
@@ -17,47 +16,41 @@ from nipype_reml.errors import InputError, listed, log, nearest
 from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS
 from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of, parse_size
 
-_NEEDED = ("bsmschema", "formulaic", "matplotlib", "nilearn", "pandas")
+_REQUIRED_PACKAGES = ("bsmschema", "formulaic", "matplotlib", "nilearn", "pandas")
 _PLUGINS = {
     "nipype": ("MultiProc", "SLURM", "SGE", "PBS", "LSF"),
     "pydra": ("cf", "slurm"),
 }
+_SERIAL_PLUGINS = ("linear", "debug")  # Nipype's and Pydra's names for using none
+_ENGINE_BYTES = 150 << 20  # a job asks for this much beyond its cap, for the engine's modules
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}  # several values, and repeatable
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="remlfit-bids",
-        description="First-level statistics and a report, from fMRIPrep's output.",
-        allow_abbrev=False,
-    )
-    add = parser.add_argument
-    add("bids_dir", type=Path, help="the raw dataset, with the events")
-    add("out_dir", type=Path)
-    add("level", choices=["participant"])
-    add("--derivatives", type=Path, required=True, help="fMRIPrep's output folder")
-    add("--version", action="version", version=f"%(prog)s {__version__}")
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
-
+def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("which data").add_argument
-    add("--participant-label", "--participant_label", **many, metavar="LABEL")
-    add("--task", **many)
-    add("--session", **many)
+    add("--participant-label", "--participant_label", **_LIST, metavar="LABEL")
+    add("--task", **_LIST)
+    add("--session", **_LIST)
     add("--space", help="such as T1w, fsaverage5, MNI152NLin2009cAsym:res-2 or native")
     add("--bids-filter-file", type=Path, metavar="JSON", help="entities of the BOLD files")
 
+
+def _add_design_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("design").add_argument
-    add("--contrast", **many, metavar="'NAME=a - b'", help="rows joined by ; make an F test")
+    add("--contrast", **_LIST, metavar="'NAME=a - b'", help="rows joined by ; make an F test")
     add("--model", type=Path, metavar="JSON", help="a BIDS Stats Model")
     add(
         "--hrf",
         help="spm (default) or glover, with +derivative[+dispersion]; "
         "FIR(n), BLOCK(d,p), GAM, TENT(b,c,n)",
     )
-    add("--modulators", **many, metavar="COLUMN", help="event columns that modulate each condition")
+    add(
+        "--modulators", **_LIST, metavar="COLUMN", help="event columns that modulate each condition"
+    )
     add("--condition-column", metavar="COLUMN", help="in place of trial_type")
     add(
         "--confounds",
-        **many,
+        **_LIST,
         metavar="TERM",
         help="motion6 (default), motion12, motion24, wm_csf, global, acompcor, none, or columns",
     )
@@ -68,19 +61,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--scale", action=argparse.BooleanOptionalAction, default=True, help="to percent signal")
     add("--run-by-run", action="store_true", help="fit each run, then combine by fixed effects")
 
+
+def _add_noise_arguments(parser: argparse.ArgumentParser) -> None:
+    """Each has a long name, and also the flag that it has in ``remlfit``."""
     add = parser.add_argument_group("noise, as in remlfit").add_argument
     for name in NOISE_OPTIONS:
-        kind, text = kind_of(name), OPTIONS[name].metadata["help"]
-        how: dict[str, Any] = {"type": {"int": int, "float": float}.get(kind, str)}
-        long = "--abfile" if name == "ab" else "--" + name.replace("_", "-")
-        add(
-            long,
-            flag_of(name),
-            dest=name,
-            help=text,
-            **{"action": "store_true"} if kind == "switch" else how,
-        )
+        long_flag = "--abfile" if name == "ab" else "--" + name.replace("_", "-")
+        help_line = OPTIONS[name].metadata["help"]
+        kind = kind_of(name)
+        if kind == "switch":
+            add(long_flag, flag_of(name), dest=name, help=help_line, action="store_true")
+        else:
+            value_type = {"int": int, "float": float}.get(kind, str)
+            add(long_flag, flag_of(name), dest=name, help=help_line, type=value_type)
 
+
+def _add_running_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add(
         "--work-dir",
@@ -98,106 +94,184 @@ def _parser() -> argparse.ArgumentParser:
     add("--plugin-args", metavar="JSON", help="""such as '{"sbatch_args": "-p short"}'""")
     add("--dry-run", action="store_true", help="check and print the plan, and write nothing")
     add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="remlfit-bids",
+        description="First-level statistics and a report, from fMRIPrep's output.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("bids_dir", type=Path, help="the raw dataset, with the events")
+    add("out_dir", type=Path)
+    add("level", choices=["participant"])
+    add("--derivatives", type=Path, required=True, help="fMRIPrep's output folder")
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+    _add_data_arguments(parser)
+    _add_design_arguments(parser)
+    _add_noise_arguments(parser)
+    _add_running_arguments(parser)
     return parser
 
 
-def _filters(given: argparse.Namespace) -> dict[str, Any]:
+def _read_filter_file(path: Path) -> dict[str, Any]:
+    """Read entities that are listed plainly, or in fMRIPrep's form: a query for each file kind."""
     from nipype_reml.io.text.decoding import read_json
 
-    filters = read_json(given.bids_filter_file) if given.bids_filter_file else {}
-    if any(isinstance(value, dict) for value in filters.values()):
-        # fMRIPrep's form, with one query for each kind of file
-        if slip := nearest("bold", set(filters) - {"bold"}, cutoff=0.7):
-            raise InputError(f"{given.bids_filter_file}: there is no query {slip!r}. Use 'bold'")
-        if loose := [key for key, value in filters.items() if not isinstance(value, dict)]:
-            raise InputError(f"{given.bids_filter_file}: {listed(loose)} must be inside a query")
-        if "bold" not in filters:
-            log.warning("%s has no query 'bold', and so has no effect", given.bids_filter_file)
-        filters = dict(filters.get("bold", {}))
-    sessions = [label.removeprefix("ses-") for label in given.session or ()]
-    chosen = {"task": given.task, "session": sessions, "space": given.space}
-    return filters | {key: value for key, value in chosen.items() if value}
+    content = read_json(path)
+    if not any(isinstance(value, dict) for value in content.values()):
+        return content
+    misspelling = nearest("bold", set(content) - {"bold"}, cutoff=0.7)
+    if misspelling:
+        raise InputError(f"{path}: there is no query {misspelling!r}. Use 'bold'")
+    outside_queries = [key for key, value in content.items() if not isinstance(value, dict)]
+    if outside_queries:
+        raise InputError(f"{path}: {listed(outside_queries)} must be inside a query")
+    if "bold" not in content:
+        log.warning("%s has no query 'bold', and so has no effect", path)
+    return dict(content.get("bold", {}))
 
 
-def _resources(given: argparse.Namespace) -> tuple[str | None, dict[str, Any], dict[str, Any]]:
-    """The plugin, its arguments, and the options of each stage."""
-    known = {name.lower(): name for name in _PLUGINS[given.engine]}
-    serial = (given.plugin or "linear").lower() in ("linear", "debug")
-    if not serial and given.plugin.lower() not in known:
-        raise InputError(f"--plugin for {given.engine} is one of {listed([*known.values()])}")
-    plugin = None if serial else known[given.plugin.lower()]
+def _filters(args: argparse.Namespace) -> dict[str, Any]:
+    """The entities that select the BOLD files. The flags override the filter file."""
+    filters = _read_filter_file(args.bids_filter_file) if args.bids_filter_file else {}
+    if args.task:
+        filters["task"] = args.task
+    if args.session:
+        filters["session"] = [label.removeprefix("ses-") for label in args.session]
+    if args.space:
+        filters["space"] = args.space
+    return filters
+
+
+def _plugin(args: argparse.Namespace) -> str | None:
+    """The plugin's name as its engine spells it; None to run one stage after another."""
+    if not args.plugin or args.plugin.lower() in _SERIAL_PLUGINS:
+        return None
+    plugins = _PLUGINS[args.engine]
+    for plugin in plugins:
+        if plugin.lower() == args.plugin.lower():
+            return plugin
+    raise InputError(f"--plugin for {args.engine} is one of {listed(plugins)}")
+
+
+def _plugin_arguments(text: str | None) -> dict[str, Any]:
     try:
-        arguments = dict(json.loads(given.plugin_args or "{}"))
+        return dict(json.loads(text or "{}"))
     except (TypeError, ValueError):
-        raise InputError(f"--plugin-args is not a JSON object: {given.plugin_args}") from None
-    if arguments and not plugin:
+        raise InputError(f"--plugin-args is not a JSON object: {text}") from None
+
+
+def _memory_bytes(text: str | None) -> int | None:
+    """The value of --mem. A bare number is in MB."""
+    if not text:
+        return None
+    return parse_size(text + "M" if text.isdecimal() else text)
+
+
+class _Resources(NamedTuple):
+    plugin: str | None
+    plugin_arguments: dict[str, Any]
+    jobs: int  # the threads of each stage
+    maxmem: int | None  # the cap on each stage, in bytes
+
+
+def _resources(args: argparse.Namespace) -> _Resources:
+    """Divide --nprocs and --mem between the plugin and the stages that it runs."""
+    plugin = _plugin(args)
+    plugin_arguments = _plugin_arguments(args.plugin_args)
+    if plugin_arguments and not plugin:
         raise InputError("--plugin-args needs --plugin")
-    if given.nprocs is not None and given.nprocs < 1:
-        raise InputError(f"--nprocs must be at least 1, not {given.nprocs}")
-    cpus, memory = (
-        given.nprocs or default_jobs(),
-        given.mem and parse_size(given.mem + "M" * given.mem.isdecimal()),
-    )
+    if args.nprocs is not None and args.nprocs < 1:
+        raise InputError(f"--nprocs must be at least 1, not {args.nprocs}")
+    n_cpus = args.nprocs or default_jobs()
+    maxmem = _memory_bytes(args.mem)
+
+    if plugin is None:
+        return _Resources(plugin, plugin_arguments, n_cpus, maxmem)
     if plugin == "MultiProc":
-        arguments = (
-            {"n_procs": cpus} | ({"memory_gb": memory / 2**30} if memory else {}) | arguments
-        )
-        return plugin, arguments, {"jobs": 1, "maxmem": memory and max(memory - (150 << 20), 1)}
+        # It starts only as many stages as fit in memory, so each may use all of it.
+        plugin_arguments.setdefault("n_procs", n_cpus)
+        if maxmem:
+            plugin_arguments.setdefault("memory_gb", maxmem / 2**30)
+            maxmem = max(maxmem - _ENGINE_BYTES, 1)
+        return _Resources(plugin, plugin_arguments, 1, maxmem)
     if plugin == "cf":
-        return (
-            plugin,
-            {"n_procs": cpus} | arguments,
-            {"jobs": 1, "maxmem": memory and memory // cpus},
-        )
-    if plugin and not given.work_dir:
+        # It takes no account of memory, so each process gets an equal share.
+        plugin_arguments.setdefault("n_procs", n_cpus)
+        if maxmem:
+            maxmem //= n_cpus
+        return _Resources(plugin, plugin_arguments, 1, maxmem)
+    if not args.work_dir:
         raise InputError(f"--plugin {plugin} needs --work-dir, on a disk that the cluster shares")
-    return plugin, arguments, {"jobs": given.nprocs or (1 if plugin else cpus), "maxmem": memory}
+    return _Resources(plugin, plugin_arguments, args.nprocs or 1, maxmem)
 
 
-def _run(given: argparse.Namespace) -> int:
-    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+def _require_packages() -> None:
+    missing = [name for name in _REQUIRED_PACKAGES if find_spec(name) is None]
+    if missing:
         raise InputError(
             f"the BIDS app needs {listed(missing)}. Install them with: "
             "pip install 'nipype-reml[bids]' "
             "(in a clone: pip install '.[bids]')"
         )
+
+
+def _run(args: argparse.Namespace) -> int:
+    _require_packages()
     from nipype_reml.bids.analysis import Analysis
     from nipype_reml.bids.plan.printing import plan_lines
     from nipype_reml.bids.plan.study import Study
     from nipype_reml.bids.subjects import announce, run_study
 
-    set_verbosity(0 if given.quiet else 1)
-    plugin, arguments, resources = _resources(given)
-    same = ("model", "hrf", "condition_column", "confounds", "drift", "high_pass", "fd_threshold")
+    set_verbosity(0 if args.quiet else 1)
+    resources = _resources(args)
+    fit_options = {name: getattr(args, name) for name in NOISE_OPTIONS}
+    fit_options["jobs"] = resources.jobs
+    fit_options["maxmem"] = resources.maxmem
     analysis = Analysis(
-        given.bids_dir,
-        given.out_dir,
-        given.derivatives,
-        participants=given.participant_label or (),
-        filters=_filters(given),
-        contrasts=given.contrast or (),
-        modulators=given.modulators or (),
-        fit={name: getattr(given, name) for name in NOISE_OPTIONS} | resources,
-        **{name: getattr(given, name) for name in (*same, "smoothing", "scale", "run_by_run")},
+        args.bids_dir,
+        args.out_dir,
+        args.derivatives,
+        participants=args.participant_label or (),
+        filters=_filters(args),
+        contrasts=args.contrast or (),
+        model=args.model,
+        hrf=args.hrf,
+        modulators=args.modulators or (),
+        condition_column=args.condition_column,
+        confounds=args.confounds,
+        drift=args.drift,
+        high_pass=args.high_pass,
+        fd_threshold=args.fd_threshold,
+        smoothing=args.smoothing,
+        scale=args.scale,
+        run_by_run=args.run_by_run,
+        fit=fit_options,
     )
     with serial_blas():
         study = Study(analysis)
     announce(study)
     failed = list(study.failures)
-    if given.dry_run:
+    if args.dry_run:
         for plan in study.plans.values():
             print(*plan_lines(plan), sep="\n")
     elif study.plans:
-        scratch = nullcontext(given.work_dir) if given.work_dir else tempfile.TemporaryDirectory()
-        with scratch as work, serial_blas():
-            failed += run_study(study, Path(work).absolute(), given.engine, plugin, arguments)
+        work_dir = nullcontext(args.work_dir) if args.work_dir else tempfile.TemporaryDirectory()
+        with work_dir as folder, serial_blas():
+            work = Path(folder).absolute()
+            failed += run_study(
+                study, work, args.engine, resources.plugin, resources.plugin_arguments
+            )
     if failed:
         log.error("%d of %d subjects failed: %s", len(failed), len(study.runs), listed(failed, 100))
-    return int(bool(failed))
+        return 1
+    return 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit status."""
     load_blas_serial()
-    given = _parser().parse_args(sys.argv[1:] if arguments is None else arguments)
-    return run_command("remlfit-bids", lambda: _run(given))
+    args = _parser().parse_args(arguments)
+    return run_command("remlfit-bids", lambda: _run(args))

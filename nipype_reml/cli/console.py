@@ -10,6 +10,9 @@ from typing import Any
 from nipype_reml.engine.threads import Progress, no_progress
 from nipype_reml.errors import SUMMARY, explain, log
 
+_LOG_LEVELS = {0: logging.WARNING, 1: SUMMARY, 2: logging.INFO}  # by verbosity
+_COMPLETE = 0.9999  # the shares of a step add up to 1 only within rounding
+
 
 class _Console(logging.Handler):
     """Writes each distinct message once, to standard error."""
@@ -31,11 +34,12 @@ class _Console(logging.Handler):
 
 
 def set_verbosity(verbosity: int) -> None:
-    log.setLevel((logging.WARNING, SUMMARY, logging.INFO)[verbosity])
+    """0 prints only warnings and errors, 1 adds the summary, and 2 adds details."""
+    log.setLevel(_LOG_LEVELS[verbosity])
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does so that drafts are removed."""
+    """SIGTERM, which unwinds as Ctrl-C does so that unfinished files are removed."""
 
 
 def _terminate(number: int, frame: object) -> None:
@@ -43,46 +47,54 @@ def _terminate(number: int, frame: object) -> None:
 
 
 def run_command(program: str, work: Callable[[], int]) -> int:
-    """The exit status of ``work``. Only a fault in this package ends in a traceback."""
-    console, level, propagated = _Console(program), log.level, log.propagate
+    """Call ``work`` with its messages going to standard error, and return the exit status.
+
+    An error of the input or of the machine prints one message and gives 1. A signal gives 128
+    plus its number. Only a fault in this package ends in a traceback.
+    """
+    console = _Console(program)
+    previous_level = log.level
+    previous_propagate = log.propagate
     log.addHandler(console)
     log.propagate = False
     set_verbosity(1)
-    previous = signal.signal(signal.SIGTERM, _terminate)
+    previous_handler = signal.signal(signal.SIGTERM, _terminate)
     try:
         return work()
     except KeyboardInterrupt as interruption:
         log.error("interrupted")
-        return 128 + (signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT)
+        number = signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT
+        return 128 + number
     except Exception as error:
-        if (message := explain(error)) is None:
+        message = explain(error)
+        if message is None:
             raise
         log.error("%s", message)
         return 1
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(signal.SIGTERM, previous_handler)
         log.removeHandler(console)
-        log.setLevel(level)
-        log.propagate = propagated
+        log.setLevel(previous_level)
+        log.propagate = previous_propagate
 
 
 @contextmanager
-def progress_bar(wanted: bool) -> Iterator[Progress]:
+def progress_bar(enabled: bool) -> Iterator[Progress]:
     """A bar for the current step, if standard error is a terminal."""
-    if not (wanted and sys.stderr.isatty()):
+    if not (enabled and sys.stderr.isatty()):
         yield no_progress
         return
     from tqdm import tqdm
 
-    tqdm.monitor_interval = 0
+    tqdm.monitor_interval = 0  # no thread of its own
     bar: Any = tqdm(total=1.0, leave=False, bar_format="{desc:>6} {percentage:3.0f}% |{bar}|")
 
     def advance(step: str, share: float) -> None:
-        if step != bar.desc or bar.n > 0.9999:
+        if step != bar.desc or bar.n > _COMPLETE:
             bar.set_description_str(step, refresh=False)
             bar.reset()
         bar.update(min(share, 1 - bar.n))
-        if bar.n > 0.9999:
+        if bar.n > _COMPLETE:
             bar.clear()
 
     with bar:

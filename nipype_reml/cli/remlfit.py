@@ -14,6 +14,7 @@ from nipype_reml.errors import SUMMARY, log
 
 def _run(arguments: Sequence[str]) -> int:
     started = time.perf_counter()
+    # This works only before NumPy loads, so the other imports come after it.
     load_blas_serial()
     from nipype_reml.cli.summary import summary
     from nipype_reml.io.atomic import Transaction
@@ -43,21 +44,27 @@ def _run(arguments: Sequence[str]) -> int:
         else:
             with progress_bar(job.verbosity > 0) as progress:
                 fits = run_directly(plan, progress, transaction)
-        for report in (one for one in plan.destinations if one.product == "report"):
-            transaction.write(report.target.path, job_report(plan, fits[report.variant]))
-    for line in summary(plan, next(iter(fits.values())), time.perf_counter() - started):
+        for destination in plan.destinations:
+            if destination.product == "report":
+                page = job_report(plan, fits[destination.variant])
+                transaction.write(destination.target.path, page)
+    first_fit = next(iter(fits.values()))
+    for line in summary(plan, first_fit, time.perf_counter() - started):
         log.log(SUMMARY, "%s", line)
     return 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit status."""
-    return run_command("remlfit", lambda: _run(sys.argv[1:] if arguments is None else arguments))
+    words = sys.argv[1:] if arguments is None else arguments
+    return run_command("remlfit", lambda: _run(words))
 
 
 def entry_point() -> int:
-    """`main` for a process of its own. Arrays are freed by their counts, so the cycle collector
-    would only walk the imported modules: often while they load, and again at exit.
+    """Run `main` in a process of its own, with the garbage collector held back.
+
+    Arrays are freed by reference counting, so the cycle collector would only walk the imported
+    modules: often while they load, and again at exit.
     """
     gc.set_threshold(200_000)
     try:

@@ -7,19 +7,33 @@ from nipype_reml.errors import counted
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
 
+_MEANS_SHOWN = 3  # a long autoregression has dozens of parameters
+
+
+def _noise_line(plan: Plan, mapped: MappedFit) -> str:
+    noise = mapped.fit.noise
+    line = f"Noise: {plan.job.options.noise or noise.model.name}"
+    maps = noise.model.maps(noise.parameters)
+    means = [f"{name} {values.mean():.2f}" for name, values in maps.items()]
+    if means:
+        line += ", mean " + ", ".join(means[:_MEANS_SHOWN])
+    return line
+
 
 def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
-    fit, timeline = mapped.fit, plan.design.timeline
+    """Lines on what was fitted, its noise, any advice about whiteness, and what was written."""
+    fit = mapped.fit
+    timeline = plan.design.timeline
     verb = "Read the fit of" if plan.saved else "Fitted"
     yield (
         f"{verb} {counted(len(fit), plan.space.unit)}: {timeline.n_rows:,} of "
         f"{counted(timeline.n_volumes, 'volume')} in {counted(len(timeline.run_starts), 'run')}, "
         f"{counted(fit.n_betas, 'column')}, {fit.dof:,} degrees of freedom"
     )
-    means = [f"{k} {v.mean():.2f}" for k, v in fit.noise.model.maps(fit.noise.parameters).items()]
-    name = plan.job.options.noise or fit.noise.model.name
-    yield f"Noise: {name}" + f", mean {', '.join(means[:3])}" * bool(means)
-    if not plan.saved and (advice := whiteness_advice(fit)):
-        yield advice
+    yield _noise_line(plan, mapped)
+    if not plan.saved:
+        advice = whiteness_advice(fit)
+        if advice:
+            yield advice
     names = ", ".join(str(destination.target) for destination in plan.destinations)
     yield f"Wrote {names} ({seconds:.1f} s)"

@@ -12,7 +12,8 @@ usage: remlfit -input BOLD -matrix X.xmat.1D [-mask MASK] -tout -Rbuck stats.nii
 
 Fits a linear model to each voxel's time series, with ARMA(1,1) noise estimated by REML.
 It takes the options of AFNI's 3dREMLfit, in any case, and gives the same numbers."""
-_VALUES = {
+# By kind of option.
+_PLACEHOLDERS = {
     "switch": "",
     "int": "N",
     "float": "X",
@@ -22,6 +23,7 @@ _VALUES = {
     "sources": "FILE ...",
     "glts": "GLT LABEL",
 }
+# By the option that comes first under each.
 _HEADINGS = {
     "bold": "Data and design",
     "mask": "Masks",
@@ -37,25 +39,32 @@ def _entry(usage: str, explanation: str) -> str:
     )
 
 
-def help_text() -> str:
-    lines = [
-        _INTRODUCTION,
-        "\nOutputs (.nii, .nii.gz, .gii, .dscalar.nii, .1D, - or a BRIK prefix)",
-    ]
+def _output_lines() -> list[str]:
+    lines = ["\nOutputs (.nii, .nii.gz, .gii, .dscalar.nii, .1D, - or a BRIK prefix)"]
     for flag, (_, explanation) in OUTPUTS.items():
-        if flag[1] == "R":
+        if flag.startswith("-R"):
             lines.append(_entry(f"{flag} NAME", explanation))
-    others = " ".join(flag for flag in OUTPUTS if flag[1] == "O")
-    lines.append(f"  {others}\n{'':24}the same, by ordinary least squares")
+    ols_flags = [flag for flag in OUTPUTS if flag.startswith("-O")]
+    lines.append("  " + " ".join(ols_flags))
+    lines.append(_entry("", "the same, by ordinary least squares"))
+    return lines
+
+
+def _option_lines() -> list[str]:
+    lines = []
     for name, option in OPTIONS.items():
         if name in _HEADINGS:
             lines.append(f"\n{_HEADINGS[name]}")
-        if flag_of(name):
-            lines.append(
-                _entry(f"{flag_of(name)} {_VALUES[kind_of(name)]}", option.metadata["help"])
-            )
-    lines += [_entry(f"{flag} {value}", text) for flag, (value, text) in JOB_FLAGS.items()]
-    lines.append(
-        "\nAliases: " + ", ".join(f"{alias} for {flag}" for alias, flag in ALIASES.items())
-    )
-    return "\n".join(lines)
+        flag = flag_of(name)
+        if flag:
+            placeholder = _PLACEHOLDERS[kind_of(name)]
+            lines.append(_entry(f"{flag} {placeholder}", option.metadata["help"]))
+    for flag, (placeholder, explanation) in JOB_FLAGS.items():
+        lines.append(_entry(f"{flag} {placeholder}", explanation))
+    return lines
+
+
+def help_text() -> str:
+    """The usage, then every output, option and alias."""
+    aliases = ", ".join(f"{alias} for {flag}" for alias, flag in ALIASES.items())
+    return "\n".join([_INTRODUCTION, *_output_lines(), *_option_lines(), f"\nAliases: {aliases}"])
