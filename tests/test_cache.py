@@ -194,11 +194,10 @@ def test_two_runs_at_once(remlfit, engine):
     }
     for name, process in runs.items():
         said = process.communicate(timeout=120)[1]
-        assert (
-            b"busy" in said
-            if process.returncode
-            else (values(name) == values("expected.nii")).all()
-        )
+        if process.returncode:
+            assert b"busy" in said
+        else:
+            assert_array_equal(values(name), values("expected.nii"))
     assert any(process.returncode == 0 for process in runs.values())
 
 
@@ -212,7 +211,8 @@ def test_a_saved_fit_goes_through_the_cache_too(rerun, remlfit, engine):
 
 
 def test_the_users_own_files_in_the_work_folder_are_left_alone(rerun, engine):
-    (mine := Path("work", engine, "notes", "mine.json")).parent.mkdir(parents=True)
+    mine = Path("work", engine, "notes", "mine.json")
+    mine.parent.mkdir(parents=True)
     mine.write_text("{}")
     rerun()
     assert mine.exists()

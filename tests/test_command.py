@@ -4,6 +4,7 @@ import os
 import pty
 import re
 import subprocess
+import tracemalloc
 from pathlib import Path
 
 import nibabel as nb
@@ -27,6 +28,9 @@ from support import (
 import nipype_reml
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
 from nipype_reml.job.request import OUTPUTS
+from nipype_reml.stages.data import bold
+from nipype_reml.stages.data.masked_series import MaskedSeries
+from nipype_reml.stages.data.memory import Budget
 from nipype_reml.stages.definition.options import OPTIONS, flag_of
 
 
@@ -89,6 +93,44 @@ def test_every_output_holds_the_array_fit(remlfit, example):
     assert nb.load("Rwherr.nii").header.get_zooms() == (4, 4, 4, 2)
 
 
+def null_distributions(path):
+    """Each volume's entry in the header, as a name and its parameters, by label."""
+    labels = attribute(path, "BRICK_LABS").split("~")
+    nulls = {}
+    for label, entry in zip(labels, attribute(path, "BRICK_STATSYM").split(";"), strict=True):
+        if match := re.fullmatch(r"(\w+)\((.*)\)", entry):
+            nulls[label] = (match[1], *map(float, match[2].split(",")))
+    return nulls
+
+
+def test_headers_have_each_tests_own_degrees_of_freedom_under_auto(remlfit):
+    glts = "-gltsym 'SYM: Col[1]' drift -gltsym 'SYM: face \\ Col[1]' both"
+    remlfit(f"{BASE} -noise auto -fout -tout -rout {glts} -Rbuck b.nii")
+    volumes = by_label("b.nii")
+    ranks = {"Full": 2, "face": 1, "house": 1, "face-house": 1, "drift": 1, "both": 2}
+    dofs = {}
+    expected = {}
+    for name, rank in ranks.items():
+        # R² = qF / (qF + ν), so the voxels' own values tell ν.
+        f = volumes[f"{name}_Fstat"][inside()]
+        r2 = volumes[f"{name}_R^2"][inside()]
+        dofs[name] = np.median(rank * f * (1 - r2) / r2)
+        expected[f"{name}_Fstat"] = ("Ftest", rank, dofs[name])
+        expected[f"{name}_R^2"] = ("Beta", rank / 2, dofs[name] / 2)
+        if rank == 1:
+            expected[f"{name}#0_Tstat"] = ("Ttest", dofs[name])
+    expected["both#0_Tstat"] = ("Ttest", dofs["face"])
+    expected["both#1_Tstat"] = ("Ttest", dofs["drift"])
+
+    # The design leaves 109. Neither that, nor another test's ν, may pass for the right one.
+    assert max(dofs.values()) < 108
+    assert np.diff(sorted(dofs[name] for name in ("face", "drift", "both"))).min() > 0.15
+    nulls = null_distributions("b.nii")
+    assert set(nulls) == set(expected)
+    for label, null in expected.items():
+        assert nulls[label] == pytest.approx(null, abs=0.01), label
+
+
 def test_bucket_defaults_and_nobout(remlfit):
     remlfit(f"{BASE} -Rbuck b.nii -nobout -Rbeta beta.nii")
     assert list(by_label("b.nii"))[:3] == ["Full_Fstat", "face#0_Coef", "face_Fstat"]
@@ -130,13 +172,13 @@ def test_noise_options_take_effect(remlfit, option, holds):
 
 
 def test_exhaustive_and_corcut_change_the_criterion(remlfit):
-    found = []
+    criteria = []
     for option in ("", "-exhaustive", "-CORcut 0.01"):
         remlfit(f"{BASE} {option} -Rvar var.nii -overwrite")
-        found.append(by_label("var.nii")["-LogLik"])
-    assert (found[1] <= found[0]).all()
-    assert (found[1] < found[0]).any()
-    assert (found[2] != found[0]).any()
+        criteria.append(by_label("var.nii")["-LogLik"])
+    assert (criteria[1] <= criteria[0]).all()
+    assert (criteria[1] < criteria[0]).any()
+    assert (criteria[2] != criteria[0]).any()
 
 
 def test_fdr_curves_and_their_masks(remlfit, monkeypatch):
@@ -312,6 +354,20 @@ def test_a_plain_fit_imports_no_heavy_library(here):
     assert not loaded & {"llvmlite", "nibabel", "scipy"}
 
 
+@pytest.fixture
+def pieces(monkeypatch):
+    """Collects the ranges of voxels whose series are taken into memory together."""
+    ranges = set()
+    real_piece = MaskedSeries.piece
+
+    def piece(self, span):
+        ranges.add((span.start, span.stop))
+        return real_piece(self, span)
+
+    monkeypatch.setattr(MaskedSeries, "piece", piece)
+    return ranges
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -322,7 +378,7 @@ def test_a_plain_fit_imports_no_heavy_library(here):
         "-noise ar:2 -ACFfwhm 6 -iterate",
     ],
 )
-def test_results_do_not_depend_on_threads_or_the_memory_cap(remlfit, options):
+def test_results_do_not_depend_on_threads_or_pieces(remlfit, monkeypatch, pieces, options):
     rng = np.random.default_rng(0)
     data = 100 + rng.normal(size=(30, 30, 24 if not options else 4, 120)).cumsum(axis=3) / 4
     data[3, 4], data[5, 5, 0, 7] = 0, np.nan
@@ -331,27 +387,41 @@ def test_results_do_not_depend_on_threads_or_the_memory_cap(remlfit, options):
     line = f"-input large.nii.gz -matrix design.xmat.1D {options} -tout"
     outputs = "-Rbuck {0}b.nii -Rvar {0}v.nii -Rbeta {0}c.nii -Rwherr {0}w.nii"
     remlfit(f"{line} -jobs 3 {outputs.format('free')}")
-    from nipype_reml.stages.data import bold
-    from nipype_reml.stages.data import memory as resources
-
-    with pytest.MonkeyPatch.context() as patch:  # a real cap would leave data this small whole
-        patch.setattr(bold, "budget_for", lambda *_: resources.Budget(1024, 0, 1 << 18))
-        remlfit(f"{line} -jobs 1 {outputs.format('capped')}")
+    assert len(pieces) == 1
+    pieces.clear()
+    # A real cap would leave data this small whole.
+    monkeypatch.setattr(bold, "budget_for", lambda *_: Budget(1024, 0, 1 << 18))
+    remlfit(f"{line} -jobs 1 {outputs.format('capped')}")
+    assert len(pieces) >= 4
     for name in "bvcw":
         assert_array_equal(values(f"free{name}.nii"), values(f"capped{name}.nii"))
 
 
-def test_a_cap_divides_the_data_to_fit_under_it(example):
-    from nipype_reml.stages.data.memory import budget_for, overhead
-    from nipype_reml.stages.definition.options import Options
+def test_a_cap_divides_the_data_and_changes_no_result(remlfit, pieces):
+    data = np.random.default_rng(0).integers(900, 1100, (64, 64, 40, 120), np.int16)
+    save_like("large.nii", data)
+    n_voxels = 64 * 64 * 40
+    series_bytes = 4 * data.size  # 75 MB in single precision
+    line = "-input large.nii -matrix design.xmat.1D -jobs 1 -tout"
 
-    voxels, cap = 2_000_000, 600 << 20
-    budget = budget_for(Options(maxmem="600M", jobs=1), example.design, voxels, voxels)
-    used = (
-        overhead(example.design, voxels, voxels, 1)
-        + budget.piece_voxels * 480
-        + budget.record_bytes
-        + budget.cache_bytes
-    )
-    assert 0.9 * cap < used <= cap
-    assert budget.piece_voxels < voxels / 4
+    refusal = remlfit(f"{line} -Rbuck b.nii -maxmem 1M", status=1).err
+    least = int(re.search(r"needs at least (\d+)M", refusal)[1])
+    remlfit(f"{line} -Rbuck b.nii -maxmem {least - 2}M", status=1)
+
+    remlfit(f"{line} -Rbuck free_b.nii -Rvar free_v.nii")
+    assert pieces == {(0, n_voxels)}
+    pieces.clear()
+    tracemalloc.start()
+    try:
+        remlfit(f"{line} -Rbuck capped_b.nii -Rvar capped_v.nii -maxmem {least}M")
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+
+    assert len(pieces) >= 4
+    starts, stops = zip(*sorted(pieces), strict=True)
+    assert (*starts, n_voxels) == (0, *stops)  # each voxel is in one piece
+    assert peak_bytes < series_bytes
+    for name in "bv":
+        assert values(f"free_{name}.nii").any(axis=1).all()
+        assert_array_equal(values(f"capped_{name}.nii"), values(f"free_{name}.nii"))
