@@ -1,4 +1,4 @@
-"""One self-contained HTML page. All text goes through `escape`, and no script can run."""
+"""One self-contained HTML page. All text goes through ``escape``, and no script can run."""
 
 import base64
 from collections.abc import Iterator, Sequence
@@ -21,8 +21,8 @@ from nipype_reml.report.content import (
     residual_spectra,
 )
 
-_MOST_MAPS = 24
-_NOISE_MAPS = 3
+_MAX_STAT_MAPS = 24
+_MAX_NOISE_MAPS = 3
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -41,54 +41,79 @@ blockquote { border-left: 3px solid #ccc; margin-left: 0; padding-left: 1em }
 </style>"""
 
 
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(text)}</{name.split()[0]}>"
+def _tag(name: str, text: str, css_class: str = "") -> str:
+    attribute = f' class="{css_class}"' if css_class else ""
+    return f"<{name}{attribute}>{escape(text)}</{name}>"
 
 
 def _image(png: bytes, description: str) -> str:
-    source = base64.b64encode(png).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">'
+    encoded = base64.b64encode(png).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
-def _captioned(png: bytes, caption: str) -> str:
+def _captioned_map(png: bytes, caption: str) -> str:
     return f"<figure>{_tag('figcaption', caption)}{_image(png, 'map')}</figure>"
 
 
-def _fit_parts(mapped: MappedFit, data: Dataset) -> Iterator[str]:
-    fit, design, space = mapped.fit, mapped.fit.design, mapped.space
-    yield _tag("h3", "Design")
-    yield '<div class="pair">' + _image(
-        figures.design_matrix(design), "design matrix and censoring"
-    )
-    yield _image(figures.regressor_correlations(design), "regressor correlations") + "</div>"
-    yield _tag("h3", "Noise")
-    if advice := whiteness_advice(fit):
-        yield _tag('p class="advice"', advice + ".")
+def _side_by_side(left: str, right: str) -> str:
+    return f'<div class="pair">{left}\n{right}</div>'
+
+
+def _noise_map_parts(mapped: MappedFit) -> Iterator[str]:
+    noise = mapped.fit.noise
+    parameter_maps = list(noise.model.maps(noise.parameters).items())
+    for label, values in parameter_maps[:_MAX_NOISE_MAPS]:
+        name = "λ" if label == "lam" else label
+        png = figures.brain_map(mapped.space, mapped.voxels, values)
+        yield _captioned_map(png, f"{name}: median {np.median(values):.2f}")
     shares = edge_shares(mapped)
-    for label, values in list(fit.noise.model.maps(fit.noise.parameters).items())[:_NOISE_MAPS]:
-        name = {"lam": "λ"}.get(label, label)
-        title = f"{name}: median {np.median(values):.2f}"
-        yield _captioned(figures.brain_map(space, mapped.voxels, values), title)
     if shares:
         at_edge = ", ".join(f"{label} in {share:.1%}" for label, share in shares.items())
-        yield _tag("p", f"At the grid's edge: {at_edge} of {counted(len(fit), space.unit)}.")
-    spectra = figures.spectra(*residual_spectra(mapped, data), design.tr or space.tr)
-    yield '<div class="pair">' + _image(spectra, "residual spectra before and after whitening")
-    yield _image(figures.ljung_box(fit.ljung_box, fit.ljung_box_dof), "Ljung-Box") + "</div>"
+        all_voxels = counted(len(mapped.fit), mapped.space.unit)
+        yield _tag("p", f"At the grid's edge: {at_edge} of {all_voxels}.")
 
 
-def _map_parts(found: StatMap) -> Iterator[str]:
-    threshold, symbol = found.threshold(), stat_symbol(found.null)
-    passing = counted(int(np.count_nonzero(np.abs(found.values) >= threshold)), found.space.unit)
-    yield _tag("h3", found.name)
+def _fit_parts(mapped: MappedFit, data: Dataset) -> Iterator[str]:
+    """The design, the noise maps, and how white the residuals are."""
+    fit = mapped.fit
+    yield _tag("h3", "Design")
+    yield _side_by_side(
+        _image(figures.design_matrix(fit.design), "design matrix and censoring"),
+        _image(figures.regressor_correlations(fit.design), "regressor correlations"),
+    )
+
+    yield _tag("h3", "Noise")
+    advice = whiteness_advice(fit)
+    if advice:
+        yield _tag("p", advice + ".", css_class="advice")
+    yield from _noise_map_parts(mapped)
+    frequencies, before, after = residual_spectra(mapped, data)
+    spectra = figures.spectra(frequencies, before, after, fit.design.tr or mapped.space.tr)
+    yield _side_by_side(
+        _image(spectra, "residual spectra before and after whitening"),
+        _image(figures.ljung_box(fit.ljung_box, fit.ljung_box_dof), "Ljung-Box"),
+    )
+
+
+def _map_parts(stat_map: StatMap) -> Iterator[str]:
+    """A statistic's map, thresholded by FDR, and the table of its peaks."""
+    threshold = stat_map.threshold()
+    symbol = stat_symbol(stat_map.null)
+    yield _tag("h3", stat_map.name)
     if not np.isfinite(threshold):
         yield _tag("p", f"{symbol}: nothing passes FDR q ≤ {FDR}.")
         return
-    title = f"{symbol}: {passing} pass FDR q ≤ {FDR}, at a magnitude of {threshold:.2f}"
-    yield _captioned(figures.brain_map(found.space, found.voxels, found.values, threshold), title)
+
+    n_passing = int(np.count_nonzero(np.abs(stat_map.values) >= threshold))
+    passing = counted(n_passing, stat_map.space.unit)
+    caption = f"{symbol}: {passing} pass FDR q ≤ {FDR}, at a magnitude of {threshold:.2f}"
+    png = figures.brain_map(stat_map.space, stat_map.voxels, stat_map.values, threshold)
+    yield _captioned_map(png, caption)
+
     yield "<table><tr><th>Peak</th><th>Cluster size</th><th>Place</th></tr>"
-    for value, size, place in peaks(found, threshold):
-        yield f"<tr>{_tag('td', f'{value:.2f}')}{_tag('td', str(size))}{_tag('td', place)}</tr>"
+    for value, size, place in peaks(stat_map, threshold):
+        cells = [_tag("td", text) for text in (f"{value:.2f}", str(size), place)]
+        yield "<tr>" + "".join(cells) + "</tr>"
     yield "</table>"
 
 
@@ -98,15 +123,19 @@ def _section_parts(section: Section) -> Iterator[str]:
         yield "<ul>" + "".join(_tag("li", note) for note in section.notes) + "</ul>"
     if section.mapped and section.data:
         yield from _fit_parts(section.mapped, section.data)
-    for found in section.maps[:_MOST_MAPS]:
-        yield from _map_parts(found)
-    if len(section.maps) > _MOST_MAPS:
-        yield _tag("p", f"{len(section.maps) - _MOST_MAPS} more tests are not shown.")
+    for stat_map in section.maps[:_MAX_STAT_MAPS]:
+        yield from _map_parts(stat_map)
+    n_omitted = len(section.maps) - _MAX_STAT_MAPS
+    if n_omitted > 0:
+        yield _tag("p", f"{n_omitted} more tests are not shown.")
     if section.methods:
         yield _tag("h3", "Methods") + _tag("blockquote", section.methods)
 
 
 def render(title: str, sections: Sequence[Section]) -> bytes:
+    """The whole report as UTF-8 HTML, with its figures embedded."""
     parts = [_HEAD, _tag("title", title), "</head><body>", _tag("h1", title)]
-    parts += [part for section in sections for part in _section_parts(section)]
-    return "\n".join([*parts, "</body></html>\n"]).encode(errors="replace")
+    for section in sections:
+        parts.extend(_section_parts(section))
+    parts.append("</body></html>\n")
+    return "\n".join(parts).encode(errors="replace")

@@ -13,14 +13,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="a new or empty folder")
     parser.add_argument("--bids", action="store_true", help="as BIDS, with fMRIPrep's derivatives")
     parser.add_argument("--seed", type=int, default=0)
-    given = parser.parse_args()
+    arguments = parser.parse_args()
     try:
-        if given.folder.exists() and any(given.folder.iterdir()):
-            sys.exit(f"{given.folder}: the folder is not empty")
-        if given.bids:
-            write_bids(given.folder, seed=given.seed)
+        if arguments.folder.exists() and any(arguments.folder.iterdir()):
+            sys.exit(f"{arguments.folder}: the folder is not empty")
+        if arguments.bids:
+            write_bids(arguments.folder, seed=arguments.seed)
         else:
-            simulate_example(given.seed).write(given.folder)
+            simulate_example(arguments.seed).write(arguments.folder)
     except OSError as error:
         sys.exit(explain(error))
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,43 +21,127 @@ from nipype_reml.simulate.example import (
 
 TASK = "faces"
 SPACE = "MNI152NLin2009cAsym"
-_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+_MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+_TISSUE_COLUMNS = ("csf", "white_matter", "global_signal")
+_HEAD_RADIUS_MM = 50  # turns a rotation in radians into a displacement
+_DESCRIPTION = {"Name": "Simulated faces and houses", "BIDSVersion": "1.9.0", "License": "CC0"}
+_PIPELINE = {"DatasetType": "derivative", "GeneratedBy": [{"Name": "nipype_reml.simulate"}]}
 
 
-def _tsv(names: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
-    def cell(value: Any) -> str:
-        return value if isinstance(value, str) else "n/a" if np.isnan(value) else f"{value:.6g}"
+def _tsv_cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if np.isnan(value):
+        return "n/a"
+    return f"{value:.6g}"
 
-    return "".join("\t".join(map(cell, row)) + "\n" for row in (names, *rows)).encode()
+
+def _tsv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    lines = ["\t".join(map(_tsv_cell, row)) + "\n" for row in (header, *rows)]
+    return "".join(lines).encode()
 
 
-def _confounds(count: int, rng: np.random.Generator) -> bytes:
-    """A slow walk with one jerk. The first volume is not yet in the steady state."""
-    steps = rng.normal(size=(count, 6)) * np.repeat([0.015, 0.0003], 3)
-    steps[rng.integers(count // 4, count), 0] = 1.0
-    displacement = np.abs(steps) @ np.repeat([1, 50], 3)
+def _events_table(onsets_by_condition: Sequence[Floats]) -> bytes:
+    events = []
+    for condition, onsets in zip(CONDITIONS, onsets_by_condition, strict=True):
+        events += [(onset, BLOCK_SECONDS, condition) for onset in onsets]
+    return _tsv(["onset", "duration", "trial_type"], sorted(events))
+
+
+def _confounds_table(n_volumes: int, rng: np.random.Generator) -> bytes:
+    """The head walks slowly, with one jerk. The first volume is not yet in the steady state."""
+    steps = rng.normal(size=(n_volumes, 6)) * np.repeat([0.015, 0.0003], 3)  # mm, then radians
+    jerk_volume = rng.integers(n_volumes // 4, n_volumes)
+    steps[jerk_volume, 0] = 1.0
+    displacement = np.abs(steps) @ np.repeat([1, _HEAD_RADIUS_MM], 3)
     displacement[0] = np.nan
-    tissues, first = rng.normal(1000, 2, (count, 3)), np.arange(count) == 0
-    names = [*_MOTION, "framewise_displacement", "csf", "white_matter", "global_signal"]
-    columns = np.column_stack([steps.cumsum(axis=0), displacement, tissues, first])
-    return _tsv([*names, "non_steady_state_outlier00"], columns)
+    tissues = rng.normal(1000, 2, (n_volumes, len(_TISSUE_COLUMNS)))
+    is_first = np.arange(n_volumes) == 0
+    header = [
+        *_MOTION_COLUMNS,
+        "framewise_displacement",
+        *_TISSUE_COLUMNS,
+        "non_steady_state_outlier00",
+    ]
+    return _tsv(header, np.column_stack([steps.cumsum(axis=0), displacement, tissues, is_first]))
 
 
-def _surface_images(values: Floats, tr: float) -> dict[str, Any]:
-    """``values`` (nodes × volumes) as both hemispheres in GIFTI, and as CIFTI."""
+def _surface_images(series: Floats, tr: float) -> dict[str, Any]:
+    """``series`` (nodes, volumes) as two GIFTI hemispheres and as CIFTI, by their names' ends."""
     from nibabel import cifti2, gifti
 
-    images, half = dict[str, Any](), len(values) // 2
-    for hemi, part in (("L", values[:half]), ("R", values[half : 2 * half])):
-        arrays = [gifti.GiftiDataArray(volume, "time series") for volume in part.T]
-        images[f"hemi-{hemi}_space-fsaverage5_bold.func.gii"] = gifti.GiftiImage(darrays=arrays)
-    left, right = (
-        cifti2.BrainModelAxis.from_mask(np.ones(half), f"cortex_{side}")
-        for side in ("left", "right")
-    )
-    axes = cifti2.SeriesAxis(0, tr, values.shape[1]), left + right
-    images["space-fsLR_den-91k_bold.dtseries.nii"] = cifti2.Cifti2Image(values[: 2 * half].T, axes)
+    n_nodes = len(series) // 2  # in each hemisphere
+    series = series[: 2 * n_nodes]
+    images: dict[str, Any] = {}
+    for hemisphere, nodes in (("L", series[:n_nodes]), ("R", series[n_nodes:])):
+        arrays = [gifti.GiftiDataArray(volume, "time series") for volume in nodes.T]
+        name = f"hemi-{hemisphere}_space-fsaverage5_bold.func.gii"
+        images[name] = gifti.GiftiImage(darrays=arrays)
+    left = cifti2.BrainModelAxis.from_mask(np.ones(n_nodes), "cortex_left")
+    right = cifti2.BrainModelAxis.from_mask(np.ones(n_nodes), "cortex_right")
+    axes = (cifti2.SeriesAxis(0, tr, series.shape[1]), left + right)
+    images["space-fsLR_den-91k_bold.dtseries.nii"] = cifti2.Cifti2Image(series.T, axes)
     return images
+
+
+def _run_files(
+    brain: Brain,
+    n_volumes: int,
+    tr: float,
+    start_time: float,
+    surfaces: bool,
+    rng: np.random.Generator,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Simulate a run. Returns its raw and its preprocessed files, by their names' ends."""
+    onsets = block_onsets(tr * n_volumes, rng)
+    responses = block_responses(start_time + tr * np.arange(n_volumes), onsets)
+    bold = brain.simulate_run(responses, rng)
+    bold[..., 0] *= 1.3  # brighter before the steady state
+    image = brain.image(np.rint(bold).astype(np.int16), tr)
+    raw = {"bold.nii.gz": image, "events.tsv": _events_table(onsets)}
+
+    sidecar = {
+        "TaskName": TASK,
+        "RepetitionTime": tr,
+        "SliceTimingCorrected": bool(start_time),
+        "SkullStripped": False,
+    }
+    if start_time:
+        sidecar["StartTime"] = start_time
+    images = {f"space-{SPACE}_desc-preproc_bold.nii.gz": image}
+    if surfaces:
+        images |= _surface_images(bold[brain.mask].astype(np.float32), tr)
+    preprocessed = {
+        "desc-confounds_timeseries.tsv": _confounds_table(n_volumes, rng),
+        f"space-{SPACE}_desc-brain_mask.nii.gz": brain.image(brain.mask.astype(np.uint8)),
+        **images,
+    }
+    for name in images:
+        preprocessed[name.split(".")[0] + ".json"] = sidecar
+    return raw, preprocessed
+
+
+def _subject_and_session_parts(
+    subjects: Sequence[str], sessions: Sequence[str]
+) -> Iterator[list[str]]:
+    """For each session of each subject, the parts that its folders and files are named by."""
+    for subject in subjects:
+        for session in sessions or [""]:
+            parts = [f"sub-{subject}"]
+            if session:
+                parts.append(f"ses-{session}")
+            yield parts
+
+
+def _write_file(path: Path, content: Any, transaction: Transaction) -> None:
+    """``content`` is a dictionary for JSON, bytes, or a nibabel image."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, dict):
+        transaction.write(path, json.dumps(content, indent=2).encode())
+    elif isinstance(content, bytes):
+        transaction.write(path, content)
+    else:
+        save_image(content, path, transaction)
 
 
 def write_bids(
@@ -71,58 +155,62 @@ def write_bids(
     start_time: float = 0.0,
     surfaces: bool = False,
 ) -> Path:
-    """Write the dataset, and return its ``derivatives/fmriprep`` folder.
+    """Write the experiment of ``simulate_example`` as BIDS, with fMRIPrep's derivatives.
 
-    ``start_time`` is the time within each volume that slice timing was corrected to.
-    With ``surfaces``, each run is also there as GIFTI and as CIFTI.
+    The task is ``faces``, and its conditions are ``face`` and ``house``. Each run has events, a
+    preprocessed image, a brain mask and confounds.
+
+    Parameters
+    ----------
+    folder : path-like
+        The root of the dataset. It is created if need be.
+    seed : int, optional
+        The seed of the random numbers.
+    subjects : sequence of str, optional
+        The labels of the subjects.
+    sessions : sequence of str, optional
+        The labels of each subject's sessions. By default there are no session folders.
+    run_lengths : sequence of int, optional
+        The number of volumes in each run of a session.
+    shape : (int, int, int), optional
+        The number of 4 mm voxels along each axis.
+    tr : float, optional
+        The repetition time, in seconds.
+    start_time : float, optional
+        The time within each volume that slice timing was corrected to, in seconds.
+    surfaces : bool, optional
+        Also write each run as GIFTI and as CIFTI.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder ``derivatives/fmriprep`` within the dataset.
+
+    Examples
+    --------
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> fmriprep.as_posix()
+    'study/derivatives/fmriprep'
+    >>> [path.name for path in fmriprep.rglob("*.tsv")]
+    ['sub-01_task-faces_run-1_desc-confounds_timeseries.tsv']
     """
-    root, rng, brain = Path(folder), np.random.default_rng(seed), Brain.of_shape(shape)
-    derived, timing = root / "derivatives" / "fmriprep", {"TaskName": TASK, "RepetitionTime": tr}
-    corrected = {"SliceTimingCorrected": bool(start_time), "SkullStripped": False}
-    corrected_timing = timing | corrected | ({"StartTime": start_time} if start_time else {})
-    description = {"Name": "Simulated faces and houses", "BIDSVersion": "1.9.0", "License": "CC0"}
-    pipeline = {"DatasetType": "derivative", "GeneratedBy": [{"Name": "nipype_reml.simulate"}]}
+    root = Path(folder)
+    fmriprep = root / "derivatives" / "fmriprep"
+    rng = np.random.default_rng(seed)
+    brain = Brain.of_shape(shape)
+    timing = {"TaskName": TASK, "RepetitionTime": tr}
     with Transaction() as transaction:
-
-        def put(path: Path, content: Any) -> None:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if isinstance(content, dict):
-                content = json.dumps(content, indent=2).encode()
-            if isinstance(content, bytes):
-                transaction.write(path, content)
-            else:
-                save_image(content, path, transaction)
-
-        def put_run(place: Path, stem: str, count: int) -> None:
-            onsets = block_onsets(tr * count, rng)
-            bold = brain.run(block_responses(start_time + tr * np.arange(count), onsets), rng)
-            bold[..., 0] *= 1.3
-            image = brain.image(np.rint(bold).astype(np.int16), tr)
-            pairs = zip(CONDITIONS, onsets, strict=True)
-            events = sorted((time, BLOCK_SECONDS, name) for name, times in pairs for time in times)
-            put(root / place / f"{stem}_bold.nii.gz", image)
-            put(
-                root / place / f"{stem}_events.tsv",
-                _tsv(["onset", "duration", "trial_type"], events),
-            )
-            put(derived / place / f"{stem}_desc-confounds_timeseries.tsv", _confounds(count, rng))
-            mask = brain.image(brain.mask.astype(np.uint8))
-            put(derived / place / f"{stem}_space-{SPACE}_desc-brain_mask.nii.gz", mask)
-            images = {f"space-{SPACE}_desc-preproc_bold.nii.gz": image}
-            if surfaces:
-                images |= _surface_images(bold[brain.mask].astype(np.float32), tr)
-            for name, content in images.items():
-                put(derived / place / f"{stem}_{name}", content)
-                put(derived / place / f"{stem}_{name.split('.')[0]}.json", corrected_timing)
-
-        put(root / "dataset_description.json", description)
-        put(root / f"task-{TASK}_bold.json", timing)
-        put(derived / "dataset_description.json", description | pipeline)
-        for subject in subjects:
-            for session in sessions or [""]:
-                parts = [f"sub-{subject}", *[f"ses-{session}"] * bool(session)]
-                for run, count in enumerate(run_lengths, 1):
-                    put_run(
-                        Path(*parts, "func"), "_".join([*parts, f"task-{TASK}_run-{run}"]), count
-                    )
-    return derived
+        _write_file(root / "dataset_description.json", _DESCRIPTION, transaction)
+        _write_file(root / f"task-{TASK}_bold.json", timing, transaction)
+        _write_file(fmriprep / "dataset_description.json", _DESCRIPTION | _PIPELINE, transaction)
+        for parts in _subject_and_session_parts(subjects, sessions):
+            func = Path(*parts, "func")
+            for run, n_volumes in enumerate(run_lengths, 1):
+                stem = "_".join([*parts, f"task-{TASK}", f"run-{run}"])
+                raw, preprocessed = _run_files(brain, n_volumes, tr, start_time, surfaces, rng)
+                for name, content in raw.items():
+                    _write_file(root / func / f"{stem}_{name}", content, transaction)
+                for name, content in preprocessed.items():
+                    _write_file(fmriprep / func / f"{stem}_{name}", content, transaction)
+    return fmriprep

@@ -21,28 +21,62 @@ CONDITIONS = ("face", "house")
 BLOCK_SECONDS = 12.0
 BASELINE = 1000.0
 NOISE_SD = 10.0
-EFFECT = 20.0  # in the active region; to houses, a quarter of it
+EFFECT = 20.0  # the active region's response to faces; that to houses is a quarter of it
 _VOXEL_MM = 4.0
 
 
 def arma_noise(
     n_volumes: int, a: ArrayLike, b: ArrayLike, rng: np.random.Generator | int | None = None
 ) -> Floats:
-    """Stationary ARMA(1,1) noise of unit variance: volumes × the shape of ``a`` and ``b``."""
+    """Draw stationary ARMA(1,1) noise of unit variance.
+
+    The series follow ``e[t] = a e[t-1] + u[t] + b u[t-1]``, where ``u`` is white and Gaussian.
+
+    Parameters
+    ----------
+    n_volumes : int
+        The length of each series.
+    a : array_like
+        The autoregressive parameter of each series, strictly between -1 and 1.
+    b : array_like
+        The moving-average parameter. It is broadcast against ``a``.
+    rng : numpy.random.Generator or int, optional
+        The generator, or a seed for one.
+
+    Returns
+    -------
+    numpy.ndarray
+        Time is the first axis. The others have the shape of ``a`` and ``b``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nipype_reml.simulate import arma_noise
+    >>> noise = arma_noise(200, a=np.full(500, 0.6), b=0, rng=0)
+    >>> noise.shape
+    (200, 500)
+    >>> print(f"variance {noise.var():.1f}, at lag 1 {np.mean(noise[1:] * noise[:-1]):.1f}")
+    variance 1.0, at lag 1 0.6
+    """
     a, b = np.broadcast_arrays(np.asarray(a, float), np.asarray(b, float))
-    shocks = np.random.default_rng(rng).standard_normal((n_volumes + 1, *a.shape))
-    carried = shocks[0] * np.abs(a + b) / np.sqrt(1 - a * a)
-    noise = shocks[1:]
-    for now in noise.reshape(n_volumes, *(a.shape or (1,))):
-        shock = now.copy()
-        now += carried
-        carried = a * now + b * shock
-    return noise * np.sqrt((1 - a * a) / (1 + 2 * a * b + b * b))
+    innovations = np.random.default_rng(rng).standard_normal((n_volumes + 1, *a.shape))
+    # The past contributes a e[t-1] + b u[t-1]. It starts with its stationary variance.
+    from_past = innovations[0] * np.abs(a + b) / np.sqrt(1 - a * a)
+    noise = np.empty((n_volumes, *a.shape))
+    for volume, innovation in enumerate(innovations[1:]):
+        noise[volume] = innovation + from_past
+        from_past = a * noise[volume] + b * innovation
+    inverse_variance = (1 - a * a) / (1 + 2 * a * b + b * b)
+    noise *= np.sqrt(inverse_variance)
+    return noise
 
 
 @dataclass(frozen=True)
 class Brain:
-    """An ellipsoid whose noise is more correlated toward its surface, as grey matter's is."""
+    """An ellipsoid whose noise is more correlated toward its surface, as grey matter's is.
+
+    ``mask``, ``active`` and the true noise parameters ``a`` and ``b`` have shape (x, y, z).
+    """
 
     mask: Bools
     active: Bools
@@ -52,46 +86,60 @@ class Brain:
 
     @classmethod
     def of_shape(cls, shape: tuple[int, int, int]) -> "Brain":
-        x, y, z = np.meshgrid(*(np.linspace(-1, 1, n + 2)[1:-1] for n in shape), indexing="ij")
+        """The brain that nearly fills a grid of this shape, centred on the origin."""
+        axes = [np.linspace(-1, 1, length + 2)[1:-1] for length in shape]
+        x, y, z = np.meshgrid(*axes, indexing="ij")
         radius = np.sqrt(x * x + y * y + z * z) / 0.93
         mask = radius < 1
-        active = mask & ((x - 0.35) ** 2 + (y + 0.35) ** 2 + z * z < 0.35**2)
-        affine = np.diag([*[_VOXEL_MM] * 3, 1])
+        in_sphere = (x - 0.35) ** 2 + (y + 0.35) ** 2 + z * z < 0.35**2
+        affine = np.diag([_VOXEL_MM, _VOXEL_MM, _VOXEL_MM, 1])
         affine[:3, 3] = -_VOXEL_MM * (np.array(shape) - 1) / 2
-        return cls(mask, active, (0.25 + 0.4 * radius) * mask, -0.15 * mask, affine)
+        a = (0.25 + 0.4 * radius) * mask
+        b = -0.15 * mask
+        return cls(mask, mask & in_sphere, a, b, affine)
 
-    def run(self, responses: Floats, rng: np.random.Generator) -> Floats:
-        """(x, y, z, volumes), given the response to each condition (volumes × 2)."""
-        inside, count = self.mask, len(responses)
-        drift = np.outer(np.linspace(-1, 1, count), rng.normal(0, NOISE_SD / 2, inside.sum()))
-        signal = np.outer(responses @ [EFFECT, EFFECT / 4], self.active[inside])
-        noise = NOISE_SD * arma_noise(count, self.a[inside], self.b[inside], rng)
-        bold = np.zeros((*inside.shape, count))
-        bold[inside] = (BASELINE + drift + signal + noise).T
+    def simulate_run(self, responses: Floats, rng: np.random.Generator) -> Floats:
+        """One run (x, y, z, volumes), given the response to each condition (volumes, 2)."""
+        mask = self.mask
+        n_volumes = len(responses)
+        slopes = rng.normal(0, NOISE_SD / 2, mask.sum())
+        drift = np.outer(np.linspace(-1, 1, n_volumes), slopes)
+        signal = np.outer(responses @ [EFFECT, EFFECT / 4], self.active[mask])
+        noise = NOISE_SD * arma_noise(n_volumes, self.a[mask], self.b[mask], rng)
+        bold = np.zeros((*mask.shape, n_volumes))
+        bold[mask] = (BASELINE + drift + signal + noise).T
         return bold
 
     def image(self, values: np.ndarray, tr: float = 0) -> Any:
+        """A NIfTI image of 3D or 4D values on this brain's grid."""
         import nibabel
 
         image = nibabel.Nifti1Image(values, self.affine)
         image.header.set_xyzt_units("mm", "sec")
-        image.header.set_zooms((*[_VOXEL_MM] * 3, tr)[: values.ndim])
+        zooms = (_VOXEL_MM, _VOXEL_MM, _VOXEL_MM, tr)
+        image.header.set_zooms(zooms[: values.ndim])
         return image
 
 
-def block_onsets(seconds: float, rng: np.random.Generator) -> list[Floats]:
-    """For each condition, in a random order of pairs."""
-    starts = np.arange(8.0, seconds - 2 * BLOCK_SECONDS, 2 * BLOCK_SECONDS - 2)
-    order = np.concatenate([rng.permutation(2) for _ in starts])[: len(starts)]
-    return [starts[order == condition] for condition in range(2)]
+def block_onsets(run_seconds: float, rng: np.random.Generator) -> list[Floats]:
+    """The onsets of each condition in seconds. Each pair of blocks has both, in random order."""
+    onsets = np.arange(8.0, run_seconds - 2 * BLOCK_SECONDS, 2 * BLOCK_SECONDS - 2)
+    pairs = [rng.permutation(2) for _ in onsets]
+    conditions = np.concatenate(pairs)[: len(onsets)]
+    return [onsets[conditions == condition] for condition in range(2)]
 
 
-def block_responses(times: Floats, onsets: Sequence[Floats]) -> Floats:
-    lags = (np.subtract.outer(times, starts) for starts in onsets)
-    return np.column_stack([block(lag, BLOCK_SECONDS, peak=1).sum(axis=1) for lag in lags])
+def block_responses(times: Floats, onsets_by_condition: Sequence[Floats]) -> Floats:
+    """The haemodynamic response to each condition at ``times``: (times, conditions)."""
+    responses = []
+    for onsets in onsets_by_condition:
+        lags = np.subtract.outer(times, onsets)
+        responses.append(block(lags, BLOCK_SECONDS, peak=1).sum(axis=1))
+    return np.column_stack(responses)
 
 
 def save_image(image: Any, path: Path, transaction: Transaction) -> None:
+    """Write a nibabel image, compressed if its name says so."""
     from nipype_reml.io.binary import compressing
 
     with transaction.open(path) as file, compressing(file, path.name) as stream:
@@ -100,7 +148,31 @@ def save_image(image: Any, path: Path, transaction: Transaction) -> None:
 
 @dataclass(frozen=True)
 class Example:
-    """``bold`` is (x, y, z, volumes). ``brain`` holds the truth: mask, active, a and b."""
+    """A simulated experiment with its true answer, as ``simulate_example`` returns it.
+
+    Parameters
+    ----------
+    bold : numpy.ndarray
+        The data, of shape (x, y, z, volumes). Censored volumes are included.
+    brain : Brain
+        The truth. Its arrays ``mask``, ``active``, ``a`` and ``b`` have shape (x, y, z).
+    design : Design
+        Its ``matrix`` has a row for each kept volume. ``timeline.kept`` lists those volumes, and
+        ``labels`` names the columns.
+    glts : list of Glt
+        The contrasts, each with a ``label`` and ``weights``.
+
+    Examples
+    --------
+    >>> from nipype_reml.simulate import simulate_example
+    >>> example = simulate_example(shape=(6, 6, 4), run_lengths=[80], n_censored=2)
+    >>> example.design.labels
+    ('Run#1Pol#0', 'Run#1Pol#1', 'face#0', 'house#0')
+    >>> example.design.matrix.shape
+    (78, 4)
+    >>> example.glts[0].label, example.glts[0].weights.tolist()
+    ('face-house', [[0.0, 0.0, 1.0, -1.0]])
+    """
 
     bold: np.ndarray
     brain: Brain
@@ -108,18 +180,53 @@ class Example:
     glts: list[Glt]
 
     def write(self, folder: str | os.PathLike[str]) -> dict[str, Path]:
-        """Write bold.nii.gz, mask.nii.gz, active.nii.gz and design.xmat.1D."""
+        """Write the data, the brain mask, the active region and the design.
+
+        Parameters
+        ----------
+        folder : path-like
+            It is created if need be. Files of the same names in it are replaced.
+
+        Returns
+        -------
+        dict of str to pathlib.Path
+            The files, under the keys ``bold``, ``mask``, ``active`` and ``matrix``.
+
+        Examples
+        --------
+        >>> from nipype_reml.simulate import simulate_example
+        >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+        >>> [path.name for path in files.values()]
+        ['bold.nii.gz', 'mask.nii.gz', 'active.nii.gz', 'design.xmat.1D']
+        """
         Path(folder).mkdir(parents=True, exist_ok=True)
-        masks = {"mask": self.brain.mask, "active": self.brain.active}
-        images = {"bold": self.bold} | {name: mask.astype(np.uint8) for name, mask in masks.items()}
-        paths = {name: Path(folder, f"{name}.nii.gz") for name in images}
+        arrays = {
+            "bold": self.bold,
+            "mask": self.brain.mask.astype(np.uint8),
+            "active": self.brain.active.astype(np.uint8),
+        }
+        paths = {name: Path(folder, f"{name}.nii.gz") for name in arrays}
+        paths["matrix"] = Path(folder, "design.xmat.1D")
         with Transaction() as transaction:
-            for name, values in images.items():
-                save_image(self.brain.image(values, self.design.tr or 0), paths[name], transaction)
-            paths["matrix"] = Path(folder, "design.xmat.1D")
+            for name, values in arrays.items():
+                image = self.brain.image(values, self.design.tr or 0)
+                save_image(image, paths[name], transaction)
             with transaction.open(paths["matrix"]) as file:
                 write_xmat(file, self.design, self.glts)
         return paths
+
+
+def _labelled_design(matrix: Floats, timeline: Timeline, tr: float) -> Design:
+    """Name the columns: a constant and a slope for each run, then the conditions."""
+    labels = []
+    for run in range(1, len(timeline.run_starts) + 1):
+        labels += [f"Run#{run}Pol#0", f"Run#{run}Pol#1"]
+    stimuli = []
+    for condition in CONDITIONS:
+        column = len(labels)
+        stimuli.append(Stimulus(condition, column, column))
+        labels.append(f"{condition}#0")
+    return Design(matrix[timeline.kept], timeline, tuple(labels), tuple(stimuli), tr)
 
 
 def simulate_example(
@@ -129,22 +236,61 @@ def simulate_example(
     tr: float = 2.0,
     n_censored: int = 6,
 ) -> Example:
-    """The defaults give the files in the repository's ``data/`` folder."""
-    rng, brain = np.random.default_rng(seed), Brain.of_shape(shape)
-    n_runs, n_volumes = len(run_lengths), sum(run_lengths)
-    starts = np.cumsum([0, *run_lengths[:-1]])
-    matrix, runs = np.zeros((n_volumes, 2 * n_runs + 2)), []
-    for run, (start, length) in enumerate(zip(starts, run_lengths, strict=True)):
+    """Simulate blocks of faces and houses, in a brain with one region that prefers faces.
+
+    Each voxel has a baseline of 1000, a linear drift in each run, and ARMA(1,1) noise with a
+    standard deviation of 10. The active region responds to faces by 20, and to houses by 5.
+    The defaults give the files in the repository's ``data/`` folder.
+
+    Parameters
+    ----------
+    seed : int, optional
+        The seed of the random numbers.
+    shape : (int, int, int), optional
+        The number of 4 mm voxels along each axis.
+    run_lengths : sequence of int, optional
+        The number of volumes in each run.
+    tr : float, optional
+        The repetition time, in seconds.
+    n_censored : int, optional
+        How many volumes are spoiled as if by motion, and left out of the design.
+
+    Returns
+    -------
+    Example
+        The data, the design, the contrast ``face-house`` and the truth.
+
+    Examples
+    --------
+    >>> from nipype_reml.simulate import simulate_example
+    >>> example = simulate_example(seed=1, shape=(6, 6, 4), run_lengths=(60, 50))
+    >>> example.bold.shape
+    (6, 6, 4, 110)
+    >>> [stimulus.name for stimulus in example.design.stimuli]
+    ['face', 'house']
+    """
+    rng = np.random.default_rng(seed)
+    brain = Brain.of_shape(shape)
+    n_volumes = sum(run_lengths)
+    n_columns = 2 * len(run_lengths) + len(CONDITIONS)
+    run_starts = np.cumsum([0, *run_lengths[:-1]])
+
+    matrix = np.zeros((n_volumes, n_columns))
+    runs = []
+    for run, (start, length) in enumerate(zip(run_starts, run_lengths, strict=True)):
         rows = matrix[start : start + length]
-        rows[:, 2 * run], rows[:, 2 * run + 1] = 1, np.linspace(-1, 1, length)
-        rows[:, -2:] = block_responses(tr * np.arange(length), block_onsets(tr * length, rng))
-        runs.append(brain.run(rows[:, -2:], rng))
-    bold, censored = np.concatenate(runs, axis=3), rng.choice(n_volumes, n_censored, replace=False)
+        rows[:, 2 * run] = 1
+        rows[:, 2 * run + 1] = np.linspace(-1, 1, length)
+        onsets = block_onsets(tr * length, rng)
+        rows[:, -2:] = block_responses(tr * np.arange(length), onsets)
+        runs.append(brain.simulate_run(rows[:, -2:], rng))
+    bold = np.concatenate(runs, axis=3)
+
+    censored = rng.choice(n_volumes, n_censored, replace=False)
     bold[..., censored] *= 0.9  # what motion does, and why those volumes are left out
-    timeline = Timeline(n_volumes, np.setdiff1d(np.arange(n_volumes), censored), starts)
-    labels = [f"Run#{run + 1}Pol#{order}" for run in range(n_runs) for order in range(2)]
-    stimuli = [Stimulus(name, 2 * n_runs + k, 2 * n_runs + k) for k, name in enumerate(CONDITIONS)]
-    labels += [f"{name}#0" for name in CONDITIONS]
-    design = Design(matrix[timeline.kept], timeline, tuple(labels), tuple(stimuli), tr)
-    difference = Glt("face-house", np.array([[*[0.0] * 2 * n_runs, 1, -1]]))
-    return Example(np.rint(bold).astype(np.int16), brain, design, [difference])
+    kept = np.setdiff1d(np.arange(n_volumes), censored)
+    design = _labelled_design(matrix, Timeline(n_volumes, kept, run_starts), tr)
+
+    weights = np.zeros((1, n_columns))
+    weights[0, -2:] = [1, -1]
+    return Example(np.rint(bold).astype(np.int16), brain, design, [Glt("face-house", weights)])
