@@ -1,4 +1,19 @@
-"""From fMRIPrep's output to BIDS derivatives. It needs the extra ``bids``."""
+"""From fMRIPrep's output to BIDS derivatives. It needs the extra ``bids``.
+
+``ENTITIES`` is the path of a pybids configuration for the names of our statistical maps.
+
+Examples
+--------
+>>> from pathlib import Path
+>>> from bids import BIDSLayout
+>>> from nipype_reml.bids import ENTITIES
+>>> folder = Path("results/sub-01/func")
+>>> folder.mkdir(parents=True)
+>>> (folder / "sub-01_task-faces_contrast-d_stat-t_statmap.nii.gz").touch()
+>>> layout = BIDSLayout("results", validate=False, config=["bids", "derivatives", ENTITIES])
+>>> len(layout.get(contrast="d", stat="t"))
+1
+"""
 
 from importlib import import_module
 from pathlib import Path
@@ -9,11 +24,12 @@ if TYPE_CHECKING:
 
 __all__ = ["ENTITIES", "init_bids_wf"]
 
-# For pybids: BIDSLayout(out_dir, validate=False, config=["bids", "derivatives", ENTITIES])
+#: The path of a pybids configuration for the names of our statistical maps.
 ENTITIES = str(Path(__file__).with_name("entities.json"))
 
 
 def __getattr__(name: str) -> Any:
+    """Nipype loads on first use, so that a Pydra run does not wait for it."""
     if name != "init_bids_wf":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return import_module(f"{__name__}.nipype_nodes").init_bids_wf

@@ -29,26 +29,109 @@ def init_bids_wf(
     name: str = "remlfit_bids_wf",
     **options: Any,
 ) -> Workflow:
-    """What ``remlfit-bids`` runs, for all the chosen subjects.
+    """Build the Nipype workflow that ``remlfit-bids`` runs, for all the chosen subjects.
 
-    ``options`` are the fields of `Analysis`, such as ``contrasts=["d=face - house"]``. The designs
-    are built now, into ``work_dir``, so a fault in any subject's events raises `InputError` here.
+    The study is planned now, and its designs are written to ``work_dir``. Each fit has this
+    graph, in which ``MedianFilterAB`` follows ``REMLScan`` if ``fit`` has ``mfilt``::
 
-    Outputs (``outputnode``)
-    ------------------------
-    sub_<label>
-        A JSON file that lists the subject's report and derivatives.
+        design --> DesignLoad --> ABGridSetup
+                                      |
+                                      v
+        runs ----> BoldPrep ----> REMLScan --> GLSQFit --> GLTStats
+                                                               |
+                                                               v
+                                         the fits before --> Collect --> Publish
+
+    ``BoldPrep`` joins, smooths and scales the runs. ``Collect`` lists a subject's fits, and one
+    ``Publish`` for each subject combines them and writes the derivatives and the report.
+
+    Parameters
+    ----------
+    bids_dir : path-like
+        The raw dataset, with the events.
+    out_dir : path-like
+        The folder for the derivatives and reports.
+    derivatives : path-like
+        fMRIPrep's output folder.
+    work_dir : path-like
+        The folder for the designs and Nipype's cache.
+    name : str, optional
+        The name of the workflow, and of its folder within ``work_dir``.
+    **options
+        Any of the other parameters below. They are the options of ``remlfit-bids``.
+
+    Returns
+    -------
+    nipype.Workflow
+        Its ``outputnode`` has a field ``sub_<label>`` for each subject. That is a JSON file which
+        lists the subject's report, and then the derivatives.
+
+    Other Parameters
+    ----------------
+    participants : str or list of str, optional
+        The labels of the subjects. By default, all.
+    filters : dict, optional
+        Entities or metadata that the BOLD files must have, such as ``{"task": "faces"}``.
+    model : path-like, optional
+        A BIDS Stats Model. It excludes ``hrf``, ``modulators``, ``condition_column``,
+        ``confounds`` and ``run_by_run``.
+    contrasts : str or list of str, optional
+        Each is written ``"NAME=a - b"``. Rows joined by ``;`` make an F test.
+    hrf : str, optional
+        The response model, such as ``"spm"`` (the default), ``"glover+derivative"`` or ``"GAM"``.
+    modulators : str or list of str, optional
+        Columns of the events that modulate each condition.
+    condition_column : str, optional
+        The column of the events that names the conditions, in place of ``trial_type``.
+    confounds : str or list of str, optional
+        Sets such as ``"motion6"`` (the default) and ``"acompcor"``, or columns of the confounds.
+    drift : {"cosine", "legendre", "none"}, optional
+        The drift terms. The default is cosines.
+    high_pass : float, optional
+        The cut-off of the cosine terms, in Hz. The default is 1/128.
+    fd_threshold : float, optional
+        Censor volumes with a larger framewise displacement, in mm.
+    smoothing : float, optional
+        The FWHM of Gaussian smoothing within the mask, in mm.
+    scale : bool, optional
+        Scale the data to percent signal. It is true by default.
+    run_by_run : bool, optional
+        Fit each run alone, then combine the runs by fixed effects.
+    fit : dict, optional
+        Noise options by their Python names, such as ``{"noise": "auto"}``.
+
+    Raises
+    ------
+    InputError
+        If any subject cannot be planned, for example because of a fault in the events.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from nipype_reml.bids import init_bids_wf
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> workflow = init_bids_wf("study", "results", fmriprep, "work", contrasts="d=face - house")
+    >>> finished = workflow.run()
+    >>> [path.name for path in Path("results").glob("*.html")]
+    ['sub-01.html']
+    >>> len(list(Path("results").rglob("*_contrast-d_stat-t_statmap.nii.gz")))
+    1
     """
-    study = Study(Analysis(Path(bids_dir), Path(out_dir), Path(derivatives), **options))
-    for failure in study.failures.values():
-        raise failure
+    analysis = Analysis(Path(bids_dir), Path(out_dir), Path(derivatives), **options)
+    study = Study(analysis)
+    if study.failures:
+        raise next(iter(study.failures.values()))
     announce(study)
-    describe_dataset(study.analysis.out_dir, study.analysis.bids_dir, study.analysis.derivatives)
+    describe_dataset(analysis.out_dir, analysis.bids_dir, analysis.derivatives)
+
     work = Path(work_dir).absolute()
-    workflow, nodes = Workflow(name, base_dir=str(work)), dict[str, Any]()
+    workflow = Workflow(name, base_dir=str(work))
     outputnode = Node(IdentityInterface([f"sub_{subject}" for subject in study.runs]), "outputnode")
+    this_module = sys.modules[__name__]  # it holds the interfaces of the app's own stages
+    nodes: dict[str, Any] = {}
     for subject in study.runs:
-        graph, last = subject_graph(study, subject, work)
-        add_steps(workflow, graph, nodes, sys.modules[__name__])
-        workflow.connect(nodes[last.step], last.output, outputnode, f"sub_{subject}")
+        graph, published = subject_graph(study, subject, work)
+        add_steps(workflow, graph, nodes, this_module)
+        workflow.connect(nodes[published.step], published.output, outputnode, f"sub_{subject}")
     return workflow

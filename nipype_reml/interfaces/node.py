@@ -11,63 +11,138 @@ from nipype_reml.interfaces.stages import stage_inputs
 from nipype_reml.stages.cache.records import is_intact
 from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
 
+_GIGABYTE = 2**30
+
 
 class StageNode(Node):
-    """Use it as ``Node``, for one of the stage interfaces.
+    """A Nipype ``Node`` for one of the six stage interfaces.
 
-    It computes again when a cached file is missing or altered. ``mem_gb`` and Slurm's ``--mem``
-    and ``--cpus-per-task`` follow from the size of the data, unless they are given.
+    It computes again when a cached file is missing or altered. It also tells the scheduler how
+    much memory the stage needs for the data at hand.
+
+    Parameters
+    ----------
+    interface : nipype.interfaces.base.BaseInterface
+        An instance of one of the six stage interfaces.
+    name : str
+        The name of the node, and of its folder.
+    mem_gb : float, optional
+        The memory to reserve, in GB. By default it follows from the size of the data.
+    **node_arguments
+        Any other argument of ``nipype.Node``, such as ``base_dir``.
+
+    Examples
+    --------
+    A deleted output is made again:
+
+    >>> import os
+    >>> from nipype_reml.interfaces import DesignLoad, StageNode
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> node = StageNode(DesignLoad(matrix=files["matrix"]), "load", base_dir="work")
+    >>> os.remove(node.run().outputs.design)
+    >>> os.path.exists(node.run().outputs.design)
+    True
     """
 
-    def __init__(self, interface: Any, name: str, mem_gb: float | None = None, **more: Any) -> None:
-        super().__init__(interface, name, mem_gb=mem_gb, **more)
-        self._estimate: float | None = None
+    def __init__(
+        self, interface: Any, name: str, mem_gb: float | None = None, **node_arguments: Any
+    ) -> None:
+        super().__init__(interface, name, mem_gb=mem_gb, **node_arguments)
+        self._final_mem_gb: float | None = None
         self.config = {"execution": {"remove_unnecessary_outputs": False}}
 
     def _known_inputs(self) -> tuple[dict[str, Any], bool]:
         """The inputs so far, and whether those from earlier nodes are among them."""
-        if not self.input_source or all(Path(s[0]).exists() for s in self.input_source.values()):
-            with suppress(Exception):  # the node reports that itself when it runs
-                # On a copy, because earlier nodes' results may yet be replaced.
-                probe = Node(type(self.interface)(), self.name)
-                probe.inputs.trait_set(**self.inputs.trait_get())
-                probe.input_source = self.input_source
-                probe._get_inputs()
-                return stage_inputs(probe.inputs), True
+        earlier_results = [Path(result_file) for result_file, _ in self.input_source.values()]
+        if all(path.exists() for path in earlier_results):
+            with suppress(Exception):  # the node reports a faulty input itself when it runs
+                # Collected on a copy, because earlier nodes' results may yet be replaced.
+                copy = Node(type(self.interface)(), self.name)
+                copy.inputs.trait_set(**self.inputs.trait_get())
+                copy.input_source = self.input_source
+                copy._get_inputs()
+                return stage_inputs(copy.inputs), True
         return stage_inputs(self.inputs), False
 
     @property
     def mem_gb(self) -> float:
+        """The memory to reserve, in GB: the value given, or an estimate from the inputs.
+
+        Examples
+        --------
+        >>> from nipype_reml.interfaces import GLTStats, StageNode
+        >>> round(StageNode(GLTStats(), "stats").mem_gb, 1)
+        0.5
+        >>> StageNode(GLTStats(), "stats", mem_gb=2).mem_gb
+        2.0
+        """
         if self._mem_gb is not None:
             return float(self._mem_gb)
-        if self._estimate is not None:
-            return self._estimate
-        inputs, complete = self._known_inputs()
-        size = memory_needed(self.interface.stage, inputs) / 2**30
-        # A scheduler asks at every poll, and must get back what it reserved.
-        self._estimate = size if complete and self.input_source else None
-        return size
+        if self._final_mem_gb is not None:
+            return self._final_mem_gb
+        inputs, is_complete = self._known_inputs()
+        estimate = memory_needed(self.interface.stage, inputs) / _GIGABYTE
+        if is_complete and self.input_source:
+            # A scheduler asks at every poll, and must get back what it reserved.
+            self._final_mem_gb = estimate
+        return estimate
 
     @property
     def plugin_args(self) -> dict[str, Any]:
+        """The node's arguments for a cluster plugin. Unless set, Slurm's memory and CPUs.
+
+        Examples
+        --------
+        >>> from nipype_reml.interfaces import GLTStats, StageNode
+        >>> StageNode(GLTStats(num_threads=4), "stats", mem_gb=2).plugin_args
+        {'sbatch_args': '--mem=2048M --cpus-per-task=4'}
+        """
         if self._plugin_args:
             return self._plugin_args
-        options = sbatch_options(int(self.mem_gb * 2**30), self.n_procs)
+        options = sbatch_options(int(self.mem_gb * _GIGABYTE), self.n_procs)
         return {"sbatch_args": " ".join(options)}
 
     @plugin_args.setter
-    def plugin_args(self, given: dict[str, Any]) -> None:
-        self._plugin_args = given
+    def plugin_args(self, arguments: dict[str, Any]) -> None:
+        self._plugin_args = arguments
 
-    def _has_result(self) -> bool:
+    def _has_readable_result(self) -> bool:
         try:
             return self.result.outputs is not None
-        except Exception:  # a damaged pickle raises any kind
+        except Exception:  # a damaged pickle can raise any kind
             return False
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        """Look the node up in its cache, after removing a result whose files are damaged.
+
+        Parameters
+        ----------
+        rm_outdated : bool, optional
+            Also remove the hash files of earlier inputs.
+
+        Returns
+        -------
+        cached : bool
+            Whether the node's folder holds a result.
+        updated : bool
+            Whether that result is for the present inputs.
+
+        Examples
+        --------
+        >>> from nipype_reml.interfaces import DesignLoad, StageNode
+        >>> from nipype_reml.simulate import simulate_example
+        >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+        >>> node = StageNode(DesignLoad(matrix=files["matrix"]), "load", base_dir="work")
+        >>> node.is_cached()
+        (False, False)
+        >>> result = node.run()
+        >>> node.is_cached()
+        (True, True)
+        """
         folder = Path(self.output_dir())
-        if any(folder.glob("result_*.pklz")) and not (is_intact(folder) and self._has_result()):
+        has_run = any(folder.glob("result_*.pklz"))
+        if has_run and not (is_intact(folder) and self._has_readable_result()):
             shutil.rmtree(folder)
         cached, updated = super().is_cached(rm_outdated)
         return cached, updated

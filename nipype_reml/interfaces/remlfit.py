@@ -17,124 +17,208 @@ from nipype.interfaces.base import (
 )
 
 from nipype_reml.errors import InputError, muted
-from nipype_reml.interfaces.specs import defined, hash_value, trait_for
+from nipype_reml.interfaces.specs import defined_values, hash_value, spec_class, trait_for
 from nipype_reml.io.images.writing import has_ending
 from nipype_reml.io.sources import BRIK_NAME
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
 from nipype_reml.job.plan import plan_job
 from nipype_reml.job.request import OUTPUTS, Job
 from nipype_reml.stages.cache.tracking import engine_version, fingerprint
+from nipype_reml.stages.definition.docstrings import entry, fill_docstring, option_entry
 from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, flag_of, kind_of
 
-# Trait names are Nipype's where it has one, and otherwise the option's own.
-_RENAMED = {"bold": "in_files", "statmask": "STATmask", "glts": "gltsym", "ab": "abfile"}
-_OPTION_TRAITS = {_RENAMED.get(n, n): n for n in OPTIONS if flag_of(n) and n != "jobs"}
-_DATASET_TRAITS = {
+# A trait has the name that Nipype's Remlfit gives it, and otherwise the option's own.
+_NIPYPE_NAMES = {"bold": "in_files", "statmask": "STATmask", "glts": "gltsym", "ab": "abfile"}
+_OPTION_BY_TRAIT = {
+    _NIPYPE_NAMES.get(option, option): option
+    for option in OPTIONS
+    if flag_of(option) and option != "jobs"
+}
+_DATASET_FLAGS = {
     "out_file": "-Rbuck",
     "var_file": "-Rvar",
     "rbeta_file": "-Rbeta",
-    **{f"{name}_file": f"-R{name}" for name in ("glt", "fitts", "errts", "wherr")},
-    **{f"o{name}": f"-O{name}" for name in ("var", "beta", "buck", "glt", "fitts", "errts")},
+    "glt_file": "-Rglt",
+    "fitts_file": "-Rfitts",
+    "errts_file": "-Rerrts",
+    "wherr_file": "-Rwherr",
+    "ovar": "-Ovar",
+    "obeta": "-Obeta",
+    "obuck": "-Obuck",
+    "oglt": "-Oglt",
+    "ofitts": "-Ofitts",
+    "oerrts": "-Oerrts",
 }
-_OUTPUT_TRAITS = _DATASET_TRAITS | {"savefit": "-savefit", "report": "-report"}
-_SWITCH_TRAITS = {name: f"-{name}" for name in ("usetemp", "quiet", "verb", "overwrite")}
-_ENDINGS = {"AFNI": "", "NIFTI": ".nii", "NIFTI_GZ": ".nii.gz"}
+_OUTPUT_FLAGS = _DATASET_FLAGS | {"savefit": "-savefit", "report": "-report"}
+_SWITCH_FLAGS = {name: f"-{name}" for name in ("usetemp", "quiet", "verb", "overwrite")}
+_ENDING_BY_OUTPUTTYPE = {"AFNI": "", "NIFTI": ".nii", "NIFTI_GZ": ".nii.gz"}
 
 
-def _described(flag: str) -> str:
-    return f"{flag}: {(OUTPUTS | JOB_FLAGS)[flag][1]}"
+def _flag_help(flag: str) -> str:
+    _, help_text = (OUTPUTS | JOB_FLAGS)[flag]
+    return help_text
 
 
-def _option_words(name: str, value: Any) -> list[str]:
-    flag, kind = flag_of(name), kind_of(name)
+def _trait_description(flag: str) -> str:
+    return f"{flag}: {_flag_help(flag)}"
+
+
+def _option_arguments(option: str, value: Any) -> list[str]:
+    flag = flag_of(option)
+    kind = kind_of(option)
     if kind == "switch":
-        return [flag] * bool(value)
-    if kind == "glts":
-        return [word for pair in value for word in (flag, *pair)]
+        return [flag] if value else []
     if kind == "sources":
         return [flag, *value] if value else []
+    if kind == "glts":
+        arguments = []
+        for expression, label in value:
+            arguments += [flag, expression, label]
+        return arguments
     return [flag, str(value)]
 
 
+def _dataset_name(name: str, outputtype: str) -> str:
+    """A bare prefix gets the ending that ``outputtype`` calls for."""
+    if has_ending(name) or BRIK_NAME.fullmatch(name):
+        return name
+    return name + _ENDING_BY_OUTPUTTYPE[outputtype]
+
+
 def _arguments(values: dict[str, Any]) -> list[str]:
-    words = []
+    """The arguments of ``remlfit`` for the values of the traits."""
+    outputtype = values.get("outputtype", "AFNI")
+    arguments = []
     for trait, value in values.items():
-        if trait in _OPTION_TRAITS:
-            words += _option_words(_OPTION_TRAITS[trait], value)
-        elif trait in _SWITCH_TRAITS and value:
-            words.append(_SWITCH_TRAITS[trait])
-        elif trait in _OUTPUT_TRAITS:
-            bare = trait in _DATASET_TRAITS and not (
-                has_ending(value) or BRIK_NAME.fullmatch(value)
-            )
-            words += [
-                _OUTPUT_TRAITS[trait],
-                value + _ENDINGS[values.get("outputtype", "AFNI")] * bare,
-            ]
+        if trait in _OPTION_BY_TRAIT:
+            arguments += _option_arguments(_OPTION_BY_TRAIT[trait], value)
+        elif trait in _SWITCH_FLAGS and value:
+            arguments.append(_SWITCH_FLAGS[trait])
+        elif trait in _DATASET_FLAGS:
+            arguments += [_DATASET_FLAGS[trait], _dataset_name(value, outputtype)]
+        elif trait in _OUTPUT_FLAGS:
+            arguments += [_OUTPUT_FLAGS[trait], value]
         elif trait == "fit":
-            words += ["-fit", value]
-    return words + shlex.split(values.get("args", ""))
+            arguments += ["-fit", value]
+    return arguments + shlex.split(values.get("args", ""))
 
 
-def _job(values: dict[str, Any]) -> Job:
+def _parse_job(values: dict[str, Any]) -> Job:
     with muted():  # the command itself gives the warnings
         return parse_arguments(_arguments(values), os.environ | values.get("environ", {}))
 
 
 class _InputSpec(CommandLineInputSpec):
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads")
-    outputtype = traits.Enum(*_ENDINGS, desc="the format of outputs whose names have no ending")
-    fit = trait_for("fit", desc=_described("-fit"))
+    outputtype = traits.Enum(
+        *_ENDING_BY_OUTPUTTYPE, desc="the format of outputs whose names have no ending"
+    )
+    fit = trait_for("fit", desc=_trait_description("-fit"))
 
     def get_hashval(self, hash_method: str | None = None) -> Any:
-        """Covers the files named in ``args``, and the BRIK behind each HEAD."""
-        values = defined(self)
-        key = {n: fingerprint(v) for n, v in values.items() if n not in _OUTPUT_TRAITS}
-        key |= {name: values[name] for name in _OUTPUT_TRAITS.keys() & values.keys()}
+        """Unlike Nipype's, it covers the files named in ``args`` and the BRIK behind each HEAD."""
+        values = defined_values(self)
+        key = {"engine": engine_version()}
+        for trait, value in values.items():
+            if trait in _OUTPUT_FLAGS:
+                key[trait] = value
+            elif trait not in ("num_threads", *RESOURCES):
+                key[trait] = fingerprint(value)
         try:
-            job = _job({name: values[name] for name in ("args", "environ") if name in values})
+            job = _parse_job({name: values[name] for name in ("args", "environ") if name in values})
             key["files in args"] = fingerprint([*job.options.given().values(), job.fit])
         except InputError:
             pass  # reported when it runs
-        key = {
-            name: value for name, value in key.items() if name not in ("num_threads", *RESOURCES)
-        }
-        return hash_value(key | {"engine": engine_version()})
+        return hash_value(key)
 
 
-RemlfitInputSpec = type(TraitedSpec)(
-    "RemlfitInputSpec",
-    (_InputSpec,),
-    {"__module__": __name__}
-    | {trait: trait_for(name) for trait, name in _OPTION_TRAITS.items()}
-    | {trait: traits.Bool(desc=_described(flag)) for trait, flag in _SWITCH_TRAITS.items()}
-    | {trait: File(desc=_described(flag)) for trait, flag in _OUTPUT_TRAITS.items()},
-)
-RemlfitOutputSpec = type(TraitedSpec)(
-    "RemlfitOutputSpec",
-    (TraitedSpec,),
-    {"__module__": __name__}
-    | {trait: File(exists=True, desc=_described(flag)) for trait, flag in _OUTPUT_TRAITS.items()}
-    | {
-        f"{trait}_nods": File(exists=True, desc="the same without dsort")
-        for trait in _DATASET_TRAITS
-    }
-    | {"brik_files": traits.List(File(exists=True), desc="the BRIK of each HEAD above")},
-)
+def _input_traits() -> dict[str, Any]:
+    members = {trait: trait_for(option) for trait, option in _OPTION_BY_TRAIT.items()}
+    for trait, flag in _SWITCH_FLAGS.items():
+        members[trait] = traits.Bool(desc=_trait_description(flag))
+    for trait, flag in _OUTPUT_FLAGS.items():
+        members[trait] = File(desc=_trait_description(flag))
+    return members
+
+
+def _output_traits() -> dict[str, Any]:
+    members = {}
+    for trait, flag in _OUTPUT_FLAGS.items():
+        members[trait] = File(exists=True, desc=_trait_description(flag))
+    for trait in _DATASET_FLAGS:
+        members[f"{trait}_nods"] = File(exists=True, desc="the same without dsort")
+    members["brik_files"] = traits.List(File(exists=True), desc="the BRIK of each HEAD above")
+    return members
+
+
+RemlfitInputSpec = spec_class("RemlfitInputSpec", _InputSpec, __name__, _input_traits())
+RemlfitOutputSpec = spec_class("RemlfitOutputSpec", TraitedSpec, __name__, _output_traits())
+
+
+def _documented_inputs() -> str:
+    def flag_entry(trait: str, type_name: str, flag: str) -> str:
+        return entry(trait, f"{type_name}, optional", f"`{flag}`: {_flag_help(flag)}")
+
+    entries = [option_entry(option, trait) for trait, option in _OPTION_BY_TRAIT.items()]
+    entries.append(flag_entry("fit", "path-like", "-fit"))
+    entries += [flag_entry(trait, "path-like", flag) for trait, flag in _OUTPUT_FLAGS.items()]
+    entries += [flag_entry(trait, "bool", flag) for trait, flag in _SWITCH_FLAGS.items()]
+    return "\n".join(entries)
+
+
+def _documented_outputs() -> str:
+    entries = []
+    for trait, flag in _OUTPUT_FLAGS.items():
+        names = f"{trait}, {trait}_nods" if trait in _DATASET_FLAGS else trait
+        entries.append(entry(names, "str", f"the file of `{flag}`"))
+    return "\n".join(entries)
 
 
 def _program() -> str:
     """The command of this installation, even if its folder is not on PATH."""
-    found = shutil.which("remlfit")
-    if found and os.path.dirname(found) == sysconfig.get_path("scripts"):
+    on_path = shutil.which("remlfit")
+    if on_path and os.path.dirname(on_path) == sysconfig.get_path("scripts"):
         return "remlfit"
     return shlex.join([sys.executable, "-P", "-m", "nipype_reml"])
 
 
+@fill_docstring(inputs=_documented_inputs(), outputs=_documented_outputs())
 class Remlfit(CommandLine):
     """Fit a linear model with ARMA(1,1) noise by REML, as AFNI's 3dREMLfit does.
 
-    ``args`` takes any further options of ``remlfit``, and the outputs named there are reported.
+    It has every trait of ``nipype.interfaces.afni.Remlfit``, and runs the command ``remlfit``.
+    An output is defined only if its file was written. Those that end in ``_nods`` are from the
+    fit without ``dsort``, which ``dsort_nods`` asks for.
+
+    Parameters
+    ----------
+    {inputs}
+    outputtype : {"AFNI", "NIFTI", "NIFTI_GZ"}, optional
+        the format of outputs whose names have no ending
+    num_threads : int, optional
+        threads (1 by default)
+    args : str, optional
+        further options of ``remlfit``; the outputs named here are reported too
+    environ : dict, optional
+        environment variables for the command
+
+    Returns
+    -------
+    {outputs}
+    brik_files : list of str
+        the BRIK of each HEAD above
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from nipype_reml.interfaces import Remlfit
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> remlfit = Remlfit(in_files=files["bold"], mask=files["mask"], matrix=files["matrix"])
+    >>> remlfit.inputs.gltsym = [("SYM: face +house", "both")]
+    >>> remlfit.inputs.out_file = "stats.nii.gz"
+    >>> Path(remlfit.run().outputs.out_file).name
+    'stats.nii.gz'
     """
 
     _cmd = "remlfit"
@@ -147,6 +231,16 @@ class Remlfit(CommandLine):
 
     @property
     def num_threads(self) -> int:
+        """The input of that name. Nipype's own AFNI interfaces have this attribute too.
+
+        Examples
+        --------
+        >>> from nipype_reml.interfaces import Remlfit
+        >>> remlfit = Remlfit()
+        >>> remlfit.num_threads = 4
+        >>> remlfit.inputs.num_threads
+        4
+        """
         return int(self.inputs.num_threads)
 
     @num_threads.setter
@@ -155,23 +249,39 @@ class Remlfit(CommandLine):
 
     @property
     def cmdline(self) -> str:
-        return f"{self.cmd} {shlex.join(_arguments(defined(self.inputs)))}"
+        """The command that ``run`` executes, quoted for a shell.
+
+        Examples
+        --------
+        >>> from nipype_reml.interfaces import Remlfit
+        >>> Remlfit(out_file="stats", outputtype="NIFTI").cmdline.split()[-2:]
+        ['-Rbuck', 'stats.nii']
+        """
+        arguments = _arguments(defined_values(self.inputs))
+        return f"{self.cmd} {shlex.join(arguments)}"
 
     def _get_environ(self) -> dict[str, str]:
-        given = self.inputs.environ if isdefined(self.inputs.environ) else {}
-        return {"OMP_NUM_THREADS": str(self.num_threads), **given}
+        environment = {"OMP_NUM_THREADS": str(self.num_threads)}
+        if isdefined(self.inputs.environ):
+            environment.update(self.inputs.environ)
+        return environment
 
     def _planned_outputs(self) -> dict[str, Any]:
+        """The files that the command will write, by output trait."""
         with muted():
-            plan = plan_job(_job(defined(self.inputs)))
-        traits_by_flag = {flag: trait for trait, flag in _OUTPUT_TRAITS.items()}
+            plan = plan_job(_parse_job(defined_values(self.inputs)))
+        trait_by_flag = {flag: trait for trait, flag in _OUTPUT_FLAGS.items()}
         outputs: dict[str, Any] = {}
         for destination in plan.destinations:
-            if files := [os.path.abspath(path) for path in destination.target.files]:
-                trait = traits_by_flag[destination.flag] + "_nods" * destination.variant.nods
-                outputs[trait] = files[0]
-                for brik in files[1:]:  # listed, so that Nipype's clean-up spares it
-                    outputs.setdefault("brik_files", []).append(brik)
+            paths = [os.path.abspath(path) for path in destination.target.files]
+            if not paths:
+                continue
+            trait = trait_by_flag[destination.flag]
+            if destination.variant.nods:
+                trait += "_nods"
+            outputs[trait] = paths[0]
+            for brik in paths[1:]:  # listed, so that Nipype's clean-up spares it
+                outputs.setdefault("brik_files", []).append(brik)
         return outputs
 
     def _run_interface(self, runtime: Any, correct_return_codes: tuple[int, ...] = (0,)) -> Any:

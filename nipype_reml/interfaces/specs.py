@@ -1,4 +1,4 @@
-"""Nipype traits for our options."""
+"""Nipype traits for our options, and the hash of a set of inputs."""
 
 import hashlib
 import json
@@ -10,11 +10,19 @@ from nipype.interfaces.base import Undefined, isdefined, traits
 from nipype_reml.stages.cache.tracking import input_kind, made_absolute
 from nipype_reml.stages.definition.options import OPTIONS
 
+_PLAIN_TRAITS = {
+    "switch": traits.Bool,
+    "int": traits.Int,
+    "float": traits.Float,
+    "text": traits.Str,
+    "data": traits.Any,
+}
 
-class _Located(traits.TraitType):
+
+class _FileNames(traits.TraitType):
     """Names of files. They become absolute when set, because a node runs in its own folder.
 
-    Nipype's File would refuse selectors, and prefixes such as ``stats+orig``.
+    Nipype's ``File`` would refuse selectors, and prefixes such as ``stats+orig``.
     """
 
     default_value = Undefined
@@ -37,19 +45,34 @@ def trait_for(name: str, **metadata: Any) -> Any:
     """The trait of an option, or of a file from an earlier stage."""
     if name in OPTIONS:
         metadata.setdefault("desc", OPTIONS[name].metadata["help"])
-    plain = {"switch": traits.Bool, "int": traits.Int, "float": traits.Float, "text": traits.Str}
-    if (kind := input_kind(name)) in plain:
-        return plain[kind](**metadata)
+    kind = input_kind(name)
+    if kind in _PLAIN_TRAITS:
+        return _PLAIN_TRAITS[kind](**metadata)
     if kind == "size":
         return traits.Union(traits.Int, traits.Str, **metadata)
-    return traits.Any(**metadata) if kind == "data" else _Located(name, **metadata)
+    return _FileNames(name, **metadata)
 
 
-def defined(spec: Any) -> dict[str, Any]:
+def spec_class(qualified_name: str, base: Any, module: str, members: dict[str, Any]) -> Any:
+    """Create an input or output spec from its traits.
+
+    A worker process unpickles the class by name, so it must be reachable as ``qualified_name``
+    in ``module``.
+    """
+    metaclass = type(base)
+    spec = metaclass(qualified_name.replace(".", "_"), (base,), {"__module__": module, **members})
+    spec.__qualname__ = qualified_name
+    return spec
+
+
+def defined_values(spec: Any) -> dict[str, Any]:
+    """The values of the traits that have been set, by name."""
     return {name: value for name, value in spec.trait_get().items() if isdefined(value)}
 
 
 def hash_value(key: dict[str, Any]) -> tuple[list[tuple[str, Any]], str]:
-    """What a spec's ``get_hashval`` returns, for a key of JSON values."""
+    """What a spec's ``get_hashval`` returns for a key of JSON values: its items and its digest."""
     text = json.dumps(key, sort_keys=True, default=os.fspath)
-    return sorted(json.loads(text).items()), hashlib.sha256(text.encode()).hexdigest()[:32]
+    items = sorted(json.loads(text).items())
+    digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+    return items, digest

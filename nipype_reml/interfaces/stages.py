@@ -11,20 +11,27 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from nipype_reml.interfaces.specs import defined, hash_value, trait_for
+from nipype_reml.interfaces.specs import defined_values, hash_value, spec_class, trait_for
 from nipype_reml.stages.cache.records import run_recorded
 from nipype_reml.stages.cache.tracking import cache_key
 from nipype_reml.stages.catalogue import STAGES
+from nipype_reml.stages.definition.docstrings import stage_docstring
 from nipype_reml.stages.definition.stage import Stage
 
 THREADS = "num_threads"  # Nipype's name for the option `jobs`
 
 
 def stage_inputs(spec: Any) -> dict[str, Any]:
-    return {"jobs" if name == THREADS else name: value for name, value in defined(spec).items()}
+    """The values of an input spec, under the names that the stage's function takes."""
+    inputs = defined_values(spec)
+    if THREADS in inputs:
+        inputs["jobs"] = inputs.pop(THREADS)
+    return inputs
 
 
 class StageInterface(SimpleInterface):
+    """The base of the generated interfaces. It runs ``stage`` in the working folder."""
+
     stage: ClassVar[Stage]
 
     def _run_interface(self, runtime: Any) -> Any:
@@ -33,41 +40,132 @@ class StageInterface(SimpleInterface):
         return runtime
 
 
-def interface_for(stage: Stage, module: str) -> type[StageInterface]:
-    """The interface of a stage. It must be bound to the stage's name in ``module``."""
-
+def _input_spec(stage: Stage, module: str) -> Any:
     def get_hashval(spec: Any, hash_method: str | None = None) -> Any:
         return hash_value(cache_key(stage, stage_inputs(spec)))
 
-    def made(name: str, base: Any, members: dict[str, Any]) -> Any:
-        """A class that pickle finds by name, as a worker process needs."""
-        made = type(base)(name.replace(".", "_"), (base,), {"__module__": module, **members})
-        made.__qualname__ = name
-        return made
+    members: dict[str, Any] = {"get_hashval": get_hashval}
+    for name in stage.inputs:
+        if name == "jobs":
+            members[THREADS] = traits.Int(1, usedefault=True, desc="threads")
+            continue
+        metadata: dict[str, Any] = {}
+        if name in stage.required:
+            metadata["mandatory"] = True
+        if name in stage.files:
+            metadata["desc"] = stage.files[name]
+        members[name] = trait_for(name, **metadata)
+    return spec_class(f"{stage.name}.input_spec", BaseInterfaceInputSpec, module, members)
 
-    inputs = {
-        name: trait_for(name, mandatory=name in stage.required or None, **extra)
-        for name in stage.inputs
-        for extra in [{"desc": stage.files[name]} if name in stage.files else {}]
-    }
-    if inputs.pop("jobs", None) is not None:
-        inputs[THREADS] = traits.Int(1, usedefault=True, desc="threads")
-    outputs = {name: File(desc=text) for name, text in stage.outputs.items()}
-    input_spec = made(
-        f"{stage.name}.input_spec", BaseInterfaceInputSpec, inputs | {"get_hashval": get_hashval}
-    )
+
+def _output_spec(stage: Stage, module: str) -> Any:
+    members = {name: File(desc=help_text) for name, help_text in stage.outputs.items()}
+    return spec_class(f"{stage.name}.output_spec", TraitedSpec, module, members)
+
+
+def interface_for(stage: Stage, module: str) -> type[StageInterface]:
+    """The interface of a stage. For pickle's sake, bind it to the stage's name in ``module``."""
     members = {
+        "__module__": module,
         "__doc__": stage.function.__doc__,
         "stage": stage,
-        "input_spec": input_spec,
-        "output_spec": made(f"{stage.name}.output_spec", TraitedSpec, outputs),
+        "input_spec": _input_spec(stage, module),
+        "output_spec": _output_spec(stage, module),
     }
-    return made(stage.name, StageInterface, members)
+    return type(stage.name, (StageInterface,), members)
 
 
-DesignLoad = interface_for(STAGES["DesignLoad"], __name__)
-ABGridSetup = interface_for(STAGES["ABGridSetup"], __name__)
-REMLScan = interface_for(STAGES["REMLScan"], __name__)
-MedianFilterAB = interface_for(STAGES["MedianFilterAB"], __name__)
-GLSQFit = interface_for(STAGES["GLSQFit"], __name__)
-GLTStats = interface_for(STAGES["GLTStats"], __name__)
+def _public_interface(name: str, example: str) -> type[StageInterface]:
+    interface = interface_for(STAGES[name], __name__)
+    interface.__doc__ = stage_docstring(STAGES[name], example, THREADS, output_type="str")
+    return interface
+
+
+DesignLoad = _public_interface(
+    "DesignLoad",
+    example="""
+    >>> from pathlib import Path
+    >>> from nipype_reml.interfaces import DesignLoad
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> outputs = DesignLoad(matrix=files["matrix"]).run().outputs
+    >>> Path(outputs.design).name, Path(outputs.matrix_glts).name
+    ('design.npz', 'matrix_glts.npz')
+    """,
+)
+
+ABGridSetup = _public_interface(
+    "ABGridSetup",
+    example="""
+    >>> from pathlib import Path
+    >>> from nipype_reml.interfaces import ABGridSetup, DesignLoad
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> design = DesignLoad(matrix=files["matrix"]).run().outputs.design
+    >>> setup = ABGridSetup(design=design, grid=4, max_a=0.9)
+    >>> Path(setup.run().outputs.ab_grid).name
+    'ab_grid.npz'
+    """,
+)
+
+REMLScan = _public_interface(
+    "REMLScan",
+    example="""
+    >>> import nibabel
+    >>> from nipype_reml.interfaces import ABGridSetup, DesignLoad, REMLScan
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> design = DesignLoad(matrix=files["matrix"]).run().outputs.design
+    >>> grid = ABGridSetup(design=design).run().outputs.ab_grid
+    >>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
+    >>> a = nibabel.load(scan.run().outputs.ab).get_fdata()[..., 0]
+    >>> print(f"{a.min():.1f} to {a.max():.1f}")
+    0.0 to 0.8
+    """,
+)
+
+MedianFilterAB = _public_interface(
+    "MedianFilterAB",
+    example="""
+    >>> from pathlib import Path
+    >>> from nipype_reml.interfaces import ABGridSetup, DesignLoad, MedianFilterAB, REMLScan
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> design = DesignLoad(matrix=files["matrix"]).run().outputs.design
+    >>> grid = ABGridSetup(design=design).run().outputs.ab_grid
+    >>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
+    >>> median = MedianFilterAB(ab=scan.run().outputs.ab, mfilt=6)
+    >>> Path(median.run().outputs.ab).name
+    'ab_mfilt.nii.gz'
+    """,
+)
+
+GLSQFit = _public_interface(
+    "GLSQFit",
+    example="""
+    >>> import nibabel
+    >>> from nipype_reml.interfaces import DesignLoad, GLSQFit
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> design = DesignLoad(matrix=files["matrix"]).run().outputs.design
+    >>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
+    >>> nibabel.load(gls.run().outputs.beta).shape[-1]  # one for each column
+    6
+    """,
+)
+
+GLTStats = _public_interface(
+    "GLTStats",
+    example="""
+    >>> import nibabel
+    >>> from nipype_reml.interfaces import DesignLoad, GLSQFit, GLTStats
+    >>> from nipype_reml.simulate import simulate_example
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> design = DesignLoad(matrix=files["matrix"]).run().outputs.design
+    >>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
+    >>> fit = gls.run().outputs.fit
+    >>> stats = GLTStats(fit=fit, glts=[("SYM: face -house", "difference")], tout=True)
+    >>> nibabel.load(stats.run().outputs.glt).shape[-1]  # the estimate and its t
+    2
+    """,
+)

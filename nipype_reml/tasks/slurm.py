@@ -8,28 +8,69 @@ from pydra.workers import slurm
 
 from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
 
-_SUBMITTED: dict[Path, asyncio.Future[Any]] = {}
+_RUNNING_BY_FOLDER: dict[Path, asyncio.Future[Any]] = {}
 
 
 class SlurmWorker(slurm.SlurmWorker):
-    """Asks for the memory and CPUs that each stage needs. ``sbatch_args`` take precedence."""
+    """A Pydra worker that asks Slurm for the memory and CPUs that each stage needs.
+
+    ``worker="slurm"`` selects it, in the call of one of our tasks or in our ``Submitter``.
+
+    Parameters
+    ----------
+    loop : asyncio.AbstractEventLoop, optional
+        The event loop. The submitter sets it.
+    poll_delay : int, optional
+        Seconds between checks on a job.
+    sbatch_args : str, optional
+        Options of ``sbatch`` for every job. They take precedence over the estimated needs.
+    error : dict, optional
+        Where Pydra notes each job's error file. Leave it unset.
+
+    Examples
+    --------
+    >>> from nipype_reml.tasks import SlurmWorker, Submitter
+    >>> submitter = Submitter(worker="slurm", cache_root="cache", sbatch_args="-p short")
+    >>> isinstance(submitter.worker, SlurmWorker), submitter.worker.sbatch_args
+    (True, '-p short')
+    """
 
     _plugin_name = "slurm"
 
     async def run(self, job: Any, rerun: bool = False) -> Any:
-        """A stage that several splits share is submitted once, not queued to wait on its lock."""
-        if job.cache_dir not in _SUBMITTED:
-            _SUBMITTED[job.cache_dir] = asyncio.ensure_future(super().run(job, rerun))
-        try:
-            return await _SUBMITTED[job.cache_dir]
-        finally:
-            _SUBMITTED.pop(job.cache_dir, None)
+        """Submit a job, and wait for its end. The submitter calls this.
 
-    def _prepare_runscripts(self, job: Any, *arguments: Any, **more: Any) -> tuple[Path, Path]:
-        folder, script = super()._prepare_runscripts(job, *arguments, **more)
-        if stage := getattr(job.task, "declaration", None):
-            inputs = job.task.given()
-            options = sbatch_options(memory_needed(stage, inputs), inputs.get("jobs", 1))
-            first, rest = script.read_text().split("\n", 1)
-            script.write_text("\n".join([first, *(f"#SBATCH {word}" for word in options), rest]))
+        A stage that several splits share is submitted once, not queued to wait on its own lock.
+
+        Parameters
+        ----------
+        job : pydra.engine.job.Job
+            The job to submit.
+        rerun : bool, optional
+            Compute it even if it is cached.
+
+        Returns
+        -------
+        object
+            What Pydra's own Slurm worker returns for the job.
+        """
+        folder = job.cache_dir
+        if folder not in _RUNNING_BY_FOLDER:
+            _RUNNING_BY_FOLDER[folder] = asyncio.ensure_future(super().run(job, rerun))
+        try:
+            return await _RUNNING_BY_FOLDER[folder]
+        finally:
+            _RUNNING_BY_FOLDER.pop(folder, None)
+
+    def _prepare_runscripts(self, job: Any, *arguments: Any, **keywords: Any) -> tuple[Path, Path]:
+        """Put the stage's needs in the script, where options of the command override them."""
+        folder, script = super()._prepare_runscripts(job, *arguments, **keywords)
+        stage = getattr(job.task, "declaration", None)
+        if stage is None:  # not one of our tasks
+            return folder, script
+        inputs = job.task.given()
+        options = sbatch_options(memory_needed(stage, inputs), inputs.get("jobs", 1))
+        directives = [f"#SBATCH {option}" for option in options]
+        shebang, body = script.read_text().split("\n", 1)
+        script.write_text("\n".join([shebang, *directives, body]))
         return folder, script

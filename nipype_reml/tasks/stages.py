@@ -16,89 +16,219 @@ from pydra.utils.typing import StateArray, is_lazy
 from nipype_reml.stages.cache.records import run_recorded
 from nipype_reml.stages.cache.tracking import cache_key, made_absolute
 from nipype_reml.stages.catalogue import STAGES
+from nipype_reml.stages.definition.docstrings import stage_docstring
 from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.definition.stage import Stage
-from nipype_reml.tasks.submitter import Checked, hash_afresh_when_split
+from nipype_reml.tasks.submitter import UsesSubmitter, hash_afresh_when_split
 
 
-def _given(values: dict[str, Any]) -> dict[str, Any]:
+def _without_none(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
 def execute(stage_module: str, **inputs: Any) -> Any:
-    """Pydra's `cf` worker needs a function that it can import by name."""
+    """Run the stage of a module in the working folder, and return its outputs in order.
+
+    All tasks share this function, because Pydra's ``cf`` worker must import it by name.
+    """
     stage: Stage = import_module(stage_module).STAGE
-    written = run_recorded(stage, _given(inputs), Path.cwd())
+    written = run_recorded(stage, _without_none(inputs), Path.cwd())
     outputs = tuple(written.get(name) for name in stage.outputs)
     return outputs if len(outputs) > 1 else outputs[0]
 
 
-class StageTask(Checked, python.Task):
+class StageTask(UsesSubmitter, python.Task):
+    """The base of the generated tasks. It is hashed by the cache key of its stage."""
+
     declaration: ClassVar[Stage]
 
     def given(self) -> dict[str, Any]:
+        """Collect the inputs that have a value.
+
+        Returns
+        -------
+        dict
+            The values by name, as the stage will receive them.
+
+        Examples
+        --------
+        >>> from nipype_reml.tasks import DesignLoad
+        >>> DesignLoad(polort=2).given()
+        {'polort': 2}
+        """
         values = attrs_values(self)
-        return _given({name: values[name] for name in self.declaration.inputs})
+        return _without_none({name: values[name] for name in self.declaration.inputs})
 
     def _compute_hashes(self) -> tuple[str, dict[str, str]]:
-        key = cache_key(self.declaration, self.given())
-        hashes = {
-            name: hash_function(json.dumps(value, default=os.fspath)) for name, value in key.items()
-        }
-        return hash_function(sorted(hashes.items())), hashes
+        hash_by_field = {}
+        for name, value in cache_key(self.declaration, self.given()).items():
+            hash_by_field[name] = hash_function(json.dumps(value, default=os.fspath))
+        return hash_function(sorted(hash_by_field.items())), hash_by_field
 
 
-# Without the method that it overrides, Pydra would hash names and miss changes to the files.
+# Without the method that StageTask overrides, Pydra would hash names and miss changes to files.
 if not hasattr(python.Task, "_compute_hashes"):
     raise ImportError("this version of Pydra hashes tasks in a way that nipype-reml does not know")
 hash_afresh_when_split(StageTask)
 
 
-def _converter(name: str) -> Callable[[Any], Any]:
+def _absolute_path_converter(name: str) -> Callable[[Any], Any]:
     def convert(value: Any) -> Any:
-        if isinstance(value, StateArray):
+        if isinstance(value, StateArray):  # the values of a split input
             return StateArray(map(convert, value))
-        return value if is_lazy(value) or value is attrs.NOTHING else made_absolute(name, value)
+        if is_lazy(value) or value is attrs.NOTHING:
+            return value
+        return made_absolute(name, value)
 
     return convert
 
 
-def field_for(kind: Any, name: str, help: str = "", required: bool = False) -> Any:
-    """A ``python.arg`` or ``workflow.arg``. Files are plain names, so that they may have
-    selectors; they become absolute when set, because a task runs in its own folder.
+def field_for(field_class: Any, name: str, help_text: str = "", required: bool = False) -> Any:
+    """The ``python.arg`` or ``workflow.arg`` of an option, or of a file from an earlier stage.
+
+    Files are plain names, so that they may have selectors. They become absolute when set, because
+    a task runs in its own folder.
     """
-    default = {} if required else {"default": 1 if name == "jobs" else None}
-    help = help or OPTIONS[name].metadata["help"]
-    return kind(name=name, type=Any, help=help, converter=_converter(name), **default)
+    settings = {
+        "name": name,
+        "type": Any,
+        "help": help_text or OPTIONS[name].metadata["help"],
+        "converter": _absolute_path_converter(name),
+    }
+    if not required:
+        settings["default"] = 1 if name == "jobs" else None
+    return field_class(**settings)
 
 
-def importable(task_class: Any, module: str, doc: str | None) -> Any:
-    """Let pickle find the class by name; it must be bound to its name in ``module``."""
-    task_class.__module__ = task_class.Outputs.__module__ = module
-    task_class.Outputs.__qualname__ = f"{task_class.__name__}.Outputs"
-    task_class.__doc__ = doc
-    return task_class
+def make_picklable(task_class: Any, name: str, module: str) -> None:
+    """Let pickle find a generated class, which must then be bound to ``name`` in ``module``."""
+    task_class.__name__ = name
+    task_class.__qualname__ = name
+    task_class.__module__ = module
+    task_class.Outputs.__qualname__ = f"{name}.Outputs"
+    task_class.Outputs.__module__ = module
 
 
 def task_for(stage: Stage, module: str) -> Any:
+    """The task of a stage. For pickle's sake, bind it to the stage's name in ``module``."""
     inputs = {
         name: field_for(python.arg, name, stage.files.get(name, ""), name in stage.required)
         for name in stage.inputs
     }
     inputs["stage_module"] = python.arg(type=str, default=stage.function.__module__)
     outputs = {
-        name: python.out(type=Path | None, help=text) for name, text in stage.outputs.items()
+        name: python.out(type=Path | None, help=help_text)
+        for name, help_text in stage.outputs.items()
     }
     task_class = python.define(
         execute, inputs=inputs, outputs=outputs, bases=[StageTask], name=stage.name
     )
     task_class.declaration = stage
-    return importable(task_class, module, stage.function.__doc__)
+    task_class.__doc__ = stage.function.__doc__
+    make_picklable(task_class, stage.name, module)
+    return task_class
 
 
-DesignLoad = task_for(STAGES["DesignLoad"], __name__)
-ABGridSetup = task_for(STAGES["ABGridSetup"], __name__)
-REMLScan = task_for(STAGES["REMLScan"], __name__)
-MedianFilterAB = task_for(STAGES["MedianFilterAB"], __name__)
-GLSQFit = task_for(STAGES["GLSQFit"], __name__)
-GLTStats = task_for(STAGES["GLTStats"], __name__)
+def _public_task(name: str, example: str) -> Any:
+    task_class = task_for(STAGES[name], __name__)
+    task_class.__doc__ = stage_docstring(STAGES[name], example, "jobs", output_type="pathlib.Path")
+    return task_class
+
+
+DesignLoad = _public_task(
+    "DesignLoad",
+    example="""
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import simulate_example
+    >>> from nipype_reml.tasks import DesignLoad
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> cache = Path("cache").absolute()
+    >>> outputs = DesignLoad(matrix=files["matrix"])(cache_root=cache)
+    >>> outputs.design.name, outputs.matrix_glts.name
+    ('design.npz', 'matrix_glts.npz')
+    """,
+)
+
+ABGridSetup = _public_task(
+    "ABGridSetup",
+    example="""
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import simulate_example
+    >>> from nipype_reml.tasks import ABGridSetup, DesignLoad
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> cache = Path("cache").absolute()
+    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
+    >>> setup = ABGridSetup(design=design, grid=4, max_a=0.9)
+    >>> setup(cache_root=cache).ab_grid.name
+    'ab_grid.npz'
+    """,
+)
+
+REMLScan = _public_task(
+    "REMLScan",
+    example="""
+    >>> from pathlib import Path
+    >>> import nibabel
+    >>> from nipype_reml.simulate import simulate_example
+    >>> from nipype_reml.tasks import ABGridSetup, DesignLoad, REMLScan
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> cache = Path("cache").absolute()
+    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
+    >>> grid = ABGridSetup(design=design)(cache_root=cache).ab_grid
+    >>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
+    >>> a = nibabel.load(scan(cache_root=cache).ab).get_fdata()[..., 0]
+    >>> print(f"{a.min():.1f} to {a.max():.1f}")
+    0.0 to 0.8
+    """,
+)
+
+MedianFilterAB = _public_task(
+    "MedianFilterAB",
+    example="""
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import simulate_example
+    >>> from nipype_reml.tasks import ABGridSetup, DesignLoad, MedianFilterAB, REMLScan
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> cache = Path("cache").absolute()
+    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
+    >>> grid = ABGridSetup(design=design)(cache_root=cache).ab_grid
+    >>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
+    >>> median = MedianFilterAB(ab=scan(cache_root=cache).ab, mfilt=6)
+    >>> median(cache_root=cache).ab.name
+    'ab_mfilt.nii.gz'
+    """,
+)
+
+GLSQFit = _public_task(
+    "GLSQFit",
+    example="""
+    >>> from pathlib import Path
+    >>> import nibabel
+    >>> from nipype_reml.simulate import simulate_example
+    >>> from nipype_reml.tasks import DesignLoad, GLSQFit
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> cache = Path("cache").absolute()
+    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
+    >>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
+    >>> nibabel.load(gls(cache_root=cache).beta).shape[-1]  # one for each column
+    6
+    """,
+)
+
+GLTStats = _public_task(
+    "GLTStats",
+    example="""
+    >>> from pathlib import Path
+    >>> import nibabel
+    >>> from nipype_reml.simulate import simulate_example
+    >>> from nipype_reml.tasks import DesignLoad, GLSQFit, GLTStats
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> cache = Path("cache").absolute()
+    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
+    >>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
+    >>> fit = gls(cache_root=cache).fit
+    >>> stats = GLTStats(fit=fit, glts=[("SYM: face -house", "difference")], tout=True)
+    >>> nibabel.load(stats(cache_root=cache).glt).shape[-1]  # the estimate and its t
+    2
+    """,
+)

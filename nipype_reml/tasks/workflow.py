@@ -1,6 +1,6 @@
 """The Pydra workflow."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -8,62 +8,122 @@ from pydra.compose import workflow
 from pydra.utils.hash import hash_function
 from pydra.utils.typing import is_lazy
 
+from nipype_reml.stages.definition.docstrings import STAGE_GRAPH, fill_docstring, option_entry
 from nipype_reml.stages.definition.idle_options import effective_values
 from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import OUTPUT_NAMES, Graph, Link, add_fit, default_variants
 from nipype_reml.tasks import stages
-from nipype_reml.tasks.submitter import Checked, hash_afresh_when_split, submission
+from nipype_reml.tasks.submitter import UsesSubmitter, hash_afresh_when_split, submission_token
+
+_DOCSTRING = """Fit a first-level model: the six stages as one Pydra workflow.
+
+The stages connect as follows::
+
+    {graph}
+
+``MedianFilterAB`` is there only with ``mfilt``. Giving ``ab`` or ``ols`` removes it, and
+``ABGridSetup`` and ``REMLScan`` too. Each stage is cached on its own, so a new contrast runs
+only ``GLTStats``.
+
+An output that was not asked for is None. Each output from ``bucket`` on also exists with the
+endings ``_ols`` (least squares), ``_nods`` (without ``dsort``) and ``_ols_nods``.
+
+Parameters
+----------
+{options}
+with_ols : bool, optional
+    also fit by least squares
+
+Returns
+-------
+design : pathlib.Path
+    the design, from ``DesignLoad``
+ab : pathlib.Path
+    the map of noise parameters that the fit used
+bucket, glt : pathlib.Path
+    all the tests, and those of ``glts`` alone, from ``GLTStats``
+fit, var, beta : pathlib.Path
+    the saved fit, the noise maps and the betas, from ``GLSQFit``
+fitts, errts, wherr : pathlib.Path
+    the fitted, residual and whitened residual series, if the input of that name is set
+
+Examples
+--------
+>>> from pathlib import Path
+>>> from nipype_reml.simulate import simulate_example
+>>> from nipype_reml.tasks import RemlWorkflow
+>>> files = simulate_example(shape=(6, 6, 4)).write("example")
+>>> task = RemlWorkflow(bold=files["bold"], mask=files["mask"], matrix=files["matrix"], tout=True)
+>>> outputs = task(cache_root=Path("cache").absolute())
+>>> outputs.bucket.name, outputs.errts
+('bucket.nii.gz', None)
+"""
 
 
-class FreshWorkflow(Checked, workflow.Task):
-    """Never reused whole: its stages are."""
+class FreshWorkflow(UsesSubmitter, workflow.Task):
+    """A workflow that is never reused whole, so that each of its stages is checked."""
 
     def _compute_hashes(self) -> tuple[str, dict[str, str]]:
-        whole, by_field = super()._compute_hashes()
-        return hash_function([whole, submission()]), by_field
+        workflow_hash, hash_by_field = super()._compute_hashes()
+        return hash_function([workflow_hash, submission_token()]), hash_by_field
 
 
 hash_afresh_when_split(FreshWorkflow)
 
 
-def add_steps(graph: Graph, *homes: ModuleType) -> Mapping[str, Any]:
-    """Add the steps to the workflow under construction, and return their outputs by step.
+def _task_class(stage_name: str, modules: Sequence[ModuleType]) -> Any:
+    for module in modules:
+        if hasattr(module, stage_name):
+            return getattr(module, stage_name)
+    return getattr(stages, stage_name)
 
-    A stage's task is looked up by name in ``homes``, then among the six.
+
+def _resolve_link(value: Any, outputs_by_step: Mapping[str, Any]) -> Any:
+    """Pydra's lazy field for a link to an earlier step. Any other value stays as it is."""
+    if isinstance(value, Link):
+        return getattr(outputs_by_step[value.step], value.output)
+    return value
+
+
+def add_steps(graph: Graph, *modules: ModuleType) -> Mapping[str, Any]:
+    """Add the steps to the workflow under construction, and return their lazy outputs by step.
+
+    A stage's task is looked up by name in ``modules``, then among the six.
     """
-    nodes: dict[str, Any] = {}
+    outputs_by_step: dict[str, Any] = {}
     for step in graph.steps:
-        task = next(
-            getattr(m, step.stage.name) for m in (*homes, stages) if hasattr(m, step.stage.name)
-        )
-        inputs = {name: resolved(value, nodes) for name, value in step.inputs.items()}
-        nodes[step.name] = workflow.add(task(**inputs), name=step.name)
-    return nodes
-
-
-def resolved(value: Any, nodes: Mapping[str, Any]) -> Any:
-    return getattr(nodes[value.step], value.output) if isinstance(value, Link) else value
+        task_class = _task_class(step.stage.name, modules)
+        inputs = {
+            name: _resolve_link(value, outputs_by_step) for name, value in step.inputs.items()
+        }
+        outputs_by_step[step.name] = workflow.add(task_class(**inputs), name=step.name)
+    return outputs_by_step
 
 
 def construct(with_ols: bool, **values: Any) -> Any:
-    graph = Graph()
-    if not any(map(is_lazy, values.values())):
+    """Build the graph of ``RemlWorkflow``, and return its outputs in order."""
+    if not any(is_lazy(value) for value in values.values()):
         values = effective_values(values)
-    outputs = add_fit(graph, values, default_variants(values, with_ols))
-    nodes = add_steps(graph)
-    return tuple(resolved(outputs.get(name), nodes) for name in OUTPUT_NAMES)
+    graph = Graph()
+    links = add_fit(graph, values, default_variants(values, with_ols))
+    outputs_by_step = add_steps(graph)
+    return tuple(_resolve_link(links.get(name), outputs_by_step) for name in OUTPUT_NAMES)
 
 
-def _define() -> Any:
-    inputs = {
-        name: stages.field_for(workflow.arg, name, required=name == "bold") for name in OPTIONS
-    }
+def _define_reml_workflow() -> Any:
+    inputs = {}
+    documented_inputs = []
+    for name in OPTIONS:
+        required = name == "bold"
+        inputs[name] = stages.field_for(workflow.arg, name, required=required)
+        documented_inputs.append(option_entry(name, required=required))
     inputs["with_ols"] = workflow.arg(type=bool, default=False, help="also fit by least squares")
     outputs = dict.fromkeys(OUTPUT_NAMES, Any)
-    defined = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[FreshWorkflow])
-    defined.__name__ = defined.__qualname__ = "RemlWorkflow"
-    doc = """The six stages. It takes the inputs, and gives the outputs, of ``init_reml_wf``."""
-    return stages.importable(defined, __name__, doc)
+
+    task_class = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[FreshWorkflow])
+    stages.make_picklable(task_class, "RemlWorkflow", __name__)
+    task_class.__doc__ = _DOCSTRING
+    return fill_docstring(graph=STAGE_GRAPH, options="\n".join(documented_inputs))(task_class)
 
 
-RemlWorkflow = _define()
+RemlWorkflow = _define_reml_workflow()

@@ -1,7 +1,9 @@
 """``remlfit -work``: run a job's stages in a cache, then write the outputs from there."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from nipype_reml.errors import SUMMARY, log
 from nipype_reml.io.atomic import Transaction
@@ -17,63 +19,97 @@ from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
 from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.graph import Graph, Link, add_fit
-from nipype_reml.workflows.outcomes import run_steps
+from nipype_reml.workflows.outcomes import Outcome, run_steps
 
-_COPIED = ("bucket", "glt", "fitts", "errts", "wherr")  # the rest follow at once from the fit
+# These products are copied from the cache. The others follow at once from the fit.
+_BUCKETS = ("bucket", "glt")
+_SERIES = ("fitts", "errts", "wherr")
 
 
-def _stored_maps(path: Path, mapped: MappedFit, is_series: bool) -> Maps:
+def _stage_values(plan: Plan) -> dict[str, Any]:
+    """The job's options, as the stages take them."""
+    options = plan.job.options
+    # -nobout applies when the betas are written out, so the fit need not know of it.
+    options = replace(options, nobout=False, jobs=workers_for(options).jobs)
+    return {name: made_absolute(name, value) for name, value in options.given().items()}
+
+
+def _add_tests_of_saved_fit(graph: Graph, plan: Plan, values: dict[str, Any]) -> dict[str, Link]:
+    if plan.job.options.matrix:
+        return {}  # with a saved fit, a matrix only supplies GLTs, and no stage reads it so
+    products = plan.by_variant()[Variant()]
+    if not any(bucket in products for bucket in _BUCKETS):
+        return {}
+    saved_fit = made_absolute("fit", plan.job.fit)
+    step = graph.add("glt_stats", STAGES["GLTStats"], values, fit=saved_fit)
+    return {name: step[name] for name in step.stage.outputs}
+
+
+def _log_outcomes(graph: Graph, outcomes: Mapping[str, Outcome]) -> None:
+    for step in graph.steps:
+        variant = "".join(f" ({word})" for word in ("ols", "nods") if f"_{word}" in step.name)
+        state = "computed" if outcomes[step.name].computed else "reused"
+        log.log(SUMMARY, "%s%s: %s", step.stage.name, variant, state)
+
+
+def _cached_maps(path: Path, mapped: MappedFit, is_series: bool) -> Maps:
+    """The volumes of a cached image at the fitted voxels, with its labels and FDR curves."""
     dataset = open_dataset(path)
+    n_volumes = len(dataset)
+    fdr_curves = {
+        name: curve for name, curve in dataset.attributes.items() if name.startswith("FDRCURVE_")
+    }
     return Maps(
         mapped.space,
         mapped.voxels,
-        len(dataset),
-        lambda: (dataset.volume(index)[mapped.voxels] for index in range(len(dataset))),
+        n_volumes,
+        lambda: (dataset.volume(index)[mapped.voxels] for index in range(n_volumes)),
         dataset.labels,
-        statistics_of(dataset.attributes, len(dataset)),
-        {name: value for name, value in dataset.attributes.items() if name.startswith("FDRCURVE_")},
+        statistics_of(dataset.attributes, n_volumes),
+        fdr_curves,
         is_series,
     )
 
 
-def _add_contrasts_only(graph: Graph, plan: Plan, values: dict[str, object]) -> dict[str, Link]:
-    if plan.job.options.matrix or not {"bucket", "glt"} & plan.by_variant()[Variant()].keys():
-        return {}  # with a saved fit, a matrix only supplies GLTs, and no stage reads it so
-    step = graph.add(
-        "glt_stats", STAGES["GLTStats"], values, fit=made_absolute("fit", plan.job.fit)
-    )
-    return {name: step[name] for name in step.stage.outputs}
+def _deliver_variant(
+    plan: Plan, variant: Variant, cached_files: Mapping[str, Path | None], transaction: Transaction
+) -> MappedFit:
+    """Write the outputs of one variant of the fit, and return that fit."""
+    fit_path = cached_files.get("fit" + variant.suffix)
+    mapped = plan.saved or read_fit(str(fit_path), saved_record_bytes(plan.job.options))
+    undelivered = dict(plan.by_variant()[variant])
+    for product in (*_BUCKETS, *_SERIES):
+        path = cached_files.get(product + variant.suffix)
+        if path and product in undelivered:
+            maps = _cached_maps(path, mapped, is_series=product in _SERIES)
+            deliver_maps(maps, plan, undelivered.pop(product), transaction)
+    deliver_fit(mapped, plan, undelivered, transaction)
+    return mapped
 
 
 def run_cached(plan: Plan, transaction: Transaction) -> dict[Variant, MappedFit]:
-    job, options, wanted = plan.job, plan.job.options, plan.by_variant()
+    """Carry out a plan in the job's work folder, reusing the stages that are cached there.
+
+    The outputs are written through ``transaction``. Returns the fit of each variant.
+    """
+    job = plan.job
     assert job.work
-    # -nobout applies when the betas are written out, so the fit need not know of it.
-    values = replace(options, nobout=False, jobs=workers_for(options).jobs).given()
-    values = {name: made_absolute(name, value) for name, value in values.items()}
+    work = Path(job.work)
     graph = Graph()
-    links = (
-        _add_contrasts_only(graph, plan, values) if plan.saved else add_fit(graph, values, wanted)
-    )
-    with locked(Path(job.work)):
-        outcomes = run_steps(graph, Path(job.work), job.engine or "nipype") if graph.steps else {}
-        for step in graph.steps:
-            which = "".join(f" ({word})" for word in ("ols", "nods") if f"_{word}" in step.name)
-            done = "computed" if outcomes[step.name].computed else "reused"
-            log.log(SUMMARY, "%s%s: %s", step.stage.name, which, done)
-        files = {
+    if plan.saved:
+        links = _add_tests_of_saved_fit(graph, plan, _stage_values(plan))
+    else:
+        links = add_fit(graph, _stage_values(plan), plan.by_variant())
+
+    with locked(work):
+        outcomes = run_steps(graph, work, job.engine or "nipype") if graph.steps else {}
+        _log_outcomes(graph, outcomes)
+        cached_files = {
             name: outcomes[link.step].written.get(link.output)
             for name, link in links.items()
-            if isinstance(link, Link)
+            if isinstance(link, Link)  # a given ABfile is passed through as a plain value
         }
-        fits = {}
-        for variant, destinations in wanted.items():
-            path = files.get("fit" + variant.suffix)
-            fits[variant] = plan.saved or read_fit(str(path), saved_record_bytes(options))
-            rest = dict(destinations)
-            for product in _COPIED:
-                if product in rest and (path := files.get(product + variant.suffix)):
-                    maps = _stored_maps(path, fits[variant], product not in ("bucket", "glt"))
-                    deliver_maps(maps, plan, rest.pop(product), transaction)
-            deliver_fit(fits[variant], plan, rest, transaction)
-    return fits
+        return {
+            variant: _deliver_variant(plan, variant, cached_files, transaction)
+            for variant in plan.by_variant()
+        }

@@ -2,12 +2,12 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from nipype_reml import interfaces  # isort: skip  (it must set up the environment first)
+from nipype_reml import interfaces  # isort: skip  (sets NIPYPE_NO_ET)
 from nipype import Workflow
 from nipype.utils.filemanip import loadpkl
 
@@ -16,46 +16,70 @@ from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import Graph, Link
 
 
-def add_steps(workflow: Workflow, graph: Graph, nodes: dict[str, Any], *homes: ModuleType) -> None:
-    """Add a node for each step to ``workflow`` and to ``nodes``, which links may refer to.
+def _interface_class(stage_name: str, modules: Sequence[ModuleType]) -> Any:
+    for module in modules:
+        if hasattr(module, stage_name):
+            return getattr(module, stage_name)
+    return getattr(interfaces, stage_name)
 
-    A stage's interface is looked up by name in ``homes``, then among the six.
+
+def add_steps(
+    workflow: Workflow, graph: Graph, nodes: dict[str, Any], *modules: ModuleType
+) -> None:
+    """Add a node to a workflow for each step of a graph.
+
+    Parameters
+    ----------
+    workflow : nipype.Workflow
+        The workflow to extend.
+    graph : Graph
+        The steps.
+    nodes : dict
+        The nodes that links may refer to, by name. The new nodes are added to it.
+    *modules : module
+        Where to look up a stage's interface by name, before looking among the six.
     """
     # Nipype's defaults would delete unconnected outputs, and wait 2 s after each node.
-    workflow.config["execution"] |= {
-        "remove_unnecessary_outputs": False,
-        "poll_sleep_duration": 0.1,
-    }
+    workflow.config["execution"]["remove_unnecessary_outputs"] = False
+    workflow.config["execution"]["poll_sleep_duration"] = 0.1
     for step in graph.steps:
-        name = step.stage.name
-        interface = next(
-            getattr(home, name) for home in (*homes, interfaces) if hasattr(home, name)
-        )
-        node = nodes[step.name] = interfaces.StageNode(interface(), step.name)
+        interface_class = _interface_class(step.stage.name, modules)
+        node = interfaces.StageNode(interface_class(), step.name)
+        nodes[step.name] = node
         workflow.add_nodes([node])
         for field, value in step.inputs.items():
             if isinstance(value, Link):
                 workflow.connect(nodes[value.step], value.output, node, field)
             else:
-                setattr(node.inputs, THREADS if field == "jobs" else field, value)
+                trait = THREADS if field == "jobs" else field
+                setattr(node.inputs, trait, value)
+
+
+def _silence_nipype() -> None:
+    """Nipype logs to standard output, which belongs to our commands."""
+    logger = logging.getLogger("nipype")
+    logger.handlers[:] = [logging.NullHandler()]
+    logger.propagate = False
+
+
+def _written_by(step_name: str, folder: Path) -> Written:
+    result = loadpkl(folder / step_name / f"result_{step_name}.pklz")
+    return {name: Path(path) for name, path in result.outputs.trait_get().items() if path}
 
 
 def run_graph(
-    graph: Graph, folder: Path, plugin: str | None, arguments: Mapping[str, Any], *homes: ModuleType
+    graph: Graph,
+    folder: Path,
+    plugin: str | None,
+    arguments: Mapping[str, Any],
+    *modules: ModuleType,
 ) -> dict[str, Written]:
-    """Each step's outputs."""
+    """Run the steps in ``folder`` under a plugin, and return the files of each step by its name."""
     workflow = Workflow(folder.name, base_dir=str(folder.parent))
-    add_steps(workflow, graph, {}, *homes)
+    add_steps(workflow, graph, {}, *modules)
     workflow.config["execution"]["crashdump_dir"] = str(folder)
     workflow.config["execution"]["crashfile_format"] = "txt"
-    logging.getLogger("nipype").handlers[:] = [logging.NullHandler()]  # it logs to standard output
-    logging.getLogger("nipype").propagate = False
-    os.environ.setdefault("LOGNAME", "remlfit")  # its cluster plugins name jobs by it
+    _silence_nipype()
+    os.environ.setdefault("LOGNAME", "remlfit")  # Nipype's cluster plugins name jobs by it
     workflow.run(plugin or "Linear", dict(arguments))
-    results = {step.name: folder / step.name / f"result_{step.name}.pklz" for step in graph.steps}
-    return {
-        name: {
-            key: Path(value) for key, value in loadpkl(path).outputs.trait_get().items() if value
-        }
-        for name, path in results.items()
-    }
+    return {step.name: _written_by(step.name, folder) for step in graph.steps}

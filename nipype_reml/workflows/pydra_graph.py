@@ -15,11 +15,16 @@ from nipype_reml.stages.cache.records import RECORD
 from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import Graph
 
+_PYDRA_FOLDER_OR_LOCK = r"(?:python|workflow)-[0-9a-f]{32}(?:\S*\.lock)?"
 
-def _tidy(folder: Path) -> None:
-    """Nothing else runs here, so Pydra's locks and unfinished folders are left from a past run."""
+
+def _remove_leftovers(folder: Path) -> None:
+    """Remove Pydra's locks, and its folders that hold no stage.
+
+    Nothing else runs in this folder, so they are left from a past run.
+    """
     for path in folder.glob("*"):
-        if not re.fullmatch(r"(?:python|workflow)-[0-9a-f]{32}(?:\S*\.lock)?", path.name):
+        if not re.fullmatch(_PYDRA_FOLDER_OR_LOCK, path.name):
             continue
         if not path.is_dir():
             path.unlink()
@@ -28,24 +33,34 @@ def _tidy(folder: Path) -> None:
 
 
 def run_graph(
-    graph: Graph, folder: Path, plugin: str | None, arguments: Mapping[str, Any], *homes: ModuleType
+    graph: Graph,
+    folder: Path,
+    plugin: str | None,
+    arguments: Mapping[str, Any],
+    *modules: ModuleType,
 ) -> dict[str, Written]:
-    """Each step's outputs."""
-    wanted = [(step.name, output) for step in graph.steps for output in step.stage.outputs]
+    """Run the steps in ``folder`` under a worker, and return the files of each step by its name."""
+    link_by_field = {}
+    for step in graph.steps:
+        for output in step.stage.outputs:
+            link_by_field[f"{step.name}_{output}"] = step[output]
 
     def construct(identity: str) -> Any:
-        nodes = add_steps(graph, *homes)
-        return tuple(getattr(nodes[step], output) for step, output in wanted)
+        outputs_by_step = add_steps(graph, *modules)
+        links = link_by_field.values()
+        return tuple(getattr(outputs_by_step[link.step], link.output) for link in links)
 
-    names = [f"{step}_{output}" for step, output in wanted]
-    task = workflow.define(construct, outputs=dict.fromkeys(names, Any), bases=[FreshWorkflow])
+    output_types = dict.fromkeys(link_by_field, Any)
+    task_class = workflow.define(construct, outputs=output_types, bases=[FreshWorkflow])
     logging.getLogger("pydra").addHandler(logging.NullHandler())
-    _tidy(folder)
+    _remove_leftovers(folder)
     # Pydra remembers a constructed workflow by its inputs, so they must tell graphs apart.
-    identity = repr([(step.name, step.inputs) for step in graph.steps])
-    outputs = task(identity=identity)(cache_root=folder, worker=plugin or "debug", **arguments)
-    found: dict[str, Written] = {step.name: {} for step in graph.steps}
-    for name, (step, output) in zip(names, wanted, strict=True):
-        if path := getattr(outputs, name):
-            found[step][output] = Path(path)
-    return found
+    task = task_class(identity=repr([(step.name, step.inputs) for step in graph.steps]))
+    outputs = task(cache_root=folder, worker=plugin or "debug", **arguments)
+
+    written_by_step: dict[str, Written] = {step.name: {} for step in graph.steps}
+    for field, link in link_by_field.items():
+        path = getattr(outputs, field)
+        if path:
+            written_by_step[link.step][link.output] = Path(path)
+    return written_by_step

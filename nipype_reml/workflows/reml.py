@@ -6,12 +6,14 @@ from nipype_reml.workflows.nipype_graph import add_steps  # isort: skip  (sets N
 from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces.base import TraitedSpec
 
-from nipype_reml.interfaces.specs import trait_for
+from nipype_reml.interfaces.specs import spec_class, trait_for
+from nipype_reml.stages.definition.docstrings import STAGE_GRAPH, fill_docstring, option_entry
 from nipype_reml.stages.definition.idle_options import effective_values
 from nipype_reml.stages.definition.options import OPTIONS, options_for
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants
 
-_ALWAYS = (
+_INPUTNODE = "inputnode"
+_INPUTNODE_FIELDS = (
     "bold",
     "matrix",
     "mask",
@@ -23,17 +25,12 @@ _ALWAYS = (
     "dsort",
     "statmask",
 )
-_FROM_INPUTNODE = "inputnode"
 
-
-class _InputSpec(TraitedSpec):
-    """Unlike Nipype's own for an inputnode, it refuses a field that nothing would read."""
-
-    vars().update({name: trait_for(name) for name in _ALWAYS})
-
-
-class _InputSpecWithAB(_InputSpec):
-    ab = trait_for("ab")
+# Unlike Nipype's own spec for an inputnode, these refuse a field that nothing would read.
+_InputSpec = spec_class(
+    "_InputSpec", TraitedSpec, __name__, {name: trait_for(name) for name in _INPUTNODE_FIELDS}
+)
+_InputSpecWithAB = spec_class("_InputSpecWithAB", _InputSpec, __name__, {"ab": trait_for("ab")})
 
 
 class _Inputs(IdentityInterface):
@@ -42,56 +39,102 @@ class _Inputs(IdentityInterface):
         self.inputs = _InputSpecWithAB() if "ab" in fields else _InputSpec()
 
 
+def _placeholders(options: dict[str, Any]) -> dict[str, str]:
+    """Stand-ins for files that the inputnode may yet supply, and that other options depend on."""
+    placeholders = {}
+    if options.get("ab") is True:
+        placeholders["ab"] = "inputnode.ab"
+    if not options.get("dsort"):
+        placeholders["dsort"] = "inputnode.dsort"
+    return placeholders
+
+
+@fill_docstring(graph=STAGE_GRAPH, options="\n".join(option_entry(name) for name in OPTIONS))
 def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: Any) -> Workflow:
-    """Chain DesignLoad, ABGridSetup, REMLScan, MedianFilterAB, GLSQFit and GLTStats.
+    """Build the Nipype workflow that fits a first-level model with the six stages.
+
+    The stages connect as follows::
+
+        {graph}
+
+    ``MedianFilterAB`` is there only with ``mfilt``, and a list of radii shares one scan among
+    them. Giving ``ab`` or ``ols`` removes it, and ``ABGridSetup`` and ``REMLScan`` too.
+    ``ab=True`` takes the map from the inputnode.
 
     Parameters
     ----------
-    with_ols
-        Fit by least squares as well; those outputs end in ``_ols``.
+    name : str, optional
+        The name of the workflow, and of its folder.
+    with_ols : bool, optional
+        Fit by least squares as well.
     **options
-        Any option in docs/options.md, by its Python name. Three change the graph:
-        ``mfilt`` adds the median filter, and a list of radii shares one scan among them;
-        ``ab``, a map or a pair, replaces the scan; ``ols`` fits by least squares alone.
-        ``ab=True`` takes the map from the inputnode.
+        Any of the other parameters below.
 
-    Inputs (``inputnode``)
-    ----------------------
-    bold, matrix, mask, matim, addbase, slibase, slibase_sm, dsort, statmask
-        Files. A value given to this function is the starting value here.
-    glts
-        A list of (expression, label) pairs.
-    ab
-        Only if ``ab`` was given to this function.
+    Returns
+    -------
+    nipype.Workflow
+        Its ``inputnode`` has the fields ``bold``, ``matrix``, ``mask``, ``glts``, ``matim``,
+        ``addbase``, ``slibase``, ``slibase_sm``, ``dsort`` and ``statmask``, and ``ab`` if that
+        option was given. They start with the values of the options of those names.
 
-    Outputs (``outputnode``)
-    ------------------------
-    bucket, glt, beta, var, ab, fit, design
-    fitts, errts, wherr
-        If asked for by the option of that name.
+        Its ``outputnode`` has the files ``design``, ``ab``, ``bucket``, ``glt``, ``fit``, ``var``
+        and ``beta``, and ``fitts``, ``errts`` and ``wherr`` if those options are set. The names
+        end in ``_ols`` for a least-squares fit, and in ``_nods`` for one without ``dsort``.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    TypeError
+        If an option is unknown.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import simulate_example
+    >>> from nipype_reml.workflows import init_reml_wf
+    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
+    >>> workflow = init_reml_wf(tout=True, mfilt=6)
+    >>> workflow.base_dir = "work"
+    >>> workflow.inputs.inputnode.bold = files["bold"]
+    >>> workflow.inputs.inputnode.mask = files["mask"]
+    >>> workflow.inputs.inputnode.matrix = files["matrix"]
+    >>> nodes = {node.name: node for node in workflow.run().nodes}
+    >>> sorted(nodes)
+    ['ab_grid_setup', 'design_load', 'glsq_fit', 'glt_stats', 'median_filter', 'reml_scan']
+    >>> Path(nodes["glt_stats"].result.outputs.bucket).name
+    'bucket.nii.gz'
     """
-    radii = options["mfilt"] if isinstance(options.get("mfilt"), list | tuple) else None
+    radii = []
+    if isinstance(options.get("mfilt"), list | tuple):
+        radii = list(options["mfilt"])
     if radii:
-        options["mfilt"] = next(filter(None, radii), 0)
-    # Stand-ins for files that the inputnode may yet supply.
-    pending = {"ab": "inputnode.ab"} if options.get("ab") is True else {}
-    pending |= {"dsort": "inputnode.dsort"} if not options.get("dsort") else {}
-    options_for("init_reml_wf", OPTIONS, options | pending)
-    values = effective_values(options | pending)
+        # Any radius but zero puts the filter in the graph; its node then iterates over them all.
+        options["mfilt"] = next((radius for radius in radii if radius), 0)
+    placeholders = _placeholders(options)
+    options_for("init_reml_wf", OPTIONS, options | placeholders)  # refuses unknown options
+    values = effective_values(options | placeholders)
 
-    fields = [*_ALWAYS, *["ab"] * ("ab" in values)]
-    inputnode = Node(_Inputs(fields), _FROM_INPUTNODE)
+    fields = list(_INPUTNODE_FIELDS)
+    if "ab" in values:
+        fields.append("ab")
+    inputnode = Node(_Inputs(fields), _INPUTNODE)
     for field in fields:
-        if field in values and field not in pending:
+        if field in values and field not in placeholders:
             setattr(inputnode.inputs, field, values[field])
-    values |= {field: Link(_FROM_INPUTNODE, field) for field in fields}
+        values[field] = Link(_INPUTNODE, field)
 
-    graph, workflow, nodes = Graph(), Workflow(name), {_FROM_INPUTNODE: inputnode}
-    outputs = add_fit(graph, values, default_variants(values, with_ols))
+    graph = Graph()
+    links = add_fit(graph, values, default_variants(values, with_ols))
+    workflow = Workflow(name)
+    nodes = {_INPUTNODE: inputnode}
     add_steps(workflow, graph, nodes)
     if radii and "median_filter" in nodes:
-        nodes["median_filter"].iterables = ("mfilt", list(radii))
-    outputnode = Node(IdentityInterface(list(outputs), mandatory_inputs=False), "outputnode")
-    for field, link in outputs.items():
+        nodes["median_filter"].iterables = ("mfilt", radii)
+
+    outputnode = Node(IdentityInterface(list(links), mandatory_inputs=False), "outputnode")
+    for field, link in links.items():
         workflow.connect(nodes[link.step], link.output, outputnode, field)
     return workflow
