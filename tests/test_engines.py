@@ -33,13 +33,13 @@ def run_workflow(runner, **options):
     workflow.config["execution"]["crashdump_dir"] = "work"
     results = {node.name: node.result.outputs for node in workflow.run(runner).nodes}
     edges = workflow._graph.in_edges(workflow.get_node("outputnode"), data="connect")
-    found = {
+    paths = {
         field: getattr(results[node.name], output, None)
         for node, _, pairs in edges
         for output, field in pairs
         if node.name != "inputnode"
     }
-    return {name: Path(path) for name, path in found.items() if path}
+    return {name: Path(path) for name, path in paths.items() if path}
 
 
 def run_stage(engine, name, **inputs):
@@ -109,7 +109,8 @@ def test_an_abfile_replaces_the_scan_and_a_deleted_output_returns(here, runner):
     outputs = run_workflow(runner, **FILES, ab=(0.5, -0.25))
     assert ran_since({}) == ["DesignLoad", "GLSQFit", "GLTStats"]
     assert (values(outputs["var"])[inside(), :2] == [0.5, -0.25]).all()
-    before, expected = stamps(), values(outputs["bucket"])
+    before = stamps()
+    expected = values(outputs["bucket"])
     outputs["bucket"].unlink()
     assert_array_equal(values(run_workflow(runner, **FILES, ab=(0.5, -0.25))["bucket"]), expected)
     assert ran_since(before) == ["GLTStats"]
@@ -163,7 +164,7 @@ def test_files_of_another_design_or_grid_are_refused_by_name(remlfit, engine):
 
 def test_every_stage_in_a_map_node(remlfit):
     other = simulate_example(seed=9, shape=(5, 6, 5), run_lengths=(70,)).write("other")
-    bolds, matrices = ["bold.nii.gz", str(other["bold"])], ["design.xmat.1D", str(other["matrix"])]
+    files = {"bold": ["bold.nii.gz", other["bold"]], "matrix": ["design.xmat.1D", other["matrix"]]}
     mapped = {
         "DesignLoad": ["matrix"],
         "ABGridSetup": ["design"],
@@ -172,25 +173,21 @@ def test_every_stage_in_a_map_node(remlfit):
         "GLSQFit": ["design", "ab", "bold"],
         "GLTStats": ["fit", "matrix_glts"],
     }
-    workflow, sources = Workflow("mapped", "work"), {}
+    workflow = Workflow("mapped", "work")
+    sources = {}
     for name, fields in mapped.items():
         node = MapNode(getattr(interfaces, name)(), fields, name)
         for field in fields:
             if field in sources:
                 workflow.connect(sources[field], field, node, field)
             else:
-                setattr(
-                    node.inputs,
-                    field,
-                    [str(Path(p).absolute()) for p in {"bold": bolds, "matrix": matrices}[field]],
-                )
+                setattr(node.inputs, field, [str(Path(path).absolute()) for path in files[field]])
         sources |= dict.fromkeys(STAGES[name].outputs, node)
     sources["ab"].inputs.mfilt = 5
     for change in range(2):
-        buckets = next(
-            node for node in workflow.run().nodes if node.name == "GLTStats"
-        ).result.outputs.bucket
-        for bold, matrix, bucket in zip(bolds, matrices, buckets, strict=True):
+        nodes = {node.name: node for node in workflow.run().nodes}
+        buckets = nodes["GLTStats"].result.outputs.bucket
+        for bold, matrix, bucket in zip(files["bold"], files["matrix"], buckets, strict=True):
             remlfit(f"-input {bold} -matrix {matrix} -Mfilt 5 -Rbuck expected.nii -overwrite")
             assert_array_equal(values(bucket), values("expected.nii"))
         simulate_example(seed=20 + change, shape=(5, 6, 5), run_lengths=(70,)).write("other")

@@ -70,13 +70,11 @@ def test_called_as_fitlins_calls_it(here):
         setattr(remlfit.inputs, name, True)
     outputs = remlfit.run().outputs
 
-    voxel, noise, bucket = (
-        np.flatnonzero(inside())[7],
-        by_label(outputs.var_file),
-        by_label(outputs.out_file),
-    )
-    r = arma_matrix(round(noise["a"][voxel], 6), round(noise["b"][voxel], 6), range(120))
-    expected = sm.GLS(values("bold.nii.gz")[voxel], design, r).fit()
+    voxel = np.flatnonzero(inside())[7]
+    noise = by_label(outputs.var_file)
+    bucket = by_label(outputs.out_file)
+    correlation = arma_matrix(round(noise["a"][voxel], 6), round(noise["b"][voxel], 6), range(120))
+    expected = sm.GLS(values("bold.nii.gz")[voxel], design, correlation).fit()
     assert_allclose(
         bucket["wordGtPseudo#0_Tstat"][voxel], expected.t_test([1, -1, 0]).tvalue[0, 0], rtol=1e-5
     )

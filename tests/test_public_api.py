@@ -1,0 +1,300 @@
+"""The public API is documented, has examples that pytest runs, and keeps what was released."""
+
+import doctest
+import inspect
+import pickle
+import re
+from functools import cache
+from importlib import import_module
+from pkgutil import resolve_name
+
+import attrs
+import pytest
+
+from nipype_reml import bids, interfaces, tasks, workflows
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.stages.catalogue import STAGES
+from nipype_reml.stages.definition.docstrings import fill_docstring
+from nipype_reml.stages.definition.options import OPTIONS
+
+PACKAGES = ("interfaces", "tasks", "workflows", "bids", "simulate")
+# Pydra and our task factory fill these in.
+INTERNAL_FIELDS = {"function", "constructor", "stage_module"}
+# It needs a cluster; tests/test_slurm.py runs it on one.
+WITHOUT_EXAMPLE = {"tasks.SlurmWorker.run"}
+
+# What version 0.1.0 offered. Add to these lists at a release, and never take from them.
+RELEASED_ATTRIBUTES = [
+    "bids.ENTITIES",
+    "interfaces.Remlfit.cmdline",
+    "interfaces.Remlfit.num_threads",
+    "interfaces.StageNode.mem_gb",
+    "interfaces.StageNode.plugin_args",
+]
+RELEASED_SIGNATURES = {
+    "bids.init_bids_wf": (
+        "(bids_dir, out_dir, derivatives, work_dir, name='remlfit_bids_wf', **keywords)"
+    ),
+    "interfaces.StageNode": "(interface, name, mem_gb=None, **keywords)",
+    "interfaces.StageNode.is_cached": "(self, rm_outdated=False)",
+    "simulate.Example": "(bold, brain, design, glts)",
+    "simulate.Example.write": "(self, folder)",
+    "simulate.arma_noise": "(n_volumes, a, b, rng=None)",
+    "simulate.simulate_example": (
+        "(seed=0, shape=(18, 22, 12), run_lengths=(100, 100), tr=2.0, n_censored=6)"
+    ),
+    "simulate.write_bids": (
+        "(folder, seed=0, subjects=('01', '02'), sessions=(), run_lengths=(100, 100), "
+        "shape=(18, 22, 12), tr=2.0, start_time=0.0, surfaces=False)"
+    ),
+    "tasks.DesignLoad.__call__": "(self, /, rerun=False, hooks=None, **keywords)",
+    "tasks.DesignLoad.given": "(self)",
+    "tasks.SlurmWorker": "(loop=None, poll_delay=1, sbatch_args='', error=NOTHING)",
+    "tasks.SlurmWorker.run": "(self, job, rerun=False)",
+    "tasks.Submitter": "(worker='debug', **keywords)",
+    "tasks.Submitter.__call__": "(self, task, hooks=None, raise_errors=True, rerun=False)",
+    "workflows.init_reml_wf": "(name='reml_wf', *, with_ols=False, **keywords)",
+}
+# Each interface and task, with its inputs and its outputs.
+RELEASED_FIELDS = {
+    "interfaces.ABGridSetup": (
+        "corcut design grid max_a max_b negcor noise wnplus",
+        "ab_grid",
+    ),
+    "interfaces.DesignLoad": (
+        "addbase bold goforit matim matrix nodmbase polort slibase slibase_sm",
+        "design matrix_glts",
+    ),
+    "interfaces.GLSQFit": (
+        """
+        ab automask bold corcut design dsort errts fitts grid mask max_a max_b maxmem nobout
+        nodmbase num_threads ols wherr
+        """,
+        "beta errts fit fitts var wherr",
+    ),
+    "interfaces.GLTStats": (
+        "fit fout glts matrix_glts maxmem nofdr num_threads rout seout statmask tout",
+        "bucket glt",
+    ),
+    "interfaces.MedianFilterAB": (
+        "ab mask mfilt",
+        "ab",
+    ),
+    "interfaces.REMLScan": (
+        """
+        ab_grid acf_fwhm automask bold criterion design exhaustive iterate mask maxmem num_threads
+        parcels refine
+        """,
+        "ab",
+    ),
+    "interfaces.Remlfit": (
+        """
+        STATmask abfile acf_fwhm addbase args automask corcut criterion dsort dsort_nods environ
+        errts_file exhaustive fit fitts_file fout glt_file gltsym goforit grid in_files iterate
+        mask matim matrix max_a max_b maxmem mfilt negcor nobout nodmbase nofdr noise num_threads
+        obeta obuck oerrts ofitts oglt out_file outputtype ovar overwrite parcels polort quiet
+        rbeta_file refine report rout savefit seout slibase slibase_sm tout usetemp var_file verb
+        wherr_file wnplus
+        """,
+        """
+        brik_files errts_file errts_file_nods fitts_file fitts_file_nods glt_file glt_file_nods
+        obeta obeta_nods obuck obuck_nods oerrts oerrts_nods ofitts ofitts_nods oglt oglt_nods
+        out_file out_file_nods ovar ovar_nods rbeta_file rbeta_file_nods report savefit var_file
+        var_file_nods wherr_file wherr_file_nods
+        """,
+    ),
+    "tasks.ABGridSetup": (
+        "corcut design grid max_a max_b negcor noise wnplus",
+        "ab_grid",
+    ),
+    "tasks.DesignLoad": (
+        "addbase bold goforit matim matrix nodmbase polort slibase slibase_sm",
+        "design matrix_glts",
+    ),
+    "tasks.GLSQFit": (
+        """
+        ab automask bold corcut design dsort errts fitts grid jobs mask max_a max_b maxmem nobout
+        nodmbase ols wherr
+        """,
+        "beta errts fit fitts var wherr",
+    ),
+    "tasks.GLTStats": (
+        "fit fout glts jobs matrix_glts maxmem nofdr rout seout statmask tout",
+        "bucket glt",
+    ),
+    "tasks.MedianFilterAB": (
+        "ab mask mfilt",
+        "ab",
+    ),
+    "tasks.REMLScan": (
+        """
+        ab_grid acf_fwhm automask bold criterion design exhaustive iterate jobs mask maxmem
+        parcels refine
+        """,
+        "ab",
+    ),
+    "tasks.RemlWorkflow": (
+        """
+        ab acf_fwhm addbase automask bold corcut criterion dsort dsort_nods errts exhaustive fitts
+        fout glts goforit grid iterate jobs mask matim matrix max_a max_b maxmem mfilt negcor
+        nobout nodmbase nofdr noise ols parcels polort refine rout seout slibase slibase_sm
+        statmask tout wherr with_ols wnplus
+        """,
+        """
+        ab beta beta_nods beta_ols beta_ols_nods bucket bucket_nods bucket_ols bucket_ols_nods
+        design errts errts_nods errts_ols errts_ols_nods fit fit_nods fit_ols fit_ols_nods fitts
+        fitts_nods fitts_ols fitts_ols_nods glt glt_nods glt_ols glt_ols_nods var var_nods var_ols
+        var_ols_nods wherr wherr_nods wherr_ols wherr_ols_nods
+        """,
+    ),
+}
+
+
+def look_up(name):
+    package, attributes = name.split(".", 1)
+    return resolve_name(f"nipype_reml.{package}:{attributes}")
+
+
+def our_public_members(cls):
+    """The methods and properties that a class has from our own code."""
+    for base in cls.__mro__:
+        if not base.__module__.startswith("nipype_reml."):
+            continue
+        for name, member in vars(base).items():
+            is_public = name == "__call__" or not name.startswith("_")
+            if is_public and (inspect.isfunction(member) or isinstance(member, property)):
+                yield name
+
+
+def public_names():
+    names = []
+    for package in PACKAGES:
+        for export in import_module(f"nipype_reml.{package}").__all__:
+            name = f"{package}.{export}"
+            exported = look_up(name)
+            if callable(exported):
+                names.append(name)
+            if inspect.isclass(exported):
+                names += [f"{name}.{member}" for member in our_public_members(exported)]
+    return names
+
+
+PUBLIC_NAMES = public_names()
+
+
+def fields_of(cls):
+    """The inputs and outputs of an interface or task, or None for anything else."""
+    if hasattr(cls, "input_spec"):
+        return [set(spec().copyable_trait_names()) for spec in (cls.input_spec, cls.output_spec)]
+    if hasattr(cls, "Outputs"):
+        return [
+            {field.name for field in attrs.fields(part) if not field.name.startswith("_")}
+            - INTERNAL_FIELDS
+            for part in (cls, cls.Outputs)
+        ]
+    return None
+
+
+def section(documented, title):
+    """The text of a numpydoc section. It is empty if there is none."""
+    parts = re.split(r"(?m)^([A-Z][\w ]+)\n-{3,}\n", inspect.cleandoc(documented.__doc__))
+    return dict(zip(parts[1::2], parts[2::2], strict=True)).get(title, "")
+
+
+def names_in(documented, title):
+    """The names that a section lists with a description and, but for ``**keywords``, a type."""
+    text = section(documented, title)
+    names = set(re.findall(r"(?m)^\*\*(\w+)\n {4}\S", text))
+    for listed in re.findall(r"(?m)^(\w[\w, ]*) : \S.*\n {4}\S", text):
+        names.update(listed.split(", "))
+    return names
+
+
+@cache
+def collected_docstrings(module_name):
+    """The docstrings with examples that --doctest-modules finds in a module."""
+    tests = doctest.DocTestFinder().find(import_module(module_name))
+    return {test.docstring for test in tests if test.examples}
+
+
+def plain_signature(function):
+    """Without annotations, and without the name of ``**keywords``, which no caller uses."""
+    parameters = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            parameter = parameter.replace(name="keywords")
+        parameters.append(parameter.replace(annotation=parameter.empty))
+    return str(inspect.Signature(parameters))
+
+
+@pytest.mark.parametrize("name", PUBLIC_NAMES)
+def test_the_docstring_covers_the_inputs_and_outputs(name):
+    documented = look_up(name)
+    summary = inspect.cleandoc(documented.__doc__).split("\n\n")[0]
+    assert summary.endswith(".") and "\n" not in summary
+    if isinstance(documented, property):
+        return
+    if fields_of(documented):
+        inputs, outputs = fields_of(documented)
+        assert names_in(documented, "Parameters") == inputs
+        if documented is tasks.RemlWorkflow:  # its text explains the endings once
+            outputs = {re.sub("_ols|_nods", "", output) for output in outputs}
+        assert names_in(documented, "Returns") == outputs
+        return
+    parameters = set(inspect.signature(documented).parameters) - {"self"}
+    assert names_in(documented, "Parameters") == parameters
+    if inspect.isfunction(documented):
+        assert section(documented, "Returns")
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC_NAMES if name not in WITHOUT_EXAMPLE])
+def test_pytest_finds_an_example_to_run(name):
+    documented = look_up(name)
+    examples = doctest.DocTestParser().get_examples(section(documented, "Examples"))
+    assert any(example.want for example in examples)
+    assert not any(doctest.SKIP in example.options for example in examples)
+    defined = documented.fget if isinstance(documented, property) else documented
+    assert documented.__doc__ in collected_docstrings(defined.__module__)
+
+
+def test_the_workflows_document_every_option_and_show_every_stage():
+    assert names_in(workflows.init_reml_wf, "Other Parameters") == set(OPTIONS)
+    folders = {"bids_dir", "out_dir", "derivatives"}
+    bids_options = set(inspect.signature(Analysis).parameters) - folders
+    assert names_in(bids.init_bids_wf, "Other Parameters") == bids_options
+    for workflow in (workflows.init_reml_wf, tasks.RemlWorkflow, bids.init_bids_wf):
+        introduction = workflow.__doc__.split("Parameters\n")[0]
+        assert "-->" in introduction
+        assert [stage for stage in STAGES if stage not in introduction] == []
+
+
+def test_an_input_is_documented_with_its_type_and_flag():
+    assert "\nmfilt : float\n    ``-Mfilt``: " in interfaces.MedianFilterAB.__doc__
+    assert "\ntout : bool, optional\n    ``-tout``: " in tasks.GLTStats.__doc__
+
+
+def test_a_docstring_stripped_by_python_is_left_alone():
+    def stripped():
+        pass
+
+    assert fill_docstring(options="text")(stripped).__doc__ is None
+
+
+@pytest.mark.parametrize("name", [*RELEASED_ATTRIBUTES, *RELEASED_SIGNATURES, *RELEASED_FIELDS])
+def test_a_released_name_is_still_exported(name):
+    package, export, *_ = name.split(".")
+    assert export in import_module(f"nipype_reml.{package}").__all__
+    assert look_up(name) is not None
+
+
+@pytest.mark.parametrize("name", RELEASED_SIGNATURES)
+def test_a_released_signature_is_unchanged(name):
+    assert plain_signature(look_up(name)) == RELEASED_SIGNATURES[name]
+
+
+@pytest.mark.parametrize("name", RELEASED_FIELDS)
+def test_released_traits_and_fields_remain_and_workers_can_find_their_class(name):
+    cls = look_up(name)
+    for released, present in zip(RELEASED_FIELDS[name], fields_of(cls), strict=True):
+        assert set(released.split()) - present == set()
+    assert pickle.loads(pickle.dumps(cls)) is cls
