@@ -15,11 +15,11 @@ files = {
 }
 
 estimate = init_reml_wf("estimate", mfilt=6, **files)
-# This one has no scan. Its design could differ, as long as its voxels do not.
+# The second workflow has no scan. Its design could differ, as long as its voxels do not.
 reuse = init_reml_wf("reuse", ab=True, tout=True, errts=True, **files)
 
-both = Workflow("smooth_and_reuse", base_dir=sys.argv[1] if len(sys.argv) > 1 else "work")
-both.connect(estimate, "outputnode.ab", reuse, "inputnode.ab")
+workflow = Workflow("smooth_and_reuse", base_dir=sys.argv[1] if len(sys.argv) > 1 else "work")
+workflow.connect(estimate, "outputnode.ab", reuse, "inputnode.ab")
 
-nodes = {node.fullname: node for node in both.run().nodes}
+nodes = {node.fullname: node for node in workflow.run().nodes}
 print(nodes["smooth_and_reuse.reuse.glt_stats"].result.outputs.bucket)

@@ -11,6 +11,7 @@ from nipype_reml.workflows import init_reml_wf
 
 if __name__ == "__main__":
     work = Path(sys.argv[1] if len(sys.argv) > 1 else "work").absolute()
+    plugin = sys.argv[2] if len(sys.argv) > 2 else "MultiProc"
     subjects = [simulate_example(seed).write(work / f"sub-{seed}") for seed in (1, 2)]
 
     workflow = init_reml_wf("subjects", mfilt=[5, 8], tout=True)
@@ -19,8 +20,8 @@ if __name__ == "__main__":
     inputnode.iterables = [
         (name, [str(files[name]) for files in subjects]) for name in ("bold", "mask", "matrix")
     ]
-    inputnode.synchronize = True
+    inputnode.synchronize = True  # pair the three lists, and do not take every combination
 
-    for node in workflow.run(sys.argv[2] if len(sys.argv) > 2 else "MultiProc").nodes:
+    for node in workflow.run(plugin).nodes:
         if node.name == "glt_stats":
             print(node.result.outputs.bucket)
