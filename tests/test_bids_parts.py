@@ -8,8 +8,7 @@ from scipy import integrate, special, stats
 
 from nipype_reml.bids.design.responses import Response
 from nipype_reml.bids.outputs.labels import safe_labels
-from nipype_reml.engine.stats.fdr import Distribution
-from nipype_reml.engine.stats.tails import p_and_z
+from nipype_reml.engine.stats.tails import Distribution, p_and_z
 
 EVENTS = np.array([[10.3, 41, 77.7], [4, 11.5, 2], [1, -2, 0.5]])
 TIMES = 0.4 + 1.5 * np.arange(80)

@@ -21,8 +21,8 @@ from nipype_reml.engine.native import compiler
 from nipype_reml.engine.native.operators import multiplier
 from nipype_reml.engine.spatial.automask import automask
 from nipype_reml.engine.spatial.median import median_filter
-from nipype_reml.engine.stats.fdr import Distribution, fdr_curve, q_values
-from nipype_reml.engine.stats.tails import f_tail
+from nipype_reml.engine.stats.fdr import fdr_curve, q_values
+from nipype_reml.engine.stats.tails import Distribution, f_tail
 from nipype_reml.engine.stats.tie_order import top_ties
 from nipype_reml.engine.threads import default_jobs
 from nipype_reml.simulate import arma_noise, simulate_example

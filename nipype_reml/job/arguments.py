@@ -220,7 +220,7 @@ def parse_arguments(arguments: Sequence[str], environment: Mapping[str, str]) ->
     while parser.words:
         parser.read_next()
 
-    asks_for_fdr = any(word.lower() == "-fdr" for word in arguments)
+    asks_for_fdr = any(word.lower() in ("-fdr", "--fdr") for word in arguments)
     if parser.setting("AFNI_AUTOMATIC_FDR").startswith("N") and not asks_for_fdr:
         parser.options["nofdr"] = True
     if parser.setting("AFNI_3dDeconvolve_GOFORIT").startswith("Y"):

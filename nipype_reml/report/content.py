@@ -10,7 +10,8 @@ from nipype_reml import __version__
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt, prepare
 from nipype_reml.engine.glm.gls import Fitter
-from nipype_reml.engine.stats.fdr import Distribution, q_values
+from nipype_reml.engine.stats.fdr import q_values
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import counted
 from nipype_reml.io.images.dataset import Dataset

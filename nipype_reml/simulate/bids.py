@@ -95,7 +95,7 @@ def _run_files(
     """Simulate a run. Returns its raw and its preprocessed files, by their names' ends."""
     onsets = block_onsets(tr * n_volumes, rng)
     responses = block_responses(start_time + tr * np.arange(n_volumes), onsets)
-    bold = brain.simulate_run(responses, rng)
+    bold = brain.run(responses, rng)
     bold[..., 0] *= 1.3  # brighter before the steady state
     image = brain.image(np.rint(bold).astype(np.int16), tr)
     raw = {"bold.nii.gz": image, "events.tsv": _events_table(onsets)}

@@ -98,7 +98,7 @@ class Brain:
         b = -0.15 * mask
         return cls(mask, mask & in_sphere, a, b, affine)
 
-    def simulate_run(self, responses: Floats, rng: np.random.Generator) -> Floats:
+    def run(self, responses: Floats, rng: np.random.Generator) -> Floats:
         """One run (x, y, z, volumes), given the response to each condition (volumes, 2)."""
         mask = self.mask
         n_volumes = len(responses)
@@ -283,7 +283,7 @@ def simulate_example(
         rows[:, 2 * run + 1] = np.linspace(-1, 1, length)
         onsets = block_onsets(tr * length, rng)
         rows[:, -2:] = block_responses(tr * np.arange(length), onsets)
-        runs.append(brain.simulate_run(rows[:, -2:], rng))
+        runs.append(brain.run(rows[:, -2:], rng))
     bold = np.concatenate(runs, axis=3)
 
     censored = rng.choice(n_volumes, n_censored, replace=False)

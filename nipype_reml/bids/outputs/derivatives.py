@@ -14,11 +14,11 @@ from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.outputs.estimates import Estimate, Tested
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
-from nipype_reml.engine.stats.fdr import Distribution
-from nipype_reml.engine.stats.tails import p_and_z
+from nipype_reml.engine.stats.tails import Distribution, p_and_z
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.formats import default_ending
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.images.writing import target_of, write_maps
@@ -28,7 +28,6 @@ from nipype_reml.io.text.design_table import write_design_table
 from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.stages.products.fit_maps import var_maps
 
-_ENDINGS = {"volume": ".nii.gz", "surface": ".func.gii", "grayordinates": ".dscalar.nii"}
 _NOT_IN_BIDS = ("*_statmap.*", "*_design.*", "*_desc-fitted_mask.*", "*_desc-denoised_*", "*.html")
 _PROGRAM = "nipype-reml"
 
@@ -95,7 +94,7 @@ class Derivatives:
         sidecar: Mapping[str, Any],
         null: Distribution | None = None,
     ) -> None:
-        path = self._path(entities, suffix + _ENDINGS[space.kind])
+        path = self._path(entities, suffix + default_ending(space))
         label = "_".join(entities[key] for key in ("contrast", "stat", "desc") if key in entities)
         maps = Maps(space, voxels, 1, lambda: [values], [label], [null])
         write_maps(maps, target_of(str(path), space), self._transaction)
@@ -162,7 +161,7 @@ class Derivatives:
         """What is left of a fit's data. It is zero at the censored volumes."""
         entities = entities | {"desc": "denoised"}
         space = replace(series.space, tr=tr or series.space.tr)
-        ending = _ENDINGS[space.kind].replace("dscalar", "dtseries")
+        ending = default_ending(space, is_series=True)
         target = target_of(str(self._path(entities, f"bold{ending}")), space, is_series=True)
         volumes = partial(map, series.volume, range(len(series)))
         maps = Maps(space, np.arange(space.size), len(series), volumes, is_series=True)

@@ -14,13 +14,13 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.glm.contrasts import Contrast
 from nipype_reml.engine.glm.fitted import Fit
-from nipype_reml.engine.stats.fdr import Distribution
 from nipype_reml.engine.stats.second_level import (
     fixed_effects_loadings,
     independent_rows,
     residual_moments,
     wald_f,
 )
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.space import Space, order_in
 
 _VOXELS_AT_ONCE = 8192

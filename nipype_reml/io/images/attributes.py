@@ -7,7 +7,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 
-from nipype_reml.engine.stats.fdr import Distribution
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.errors import InputError
 
 Attributes = dict[str, str | list[int] | list[float]]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.stats.fdr import Distribution
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.attributes import Attributes, describe_volumes
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool

@@ -206,10 +206,6 @@ class Bold:
             self.budget.cache_bytes,
         )
 
-    def share(self, span: slice) -> Workers:
-        """Workers whose progress counts for this span's share of the voxels."""
-        return self._workers.part((span.stop - span.start) / len(self.voxels))
-
     def _read_dsort(self, dataset: Dataset) -> tuple[MaskedSeries, Floats]:
         """A voxelwise regressor's series, and their mean over the voxels at each volume."""
         kept = self.design.timeline.kept

@@ -12,6 +12,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
+from nipype_reml.engine.noise.choice import DEFAULT
+from nipype_reml.engine.noise.registry import spellings
 from nipype_reml.errors import InputError, listed
 
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
@@ -56,7 +58,7 @@ class Options:
     noise: str | None = _option(
         "text",
         "-noise",
-        "the model: arma11 (the default), ar1, ma1, ar:P, ar:aicc, pooled, pooled:exp or auto",
+        f"the model, by default {DEFAULT}: {', '.join(spellings())}",
     )
     grid: int | None = _option("int", "-Grid", "2^N steps from 0 to the largest a or b (3; 3 to 7)")
     max_a: float | None = _option("float", "-MAXa", "the largest |a| (0.8; 0.1 to 0.9)")

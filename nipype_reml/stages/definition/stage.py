@@ -9,14 +9,12 @@ from typing import Any, BinaryIO
 
 from nipype_reml.engine.threads import serial_blas
 from nipype_reml.io.atomic import Transaction
+from nipype_reml.io.images.formats import default_ending
 from nipype_reml.io.images.maps import Maps
-from nipype_reml.io.images.writing import native_ending, target_of, write_maps
+from nipype_reml.io.images.writing import target_of, write_maps
 
 PathLike = str | os.PathLike[str]
 Written = dict[str, Path]  # the files that a stage wrote, by output name
-
-# Text would lose the labels, so the rows of a table are stored as a line of voxels.
-_ENDINGS = {"table": ".nii.gz", "surface": ".func.gii"}
 
 
 def _nothing_unread(inputs: Mapping[str, Any]) -> tuple[str, ...]:
@@ -82,7 +80,7 @@ class Folder:
 
     def maps(self, name: str, maps: Maps, stem: str = "") -> None:
         """Write the output ``name`` as an image. ``stem`` gives the file another name."""
-        ending = _ENDINGS.get(maps.space.kind) or native_ending(maps.space, maps.is_series)
+        ending = default_ending(maps.space, maps.is_series)
         path = self._path / f"{stem or name}{ending}"
         target = target_of(str(path), maps.space, maps.is_series)
         write_maps(maps, target, self.transaction)

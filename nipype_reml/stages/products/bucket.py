@@ -15,7 +15,8 @@ from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.contrasts import Contrast, Glt, Statistics, prepare
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.fitted import Fit
-from nipype_reml.engine.stats.fdr import Distribution, fdr_curve
+from nipype_reml.engine.stats.fdr import fdr_curve
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.attributes import Attributes
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool

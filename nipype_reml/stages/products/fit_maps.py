@@ -8,7 +8,7 @@ import numpy as np
 
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import Noise, White
-from nipype_reml.engine.stats.fdr import Distribution
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.attributes import Attributes
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool, row_blocks
