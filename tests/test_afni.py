@@ -20,13 +20,16 @@ pytestmark = pytest.mark.skipif(not all(map(shutil.which, PROGRAMS)), reason="AF
 
 
 def afni(line):
-    return subprocess.run(
-        shlex.split(line), capture_output=True, text=True, check=True
-    ).stdout.strip()
+    """Run an AFNI program, and return what it prints."""
+    finished = subprocess.run(shlex.split(line), capture_output=True, text=True, check=True)
+    return finished.stdout.strip()
 
 
-@pytest.mark.parametrize(("prefix", "ending"), [("{}", "+orig"), ("{}.nii.gz", "")])
-def test_afni_reads_what_we_write(remlfit, prefix, ending):
+@pytest.mark.parametrize(
+    ("prefix", "ending", "bucket_file"),
+    [("{}", "+orig", "ours+orig.HEAD"), ("{}.nii.gz", "", "ours.nii.gz")],
+)
+def test_afni_reads_what_we_write(remlfit, prefix, ending, bucket_file):
     affine = nb.load("bold.nii.gz").affine[:, [1, 0, 2, 3]] * [-1, 1, 1, 1]
     affine[:3, :3] = Rotation.from_euler("x", 12, degrees=True).as_matrix() @ affine[:3, :3]
     image = nb.Nifti1Image(bold_array(), affine)
@@ -34,21 +37,22 @@ def test_afni_reads_what_we_write(remlfit, prefix, ending):
     image.header.set_xyzt_units("mm", "sec")
     image.to_filename("oblique.nii")
     line = "-input oblique.nii -matrix design.xmat.1D -tout -fout -rout"
-    ours, theirs, our_series, their_series = (prefix.format(name) for name in ("b", "B", "e", "E"))
+    ours = prefix.format("ours")
+    theirs = prefix.format("theirs")
+    our_series = prefix.format("our_series")
+    their_series = prefix.format("their_series")
     remlfit(f"{line} -Rbuck {ours} -Rerrts {our_series}")
     afni(f"3dREMLfit {line} -Rbuck {theirs} -Rerrts {their_series}")
-    for one, other in ((ours, theirs), (our_series, their_series)):
-        asked = "3dinfo -label -orient -n4 -d3 -o3 -obliquity -space -tr -nt"
-        assert afni(f"{asked} {one}{ending}") == afni(f"{asked} {other}{ending}")
+    describe = "3dinfo -label -orient -n4 -d3 -o3 -obliquity -space -tr -nt"
+    for our_name, their_name in ((ours, theirs), (our_series, their_series)):
+        assert afni(f"{describe} {our_name}{ending}") == afni(f"{describe} {their_name}{ending}")
     assert "statcode = fitt;  statpar = 109" in afni(f"3dinfo -verb {ours}{ending}")
     assert "nipype-reml" in afni(f"3dinfo -history {ours}{ending}")
     for volume, threshold in ((1, 5), (3, 2.5), (3, 4), (4, 0.1)):
         q = [float(afni(f"fdrval {name}{ending} {volume} {threshold}")) for name in (ours, theirs)]
         assert_allclose(*q, rtol=0.03)
     afni(f"3dcalc -a '{ours}{ending}[face#0_Tstat]' -expr a -prefix picked.nii")
-    assert_array_equal(
-        values("picked.nii")[:, 0], values(ours + ending + ".HEAD" * bool(ending))[:, 3]
-    )
+    assert_array_equal(values("picked.nii")[:, 0], values(bucket_file)[:, 3])
 
 
 def test_each_accepts_the_others_rvar(remlfit):
@@ -71,20 +75,14 @@ def test_each_accepts_the_others_rvar(remlfit):
 @pytest.mark.parametrize("seed", range(2))
 def test_automask_voxel_for_voxel(remlfit, shape, seed):
     rng = np.random.default_rng(seed)
-    radius = np.linalg.norm(
-        np.meshgrid(*(np.linspace(-1, 1, n + 2)[1:-1] for n in shape), indexing="ij"), axis=0
-    )
-    rough = ndimage.gaussian_filter(rng.normal(size=shape), 1.2)
-    head = (
-        np.where(radius + 0.22 * rough / rough.std() < 0.75, 700, 40)
-        * np.linspace(0.5, 1.3, shape[1])[:, None]
-    )
-    save_like(
-        "head.nii",
-        (
-            head[..., None] * rng.lognormal(0, 0.3, (*shape, 1)) + rng.normal(0, 9, (*shape, 10))
-        ).astype("f4"),
-    )
+    axes = [np.linspace(-1, 1, length + 2)[1:-1] for length in shape]
+    radius = np.linalg.norm(np.meshgrid(*axes, indexing="ij"), axis=0)
+    roughness = ndimage.gaussian_filter(rng.normal(size=shape), 1.2)
+    in_head = radius + 0.22 * roughness / roughness.std() < 0.75
+    shading = np.linspace(0.5, 1.3, shape[1])[:, None]
+    baseline = np.where(in_head, 700, 40) * shading * rng.lognormal(0, 0.3, shape)
+    series = baseline[..., None] + rng.normal(0, 9, (*shape, 10))
+    save_like("head.nii", series.astype("f4"))
     line = "-input head.nii -automask -polort 0 -Obeta"
     remlfit(f"{line} ours.nii")
     afni(f"3dREMLfit {line} theirs.nii")

@@ -1,10 +1,11 @@
-"""The cases recorded from 3dREMLfit, directly and through both engines."""
+"""A larger set of 3dREMLfit's answers, with real data, directly and through both engines.
+
+It is kept outside the repository. test_recorded.py has the cases that every clone can run.
+"""
 
 import importlib.util
 import json
-import shlex
 
-import numpy as np
 import pytest
 from support import COMMAND, SHARED, needs_shared
 
@@ -28,24 +29,9 @@ def check():
         pytest.param(case, way, id=f"{case['name']}-{way}")
         for case in CASES
         for way in WAYS
-        if case["name"] != "zero_column" and (way == "direct" or "refused" not in case)
+        if way == "direct" or "refused" not in case
     ],
 )
 def test_case(check, case, way):
-    assert check.run_case(case, REFERENCE, COMMAND + WAYS[way])[0] == []
-
-
-@pytest.mark.parametrize("way", WAYS)
-def test_zero_column_differs_from_afni_only_in_that_columns_beta(check, way, remlfit, here):
-    """AFNI's beta for the empty column is rounding error, about 0.002. Ours is exactly 0."""
-    (case,) = (case for case in CASES if case["name"] == "zero_column")
-    for name in ("bold.nii.gz", "mask.nii.gz", "empty.xmat.1D"):
-        (here / name).unlink(missing_ok=True)
-        (here / name).symlink_to(REFERENCE / "inputs" / name)
-    remlfit(f"{case['calls'][0]} {shlex.join(WAYS[way])}")
-    recorded = dict(np.load(REFERENCE / "expected" / "zero_column.npz"))
-    empty = case["outputs"]["beta.nii.gz"]["labels"].index("miss#0")
-    assert np.abs(recorded["beta.nii.gz"][:, empty]).max() < 0.003
-    recorded["beta.nii.gz"][:, empty] = 0
-    assert check.compare(case, recorded, here)[0] == []
-    assert not check.read_output(here / "beta.nii.gz")[0][:, empty].any()
+    problems, _ = check.run_case(case, REFERENCE, COMMAND + WAYS[way])
+    assert problems == []
