@@ -1,26 +1,17 @@
-"""Voxel time series in memory, and what makes one unfit to model."""
+"""Voxel time series in memory, their residuals, and the test for series without noise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from nipype_reml.engine.arrays import (
-    BLOCK,
-    PANEL,
-    SQUARE,
-    Bools,
-    Floats,
-    Ints,
-    address,
-    column_dots,
-    kernel,
-    new_tile,
-    round_up,
-)
+from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
 from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.native.calls import gather
+from nipype_reml.engine.native.tiles import repeat_last
 
 _ROUNDING = 6e-8  # half a unit in the last place of a float32, at most
+_FAINT = 1e-10  # residual energy below this share of the coefficients' may be only rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,31 +28,48 @@ class Series:
         return len(self.values)
 
     def tile(self, voxels: Ints, volumes: Ints) -> Floats:
-        """A double-precision tile of these voxels. The last one repeats to fill its width."""
+        """A double-precision tile, volumes × voxels. The last voxel repeats to fill its width."""
         count, length = self.values.shape
         if voxels.min() < 0 or voxels.max() >= count or volumes.max() >= length:
             raise IndexError(f"voxels or volumes outside {count} series of length {length}")
-        width = round_up(len(voxels), PANEL)
-        padded = np.full(width + SQUARE, voxels[-1], np.int64)
-        padded[: len(voxels)] = voxels
-        tile, itemsize = new_tile(len(volumes), width), self.values.itemsize
-        if self.values.strides[1] == itemsize and length >= SQUARE:
-            # Volumes that are not wanted go to the spare row.
-            row_starts = np.full(length, round_up(len(volumes), BLOCK) * width, np.int64)
-            row_starts[volumes] = np.arange(0, tile.size, width)
-            starts = padded * (self.values.strides[0] // itemsize)
-            tables = address(self.values), address(starts), address(row_starts)
-            kernel("gather", self.values.dtype)(*tables, length, width, address(tile))
-        else:
-            tile[:] = self.values.T[volumes[:, None], padded[:width]]
+        tile = gather(self.values, voxels, volumes)
         if self.offsets is not None:
-            tile += self.offsets[padded[:width]]
+            tile += repeat_last(self.offsets[voxels], tile.shape[1], np.float64)
         return tile
 
 
+def _rounding_energy(data: Floats, variation: Floats) -> Floats:
+    """The largest residual sum of squares that rounding could leave in each column of ``data``.
+
+    ``variation`` is each column's sum of squares about its first value.
+    """
+    energy = (data * data).sum(axis=0)
+    # Values that a float32 cannot hold were stored more finely, or less an offset.
+    with np.errstate(over="ignore"):
+        single_precision = (data.astype(np.float32) == data).all(axis=0)
+    return _ROUNDING**2 * np.where(single_precision, energy, variation + 1e-13 * energy)
+
+
 class Residuals:
-    """Some voxels' series, less a fit. ``noiseless`` marks those that are constant, or that
-    leave only the rounding of the data: no statistic can be estimated there.
+    """Some voxels' series, less their fit.
+
+    Parameters
+    ----------
+    series : Series
+    voxels, kept : arrays of int
+        The voxels and the volumes to take.
+    basis : Basis
+        The design's columns.
+    fit : callable
+        Takes a tile of series, and gives their coefficients in the basis.
+
+    Attributes
+    ----------
+    tile : (kept, width) array
+        The residuals. The width is the number of voxels, rounded up as in `Series.tile`.
+    coefficients : (rank, width) array
+    energy : (width,) array
+        The residual sum of squares.
     """
 
     def __init__(
@@ -72,23 +80,28 @@ class Residuals:
         basis: Basis,
         fit: Callable[[Floats], Floats],
     ) -> None:
-        self._source = series, voxels, kept
+        self._series = series
+        self._voxels = voxels
+        self._kept = kept
         self.tile = series.tile(voxels, kept)
-        self._flat = (self.tile[:: len(kept) // 5 + 1] == self.tile[0]).all(axis=0)
+        a_few_rows = self.tile[:: len(kept) // 5 + 1]
+        self._maybe_constant = (a_few_rows == self.tile[0]).all(axis=0)
         self.coefficients = fit(self.tile)
         self.energy = basis.removal.add_to(self.tile, self.coefficients)
 
     def noiseless(self) -> Bools:
-        series, voxels, kept = self._source
-        faint = self.energy <= 1e-10 * column_dots(self.coefficients, self.coefficients)
-        found: Bools = self.energy == 0
-        if (close := np.flatnonzero((self._flat | faint)[: len(voxels)])).size:
-            data = series.tile(voxels[close], kept)[:, : len(close)]
+        """Which columns are constant, or leave only the rounding of the data.
+
+        No statistic can be estimated there. Cheap tests pick out suspects, and only those series
+        are read again.
+        """
+        noiseless: Bools = self.energy == 0
+        faint = self.energy <= _FAINT * column_dots(self.coefficients, self.coefficients)
+        suspects = np.flatnonzero((self._maybe_constant | faint)[: len(self._voxels)])
+        if suspects.size:
+            data = self._series.tile(self._voxels[suspects], self._kept)[:, : len(suspects)]
             changes = data - data[0]
-            energy, variation = (data * data).sum(axis=0), (changes * changes).sum(axis=0)
-            # Values that a float32 cannot hold were stored more finely, or less an offset.
-            with np.errstate(over="ignore"):
-                coarse = (data.astype(np.float32) == data).all(axis=0)
-            floor = _ROUNDING**2 * np.where(coarse, energy, variation + 1e-13 * energy)
-            found[close] = (variation == 0) | (self.energy[close] <= floor)
-        return found
+            variation = (changes * changes).sum(axis=0)
+            only_rounding = self.energy[suspects] <= _rounding_energy(data, variation)
+            noiseless[suspects] = (variation == 0) | only_rounding
+        return noiseless

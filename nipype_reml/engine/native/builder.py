@@ -1,10 +1,12 @@
 """Just enough syntax over llvmlite to write loops and vector arithmetic as Python expressions.
 
-Running a kernel's Python function emits its machine-level body; it computes nothing.
+Running a kernel's Python function emits its machine-level body; it computes nothing. So a Python
+``for`` is unrolled, while `Code.loop` and `Code.fold` make loops that run in the kernel.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
@@ -20,6 +22,7 @@ def _scalar_type(kind: Any) -> Any:
 
 
 def _size(kind: Any) -> int:
+    """Bytes in a number, or in one lane of a vector."""
     return 4 if _scalar_type(kind) == FLOATS[4] else 8
 
 
@@ -30,14 +33,14 @@ class Value:
         self.code = code
         self.register = register
 
-    def _combine(self, other: "Value | float", integer: str, floating: str) -> "Value":
+    def _combine(self, other: "Value | float", for_integers: str, for_floats: str) -> "Value":
         right = self.code.value(other, self.register.type).register
-        builder = self.code.builder
         if self.register.type == INDEX:
-            return Value(self.code, getattr(builder, integer)(self.register, right))
+            instruction = getattr(self.code.builder, for_integers)
+            return Value(self.code, instruction(self.register, right))
+        instruction = getattr(self.code.builder, for_floats)
         # "contract" fuses multiply-adds, and allows no other reordering.
-        emit = getattr(builder, floating)
-        return Value(self.code, emit(self.register, right, flags=["contract"]))
+        return Value(self.code, instruction(self.register, right, flags=["contract"]))
 
     def __add__(self, other: "Value | float") -> "Value":
         return self._combine(other, "add", "fadd")
@@ -70,36 +73,42 @@ class Value:
         return Value(self.code, self.code.builder.fptrunc(self.register, kind))
 
     def at_least(self, other: "Value | int") -> "Value":
-        """1 or 0, for integers."""
+        """The integer 1 if this integer is at least ``other``, else 0."""
         holds = self.code.builder.icmp_signed(">=", self.register, self.code.value(other).register)
         return Value(self.code, self.code.builder.zext(holds, INDEX))
 
     def exceeds_in_size(self, other: "Value") -> "Value":
-        """1 or 0, for floats."""
+        """The integer 1 if this float's absolute value exceeds ``other``, else 0."""
         builder = self.code.builder
-        sides = (self.register, builder.fneg(self.register))
-        holds = builder.or_(*(builder.fcmp_ordered(">", side, other.register) for side in sides))
-        return Value(self.code, builder.zext(holds, INDEX))
+        negated = builder.fneg(self.register)
+        above = builder.fcmp_ordered(">", self.register, other.register)
+        below = builder.fcmp_ordered(">", negated, other.register)
+        return Value(self.code, builder.zext(builder.or_(above, below), INDEX))
 
-    def choose(self, if_one: "Value", if_zero: "Value") -> "Value":
+    def choose(self, if_nonzero: "Value", if_zero: "Value") -> "Value":
+        """``if_nonzero if self else if_zero``, for an integer."""
         builder = self.code.builder
-        holds = builder.icmp_signed("!=", self.register, INDEX(0))
-        return Value(self.code, builder.select(holds, if_one.register, if_zero.register))
+        nonzero = builder.icmp_signed("!=", self.register, INDEX(0))
+        return Value(self.code, builder.select(nonzero, if_nonzero.register, if_zero.register))
 
     def interleaved(self, other: "Value") -> list["Value"]:
         """The lanes of two vectors in turn, as two vectors."""
         lanes = self.register.type.count
         order = [lane + side for lane in range(lanes) for side in (0, lanes)]
-        shuffle, kind = self.code.builder.shuffle_vector, ir.VectorType(_INT32, lanes)
-        halves = (ir.Constant(kind, half) for half in (order[:lanes], order[lanes:]))
-        return [Value(self.code, shuffle(self.register, other.register, half)) for half in halves]
+        halves = []
+        for half in (order[:lanes], order[lanes:]):
+            mask = ir.Constant(ir.VectorType(_INT32, lanes), half)
+            shuffled = self.code.builder.shuffle_vector(self.register, other.register, mask)
+            halves.append(Value(self.code, shuffled))
+        return halves
 
     def broadcast(self, lanes: int) -> "Value":
-        builder, kind = self.code.builder, ir.VectorType(self.register.type, lanes)
-        blank = ir.Constant(kind, ir.Undefined)
-        first = builder.insert_element(blank, self.register, _INT32(0))
-        everywhere = ir.Constant(ir.VectorType(_INT32, lanes), None)
-        return Value(self.code, builder.shuffle_vector(first, blank, everywhere))
+        """A vector with this number in every lane."""
+        builder = self.code.builder
+        blank = ir.Constant(ir.VectorType(self.register.type, lanes), ir.Undefined)
+        in_first_lane = builder.insert_element(blank, self.register, _INT32(0))
+        mask = ir.Constant(ir.VectorType(_INT32, lanes), None)
+        return Value(self.code, builder.shuffle_vector(in_first_lane, blank, mask))
 
 
 class Memory:
@@ -124,10 +133,43 @@ class Memory:
         self.code.builder.store(value.register, self._pointer(index), align=_size(self.kind))
 
     def prefetch(self, index: Value) -> None:
+        """Ask for an item to be brought into the cache. It is no error if there is none."""
         builder = self.code.builder
         signature = ir.FunctionType(ir.VoidType(), [ir.PointerType(), *[_INT32] * 3])
         hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
+        # The constants mean: for reading, into every level, and data rather than instructions.
         builder.call(hint, [self._pointer(index), _INT32(0), _INT32(3), _INT32(1)])
+
+
+@dataclass(frozen=True)
+class Target:
+    """The floating-point type of a kernel, and the registers of the CPU that it is built for."""
+
+    itemsize: int
+    register_bytes: int
+    vectors: int  # side by side in each of the BLOCK rows
+
+    @property
+    def lanes(self) -> int:
+        """Voxels in one vector register."""
+        return self.register_bytes // self.itemsize
+
+    @property
+    def strip(self) -> int:
+        """Voxels covered by one pass down a tile."""
+        return self.lanes * self.vectors
+
+    def tile(self, address: Value) -> Memory:
+        """An array of this precision that is read and written a vector at a time."""
+        return Memory(address, FLOATS[self.itemsize], self.lanes)
+
+    def load(self, tile: Memory, start: Value) -> list[Value]:
+        """One row of a strip."""
+        return [tile[start + vector * self.lanes] for vector in range(self.vectors)]
+
+    def store(self, tile: Memory, start: Value, row: list[Value]) -> None:
+        for vector, value in enumerate(row):
+            tile[start + vector * self.lanes] = value
 
 
 class Code:
@@ -140,19 +182,28 @@ class Code:
         self.arguments = [Value(self, argument) for argument in self.function.args]
 
     def value(self, number: Value | float, kind: Any = INDEX) -> Value:
+        """A Python number as a constant. A `Value` is returned as it is."""
         return number if isinstance(number, Value) else Value(self, ir.Constant(kind, number))
 
     def zero(self, kind: Any) -> Value:
         return Value(self, ir.Constant(kind, None))
 
-    def call(self, name: str, *arguments: Value | int) -> None:
-        registers = [self.value(argument).register for argument in arguments]
-        self.builder.call(self.builder.module.get_global(name), registers)
+    def call(self, emitter: Callable[..., None], target: Target, *arguments: Value | int) -> None:
+        """Call a subroutine, which is emitted into this module on first use."""
+        module = self.builder.module
+        function = module.globals.get(emitter.__name__)
+        if function is None:
+            function = emit_function(module, emitter, target)
+        self.builder.call(function, [self.value(argument).register for argument in arguments])
 
     @contextmanager
     def _counting(self, start: Value | int, stop: Value, step: int) -> Iterator[tuple[Value, Any]]:
-        builder, before = self.builder, self.builder.block
-        head, body, after = (self.function.append_basic_block() for _ in range(3))
+        """A loop's counter, and the block at its head that tests the counter."""
+        builder = self.builder
+        before = builder.block
+        head = self.function.append_basic_block()
+        body = self.function.append_basic_block()
+        after = self.function.append_basic_block()
         builder.branch(head)
         builder.position_at_end(head)
         counter = builder.phi(INDEX)
@@ -178,13 +229,29 @@ class Code:
         update: Callable[[Value, list[Value]], Sequence[Value]],
     ) -> list[Value]:
         """``for index in range(start, stop): state = update(index, state)``, in registers."""
-        builder, before = self.builder, self.builder.block
+        builder = self.builder
+        before = builder.block
         with self._counting(start, stop, 1) as (index, head):
             body = builder.block
             builder.position_at_start(head)
             state = [Value(self, builder.phi(value.register.type)) for value in initial]
             builder.position_at_end(body)
-            for held, first, following in zip(state, initial, update(index, state), strict=True):
-                held.register.add_incoming(first.register, before)
-                held.register.add_incoming(following.register, builder.block)
+            updated = update(index, state)
+            for variable, on_entry, on_repeat in zip(state, initial, updated, strict=True):
+                variable.register.add_incoming(on_entry.register, before)
+                variable.register.add_incoming(on_repeat.register, builder.block)
         return state
+
+    def select(
+        self, flag: Value, if_one: Callable[[], Sequence[Value]], if_zero: Sequence[Value]
+    ) -> list[Value]:
+        """``if_one() if flag else if_zero``, for a flag of 0 or 1. A branch guards its loads."""
+        return self.fold(0, flag, if_zero, lambda *_: if_one())
+
+
+def emit_function(module: Any, emitter: Callable[..., None], target: Target) -> Any:
+    """Add to ``module`` the function that ``emitter(code, target, *arguments)`` describes."""
+    code = Code(module, emitter.__name__, argument_count=emitter.__code__.co_argcount - 2)
+    emitter(code, target, *code.arguments)
+    code.builder.ret_void()
+    return code.function

@@ -2,21 +2,24 @@
 
 import hashlib
 import os
+import stat
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+_CHECKSUM_BYTES = 32  # a file is the SHA-256 of the code, and then the code
+
 
 @cache
 def _source_digest() -> bytes:
-    here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), here.parent / "arrays.py"]
+    """A hash of this package, so that editing a kernel leaves no stale code in use."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
 
-def _folder() -> Path | None:
-    """Only one that nobody else can write in, because what it holds is executed."""
+def _private_folder() -> Path | None:
+    """The cache folder, unless others can write in it: what it holds is executed."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(base, "nipype-reml")
     if not folder.is_absolute():
@@ -26,23 +29,41 @@ def _folder() -> Path | None:
         status = folder.stat()
     except OSError:
         return None
-    return folder if status.st_uid == os.getuid() and not status.st_mode & 0o022 else None
+    if status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return None
+    return folder
+
+
+def _read(path: Path) -> bytes | None:
+    """The code in a file, or None if it is missing or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    checksum = content[:_CHECKSUM_BYTES]
+    code = content[_CHECKSUM_BYTES:]
+    return code if hashlib.sha256(code).digest() == checksum else None
+
+
+def _write(path: Path, code: bytes) -> None:
+    """Write a draft and rename it, because other processes may be reading."""
+    draft = path.with_suffix(f".{os.urandom(4).hex()}")
+    try:
+        draft.write_bytes(hashlib.sha256(code).digest() + code)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def stored(key: str, build: Callable[[], bytes]) -> bytes:
-    """What ``build`` gives. A file is used only if its checksum holds."""
-    if (folder := _folder()) is None:
+    """The code that is cached under ``key``. If there is none, ``build`` makes it."""
+    folder = _private_folder()
+    if folder is None:
         return build()
     path = folder / hashlib.sha256(_source_digest() + key.encode()).hexdigest()[:32]
-    with suppress(OSError):
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return content[32:]
-    code, draft = build(), path.with_suffix(f".{os.urandom(4).hex()}")
-    with suppress(OSError):
-        try:
-            draft.write_bytes(hashlib.sha256(code).digest() + code)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+    code = _read(path)
+    if code is None:
+        code = build()
+        with suppress(OSError):
+            _write(path, code)
     return code

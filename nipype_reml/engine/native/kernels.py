@@ -1,184 +1,185 @@
-"""The inner loops. Each works on tiles: time down the rows, one voxel in each column.
+"""Emitters of the kernels whose coefficients are the same for every voxel.
+
+The function of the same name in `twins` states what each computes. Every argument after
+``target`` is an integer or an address, which the function of that name in `calls` supplies.
 
 Vector lanes run across voxels, so every voxel sees the same operations in the same order
 whatever its neighbours in the tile. Results therefore cannot depend on how work is divided.
 """
 
-from dataclasses import dataclass
+from functools import partial
 
-from nipype_reml.engine.arrays import BLOCK, LAGS, SQUARE
-from nipype_reml.engine.native.builder import DOUBLE, FLOATS, INDEX, Code, Memory, Value
+from nipype_reml.engine.native.builder import DOUBLE, FLOATS, INDEX, Code, Memory, Target, Value
+from nipype_reml.engine.native.tiles import BLOCK, LAGS, SQUARE
 
-
-@dataclass(frozen=True)
-class Target:
-    """The floating-point type of a kernel, and the registers of the CPU it is built for."""
-
-    itemsize: int
-    register_bytes: int
-    vectors: int  # side by side in each of the BLOCK rows
-
-    @property
-    def lanes(self) -> int:
-        return self.register_bytes // self.itemsize
-
-    @property
-    def strip(self) -> int:
-        """Voxels covered by one pass down a tile."""
-        return self.lanes * self.vectors
-
-    def tile(self, address: Value) -> Memory:
-        return Memory(address, FLOATS[self.itemsize], self.lanes)
-
-    def load(self, tile: Memory, start: Value) -> list[Value]:
-        return [tile[start + vector * self.lanes] for vector in range(self.vectors)]
-
-    def store(self, tile: Memory, start: Value, row: list[Value]) -> None:
-        for vector, value in enumerate(row):
-            tile[start + vector * self.lanes] = value
+_DOUBLE_BYTES = 8
 
 
-def strip_product(
+def _strip_product(
     code: Code,
     target: Target,
-    operator: Value,
+    matrix: Value,
     source: Value,
     source_stride: Value,
     result: Value,
     result_stride: Value,
     energy: Value,
-    onto: Value,
+    accumulate: Value,
 ) -> None:
-    """Apply an `Operator` to one strip, and add the result's sum of squares to ``energy``.
+    """Apply a `PackedMatrix` to one strip, and add the result's sum of squares to ``energy``.
 
-    If ``onto`` is 1, the product is added to what ``result`` holds.
+    If ``accumulate`` is 1, the product is added to what ``result`` holds.
     """
-    header = Memory(operator, INDEX)
-    spans, weights = Memory(header[1], INDEX), Memory(header[2], FLOATS[target.itemsize])
-    inputs, outputs = target.tile(source), target.tile(result)
+    header = Memory(matrix, INDEX)  # blocks, spans, weights, recursive
+    spans = Memory(header[1], INDEX)
+    weights = Memory(header[2], FLOATS[target.itemsize])
     recursive = header[3]
-    seconds = target.tile(source + (result - source) * recursive)
-    second_stride = source_stride + (result_stride - source_stride) * recursive
-    squares = Memory(energy, DOUBLE, target.lanes)
+    inputs = target.tile(source)
+    outputs = target.tile(result)
+    second_inputs = target.tile(recursive.choose(result, source))
+    second_stride = recursive.choose(result_stride, source_stride)
+    energies = Memory(energy, DOUBLE, target.lanes)
 
-    def add_rows(
+    def add_span(
         sums: list[Value], tile: Memory, stride: Value, first: Value, count: Value, offset: Value
     ) -> list[Value]:
-        def add_row(step: Value, partial: list[Value]) -> list[Value]:
+        def add_row(step: Value, totals: list[Value]) -> list[Value]:
             row = target.load(tile, (first + step) * stride)
-            at = (offset + step) * BLOCK
-            factors = [weights[at + line].broadcast(target.lanes) for line in range(BLOCK)]
-            products = [factor * vector for factor in factors for vector in row]
-            return [total + product for total, product in zip(partial, products, strict=True)]
+            start = (offset + step) * BLOCK
+            factors = [weights[start + line].broadcast(target.lanes) for line in range(BLOCK)]
+            terms = [factor * vector for factor in factors for vector in row]
+            return [total + term for total, term in zip(totals, terms, strict=True)]
 
         return code.fold(0, count, sums, add_row)
 
     with code.loop(0, header[0]) as block:
         first, count, second, second_count, offset = (spans[block * 5 + k] for k in range(5))
         starts = [(block * BLOCK + line) * result_stride for line in range(BLOCK)]
-        sums = code.fold(
-            0,
-            onto,
-            [code.zero(inputs.kind)] * (BLOCK * target.vectors),
-            lambda *_: [vector for start in starts for vector in target.load(outputs, start)],
-        )
-        sums = add_rows(sums, inputs, source_stride, first, count, offset)
-        sums = add_rows(sums, seconds, second_stride, second, second_count, offset + count)
+
+        def load_block() -> list[Value]:
+            return [vector for start in starts for vector in target.load(outputs, start)]
+
+        zeros = [code.zero(inputs.kind)] * (BLOCK * target.vectors)
+        sums = code.select(accumulate, load_block, zeros)
+        sums = add_span(sums, inputs, source_stride, first, count, offset)
+        sums = add_span(sums, second_inputs, second_stride, second, second_count, offset + count)
         for vector in range(target.vectors):
-            column, lane = sums[vector :: target.vectors], vector * target.lanes
-            square = column[0] * column[0]
-            for line, value in enumerate(column):
-                outputs[starts[line] + lane] = value
-                square = square + value * value if line else square
-            squares[lane] = squares[lane] + square.widened()
+            lane = vector * target.lanes
+            column = sums[vector :: target.vectors]
+            for start, value in zip(starts, column, strict=True):
+                outputs[start + lane] = value
+            squares = column[0] * column[0]
+            for value in column[1:]:
+                squares = squares + value * value
+            energies[lane] = energies[lane] + squares.widened()
 
 
 def product(
     code: Code,
     target: Target,
-    operator: Value,
+    matrix: Value,
     source: Value,
     result: Value,
     energy: Value,
     width: Value,
-    onto: Value,
+    accumulate: Value,
 ) -> None:
-    """`strip_product` across a whole tile."""
+    """Apply a `PackedMatrix` to a tile, a strip at a time."""
     with code.loop(0, width, target.strip) as voxel:
-        skip = voxel * target.itemsize
-        strips = source + skip, width, result + skip, width
-        code.call("strip_product", operator, *strips, energy + voxel * 8, onto)
+        offset = voxel * target.itemsize
+        strips = source + offset, width, result + offset, width
+        strip_energy = energy + voxel * _DOUBLE_BYTES
+        code.call(_strip_product, target, matrix, *strips, strip_energy, accumulate)
 
 
 def chained_energies(
     code: Code,
     target: Target,
-    operators: Value,
-    chains: Value,
-    length: Value,
+    matrices: Value,
+    n_chains: Value,
+    n_links: Value,
     source: Value,
     width: Value,
     scratch: Value,
     energies: Value,
 ) -> None:
-    """Pass a tile through many chains of operators, keeping only each step's sum of squares.
+    """Pass a tile through many chains of matrices, keeping only each link's sum of squares.
 
     A strip goes through every chain before the next strip starts, so it stays in cache.
+    ``scratch`` lists the address of a strip for each link's result.
     """
-    table, buffers = Memory(operators, INDEX), Memory(scratch, INDEX)
-    with code.loop(0, width, target.strip) as voxel, code.loop(0, chains) as chain:
+    headers = Memory(matrices, INDEX)
+    results = Memory(scratch, INDEX)
+    stride = code.value(target.strip)
+    with code.loop(0, width, target.strip) as voxel, code.loop(0, n_chains) as chain:
 
-        def advance(step: Value, state: list[Value]) -> list[Value]:
-            link, result, stride = chain * length + step, buffers[step], code.value(target.strip)
-            energy = energies + (link * width + voxel) * 8
-            code.call("strip_product", table[link], *state, result, stride, energy, 0)
+        def apply_link(link: Value, strip_and_stride: list[Value]) -> list[Value]:
+            index = chain * n_links + link
+            result = results[link]
+            energy = energies + (index * width + voxel) * _DOUBLE_BYTES
+            strips = *strip_and_stride, result, stride
+            code.call(_strip_product, target, headers[index], *strips, energy, 0)
             return [result, stride]
 
-        code.fold(0, length, [source + voxel * target.itemsize, width], advance)
+        code.fold(0, n_links, [source + voxel * target.itemsize, width], apply_link)
 
 
 def lag_products(
     code: Code,
     target: Target,
     source: Value,
-    source_rows: Value,
-    rows: Value,
-    lags: Value,
+    run: Value,
+    length: Value,
+    n_lags: Value,
     width: Value,
     scratch: Value,
     sums: Value,
 ) -> None:
-    """``sums[k] += Σₜ x[t]·x[t+k]`` for t < rows and k < lags, multiples of BLOCK and of LAGS.
+    """Add one run's lag products to ``sums``.
 
-    x[t] is the row ``source_rows[t]`` of the source, or zero where that is negative.
+    Each strip is first copied to ``scratch``, with zeros at the censored volumes. LAGS rows of
+    sums are held in registers, which is twice BLOCK, so the strips are half as wide as usual.
     """
     narrow = Target(target.itemsize, target.register_bytes, target.vectors // 2)
-    series, spaced, totals = narrow.tile(source), narrow.tile(scratch), narrow.tile(sums)
-    places, zeros = Memory(source_rows, INDEX), [code.zero(series.kind)] * narrow.vectors
+    tile = narrow.tile(source)
+    series = narrow.tile(scratch)
+    totals = narrow.tile(sums)
+    rows = Memory(run, INDEX)
+    zeros = [code.zero(tile.kind)] * narrow.vectors
     with code.loop(0, width, narrow.strip) as voxel:
-        with code.loop(0, rows + lags) as time:
-            place = places[time]
-            start = place * width + voxel
-            row = code.fold(0, place.at_least(0), zeros, lambda *_: narrow.load(series, start))
-            narrow.store(spaced, time * narrow.strip, row)
-        with code.loop(0, lags, LAGS) as lag:
+        with code.loop(0, length + n_lags) as time:
+            row = rows[time]
+            load_row = partial(narrow.load, tile, row * width + voxel)
+            narrow.store(series, time * narrow.strip, code.select(row.at_least(0), load_row, zeros))
+        with code.loop(0, n_lags, LAGS) as first_lag:
 
-            def add_block(block: Value, partial: list[Value]) -> list[Value]:
-                top, partial = block * (BLOCK * narrow.strip), partial.copy()
-                now = [narrow.load(spaced, top + line * narrow.strip) for line in range(BLOCK)]
-                for reach in range(LAGS + BLOCK - 1):
-                    later = narrow.load(spaced, top + (lag + reach) * narrow.strip)
-                    for line in range(max(reach - LAGS + 1, 0), min(reach + 1, BLOCK)):
+            def add_block(block: Value, before: list[Value]) -> list[Value]:
+                after = before.copy()
+                top = block * (BLOCK * narrow.strip)
+                earlier = [narrow.load(series, top + line * narrow.strip) for line in range(BLOCK)]
+                # Each later row is loaded once, and meets every row of the block in range.
+                for ahead in range(LAGS + BLOCK - 1):
+                    later = narrow.load(series, top + (first_lag + ahead) * narrow.strip)
+                    for line in range(max(ahead - LAGS + 1, 0), min(ahead + 1, BLOCK)):
                         for vector in range(narrow.vectors):
-                            at = (reach - line) * narrow.vectors + vector
-                            partial[at] = partial[at] + now[line][vector] * later[vector]
-                return partial
+                            index = (ahead - line) * narrow.vectors + vector
+                            after[index] = after[index] + earlier[line][vector] * later[vector]
+                return after
 
-            starts = [(lag + line) * width + voxel for line in range(LAGS)]
-            held = [vector for start in starts for vector in narrow.load(totals, start)]
-            held = code.fold(0, rows / BLOCK, held, add_block)
-            for line, start in enumerate(starts):
-                narrow.store(totals, start, held[line * narrow.vectors :][: narrow.vectors])
+            starts = [(first_lag + lag) * width + voxel for lag in range(LAGS)]
+            initial = [vector for start in starts for vector in narrow.load(totals, start)]
+            final = code.fold(0, length / BLOCK, initial, add_block)
+            for lag, start in enumerate(starts):
+                first = lag * narrow.vectors
+                narrow.store(totals, start, final[first : first + narrow.vectors])
+
+
+def _transposed(lines: list[Value]) -> list[Value]:
+    """The transpose of SQUARE vectors of SQUARE lanes, by log₂(SQUARE) perfect shuffles."""
+    for _ in range(SQUARE.bit_length() - 1):
+        pairs = zip(lines[: SQUARE // 2], lines[SQUARE // 2 :], strict=True)
+        lines = [half for first, second in pairs for half in first.interleaved(second)]
+    return lines
 
 
 def gather(
@@ -187,7 +188,7 @@ def gather(
     source: Value,
     voxel_starts: Value,
     row_starts: Value,
-    volumes: Value,
+    n_volumes: Value,
     width: Value,
     result: Value,
 ) -> None:
@@ -196,19 +197,18 @@ def gather(
     It transposes squares of SQUARE values, so there must be that many volumes, and
     ``voxel_starts`` must go on for SQUARE more voxels, whose series are fetched ahead.
     """
-    data, tile = Memory(source, FLOATS[target.itemsize], SQUARE), Memory(result, DOUBLE, SQUARE)
-    voxels, rows = Memory(voxel_starts, INDEX), Memory(row_starts, INDEX)
-    with code.loop(0, width, SQUARE) as voxel, code.loop(0, volumes, SQUARE) as step:
-        last = volumes - SQUARE
-        time = step + (last - step) * step.at_least(last)  # the last square overlaps
-        lines = [data[voxels[voxel + place] + time] for place in range(SQUARE)]
-        for place in range(SQUARE):
-            data.prefetch(voxels[voxel + SQUARE + place] + time)
-        for _ in range(SQUARE.bit_length() - 1):
-            pairs = zip(lines[: SQUARE // 2], lines[SQUARE // 2 :], strict=True)
-            lines = [half for first, second in pairs for half in first.interleaved(second)]
-        for place, line in enumerate(lines):
-            tile[rows[time + place] + voxel] = line.widened()
+    values = Memory(source, FLOATS[target.itemsize], SQUARE)
+    tile = Memory(result, DOUBLE, SQUARE)
+    voxels = Memory(voxel_starts, INDEX)
+    rows = Memory(row_starts, INDEX)
+    with code.loop(0, width, SQUARE) as voxel, code.loop(0, n_volumes, SQUARE) as step:
+        last = n_volumes - SQUARE
+        time = step.at_least(last).choose(last, step)  # the last square overlaps the one before
+        lines = [values[voxels[voxel + k] + time] for k in range(SQUARE)]
+        for k in range(SQUARE):
+            values.prefetch(voxels[voxel + SQUARE + k] + time)
+        for k, line in enumerate(_transposed(lines)):
+            tile[rows[time + k] + voxel] = line.widened()
 
 
 def scaled_singles(
@@ -221,11 +221,12 @@ def scaled_singles(
     result: Value,
 ) -> None:
     """``result = source * factors``, one factor to a column, in single precision."""
-    doubles, by_column = target.tile(source), target.tile(factors)
+    doubles = target.tile(source)
+    column_factors = target.tile(factors)
     singles = Memory(result, FLOATS[4], target.lanes)
     with code.loop(0, rows) as row, code.loop(0, width, target.lanes) as voxel:
-        at = row * width + voxel
-        singles[at] = (doubles[at] * by_column[voxel]).narrowed()
+        index = row * width + voxel
+        singles[index] = (doubles[index] * column_factors[voxel]).narrowed()
 
 
 def pack_blocks(
@@ -233,48 +234,52 @@ def pack_blocks(
     target: Target,
     source: Value,
     floors: Value,
-    blocks: Value,
-    columns: Value,
+    n_blocks: Value,
+    n_columns: Value,
     spans: Value,
     weights: Value,
 ) -> None:
-    """A matrix as an `Operator`'s tables. Entries within their row's floor count as zero.
+    """For each block, one pass over the columns finds its spans, and another copies them."""
+    matrix = Memory(source, DOUBLE)
+    row_floors = Memory(floors, DOUBLE)
+    packed = Memory(weights, DOUBLE)
+    span_table = Memory(spans, INDEX)
+    zero = code.value(0)
 
-    Each block's two spans lie either side of its longest stretch of zeros.
-    """
-    matrix, smallest, out = (Memory(address, DOUBLE) for address in (source, floors, weights))
-    table, zero = Memory(spans, INDEX), code.value(0)
-
-    def pack_block(block: Value, packed: list[Value]) -> list[Value]:
-        limits = [smallest[block * BLOCK + line] for line in range(BLOCK)]
+    def pack_block(block: Value, rows_packed: list[Value]) -> list[Value]:
+        limits = [row_floors[block * BLOCK + line] for line in range(BLOCK)]
 
         def entries(column: Value) -> list[tuple[Value, Value]]:
-            values = [matrix[(block * BLOCK + line) * columns + column] for line in range(BLOCK)]
+            """For each row of the block: whether its entry is significant, and the entry."""
+            values = [matrix[(block * BLOCK + line) * n_columns + column] for line in range(BLOCK)]
             return [(x.exceeds_in_size(limit), x) for x, limit in zip(values, limits, strict=True)]
 
-        def look(column: Value, state: list[Value]) -> list[Value]:
-            first, stop, gap, second = state
-            used = sum((matters for matters, _ in entries(column)), zero).at_least(1)
-            longest = used * stop.at_least(1) * (column - stop).at_least(gap + 1)
+        def extend_spans(column: Value, state: list[Value]) -> list[Value]:
+            first, stop, gap, gap_stop = state  # stop is 0 until a column is used
+            used = sum((significant for significant, _ in entries(column)), zero).at_least(1)
+            ends_longest_gap = used * stop.at_least(1) * (column - stop).at_least(gap + 1)
             return [
                 stop.choose(first, column * used),
                 used.choose(column + 1, stop),
-                longest.choose(column - stop, gap),
-                longest.choose(column, second),
+                ends_longest_gap.choose(column - stop, gap),
+                ends_longest_gap.choose(column, gap_stop),
             ]
 
-        def copy(column: Value, row: list[Value]) -> list[Value]:
-            for line, (matters, value) in enumerate(entries(column)):
-                out[row[0] * BLOCK + line] = matters.choose(value, code.zero(DOUBLE))
-            return [row[0] + 1]
+        def copy_column(column: Value, state: list[Value]) -> list[Value]:
+            (row,) = state
+            for line, (significant, value) in enumerate(entries(column)):
+                packed[row * BLOCK + line] = significant.choose(value, code.zero(DOUBLE))
+            return [row + 1]
 
-        first, stop, gap, second = code.fold(0, columns, [zero] * 4, look)
-        second = gap.choose(second, stop)
-        for place, value in enumerate((first, second - gap - first, second, stop - second)):
-            table[block * 4 + place] = value
-        return code.fold(second, stop, code.fold(first, second - gap, packed, copy), copy)
+        first, stop, gap, gap_stop = code.fold(0, n_columns, [zero] * 4, extend_spans)
+        gap_stop = gap.choose(gap_stop, stop)
+        gap_start = gap_stop - gap
+        for field, value in enumerate((first, gap_start - first, gap_stop, stop - gap_stop)):
+            span_table[block * 4 + field] = value
+        rows_packed = code.fold(first, gap_start, rows_packed, copy_column)
+        return code.fold(gap_stop, stop, rows_packed, copy_column)
 
-    code.fold(0, blocks, [zero], pack_block)
+    code.fold(0, n_blocks, [zero], pack_block)
 
 
 def band_cholesky(
@@ -291,21 +296,24 @@ def band_cholesky(
 
     L[i, j] goes to result[i, reach − (i − j)]. If R is not positive definite, NaNs appear.
     """
-    by_lag, band = Memory(correlations, DOUBLE), Memory(result, DOUBLE)
-    times, firsts = Memory(clock, INDEX), Memory(first_columns, INDEX)
+    by_lag = Memory(correlations, DOUBLE)
+    band = Memory(result, DOUBLE)
+    times = Memory(clock, INDEX)
+    firsts = Memory(first_columns, INDEX)
 
-    def at(row: Value, column: Value) -> Value:
+    def index(row: Value, column: Value) -> Value:
         return (row + 1) * reach + column
 
     def remainder(row: Value, column: Value) -> Value:
-        return code.fold(
-            firsts[row],
-            column,
-            [by_lag[times[row] - times[column]]],
-            lambda k, rest: [rest[0] - band[at(row, k)] * band[at(column, k)]],
-        )[0]
+        """R[row, column] − Σₖ L[row, k]·L[column, k], over k < column."""
+
+        def subtract(k: Value, state: list[Value]) -> list[Value]:
+            return [state[0] - band[index(row, k)] * band[index(column, k)]]
+
+        correlation = by_lag[times[row] - times[column]]
+        return code.fold(firsts[row], column, [correlation], subtract)[0]
 
     with code.loop(0, rows) as row:
         with code.loop(firsts[row], row) as column:
-            band[at(row, column)] = remainder(row, column) / band[at(column, column)]
-        band[at(row, row)] = remainder(row, row).sqrt()
+            band[index(row, column)] = remainder(row, column) / band[index(column, column)]
+        band[index(row, row)] = remainder(row, row).sqrt()

@@ -1,15 +1,19 @@
-"""Kernels for noise that differs in every voxel, so that each lane has its own coefficients.
+"""Emitters of the kernels for noise that differs by voxel, so each lane has its own coefficients.
 
-They work on PANEL voxels. Tiles have rows of that length; the solver's own arrays have rows of
+The function of the same name in `twins` states what each computes, and `engine.noise.statespace`
+explains the recursions.
+
+They work on PANEL voxels. Tiles have rows of that length. The solver's own arrays have rows of
 PITCH, so that a column of them does not fall in a few sets of the cache.
-`engine.statespace` explains the recursions.
 """
 
 from collections.abc import Callable
+from functools import partial
 
-from nipype_reml.engine.arrays import BLOCK, PANEL, PITCH
-from nipype_reml.engine.native.builder import DOUBLE, INDEX, Code, Memory, Value
-from nipype_reml.engine.native.kernels import Target
+from nipype_reml.engine.native.builder import DOUBLE, INDEX, Code, Memory, Target, Value
+from nipype_reml.engine.native.tiles import BLOCK, PANEL, PITCH
+
+Reader = Callable[[Value], list[Value]]  # emits the loads of the vectors at an index
 
 
 def kalman_gains(
@@ -18,176 +22,191 @@ def kalman_gains(
     autoregression: Value,
     loading: Value,
     observed: Value,
-    start: Value,
+    first_row: Value,
     steps: Value,
     order: Value,
     scratch: Value,
-    gains: Value,
+    result: Value,
 ) -> None:
-    """Advance the state's covariance through the steps, from the one whose first row is ``start``.
+    """Advance the state's covariance through the steps, one vector of voxels at a time.
 
-    ``gains`` is steps × (order + 1): 1/√F, then the gain of each prediction.
+    ``scratch`` holds the upper triangle, bordered by zeros. It is updated in place, so an extra
+    row after it keeps the first row as it was before the step.
     """
-    phi, shock, seen = target.tile(autoregression), target.tile(loading), Memory(observed, DOUBLE)
-    first_row, cov, out = target.tile(start), target.tile(scratch), target.tile(gains)
-    size, one = order + 1, code.value(1.0, DOUBLE)
+    phi = target.tile(autoregression)
+    shock = target.tile(loading)
+    kept_flags = Memory(observed, DOUBLE)
+    stationary_row = target.tile(first_row)
+    covariance = target.tile(scratch)
+    gains = target.tile(result)
+    size = order + 1
+    one = code.value(1.0, DOUBLE)
+    zero = code.zero(covariance.kind)
+
+    def cell(row: Value | int, column: Value | int) -> Value:
+        return (size * row + column) * target.lanes
+
+    def saved(column: Value | int) -> Value:
+        return covariance[cell(size, column)]
+
     with code.loop(0, code.value(PANEL), target.lanes) as voxel:
 
         def at(row: Value | int) -> Value:
             return voxel + row * PITCH
 
-        def cell(row: Value | int, column: Value | int) -> Value:
-            """In the upper triangle, bordered by zeros. The row after it is a copy of the first."""
-            return (size * row + column) * target.lanes
-
-        def advance_row(i: Value, absent: Value, gain: Value) -> None:
-            on_phi = absent * (phi[at(i)] * cov[cell(size, 0)] + cov[cell(size, i + 1)])
-            on_top, own = absent * phi[at(i)] - gain, shock[at(i)]
+        def advance_row(i: Value, censored: Value, gain: Value) -> None:
+            phi_weight = censored * (phi[at(i)] * saved(0) + saved(i + 1))
+            saved_weight = censored * phi[at(i)] - gain
+            shock_weight = shock[at(i)]
             with code.loop(i, order) as j:
-                shifted = cov[cell(i + 1, j + 1)] + own * shock[at(j)]
-                cov[cell(i, j)] = shifted + on_phi * phi[at(j)] + on_top * cov[cell(size, j + 1)]
+                entry = covariance[cell(i + 1, j + 1)] + shock_weight * shock[at(j)]
+                entry = entry + phi_weight * phi[at(j)]
+                covariance[cell(i, j)] = entry + saved_weight * saved(j + 1)
 
-        zero = code.zero(cov.kind)
         with code.loop(0, size + 1) as i:
-            cov[cell(i, order)] = zero
+            covariance[cell(i, order)] = zero
         with code.loop(0, order) as j:
-            cov[cell(size, j)] = first_row[at(j)]
-        # The stationary covariance is the one that a missing volume leaves unchanged.
-        with code.loop(0, order) as back:
-            advance_row(order - back - 1, one.broadcast(target.lanes), zero)
+            covariance[cell(size, j)] = stationary_row[at(j)]
+        # The stationary covariance is the one that a censored volume leaves unchanged.
+        with code.loop(0, order) as from_end:
+            advance_row(order - from_end - 1, one.broadcast(target.lanes), zero)
         with code.loop(0, steps) as step:
-            present, absent = (
-                value.broadcast(target.lanes) for value in (seen[step], one - seen[step])
-            )
+            kept = kept_flags[step].broadcast(target.lanes)
+            censored = (one - kept_flags[step]).broadcast(target.lanes)
             with code.loop(0, order) as j:
-                cov[cell(size, j)] = cov[cell(0, j)]
-            precision = present / cov[cell(size, 0)]
-            out[at(step * size)] = precision.sqrt()
+                covariance[cell(size, j)] = covariance[cell(0, j)]
+            precision = kept / saved(0)
+            gains[at(step * size)] = precision.sqrt()
             with code.loop(0, order) as i:
-                gain = out[at(step * size + i + 1)] = precision * cov[cell(size, i + 1)]
-                advance_row(i, absent, gain)
+                gain = precision * saved(i + 1)
+                gains[at(step * size + i + 1)] = gain
+                advance_row(i, censored, gain)
 
 
 def _filter(
     code: Code,
     target: Target,
-    model: Value,
-    lanes: list[Value],
-    read: Callable[[Value], list[Value]],
+    run: Value,
+    voxels: list[Value],
+    read: Reader,
     write: Callable[[Value, int, Value], None],
 ) -> None:
-    """Whiten BLOCK series of one run at once; each takes the coefficients at its ``lanes``.
+    """Whiten BLOCK series by a `RunFilter`. Series k takes the coefficients from ``voxels[k]`` on.
 
-    ``model`` lists the run's tables and sizes.
+    The state is never shifted: its entry j at time t is the prediction for time t + j.
     """
-    fields = Memory(model, INDEX)
-    phi, gains, predictions = (target.tile(fields[k]) for k in range(3))
-    rows, slots, steps, order = (
-        Memory(fields[3], INDEX),
-        Memory(fields[4], INDEX),
-        fields[5],
-        fields[6],
-    )
+    header = Memory(run, INDEX)
+    phi = target.tile(header[0])
+    gains = target.tile(header[1])
+    predictions = target.tile(header[2])
+    rows = Memory(header[3], INDEX)
+    slots = Memory(header[4], INDEX)
+    steps = header[5]
+    order = header[6]
 
     def places(time: Value) -> list[Value]:
         return [time * (BLOCK * target.lanes) + series * target.lanes for series in range(BLOCK)]
 
     def coefficients(table: Memory, row: Value) -> list[Value]:
-        loaded = {lane: table[row * PITCH + lane] for lane in dict.fromkeys(lanes)}
-        return [loaded[lane] for lane in lanes]
+        # Series of the same voxels share one load.
+        loaded = {voxel: table[row * PITCH + voxel] for voxel in dict.fromkeys(voxels)}
+        return [loaded[voxel] for voxel in voxels]
 
     with code.loop(0, steps + order) as time:
         for place in places(time):
             predictions[place] = code.zero(phi.kind)
     with code.loop(0, steps) as time:
-        row, slot = rows[time], slots[time] * (order + 1)
-        expected = [predictions[place] for place in places(time)]
-        values = code.fold(0, row.at_least(0), expected, lambda *_: read(row))
-        errors = [value - guess for value, guess in zip(values, expected, strict=True)]
-        with code.loop(0, row.at_least(0)):
+        row = rows[time]
+        kept = row.at_least(0)
+        slot = slots[time] * (order + 1)
+        predicted = [predictions[place] for place in places(time)]
+        values = code.select(kept, partial(read, row), predicted)
+        errors = [value - guess for value, guess in zip(values, predicted, strict=True)]
+        with code.loop(0, kept):  # once, or not at all
             for series, scale in enumerate(coefficients(gains, slot)):
                 write(row, series, errors[series] * scale)
         with code.loop(0, order) as j:
-            weights = coefficients(phi, j), coefficients(gains, slot + j + 1)
-            for place, u, e, f, g in zip(
-                places(time + j + 1), values, errors, *weights, strict=True
-            ):
-                predictions[place] = predictions[place] + f * u + g * e
+            value_weights = coefficients(phi, j)
+            error_weights = coefficients(gains, slot + j + 1)
+            for series, place in enumerate(places(time + j + 1)):
+                prediction = predictions[place] + value_weights[series] * values[series]
+                predictions[place] = prediction + error_weights[series] * errors[series]
 
 
-def filter_tile(code: Code, target: Target, model: Value, source: Value, result: Value) -> None:
-    """Each voxel's own series."""
-    tile, out = target.tile(source), target.tile(result)
-    with code.loop(0, code.value(PANEL), BLOCK * target.lanes) as voxel:
-        lanes = [voxel + series * target.lanes for series in range(BLOCK)]
+def filter_tile(code: Code, target: Target, run: Value, source: Value, result: Value) -> None:
+    """Whiten each voxel's own series, BLOCK vectors of voxels at a time."""
+    tile = target.tile(source)
+    whitened = target.tile(result)
+    with code.loop(0, code.value(PANEL), BLOCK * target.lanes) as first_voxel:
+        voxels = [first_voxel + series * target.lanes for series in range(BLOCK)]
+
+        def read(row: Value) -> list[Value]:
+            return [tile[row * PANEL + voxel] for voxel in voxels]
 
         def write(row: Value, series: int, value: Value) -> None:
-            out[row * PANEL + lanes[series]] = value
+            whitened[row * PANEL + voxels[series]] = value
 
-        _filter(
-            code, target, model, lanes, lambda row: [tile[row * PANEL + k] for k in lanes], write
-        )
+        _filter(code, target, run, voxels, read, write)
+
+
+def _block_start(
+    target: Target, voxel: Value, column: Value, row: Value, columns: Value, rows: Value
+) -> Value:
+    """Where a row of the block that begins at ``column`` lies in `calls.new_whitened_columns`."""
+    return (voxel * columns + column * target.lanes) * rows + row * (BLOCK * target.lanes)
 
 
 def filter_columns(
     code: Code,
     target: Target,
-    model: Value,
+    run: Value,
     source: Value,
     columns: Value,
     rows: Value,
     result: Value,
 ) -> None:
-    """Series that all voxels share, columns × rows. See `_whitened` for the result's layout."""
-    shared, out = Memory(source, DOUBLE), target.tile(result)
+    """Whiten series that all voxels share, BLOCK columns and one vector of voxels at a time."""
+    shared = Memory(source, DOUBLE)
+    whitened = target.tile(result)
     with (
         code.loop(0, code.value(PANEL), target.lanes) as voxel,
-        code.loop(0, columns, BLOCK) as first,
+        code.loop(0, columns, BLOCK) as column,
     ):
 
         def read(row: Value) -> list[Value]:
-            return [shared[(first + k) * rows + row].broadcast(target.lanes) for k in range(BLOCK)]
+            return [shared[(column + k) * rows + row].broadcast(target.lanes) for k in range(BLOCK)]
 
         def write(row: Value, series: int, value: Value) -> None:
-            out[_whitened(target, voxel, first, row, columns, rows) + series * target.lanes] = value
+            start = _block_start(target, voxel, column, row, columns, rows)
+            whitened[start + series * target.lanes] = value
 
-        _filter(code, target, model, [voxel] * BLOCK, read, write)
-
-
-def _whitened(
-    target: Target, voxel: Value, first: Value, row: Value, columns: Value, rows: Value
-) -> Value:
-    """Where a row of a block of columns starts. Each vector of voxels has a stretch of its own."""
-    return (voxel * columns + first * target.lanes) * rows + row * (BLOCK * target.lanes)
+        _filter(code, target, run, [voxel] * BLOCK, read, write)
 
 
-def _cross(
-    code: Code,
-    rows: Value,
-    left: Callable[[Value], list[Value]],
-    right: Callable[[Value], list[Value]],
-    zeros: list[Value],
+def _block_reader(
+    target: Target, source: Value, voxel: Value, column: Value, columns: Value, rows: Value
+) -> Reader:
+    """Reads a row of the BLOCK whitened columns that begin at ``column``."""
+    whitened = target.tile(source)
+
+    def read(row: Value) -> list[Value]:
+        start = _block_start(target, voxel, column, row, columns, rows)
+        return [whitened[start + k * target.lanes] for k in range(BLOCK)]
+
+    return read
+
+
+def _cross_products(
+    code: Code, rows: Value, left: Reader, right: Reader, zeros: list[Value]
 ) -> list[Value]:
     """The sum over rows of each of the left values times each of the right."""
 
     def add_row(row: Value, sums: list[Value]) -> list[Value]:
-        others = right(row)
-        pairs = ((x, y) for x in left(row) for y in others)
+        right_values = right(row)
+        pairs = [(x, y) for x in left(row) for y in right_values]
         return [total + x * y for total, (x, y) in zip(sums, pairs, strict=True)]
 
     return code.fold(0, rows, zeros, add_row)
-
-
-def _block_reader(
-    target: Target, source: Value, voxel: Value, first: Value, columns: Value, rows: Value
-) -> Callable[[Value], list[Value]]:
-    series = target.tile(source)
-
-    def read(row: Value) -> list[Value]:
-        start = _whitened(target, voxel, first, row, columns, rows)
-        return [series[start + k * target.lanes] for k in range(BLOCK)]
-
-    return read
 
 
 def add_gram(
@@ -198,21 +217,23 @@ def add_gram(
     columns: Value,
     rows: Value,
     size: Value,
-    gram: Value,
+    result: Value,
 ) -> None:
-    """``gram[places[i], places[j]] += Σₜ source[i, t]·source[j, t]``, at least for j ≤ i."""
-    where, out = Memory(places, INDEX), target.tile(gram)
+    """Add to the Gram matrices a BLOCK × BLOCK square at a time, up to the diagonal."""
+    place_of = Memory(places, INDEX)
+    gram = target.tile(result)
+    zeros = [code.zero(gram.kind)] * BLOCK**2
     with (
         code.loop(0, code.value(PANEL), target.lanes) as voxel,
         code.loop(0, columns, BLOCK) as i,
         code.loop(0, i + 1, BLOCK) as j,
     ):
-        left, right = (_block_reader(target, source, voxel, k, columns, rows) for k in (i, j))
-        for cell, total in enumerate(
-            _cross(code, rows, left, right, [code.zero(out.kind)] * BLOCK**2)
-        ):
-            at = (where[i + cell // BLOCK] * size + where[j + cell % BLOCK]) * PITCH + voxel
-            out[at] = out[at] + total
+        left = _block_reader(target, source, voxel, i, columns, rows)
+        right = _block_reader(target, source, voxel, j, columns, rows)
+        for cell, total in enumerate(_cross_products(code, rows, left, right, zeros)):
+            row, column = divmod(cell, BLOCK)
+            index = (place_of[i + row] * size + place_of[j + column]) * PITCH + voxel
+            gram[index] = gram[index] + total
 
 
 def add_projections(
@@ -225,49 +246,54 @@ def add_projections(
     tile: Value,
     result: Value,
 ) -> None:
-    """``result[places[i]] += Σₜ source[i, t]·tile[t]``."""
-    data, where, out = target.tile(tile), Memory(places, INDEX), target.tile(result)
+    """Add the products of each voxel's series with BLOCK whitened columns at a time."""
+    series = target.tile(tile)
+    place_of = Memory(places, INDEX)
+    sums = target.tile(result)
+    zeros = [code.zero(sums.kind)] * BLOCK
     with code.loop(0, code.value(PANEL), target.lanes) as voxel, code.loop(0, columns, BLOCK) as i:
-        left, zeros = (
-            _block_reader(target, source, voxel, i, columns, rows),
-            [code.zero(out.kind)] * BLOCK,
-        )
-        for k, total in enumerate(
-            _cross(code, rows, left, lambda row: [data[row * PANEL + voxel]], zeros)
-        ):
-            out[where[i + k] * PANEL + voxel] = out[where[i + k] * PANEL + voxel] + total
+
+        def read_series(row: Value) -> list[Value]:
+            return [series[row * PANEL + voxel]]
+
+        read_block = _block_reader(target, source, voxel, i, columns, rows)
+        for k, total in enumerate(_cross_products(code, rows, read_block, read_series, zeros)):
+            index = place_of[i + k] * PANEL + voxel
+            sums[index] = sums[index] + total
 
 
 def _less_products(
-    code: Code,
-    start: list[Value],
-    count: Value,
-    left: Callable[[Value], list[Value]],
-    right: Callable[[Value], list[Value]],
+    code: Code, start: list[Value], count: Value, left: Reader, right: Reader
 ) -> list[Value]:
-    def subtract(k: Value, rest: list[Value]) -> list[Value]:
-        return [s - x * y for s, x, y in zip(rest, left(k), right(k), strict=True)]
+    """``start − Σₖ left(k)·right(k)`` over k < count, for each vector of a strip."""
+
+    def subtract(k: Value, remainders: list[Value]) -> list[Value]:
+        return [rest - x * y for rest, x, y in zip(remainders, left(k), right(k), strict=True)]
 
     return code.fold(0, count, start, subtract)
 
 
+def _ratios(numerators: list[Value], denominators: list[Value]) -> list[Value]:
+    return [x / y for x, y in zip(numerators, denominators, strict=True)]
+
+
 def cholesky(code: Code, target: Target, matrices: Value, order: Value, size: Value) -> None:
-    """Factor in place the leading ``order`` rows of each lower triangle (size × size × PITCH)."""
+    """Factor in place the leading ``order`` rows of each lower triangle, row by row."""
     lower = target.tile(matrices)
     with code.loop(0, code.value(PANEL), target.strip) as voxel, code.loop(0, order) as i:
 
+        def index(row: Value, column: Value) -> Value:
+            return (row * size + column) * PITCH + voxel
+
         def entry(row: Value, column: Value) -> list[Value]:
-            return target.load(lower, (row * size + column) * PITCH + voxel)
+            return target.load(lower, index(row, column))
 
         def remainder(j: Value) -> list[Value]:
-            return _less_products(
-                code, entry(i, j), j, lambda k: entry(i, k), lambda k: entry(j, k)
-            )
+            return _less_products(code, entry(i, j), j, partial(entry, i), partial(entry, j))
 
         with code.loop(0, i) as j:
-            ratios = [x / d for x, d in zip(remainder(j), entry(j, j), strict=True)]
-            target.store(lower, (i * size + j) * PITCH + voxel, ratios)
-        target.store(lower, (i * size + i) * PITCH + voxel, [x.sqrt() for x in remainder(i)])
+            target.store(lower, index(i, j), _ratios(remainder(j), entry(j, j)))
+        target.store(lower, index(i, i), [square.sqrt() for square in remainder(i)])
 
 
 def substitute(
@@ -285,7 +311,8 @@ def substitute(
 
     Negative steps from the far corner turn forward substitution into backward.
     """
-    matrix, unknowns = target.tile(corner), target.tile(values)
+    triangle = target.tile(corner)
+    unknowns = target.tile(values)
     with (
         code.loop(0, code.value(PANEL), target.strip) as voxel,
         code.loop(0, count) as side,
@@ -294,11 +321,10 @@ def substitute(
         first = side * order * PANEL + voxel
 
         def entry(k: Value) -> list[Value]:
-            return target.load(matrix, i * row_step + k * column_step + voxel)
+            return target.load(triangle, i * row_step + k * column_step + voxel)
 
         def unknown(k: Value) -> list[Value]:
             return target.load(unknowns, first + k * value_step)
 
-        rest = _less_products(code, unknown(i), i, entry, unknown)
-        solved = [x / d for x, d in zip(rest, entry(i), strict=True)]
-        target.store(unknowns, first + i * value_step, solved)
+        remainder = _less_products(code, unknown(i), i, entry, unknown)
+        target.store(unknowns, first + i * value_step, _ratios(remainder, entry(i)))

@@ -5,53 +5,40 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from nipype_reml.engine.arrays import (
-    BLOCK,
-    PANEL,
-    Bools,
-    Floats,
-    Ints,
-    address,
-    has_padding,
-    kernel,
-    new_tile,
-    require_tile,
-    round_up,
-)
+from nipype_reml.engine.arrays import Floats, Ints, round_up
+from nipype_reml.engine.native import calls
+from nipype_reml.engine.native.tables import PackedChains, PackedMatrix
+from nipype_reml.engine.native.tiles import BLOCK, has_padding, new_tile, require_tile
 
 
 class Operator:
-    """Each block of output rows is a weighted sum of two spans of rows.
+    """A matrix that multiplies tiles. `multiplier` and `band_solver` make one.
 
-    ``spans`` gives each block's first row and count, twice. The first span lies in the input. So
-    does the second, unless ``recursive``: then it is the output just above the block, which makes
-    a triangular solve. ``weights`` is (rows of all spans, BLOCK).
+    Parameters
+    ----------
+    shape : (int, int)
+        The rows of a result, and the rows of a tile that it takes.
+    spans : four (blocks,) arrays of int
+        The columns of a `PackedMatrix`'s spans.
+    weights, recursive
+        As for `PackedMatrix`. Tiles must have the precision of the weights.
     """
 
     def __init__(
         self, shape: tuple[int, int], spans: Sequence[Ints], weights: Floats, recursive: bool
     ) -> None:
-        self.shape, self.dtype, self._recursive = shape, weights.dtype, recursive
-        self._weights = np.ascontiguousarray(weights)
-        lengths = spans[1] + spans[3]
-        self._spans = np.empty((len(lengths), 5), np.int64)
-        self._spans.T[:] = (*spans, np.cumsum(lengths) - lengths)
-        tables = address(self._spans), address(self._weights)
-        self._header = np.array([len(lengths), *tables, recursive], np.int64)
-        self.address = address(self._header)
-        self.nbytes = weights.nbytes + self._spans.nbytes
-
-    def _run(self, tile: Floats, result: Floats, onto: bool) -> Floats:
-        require_tile(tile, self.shape[1], self.dtype)
-        energy = np.zeros(tile.shape[1])
-        product = kernel("product", self.dtype)
-        product(self.address, address(tile), address(result), address(energy), len(energy), onto)
-        return energy
+        self.shape = shape
+        self.dtype = weights.dtype
+        self._packed = PackedMatrix(shape[0], np.array(spans).T, weights, recursive)
+        self._weights = self._packed.weights
+        self.nbytes = weights.nbytes + self._packed.spans.nbytes
 
     def with_energy(self, tile: Floats) -> tuple[Floats, Floats]:
         """``self @ tile``, and the sum of squares of each of its columns."""
+        require_tile(tile, self.shape[1], self.dtype)
         result = new_tile(self.shape[0], tile.shape[1], self.dtype)
-        return result, self._run(tile, result, onto=False)
+        energy = calls.product(self._packed, tile, result, False)
+        return result, energy
 
     def __matmul__(self, tile: Floats) -> Floats:
         return self.with_energy(tile)[0]
@@ -61,80 +48,95 @@ class Operator:
         require_tile(total, self.shape[0], self.dtype)
         if not has_padding(total) or total.shape[1] != tile.shape[1]:
             raise ValueError("the total must come from new_tile, and be as wide as the tile")
-        return self._run(tile, total, onto=True)
+        require_tile(tile, self.shape[1], self.dtype)
+        return calls.product(self._packed, tile, total, True)
 
     def astype(self, dtype: DTypeLike) -> "Operator":
+        """The same operator, for tiles of another precision."""
         weights = self._weights.astype(dtype)
         # Subnormal weights would slow the CPU a hundredfold and change nothing.
         weights[np.abs(weights) < 1e-20] = 0
-        return Operator(self.shape, list(self._spans.T[:4]), weights, self._recursive)
+        spans = list(self._packed.spans.T[:4])
+        return Operator(self.shape, spans, weights, self._packed.recursive)
 
 
-def _rows_of(blocks: Floats, wanted: Bools) -> Floats:
-    """The chosen columns of ``blocks`` (blocks × BLOCK × columns), one to a row."""
-    return np.compress(wanted.ravel(), blocks.transpose(0, 2, 1).reshape(-1, BLOCK), axis=0)
+def _whole_blocks(matrix: Floats) -> Floats:
+    """A double-precision copy, with rows of zeros up to a multiple of BLOCK."""
+    padded = np.zeros((round_up(len(matrix), BLOCK), matrix.shape[1]))
+    padded[: len(matrix)] = matrix
+    return padded
 
 
 def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
-    """``matrix`` as an operator. Entries too small to matter in ``dtype`` are skipped."""
+    """``matrix`` as an operator on tiles of ``dtype``.
+
+    Entries too small to matter in that precision, beside the largest of their row, are skipped.
+    """
     rows, columns = matrix.shape
-    padded = np.zeros((round_up(rows, BLOCK), columns))
-    padded[:rows] = matrix
-    floors = np.abs(padded).max(axis=1) * (float(np.spacing(np.ones((), dtype))) / 16)
-    spans, weights = np.empty((len(padded) // BLOCK, 4), np.int64), np.empty(padded.size)
-    tables = address(spans), address(weights)
-    kernel("pack_blocks")(address(padded), address(floors), len(spans), columns, *tables)
-    packed = weights.reshape(-1, BLOCK)[: spans[:, 1::2].sum()].astype(dtype)
-    return Operator((rows, columns), list(spans.T), packed, recursive=False)
+    padded = _whole_blocks(matrix)
+    epsilon = float(np.spacing(np.ones((), dtype)))
+    floors = np.abs(padded).max(axis=1) * (epsilon / 16)
+    spans, weights = calls.pack_blocks(padded, floors)
+    return Operator((rows, columns), list(spans.T), weights.astype(dtype), recursive=False)
+
+
+def _substitution_weights(band: Floats) -> Floats:
+    """Forward substitution within each block, done ahead: blocks × BLOCK × (BLOCK + reach).
+
+    A block of x = L⁻¹y is D⁻¹·(its rows of y) − D⁻¹E·(the ``reach`` rows of x above it), where
+    D is L's diagonal block and E is the band to the left of D. This gives D⁻¹·[I, −E].
+    """
+    reach = band.shape[1] - 1
+    weights = np.zeros((len(band) // BLOCK, BLOCK, BLOCK + reach))
+    for line in range(BLOCK):
+        band_rows = band[line::BLOCK]
+        line_weights = weights[:, line]
+        line_weights[:, line] = 1
+        line_weights[:, BLOCK + line :] = -band_rows[:, : max(reach - line, 0)]
+        for above in range(max(line - reach, 0), line):
+            line_weights -= band_rows[:, reach - line + above, None] * weights[:, above]
+        line_weights /= band_rows[:, reach, None]
+    return weights
+
+
+def _feedback_lengths(band: Floats) -> Ints:
+    """How many rows above each block its solution depends on."""
+    reach = band.shape[1] - 1
+    row_reaches = reach - (band != 0).argmax(axis=1)
+    return (row_reaches.reshape(-1, BLOCK) - np.arange(BLOCK)).max(axis=1)
 
 
 def band_solver(band: Floats) -> Operator:
     """L⁻¹ as an operator, for a lower triangular L held as ``band[i, reach − (i − j)]``."""
-    rows, reach = len(band), band.shape[1] - 1
-    padded = np.zeros((round_up(rows, BLOCK), reach + 1))
-    padded[:rows] = band
+    rows = len(band)
+    reach = band.shape[1] - 1
+    padded = _whole_blocks(band)
     padded[rows:, reach] = np.inf  # rows past the end come out as zero
-    # For each block: the identity, then minus the band that lies left of the block.
-    weights = np.zeros((len(padded) // BLOCK, BLOCK, BLOCK + reach))
-    for line in range(BLOCK):
-        own, row = padded[line::BLOCK], weights[:, line]
-        row[:, line] = 1
-        row[:, BLOCK + line :] = -own[:, : max(reach - line, 0)]
-        for above in range(max(line - reach, 0), line):
-            row -= own[:, reach - line + above, None] * weights[:, above]
-        row /= own[:, reach, None]
-    firsts = np.arange(0, rows, BLOCK)
-    counts = np.minimum(rows - firsts, BLOCK)
-    feedbacks = reach - (padded[::BLOCK] != 0).argmax(axis=1)
-    for line in range(1, BLOCK):
-        feedbacks = np.maximum(feedbacks, reach - line - (padded[line::BLOCK] != 0).argmax(axis=1))
-    wanted = np.hstack(
-        [np.arange(BLOCK) < counts[:, None], np.arange(reach) >= reach - feedbacks[:, None]]
-    )
-    spans = firsts, counts, firsts - feedbacks, feedbacks
-    return Operator((rows, rows), spans, _rows_of(weights, wanted), recursive=True)
+
+    block_starts = np.arange(0, rows, BLOCK)
+    input_lengths = np.minimum(rows - block_starts, BLOCK)
+    feedback_lengths = _feedback_lengths(padded)
+    spans = block_starts, input_lengths, block_starts - feedback_lengths, feedback_lengths
+
+    in_input_span = np.arange(BLOCK) < input_lengths[:, None]
+    in_feedback_span = np.arange(reach) >= reach - feedback_lengths[:, None]
+    in_spans = np.hstack([in_input_span, in_feedback_span]).ravel()
+    weights = _substitution_weights(padded).transpose(0, 2, 1).reshape(-1, BLOCK)
+    return Operator((rows, rows), spans, np.compress(in_spans, weights, axis=0), recursive=True)
 
 
 class Chains:
-    """Sequences of operators with matching shapes, to be run over the same tiles."""
+    """Sequences of operators, to be run over the same tiles.
+
+    Each link takes the result of the one before it. The k-th links all have one shape.
+    """
 
     def __init__(self, chains: Sequence[Sequence[Operator]]) -> None:
-        self._chains = chains  # the table below holds only their addresses
-        self._table = np.array([[link.address for link in chain] for chain in chains])
+        self._chains = chains
+        self._packed = PackedChains([[link._packed for link in chain] for chain in chains])
 
     def energies(self, tile: Floats) -> Floats:
-        """The sum of squares after every link: (chains, links, voxels)."""
-        links = self._chains[0]
-        require_tile(tile, links[0].shape[1], links[0].dtype)
-        scratch = [new_tile(link.shape[0], PANEL, tile.dtype) for link in links]
-        buffers = np.array([address(buffer) for buffer in scratch])
-        energies = np.zeros((*self._table.shape, tile.shape[1]))
-        kernel("chained_energies", tile.dtype)(
-            address(self._table),
-            *self._table.shape,
-            address(tile),
-            tile.shape[1],
-            address(buffers),
-            address(energies),
-        )
-        return energies
+        """The sum of squares after every link: chains × links × voxels."""
+        first_link = self._chains[0][0]
+        require_tile(tile, first_link.shape[1], first_link.dtype)
+        return calls.chained_energies(self._packed, tile)

@@ -1,54 +1,78 @@
-"""Whitening by a correlation that depends only on lag, and least squares under it."""
+"""Whitening by a correlation that depends only on lag, and least squares under it.
+
+If the noise has the correlation matrix R = LL′, then W = L⁻¹ whitens it. R is banded, and so is
+L, so W is applied as a triangular solve and is never formed.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats, address, kernel
+from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.native.calls import band_cholesky
 from nipype_reml.engine.native.operators import Operator, band_solver, multiplier
 
 
 def band_factor(correlations: Floats, timeline: Timeline) -> Floats | None:
-    """The Cholesky factor of R, as ``band[i, reach − (i − j)]``; None unless R is definite.
+    """The Cholesky factor L of the correlation matrix R of the kept volumes.
 
-    ``correlations[k]`` belongs to lag k. Longer lags, and different runs, are uncorrelated.
+    Parameters
+    ----------
+    correlations : (reach + 1,) array
+        The correlation at each lag from 0. Longer lags, and different runs, are uncorrelated.
+    timeline : Timeline
+        The volume and run of each row.
+
+    Returns
+    -------
+    (rows, reach + 1) array or None
+        L[i, j] as ``band[i, reach − (i − j)]``, with the reach cut to fit in the longest run.
+        None unless R is positive definite.
     """
     by_lag = np.ascontiguousarray(correlations[: timeline.run_lengths.max()], np.float64)
     reach = len(by_lag) - 1
-    clock = timeline.clock(reach)
-    firsts = np.searchsorted(clock, clock - reach).astype(np.int64)
-    band = np.zeros((len(clock), reach + 1))
-    kernel("band_cholesky")(
-        address(by_lag), address(clock), address(firsts), len(clock), reach, address(band)
-    )
-    return band if (band[:, reach] > 0).all() else None
+    return band_cholesky(by_lag, timeline.clock(reach))
 
 
 @dataclass(frozen=True, eq=False)
 class Whitener:
-    """W = L⁻¹, where R = LL′, and log det R."""
+    """The operator W = L⁻¹, and log det R."""
 
     operator: Operator
     log_det: float
 
     @cached_property
     def single(self) -> Operator:
+        """W for single-precision tiles."""
         return self.operator.astype(np.float32)
 
     @classmethod
     def of(cls, band: Floats) -> "Whitener":
-        return cls(band_solver(band), 2 * float(np.log(band[:, -1]).sum()))
+        """The whitener for a factor from `band_factor`."""
+        diagonal = band[:, -1]
+        return cls(band_solver(band), 2 * float(np.log(diagonal).sum()))
 
     @classmethod
     def identity(cls, n_rows: int) -> "Whitener":
+        """The whitener for noise that is white already."""
         return cls.of(np.ones((n_rows, 1)))
 
 
 class SharedSolver:
-    """Generalised least squares for voxels that share one whitener. It is a `Solver`."""
+    """A `Solver`: generalised least squares for voxels that share one whitener.
+
+    Attributes
+    ----------
+    whitened_basis : (rows, rank) array
+        WZ, where Z is the basis of the design X.
+    root : (rank, rank) array
+        The upper triangular F for which FF′ = (Z′R⁻¹Z)⁻¹.
+    log_det, design_term : float
+        log det R and log det X′R⁻¹X.
+    """
 
     def __init__(self, whitener: Whitener, basis: Basis) -> None:
         self.whitener = whitener
@@ -59,15 +83,19 @@ class SharedSolver:
         self.design_term = 2 * float(np.log(lower.diagonal()).sum()) + basis.log_scale
 
     @cached_property
-    def _projection(self) -> tuple[Operator, Operator]:
+    def _normal_equations(self) -> tuple[Operator, Operator]:
+        """(WZ)′ and (Z′R⁻¹Z)⁻¹."""
         return multiplier(self.whitened_basis.T), multiplier(self.root @ self.root.T)
 
     def times_root(self, rows: Floats) -> Floats:
+        """``rows`` (k × rank) times F."""
         return rows @ self.root
 
     def whiten(self, tile: Floats) -> Floats:
+        """Wy for each column y of the tile."""
         return self.whitener.operator @ tile
 
     def coefficients(self, tile: Floats) -> Floats:
-        transposed, inverse_gram = self._projection
-        return inverse_gram @ (transposed @ self.whiten(tile))
+        """(Z′R⁻¹Z)⁻¹Z′R⁻¹y for each column y of the tile: rank × voxels."""
+        transposed_basis, inverse_gram = self._normal_equations
+        return inverse_gram @ (transposed_basis @ self.whiten(tile))

@@ -1,0 +1,194 @@
+"""The kernels as typed functions of arrays.
+
+The function of the same name in `twins` states what each computes, and the shapes that it takes.
+Here arrays become addresses and sizes. Kernels check no bounds, so callers must pass those shapes,
+with float64 and int64 values unless the twin says otherwise, and indices that are in range.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints, round_up
+from nipype_reml.engine.native import twins
+from nipype_reml.engine.native.dispatch import machine_code, vector_lanes, with_twin
+from nipype_reml.engine.native.tables import PackedChains, PackedMatrix, RunFilter
+from nipype_reml.engine.native.tiles import (
+    BLOCK,
+    PANEL,
+    PITCH,
+    SQUARE,
+    address,
+    new_tile,
+    repeat_last,
+    require_tile,
+    spare_row,
+)
+
+_MAX_LANES = 8  # doubles in the widest vector register
+
+
+@with_twin(twins.product)
+def product(matrix: PackedMatrix, tile: Floats, result: Floats, accumulate: bool) -> Floats:
+    """Apply a matrix to a tile of its own precision. ``result`` must come from `new_tile`."""
+    width = tile.shape[1]
+    energy = np.zeros(width)
+    kernel = machine_code("product", tile.dtype)
+    kernel(matrix.address, address(tile), address(result), address(energy), width, accumulate)
+    return energy
+
+
+@with_twin(twins.chained_energies)
+def chained_energies(chains: PackedChains, tile: Floats) -> Floats:
+    """The sum of squares after each link of each chain: chains × links × voxels."""
+    width = tile.shape[1]
+    strips = [new_tile(link.n_rows, PANEL, tile.dtype) for link in chains.chains[0]]
+    scratch = np.array([address(strip) for strip in strips], np.int64)
+    energies = np.zeros((*chains.shape, width))
+    kernel = machine_code("chained_energies", tile.dtype)
+    kernel(chains.address, *chains.shape, address(tile), width, address(scratch), address(energies))
+    return energies
+
+
+@with_twin(twins.pack_blocks)
+def pack_blocks(matrix: Floats, floors: Floats) -> tuple[Ints, Floats]:
+    """The spans and weights of a `PackedMatrix`."""
+    rows, columns = matrix.shape
+    spans = np.empty((rows // BLOCK, 4), np.int64)
+    weights = np.empty((len(spans) * columns, BLOCK))
+    kernel = machine_code("pack_blocks")
+    kernel(address(matrix), address(floors), len(spans), columns, address(spans), address(weights))
+    return spans, weights[: spans[:, 1::2].sum()]
+
+
+@with_twin(twins.band_cholesky)
+def band_cholesky(correlations: Floats, clock: Ints) -> Floats | None:
+    """The Cholesky factor of a banded correlation matrix; None unless it is positive definite."""
+    rows = len(clock)
+    reach = len(correlations) - 1
+    firsts = np.searchsorted(clock, clock - reach).astype(np.int64)
+    band = np.zeros((rows, reach + 1))
+    kernel = machine_code("band_cholesky")
+    kernel(address(correlations), address(clock), address(firsts), rows, reach, address(band))
+    return band if (band[:, reach] > 0).all() else None
+
+
+@with_twin(twins.lag_products)
+def lag_products(tile: Floats, runs: Sequence[Ints], n_lags: int) -> Floats:
+    """Sums of lagged products within runs: n_lags × voxels."""
+    width = tile.shape[1]
+    sums = np.zeros((n_lags, width))
+    scratch = new_tile(max(map(len, runs)), 2 * _MAX_LANES)
+    kernel = machine_code("lag_products")
+    for run in runs:
+        length = len(run) - n_lags
+        kernel(address(tile), address(run), length, n_lags, width, address(scratch), address(sums))
+    return sums
+
+
+@with_twin(twins.gather)
+def gather(values: Floats, voxels: Ints, volumes: Ints) -> Floats:
+    """A double-precision tile from ``values``, voxels × volumes in either precision."""
+    length = values.shape[1]
+    if values.strides[1] != values.itemsize or length < SQUARE:
+        return twins.gather(values, voxels, volumes)  # the kernel reads SQUARE adjacent volumes
+    width = round_up(len(voxels), PANEL)
+    tile = new_tile(len(volumes), width)
+    voxel_starts = repeat_last(voxels, width + SQUARE, np.int64)
+    voxel_starts *= values.strides[0] // values.itemsize
+    # Volumes that are not wanted go to the spare row.
+    row_starts = np.full(length, spare_row(len(volumes)) * width, np.int64)
+    row_starts[volumes] = np.arange(0, tile.size, width)
+    source = address(values[0])  # a series is contiguous, though the whole may not be
+    kernel = machine_code("gather", values.dtype)
+    kernel(source, address(voxel_starts), address(row_starts), length, width, address(tile))
+    return tile
+
+
+@with_twin(twins.scaled_singles)
+def scaled_singles(tile: Floats, factors: Floats) -> Floats:
+    """``tile * factors``, with one factor for each column, as a single-precision tile."""
+    rows, width = tile.shape
+    require_tile(tile, rows, np.float64)
+    factors = np.ascontiguousarray(factors, np.float64)
+    result = new_tile(rows, width, np.float32)
+    kernel = machine_code("scaled_singles")
+    kernel(address(tile), address(factors), rows, width, address(result))
+    return result
+
+
+@with_twin(twins.kalman_gains)
+def kalman_gains(phi: Floats, loading: Floats, first_row: Floats, observed: Floats) -> Floats:
+    """The Kalman filter's scales and gains at each step: (steps + 1) × (order + 1) × PITCH."""
+    order = len(phi)
+    steps = len(observed)
+    gains = new_tile((steps + 1) * (order + 1), PITCH).reshape(steps + 1, order + 1, PITCH)
+    gains[-1, 0] = 1
+    gains[-1, 1:] = 0
+    scratch = new_tile((order + 2) ** 2, _MAX_LANES)
+    inputs = map(address, (phi, loading, observed, first_row))
+    kernel = machine_code("kalman_gains")
+    kernel(*inputs, steps, order, address(scratch), address(gains))
+    return gains
+
+
+@with_twin(twins.filter_tile)
+def filter_tile(run: RunFilter, tile: Floats, result: Floats) -> None:
+    """Whiten each voxel's own series in one run."""
+    kernel = machine_code("filter_tile")
+    kernel(run.address, address(tile), address(result))
+
+
+def new_whitened_columns(columns: int, rows: int) -> Floats:
+    """Room for the result of `filter_columns`, laid out in the order that kernels read it.
+
+    Its shape is (vectors, blocks, rows, BLOCK, lanes). Column c of voxel v at row t is at
+    ``[v // lanes, c // BLOCK, t, c % BLOCK, v % lanes]``, where ``lanes`` depends on the CPU.
+    """
+    lanes = vector_lanes()
+    shape = (PANEL // lanes, columns // BLOCK, rows, BLOCK, lanes)
+    return new_tile(columns * rows, PANEL).reshape(shape)
+
+
+@with_twin(twins.filter_columns)
+def filter_columns(run: RunFilter, columns: Floats, result: Floats) -> None:
+    """Whiten the same series by each voxel's filter, into `new_whitened_columns`."""
+    kernel = machine_code("filter_columns")
+    kernel(run.address, address(columns), *columns.shape, address(result))
+
+
+@with_twin(twins.add_gram)
+def add_gram(whitened: Floats, places: Ints, gram: Floats) -> None:
+    """Add the products of whitened columns with one another to each voxel's Gram matrix."""
+    rows = whitened.shape[2]
+    kernel = machine_code("add_gram")
+    kernel(address(whitened), address(places), len(places), rows, len(gram), address(gram))
+
+
+@with_twin(twins.add_projections)
+def add_projections(whitened: Floats, places: Ints, tile: Floats, sums: Floats) -> None:
+    """Add the products of whitened columns with each voxel's own series to ``sums``."""
+    rows = whitened.shape[2]
+    kernel = machine_code("add_projections")
+    kernel(address(whitened), address(places), len(places), rows, address(tile), address(sums))
+
+
+@with_twin(twins.cholesky)
+def cholesky(matrices: Floats, order: int) -> None:
+    """Factor the first ``order`` rows of each voxel's matrix in place."""
+    kernel = machine_code("cholesky")
+    kernel(address(matrices), order, len(matrices))
+
+
+@with_twin(twins.substitute)
+def substitute(factors: Floats, order: int, values: Floats, transposed: bool) -> None:
+    """Solve with each voxel's Cholesky factor, or with its transpose, in place."""
+    count = len(values) // order
+    row_step = len(factors) * PITCH
+    kernel = machine_code("substitute")
+    if transposed:  # walk backward from the last diagonal entry, with rows and columns exchanged
+        last = order - 1
+        corner = address(factors[last, last])
+        kernel(corner, -PITCH, -row_step, order, address(values[last]), -PANEL, count)
+    else:
+        kernel(address(factors), row_step, PITCH, order, address(values), PANEL, count)

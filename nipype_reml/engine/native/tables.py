@@ -1,0 +1,86 @@
+"""Groups of arrays that a kernel takes as one argument.
+
+A twin reads the arrays. A kernel reads a header of their addresses, which is built once here so
+that it costs nothing for each tile. Each class keeps alive the arrays that its header points to.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.native.tiles import PANEL, address, new_tile
+
+
+class PackedMatrix:
+    """A linear map in which each BLOCK of output rows is a weighted sum of two spans of rows.
+
+    Parameters
+    ----------
+    n_rows : int
+        The number of output rows.
+    spans : (blocks, 4) array of int
+        The first row and the length of each block's first span, then those of its second.
+    weights : (rows of all spans, BLOCK) array
+        The weight of each row of a span in each of the block's rows, block after block.
+    recursive : bool
+        The first span lies in the input. So does the second, unless this is true: then it lies
+        in the output, just above the block, which makes the map a triangular solve.
+    """
+
+    def __init__(self, n_rows: int, spans: Ints, weights: Floats, recursive: bool) -> None:
+        self.n_rows = n_rows
+        self.recursive = recursive
+        self.weights = np.ascontiguousarray(weights)
+        lengths = spans[:, 1] + spans[:, 3]
+        self.spans = np.empty((len(spans), 5), np.int64)
+        self.spans[:, :4] = spans
+        self.spans[:, 4] = np.cumsum(lengths) - lengths  # the block's first row of weights
+        fields = [len(spans), address(self.spans), address(self.weights), recursive]
+        self._header = np.array(fields, np.int64)
+        self.address = address(self._header)
+
+
+class PackedChains:
+    """Chains of matrices. They are equally long, and the k-th links all have one shape."""
+
+    def __init__(self, chains: Sequence[Sequence[PackedMatrix]]) -> None:
+        self.chains = chains
+        self._header = np.array([[link.address for link in chain] for chain in chains], np.int64)
+        self.shape = self._header.shape
+        self.address = address(self._header)
+
+
+class RunFilter:
+    """The Kalman filter of one run, for PANEL voxels. `engine.noise.statespace` derives it.
+
+    Parameters
+    ----------
+    phi : (order, PITCH) array
+        The autoregressive coefficients.
+    gains : (slots, order + 1, PITCH) array
+        What `calls.kalman_gains` gave.
+    rows : (volumes,) array of int64
+        The row of the run that holds each volume, or −1 if it is censored.
+    slots : (volumes,) array of int64
+        The entry of ``gains`` that each volume takes.
+    scratch : array
+        From `filter_scratch`. Filters that never run at the same time may share it.
+    """
+
+    def __init__(
+        self, phi: Floats, gains: Floats, rows: Ints, slots: Ints, scratch: Floats
+    ) -> None:
+        self.phi = phi
+        self.gains = gains
+        self.rows = rows
+        self.slots = slots
+        self._scratch = scratch
+        addresses = map(address, (phi, gains, scratch, rows, slots))
+        self._header = np.array([*addresses, len(rows), len(phi)], np.int64)
+        self.address = address(self._header)
+
+
+def filter_scratch(n_volumes: int, order: int) -> Floats:
+    """Room for a `RunFilter`'s predictions: BLOCK of the widest vectors for each volume."""
+    return new_tile(n_volumes + order, PANEL // 2)

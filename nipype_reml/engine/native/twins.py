@@ -1,0 +1,271 @@
+"""What each kernel computes, in NumPy.
+
+Each function has the name and signature of one in `calls`, and gives its result within rounding.
+The tests hold the kernels to these, and they run instead where executable memory is denied.
+
+Arrays whose last axis is PITCH long hold one voxel in each of its first PANEL places. The other
+places are padding, and their values mean nothing.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints, column_dots, round_up
+from nipype_reml.engine.native.tables import PackedChains, PackedMatrix, RunFilter
+from nipype_reml.engine.native.tiles import BLOCK, PANEL, PITCH, new_tile, repeat_last
+
+
+def product(matrix: PackedMatrix, tile: Floats, result: Floats, accumulate: bool) -> Floats:
+    """``result = matrix @ tile``, or ``result += matrix @ tile`` if ``accumulate``.
+
+    Returns the sum of squares of each column of ``result``, in double precision.
+    """
+    if not accumulate:
+        result[:] = 0
+    second_source = result if matrix.recursive else tile
+    for block, (first, count, second, second_count, offset) in enumerate(matrix.spans.tolist()):
+        rows = result[block * BLOCK : (block + 1) * BLOCK]
+        weights = matrix.weights[offset : offset + count + second_count, : len(rows)].T
+        rows += weights[:, :count] @ tile[first : first + count]
+        if second_count:
+            rows += weights[:, count:] @ second_source[second : second + second_count]
+    return np.square(result).sum(axis=0, dtype=np.float64)
+
+
+def chained_energies(chains: PackedChains, tile: Floats) -> Floats:
+    """For each chain A, B, …, the column sums of squares of A·tile, B·A·tile, and so on.
+
+    Returns chains × links × voxels.
+    """
+    width = tile.shape[1]
+    energies = np.empty((*chains.shape, width))
+    for chain, chain_energies in zip(chains.chains, energies, strict=True):
+        source = tile
+        for link, matrix in enumerate(chain):
+            result = np.empty((matrix.n_rows, width), tile.dtype)
+            chain_energies[link] = product(matrix, source, result, False)
+            source = result
+    return energies
+
+
+def pack_blocks(matrix: Floats, floors: Floats) -> tuple[Ints, Floats]:
+    """The spans and weights of a `PackedMatrix`, for a matrix with whole blocks of rows.
+
+    An entry counts as zero unless it exceeds its row's floor in size. The two spans of a block
+    cover its nonzero columns, and lie either side of the first longest gap among them.
+    """
+    significant = np.where(np.abs(matrix) > floors[:, None], matrix, 0)
+    spans = np.zeros((len(matrix) // BLOCK, 4), np.int64)
+    weights = [np.empty((0, BLOCK))]
+    for block in range(len(spans)):
+        columns = significant[block * BLOCK : (block + 1) * BLOCK].T
+        used = np.flatnonzero(columns.any(axis=1))
+        if not len(used):
+            continue
+        first = used[0]
+        stop = used[-1] + 1
+        gap_start = gap_stop = stop
+        gaps = np.diff(used) - 1
+        if gaps.any():
+            gap_start = used[gaps.argmax()] + 1
+            gap_stop = gap_start + gaps.max()
+        spans[block] = first, gap_start - first, gap_stop, stop - gap_stop
+        weights += [columns[first:gap_start], columns[gap_stop:stop]]
+    return spans, np.concatenate(weights)
+
+
+def band_cholesky(correlations: Floats, clock: Ints) -> Floats | None:
+    """The Cholesky factor L of R[i, j] = correlations[|clock[i] − clock[j]|].
+
+    R is zero at lags beyond reach = len(correlations) − 1, and ``clock`` increases. Returns
+    L[i, j] as ``band[i, reach − (i − j)]``, or None unless R is positive definite.
+    """
+    from scipy.linalg import cholesky_banded
+
+    reach = len(correlations) - 1
+    columns = np.arange(len(clock))[:, None] + np.arange(-reach, 1)
+    lags = clock[:, None] - clock[np.maximum(columns, 0)]
+    correlated = (columns >= 0) & (lags <= reach)
+    band = np.where(correlated, correlations[np.minimum(lags, reach)], 0)
+    try:
+        # Transposed, this layout is LAPACK's for an upper triangle.
+        return np.ascontiguousarray(cholesky_banded(band.T).T)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def lag_products(tile: Floats, runs: Sequence[Ints], n_lags: int) -> Floats:
+    """Σₜ x[t]·x[t + k] for k < n_lags, summed over the runs: n_lags × voxels.
+
+    In a run, x[t] is the row ``run[t]`` of the tile, or zero where that is −1. A run is a
+    multiple of BLOCK long, and ends in ``n_lags`` such zeros. ``n_lags`` is a multiple of LAGS.
+    """
+    sums = np.zeros((n_lags, tile.shape[1]))
+    for run in runs:
+        series = np.where(run[:, None] >= 0, tile[run], 0)
+        length = len(run) - n_lags
+        for lag in range(n_lags):
+            sums[lag] += column_dots(series[:length], series[lag : lag + length])
+    return sums
+
+
+def gather(values: Floats, voxels: Ints, volumes: Ints) -> Floats:
+    """A double-precision tile of ``values[voxels][:, volumes].T``.
+
+    The last voxel repeats to fill the tile's width. No volume may be listed twice.
+    """
+    width = round_up(len(voxels), PANEL)
+    tile = new_tile(len(volumes), width)
+    tile[:] = values.T[volumes[:, None], repeat_last(voxels, width, np.int64)]
+    return tile
+
+
+def scaled_singles(tile: Floats, factors: Floats) -> Floats:
+    """``tile * factors``, with one factor for each column, as a single-precision tile."""
+    result = new_tile(len(tile), tile.shape[1], np.float32)
+    result[:] = tile * factors
+    return result
+
+
+def _outer(left: Floats, right: Floats) -> Floats:
+    """The outer product in each voxel: (i, voxels) and (j, voxels) give (i, j, voxels)."""
+    return left[:, None] * right[None, :]
+
+
+def _shifted(values: Floats) -> Floats:
+    """S·values, where S moves each row up by one and leaves zeros in the last."""
+    return np.concatenate([values[1:], np.zeros_like(values[:1])])
+
+
+def _shifted_matrix(covariance: Floats) -> Floats:
+    """S·covariance·S′."""
+    shifted = np.zeros_like(covariance)
+    shifted[:-1, :-1] = covariance[1:, 1:]
+    return shifted
+
+
+def kalman_gains(phi: Floats, loading: Floats, first_row: Floats, observed: Floats) -> Floats:
+    """The Kalman filter's scales and gains at each step: (steps + 1) × (order + 1) × PITCH.
+
+    ``phi``, the shock's ``loading`` ℓ, and the ``first_row`` of the state's stationary covariance
+    are order × PITCH. ``observed`` is 1 at each kept volume and 0 at each censored one.
+
+    With P the state's covariance, c its first row, F = c₀ and S the shift up by one::
+
+        kept:      g = Sc/F    P ← SPS′ + ℓℓ′ − g(Sc)′
+        censored:  g = 0       P ← SPS′ + ℓℓ′ + Fφφ′ + φ(Sc)′ + (Sc)φ′
+
+    A step's entry is 1/√F and then g, or zeros if it is censored. The extra entry at the end is
+    the steady state of an autoregression, F = 1 and g = 0.
+    """
+    phi = phi[:, :PANEL]
+    order = len(phi)
+    shock_covariance = _outer(loading[:, :PANEL], loading[:, :PANEL])
+
+    def censored_terms(row: Floats) -> Floats:
+        later = _shifted(row)
+        return row[0] * _outer(phi, phi) + _outer(phi, later) + _outer(later, phi)
+
+    # A censored volume leaves the stationary P unchanged. S^order = 0, so this reaches it exactly.
+    covariance = np.zeros((order, order, PANEL))
+    stationary_terms = shock_covariance + censored_terms(first_row[:, :PANEL])
+    for _ in range(order):
+        covariance = _shifted_matrix(covariance) + stationary_terms
+
+    gains = np.zeros((len(observed) + 1, order + 1, PITCH))
+    gains[-1, 0] = 1
+    for step, kept in enumerate(observed):
+        row = covariance[0]
+        covariance = _shifted_matrix(covariance) + shock_covariance
+        if kept:
+            gain = _shifted(row) / row[0]
+            gains[step, 0, :PANEL] = row[0] ** -0.5
+            gains[step, 1:, :PANEL] = gain
+            covariance -= _outer(gain, _shifted(row))
+        else:
+            covariance += censored_terms(row)
+    return gains
+
+
+def _whiten(run: RunFilter, series: Floats) -> Floats:
+    """Filter ``series``, which is rows × count × PANEL."""
+    phi = run.phi[:, None, :PANEL]
+    state = np.zeros((len(phi), *series.shape[1:]))
+    whitened = np.empty(series.shape)
+    for row, slot in zip(run.rows.tolist(), run.slots.tolist(), strict=True):
+        scale = run.gains[slot, 0, :PANEL]
+        gain = run.gains[slot, 1:, None, :PANEL]
+        value = series[row] if row >= 0 else state[0]
+        error = value - state[0]
+        if row >= 0:
+            whitened[row] = error * scale
+        state = _shifted(state) + phi * value + gain * error
+    return whitened
+
+
+def filter_tile(run: RunFilter, tile: Floats, result: Floats) -> None:
+    """Whiten each voxel's own series into ``result``. Both are the run's rows × PANEL."""
+    result[:] = _whiten(run, tile[:, None, :])[:, 0]
+
+
+def filter_columns(run: RunFilter, columns: Floats, result: Floats) -> None:
+    """Whiten the same series, count × rows, by each voxel's filter. BLOCK divides the count.
+
+    ``result`` comes from `calls.new_whitened_columns`, which describes its layout.
+    """
+    vectors, blocks, rows, _, lanes = result.shape
+    series = np.broadcast_to(columns.T[:, :, None], (rows, len(columns), PANEL))
+    whitened = _whiten(run, series).reshape(rows, blocks, BLOCK, vectors, lanes)
+    result[:] = whitened.transpose(3, 1, 0, 2, 4)
+
+
+def _by_column(whitened: Floats) -> Floats:
+    """The result of `filter_columns` as columns × rows × PANEL."""
+    _, blocks, rows, _, _ = whitened.shape
+    return whitened.transpose(1, 3, 2, 0, 4).reshape(blocks * BLOCK, rows, PANEL)
+
+
+def add_gram(whitened: Floats, places: Ints, gram: Floats) -> None:
+    """``gram[places[i], places[j]] += Σₜ xᵢ[t]·xⱼ[t]``, for the columns x of `filter_columns`.
+
+    ``gram`` is size × size × PITCH. Only the lower triangle is needed, so j stops at the end of
+    the block that holds i.
+    """
+    columns = _by_column(whitened)
+    for i, place in enumerate(places):
+        stop = round_up(i + 1, BLOCK)
+        products = np.einsum("tv,jtv->jv", columns[i], columns[:stop])
+        np.add.at(gram[place, :, :PANEL], places[:stop], products)
+
+
+def add_projections(whitened: Floats, places: Ints, tile: Floats, sums: Floats) -> None:
+    """``sums[places[i]] += Σₜ xᵢ[t]·tile[t]``, for the columns x of `filter_columns`."""
+    np.add.at(sums, places, np.einsum("itv,tv->iv", _by_column(whitened), tile))
+
+
+def cholesky(matrices: Floats, order: int) -> None:
+    """Replace the first ``order`` rows of each voxel's lower triangle by its Cholesky factor.
+
+    ``matrices`` is size × size × PITCH. NaN appears where one is not positive definite.
+    """
+    lower = matrices[:order, :order, :PANEL]
+    for j in range(order):
+        remainder = lower[j:, j] - np.einsum("ikv,kv->iv", lower[j:, :j], lower[j, :j])
+        lower[j, j] = np.sqrt(remainder[0])
+        lower[j + 1 :, j] = remainder[1:] / lower[j, j]
+
+
+def substitute(factors: Floats, order: int, values: Floats, transposed: bool) -> None:
+    """Replace x by L⁻¹x, or by L⁻ᵀx if ``transposed``, with each voxel's L from `cholesky`.
+
+    ``values`` is PANEL wide, and each ``order`` rows of it are one x.
+    """
+    triangle = factors[:order, :order, :PANEL]
+    unknowns = values.reshape(-1, order, PANEL)
+    if transposed:  # with both axes reversed, an upper triangle is a lower one
+        triangle = triangle.transpose(1, 0, 2)[::-1, ::-1]
+        unknowns = unknowns[:, ::-1]
+    for i in range(order):
+        unknowns[:, i] -= np.einsum("kv,skv->sv", triangle[i, :i], unknowns[:, :i])
+        unknowns[:, i] /= triangle[i, i]
