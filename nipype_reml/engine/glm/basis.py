@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from nipype_reml.engine.arrays import BLOCK, Bools, Floats, Ints, as_tile
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.native.operators import Operator, multiplier
+from nipype_reml.engine.native.tiles import BLOCK, as_tile
 
 COLLINEAR = 1e-7  # of the largest singular value, with columns scaled to unit length
 _BRIEF_SHARE = 0.1  # a column that spans less of the rows than this is a trial or a spike

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, column_dots, tile_width
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, column_dots
 from nipype_reml.engine.glm.basis import COLLINEAR, Basis
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.series import Residuals, Series
+from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.model import Noise, NoiseModel, Solver
 from nipype_reml.engine.stats.diagnostics import LjungBox
 from nipype_reml.engine.threads import Workers

@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from nipype_reml.engine.arrays import PANEL, Bools, Floats, Ints, chunks, groups
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, groups
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.series import Residuals, Series
+from nipype_reml.engine.native.tiles import PANEL
 from nipype_reml.engine.threads import Workers
 
 Outcome = TypeVar("Outcome")

@@ -12,21 +12,15 @@ from functools import partial
 
 import numpy as np
 
-from nipype_reml.engine.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    chunks,
-    groups,
-    scaled_singles,
-    tile_width,
-)
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, groups
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.series import Residuals, Series
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.memo import Memo
+from nipype_reml.engine.native.calls import scaled_singles
 from nipype_reml.engine.native.operators import Chains, Operator, multiplier
+from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.arma.correlation import Arma11, correlations
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.whitening import SharedSolver, band_factor

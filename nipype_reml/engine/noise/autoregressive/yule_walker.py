@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots, tile_width
+from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.series import Residuals
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.native.operators import multiplier
+from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.autoregressive.process import Autoregression, levinson
 from nipype_reml.engine.noise.sample import Batch, Sample
 from nipype_reml.engine.stats.diagnostics import LagProducts

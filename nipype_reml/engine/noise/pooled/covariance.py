@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from nipype_reml import limits
-from nipype_reml.engine.arrays import Bools, Floats, Ints, groups, tile_width
+from nipype_reml.engine.arrays import Bools, Floats, Ints, groups
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.native.operators import multiplier
+from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.model import Noise, NoiseModel
 from nipype_reml.engine.noise.pooled.components import (
     Component,
