@@ -1,9 +1,6 @@
-"""Kernels, tails, FDR, filters and the simulator, each against something independent."""
+"""Operators, tails, FDR, filters and the simulator, each against something independent."""
 
 import os
-import platform
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -12,13 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from statsmodels.tsa.arima_process import arma_acf
-from support import ROOT, make_problem, values
+from support import ROOT, values
 
-import nipype_reml
-from nipype_reml.engine import arrays
-from nipype_reml.engine.native import code_cache as store
-from nipype_reml.engine.native import compiler
 from nipype_reml.engine.native.operators import multiplier
+from nipype_reml.engine.native.tiles import as_tile
 from nipype_reml.engine.spatial.automask import automask
 from nipype_reml.engine.spatial.median import median_filter
 from nipype_reml.engine.stats.fdr import Distribution, fdr_curve, q_values
@@ -36,56 +30,10 @@ def test_an_operator_is_its_matrix(rows, columns, density, seed):
         * (rng.random(columns) < density)
         * (rng.random((rows, 1)) < 0.8)
     )
-    tile = arrays.as_tile(rng.normal(size=(columns, 70)))
+    tile = as_tile(rng.normal(size=(columns, 70)))
     product, energy = multiplier(matrix).with_energy(tile)
     assert_allclose(product, matrix @ tile, atol=1e-12)
     assert_allclose(energy, (product**2).sum(axis=0))
-
-
-def test_a_kernel_is_never_given_the_wrong_layout():
-    with pytest.raises(ValueError, match="tile"):
-        multiplier(np.eye(3)) @ np.ones((3, 5))
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names x86 CPUs")
-@pytest.mark.parametrize("cpu", [("x86-64", "+sse2"), ("haswell", "+avx,+avx2,+fma")])
-@pytest.mark.parametrize("noise", ["arma11", "ar:3"])
-def test_narrower_cpus_give_the_same_numbers(cpu, noise, monkeypatch):
-    if not set(cpu[1].split(",")) <= set(compiler.host()[1].split(",")):
-        pytest.skip(f"this CPU cannot run {cpu[0]} code")
-    problem = make_problem()
-    data = np.asfortranarray(problem.data)
-    expected = nipype_reml.fit(data, problem.design, noise=noise, **problem.timing)
-    monkeypatch.setattr(compiler, "host", lambda: cpu)
-    arrays.kernel.cache_clear()
-    try:
-        found = nipype_reml.fit(data, problem.design, noise=noise, **problem.timing)
-        assert_allclose(found.test(np.eye(7)).t, expected.test(np.eye(7)).t, rtol=1e-6)
-        assert_allclose(found.ljung_box, expected.ljung_box, rtol=1e-6)
-    finally:
-        arrays.kernel.cache_clear()
-
-
-def test_the_kernel_store_survives_damage_and_distrusts_a_shared_folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert store.stored("key", lambda: b"first") == b"first"
-    assert store.stored("key", lambda: b"second") == b"first"
-    (path,) = (tmp_path / "nipype-reml").iterdir()
-    path.write_bytes(path.read_bytes()[:-1])
-    assert store.stored("key", lambda: b"third") == b"third"
-    path.parent.chmod(0o777)
-    assert store.stored("key", lambda: b"fourth") == b"fourth"
-
-
-def test_it_fits_with_nowhere_to_cache():
-    code = (
-        "import nipype_reml; print(nipype_reml.fit([1., 3, "
-        "2, 6] * 5, [1.] * 20, ols=True).beta[0, 0])"
-    )
-    environment = os.environ | {"XDG_CACHE_HOME": os.devnull}
-    assert float(
-        subprocess.check_output([sys.executable, "-c", code], env=environment)
-    ) == pytest.approx(3)
 
 
 @pytest.mark.parametrize("top", [1, 2, 7, 300])
