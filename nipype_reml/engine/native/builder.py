@@ -196,6 +196,18 @@ class Code:
             function = emit_function(module, emitter, target)
         self.builder.call(function, [self.value(argument).register for argument in arguments])
 
+    def _loop_alignment(self) -> Any:
+        """Metadata that starts a loop on a cache line.
+
+        Otherwise the scan's speed varies by a fifth with where its inner loops happen to fall.
+        """
+        module = self.builder.module
+        alignment = module.add_metadata(["llvm.loop.align", _INT32(64)])
+        # LLVM identifies a loop by a node whose first operand is the node itself.
+        loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+        loop.operands = (loop, alignment)
+        return loop
+
     @contextmanager
     def _counting(self, start: Value | int, stop: Value, step: int) -> Iterator[tuple[Value, Any]]:
         """A loop's counter, and the block at its head that tests the counter."""
@@ -212,7 +224,7 @@ class Code:
         builder.position_at_end(body)
         yield Value(self, counter), head
         counter.add_incoming(builder.add(counter, INDEX(step)), builder.block)
-        builder.branch(head)
+        builder.branch(head).set_metadata("llvm.loop", self._loop_alignment())
         builder.position_at_end(after)
 
     @contextmanager
