@@ -192,6 +192,7 @@ def test_fdr_curves_and_their_masks(remlfit, monkeypatch):
     assert (
         curve("")
         == curve("-noFDR -FDR")
+        == curve("-noFDR --FDR")
         != curve("-STATmask half.nii")
         == curve("-FDRmask half.nii")
     )

@@ -17,7 +17,6 @@ from nipype_reml.engine.spatial.automask import automask
 from nipype_reml.engine.spatial.median import median_filter
 from nipype_reml.engine.stats.fdr import fdr_curve, q_values
 from nipype_reml.engine.stats.tails import Distribution, f_tail
-from nipype_reml.engine.stats.tie_order import top_ties
 from nipype_reml.engine.threads import default_jobs
 from nipype_reml.simulate import arma_noise, simulate_example
 
@@ -64,13 +63,6 @@ def test_q_is_benjamini_hochberg_and_the_curve_follows_it():
     )
     assert_allclose(curve, at_points, atol=1e-3)
     assert fdr_curve(t[:10], null) is None
-
-
-@given(st.lists(st.integers(0, 4), min_size=1, max_size=200))
-def test_top_ties_orders_exactly_the_largest(keys):
-    assert sorted(top_ties(np.array(keys, float))) == [
-        k for k, key in enumerate(keys) if key == max(keys)
-    ]
 
 
 @pytest.mark.parametrize("radius", [0.1, 3.1, 5, -1.5, 1e9])

@@ -5,6 +5,7 @@ import os
 import resource
 import signal
 import struct
+import sys
 import time
 from pathlib import Path
 
@@ -168,7 +169,8 @@ OVERSIZED = {
 @pytest.mark.parametrize("case", OVERSIZED)
 def test_oversized_input_is_refused_within_a_cap_on_memory_and_time(here, case):
     def limit():
-        resource.setrlimit(resource.RLIMIT_DATA, (800 << 20, 800 << 20))
+        if sys.platform == "linux":  # macOS refuses this limit
+            resource.setrlimit(resource.RLIMIT_DATA, (800 << 20, 800 << 20))
         resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 
     arrange, words = OVERSIZED[case]

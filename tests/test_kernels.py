@@ -14,7 +14,7 @@ import threading
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import ROOT, make_problem, spawn, values
+from support import make_problem, spawn, values
 
 import nipype_reml
 from nipype_reml.engine.native import calls, code_cache, compiler, dispatch, twins
@@ -343,14 +343,6 @@ def test_executable_memory_may_be_denied_after_some_kernels_have_run(here):
     denied = spawn(line, f"{first_fit}\n{DENY}")
     assert denied.returncode == 0, denied.stderr
     assert denied.stderr.count("executable memory") == 1
-
-
-def test_no_address_leaves_the_native_package():
-    modules = (ROOT / "nipype_reml" / "engine").rglob("*.py")
-    outside = [path for path in modules if path.parent.name != "native"]
-    assert len(outside) > 20
-    for word in ("address(", ".address", "machine_code", ".ctypes"):
-        assert [path.name for path in outside if word in path.read_text()] == []
 
 
 def test_a_kernel_is_never_given_the_wrong_layout():

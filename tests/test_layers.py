@@ -1,4 +1,4 @@
-"""The shape of the package: imports point down the layers and form no circle, and folders are small."""
+"""Imports point down the layers and form no circle, and folders are small."""
 
 import ast
 from graphlib import TopologicalSorter
