@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.inputs.confounds import Confounds
 from nipype_reml.bids.outputs.labels import safe_labels
 from nipype_reml.engine.stats.tails import Distribution, p_and_z
 
@@ -72,3 +73,9 @@ def test_safe_labels_never_collide():
     labels = safe_labels(["a-b", "a b", "aB", "AB", "漢", "字", "é"])
     assert len({label.lower() for label in labels.values()}) == 7
     assert all(label.isalnum() and label.isascii() for label in labels.values())
+
+
+def test_a_volume_exactly_at_the_motion_threshold_is_kept(tmp_path):
+    table = tmp_path / "confounds.tsv"
+    table.write_text("framewise_displacement\nn/a\n0.49\n0.5\n0.51\n")
+    assert Confounds(table, 4, []).still(0.5, "run").tolist() == [True, True, True, False]

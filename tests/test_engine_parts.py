@@ -15,6 +15,7 @@ from nipype_reml.engine.native.operators import multiplier
 from nipype_reml.engine.native.tiles import as_tile
 from nipype_reml.engine.spatial.automask import automask
 from nipype_reml.engine.spatial.median import median_filter
+from nipype_reml.engine.spatial.smoothing import MaskedGaussian
 from nipype_reml.engine.stats.fdr import fdr_curve, q_values
 from nipype_reml.engine.stats.tails import Distribution, f_tail
 from nipype_reml.engine.threads import default_jobs
@@ -110,3 +111,18 @@ def test_default_jobs(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {1, 4, 6}, raising=False)
     assert default_jobs() == 3
+
+
+def test_automask_follows_a_bias_field_as_far_as_afni_does():
+    diagonal = np.indices((24, 24, 24)).sum(axis=0)
+    image = np.interp(diagonal, [0, 25, 45, 69], [150, 250, 900, 1000])
+    image *= np.random.default_rng(0).uniform(0.95, 1.05, image.shape)
+    assert automask(image).sum() == 13143  # the voxels that `3dREMLfit -automask` fitted
+
+
+def test_a_smoothed_point_falls_to_half_at_half_the_fwhm():
+    point = np.zeros((41, 41, 41))
+    point[20, 20, 20] = 1
+    blurred = MaskedGaussian(np.ones(point.shape, bool), 12.0, np.array([2.0, 3, 6]))(point)
+    six_mm_away = [blurred[23, 20, 20], blurred[20, 22, 20], blurred[20, 20, 21]]
+    assert_allclose(six_mm_away, blurred[20, 20, 20] / 2, rtol=1e-5)

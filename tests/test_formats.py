@@ -380,3 +380,9 @@ def test_half_a_brik(refused):
     refused("-input in+orig -Rvar v.nii", "in+orig.BRIK", "truncated")
     Path("in+orig.HEAD").write_bytes(Path("in+orig.HEAD").read_bytes()[:700])
     refused("-input in+orig -Rvar v.nii", "in+orig.HEAD", "attribute")
+
+
+def test_a_range_of_values_includes_both_ends(here):
+    nb.Nifti1Image(np.arange(6, dtype="i2").reshape(6, 1, 1), np.eye(4)).to_filename("labels.nii")
+    assert open_dataset("labels.nii<2..4>").volume(0).tolist() == [0, 0, 2, 3, 4, 0]
+    assert open_dataset("labels.nii<1,5>").volume(0).tolist() == [0, 1, 0, 0, 0, 5]

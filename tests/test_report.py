@@ -9,11 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
 from support import BASE, inside, values
 
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.stored.fits import read_fit
-from nipype_reml.report.content import residual_spectra
+from nipype_reml.report.content import StatMap, residual_spectra
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = (
@@ -58,3 +61,11 @@ def test_chromium_draws_it_and_runs_no_script(remlfit, here):
     subprocess.run([*browse, f"--screenshot={here / 'shot.png'}"], capture_output=True, timeout=120)
     colours = np.ptp(imread("shot.png")[..., :3], axis=2) > 0.2
     assert colours.mean() > 0.05  # only the figures have colour
+
+
+def test_maps_are_cut_where_benjamini_and_hochberg_cut_them():
+    rng = np.random.default_rng(0)
+    t = rng.standard_t(50, 4000) + np.repeat([0, 3], [3920, 80])
+    rejected = multipletests(2 * stats.t.sf(np.abs(t), 50), 0.05, "fdr_bh")[0]
+    stat_map = StatMap("t", None, np.arange(4000), t, Distribution("Ttest", (50,)))
+    assert stat_map.threshold() == pytest.approx(np.abs(t[rejected]).min(), abs=0.05)
