@@ -105,6 +105,19 @@ def chained_energies(rng):
 
 
 @example
+def listed_energies(rng):
+    chains = [
+        [
+            whitening_operator(np.float32)._packed,
+            multiplier(sparse_matrix(rng, 6, 23), np.float32)._packed,
+        ]
+        for _ in range(4)
+    ]
+    series = rng.normal(size=(90, 23)).astype(np.float32)
+    yield PackedChains(chains), series, rng.integers(90, size=140), np.array([0, 3, 3, 139, 140])
+
+
+@example
 def pack_blocks(rng):
     yield sparse_matrix(rng, 40, 19), rng.random(40)
     yield rng.normal(size=(8, 5)), np.zeros(8)
@@ -141,6 +154,13 @@ def gather(rng):
 @example
 def scaled_singles(rng):
     yield as_tile(rng.normal(size=(7, 2 * PANEL))), rng.normal(size=2 * PANEL)
+
+
+@example
+def scaled_series(rng):
+    for rows in (8, 21):
+        result = np.zeros((2 * PANEL, rows), np.float32)
+        yield as_tile(rng.normal(size=(rows, 2 * PANEL))), rng.normal(size=2 * PANEL), result
 
 
 def arma_state(rng, order):

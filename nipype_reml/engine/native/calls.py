@@ -50,6 +50,26 @@ def chained_energies(chains: PackedChains, tile: Floats) -> Floats:
     return energies
 
 
+@with_twin(twins.listed_energies)
+def listed_energies(chains: PackedChains, series: Floats, voxels: Ints, bounds: Ints) -> Floats:
+    """The sum of squares after each link, for each chain's own voxels: links × listed voxels."""
+    n_volumes = series.shape[1]
+    if n_volumes < SQUARE:
+        return twins.listed_energies(chains, series, voxels, bounds)
+    room = len(voxels) + 2 * PANEL
+    voxel_starts = repeat_last(voxels, room, np.int64) * n_volumes
+    strip_rows = [n_volumes, *(link.n_rows for link in chains.chains[0])]
+    strips = [new_tile(rows, PANEL, np.float32) for rows in strip_rows]
+    scratch = np.array([address(strip) for strip in strips], np.int64)
+    energies = np.empty((chains.shape[1], room))
+    inputs = map(address, (bounds, series, voxel_starts))
+    kernel = machine_code("listed_energies", np.float32)
+    kernel(
+        chains.address, *chains.shape, *inputs, n_volumes, address(scratch), address(energies), room
+    )
+    return energies[:, : len(voxels)]
+
+
 @with_twin(twins.pack_blocks)
 def pack_blocks(matrix: Floats, floors: Floats) -> tuple[Ints, Floats]:
     """The spans and weights of a `PackedMatrix`."""
@@ -115,6 +135,18 @@ def scaled_singles(tile: Floats, factors: Floats) -> Floats:
     kernel = machine_code("scaled_singles")
     kernel(address(tile), address(factors), rows, width, address(result))
     return result
+
+
+@with_twin(twins.scaled_series)
+def scaled_series(tile: Floats, factors: Floats, result: Floats) -> None:
+    """``result = (tile * factors).T``, in single precision."""
+    rows, width = tile.shape
+    require_tile(tile, rows, np.float64)
+    if rows < SQUARE or result.shape != (width, rows) or result.dtype != np.float32:
+        return twins.scaled_series(tile, factors, result)
+    factors = np.ascontiguousarray(factors, np.float64)
+    kernel = machine_code("scaled_series")
+    kernel(address(tile), address(factors), rows, width, address(result))
 
 
 @with_twin(twins.kalman_gains)

@@ -7,6 +7,8 @@ Vector lanes run across voxels, so every voxel sees the same operations in the s
 whatever its neighbours in the tile. Results therefore cannot depend on how work is divided.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from nipype_reml.engine.native.builder import DOUBLE, FLOATS, INDEX, Code, Memory, Target, Value
@@ -182,6 +184,14 @@ def _transposed(lines: list[Value]) -> list[Value]:
     return lines
 
 
+@contextmanager
+def _squares(code: Code, length: Value) -> Iterator[Value]:
+    """A loop over the starts of squares that cover ``length``. The last overlaps the one before."""
+    last = length - SQUARE
+    with code.loop(0, length, SQUARE) as step:
+        yield step.at_least(last).choose(last, step)
+
+
 def gather(
     code: Code,
     target: Target,
@@ -201,14 +211,83 @@ def gather(
     tile = Memory(result, DOUBLE, SQUARE)
     voxels = Memory(voxel_starts, INDEX)
     rows = Memory(row_starts, INDEX)
-    with code.loop(0, width, SQUARE) as voxel, code.loop(0, n_volumes, SQUARE) as step:
-        last = n_volumes - SQUARE
-        time = step.at_least(last).choose(last, step)  # the last square overlaps the one before
+    with code.loop(0, width, SQUARE) as voxel, _squares(code, n_volumes) as time:
         lines = [values[voxels[voxel + k] + time] for k in range(SQUARE)]
         for k in range(SQUARE):
             values.prefetch(voxels[voxel + SQUARE + k] + time)
         for k, line in enumerate(_transposed(lines)):
             tile[rows[time + k] + voxel] = line.widened()
+
+
+def listed_energies(
+    code: Code,
+    target: Target,
+    matrices: Value,
+    n_chains: Value,
+    n_links: Value,
+    bounds: Value,
+    source: Value,
+    voxel_starts: Value,
+    n_volumes: Value,
+    scratch: Value,
+    energies: Value,
+    energy_stride: Value,
+) -> None:
+    """Pass each chain's own voxels through it, a strip at a time.
+
+    ``scratch`` lists the address of a strip for the voxels, then one for each link's result.
+    A chain's last strip runs on into the voxels of the next, which then overwrites those energies.
+    So ``voxel_starts`` and ``energies`` must go on for two more strips.
+    """
+    headers = Memory(matrices, INDEX)
+    limits = Memory(bounds, INDEX)
+    strips = Memory(scratch, INDEX)
+    voxels = Memory(voxel_starts, INDEX)
+    values = Memory(source, FLOATS[4], SQUARE)
+    gathered = Memory(strips[0], FLOATS[4], SQUARE)
+    stride = code.value(target.strip)
+
+    def gather_strip(first: Value) -> None:
+        with code.loop(0, stride, SQUARE) as lane, _squares(code, n_volumes) as time:
+            lines = [values[voxels[first + lane + k] + time] for k in range(SQUARE)]
+            for k in range(SQUARE):
+                values.prefetch(voxels[first + lane + SQUARE + k] + time)
+            for k, line in enumerate(_transposed(lines)):
+                gathered[(time + k) * target.strip + lane] = line
+
+    with (
+        code.loop(0, n_chains) as chain,
+        code.loop(limits[chain], limits[chain + 1], target.strip) as first,
+    ):
+        gather_strip(first)
+        with code.loop(0, n_links) as link:
+            energy = energies + (link * energy_stride + first) * _DOUBLE_BYTES
+            sums = Memory(energy, DOUBLE, target.strip)
+            sums[0] = code.zero(sums.kind)
+            matrix = headers[chain * n_links + link]
+            source_and_result = strips[link], stride, strips[link + 1], stride
+            code.call(_strip_product, target, matrix, *source_and_result, energy, 0)
+
+
+def scaled_series(
+    code: Code,
+    target: Target,
+    source: Value,
+    factors: Value,
+    rows: Value,
+    width: Value,
+    result: Value,
+) -> None:
+    """``result = (source * factors).T``, in single precision. There must be SQUARE rows."""
+    doubles = Memory(source, DOUBLE, SQUARE)
+    column_factors = Memory(factors, DOUBLE, SQUARE)
+    singles = Memory(result, FLOATS[4], SQUARE)
+    with code.loop(0, width, SQUARE) as voxel, _squares(code, rows) as time:
+        scaled = [
+            doubles[(time + k) * width + voxel] * column_factors[voxel] for k in range(SQUARE)
+        ]
+        for k, line in enumerate(_transposed([line.narrowed() for line in scaled])):
+            singles[(voxel + k) * rows + time] = line
 
 
 def scaled_singles(

@@ -10,6 +10,8 @@ from nipype_reml.engine.native import calls
 from nipype_reml.engine.native.tables import PackedChains, PackedMatrix
 from nipype_reml.engine.native.tiles import BLOCK, has_padding, new_tile, require_tile
 
+_NEGLIGIBLE = 1e-20  # subnormal weights would slow the CPU a hundredfold and change nothing
+
 
 class Operator:
     """A matrix that multiplies tiles. `multiplier` and `band_solver` make one.
@@ -18,18 +20,16 @@ class Operator:
     ----------
     shape : (int, int)
         The rows of a result, and the rows of a tile that it takes.
-    spans : four (blocks,) arrays of int
-        The columns of a `PackedMatrix`'s spans.
-    weights, recursive
+    spans, weights, recursive
         As for `PackedMatrix`. Tiles must have the precision of the weights.
     """
 
     def __init__(
-        self, shape: tuple[int, int], spans: Sequence[Ints], weights: Floats, recursive: bool
+        self, shape: tuple[int, int], spans: Ints, weights: Floats, recursive: bool
     ) -> None:
         self.shape = shape
         self.dtype = weights.dtype
-        self._packed = PackedMatrix(shape[0], np.array(spans).T, weights, recursive)
+        self._packed = PackedMatrix(shape[0], spans, weights, recursive)
         self._weights = self._packed.weights
         self.nbytes = weights.nbytes + self._packed.spans.nbytes
 
@@ -54,10 +54,26 @@ class Operator:
     def astype(self, dtype: DTypeLike) -> "Operator":
         """The same operator, for tiles of another precision."""
         weights = self._weights.astype(dtype)
-        # Subnormal weights would slow the CPU a hundredfold and change nothing.
-        weights[np.abs(weights) < 1e-20] = 0
-        spans = list(self._packed.spans.T[:4])
+        weights[np.abs(weights) < _NEGLIGIBLE] = 0
+        spans = self._packed.spans[:, :4]
         return Operator(self.shape, spans, weights, self._packed.recursive)
+
+    def above_each(self, matrices: Floats) -> list["Operator"]:
+        """This multiplier with more rows below it, once for each of a stack of dense matrices.
+
+        Its own rows are first filled up with zeros to whole blocks.
+        """
+        n_matrices, n_rows, n_columns = matrices.shape
+        n_blocks = round_up(n_rows, BLOCK) // BLOCK
+        own_spans = self._packed.spans[:, :4]
+        spans = np.vstack([own_spans, np.tile([0, n_columns, 0, 0], (n_blocks, 1))])
+        shape = (len(own_spans) * BLOCK + n_rows, n_columns)
+
+        blocks = np.zeros((n_matrices, n_blocks * BLOCK, n_columns), self.dtype)
+        blocks[:, :n_rows] = np.where(np.abs(matrices) < _NEGLIGIBLE, 0, matrices)
+        weights = blocks.reshape(n_matrices, n_blocks, BLOCK, n_columns).mT
+        stacked = (np.vstack([self._weights, *matrix_weights]) for matrix_weights in weights)
+        return [Operator(shape, spans, all_weights, recursive=False) for all_weights in stacked]
 
 
 def _whole_blocks(matrix: Floats) -> Floats:
@@ -77,7 +93,7 @@ def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
     epsilon = float(np.spacing(np.ones((), dtype)))
     floors = np.abs(padded).max(axis=1) * (epsilon / 16)
     spans, weights = calls.pack_blocks(padded, floors)
-    return Operator((rows, columns), list(spans.T), weights.astype(dtype), recursive=False)
+    return Operator((rows, columns), spans, weights.astype(dtype), recursive=False)
 
 
 def _substitution_weights(band: Floats) -> Floats:
@@ -116,7 +132,8 @@ def band_solver(band: Floats) -> Operator:
     block_starts = np.arange(0, rows, BLOCK)
     input_lengths = np.minimum(rows - block_starts, BLOCK)
     feedback_lengths = _feedback_lengths(padded)
-    spans = block_starts, input_lengths, block_starts - feedback_lengths, feedback_lengths
+    feedback_starts = block_starts - feedback_lengths
+    spans = np.column_stack([block_starts, input_lengths, feedback_starts, feedback_lengths])
 
     in_input_span = np.arange(BLOCK) < input_lengths[:, None]
     in_feedback_span = np.arange(reach) >= reach - feedback_lengths[:, None]
@@ -140,3 +157,20 @@ class Chains:
         first_link = self._chains[0][0]
         require_tile(tile, first_link.shape[1], first_link.dtype)
         return calls.chained_energies(self._packed, tile)
+
+    def listed_energies(self, series: Floats, voxels: Ints, counts: Sequence[int]) -> Floats:
+        """The sum of squares after every link, where each chain takes voxels of its own.
+
+        ``series`` is voxels × volumes, in single precision. The first chain takes the first
+        ``counts[0]`` of the ``voxels``, and so on. Returns links × len(voxels).
+        """
+        first_link = self._chains[0][0]
+        bounds = np.cumsum([0, *counts], dtype=np.int64)
+        is_single = series.dtype == first_link.dtype == np.float32
+        if not is_single or series.shape[1] != first_link.shape[1]:
+            raise ValueError(f"not series for these chains: {series.dtype}, shape {series.shape}")
+        if len(counts) != len(self._chains) or min(counts) < 0 or bounds[-1] != len(voxels):
+            raise ValueError("the counts must divide the voxels among the chains")
+        if voxels.min() < 0 or voxels.max() >= len(series):
+            raise IndexError(f"voxels outside {len(series)} series")
+        return calls.listed_energies(self._packed, series, voxels, bounds)

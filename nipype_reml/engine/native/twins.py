@@ -13,7 +13,7 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, column_dots, round_up
 from nipype_reml.engine.native.tables import PackedChains, PackedMatrix, RunFilter
-from nipype_reml.engine.native.tiles import BLOCK, PANEL, PITCH, new_tile, repeat_last
+from nipype_reml.engine.native.tiles import BLOCK, PANEL, PITCH, as_tile, new_tile, repeat_last
 
 
 def product(matrix: PackedMatrix, tile: Floats, result: Floats, accumulate: bool) -> Floats:
@@ -46,6 +46,19 @@ def chained_energies(chains: PackedChains, tile: Floats) -> Floats:
             result = np.empty((matrix.n_rows, width), tile.dtype)
             chain_energies[link] = product(matrix, source, result, False)
             source = result
+    return energies
+
+
+def listed_energies(chains: PackedChains, series: Floats, voxels: Ints, bounds: Ints) -> Floats:
+    """As `chained_energies`, where chain k takes only ``voxels[bounds[k] : bounds[k + 1]]``.
+
+    ``series`` is voxels × volumes, in single precision. Returns links × len(voxels).
+    """
+    energies = np.empty((chains.shape[1], len(voxels)))
+    for chain, start, stop in zip(chains.chains, bounds[:-1], bounds[1:], strict=True):
+        tile = as_tile(series[voxels[start:stop]].T, np.float32)
+        chain_energies = chained_energies(PackedChains([chain]), tile)[0]
+        energies[:, start:stop] = chain_energies[:, : stop - start]
     return energies
 
 
@@ -126,6 +139,11 @@ def scaled_singles(tile: Floats, factors: Floats) -> Floats:
     result = new_tile(len(tile), tile.shape[1], np.float32)
     result[:] = tile * factors
     return result
+
+
+def scaled_series(tile: Floats, factors: Floats, result: Floats) -> None:
+    """``result = (tile * factors).T``: voxels × volumes, in single precision."""
+    result[:] = (tile * factors).T
 
 
 def _outer(left: Floats, right: Floats) -> Floats:

@@ -44,11 +44,6 @@ class Whitener:
     operator: Operator
     log_det: float
 
-    @cached_property
-    def single(self) -> Operator:
-        """W for single-precision tiles."""
-        return self.operator.astype(np.float32)
-
     @classmethod
     def of(cls, band: Floats) -> "Whitener":
         """The whitener for a factor from `band_factor`."""

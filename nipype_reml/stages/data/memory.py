@@ -64,7 +64,8 @@ def budget_for(
     """
     series_bytes = 4 * design.timeline.n_volumes * (1 + len(options.dsort))  # for each voxel
     if options.maxmem is None:
-        return Budget(n_voxels, 64 * MB + n_voxels * series_bytes // 5, _CACHE_BYTES)
+        data_bytes = n_voxels * series_bytes
+        return Budget(n_voxels, 64 * MB + data_bytes // 5, _CACHE_BYTES + data_bytes // 8)
 
     fixed_bytes = overhead(design, n_voxels, grid_size, workers_for(options).jobs) + held_bytes
     free_bytes = options.maxmem - fixed_bytes

@@ -49,8 +49,7 @@ def correlations(a: float, b: float, corcut: float = CORCUT) -> Floats:
 
 
 def _size(whitener: Whitener | None) -> int:
-    """Bytes, with its copy in single precision."""
-    return 3 * whitener.operator.nbytes // 2 if whitener else 0
+    return whitener.operator.nbytes if whitener else 0
 
 
 class ArmaModel(NoiseModel):
@@ -109,15 +108,14 @@ class Arma11(ArmaModel):
             whitener = Arma11(corcut).whitener(a, b, timeline)
         return SharedSolver(whitener, basis)
 
-    def whitener(
+    def new_whitener(
         self, a: float, b: float, timeline: Timeline, band: Floats | None = None
     ) -> Whitener | None:
         """None where truncation leaves R indefinite. ``band`` is its Cholesky factor, if known."""
+        if band is None:
+            band = band_factor(correlations(a, b, self.corcut), timeline)
+        return None if band is None else Whitener.of(band)
 
-        def build() -> Whitener | None:
-            factor = (
-                band_factor(correlations(a, b, self.corcut), timeline) if band is None else band
-            )
-            return None if factor is None else Whitener.of(factor)
-
-        return self._whiteners.get((a, b, timeline), build)
+    def whitener(self, a: float, b: float, timeline: Timeline) -> Whitener | None:
+        """The same, from the cache if it is there."""
+        return self._whiteners.get((a, b, timeline), lambda: self.new_whitener(a, b, timeline))

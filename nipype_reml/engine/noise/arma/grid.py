@@ -99,6 +99,16 @@ class Grid:
         """The valid points whose steps along both axes are multiples of ``stride``."""
         return self.valid & (self.lattice % stride == 0).all(axis=1)
 
+    def first_level(self, stride: int) -> Ints:
+        """The valid points at ``stride``. White noise comes first, so that it wins a tie."""
+        others = np.flatnonzero(self.on_stride(stride))
+        return np.concatenate([[self.origin], others[others != self.origin]])
+
+    def pair(self, point: int) -> tuple[float, float]:
+        """A point's a and b."""
+        a, b = self.points[point].tolist()
+        return a, b
+
     def around(self, point: int, stride: int) -> Ints:
         """Valid points at ``stride``, up to two strides from ``point``, that the first level
         has not tried."""

@@ -1,11 +1,9 @@
 """The REML search for each voxel's (a, b).
 
-The criterion is (n − m)·log(y′Py) + log det R + log det X′R⁻¹X. P annihilates X, so y′Py can be
-taken from the least-squares residuals r, as ‖Wr‖² − ‖F′(WZ)′Wr‖². That is three operators in a
-row, and on residuals of unit length single precision is enough for them.
+It goes by levels, as 3dREMLfit's does: a coarse lattice, and then ever finer ones around the best
+point so far. The first two levels are screened. Any others try every point.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -17,16 +15,18 @@ from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.series import Residuals, Series
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.engine.memo import Memo
 from nipype_reml.engine.native.calls import scaled_singles
-from nipype_reml.engine.native.operators import Chains, Operator, multiplier
+from nipype_reml.engine.native.operators import Chains
 from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.arma.correlation import Arma11, correlations
+from nipype_reml.engine.noise.arma.criterion import Criterion
 from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.arma.screen import MIN_DOF
+from nipype_reml.engine.noise.arma.screened_search import LEVELS, ScreenedSearch
 from nipype_reml.engine.noise.estimation import Method
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.sample import Sample
-from nipype_reml.engine.noise.whitening import SharedSolver, band_factor
+from nipype_reml.engine.noise.whitening import band_factor
 from nipype_reml.engine.threads import Workers
 
 _TILES_PER_TASK = 8
@@ -36,18 +36,8 @@ def coarse_factors(grid: Grid, timeline: Timeline) -> dict[int, Floats]:
     """The Cholesky factors of the search's first level, which every voxel goes through."""
     factors = {}
     for point in np.flatnonzero(grid.on_stride(grid.strides[0])).tolist():
-        a, b = grid.points[point].tolist()
-        factors[point] = band_factor(correlations(a, b, grid.corcut), timeline)
+        factors[point] = band_factor(correlations(*grid.pair(point), grid.corcut), timeline)
     return {point: band for point, band in factors.items() if band is not None}
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    """One grid point's operators, for one slice's design."""
-
-    point: int
-    chain: tuple[Operator, Operator, Operator]
-    weight: float  # ranks points by y′Py·weight, as the criterion does, with no logarithm
 
 
 @dataclass(frozen=True)
@@ -62,7 +52,10 @@ class _Trial:
 
 
 class Scanner:
-    """Searches a grid under one design. It keeps recent factors, so reuse it for more voxels."""
+    """Searches a grid under one design. It keeps recent factors, so reuse it for more voxels.
+
+    With ``screened`` false, the search tries every point of every level.
+    """
 
     def __init__(
         self,
@@ -70,52 +63,39 @@ class Scanner:
         grid: Grid,
         *,
         exhaustive: bool = False,
+        screened: bool = True,
         restricted: bool = True,
         factors: Mapping[int, Floats] | None = None,
         cache_bytes: int = 64 << 20,
     ) -> None:
         self.design = design
         self.grid = grid
-        self._strides = [1] if exhaustive or grid.family != "arma11" else grid.strides
-        self._factors = factors or {}
+        by_levels = grid.family == "arma11" and not exhaustive
+        self._strides = grid.strides if by_levels else [1]
+        self._is_screened = screened and by_levels and design.dof >= MIN_DOF
+        self._screened_search: ScreenedSearch | None = None
         self.model = Arma11(grid.corcut, restricted, cache_bytes // 3)
-        # With slice-wise columns, a slice's candidates are not needed again once it is done.
-        self._candidates: Memo[_Candidate | None] = Memo(
-            lambda candidate: sum(link.nbytes for link in candidate.chain) if candidate else 0,
-            cache_bytes // 6 if design.n_slices > 1 else 2 * cache_bytes // 3,
-        )
-        typical_bytes = 4 * design.timeline.n_rows * (50 + min(design.n_columns, 100))
-        self._points_at_once = int(np.clip(cache_bytes // (2 * typical_bytes), 4, 128))
+        by_pair = {grid.pair(point): band for point, band in (factors or {}).items()}
+        self._criterion = Criterion(design, self.model, by_pair, 2 * cache_bytes // 3)
+        self._block_bytes = cache_bytes // 3
 
-    def _candidate(self, basis: Basis, point: int) -> _Candidate | None:
-        def build() -> _Candidate | None:
-            a, b = self.grid.points[point].tolist()
-            whitener = self.model.whitener(a, b, self.design.timeline, self._factors.get(point))
-            if whitener is None:
-                return None
-            solver = SharedSolver(whitener, basis)
-            transposed = multiplier(basis.aligned(solver.whitened_basis.T), np.float32)
-            triangle = multiplier(basis.aligned(solver.root).T, np.float32)
-            count, penalty = self.model.criterion_terms(solver, basis)
-            if self.model.restricted:
-                penalty -= basis.log_scale  # the same at every point, and it could overflow
-            weight = math.exp(penalty / count)
-            return _Candidate(point, (whitener.single, transposed, triangle), weight)
-
-        return self._candidates.get((basis, point), build)
-
-    def _trials(self, basis: Basis, voxels: Ints, points: Ints) -> Iterator[_Trial]:
+    def _trials(self, slice_index: int, voxels: Ints, points: Ints) -> Iterator[_Trial]:
         task_size = _TILES_PER_TASK * tile_width(self.design.timeline.n_rows)
-        for some_points in chunks(points, self._points_at_once):
-            built = (self._candidate(basis, point) for point in some_points.tolist())
-            candidates = [candidate for candidate in built if candidate]
+        for some_points in chunks(points, self._criterion.chains_at_once):
+            candidates = {
+                point: candidate
+                for point in some_points.tolist()
+                for candidate in self._criterion.candidates(
+                    self.grid.pair(point), np.array([slice_index])
+                )
+            }
             if not candidates:
                 continue
-            usable = np.array([candidate.point for candidate in candidates])
-            chains = Chains([candidate.chain for candidate in candidates])
-            weights = np.array([[candidate.weight] for candidate in candidates])
+            usable = np.array(list(candidates))
+            chains = Chains([candidate.chain for candidate in candidates.values()])
+            weights = np.array([[candidate.weight] for candidate in candidates.values()])
             for some_voxels in chunks(voxels, task_size):
-                yield _Trial(some_voxels, basis, usable, chains, weights)
+                yield _Trial(some_voxels, self.design.bases[slice_index], usable, chains, weights)
 
     def _best_of(self, series: Series, check: bool, trial: _Trial) -> tuple[Ints, Ints, Floats]:
         """The trial's voxels, with the first of the best points in each, and its score."""
@@ -133,6 +113,18 @@ class Scanner:
         table = np.hstack(criteria)
         return trial.voxels, trial.points[table.argmin(axis=0)], table.min(axis=0)
 
+    def _screened_levels(
+        self, series: Series, voxels: Ints, slices: Ints, workers: Workers
+    ) -> Iterator[tuple[Ints, Ints, Floats]]:
+        if self._screened_search is None:
+            self._screened_search = ScreenedSearch(self._criterion, self.grid, workers)
+        search = self._screened_search
+        blocks = list(search.blocks(voxels, slices, self._block_bytes // workers.jobs))
+        outcomes = workers.map(partial(search.search, series, slices), blocks)
+        for block, outcome in zip(blocks, outcomes, strict=True):
+            workers.progress("scan", len(block) / len(voxels) * LEVELS / len(self._strides))
+            yield outcome
+
     def scan(
         self, series: Series, voxels: Ints, slices: Ints, workers: Workers
     ) -> tuple[Floats, Bools]:
@@ -142,27 +134,31 @@ class Scanner:
         """
         grid = self.grid
         best = np.full(len(series), grid.origin)
-        score = np.full(len(series), np.inf)
-        others = np.flatnonzero(grid.on_stride(self._strides[0]))
-        first_level = np.concatenate([[grid.origin], others[others != grid.origin]])
+        score = np.full(len(series), np.inf)  # and so it stays where there is no noise
+        levels_done = 0
+        if self._is_screened:
+            for noisy, points, scores in self._screened_levels(series, voxels, slices, workers):
+                best[noisy] = points
+                score[noisy] = scores
+            levels_done = LEVELS
+        first_level = grid.first_level(self._strides[0])
 
         def trials(level: int, members: Ints) -> Iterator[_Trial]:
             for group in groups(slices[members], best[members]):
                 voxel = members[group[0]]
                 points = grid.around(best[voxel], self._strides[level]) if level else first_level
-                basis = self.design.bases[slices[voxel]]
-                yield from self._trials(basis, members[group], points)
+                yield from self._trials(slices[voxel], members[group], points)
 
-        for level in range(len(self._strides)):
+        for level in range(levels_done, len(self._strides)):
             members = voxels[np.isfinite(score[voxels])] if level else voxels
-            rounds = 1 if level else -(-len(first_level) // self._points_at_once)
+            rounds = 1 if level else -(-len(first_level) // self._criterion.chains_at_once)
             work = partial(self._best_of, series, level == 0)
             for tried, points, criteria in workers.map(work, trials(level, members)):
                 better = criteria < score[tried]
                 best[tried[better]] = points[better]
                 score[tried[better]] = criteria[better]
                 workers.progress("scan", len(tried) / (len(members) * len(self._strides) * rounds))
-        return grid.points[best], np.isfinite(score)
+        return grid.points[best], score != np.inf
 
 
 def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:

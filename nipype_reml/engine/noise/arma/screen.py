@@ -1,0 +1,179 @@
+"""Predict y′Py at many grid points from a few features, to rule most of the points out.
+
+y′Py is a quadratic form in the residuals. So are the features: the first lag products, and the
+exact energies at two fixed values of (a, b), which show what gaps, the ends of runs and the design
+do to this voxel. A linear regression on them predicts y′Py closely.
+
+The regression is fitted to seeded, simulated series, so it depends on the design alone. Series
+are sorted into cells by Whittle's approximation to the likelihood, and each cell has its own
+regression. A point is ruled out if its predicted score exceeds the best by `_MARGIN` standard
+errors of that difference. The standard error grows with the Mahalanobis distance of the voxel's
+features from the simulated ones, as in a multivariate t distribution. So a voxel that is unlike
+any of them, with a spike or a pure tone, keeps most of its points or all.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats, Ints, groups
+from nipype_reml.engine.native.operators import Operator, multiplier
+from nipype_reml.engine.native.tiles import LAGS, as_tile
+from nipype_reml.engine.noise.arma.simulation import arma_noise
+
+ANCHORS = ((0.7, -0.4), (0.2, 0.4))  # the two values of (a, b)
+N_SIMULATED = 640
+MIN_DOF = 50  # with fewer degrees of freedom, there is little to save and much to doubt
+_SERIES_PER_CELL = 128
+_MARGIN = 4.0
+_ROUNDING = 1e-6  # of a score in single precision, relative to its size
+
+
+def simulated_series(n_volumes: int, count: int, seed: int) -> Floats:
+    """Noise like that of fMRI, count × volumes: ARMA(1,1), half of it with a slow part added."""
+    rng = np.random.default_rng(seed)
+    a = rng.uniform(-0.3, 0.97, count)
+    b = rng.uniform(-0.9, 0.95, count)
+    # Negative correlations are rare in practice, so most are replaced.
+    is_replaced = (a + b < 0) & (rng.random(count) < 0.8)
+    b = np.where(is_replaced, -a * rng.random(count), b)
+    slow_a = rng.uniform(0.6, 0.99, count)
+    slow_size = rng.uniform(-1, 1, count).clip(min=0)
+    fast, slow = arma_noise(n_volumes, [a, slow_a], [b, np.zeros(count)], rng).swapaxes(0, 1)
+    return np.ascontiguousarray((fast + slow_size * slow).T)
+
+
+def _whittle_weights(ab: Floats) -> Floats:
+    """For each (a, b), the weights of the lag products in the squared length of the innovations.
+
+    They are the Fourier coefficients of the inverse spectrum, tapered because there are so few.
+    """
+    frequencies = np.linspace(0, np.pi, 129)
+    shift = np.exp(1j * frequencies)
+    a, b = ab.T[:, :, None]
+    inverse_spectra = np.abs((1 - a * shift) / (1 + b * shift)) ** 2
+    lags = np.arange(LAGS)
+    coefficients = inverse_spectra @ np.cos(np.outer(frequencies, lags)) / len(frequencies)
+    both_signs = np.where(lags > 0, 2, 1)
+    return coefficients * both_signs * np.cos(np.pi * lags / (2 * LAGS))
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """The regression of one cell.
+
+    Attributes
+    ----------
+    standardise : Operator
+        Makes the features of the simulated series uncorrelated, with mean square 1.
+    predict : Operator
+        From those to y′Py at each point.
+    errors : ndarray, shape (points, points)
+        The standard error of the difference between two predicted scores.
+    """
+
+    standardise: Operator
+    predict: Operator
+    errors: Floats
+
+    @classmethod
+    def fitted(cls, features: Floats, energies: Floats, weights: Floats) -> "_Cell":
+        """From features × series, y′Py as points × series, and the weight of each point."""
+        n_series = features.shape[1]
+        left, singular_values, right = np.linalg.svd(features.T, full_matrices=False)
+        singular_values = np.maximum(singular_values, 1e-6 * singular_values[0])
+        standardise = np.sqrt(n_series) * right / singular_values[:, None]
+        coefficients = energies @ left
+        leverages = (left * left).sum(axis=1)
+        residuals = (energies - coefficients @ left.T) / np.sqrt(np.maximum(1 - leverages, 1e-6))
+        score_errors = weights[:, None] * residuals
+        covariance = score_errors @ score_errors.T / n_series
+        variances = covariance.diagonal()
+        errors = np.sqrt(np.maximum(variances[:, None] + variances - 2 * covariance, 0))
+        predict = coefficients / np.sqrt(n_series)
+        return cls(multiplier(standardise), multiplier(predict), errors.astype(np.float32))
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the screen expects of some voxels.
+
+    Attributes
+    ----------
+    scores : ndarray, shape (voxels, points)
+        In units that differ from voxel to voxel.
+    margins : ndarray, shape (voxels,)
+        How many of its cell's standard errors a point must be behind, to be ruled out.
+    cells : ndarray of int, shape (voxels,)
+    errors : ndarray, shape (cells, points, points)
+    """
+
+    scores: Floats
+    margins: Floats
+    cells: Ints
+    errors: Floats
+
+    def contenders(self, points: Ints) -> Bools:
+        """Which of each voxel's ``points`` (voxels × k) may be the best of them."""
+        n_voxels, n_points = self.scores.shape
+        voxels = np.arange(n_voxels)
+        scores = self.scores.take(n_points * voxels[:, None] + points)
+        leading = scores.argmin(axis=1)
+        best_scores = scores[voxels, leading][:, None]
+        error_rows = n_points * self.cells + points[voxels, leading]
+        errors = self.errors.take(n_points * error_rows[:, None] + points)
+        limits = best_scores + _ROUNDING * np.abs(best_scores) + self.margins[:, None] * errors
+        return ~(scores > limits)
+
+
+class Screen:
+    """The regressions for one design.
+
+    Parameters
+    ----------
+    centres : ndarray, shape (cells, 2)
+        The (a, b) of each cell.
+    features : ndarray, shape (features, series)
+        Those of the simulated series. The first LAGS are the lag products.
+    energies : ndarray, shape (points, series)
+        Their exact y′Py.
+    weights : ndarray, shape (points,)
+        What turns y′Py into a score.
+    """
+
+    def __init__(
+        self, centres: Floats, features: Floats, energies: Floats, weights: Floats
+    ) -> None:
+        self._whittle = multiplier(_whittle_weights(centres))
+        sizes = self._innovation_sizes(features)
+        self._cells = []
+        for size, misfit in zip(sizes, sizes / sizes.min(axis=0), strict=True):
+            nearest = np.argsort(misfit, kind="stable")[:_SERIES_PER_CELL]
+            scaled_features = features[:, nearest] / size[nearest]
+            scaled_energies = energies[:, nearest] / size[nearest]
+            self._cells.append(_Cell.fitted(scaled_features, scaled_energies, weights))
+        self._errors = np.array([cell.errors for cell in self._cells])
+
+    def _innovation_sizes(self, features: Floats) -> Floats:
+        """Whittle's approximation to the score at each cell's centre: cells × voxels."""
+        sizes = (self._whittle @ as_tile(features[:LAGS]))[:, : features.shape[1]]
+        return np.maximum(np.abs(sizes), 1e-12)
+
+    def predict(self, features: Floats, weights: Floats) -> Prediction:
+        """From features × voxels, and the points' weights in each voxel (voxels × points)."""
+        n_features, n_voxels = features.shape
+        sizes = self._innovation_sizes(features)
+        cells = sizes.argmin(axis=0)
+        scaled_features = features / sizes.min(axis=0)
+        scores = np.empty((n_voxels, self._errors.shape[1]), np.float32)
+        squared_distances = np.empty(n_voxels)
+        for voxels in groups(cells):
+            cell = self._cells[cells[voxels[0]]]
+            standardised, energy = cell.standardise.with_energy(as_tile(scaled_features[:, voxels]))
+            scores[voxels] = (cell.predict @ standardised)[:, : len(voxels)].T
+            squared_distances[voxels] = energy[: len(voxels)]
+        scores *= weights
+        unfamiliarity = np.maximum(squared_distances / n_features, 1)
+        extrapolation = 1 + squared_distances / _SERIES_PER_CELL
+        margins = _MARGIN * np.sqrt(unfamiliarity * extrapolation)
+        return Prediction(scores, margins.astype(np.float32), cells, self._errors)

@@ -1,0 +1,178 @@
+"""The first two levels of the search, with the exact criterion only where the screen leaves doubt.
+
+Voxels go a block at a time. A block's residuals are computed once and kept, and each grid point
+then takes the few voxels in which it is a contender.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, groups
+from nipype_reml.engine.glm.series import Residuals, Series
+from nipype_reml.engine.native.calls import scaled_series
+from nipype_reml.engine.native.tiles import LAGS, PANEL, tile_width
+from nipype_reml.engine.noise.arma.criterion import Criterion
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.arma.screen import ANCHORS, N_SIMULATED, Screen, simulated_series
+from nipype_reml.engine.stats.diagnostics import LagProducts
+from nipype_reml.engine.threads import Workers
+
+LEVELS = 2
+_BLOCK_VOXELS = (512, 4096)  # the fewest and the most
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Some voxels' least-squares residuals.
+
+    Attributes
+    ----------
+    units : ndarray of float32, shape (voxels, rows)
+        The residuals, scaled to unit length. More rows follow, which mean nothing.
+    slices : ndarray of int, shape (voxels,)
+    features : ndarray, shape (features, voxels)
+        What the screen predicts from.
+    has_noise : ndarray of bool, shape (voxels,)
+    """
+
+    units: Floats
+    slices: Ints
+    features: Floats
+    has_noise: Bools
+
+
+class ScreenedSearch:
+    """Fits the screen to a design, and then searches any voxels.
+
+    Inside this class, a point is known by its place in ``_points``.
+    """
+
+    def __init__(self, criterion: Criterion, grid: Grid, workers: Workers) -> None:
+        self._criterion = criterion
+        self._design = criterion.design
+        self._lag_products = LagProducts(self._design.timeline, LAGS - 1)
+        self._is_last = len(grid.strides) == LEVELS
+
+        slice_index = self._design.n_slices // 2
+        simulated = self._simulated_block(slice_index)
+        everyone = np.arange(N_SIMULATED)
+
+        def calibrate(point: int) -> tuple[int, Floats, Floats] | None:
+            weights = criterion.weights(grid.pair(point))
+            if weights is None:
+                return None
+            requests = [(grid.pair(point), everyone)]
+            energies, _ = criterion.energies(simulated.units, simulated.slices, requests)
+            return point, weights, energies
+
+        searched = np.flatnonzero(grid.on_stride(grid.strides[LEVELS - 1])).tolist()
+        usable = filter(None, workers.map(calibrate, searched))
+        self._points, weights, energies = map(np.array, zip(*usable, strict=True))
+        self._pairs = [grid.pair(point) for point in self._points]
+        self._weights = np.ascontiguousarray(weights.T)  # slices × points
+        self._first_level = self._places(grid.first_level(grid.strides[0]))
+        self._neighbours = self._neighbour_table(grid)
+        centres = grid.points[self._points[self._first_level]]
+        self._screen = Screen(centres, simulated.features, energies, self._weights[slice_index])
+
+    def _places(self, points: Ints) -> Ints:
+        """The places of those of the grid's ``points`` that can be used."""
+        places = np.searchsorted(self._points, points).clip(max=len(self._points) - 1)
+        return places[self._points[places] == points]
+
+    def _neighbour_table(self, grid: Grid) -> Ints:
+        """For a first-level point, the second level's: itself, those around, and itself to fill."""
+        table = np.repeat(np.arange(len(self._points))[:, None], 25, axis=1)
+        longest = 0
+        for centre in self._first_level:
+            around = self._places(grid.around(self._points[centre], grid.strides[1]))
+            table[centre, 1 : 1 + len(around)] = around
+            longest = max(longest, len(around))
+        return table[:, : 1 + longest].copy()
+
+    def _simulated_block(self, slice_index: int) -> _Block:
+        n_volumes = self._design.timeline.n_volumes
+        values = np.empty((N_SIMULATED, n_volumes), np.float32)
+        for seed, rows in enumerate(chunks(np.arange(N_SIMULATED), 2 * tile_width(n_volumes))):
+            values[rows] = simulated_series(n_volumes, len(rows), seed)
+        slices = np.full(N_SIMULATED, slice_index)
+        return self._block(Series(values), np.arange(N_SIMULATED), slices)
+
+    def _block(self, series: Series, voxels: Ints, slices: Ints) -> _Block:
+        """``slices`` are those of the ``voxels``, and are in rising order."""
+        kept = self._design.timeline.kept
+        units = np.empty((len(voxels) + PANEL, len(kept)), np.float32)
+        lag_products = np.empty((LAGS, len(voxels)))
+        has_noise = np.empty(len(voxels), bool)
+        for same_slice in groups(slices):
+            basis = self._design.bases[slices[same_slice[0]]]
+            for rows in chunks(same_slice, tile_width(len(kept))):
+                residuals = Residuals(series, voxels[rows], kept, basis, basis.analysis.__matmul__)
+                silent = residuals.noiseless()
+                energy = np.where(silent, np.inf, residuals.energy)
+                scaled_series(residuals.tile, energy**-0.5, units[rows[0] : rows[0] + len(energy)])
+                products = self._lag_products(residuals.tile) / energy
+                lag_products[:, rows] = products[:, : len(rows)]
+                has_noise[rows] = ~silent[: len(rows)]
+        requests = [(anchor, np.arange(len(voxels))) for anchor in ANCHORS]
+        at_anchors = np.reshape(
+            self._criterion.energies(units, slices, requests), (-1, len(voxels))
+        )
+        return _Block(units, slices, np.vstack([lag_products, at_anchors]), has_noise)
+
+    def _scores(self, block: _Block, voxels: Ints, points: Ints) -> Floats:
+        """The exact score of each of the ``voxels``, at its own one of the ``points``."""
+        scores = np.empty(len(voxels))
+        by_point = groups(points.astype(np.int16))
+        if by_point:
+            requests = [(self._pairs[points[same[0]]], voxels[same]) for same in by_point]
+            energies, _ = self._criterion.energies(block.units, block.slices, requests)
+            scores[np.concatenate(by_point)] = energies
+        return scores * self._weights[block.slices[voxels], points]
+
+    def _decide(
+        self, block: _Block, points: Ints, contends: Bools, known: Floats
+    ) -> tuple[Ints, Floats]:
+        """Each voxel's first best contender among its ``points`` (voxels × k), and the score.
+
+        ``known`` is the score at each voxel's first point. A score is NaN if it has not been
+        needed, because its point had no rival.
+        """
+        is_contested = (contends.sum(axis=1) > 1) & block.has_noise
+        scores = np.full(points.shape, np.inf)
+        scores[contends] = np.nan
+        scores[:, 0] = np.where(contends[:, 0], known, np.inf)
+        voxels, places = np.nonzero(np.isnan(scores) & is_contested[:, None])
+        scores[voxels, places] = self._scores(block, voxels, points[voxels, places])
+        winners = np.arange(len(points)), scores.argmin(axis=1)  # NaN counts as least
+        return points[winners], scores[winners]
+
+    def search(self, series: Series, slices: Ints, voxels: Ints) -> tuple[Ints, Ints, Floats]:
+        """Those of a block's ``voxels`` that have noise, each one's best point, and its score.
+
+        A score may be NaN, unless more levels follow.
+        """
+        block = self._block(series, voxels, slices[voxels])
+        weights = self._weights.astype(np.float32)[block.slices]
+        prediction = self._screen.predict(block.features, weights)
+
+        points = np.broadcast_to(self._first_level, (len(voxels), len(self._first_level)))
+        unknown = np.full(len(voxels), np.nan)
+        best, score = self._decide(block, points, prediction.contenders(points), unknown)
+
+        points = self._neighbours[best]
+        contends = prediction.contenders(points)
+        contends[:, 1:] &= points[:, 1:] != points[:, :1]
+        best, score = self._decide(block, points, contends, score)
+
+        if not self._is_last:
+            missing = np.flatnonzero(np.isnan(score))
+            score[missing] = self._scores(block, missing, best[missing])
+        return voxels[block.has_noise], self._points[best[block.has_noise]], score[block.has_noise]
+
+    def blocks(self, voxels: Ints, slices: Ints, block_bytes: int) -> Iterator[Ints]:
+        """Divide the ``voxels``, in the order of their slices."""
+        size = np.clip(block_bytes // (4 * self._design.timeline.n_rows), *_BLOCK_VOXELS)
+        return chunks(voxels[np.argsort(slices[voxels], kind="stable")], int(size))
