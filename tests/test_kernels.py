@@ -91,6 +91,12 @@ def product(rng):
 
 
 @example
+def grouped_product(rng):
+    tile = as_tile(rng.normal(size=(23, 2 * PANEL)))
+    yield rng.normal(size=(4, 3, 23, 4)), np.array([0, 1, 70, 127, 128]), tile
+
+
+@example
 def chained_energies(rng):
     for dtype in (np.float64, np.float32):
         chains = [

@@ -13,7 +13,7 @@ from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.criterion import Criterion
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.arma.scan import Scanner
-from nipype_reml.engine.threads import Workers
+from nipype_reml.engine.threads import Workers, serial_blas
 
 VOXELS = 400
 PROBLEM = make_problem(lengths=(90, 75))
@@ -23,6 +23,13 @@ RUN_STARTS = PROBLEM.timing["run_starts"]
 TIMELINE = Timeline(VOLUMES, KEPT, np.array(RUN_STARTS))
 MATRIX = PROBLEM.design[KEPT]
 ONE_SLICE = np.zeros(VOXELS, int)
+
+
+@pytest.fixture(autouse=True)
+def one_blas_thread():
+    """On such small matrices, more threads only fight with the other tests for the CPUs."""
+    with serial_blas():
+        yield
 
 
 def arma(rng):

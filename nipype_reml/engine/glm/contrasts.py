@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml import limits
-from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about, listed, log
 
@@ -246,12 +246,17 @@ class Tester:
         rank_one_terms = records.T[n_columns + n_voxelwise :].reshape(-1, n_columns, n_voxels)
         return beta, list(rank_one_terms)
 
-    def __call__(self, records: Floats, sigma: Floats) -> list[Statistics]:
-        """The statistics of each contrast, from the ``records`` and ``sigma`` of `Estimates`."""
+    def __call__(
+        self, records: Floats, sigma: Floats, places: Ints | slice = slice(None)
+    ) -> list[Statistics]:
+        """The statistics of each contrast, from the ``records`` and ``sigma`` of `Estimates`.
+
+        ``places`` gives each voxel's place in the stack of ``times_root``, if it is not its own.
+        """
         beta, rank_one_terms = self._unpack(records)
         effect = self._rows @ beta
         added_variances = sum((self._rows @ term) ** 2 for term in rank_one_terms)
-        se = sigma * np.sqrt(self._unscaled_variances + added_variances)
+        se = sigma * np.sqrt(self._unscaled_variances[:, places] + added_variances)
         t = _ratio_or_zero(effect, se)
 
         statistics = []
@@ -261,7 +266,8 @@ class Tester:
             if whitened_rows is None:
                 wald = t[first_row] ** 2
             else:
-                sum_of_squares = _hypothesis_sum_of_squares(whitened_rows, beta, rank_one_terms)
+                own_rows = whitened_rows[places]
+                sum_of_squares = _hypothesis_sum_of_squares(own_rows, beta, rank_one_terms)
                 wald = _ratio_or_zero(sum_of_squares, sigma**2)
             f = wald / contrast.numerator_dof
             r2 = wald / (wald + denominator_dof)

@@ -10,6 +10,7 @@ import numpy as np
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.basis import Basis, basis_of
+from nipype_reml.engine.glm.slicewise import SlicewiseBasis
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, counted, listed, log
 
@@ -108,6 +109,13 @@ class Design:
             raise InputError("the design has no column that differs from zero")
         runs = self.timeline.runs
         return [basis_of(self.matrix_for(index), runs) for index in range(self.n_slices)]
+
+    @cached_property
+    def slicewise(self) -> SlicewiseBasis | None:
+        """The same designs as shared columns and added ones. None unless slices differ."""
+        if self.n_slices == 1:
+            return None
+        return SlicewiseBasis(self.matrix, self.bases, self.timeline.runs)
 
     @property
     def dof(self) -> int:

@@ -10,12 +10,18 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints, chunks
 from nipype_reml.engine.glm.contrasts import Contrast, Statistics, Tester
 from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.regression import shared_by_slices
+from nipype_reml.engine.glm.slicewise import Extension
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.stats.diagnostics import NOT_WHITE, share_not_white
 from nipype_reml.engine.threads import Workers
 
 _VALUES_AT_ONCE = 1 << 17
 _ROOT_BYTES = 16 << 20
+_BATCHES_TOGETHER = 32
+# Batches are tested together only up to these sizes, because each voxel gets its own matrix.
+_FEW_COLUMNS = 128
+_FEW_ROWS = 8
 
 
 class Rows(Protocol):
@@ -65,6 +71,11 @@ class Fit:
         return self._solved_root(self.batches[number])
 
     def _solved_root(self, batch: Ints) -> Callable[[Floats], Floats]:
+        slicewise = shared_by_slices(self.design, self.noise.model)
+        if slicewise:
+            solver = self.noise.solver(batch, slicewise.shared, self.design.timeline)
+            (root,) = Extension(slicewise, solver, self.slices[batch[:1]]).roots()
+            return lambda rows: rows @ root
         basis = self.design.bases[self.slices[batch[0]]]
         solver = self.noise.solver(batch, basis, self.design.timeline)
         if self.noise.model.shared:
@@ -133,9 +144,32 @@ class Fit:
             size = _VALUES_AT_ONCE // widest + 1 if self.noise.model.shared else len(batch)
             return ((v, tester(self.records[v], self.sigma[v])) for v in chunks(batch, size))
 
+        def test_together(numbers: Ints) -> Iterator[tuple[Ints, list[Statistics]]]:
+            """Slices make thousands of small batches, and a tester for each would cost most."""
+            n_columns = self.design.n_columns
+            identity = np.eye(n_columns)
+            roots = np.zeros((len(numbers), n_columns, n_columns))
+            for padded, number in zip(roots, numbers.tolist(), strict=True):
+                root = self._times_root(number)(identity)
+                padded[:, : root.shape[1]] = root
+            tester = Tester(contrasts, lambda rows: rows @ roots, dofs)
+            batches = [self.batches[number] for number in numbers]
+            voxels = np.concatenate(batches)
+            places = np.repeat(np.arange(len(batches)), [len(batch) for batch in batches])
+            return (
+                (voxels[k], tester(self.records[voxels[k]], self.sigma[voxels[k]], places[k]))
+                for k in chunks(np.arange(len(voxels)), _VALUES_AT_ONCE // widest + 1)
+            )
+
         # The threads build the testers, which is most of the work where voxels have their own R.
         pool = Workers(1) if len(self.roots) == len(self.batches) else workers
-        for tested in pool.map(test_batch, range(len(self.batches))):
+        numbers = np.arange(len(self.batches))
+        is_small = widest <= _FEW_COLUMNS and all(len(c.joint) <= _FEW_ROWS for c in contrasts)
+        if self.design.n_slices > 1 and self.noise.model.shared and is_small:
+            outcomes = pool.map(test_together, chunks(numbers, _BATCHES_TOGETHER))
+        else:
+            outcomes = pool.map(test_batch, numbers.tolist())
+        for tested in outcomes:
             yield from tested
 
 

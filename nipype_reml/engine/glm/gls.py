@@ -19,7 +19,13 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, column_dots
 from nipype_reml.engine.glm.basis import COLLINEAR, Basis
 from nipype_reml.engine.glm.design import Design
-from nipype_reml.engine.glm.series import Residuals, Series
+from nipype_reml.engine.glm.regression import (
+    Projection,
+    Regression,
+    SlicewiseProjection,
+    shared_by_slices,
+)
+from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.model import Noise, NoiseModel, Solver
 from nipype_reml.engine.stats.diagnostics import LjungBox
@@ -92,44 +98,6 @@ def record_length(n_columns: int, n_voxelwise: int) -> int:
     return n_columns + n_voxelwise * (1 + n_columns)
 
 
-@dataclass
-class _Regression:
-    """A tile of series, regressed on the columns that have entered so far.
-
-    ``beta`` is columns × voxels. ``residuals`` and ``whitened`` residuals are rows × voxels.
-    """
-
-    beta: Floats
-    residuals: Floats
-    whitened: Floats
-
-    @classmethod
-    def on_design(cls, residuals: Residuals, basis: Basis, solver: Solver) -> "_Regression":
-        beta = basis.beta @ residuals.coefficients
-        return cls(beta, residuals.tile, solver.whiten(residuals.tile))
-
-    def whitened_rss(self) -> Floats:
-        return column_dots(self.whitened, self.whitened)
-
-    def unwhitened_rss(self) -> Floats:
-        return column_dots(self.residuals, self.residuals)
-
-    def append_betas(self, betas: Floats) -> None:
-        self.beta = np.vstack([self.beta, betas])
-
-    def scale(self, factors: Floats) -> None:
-        self.beta *= factors
-        self.residuals *= factors
-        self.whitened *= factors
-
-    def regress_out(self, regressor: "_Regression") -> None:
-        """Enter a regressor whose whitened residuals have unit length."""
-        coefficient = column_dots(regressor.whitened, self.whitened)
-        self.beta -= coefficient * regressor.beta
-        self.residuals -= coefficient * regressor.residuals
-        self.whitened -= coefficient * regressor.whitened
-
-
 class Fitter:
     """Fits series under one design.
 
@@ -158,19 +126,17 @@ class Fitter:
         self._series_kinds = series_kinds
 
     def _orthonormal_regressors(
-        self, regressors: Sequence[VoxelRegressor], voxels: Ints, basis: Basis, solver: Solver
-    ) -> list[_Regression]:
+        self, regressors: Sequence[VoxelRegressor], voxels: Ints, projection: Projection
+    ) -> list[Regression]:
         """Gram-Schmidt on the whitened regressors, after the whitened design.
 
         A regressor becomes zero in the voxels where it is collinear with what came before it.
         """
-        kept = self.design.timeline.kept
-        orthonormal: list[_Regression] = []
+        orthonormal: list[Regression] = []
         for index, regressor in enumerate(regressors):
-            residuals = Residuals(regressor, voxels, kept, basis, solver.coefficients)
+            residuals, regression = projection.regress(regressor, voxels)
             explained = column_dots(residuals.coefficients, residuals.coefficients)
             sum_of_squares = residuals.energy + explained
-            regression = _Regression.on_design(residuals, basis, solver)
             # With −1 as its own beta, residuals = −[X, regressors]·beta holds from here on.
             voxelwise_betas = np.zeros((len(regressors), len(sum_of_squares)))
             voxelwise_betas[index] = 1
@@ -184,7 +150,7 @@ class Fitter:
         return orthonormal
 
     def _output_series(
-        self, series: Series, voxels: Ints, regression: _Regression
+        self, series: Series, voxels: Ints, regression: Regression
     ) -> dict[str, Floats]:
         """The series that were asked for, at all volumes.
 
@@ -209,17 +175,15 @@ class Fitter:
         series: Series,
         regressors: Sequence[VoxelRegressor],
         voxels: Ints,
-        basis: Basis,
-        solver: Solver,
+        projection: Projection,
         model: NoiseModel,
     ) -> Estimates:
-        residuals = Residuals(series, voxels, self.design.timeline.kept, basis, solver.coefficients)
-        regression = _Regression.on_design(residuals, basis, solver)
+        residuals, regression = projection.regress(series, voxels)
         design_rss = regression.whitened_rss()
 
         rss = design_rss
         redundant = np.zeros(len(rss), bool)
-        voxelwise = self._orthonormal_regressors(regressors, voxels, basis, solver)
+        voxelwise = self._orthonormal_regressors(regressors, voxels, projection)
         if voxelwise:
             regression.append_betas(np.zeros((len(voxelwise), len(rss))))
             for regressor in voxelwise:
@@ -232,8 +196,10 @@ class Fitter:
 
         n_voxels = len(voxels)  # a tile is padded beyond them
         noiseless = residuals.noiseless()[:n_voxels]
-        sigma = np.sqrt(rss[:n_voxels] / (basis.dof - len(voxelwise)))
-        criterion = model.criterion(np.where(noiseless, 1, design_rss[:n_voxels]), solver, basis)
+        sigma = np.sqrt(rss[:n_voxels] / (projection.dof(voxels) - len(voxelwise)))
+        criterion = projection.criterion(
+            model, np.where(noiseless, 1, design_rss[:n_voxels]), voxels
+        )
         ljung_box = self.ljung_box(regression.whitened)[:n_voxels]
         return Estimates(
             voxels=voxels,
@@ -245,9 +211,35 @@ class Fitter:
             series=self._output_series(series, voxels, regression),
         )
 
-    def _keep_root(self, key: Hashable, solver: Solver, basis: Basis) -> None:
-        if len(self.roots) < self._max_roots and key not in self.roots:
-            self.roots[key] = solver.times_root(basis.to_beta)
+    def _projection(
+        self, part: Ints, slices: Ints, noise: Noise, basis: Basis, solver: Solver
+    ) -> Projection:
+        """That of some voxels of one batch. Their roots are kept, if there is room."""
+        kept = self.design.timeline.kept
+        has_room = noise.model.shared and len(self.roots) < self._max_roots
+        slicewise = shared_by_slices(self.design, noise.model)
+        if slicewise is None:
+            key = noise.solver_key(part, slices)
+            if has_room and key not in self.roots:
+                self.roots[key] = solver.times_root(basis.to_beta)
+            return Projection(basis, solver, kept)
+        present, firsts = np.unique(slices[part], return_index=True)
+        projection = SlicewiseProjection(slicewise, solver, kept, slices, present)
+        if has_room:
+            for first, root in zip(firsts, projection.extension.roots(), strict=True):
+                self.roots[noise.solver_key(part[first:], slices)] = root
+        return projection
+
+    def _batches(self, voxels: Ints, slices: Ints, noise: Noise) -> Iterator[tuple[Ints, Basis]]:
+        """Sets of voxels that one solver serves, and the basis that it is built for."""
+        timeline = self.design.timeline
+        slicewise = shared_by_slices(self.design, noise.model)
+        if slicewise is None:
+            for batch in noise.batches(voxels, slices, timeline):
+                yield batch, self.design.bases[slices[batch[0]]]
+            return
+        for batch in noise.batches(voxels, np.zeros_like(slices), timeline):
+            yield batch[np.argsort(slices[batch], kind="stable")], slicewise.shared
 
     def fit(
         self,
@@ -283,16 +275,14 @@ class Fitter:
 
         def fit_part(part: Ints, basis: Basis, batch_solver: Solver | None) -> list[Estimates]:
             solver = batch_solver or noise.solver(part, basis, timeline)
-            if noise.model.shared:
-                self._keep_root(noise.solver_key(part, slices), solver, basis)
+            projection = self._projection(part, slices, noise, basis, solver)
             return [
-                self._fit_tile(series, regressors, tile_voxels, basis, solver, noise.model)
+                self._fit_tile(series, regressors, tile_voxels, projection, noise.model)
                 for tile_voxels in chunks(part, width)
             ]
 
         def tasks() -> Iterator[partial[list[Estimates]]]:
-            for batch in noise.batches(voxels, slices, timeline):
-                basis = self.design.bases[slices[batch[0]]]
+            for batch, basis in self._batches(voxels, slices, noise):
                 parts = list(chunks(batch, _TILES_PER_TASK * width))
                 # A solver that several tasks need is built once, here. Others are built in threads.
                 batch_solver = noise.solver(batch, basis, timeline) if len(parts) > 1 else None

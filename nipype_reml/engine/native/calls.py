@@ -38,6 +38,23 @@ def product(matrix: PackedMatrix, tile: Floats, result: Floats, accumulate: bool
     return energy
 
 
+@with_twin(twins.grouped_product)
+def grouped_product(weights: Floats, bounds: Ints, tile: Floats) -> Floats:
+    """Multiply each group of columns by its own matrix. ``tile`` must come from `new_tile`."""
+    n_groups, n_blocks, n_columns, _ = weights.shape
+    width = tile.shape[1]
+    spans = np.tile([0, n_columns, 0, 0], (n_blocks, 1))
+    matrix = PackedMatrix(n_blocks * BLOCK, spans, weights[0], recursive=False)
+    addresses = address(weights) + weights[0].nbytes * np.arange(n_groups, dtype=np.int64)
+    result = new_tile(matrix.n_rows, width + PANEL)
+    energy = np.zeros(PANEL)
+    groups = address(addresses), address(bounds), n_groups
+    tiles = address(tile), width, address(result), width + PANEL
+    kernel = machine_code("grouped_product")
+    kernel(matrix.address, *groups, *tiles, address(energy))
+    return result[:, :width]
+
+
 @with_twin(twins.chained_energies)
 def chained_energies(chains: PackedChains, tile: Floats) -> Floats:
     """The sum of squares after each link of each chain: chains × links × voxels."""

@@ -94,6 +94,35 @@ def product(
         code.call(_strip_product, target, matrix, *strips, strip_energy, accumulate)
 
 
+def grouped_product(
+    code: Code,
+    target: Target,
+    matrix: Value,
+    weights: Value,
+    bounds: Value,
+    n_groups: Value,
+    source: Value,
+    width: Value,
+    result: Value,
+    result_width: Value,
+    energy: Value,
+) -> None:
+    """Apply ``matrix`` to each group of columns, after setting its weights to ``weights[group]``.
+
+    A group's last strip runs on into the next group, which then overwrites those results. So the
+    result must be a strip wider than the source. ``energy`` is scratch room for one strip.
+    """
+    header = Memory(matrix, INDEX)
+    addresses = Memory(weights, INDEX)
+    limits = Memory(bounds, INDEX)
+    with code.loop(0, n_groups) as group:
+        header[2] = addresses[group]
+        with code.loop(limits[group], limits[group + 1], target.strip) as voxel:
+            offset = voxel * target.itemsize
+            strips = source + offset, width, result + offset, result_width
+            code.call(_strip_product, target, matrix, *strips, energy, 0)
+
+
 def chained_energies(
     code: Code,
     target: Target,

@@ -63,17 +63,36 @@ class Operator:
 
         Its own rows are first filled up with zeros to whole blocks.
         """
-        n_matrices, n_rows, n_columns = matrices.shape
-        n_blocks = round_up(n_rows, BLOCK) // BLOCK
+        _, n_rows, n_columns = matrices.shape
+        weights = dense_blocks(matrices, self.dtype)
         own_spans = self._packed.spans[:, :4]
-        spans = np.vstack([own_spans, np.tile([0, n_columns, 0, 0], (n_blocks, 1))])
+        spans = np.vstack([own_spans, np.tile([0, n_columns, 0, 0], (weights.shape[1], 1))])
         shape = (len(own_spans) * BLOCK + n_rows, n_columns)
-
-        blocks = np.zeros((n_matrices, n_blocks * BLOCK, n_columns), self.dtype)
-        blocks[:, :n_rows] = np.where(np.abs(matrices) < _NEGLIGIBLE, 0, matrices)
-        weights = blocks.reshape(n_matrices, n_blocks, BLOCK, n_columns).mT
-        stacked = (np.vstack([self._weights, *matrix_weights]) for matrix_weights in weights)
+        stacked = (np.concatenate([self._weights, *blocks]) for blocks in weights)
         return [Operator(shape, spans, all_weights, recursive=False) for all_weights in stacked]
+
+
+def dense_blocks(matrices: Floats, dtype: DTypeLike) -> Floats:
+    """The weights of a stack of dense matrices: matrices × blocks of rows × columns × BLOCK."""
+    n_matrices, n_rows, n_columns = matrices.shape
+    weights = np.zeros((n_matrices, round_up(n_rows, BLOCK) // BLOCK, n_columns, BLOCK), dtype)
+    for line in range(BLOCK):
+        rows = matrices[:, line::BLOCK]
+        weights[:, : rows.shape[1], :, line] = rows
+    if weights.dtype == np.float32:
+        weights[np.abs(weights) < _NEGLIGIBLE] = 0
+    return weights
+
+
+def grouped_product(matrices: Floats, places: Ints, tile: Floats) -> Floats:
+    """Multiply column v of a tile by ``matrices[places[v]]``. Equal places should be adjacent."""
+    _, n_rows, n_columns = matrices.shape
+    require_tile(tile, n_columns, np.float64)
+    if not has_padding(tile) or len(places) != tile.shape[1]:
+        raise ValueError("the tile must come from new_tile, and have a place for each column")
+    bounds = np.flatnonzero(np.diff(places, prepend=-1, append=-1)).astype(np.int64)
+    weights = dense_blocks(matrices[places[bounds[:-1]]], np.float64)
+    return calls.grouped_product(weights, bounds, tile)[:n_rows]
 
 
 def _whole_blocks(matrix: Floats) -> Floats:

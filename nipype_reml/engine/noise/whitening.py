@@ -71,7 +71,7 @@ class SharedSolver:
 
     def __init__(self, whitener: Whitener, basis: Basis) -> None:
         self.whitener = whitener
-        self.whitened_basis = (whitener.operator @ basis.tile)[:, : basis.rank]
+        self.whitened_basis = (whitener.operator @ basis.tile)[:, : basis.rank].copy()
         lower = np.linalg.cholesky(self.whitened_basis.T @ self.whitened_basis)
         self.root = np.tril(np.linalg.inv(lower)).T
         self.log_det = whitener.log_det

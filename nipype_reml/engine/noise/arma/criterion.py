@@ -4,9 +4,8 @@ It is (n − m)·log(y′Py) + log det R + log det X′R⁻¹X. P annihilates X,
 the least-squares residuals r, as ‖Wr‖² − ‖F′(WZ)′Wr‖². That is three operators in a row, and on
 residuals of unit length single precision is enough for them.
 
-Z spans the columns that all slices share. The columns E that one slice adds enter afterwards, by
-the Frisch-Waugh-Lovell theorem. Let UL′ be the part of WE that WZ does not explain, with U
-orthonormal and L triangular. Then y′Py falls by ‖U′Wr‖², and log det X′R⁻¹X grows by log det LL′.
+With slice-wise columns, Z spans those that all slices share, and each slice adds the rows U′ of
+`engine.glm.slicewise` to the second operator.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,16 +16,18 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, chunks, groups, round_up
-from nipype_reml.engine.glm.basis import Basis, basis_of
 from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.slicewise import Extension
 from nipype_reml.engine.memo import Memo
 from nipype_reml.engine.native.operators import Chains, Operator, multiplier
-from nipype_reml.engine.native.tiles import BLOCK, PANEL, as_tile
+from nipype_reml.engine.native.tiles import BLOCK
 from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.noise.whitening import SharedSolver
 
 Pair = tuple[float, float]  # (a, b)
 Chain = tuple[Operator, Operator, Operator]
+
+_SLICES_AT_ONCE = 8
 
 
 class Candidate(NamedTuple):
@@ -45,31 +46,15 @@ class _SharedPart:
 
     chain: Chain
     penalty: float
-    whitener: Operator | None = None  # in double precision; only for slice-wise columns
-    orthonormal: Floats | None = None  # WZF; likewise
+    solver: SharedSolver | None  # kept only for slice-wise columns
 
     @property
     def nbytes(self) -> int:
-        parts = (*self.chain, self.whitener, self.orthonormal)
-        return sum(part.nbytes for part in parts if part is not None)
-
-
-def _added_columns(design: Design, shared: Basis) -> Floats:
-    """Orthonormal columns for what each slice adds to the shared ones: slices × rows × k.
-
-    Where a slice's columns are collinear, its last ones are zero.
-    """
-    if design.slice_columns is None:
-        return np.zeros((1, design.timeline.n_rows, 0))
-    orthonormal = np.linalg.qr(shared.columns)[0]
-    added = np.zeros(design.slice_columns.shape)
-    for result, columns, basis in zip(added, design.slice_columns, design.bases, strict=True):
-        norms = np.linalg.norm(columns, axis=0)
-        unit_columns = columns / np.where(norms > 0, norms, 1)
-        remainder = unit_columns - orthonormal @ (orthonormal.T @ unit_columns)
-        n_added = max(basis.rank - shared.rank, 0)
-        result[:, :n_added] = np.linalg.svd(remainder, full_matrices=False)[0][:, :n_added]
-    return added
+        chain_bytes = sum(link.nbytes for link in self.chain)
+        if self.solver is None:
+            return chain_bytes
+        # The solver has the same operators in double precision.
+        return 3 * chain_bytes + self.solver.whitened_basis.nbytes
 
 
 def _with_identity(triangle: Floats, size: int) -> Floats:
@@ -101,11 +86,8 @@ class Criterion:
         self.design = design
         self._model = model
         self._factors = factors
-        if design.slice_columns is None:
-            self._shared = design.bases[0]
-        else:
-            self._shared = basis_of(design.matrix, design.timeline.runs)
-        self._added = _added_columns(design, self._shared)
+        self._slicewise = design.slicewise
+        self._shared = design.slicewise.shared if design.slicewise else design.bases[0]
         n_rows = design.timeline.n_rows
         counts = [basis.dof if model.restricted else n_rows for basis in design.bases]
         self._counts = np.array(counts)
@@ -127,32 +109,23 @@ class Criterion:
         single = whitener.operator.astype(np.float32)
         transposed = multiplier(basis.aligned(solver.whitened_basis.T), np.float32)
         triangle = basis.aligned(solver.root).T
-        n_added = self._added.shape[2]
-        if not n_added:
-            return _SharedPart((single, transposed, multiplier(triangle, np.float32)), penalty)
-        chain = single, transposed, multiplier(_with_identity(triangle, n_added), np.float32)
-        return _SharedPart(chain, penalty, whitener.operator, solver.whitened_basis @ solver.root)
+        if self._slicewise:
+            triangle = _with_identity(triangle, self._slicewise.added.shape[1])
+        chain = single, transposed, multiplier(triangle, np.float32)
+        return _SharedPart(chain, penalty, solver if self._slicewise else None)
 
     def _part(self, ab: Pair) -> _SharedPart | None:
         return self._parts.get(ab, lambda: self._build(ab))
 
-    def _unexplained(self, part: _SharedPart, slices: Ints) -> tuple[Floats, Floats]:
-        """UL′ and L for each of the slices."""
-        assert part.whitener and part.orthonormal is not None
-        added = self._added[slices]
-        n_slices, n_rows, n_added = added.shape
-        tile = part.whitener @ as_tile(np.hstack(list(added)))
-        whitened = tile[:, : n_slices * n_added].reshape(n_rows, n_slices, n_added).swapaxes(0, 1)
-        unexplained = whitened - part.orthonormal @ (part.orthonormal.T @ whitened)
-        gram = unexplained.mT @ unexplained
-        is_zero = ~gram.any(axis=1)
-        gram += is_zero[:, None] * np.eye(n_added)
-        return unexplained, np.linalg.cholesky(gram)
+    def _extension(self, part: _SharedPart, slices: Ints) -> Extension | None:
+        if self._slicewise is None or part.solver is None:
+            return None
+        return Extension(self._slicewise, part.solver, slices)
 
-    def _weights(self, part: _SharedPart, slices: Ints, lower: Floats | None = None) -> Floats:
+    def _weights(self, part: _SharedPart, slices: Ints, extension: Extension | None) -> Floats:
         penalties = np.full(len(slices), part.penalty)
-        if lower is not None and self._model.restricted:
-            penalties += 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        if extension and self._model.restricted:
+            penalties += extension.log_dets()
         return np.exp(penalties / self._counts[slices])
 
     def weights(self, ab: Pair) -> Floats | None:
@@ -160,28 +133,22 @@ class Criterion:
         part = self._part(ab)
         if part is None:
             return None
-        n_slices, _, n_added = self._added.shape
-        if not n_added:
-            return self._weights(part, np.arange(n_slices))
-        some_slices = chunks(np.arange(n_slices), max(PANEL // n_added, 1))
-        return np.concatenate(
-            [self._weights(part, some, self._unexplained(part, some)[1]) for some in some_slices]
-        )
+        some_slices = chunks(np.arange(self.design.n_slices), _SLICES_AT_ONCE)
+        weights = [self._weights(part, some, self._extension(part, some)) for some in some_slices]
+        return np.concatenate(weights)
 
     def candidates(self, ab: Pair, slices: Ints) -> list[Candidate]:
         """One for each of the slices; or none, where truncation leaves R indefinite."""
         part = self._part(ab)
         if part is None:
             return []
-        if not self._added.shape[2]:
-            return [Candidate(part.chain, weight) for weight in self._weights(part, slices)]
-        unexplained, lower = self._unexplained(part, slices)
+        extension = self._extension(part, slices)
         whitening, transposed, triangle = part.chain
-        extended = transposed.above_each(np.linalg.inv(lower) @ unexplained.mT)
-        weights = self._weights(part, slices, lower)
+        links = transposed.above_each(extension.orthonormal()) if extension else [transposed]
+        weights = self._weights(part, slices, extension)
         return [
             Candidate((whitening, link, triangle), weight)
-            for link, weight in zip(extended, weights, strict=True)
+            for link, weight in zip(links, weights, strict=True)
         ]
 
     def energies(
@@ -203,9 +170,8 @@ class Criterion:
             """Each chain, its voxels, and their places in the results."""
             start = 0
             for ab, voxels in requests:
-                if self.design.n_slices == 1:
-                    by_slice = [np.arange(len(voxels))]
-                else:
+                by_slice: list[Ints] = [np.arange(len(voxels))]
+                if self._slicewise:
                     by_slice = groups(slices[voxels])
                 firsts = voxels[[places[0] for places in by_slice]]
                 for candidate, places in zip(

@@ -20,7 +20,11 @@ from nipype_reml.engine.stats.diagnostics import LagProducts
 from nipype_reml.engine.threads import Workers
 
 LEVELS = 2
-_BLOCK_VOXELS = (512, 4096)  # the fewest and the most
+
+# The size of a block. Slice-wise columns cost little more for several slices than for one.
+_FEWEST_VOXELS = 512
+_MOST_VOXELS = 4096
+_MOST_VOXELS_WITH_SLICES = 8192
 
 
 @dataclass(frozen=True)
@@ -174,5 +178,6 @@ class ScreenedSearch:
 
     def blocks(self, voxels: Ints, slices: Ints, block_bytes: int) -> Iterator[Ints]:
         """Divide the ``voxels``, in the order of their slices."""
-        size = np.clip(block_bytes // (4 * self._design.timeline.n_rows), *_BLOCK_VOXELS)
+        most = _MOST_VOXELS if self._design.n_slices == 1 else _MOST_VOXELS_WITH_SLICES
+        size = np.clip(block_bytes // (4 * self._design.timeline.n_rows), _FEWEST_VOXELS, most)
         return chunks(voxels[np.argsort(slices[voxels], kind="stable")], int(size))

@@ -1,0 +1,119 @@
+"""The regression of a tile of series on the design, under one noise covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints, column_dots, round_up
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.series import Residuals, Series
+from nipype_reml.engine.glm.slicewise import Extension, SlicewiseBasis
+from nipype_reml.engine.native.operators import grouped_product
+from nipype_reml.engine.native.tiles import PANEL, as_tile, repeat_last
+from nipype_reml.engine.noise.model import NoiseModel, Solver
+
+
+@dataclass
+class Regression:
+    """A tile of series, regressed on the columns that have entered so far.
+
+    ``beta`` is columns × voxels. ``residuals`` and ``whitened`` residuals are rows × voxels.
+    """
+
+    beta: Floats
+    residuals: Floats
+    whitened: Floats
+
+    def whitened_rss(self) -> Floats:
+        return column_dots(self.whitened, self.whitened)
+
+    def unwhitened_rss(self) -> Floats:
+        return column_dots(self.residuals, self.residuals)
+
+    def append_betas(self, betas: Floats) -> None:
+        self.beta = np.vstack([self.beta, betas])
+
+    def scale(self, factors: Floats) -> None:
+        self.beta *= factors
+        self.residuals *= factors
+        self.whitened *= factors
+
+    def regress_out(self, regressor: "Regression") -> None:
+        """Enter a regressor whose whitened residuals have unit length."""
+        coefficient = column_dots(regressor.whitened, self.whitened)
+        self.beta -= coefficient * regressor.beta
+        self.residuals -= coefficient * regressor.residuals
+        self.whitened -= coefficient * regressor.whitened
+
+
+class Projection:
+    """For voxels that share their design matrix."""
+
+    def __init__(self, basis: Basis, solver: Solver, kept: Ints) -> None:
+        self._basis = basis
+        self._solver = solver
+        self._kept = kept
+
+    def regress(self, series: Series, voxels: Ints) -> tuple[Residuals, Regression]:
+        """The two share their tile of residuals."""
+        residuals = Residuals(series, voxels, self._kept, self._basis, self._solver.coefficients)
+        beta = self._basis.beta @ residuals.coefficients
+        return residuals, Regression(beta, residuals.tile, self._solver.whiten(residuals.tile))
+
+    def dof(self, voxels: Ints) -> int | Ints:
+        return self._basis.dof
+
+    def criterion(self, model: NoiseModel, rss: Floats, voxels: Ints) -> Floats:
+        return model.criterion(rss, self._solver, self._basis)
+
+
+class SlicewiseProjection(Projection):
+    """For voxels of several slices. ``solver`` is that of the shared columns.
+
+    ``slices`` gives the slice of every series, and ``present`` lists, in rising order, those of
+    the voxels that will be asked for.
+    """
+
+    def __init__(
+        self, basis: SlicewiseBasis, solver: Solver, kept: Ints, slices: Ints, present: Ints
+    ) -> None:
+        super().__init__(basis.shared, solver, kept)
+        self.extension = Extension(basis, solver, present)
+        self._slicewise = basis
+        self._slices = slices
+        self._present = present
+        self._orthonormal = self.extension.orthonormal()
+        self._fitted = self.extension.fitted()
+
+    def _places(self, voxels: Ints) -> Ints:
+        """Each voxel's place among the slices that are present."""
+        return np.searchsorted(self._present, self._slices[voxels])
+
+    def regress(self, series: Series, voxels: Ints) -> tuple[Residuals, Regression]:
+        places = repeat_last(self._places(voxels), round_up(len(voxels), PANEL), np.int64)
+        residuals = Residuals(series, voxels, self._kept, self._basis, self._solver.coefficients)
+        whitened = self._solver.whiten(residuals.tile)
+        added = as_tile(grouped_product(self._orthonormal, places, whitened))
+        residuals.tile -= grouped_product(self._fitted, places, added)
+        residuals.energy = column_dots(residuals.tile, residuals.tile)
+        residuals.coefficients = as_tile(np.vstack([residuals.coefficients, added]))
+        beta = grouped_product(self.extension.to_beta, places, residuals.coefficients)
+        return residuals, Regression(beta, residuals.tile, self._solver.whiten(residuals.tile))
+
+    def dof(self, voxels: Ints) -> int | Ints:
+        return self._slicewise.dofs[self._slices[voxels]]
+
+    def criterion(self, model: NoiseModel, rss: Floats, voxels: Ints) -> Floats:
+        on_shared = super().criterion(model, rss, voxels)
+        if not model.restricted:
+            return on_shared
+        log_scales = self._slicewise.log_scales[self._present] - self._basis.log_scale
+        added_penalties = self.extension.log_dets() + log_scales
+        dof_lost = self._basis.dof - self.dof(voxels)
+        return on_shared - dof_lost * np.log(rss) + added_penalties[self._places(voxels)]
+
+
+def shared_by_slices(design: Design, model: NoiseModel) -> SlicewiseBasis | None:
+    """The design's slicewise basis, if it has one and slices can share the model's solvers."""
+    return design.slicewise if model.shared else None
