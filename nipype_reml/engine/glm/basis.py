@@ -19,6 +19,7 @@ from nipype_reml.engine.native.operators import Operator, multiplier
 from nipype_reml.engine.native.tiles import BLOCK, as_tile
 
 COLLINEAR = 1e-7  # of the largest singular value, with columns scaled to unit length
+_ORTHOGONAL = 2e-15  # what rounding may leave of the product of two orthonormal columns
 _BRIEF_SHARE = 0.1  # a column that spans less of the rows than this is a trial or a spike
 _BRIEF_CONDITION = 30.0  # the condition number that the single-precision scan can afford
 
@@ -83,7 +84,9 @@ class Basis:
     @cached_property
     def analysis(self) -> Operator:
         """(Z′Z)⁻¹Z′, which takes series to their least-squares coefficients."""
-        return multiplier(np.linalg.solve(self.columns.T @ self.columns, self.columns.T))
+        gram = self.columns.T @ self.columns
+        gram[np.abs(gram) < _ORTHOGONAL] = 0  # or rounding would fill in the zeros of Z′
+        return multiplier(np.linalg.solve(gram, self.columns.T))
 
     @cached_property
     def removal(self) -> Operator:

@@ -119,7 +119,7 @@ class Scanner:
         if self._screened_search is None:
             self._screened_search = ScreenedSearch(self._criterion, self.grid, workers)
         search = self._screened_search
-        blocks = list(search.blocks(voxels, slices, self._block_bytes // workers.jobs))
+        blocks = search.blocks(voxels, slices, self._block_bytes, workers.jobs)
         outcomes = workers.map(partial(search.search, series, slices), blocks)
         for block, outcome in zip(blocks, outcomes, strict=True):
             workers.progress("scan", len(block) / len(voxels) * LEVELS / len(self._strides))
@@ -136,7 +136,7 @@ class Scanner:
         best = np.full(len(series), grid.origin)
         score = np.full(len(series), np.inf)  # and so it stays where there is no noise
         levels_done = 0
-        if self._is_screened:
+        if self._is_screened and len(voxels):
             for noisy, points, scores in self._screened_levels(series, voxels, slices, workers):
                 best[noisy] = points
                 score[noisy] = scores

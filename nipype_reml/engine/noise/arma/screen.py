@@ -13,16 +13,17 @@ any of them, with a spike or a pure tone, keeps most of its points or all.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints, groups
-from nipype_reml.engine.native.operators import Operator, multiplier
-from nipype_reml.engine.native.tiles import LAGS, as_tile
+from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
+from nipype_reml.engine.native.operators import grouped_product, multiplier
+from nipype_reml.engine.native.tiles import LAGS, as_tile, repeat_last
 from nipype_reml.engine.noise.arma.simulation import arma_noise
 
 ANCHORS = ((0.7, -0.4), (0.2, 0.4))  # the two values of (a, b)
-N_SIMULATED = 640
+N_SIMULATED = 512
 MIN_DOF = 50  # with fewer degrees of freedom, there is little to save and much to doubt
 _SERIES_PER_CELL = 128
 _MARGIN = 4.0
@@ -58,22 +59,21 @@ def _whittle_weights(ab: Floats) -> Floats:
     return coefficients * both_signs * np.cos(np.pi * lags / (2 * LAGS))
 
 
-@dataclass(frozen=True)
-class _Cell:
+class _Cell(NamedTuple):
     """The regression of one cell.
 
     Attributes
     ----------
-    standardise : Operator
+    standardise : ndarray, shape (features, features)
         Makes the features of the simulated series uncorrelated, with mean square 1.
-    predict : Operator
-        From those to y′Py at each point.
+    predict : ndarray, shape (points, features)
+        From the features to y′Py at each point.
     errors : ndarray, shape (points, points)
         The standard error of the difference between two predicted scores.
     """
 
-    standardise: Operator
-    predict: Operator
+    standardise: Floats
+    predict: Floats
     errors: Floats
 
     @classmethod
@@ -90,8 +90,8 @@ class _Cell:
         covariance = score_errors @ score_errors.T / n_series
         variances = covariance.diagonal()
         errors = np.sqrt(np.maximum(variances[:, None] + variances - 2 * covariance, 0))
-        predict = coefficients / np.sqrt(n_series)
-        return cls(multiplier(standardise), multiplier(predict), errors.astype(np.float32))
+        predict = coefficients @ standardise / np.sqrt(n_series)
+        return cls(standardise, predict, errors)
 
 
 @dataclass(frozen=True)
@@ -100,24 +100,27 @@ class Prediction:
 
     Attributes
     ----------
-    scores : ndarray, shape (voxels, points)
-        In units that differ from voxel to voxel.
+    energies : ndarray, shape (points, voxels or more)
+        y′Py, in units that differ from voxel to voxel.
+    columns : ndarray of int, shape (voxels,)
+        Each voxel's column of ``energies``.
     margins : ndarray, shape (voxels,)
         How many of its cell's standard errors a point must be behind, to be ruled out.
     cells : ndarray of int, shape (voxels,)
     errors : ndarray, shape (cells, points, points)
     """
 
-    scores: Floats
+    energies: Floats
+    columns: Ints
     margins: Floats
     cells: Ints
     errors: Floats
 
-    def contenders(self, points: Ints) -> Bools:
-        """Which of each voxel's ``points`` (voxels × k) may be the best of them."""
-        n_voxels, n_points = self.scores.shape
-        voxels = np.arange(n_voxels)
-        scores = self.scores.take(n_points * voxels[:, None] + points)
+    def contenders(self, points: Ints, weights: Floats) -> Bools:
+        """Which of each voxel's ``points`` (voxels × k), with these weights, may be their best."""
+        n_points, n_columns = self.energies.shape
+        voxels = np.arange(len(points))
+        scores = self.energies.take(n_columns * points + self.columns[:, None]) * weights
         leading = scores.argmin(axis=1)
         best_scores = scores[voxels, leading][:, None]
         error_rows = n_points * self.cells + points[voxels, leading]
@@ -146,34 +149,33 @@ class Screen:
     ) -> None:
         self._whittle = multiplier(_whittle_weights(centres))
         sizes = self._innovation_sizes(features)
-        self._cells = []
+        cells = []
         for size, misfit in zip(sizes, sizes / sizes.min(axis=0), strict=True):
             nearest = np.argsort(misfit, kind="stable")[:_SERIES_PER_CELL]
             scaled_features = features[:, nearest] / size[nearest]
             scaled_energies = energies[:, nearest] / size[nearest]
-            self._cells.append(_Cell.fitted(scaled_features, scaled_energies, weights))
-        self._errors = np.array([cell.errors for cell in self._cells])
+            cells.append(_Cell.fitted(scaled_features, scaled_energies, weights))
+        self._standardise, self._predict, self._errors = map(np.array, zip(*cells, strict=True))
 
     def _innovation_sizes(self, features: Floats) -> Floats:
         """Whittle's approximation to the score at each cell's centre: cells × voxels."""
         sizes = (self._whittle @ as_tile(features[:LAGS]))[:, : features.shape[1]]
         return np.maximum(np.abs(sizes), 1e-12)
 
-    def predict(self, features: Floats, weights: Floats) -> Prediction:
-        """From features × voxels, and the points' weights in each voxel (voxels × points)."""
-        n_features, n_voxels = features.shape
+    def predict(self, features: Floats) -> Prediction:
+        """From features × voxels."""
         sizes = self._innovation_sizes(features)
         cells = sizes.argmin(axis=0)
-        scaled_features = features / sizes.min(axis=0)
-        scores = np.empty((n_voxels, self._errors.shape[1]), np.float32)
-        squared_distances = np.empty(n_voxels)
-        for voxels in groups(cells):
-            cell = self._cells[cells[voxels[0]]]
-            standardised, energy = cell.standardise.with_energy(as_tile(scaled_features[:, voxels]))
-            scores[voxels] = (cell.predict @ standardised)[:, : len(voxels)].T
-            squared_distances[voxels] = energy[: len(voxels)]
-        scores *= weights
-        unfamiliarity = np.maximum(squared_distances / n_features, 1)
+        by_cell = np.argsort(cells.astype(np.int16), kind="stable")
+        columns = np.empty_like(by_cell)
+        columns[by_cell] = np.arange(len(by_cell))
+        tile = as_tile((features / sizes.min(axis=0))[:, by_cell])
+        tile_cells = repeat_last(cells[by_cell], tile.shape[1], np.int64)
+        energies = grouped_product(self._predict, tile_cells, tile).astype(np.float32)
+
+        standardised = grouped_product(self._standardise, tile_cells, tile)
+        squared_distances = column_dots(standardised, standardised)[columns]
+        unfamiliarity = np.maximum(squared_distances / len(features), 1)
         extrapolation = 1 + squared_distances / _SERIES_PER_CELL
         margins = _MARGIN * np.sqrt(unfamiliarity * extrapolation)
-        return Prediction(scores, margins.astype(np.float32), cells, self._errors)
+        return Prediction(energies, columns, margins, cells, self._errors)

@@ -4,27 +4,30 @@ Voxels go a block at a time. A block's residuals are computed once and kept, and
 then takes the few voxels in which it is a contender.
 """
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, groups
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, groups, round_up
 from nipype_reml.engine.glm.series import Residuals, Series
 from nipype_reml.engine.native.calls import scaled_series
 from nipype_reml.engine.native.tiles import LAGS, PANEL, tile_width
 from nipype_reml.engine.noise.arma.criterion import Criterion
 from nipype_reml.engine.noise.arma.grid import Grid
-from nipype_reml.engine.noise.arma.screen import ANCHORS, N_SIMULATED, Screen, simulated_series
+from nipype_reml.engine.noise.arma.screen import (
+    ANCHORS,
+    N_SIMULATED,
+    Prediction,
+    Screen,
+    simulated_series,
+)
 from nipype_reml.engine.stats.diagnostics import LagProducts
 from nipype_reml.engine.threads import Workers
 
 LEVELS = 2
-
-# The size of a block. Slice-wise columns cost little more for several slices than for one.
-_FEWEST_VOXELS = 512
-_MOST_VOXELS = 4096
-_MOST_VOXELS_WITH_SLICES = 8192
+_FEWEST_VOXELS = 512  # in a block
+_MOST_VOXELS = 8192
 
 
 @dataclass(frozen=True)
@@ -137,21 +140,31 @@ class ScreenedSearch:
         return scores * self._weights[block.slices[voxels], points]
 
     def _decide(
-        self, block: _Block, points: Ints, contends: Bools, known: Floats
+        self, block: _Block, prediction: Prediction, points: Ints, known: Floats
     ) -> tuple[Ints, Floats]:
-        """Each voxel's first best contender among its ``points`` (voxels × k), and the score.
+        """The first best of each voxel's ``points`` (voxels × k), and its score.
 
         ``known`` is the score at each voxel's first point. A score is NaN if it has not been
         needed, because its point had no rival.
         """
-        is_contested = (contends.sum(axis=1) > 1) & block.has_noise
-        scores = np.full(points.shape, np.inf)
-        scores[contends] = np.nan
-        scores[:, 0] = np.where(contends[:, 0], known, np.inf)
-        voxels, places = np.nonzero(np.isnan(scores) & is_contested[:, None])
-        scores[voxels, places] = self._scores(block, voxels, points[voxels, places])
-        winners = np.arange(len(points)), scores.argmin(axis=1)  # NaN counts as least
-        return points[winners], scores[winners]
+        weights = self._weights.take(len(self._points) * block.slices[:, None] + points)
+        contends = prediction.contenders(points, weights)
+        contends[:, 1:] &= points[:, 1:] != points[:, :1]  # rows are filled with their first point
+        contends[~block.has_noise, 1:] = False
+        contends[~block.has_noise, 0] = True
+
+        # Each voxel's contenders are listed together, in their order.
+        voxels, places = np.divmod(np.flatnonzero(contends), points.shape[1])
+        contenders = points[voxels, places]
+        counts = np.bincount(voxels)
+        scores = np.where(places == 0, known[voxels], np.nan)
+        needed = np.flatnonzero(np.isnan(scores) & (counts[voxels] > 1))
+        scores[needed] = self._scores(block, voxels[needed], contenders[needed])
+
+        starts = np.cumsum(counts) - counts
+        is_best = np.flatnonzero(~(scores > np.minimum.reduceat(scores, starts)[voxels]))
+        winners = is_best[np.searchsorted(is_best, starts)]
+        return contenders[winners], scores[winners]
 
     def search(self, series: Series, slices: Ints, voxels: Ints) -> tuple[Ints, Ints, Floats]:
         """Those of a block's ``voxels`` that have noise, each one's best point, and its score.
@@ -159,25 +172,20 @@ class ScreenedSearch:
         A score may be NaN, unless more levels follow.
         """
         block = self._block(series, voxels, slices[voxels])
-        weights = self._weights.astype(np.float32)[block.slices]
-        prediction = self._screen.predict(block.features, weights)
-
-        points = np.broadcast_to(self._first_level, (len(voxels), len(self._first_level)))
+        prediction = self._screen.predict(block.features)
+        first_level = np.broadcast_to(self._first_level, (len(voxels), len(self._first_level)))
         unknown = np.full(len(voxels), np.nan)
-        best, score = self._decide(block, points, prediction.contenders(points), unknown)
-
-        points = self._neighbours[best]
-        contends = prediction.contenders(points)
-        contends[:, 1:] &= points[:, 1:] != points[:, :1]
-        best, score = self._decide(block, points, contends, score)
-
+        best, score = self._decide(block, prediction, first_level, unknown)
+        best, score = self._decide(block, prediction, self._neighbours[best], score)
         if not self._is_last:
             missing = np.flatnonzero(np.isnan(score))
             score[missing] = self._scores(block, missing, best[missing])
         return voxels[block.has_noise], self._points[best[block.has_noise]], score[block.has_noise]
 
-    def blocks(self, voxels: Ints, slices: Ints, block_bytes: int) -> Iterator[Ints]:
-        """Divide the ``voxels``, in the order of their slices."""
-        most = _MOST_VOXELS if self._design.n_slices == 1 else _MOST_VOXELS_WITH_SLICES
-        size = np.clip(block_bytes // (4 * self._design.timeline.n_rows), _FEWEST_VOXELS, most)
-        return chunks(voxels[np.argsort(slices[voxels], kind="stable")], int(size))
+    def blocks(self, voxels: Ints, slices: Ints, block_bytes: int, jobs: int) -> list[Ints]:
+        """Divide the ``voxels``, in the order of their slices, evenly among ``jobs`` threads."""
+        room = block_bytes // (jobs * 4 * self._design.timeline.n_rows)
+        n_blocks = math.ceil(len(voxels) / np.clip(room, _FEWEST_VOXELS, _MOST_VOXELS))
+        if len(voxels) >= jobs * _FEWEST_VOXELS:
+            n_blocks = round_up(n_blocks, jobs)
+        return np.array_split(voxels[np.argsort(slices[voxels], kind="stable")], n_blocks)
