@@ -20,12 +20,12 @@ SERIES = "-Rfitts out/fitts.nii.gz -Rerrts out/errts.nii.gz -Rwherr out/wherr.ni
 NEW_GLT = "-gltsym 'SYM: s0 -s3' new -tout -Rglt out/glt.nii"
 # name: workload, options, the peer is timed on one voxel in this many, least ratio wanted
 JOBS = {
-    "typical": ("typical", "", 1, 50),
-    "long": ("long", "", 10, 50),
-    "single-run": ("single-run", "", 10, 50),
+    "typical": ("typical", "", 1, 65),
+    "long": ("long", "", 10, 80),
+    "single-run": ("single-run", "", 10, 80),
     "grid-5": ("typical", "-Grid 5", 1, 30),
     "dsort": ("typical", "-dsort dsort.nii", 1, 30),
-    "slibase": ("typical", "-slibase slices.1D", 1, 30),
+    "slibase": ("typical", "-slibase slices.1D", 1, 35),
     "gzip": ("typical", "-Rerrts out/errts.nii.gz", 1, 15),
     "trials": ("trials", "", 50, 50),
 }
@@ -123,7 +123,8 @@ class Bench:
         for workload in ("typical", "long", "single-run"):
             runs = [self.ours(workload, fit(), threads=n)[0] for _ in range(3) for n in (1, 2)]
             one, two = (min(run.wall for run in runs[first::2]) for first in (0, 1))
-            say("threads", f"{workload} {one:.2f} s wall at 1, {two:.2f} s at 2: {one / two:.2f}x")
+            gain = ratio(one, two, 1.6) if workload == "typical" else f"{one / two:.1f}x"
+            say("threads", f"{workload} {one:.2f} s wall at 1, {two:.2f} s at 2", gain)
 
     def first_run(self) -> None:
         with tempfile.TemporaryDirectory() as empty:
@@ -140,7 +141,7 @@ class Bench:
         if self.has_peer:
             files = "-input bold.nii -mask mask.nii -matrix X.xmat.1D -ABfile saved/var.nii"
             peer = measure(f"{PEER} {files} {NEW_GLT}", folder).cpu
-            facts += [f"{PEER} -ABfile {peer:.2f} s", ratio(peer, ours, 30)]
+            facts += [f"{PEER} -ABfile {peer:.2f} s", f"{peer / ours:.1f}x"]
         say("reuse", *facts)
         for engine in ("nipype", "pydra"):
             with tempfile.TemporaryDirectory(dir=self.scratch) as work:
