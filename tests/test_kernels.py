@@ -93,7 +93,12 @@ def product(rng):
 @example
 def grouped_product(rng):
     tile = as_tile(rng.normal(size=(23, 2 * PANEL)))
-    yield rng.normal(size=(4, 3, 23, 4)), np.array([0, 1, 70, 127, 128]), tile
+    yield (
+        rng.normal(size=(3, 3, 23, 4)),
+        np.array([2, 0, 1, 2]),
+        np.array([0, 1, 70, 127, 128]),
+        tile,
+    )
 
 
 @example

@@ -9,7 +9,7 @@ from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.series import Residuals, Series
 from nipype_reml.engine.glm.slicewise import Extension, SlicewiseBasis
-from nipype_reml.engine.native.operators import grouped_product
+from nipype_reml.engine.native.operators import Stack
 from nipype_reml.engine.native.tiles import PANEL, as_tile, repeat_last
 from nipype_reml.engine.noise.model import NoiseModel, Solver
 
@@ -83,8 +83,9 @@ class SlicewiseProjection(Projection):
         self._slicewise = basis
         self._slices = slices
         self._present = present
-        self._orthonormal = self.extension.orthonormal()
-        self._fitted = self.extension.fitted()
+        self._orthonormal = Stack(self.extension.orthonormal())
+        self._fitted = Stack(self.extension.fitted())
+        self._to_beta = Stack(self.extension.to_beta)
 
     def _places(self, voxels: Ints) -> Ints:
         """Each voxel's place among the slices that are present."""
@@ -94,11 +95,11 @@ class SlicewiseProjection(Projection):
         places = repeat_last(self._places(voxels), round_up(len(voxels), PANEL), np.int64)
         residuals = Residuals(series, voxels, self._kept, self._basis, self._solver.coefficients)
         whitened = self._solver.whiten(residuals.tile)
-        added = as_tile(grouped_product(self._orthonormal, places, whitened))
-        residuals.tile -= grouped_product(self._fitted, places, added)
+        added = as_tile(self._orthonormal.times(whitened, places))
+        residuals.tile -= self._fitted.times(added, places)
         residuals.energy = column_dots(residuals.tile, residuals.tile)
         residuals.coefficients = as_tile(np.vstack([residuals.coefficients, added]))
-        beta = grouped_product(self.extension.to_beta, places, residuals.coefficients)
+        beta = self._to_beta.times(residuals.coefficients, places)
         return residuals, Regression(beta, residuals.tile, self._solver.whiten(residuals.tile))
 
     def dof(self, voxels: Ints) -> int | Ints:

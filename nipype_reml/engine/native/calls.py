@@ -39,16 +39,16 @@ def product(matrix: PackedMatrix, tile: Floats, result: Floats, accumulate: bool
 
 
 @with_twin(twins.grouped_product)
-def grouped_product(weights: Floats, bounds: Ints, tile: Floats) -> Floats:
+def grouped_product(weights: Floats, chosen: Ints, bounds: Ints, tile: Floats) -> Floats:
     """Multiply each group of columns by its own matrix. ``tile`` must come from `new_tile`."""
-    n_groups, n_blocks, n_columns, _ = weights.shape
+    _, n_blocks, n_columns, _ = weights.shape
     width = tile.shape[1]
     spans = np.tile([0, n_columns, 0, 0], (n_blocks, 1))
     matrix = PackedMatrix(n_blocks * BLOCK, spans, weights[0], recursive=False)
-    addresses = address(weights) + weights[0].nbytes * np.arange(n_groups, dtype=np.int64)
+    addresses = address(weights) + weights[0].nbytes * chosen.astype(np.int64)
     result = new_tile(matrix.n_rows, width + PANEL)
     energy = np.zeros(PANEL)
-    groups = address(addresses), address(bounds), n_groups
+    groups = address(addresses), address(bounds), len(chosen)
     tiles = address(tile), width, address(result), width + PANEL
     kernel = machine_code("grouped_product")
     kernel(matrix.address, *groups, *tiles, address(energy))

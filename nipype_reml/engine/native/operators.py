@@ -18,20 +18,17 @@ class Operator:
 
     Parameters
     ----------
-    shape : (int, int)
-        The rows of a result, and the rows of a tile that it takes.
-    spans, weights, recursive
-        As for `PackedMatrix`. Tiles must have the precision of the weights.
+    n_columns : int
+        The rows of a tile that it takes.
+    packed : PackedMatrix
+        Tiles must have the precision of its weights.
     """
 
-    def __init__(
-        self, shape: tuple[int, int], spans: Ints, weights: Floats, recursive: bool
-    ) -> None:
-        self.shape = shape
-        self.dtype = weights.dtype
-        self._packed = PackedMatrix(shape[0], spans, weights, recursive)
-        self._weights = self._packed.weights
-        self.nbytes = weights.nbytes + self._packed.spans.nbytes
+    def __init__(self, n_columns: int, packed: PackedMatrix) -> None:
+        self.shape = (packed.n_rows, n_columns)
+        self.dtype = packed.weights.dtype
+        self.nbytes = packed.weights.nbytes + packed.spans.nbytes
+        self._packed = packed
 
     def with_energy(self, tile: Floats) -> tuple[Floats, Floats]:
         """``self @ tile``, and the sum of squares of each of its columns."""
@@ -53,23 +50,25 @@ class Operator:
 
     def astype(self, dtype: DTypeLike) -> "Operator":
         """The same operator, for tiles of another precision."""
-        weights = self._weights.astype(dtype)
+        weights = self._packed.weights.astype(dtype)
         weights[np.abs(weights) < _NEGLIGIBLE] = 0
-        spans = self._packed.spans[:, :4]
-        return Operator(self.shape, spans, weights, self._packed.recursive)
+        return Operator(self.shape[1], self._packed.with_weights(weights))
 
     def above_each(self, matrices: Floats) -> list["Operator"]:
         """This multiplier with more rows below it, once for each of a stack of dense matrices.
 
         Its own rows are first filled up with zeros to whole blocks.
         """
-        _, n_rows, n_columns = matrices.shape
-        weights = dense_blocks(matrices, self.dtype)
-        own_spans = self._packed.spans[:, :4]
-        spans = np.vstack([own_spans, np.tile([0, n_columns, 0, 0], (weights.shape[1], 1))])
-        shape = (len(own_spans) * BLOCK + n_rows, n_columns)
-        stacked = (np.concatenate([self._weights, *blocks]) for blocks in weights)
-        return [Operator(shape, spans, all_weights, recursive=False) for all_weights in stacked]
+        n_matrices, n_rows, n_columns = matrices.shape
+        own = self._packed
+        blocks = dense_blocks(matrices, self.dtype)
+        n_blocks = blocks.shape[1]
+        spans = np.vstack([own.spans[:, :4], np.tile([0, n_columns, 0, 0], (n_blocks, 1))])
+        weights = np.empty((n_matrices, len(own.weights) + n_blocks * n_columns, BLOCK), self.dtype)
+        weights[:, : len(own.weights)] = own.weights
+        weights[:, len(own.weights) :] = blocks.reshape(n_matrices, -1, BLOCK)
+        first = PackedMatrix(len(own.spans) * BLOCK + n_rows, spans, weights[0], recursive=False)
+        return [Operator(n_columns, first.with_weights(each)) for each in weights]
 
 
 def dense_blocks(matrices: Floats, dtype: DTypeLike) -> Floats:
@@ -84,15 +83,22 @@ def dense_blocks(matrices: Floats, dtype: DTypeLike) -> Floats:
     return weights
 
 
-def grouped_product(matrices: Floats, places: Ints, tile: Floats) -> Floats:
-    """Multiply column v of a tile by ``matrices[places[v]]``. Equal places should be adjacent."""
-    _, n_rows, n_columns = matrices.shape
-    require_tile(tile, n_columns, np.float64)
-    if not has_padding(tile) or len(places) != tile.shape[1]:
-        raise ValueError("the tile must come from new_tile, and have a place for each column")
-    bounds = np.flatnonzero(np.diff(places, prepend=-1, append=-1)).astype(np.int64)
-    weights = dense_blocks(matrices[places[bounds[:-1]]], np.float64)
-    return calls.grouped_product(weights, bounds, tile)[:n_rows]
+class Stack:
+    """Dense matrices of one shape, of which each column of a tile takes one."""
+
+    def __init__(self, matrices: Floats) -> None:
+        _, self._n_rows, self._n_columns = matrices.shape
+        self._weights = dense_blocks(matrices, np.float64)
+
+    def times(self, tile: Floats, places: Ints) -> Floats:
+        """Multiply column v by the matrix ``places[v]``. Equal places should be adjacent."""
+        require_tile(tile, self._n_columns, np.float64)
+        if not has_padding(tile) or len(places) != tile.shape[1]:
+            raise ValueError("the tile must come from new_tile, and have a place for each column")
+        changes = 1 + np.flatnonzero(places[1:] != places[:-1])
+        bounds = np.concatenate([[0], changes, [len(places)]], dtype=np.int64)
+        chosen = np.arange(len(self._weights))[places[bounds[:-1]]]  # which checks their range
+        return calls.grouped_product(self._weights, chosen, bounds, tile)[: self._n_rows]
 
 
 def _whole_blocks(matrix: Floats) -> Floats:
@@ -112,7 +118,7 @@ def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
     epsilon = float(np.spacing(np.ones((), dtype)))
     floors = np.abs(padded).max(axis=1) * (epsilon / 16)
     spans, weights = calls.pack_blocks(padded, floors)
-    return Operator((rows, columns), spans, weights.astype(dtype), recursive=False)
+    return Operator(columns, PackedMatrix(rows, spans, weights.astype(dtype), recursive=False))
 
 
 def _substitution_weights(band: Floats) -> Floats:
@@ -158,7 +164,8 @@ def band_solver(band: Floats) -> Operator:
     in_feedback_span = np.arange(reach) >= reach - feedback_lengths[:, None]
     in_spans = np.hstack([in_input_span, in_feedback_span]).ravel()
     weights = _substitution_weights(padded).transpose(0, 2, 1).reshape(-1, BLOCK)
-    return Operator((rows, rows), spans, np.compress(in_spans, weights, axis=0), recursive=True)
+    weights = np.compress(in_spans, weights, axis=0)
+    return Operator(rows, PackedMatrix(rows, spans, weights, recursive=True))
 
 
 class Chains:

@@ -36,9 +36,19 @@ class PackedMatrix:
         self.spans = np.empty((len(spans), 5), np.int64)
         self.spans[:, :4] = spans
         self.spans[:, 4] = np.cumsum(lengths) - lengths  # the block's first row of weights
-        fields = [len(spans), address(self.spans), address(self.weights), recursive]
+        self._write_header()
+
+    def _write_header(self) -> None:
+        fields = [len(self.spans), address(self.spans), address(self.weights), self.recursive]
         self._header = np.array(fields, np.int64)
         self.address = address(self._header)
+
+    def with_weights(self, weights: Floats) -> "PackedMatrix":
+        """A matrix with the same spans, and other C-contiguous weights of the same shape."""
+        other = PackedMatrix.__new__(PackedMatrix)
+        vars(other).update(vars(self), weights=weights)
+        other._write_header()
+        return other
 
 
 class PackedChains:

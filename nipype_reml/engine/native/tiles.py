@@ -19,7 +19,7 @@ LAGS = 8  # lags whose products are held in registers together
 SQUARE = 8  # voxels and volumes that are transposed together
 
 _CACHE_LINE = 64  # bytes
-_TILE_VALUES = 100_000  # about what a core's L2 cache holds in double precision
+_TILE_VALUES = 224_000  # smaller tiles lose more to Python than they gain from the cache
 _MAX_PANELS = 15
 
 
@@ -36,8 +36,8 @@ def address(array: NDArray[Any]) -> int:
 def tile_width(rows: int) -> int:
     """Voxels to a tile: an odd number of panels, so that rows spread over the cache's sets.
 
-    >>> tile_width(300), tile_width(350), tile_width(5000)
-    (320, 192, 64)
+    >>> tile_width(450), tile_width(1100), tile_width(5000)
+    (448, 192, 64)
     """
     panels = max(_TILE_VALUES // (rows * PANEL), 1)
     if panels % 2 == 0:

@@ -33,14 +33,14 @@ def product(matrix: PackedMatrix, tile: Floats, result: Floats, accumulate: bool
     return np.square(result).sum(axis=0, dtype=np.float64)
 
 
-def grouped_product(weights: Floats, bounds: Ints, tile: Floats) -> Floats:
-    """Multiply the columns ``bounds[g] : bounds[g + 1]`` of a double-precision tile by matrix g.
+def grouped_product(weights: Floats, chosen: Ints, bounds: Ints, tile: Floats) -> Floats:
+    """Multiply the columns ``bounds[g] : bounds[g + 1]`` of a tile by the matrix ``chosen[g]``.
 
     ``weights`` holds the matrices as `dense_blocks` lays them out. The bounds cover the tile.
     """
     _, n_blocks, n_columns, _ = weights.shape
     result = np.empty((n_blocks * BLOCK, tile.shape[1]))
-    for blocks, start, stop in zip(weights, bounds[:-1], bounds[1:], strict=True):
+    for blocks, start, stop in zip(weights[chosen], bounds[:-1], bounds[1:], strict=True):
         result[:, start:stop] = blocks.mT.reshape(-1, n_columns) @ tile[:, start:stop]
     return result
 

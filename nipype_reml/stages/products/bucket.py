@@ -17,6 +17,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.stats.fdr import fdr_curve
 from nipype_reml.engine.stats.tails import Distribution
+from nipype_reml.engine.threads import Workers
 from nipype_reml.io.images.attributes import Attributes
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool
@@ -104,15 +105,19 @@ def _blocks(
 
 
 def _fdr_curves(
-    spool: Spool, nulls: Sequence[Distribution | None], fdr_voxels: Bools
+    spool: Spool, nulls: Sequence[Distribution | None], fdr_voxels: Bools, workers: Workers
 ) -> Attributes:
     """The header attributes that hold the FDR curve of each test statistic."""
-    curves: Attributes = {}
     counts_all = fdr_voxels.all()  # then no copy is needed
-    for index, (volume, null) in enumerate(zip(spool.rows(), nulls, strict=True)):
+
+    def curve_of(volume_and_null: tuple[Floats, Distribution | None]) -> Floats | None:
+        volume, null = volume_and_null
         if null is None:
-            continue
-        curve = fdr_curve(volume if counts_all else volume[fdr_voxels], null)
+            return None
+        return fdr_curve(volume if counts_all else volume[fdr_voxels], null)
+
+    curves: Attributes = {}
+    for index, curve in enumerate(workers.map(curve_of, zip(spool.rows(), nulls, strict=True))):
         if curve is not None:
             curves[f"FDRCURVE_{index:06d}"] = curve.astype(np.float32).tolist()
     return curves
@@ -156,5 +161,7 @@ def bucket_maps(
             volumes += block.volumes(statistics)
         spool.put(voxels, np.array(volumes))
 
-    curves = {} if options.nofdr else _fdr_curves(spool, nulls, fdr_voxels)
+    # Each thread sorts copies of a whole volume, for which a memory cap has no room.
+    workers = workers_for(options) if options.maxmem is None else Workers(1)
+    curves = {} if options.nofdr else _fdr_curves(spool, nulls, fdr_voxels, workers)
     return Maps(mapped.space, mapped.voxels, len(labels), spool.rows, labels, nulls, curves)

@@ -27,7 +27,7 @@ from nipype_reml.engine.noise.whitening import SharedSolver
 Pair = tuple[float, float]  # (a, b)
 Chain = tuple[Operator, Operator, Operator]
 
-_SLICES_AT_ONCE = 8
+_SLICES_AT_ONCE = 24
 
 
 class Candidate(NamedTuple):

@@ -29,7 +29,7 @@ from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.noise.whitening import band_factor
 from nipype_reml.engine.threads import Workers
 
-_TILES_PER_TASK = 8
+_TILES_PER_TASK = 4
 
 
 def coarse_factors(grid: Grid, timeline: Timeline) -> dict[int, Floats]:

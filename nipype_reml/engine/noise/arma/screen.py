@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
-from nipype_reml.engine.native.operators import grouped_product, multiplier
+from nipype_reml.engine.native.operators import Stack, multiplier
 from nipype_reml.engine.native.tiles import LAGS, as_tile, repeat_last
 from nipype_reml.engine.noise.arma.simulation import arma_noise
 
@@ -155,7 +155,9 @@ class Screen:
             scaled_features = features[:, nearest] / size[nearest]
             scaled_energies = energies[:, nearest] / size[nearest]
             cells.append(_Cell.fitted(scaled_features, scaled_energies, weights))
-        self._standardise, self._predict, self._errors = map(np.array, zip(*cells, strict=True))
+        self._standardise = Stack(np.array([cell.standardise for cell in cells]))
+        self._predict = Stack(np.array([cell.predict for cell in cells]))
+        self._errors = np.array([cell.errors for cell in cells])
 
     def _innovation_sizes(self, features: Floats) -> Floats:
         """Whittle's approximation to the score at each cell's centre: cells × voxels."""
@@ -171,9 +173,9 @@ class Screen:
         columns[by_cell] = np.arange(len(by_cell))
         tile = as_tile((features / sizes.min(axis=0))[:, by_cell])
         tile_cells = repeat_last(cells[by_cell], tile.shape[1], np.int64)
-        energies = grouped_product(self._predict, tile_cells, tile).astype(np.float32)
+        energies = self._predict.times(tile, tile_cells).astype(np.float32)
 
-        standardised = grouped_product(self._standardise, tile_cells, tile)
+        standardised = self._standardise.times(tile, tile_cells)
         squared_distances = column_dots(standardised, standardised)[columns]
         unfamiliarity = np.maximum(squared_distances / len(features), 1)
         extrapolation = 1 + squared_distances / _SERIES_PER_CELL

@@ -102,7 +102,7 @@ class ScreenedSearch:
     def _simulated_block(self, slice_index: int) -> _Block:
         n_volumes = self._design.timeline.n_volumes
         values = np.empty((N_SIMULATED, n_volumes), np.float32)
-        for seed, rows in enumerate(chunks(np.arange(N_SIMULATED), 2 * tile_width(n_volumes))):
+        for seed, rows in enumerate(chunks(np.arange(N_SIMULATED), tile_width(n_volumes))):
             values[rows] = simulated_series(n_volumes, len(rows), seed)
         slices = np.full(N_SIMULATED, slice_index)
         return self._block(Series(values), np.arange(N_SIMULATED), slices)
