@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
-from support import make_problem
+from support import SHARED, make_problem, needs_shared
 
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.series import Series
@@ -150,3 +150,15 @@ def test_a_voxels_point_depends_on_no_other_voxel_nor_on_threads_or_memory():
     assert together[5].tolist() == [0, 0]
     assert_array_equal(search(design, series, slices, jobs=3, cache_bytes=1 << 18), together)
     assert_array_equal(search(design, series[::-37], slices[::-37]), together[::-37])
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["gw_aal", "abide_pitt", "abide_caltech", "mpi_bandpassed"])
+def test_on_real_rest_data_it_agrees_with_trying_every_point(name):
+    series = np.load(SHARED / "bench" / "real" / f"{name}.npy").T.astype(float, order="C")
+    time = np.arange(series.shape[1])
+    drift = np.cos(np.pi * np.outer(time + 0.5, np.arange(6)) / len(time))
+    design = Design(np.column_stack([drift, time % 24 < 12]), Timeline.unbroken(len(time)))
+    slices = np.zeros(len(series), int)
+    is_same = search(design, series, slices) == search(design, series, slices, screened=False)
+    assert is_same.all(axis=1).mean() >= 0.999
