@@ -93,8 +93,8 @@ class DataFile:
                 size += len(chunk)
             return size
 
-    def _inflate_into(self, buffer: memoryview, offset: int) -> int:
-        """Fill ``buffer`` and return the count of bytes. Going back restarts the stream."""
+    def _inflate(self, offset: int, size: int) -> bytes:
+        """Up to ``size`` bytes. Going back restarts the stream."""
         with self._decompressing():
             if self._stream is None or offset < self._position:
                 self.close()
@@ -105,9 +105,9 @@ class DataFile:
                 if not skipped:
                     raise EOFError
                 self._position += skipped
-            count: int = self._stream.readinto(buffer)
-            self._position += count
-            return count
+            content: bytes = self._stream.read(size)  # its `readinto` would copy all this again
+            self._position += len(content)
+            return content
 
     def _verify_checksum(self) -> None:
         """Read to the end, where the checksum is."""
@@ -124,18 +124,21 @@ class DataFile:
     __del__ = close
 
     def read(self, offset: int, dtype: np.dtype, count: int) -> np.ndarray:
-        """Read ``count`` values, starting ``offset`` bytes into the decompressed file."""
-        values = np.empty(count, dtype)
-        buffer = values.view(np.uint8).data
+        """Read ``count`` values, starting ``offset`` bytes into the decompressed file.
+
+        The array may be read-only.
+        """
+        size = count * dtype.itemsize
         if self.compressed:
-            filled = self._inflate_into(buffer, offset)
+            content = np.frombuffer(self._inflate(offset, size), np.uint8)
         else:
+            content = np.empty(size, np.uint8)
             with io.BufferedReader(io.FileIO(self.path)) as file:
                 file.seek(offset, os.SEEK_SET)
-                filled = file.readinto(buffer)
-        if filled < values.nbytes:
+                content = content[: file.readinto(content.data)]
+        if len(content) < size:
             raise InputError(f"{self.path}: the file is truncated")
-        return values
+        return content.view(dtype)
 
     def reader(
         self, offset: int, dtype: np.dtype, count: int, slope: float = 1, intercept: float = 0
