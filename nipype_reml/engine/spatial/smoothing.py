@@ -1,4 +1,8 @@
-"""Gaussian smoothing that stays within a mask."""
+"""Gaussian smoothing that stays within a mask.
+
+A Gaussian is separable, so a blur is one product with a banded matrix along each axis. Only the
+box around the mask is computed.
+"""
 
 import math
 
@@ -7,6 +11,31 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_REACH = 4  # the Gaussian is cut off at this many σ, rounded to whole voxels
+_ROWS_AT_ONCE = 16  # of a banded matrix; fewer rows skip more of its zeros
+
+
+class _AxisBlur:
+    """A Gaussian of ``sigma`` voxels along an axis of ``length`` voxels, with a peak of 1."""
+
+    def __init__(self, length: int, sigma: float) -> None:
+        self._radius = int(min(_REACH * sigma + 0.5, length))
+        distances = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
+        near = distances <= self._radius
+        self._weights = np.zeros((length, length))
+        self._weights[near] = np.exp(-0.5 * (distances[near] / sigma) ** 2)
+
+    def __call__(self, values: Floats) -> Floats:
+        """Blur the first axis of ``values``, and make it the last."""
+        length = len(self._weights)
+        weights = self._weights.astype(values.dtype, copy=False)
+        lines = values.reshape(length, -1).T
+        blurred = np.empty(lines.shape, values.dtype)
+        for start in range(0, length, _ROWS_AT_ONCE):
+            outputs = slice(start, start + _ROWS_AT_ONCE)
+            inputs = slice(max(start - self._radius, 0), outputs.stop + self._radius)
+            np.matmul(lines[:, inputs], weights[inputs, outputs], out=blurred[:, outputs])
+        return blurred
 
 
 class MaskedGaussian:
@@ -22,17 +51,43 @@ class MaskedGaussian:
     """
 
     def __init__(self, mask: Bools, fwhm: float, voxel_size: Floats) -> None:
-        self._mask = mask
-        sigmas = fwhm / _FWHM_PER_SIGMA / np.asarray(voxel_size)
-        # A wider Gaussian would cost more, and is all but flat across the image anyway.
-        self._sigmas = np.minimum(sigmas, 10 * max(mask.shape)).tolist()
-        self._total_weights = np.where(mask, self._blur(mask.astype(float)), np.inf)
+        # The axes are taken as z, y, x, so that the voxels are in the order of a flat volume.
+        self._mask = mask.T
+        sigmas = fwhm / _FWHM_PER_SIGMA / np.asarray(voxel_size, float)[::-1]
+        # A wider Gaussian is all but flat across the image anyway.
+        sigmas = np.minimum(sigmas, 10 * max(mask.shape))
+        box = self._mask
+        if mask.any():
+            box = box[tuple(slice(along.min(), along.max() + 1) for along in np.nonzero(box))]
+        self._box_size = box.size
+        self._places = np.flatnonzero(box)
+        self._axes = [_AxisBlur(*axis) for axis in zip(box.shape, sigmas.tolist(), strict=True)]
+        self._total_weights = self._blur(np.ones(len(self._places)))
 
-    def _blur(self, volume: Floats) -> Floats:
-        from scipy.ndimage import gaussian_filter
+    def _blur(self, values: Floats) -> Floats:
+        box: Floats = np.zeros(self._box_size, values.dtype)
+        box[self._places] = values
+        for blur_axis in self._axes:
+            box = blur_axis(box)
+        return box.ravel().take(self._places, mode="clip")  # "clip" skips the bounds check
 
-        return np.asarray(gaussian_filter(volume, self._sigmas, mode="constant"))
+    def within(self, values: Floats) -> Floats:
+        """Smooth the values of the mask's voxels, x varying fastest, in their own precision.
+
+        The result is NaN as far as the Gaussian reaches from a value that is not finite.
+        """
+        finite = np.isfinite(values)
+        if finite.all():
+            blurred = self._blur(values)
+        else:
+            # The zeros of the matrices would carry a NaN further than that.
+            blurred = self._blur(np.where(finite, values, 0))
+            blurred[self._blur((~finite).astype(float)) > 0] = np.nan
+        blurred /= self._total_weights
+        return blurred
 
     def __call__(self, volume: Floats) -> Floats:
-        masked = np.where(self._mask, volume, 0.0).astype(float)
-        return self._blur(masked) / self._total_weights
+        """Smooth a volume of the mask's shape, in double precision."""
+        smoothed = np.zeros(self._mask.shape)
+        smoothed[self._mask] = self.within(volume.T[self._mask].astype(float))
+        return smoothed.T
