@@ -78,8 +78,8 @@ OPTION_TABLE = {
     "fitts": Input(ON, {FIT}),
     "errts": Input(ON, {FIT}),
     "wherr": Input(ON, {FIT}),
-    "jobs": Input([2, 3], set(), {SCAN, FIT, STATS}),
-    "maxmem": Input([1 << 30, "2G"], set(), {SCAN, FIT, STATS}),
+    "jobs": Input([2, 3], set(), {SCAN, FIT, STATS, PREP}),
+    "maxmem": Input([1 << 30, "2G"], set(), {SCAN, FIT, STATS, PREP}),
 }
 
 SETTINGS = {"unsteady": [], "smoothing": None, "scale": True, "aggregate": "none"}

@@ -1,47 +1,95 @@
-"""BoldPrep: the runs of one fit, masked, smoothed, scaled and joined."""
+"""BoldPrep: the runs of one fit, masked, smoothed, scaled and joined.
+
+Each input is read once. Its voxels in the brain wait in a temporary file until the whole run has
+been seen, which decides the voxels to keep and their means.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.spatial.regions import region_series
 from nipype_reml.engine.spatial.smoothing import MaskedGaussian
+from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
+from nipype_reml.io.spool import BLOCK_BYTES, RowStore
+from nipype_reml.io.stored.series import write_series
+from nipype_reml.stages.data.memory import workers_within_cap
+from nipype_reml.stages.definition.options import RESOURCES, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.median_filter import require_neighbours
 
 _FAINT = 0.02  # of the bright voxels' level
+_VOLUMES_IN_A_TURN = 60  # between turns, an error or Ctrl-C can stop the threads
+_CACHED_VALUES = 1 << 16  # this many are scaled and transposed at once
+_THREAD_BYTES_PER_VOXEL = 24  # of the whole grid: a volume as read, and its copies
 
 
-def _levels(data: Dataset, volumes: Sequence[int]) -> tuple[Floats, Floats]:
-    """Each voxel's mean and root mean square. Both are zero if it is constant or not finite."""
-    total, squares = np.zeros((2, data.space.size))
-    varies = np.zeros(data.space.size, bool)
-    first = data.volume(volumes[0])
-    with np.errstate(invalid="ignore", over="ignore"):
-        for index in volumes:
-            values = data.volume(index).astype(float)
-            total += values
-            squares += values**2
-            varies |= values != first
-    sound = np.isfinite(squares) & varies
-    mean = np.where(sound, total / len(volumes), 0)
-    return mean, np.where(sound, np.sqrt(squares / len(volumes)), 0)
+class _Run:
+    """One run's ``volumes`` of the joined data, at the ``voxels`` of the brain.
+
+    Reading fills its rows of ``store``, and adds up its steady-state volumes.
+    """
+
+    def __init__(
+        self, data: Dataset, volumes: range, unsteady: Sequence[int], voxels: Ints, store: RowStore
+    ) -> None:
+        self.volumes = volumes
+        self.steady = [index for index in volumes if index not in unsteady] or list(volumes)
+        self._data = data
+        self._voxels = voxels
+        self._store = store
+        self._total = np.zeros(len(voxels))
+        self._squares = np.zeros(len(voxels))
+        self._varies = np.zeros(len(voxels), bool)
+        self._first: Floats | None = None
+
+    def read(self, start: int, stop: int) -> None:
+        """Read these of the run's own volumes. They must come in order."""
+        for index in self.volumes[start:stop]:
+            values = self._data.volume(index).take(self._voxels, mode="clip")
+            self._store[np.array([index])] = values[None]
+            if index in self.steady:
+                self._add(values)
+
+    def _add(self, values: Floats) -> None:
+        if self._first is None:
+            self._first = values
+        with np.errstate(invalid="ignore", over="ignore"):
+            self._varies |= values != self._first
+            doubles = values.astype(float)
+            self._total += doubles
+            doubles *= doubles
+            self._squares += doubles
+
+    def levels(self) -> tuple[Floats, Floats]:
+        """Each voxel's mean and root mean square. Both are zero if it is constant or not finite."""
+        sound = np.isfinite(self._squares) & self._varies
+        mean = np.where(sound, self._total / len(self.steady), 0)
+        return mean, np.where(sound, np.sqrt(self._squares / len(self.steady)), 0)
 
 
-def _with_signal(
-    data: Dataset, levels: Sequence[tuple[Floats, Floats]], brain: Bools, scale: bool
-) -> Bools:
+def _read_runs(runs: Sequence[_Run], workers: Workers) -> None:
+    """A compressed file can only be read in order, so a thread takes a run."""
+
+    def read_turn(turn: tuple[_Run, int]) -> None:
+        run, start = turn
+        run.read(start, start + _VOLUMES_IN_A_TURN)
+
+    for start in range(0, max(len(run.volumes) for run in runs), _VOLUMES_IN_A_TURN):
+        list(workers.map(read_turn, [(run, start) for run in runs]))
+
+
+def _with_signal(data: Dataset, levels: Sequence[tuple[Floats, Floats]], scale: bool) -> Bools:
     """Interpolation leaves tiny values outside the brain, which scaling would blow up."""
-    mask = brain.copy()
-    for _, size in levels:
-        mask &= size > _FAINT * np.percentile(size[brain], 98)
+    mask = np.all([size > _FAINT * np.percentile(size, 98) for _, size in levels], axis=0)
     if scale:
         positive = mask & np.all([mean > size / 2 for mean, size in levels], axis=0)
         if positive.sum() < mask.sum() / 2:
@@ -51,12 +99,71 @@ def _with_signal(
         mask = positive
     if not mask.any():
         raise InputError(f"{data.name}: no {data.space.unit} has signal in every run")
-    if faint := int(np.count_nonzero(brain & ~mask)):
+    if faint := int(np.count_nonzero(~mask)):
         log.warning(
             "left out %s that are nearly zero, constant or not finite in a run",
             counted(faint, data.space.unit),
         )
     return mask
+
+
+class _Series:
+    """The joined runs in ``store`` (volumes × brain voxels), at the ``columns`` that are kept."""
+
+    def __init__(
+        self, store: RowStore, runs: Sequence[_Run], columns: Ints, workers: Workers
+    ) -> None:
+        self._store = store
+        self._runs = runs
+        self._columns = columns
+        self._workers = workers
+        self._means = [run.levels()[0][columns] for run in runs]
+        self._is_centred = False  # whether the store holds deviations from the means
+
+    def smooth(self, blur: MaskedGaussian) -> None:
+        """The means are smoothed apart, in double precision, so that single serves for the rest."""
+
+        def smooth_volume(task: tuple[int, Floats]) -> None:
+            index, mean = task
+            row = self._store[np.array([index])]
+            deviations = row[0].take(self._columns, mode="clip") - mean
+            row[0][self._columns] = blur.within(deviations.astype(row.dtype))
+            self._store[np.array([index])] = row
+
+        means_by_run = zip(self._runs, self._means, strict=True)
+        tasks = [(index, mean) for run, mean in means_by_run for index in run.volumes]
+        list(self._workers.map(smooth_volume, tasks))
+        self._means = [blur.within(mean) for mean in self._means]
+        self._is_centred = True
+
+    def _block(self, places: Ints, scale: bool) -> Floats:
+        columns = self._columns[places]
+        stored = self._store.columns(columns[0], columns[-1] + 1)
+        if stored.shape[1] > len(columns):
+            stored = stored.take(columns - columns[0], axis=1)
+        block = np.empty(stored.shape[::-1], np.float32)
+        width = max(_CACHED_VALUES // max(len(run.volumes) for run in self._runs), 1)
+        for run, means in zip(self._runs, self._means, strict=True):
+            volumes = slice(run.volumes.start, run.volumes.stop)
+            for start in range(0, len(places), width):
+                voxels = slice(start, start + width)
+                mean = means[places[voxels]]
+                values = stored[volumes, voxels].astype(float)
+                if self._is_centred:
+                    values += mean
+                if scale:
+                    values *= 100
+                    values /= mean
+                block[voxels, volumes] = values.T
+        return block
+
+    def blocks(self, scale: bool) -> Iterator[Floats]:
+        """Some voxels × all volumes at a time. ``scale`` gives percent of each run's mean."""
+        width = max(BLOCK_BYTES // (self._store.dtype.itemsize * self._store.shape[0]), 1)
+        edges = np.searchsorted(self._columns, np.arange(width, self._store.shape[1], width))
+        pieces = np.split(np.arange(len(self._columns)), edges)
+        tasks = [places for places in pieces if len(places)]
+        return self._workers.map(lambda places: self._block(places, scale), tasks)
 
 
 def _regions(data: Dataset, mask_files: Sequence[str], voxels: Ints) -> Ints:
@@ -69,49 +176,68 @@ def _regions(data: Dataset, mask_files: Sequence[str], voxels: Ints) -> Ints:
     return np.unique(values[0], return_inverse=True)[1]
 
 
+def _aggregated(
+    blocks: Iterator[Floats], regions: Ints, method: str, runs: Sequence[_Run]
+) -> Iterator[Floats]:
+    """The same blocks, with its region's series in each voxel."""
+    series = np.empty((runs[-1].volumes.stop, len(regions)), np.float32)
+    start = 0
+    for block in blocks:
+        series[:, start : start + len(block)] = block.T
+        start += len(block)
+    volumes = [run.volumes for run in runs]
+    summaries = region_series(series, regions, method, volumes, [run.steady for run in runs])
+    for some_regions in chunks(regions, _CACHED_VALUES // len(series) + 1):
+        yield summaries.T[some_regions]
+
+
+def _brain_voxels(data: Dataset, mask_files: Sequence[str]) -> Ints:
+    masks = [read_mask(name, data.space, data.name) for name in mask_files]
+    brain = np.all([np.ones(data.space.size, bool), *masks], axis=0)
+    if not brain.any():
+        raise InputError(f"{data.name}: the runs' masks have no voxel in common")
+    return np.flatnonzero(brain)
+
+
 def bold_prep(
     bold: Sequence[str],
     settings: dict[str, Any],
     mask_files: Sequence[str] = (),
     *,
     out_dir: PathLike = ".",
+    **resources: Any,
 ) -> Written:
     """Join runs within the voxels that have signal in all of them."""
+    options = options_for(STAGE.name, RESOURCES, resources)
     data = open_dataset(bold)
     space = data.space
-    runs = [range(*ends) for ends in pairwise([*data.part_starts, len(data)])]
-    steady = [[k for k in run if k not in settings["unsteady"]] or list(run) for run in runs]
-    masks = [read_mask(name, space, data.name) for name in mask_files]
-    brain = np.all([np.ones(space.size, bool), *masks], axis=0)
-    if not brain.any():
-        raise InputError(f"{data.name}: the runs' masks have no voxel in common")
-    levels = [_levels(data, volumes) for volumes in steady]
-    mask = _with_signal(data, levels, brain, settings["scale"])
-    voxels = np.flatnonzero(mask)
-    blur = None
     if settings["smoothing"]:
         require_neighbours(space, data.name, "--smoothing")
-        blur = MaskedGaussian(space.grid_of(mask), settings["smoothing"], space.voxel_size)
+    brain = _brain_voxels(data, mask_files)
+    thread_bytes = _THREAD_BYTES_PER_VOXEL * space.size + 4 * BLOCK_BYTES
+    workers = workers_within_cap(options, thread_bytes, data.held_bytes)
 
-    def inside(values: Floats) -> Floats:
-        return (blur(space.grid_of(values)).ravel(order="F") if blur else values)[voxels]
-
-    def voxelwise() -> Iterator[Floats]:
-        for run, (mean, _) in zip(runs, levels, strict=True):
-            level = inside(mean)
-            for index in run:
-                values = inside(data.volume(index).astype(float))
-                yield 100 * values / level if settings["scale"] else values
-
-    def regionwise() -> Iterator[Floats]:
-        regions = _regions(data, mask_files, voxels)
-        series: Any = np.fromiter(voxelwise(), np.dtype((np.float32, len(voxels))), len(data))
-        for values in region_series(series, regions, settings["aggregate"], runs, steady):
-            yield values[regions]
-
-    volumes = voxelwise if settings["aggregate"] == "none" else regionwise
     with output_folder(out_dir) as folder:
-        folder.maps("prepared", Maps(space, voxels, len(data), volumes, is_series=True))
+        precision = np.float32 if data.single else np.float64
+        store = RowStore((len(data), len(brain)), BLOCK_BYTES, precision, Path(out_dir))
+        runs = [
+            _Run(data, range(start, stop), settings["unsteady"], brain, store)
+            for start, stop in pairwise([*data.part_starts, len(data)])
+        ]
+        _read_runs(runs, workers)
+        has_signal = _with_signal(data, [run.levels() for run in runs], settings["scale"])
+        voxels = brain[has_signal]
+        series = _Series(store, runs, np.flatnonzero(has_signal), workers)
+        if settings["smoothing"]:
+            mask = np.zeros(space.size, bool)
+            mask[voxels] = True
+            blur = MaskedGaussian(space.grid_of(mask), settings["smoothing"], space.voxel_size)
+            series.smooth(blur)
+        blocks = series.blocks(settings["scale"])
+        if settings["aggregate"] != "none":
+            regions = _regions(data, mask_files, voxels)
+            blocks = _aggregated(blocks, regions, settings["aggregate"], runs)
+        folder.archive("prepared", write_series, space, voxels, len(data), blocks)
         folder.maps("brain", Maps(space, voxels, 1, lambda: [np.ones(len(voxels))]))
     return folder.written
 
@@ -119,7 +245,7 @@ def bold_prep(
 STAGE = Stage(
     "BoldPrep",
     bold_prep,
-    ("bold",),
+    ("bold", *RESOURCES),
     outputs={"prepared": "the joined runs", "brain": "the mask of the voxels kept"},
     files={
         "mask_files": "the runs' brain masks",

@@ -20,6 +20,7 @@ from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.report.remlfit_report import noise_adjustments
 from nipype_reml.stages.cache.tracking import made_absolute
+from nipype_reml.stages.definition.options import RESOURCES
 from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.graph import Graph, Link, add_fit
 
@@ -50,7 +51,7 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
     prepared = graph.add(
         "bold_prep",
         prepare.STAGE,
-        {"bold": [str(run.bold) for run in fit.runs]},
+        study.options.given(RESOURCES) | {"bold": [str(run.bold) for run in fit.runs]},
         mask_files=[str(mask) for mask in fit.masks] or None,
         settings={
             "unsteady": fit.unsteady,

@@ -1,8 +1,8 @@
 """Arrays that may be too large for memory. Small ones never touch the disk."""
 
-import io
-import threading
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -15,14 +15,16 @@ _CACHE_BYTES = 512 << 10
 
 
 class _Scratch:
-    """A temporary file with no name, which therefore outlives no process."""
+    """A temporary file with no name, which therefore outlives no process.
 
-    def __init__(self) -> None:
+    It is in ``folder``, or else in TMPDIR. Threads may read and write it at once.
+    """
+
+    def __init__(self, folder: Path | None = None) -> None:
         import tempfile
 
-        self._folder = tempfile.gettempdir()
-        self._file: IO[bytes] = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        self._lock = threading.Lock()
+        self._place = str(folder) if folder else f"{tempfile.gettempdir()} (TMPDIR)"
+        self._file: IO[bytes] = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
@@ -31,23 +33,21 @@ class _Scratch:
     def write(self, values: np.ndarray, offset: int) -> None:
         remaining = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
         try:
-            with self._lock:
-                self._file.seek(offset)
-                while remaining:
-                    remaining = remaining[self._file.write(remaining) :]
+            while remaining:
+                count = os.pwrite(self._file.fileno(), remaining, offset)
+                remaining = remaining[count:]
+                offset += count
         except OSError as error:
-            raise OSError(error.errno, error.strerror, f"{self._folder} (TMPDIR)") from None
+            raise OSError(error.errno, error.strerror, self._place) from None
 
     def read_into(self, values: np.ndarray, offset: int) -> None:
-        assert isinstance(self._file, io.FileIO)
         remaining = values.reshape(-1).view(np.uint8).data
-        with self._lock:
-            self._file.seek(offset)
-            while remaining:
-                count = self._file.readinto(remaining)
-                if not count:
-                    raise OSError(f"a temporary file in {self._folder} was cut short")
-                remaining = remaining[count:]
+        while remaining:
+            count = os.preadv(self._file.fileno(), [remaining], offset)
+            if not count:
+                raise OSError(f"a temporary file in {self._place} was cut short")
+            remaining = remaining[count:]
+            offset += count
 
 
 class Spool:
@@ -111,36 +111,55 @@ class Spool:
             yield from block
 
 
-class RowStore:
-    """A table whose rows are written and read in any order; on disk if over ``memory`` bytes."""
+def stretches(rows: Ints) -> Iterator[tuple[int, int]]:
+    """The start and stop, within ``rows``, of each run of consecutive numbers."""
+    breaks = (np.flatnonzero(np.diff(rows) != 1) + 1).tolist()
+    return zip([0, *breaks], [*breaks, len(rows)], strict=True)
 
-    def __init__(self, shape: tuple[int, int], memory: int, dtype: DTypeLike = np.float64) -> None:
+
+class RowStore:
+    """A table whose rows are written and read in any order; on disk if over ``memory`` bytes.
+
+    Its temporary file is in ``folder``, or else in TMPDIR.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        memory: int,
+        dtype: DTypeLike = np.float64,
+        folder: Path | None = None,
+    ) -> None:
         self.shape = shape
         self.dtype = np.dtype(dtype)
         self._row_bytes = shape[1] * self.dtype.itemsize
         in_memory = shape[0] * self._row_bytes <= memory
-        self._store = np.empty(shape, dtype) if in_memory else _Scratch()
-
-    @staticmethod
-    def _stretches(rows: Ints) -> Iterator[tuple[int, int]]:
-        """The start and stop, within ``rows``, of each run of consecutive numbers."""
-        breaks = (np.flatnonzero(np.diff(rows) != 1) + 1).tolist()
-        return zip([0, *breaks], [*breaks, len(rows)], strict=True)
+        self._store = np.empty(shape, dtype) if in_memory else _Scratch(folder)
 
     def __setitem__(self, rows: Ints, values: Floats) -> None:
         if isinstance(self._store, np.ndarray):
             self._store[rows] = values
             return
         values = np.ascontiguousarray(values, self.dtype)
-        for start, stop in self._stretches(rows):
+        for start, stop in stretches(rows):
             self._store.write(values[start:stop], int(rows[start]) * self._row_bytes)
 
     def __getitem__(self, rows: Ints) -> Floats:
         if isinstance(self._store, np.ndarray):
             return self._store.take(rows, axis=0)
         values = np.empty((len(rows), self.shape[1]), self.dtype)
-        for start, stop in self._stretches(rows):
+        for start, stop in stretches(rows):
             self._store.read_into(values[start:stop], int(rows[start]) * self._row_bytes)
+        return values
+
+    def columns(self, start: int, stop: int) -> Floats:
+        """Every row of the columns from ``start`` to ``stop``."""
+        if isinstance(self._store, np.ndarray):
+            return self._store[:, start:stop]
+        values = np.empty((self.shape[0], stop - start), self.dtype)
+        first_offset = int(start) * self.dtype.itemsize
+        for row, stretch in enumerate(values):
+            self._store.read_into(stretch, first_offset + row * self._row_bytes)
         return values
 
 

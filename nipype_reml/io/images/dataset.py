@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Ints
 from nipype_reml.io.images.attributes import Attributes, labels_of
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.tables import StoredTable
 
 # Called with (start, stop), it returns that stretch of one volume's values.
 Reader = Callable[[int, int], np.ndarray]
@@ -17,6 +19,18 @@ Reader = Callable[[int, int], np.ndarray]
 def memory_reader(values: np.ndarray) -> Reader:
     """A reader of a volume that is already in memory."""
     return lambda start, stop: values[start:stop]
+
+
+class VoxelRows(NamedTuple):
+    """A ``table`` with the series of each of ``voxels``, which are ascending flat indices."""
+
+    voxels: Ints
+    table: StoredTable
+
+    def rows_of(self, voxels: Ints) -> Ints | None:
+        """The row of each of these voxels. None unless all have one."""
+        rows = np.searchsorted(self.voxels, voxels).clip(max=len(self.voxels) - 1)
+        return rows if np.array_equal(self.voxels[rows], voxels) else None
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,8 @@ class Dataset:
         How much of it is in memory already.
     part_starts
         The first volume of each file that was joined.
+    by_voxel
+        The same values as ``readers`` give, if the file holds them in the layout of a fit.
     """
 
     name: str
@@ -51,6 +67,7 @@ class Dataset:
     seekable: bool = True
     held_bytes: int = 0
     part_starts: tuple[int, ...] = (0,)
+    by_voxel: VoxelRows | None = None
 
     def __len__(self) -> int:
         return len(self.readers)
@@ -73,7 +90,8 @@ class Dataset:
         def read(index: int, start: int, stop: int) -> np.ndarray:
             return change(self.volume(index))[start:stop]
 
-        return replace(self, readers=[partial(read, index) for index in range(len(self))])
+        readers = [partial(read, index) for index in range(len(self))]
+        return replace(self, readers=readers, by_voxel=None)
 
     def reordered(self, order: Ints, space: Space) -> "Dataset":
         """The dataset in ``space``, whose voxel i is voxel ``order[i]`` of this one."""

@@ -96,6 +96,13 @@ FORMATS = {
         write_endings=(),  # a pair of files, named by a prefix and a view: see `writing`
         match_case=True,
     ),
+    "series": Format(
+        kinds=("volume", "surface", "grayordinates", "table"),
+        reader="nipype_reml.io.stored.series:open_series",
+        writer="",  # it is an intermediate, and no user's output takes this form
+        read_endings=(".npz",),
+        write_endings=(),
+    ),
     "text": Format(
         kinds=("volume", "surface", "grayordinates", "table"),
         reader="nipype_reml.io.text.oned:open_1d",

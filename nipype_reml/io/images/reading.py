@@ -48,7 +48,7 @@ def _select_volumes(dataset: Dataset, selector: str) -> Dataset:
         [statistics[index] for index in indices],
     )
     readers = [dataset.readers[index] for index in indices]
-    return replace(dataset, readers=readers, attributes=attributes)
+    return replace(dataset, readers=readers, attributes=attributes, by_voxel=None)
 
 
 def _select_values(dataset: Dataset, selector: str) -> Dataset:

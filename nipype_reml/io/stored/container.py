@@ -2,7 +2,9 @@
 
 import json
 import math
+import struct
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,9 +16,15 @@ from numpy.lib import format as npy
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.files import require_file
 from nipype_reml.io.spool import RowStore, row_blocks
+from nipype_reml.io.stored.tables import TABLE_TYPE, StoredTable, StreamedTable
 
 FORMAT_VERSION = 1
 _META = "meta.json"
+_LOCAL_HEADER = struct.Struct("<26x2H")  # of a zip member; it ends in the lengths of two fields
+_ALIGNMENT = 64  # of a table's values in the file, as of those in a .npy file
+_EXTRA_FIELD = struct.Struct("<2H")  # a tag and a length
+_PADDING_TAG = 0xD935  # the extra field that zip tools use for alignment
+_ZIP64_FIELD_BYTES = 20
 
 
 def _write_row_store(member: IO[bytes], store: RowStore) -> None:
@@ -26,6 +34,20 @@ def _write_row_store(member: IO[bytes], store: RowStore) -> None:
     npy.write_array_header_1_0(member, header)
     for rows in row_blocks(n_rows, 8 * n_columns):
         member.write(store[rows].astype("<f8", copy=False).tobytes())
+
+
+def _write_table(member: IO[bytes], table: StreamedTable) -> None:
+    header = {"descr": TABLE_TYPE.str, "fortran_order": False, "shape": table.shape}
+    npy.write_array_header_1_0(member, header)
+    for block in table.blocks:
+        member.write(np.ascontiguousarray(block, TABLE_TYPE).data)
+
+
+def _padding(position: int, name: str) -> bytes:
+    """The extra field that aligns the content of a member whose header starts at ``position``."""
+    header_bytes = _LOCAL_HEADER.size + len(name) + _EXTRA_FIELD.size + _ZIP64_FIELD_BYTES
+    length = -(position + header_bytes) % _ALIGNMENT
+    return _EXTRA_FIELD.pack(_PADDING_TAG, length) + bytes(length)
 
 
 def write_archive(
@@ -40,8 +62,13 @@ def write_archive(
         # A ZipInfo has a fixed date, where a plain name would get the current time.
         archive.writestr(zipfile.ZipInfo(_META), json.dumps(versioned, indent=1))
         for name, values in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                if isinstance(values, RowStore):
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            if isinstance(values, StreamedTable):
+                entry.extra = _padding(file.tell(), entry.filename)
+            with archive.open(entry, "w", force_zip64=True) as member:
+                if isinstance(values, StreamedTable):
+                    _write_table(member, values)
+                elif isinstance(values, RowStore):
                     _write_row_store(member, values)
                 else:
                     npy.write_array(member, np.ascontiguousarray(values), allow_pickle=False)
@@ -50,9 +77,10 @@ def write_archive(
 class Archive:
     """An open container, whose kind and version are checked. ``meta`` holds its JSON values."""
 
-    def __init__(self, zipped: zipfile.ZipFile, kind: str, file_size: int) -> None:
+    def __init__(self, zipped: zipfile.ZipFile, kind: str, path: Path) -> None:
         self._zipped = zipped
-        self._file_size = file_size
+        self._path = path
+        self._file_size = path.stat().st_size
         self.meta: dict[str, Any] = json.loads(zipped.read(_META))
         stored_format = self.meta["format"]
         if stored_format != f"nipype-reml {kind}":
@@ -90,6 +118,24 @@ class Archive:
                 store[rows] = np.frombuffer(raw, dtype).reshape(len(rows), n_columns)
         return store
 
+    def table(self, name: str) -> StoredTable:
+        """Where a float32 table lies in the file. Its values are neither read nor checked."""
+        entry = self._zipped.getinfo(f"{name}.npy")
+        with self._zipped.open(entry) as member:
+            (n_rows, n_columns), dtype = self._read_header(member)
+            header_bytes = member.tell()
+        size = header_bytes + n_rows * n_columns * TABLE_TYPE.itemsize
+        is_plain = entry.compress_type == zipfile.ZIP_STORED and entry.file_size == size
+        if dtype != TABLE_TYPE or not is_plain or size == header_bytes:
+            raise ValueError(f"{name} is not an uncompressed float32 table")
+        with self._path.open("rb") as file:
+            file.seek(entry.header_offset)
+            name_bytes, extra_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
+            start = file.seek(file.tell() + name_bytes + extra_bytes)
+            header_checksum = zlib.crc32(file.read(header_bytes))
+        shape = (n_rows, n_columns)
+        return StoredTable(self._path, start + header_bytes, shape, header_checksum, entry.CRC)
+
 
 @contextmanager
 def read_archive(path: str | Path, kind: str) -> Iterator[Archive]:
@@ -98,7 +144,7 @@ def read_archive(path: str | Path, kind: str) -> Iterator[Archive]:
     with about(path):
         try:
             with zipfile.ZipFile(path) as zipped:
-                yield Archive(zipped, kind, path.stat().st_size)
+                yield Archive(zipped, kind, path)
         except InputError:
             raise
         except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:

@@ -15,7 +15,7 @@ from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
 from nipype_reml.io.stored.fits import slices_of
-from nipype_reml.stages.data.masked_series import MaskedSeries
+from nipype_reml.stages.data.masked_series import MaskedSeries, StoredSeries, read_series
 from nipype_reml.stages.data.memory import budget_for
 from nipype_reml.stages.definition.options import Options
 
@@ -116,7 +116,7 @@ class Bold:
         zero, at the kept volumes.
     slices : int array
         For each of them, the slice whose design it has.
-    series : MaskedSeries
+    series : MaskedSeries or StoredSeries
         Their time series.
     budget : Budget
         How the memory is divided.
@@ -160,9 +160,9 @@ class Bold:
         if not len(voxels):
             raise InputError(f"{self.name}: no {self.space.unit} to fit holds finite, nonzero data")
 
-    def _read(self, dataset: Dataset, voxels: Ints) -> MaskedSeries:
+    def _read(self, dataset: Dataset, voxels: Ints) -> MaskedSeries | StoredSeries:
         kept = self.design.timeline.kept
-        return MaskedSeries(dataset, voxels, kept, self._in_memory, self._workers)
+        return read_series(dataset, voxels, kept, self._in_memory, self._workers)
 
     def _usable_voxels(self) -> Bools:
         """Which of the voxels that were read can be fitted. The others are reported."""
@@ -206,7 +206,7 @@ class Bold:
             self.budget.cache_bytes,
         )
 
-    def _read_dsort(self, dataset: Dataset) -> tuple[MaskedSeries, Floats]:
+    def _read_dsort(self, dataset: Dataset) -> tuple[MaskedSeries | StoredSeries, Floats]:
         """A voxelwise regressor's series, and their mean over the voxels at each volume."""
         kept = self.design.timeline.kept
         regressor = self._read(dataset, self.voxels)
@@ -235,7 +235,7 @@ class Bold:
         return regressor, mean
 
     @cached_property
-    def _dsort(self) -> list[tuple[MaskedSeries, Floats]]:
+    def _dsort(self) -> list[tuple[MaskedSeries | StoredSeries, Floats]]:
         return [self._read_dsort(dataset) for dataset in self._inputs.dsort]
 
     def regressors(self, span: slice) -> list[VoxelRegressor]:

@@ -1,4 +1,6 @@
-"""The time series of chosen voxels, read once, and held in memory or in a temporary file."""
+"""The time series of chosen voxels, in memory, in a temporary file, or where they lie."""
+
+from typing import Any
 
 import numpy as np
 
@@ -7,6 +9,7 @@ from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.threads import Workers
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.spool import BLOCK_BYTES, Spool, row_blocks
+from nipype_reml.io.stored.tables import StoredTable
 
 _VOLUMES_AT_ONCE = 32  # two cache lines of a voxel's series
 
@@ -131,3 +134,54 @@ class MaskedSeries:
             values[start:stop] = block[rows[start:stop] - block_start]
             block_start += len(block)
         return Series(values, offsets)
+
+
+class StoredSeries:
+    """As `MaskedSeries`, for the ``rows`` of a file that has this layout already.
+
+    Creating it checks the whole file. If the series may all be ``in_memory``, a piece is mapped
+    and not copied. Otherwise it is read, since mapped pages would add up beyond the cap.
+    """
+
+    def __init__(
+        self, table: StoredTable, rows: Ints, kept: Ints, in_memory: bool, workers: Workers
+    ) -> None:
+        self._table = table
+        self._rows = rows
+        self._in_memory = in_memory
+        finite: list[Any] = []
+        nonzero: list[Any] = []
+        for block in table.checked_blocks():
+            if np.isfinite(block).all() and block[:, kept[0]].all():  # as nearly always
+                finite.append(np.ones(len(block), bool))
+                nonzero.append(np.ones(len(block), bool))
+            else:
+                finite.append(np.isfinite(block[:, kept]).all(axis=1))
+                nonzero.append(block[:, kept].any(axis=1))
+            workers.progress("read", len(block) / table.shape[0])
+        self.finite: Bools = np.concatenate(finite)[rows]
+        self.nonzero: Bools = np.concatenate(nonzero)[rows]
+
+    def keep(self, selected: Bools) -> None:
+        """Forget the other voxels. Those that are selected are renumbered from zero."""
+        self._rows = self._rows[selected]
+
+    def piece(self, span: slice) -> Series:
+        """The series of a range of the voxels, in memory."""
+        rows = self._rows[span]
+        first_row = int(rows[0])
+        end_row = int(rows[-1]) + 1
+        if self._in_memory and end_row - first_row == len(rows):
+            return Series(self._table.mapped()[first_row:end_row])
+        return Series(self._table.read(rows))
+
+
+def read_series(
+    dataset: Dataset, voxels: Ints, kept: Ints, in_memory: bool, workers: Workers
+) -> MaskedSeries | StoredSeries:
+    """The series of some voxels, by the quickest way. The parameters are `MaskedSeries`'s."""
+    if dataset.by_voxel:
+        rows = dataset.by_voxel.rows_of(voxels)
+        if rows is not None:
+            return StoredSeries(dataset.by_voxel.table, rows, kept, in_memory, workers)
+    return MaskedSeries(dataset, voxels, kept, in_memory, workers)

@@ -23,6 +23,18 @@ def workers_for(options: Options, progress: Progress = no_progress) -> Workers:
     return Workers(options.jobs, progress)
 
 
+def workers_within_cap(options: Options, thread_bytes: int, held_bytes: int) -> Workers:
+    """As `workers_for`, but only as many as -maxmem has room for, and at least one.
+
+    Each thread takes ``thread_bytes``, and the open datasets hold ``held_bytes``.
+    """
+    workers = workers_for(options)
+    if options.maxmem is None:
+        return workers
+    free_bytes = options.maxmem - _INTERPRETER_BYTES - held_bytes
+    return Workers(max(min(workers.jobs, free_bytes // thread_bytes), 1))
+
+
 def overhead(design: Design, n_voxels: int, grid_size: int, jobs: int) -> int:
     """Estimate the bytes that are needed however the data are divided.
 

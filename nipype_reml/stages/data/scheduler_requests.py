@@ -27,17 +27,22 @@ def _series_bytes(options: Options) -> int:
     return dataset.held_bytes + 4 * n_voxels * len(dataset) * (1 + len(options.dsort))
 
 
+def memory_for_data(data_bytes: int, jobs: int) -> int:
+    """The bytes that an engine's process needs to hold that much data, with no cap."""
+    return _BASE_BYTES + _BYTES_PER_THREAD * jobs + int(1.25 * data_bytes)
+
+
 def memory_needed(stage: Stage, inputs: Mapping[str, Any]) -> int:
     """The bytes to ask of a scheduler, from those of a stage's inputs that are known so far."""
     options = Options(**{name: inputs[name] for name in _SIZING_OPTIONS if name in inputs})
     data_bytes = 0
     # A faulty input is for the stage itself to report.
     with suppress(InputError, OSError):
-        if options.bold and "jobs" in stage.options:  # only the threaded stages hold the series
+        if options.bold and "mask" in stage.options:  # only the scan and the fit hold the series
             data_bytes = _series_bytes(options)
         elif inputs.get("fit"):
             data_bytes = os.path.getsize(inputs["fit"])
-    needed = _BASE_BYTES + _BYTES_PER_THREAD * (options.jobs or 1) + int(1.25 * data_bytes)
+    needed = memory_for_data(data_bytes, options.jobs or 1)
     if options.maxmem:
         return min(needed, options.maxmem + _ENGINE_BYTES)
     return needed
