@@ -3,10 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
+from nipype_reml.bids.design.canonical import STEP, canonical_kernels
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm import responses
 from nipype_reml.errors import InputError
@@ -15,26 +15,16 @@ from nipype_reml.io.text.decoding import number
 _CANONICAL = re.compile(r"(spm|glover)(\+derivative(\+dispersion)?)?")
 _CALL = re.compile(r"(fir|block|gam|tent)(?:\((.*)\))?")
 _ARGUMENT_COUNTS = {"fir": (1,), "block": (0, 1, 2), "gam": (0, 2), "tent": (3,)}
-_STEP = 0.01  # seconds, in the tables of the canonical responses
 _MOST_BINS = 200
-
-
-@cache
-def _canonical_kernels(family: str, count: int) -> list[Floats]:
-    """nilearn's kernels, which each sum to 1 over their steps, and their derivatives."""
-    from nilearn.glm import first_level
-
-    names = ("hrf", "time_derivative", "dispersion_derivative")[:count]
-    return [getattr(first_level, f"{family}_{name}")(1.0, round(1 / _STEP)) for name in names]
 
 
 def _convolved(kernel: Floats, lags: Floats, durations: Floats) -> Floats:
     """An instantaneous event counts as much as one second of a long one, as in SPM."""
-    times = _STEP * np.arange(len(kernel))
+    times = STEP * np.arange(len(kernel))
     step_response = np.cumsum(kernel)
     rise = np.interp(lags, times, step_response, left=0)
     fall = np.interp(lags - durations, times, step_response, left=0)
-    impulse_response = np.interp(lags, times, kernel / _STEP, left=0, right=0)
+    impulse_response = np.interp(lags, times, kernel / STEP, left=0, right=0)
     return np.where(durations > 0, rise - fall, impulse_response)
 
 
@@ -104,7 +94,7 @@ class Response:
     def _by_event(self, lags: Floats, durations: Floats, tr: float) -> Floats:
         """Columns × volumes × events."""
         if self.is_convolution:
-            kernels = _canonical_kernels(self.family, int(self.values[0]))
+            kernels = canonical_kernels(self.family)[: int(self.values[0])]
             return np.array([_convolved(kernel, lags, durations) for kernel in kernels])
         if self.family == "fir":
             return np.equal.outer(self.values, np.floor(lags / tr + 1e-6)).astype(float)
@@ -117,7 +107,7 @@ class Response:
             return responses.block(lags, *self.values)[None]
         by_event = np.zeros(lags.shape)
         for event, duration in enumerate(durations):
-            by_event[:, event] = responses.block(lags[:, event], max(duration, _STEP), 1)
+            by_event[:, event] = responses.block(lags[:, event], max(duration, STEP), 1)
         return by_event[None]
 
     def regressors(
