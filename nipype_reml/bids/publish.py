@@ -27,6 +27,7 @@ from nipype_reml.io.images.attributes import statistics_of
 from nipype_reml.io.images.reading import open_dataset, read_mask
 from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report.content import Section, StatMap, fit_methods
+from nipype_reml.stages.cache.tracking import fingerprint
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
 GLT_PREFIX = "contrast-"  # of the labels in the bucket
@@ -108,7 +109,8 @@ class _Publisher:
                 maps += self._write(entry, result, estimate, test)
         methods = f"{entry['methods']} {fit_methods(mapped, self._settings['adjustments'])}"
         data = open_dataset(entry["prepared"])
-        return Section(stem_of(entities), maps, entry["notes"], methods, mapped, data)
+        identity = fingerprint([entry["fit"], entry["prepared"]])
+        return Section(stem_of(entities), maps, entry["notes"], methods, mapped, data, identity)
 
     def _combination(self, combination: Fields, notes: list[str]) -> list[StatMap]:
         stem = stem_of(combination["entities"])
@@ -157,7 +159,7 @@ def publish(settings: dict[str, Any], fits: PathLike, *, out_dir: PathLike = "."
         if notes:
             sections.insert(0, Section("Notes", [], notes))
         report = root / settings["report"]
-        folder.transaction.write(report, render(subject, sections))
+        folder.transaction.write(report, render(subject, sections, Path(settings["report_cache"])))
         paths = [str(path) for path in (report, *derivatives.written)]
         folder.text("outputs", "outputs.json", json.dumps(paths))
     return folder.written

@@ -113,7 +113,7 @@ def _report_name(analysis: Analysis, subject: str) -> str:
 
 
 def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
-    """The steps, and the output of the last. The designs are written under ``work``."""
+    """The steps, and the output of the last. Designs and figures are kept under ``work``."""
     plan = study.plans[subject]
     node_labels = safe_labels(node.name for node in plan.nodes)
     graph = Graph()
@@ -132,6 +132,7 @@ def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
         "subject": subject,
         "out_dir": str(study.analysis.out_dir),
         "report": _report_name(study.analysis, subject),
+        "report_cache": str(work / "report"),
         "nodes": _higher_nodes(plan),
         "recorded": recorded_settings(study.analysis, plan.nodes, study.options),
         "adjustments": noise_adjustments(study.options),

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from nipype_reml.errors import counted
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit
-from nipype_reml.stages.data.masked_series import MaskedSeries
+from nipype_reml.stages.data.masked_series import read_series
 
 FDR = 0.05
 _SAMPLED_VOXELS = 512
@@ -43,7 +43,11 @@ class StatMap(NamedTuple):
 
 @dataclass
 class Section:
-    """A fit with its ``data``, or maps alone that combine several fits."""
+    """A fit with its ``data``, or maps alone that combine several fits.
+
+    ``fit_identity`` is JSON values that change whenever the fit or the data do. With it, the
+    fit's diagnostics can be kept.
+    """
 
     title: str
     maps: Sequence[StatMap]
@@ -51,6 +55,7 @@ class Section:
     methods: str = ""
     mapped: MappedFit | None = None
     data: Dataset | None = None
+    fit_identity: Any = None
 
 
 def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[StatMap]:
@@ -85,12 +90,11 @@ def residual_spectra(mapped: MappedFit, data: Dataset) -> tuple[Floats, Floats, 
         return frequencies, power[0], power[1]
     sampled = noisy[:: len(noisy) // _SAMPLED_VOXELS + 1]
     workers = Workers(1)
-    series = MaskedSeries(data, mapped.voxels[sampled], timeline.kept, True, workers).piece(
-        slice(None)
-    )
+    series = read_series(data, mapped.voxels[sampled], timeline.kept, True, workers)
+    piece = series.piece(slice(None))
     fitter = Fitter(fit.design, ("errts", "wherr"))
     voxels = np.arange(len(sampled))
-    for estimates in fitter.fit(series, voxels, fit.slices[sampled], fit.noise[sampled], workers):
+    for estimates in fitter.fit(piece, voxels, fit.slices[sampled], fit.noise[sampled], workers):
         for total, residuals in zip(power, estimates.series.values(), strict=True):
             unit_residuals = residuals / np.linalg.norm(residuals, axis=0)
             for run in np.split(unit_residuals, timeline.run_starts[1:]):
@@ -121,10 +125,14 @@ def peaks(stat_map: StatMap, threshold: float) -> list[tuple[float, int, str]]:
     grid = space.grid_of(volume)
     clusters = []
     for sign in (1, -1):
-        labels, count = ndimage.label(sign * grid > 0)
-        sizes = np.bincount(labels.ravel())[1:].tolist()
-        tops = ndimage.maximum_position(sign * grid, labels, range(1, count + 1)) if count else []
-        clusters += [(float(grid[top]), size, top) for top, size in zip(tops, sizes, strict=True)]
+        labels, _ = ndimage.label(sign * grid > 0)
+        members = np.flatnonzero(labels)
+        strongest_first = members[np.argsort(-sign * grid.flat[members], kind="stable")]
+        cluster_of = labels.flat[strongest_first]
+        _, firsts, sizes = np.unique(cluster_of, return_index=True, return_counts=True)
+        for cluster in np.argsort(firsts)[:_PEAKS]:
+            top = np.unravel_index(strongest_first[firsts[cluster]], grid.shape)
+            clusters.append((float(grid[top]), int(sizes[cluster]), top))
     clusters.sort(key=lambda cluster: -abs(cluster[0]))
     return [
         (value, size, ", ".join(f"{mm:.0f}" for mm in space.affine[:3] @ [*top, 1]) + " mm")

@@ -7,11 +7,13 @@ from typing import Any, ParamSpec
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.stats.tails import chi_squared_density
 from nipype_reml.io.images.space import Space
 
 Arguments = ParamSpec("Arguments")
@@ -31,9 +33,11 @@ def _as_png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
 
     @wraps(draw)
     def draw_png(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> bytes:
-        with matplotlib.rc_context(_STYLE), io.BytesIO() as file:
+        with matplotlib.rc_context(), io.BytesIO() as file:
+            matplotlib.rcdefaults()  # figures are kept, so the user's own style must not count
+            matplotlib.rcParams.update(_STYLE)
             figure = draw(*arguments, **keywords)
-            figure.savefig(file, format="png", dpi=110)
+            FigureCanvasAgg(figure).print_png(file)  # `savefig` would draw it twice
             return file.getvalue()
 
     return draw_png
@@ -41,7 +45,7 @@ def _as_png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
 
 def _new_figure(width: float, height: float) -> tuple[Figure, Any]:
     """A figure of this size in inches, and its axes."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
     return figure, figure.subplots()
 
 
@@ -168,15 +172,16 @@ def spectra(frequencies: Floats, before: Floats, after: Floats, tr: float | None
 @_as_png
 def ljung_box(values: Floats, dof: int) -> Figure:
     """The voxels' Ljung-Box statistics, beside the χ² density that white noise would give."""
-    from scipy.stats import chi2
+    from scipy.special import chdtri
 
-    upper_limit = max(float(chi2.isf(1e-4, dof)), *np.percentile(values, [98]))
+    upper_limit = max(float(chdtri(dof, 1e-4)), *np.percentile(values, [98]))
     edges = np.linspace(0, upper_limit, 60)
     clipped = np.minimum(values, edges[-1])
+    density = chi_squared_density(edges[1:], dof)
 
     figure, axes = _new_figure(5, 2.6)
     axes.hist(clipped, edges, density=True, color="steelblue", label="this fit")
-    axes.plot(edges[1:], chi2.pdf(edges[1:], dof), color="black", label=f"white noise: χ²({dof})")
+    axes.plot(edges[1:], density, color="black", label=f"white noise: χ²({dof})")
     axes.set(title="Ljung-Box statistic of the whitened residuals", yticks=[])
     axes.legend(frameon=False)
     return figure

@@ -2,7 +2,9 @@
 
 import base64
 from collections.abc import Iterator, Sequence
+from functools import partial
 from html import escape
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from nipype_reml.io.images.attributes import stat_symbol
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report import figures
+from nipype_reml.report.cache import PartCache
 from nipype_reml.report.content import (
     FDR,
     Section,
@@ -117,14 +120,15 @@ def _map_parts(stat_map: StatMap) -> Iterator[str]:
     yield "</table>"
 
 
-def _section_parts(section: Section) -> Iterator[str]:
+def _section_parts(section: Section, cache: PartCache) -> Iterator[str]:
     yield _tag("h2", section.title)
     if section.notes:
         yield "<ul>" + "".join(_tag("li", note) for note in section.notes) + "</ul>"
     if section.mapped and section.data:
-        yield from _fit_parts(section.mapped, section.data)
+        draw_fit = partial(_fit_parts, section.mapped, section.data)
+        yield from cache.html(section.fit_identity, draw_fit)
     for stat_map in section.maps[:_MAX_STAT_MAPS]:
-        yield from _map_parts(stat_map)
+        yield from cache.html(stat_map, partial(_map_parts, stat_map))
     n_omitted = len(section.maps) - _MAX_STAT_MAPS
     if n_omitted > 0:
         yield _tag("p", f"{n_omitted} more tests are not shown.")
@@ -132,10 +136,13 @@ def _section_parts(section: Section) -> Iterator[str]:
         yield _tag("h3", "Methods") + _tag("blockquote", section.methods)
 
 
-def render(title: str, sections: Sequence[Section]) -> bytes:
-    """The whole report as UTF-8 HTML, with its figures embedded."""
+def render(title: str, sections: Sequence[Section], cache_folder: Path | None = None) -> bytes:
+    """The whole report as UTF-8 HTML, with its figures embedded.
+
+    Each fit's diagnostics and each map are kept in ``cache_folder``, and taken from there again.
+    """
     parts = [_HEAD, _tag("title", title), "</head><body>", _tag("h1", title)]
     for section in sections:
-        parts.extend(_section_parts(section))
+        parts.extend(_section_parts(section, PartCache(cache_folder)))
     parts.append("</body></html>\n")
     return "\n".join(parts).encode(errors="replace")
