@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 from nipype_reml.bids.outputs.derivatives import describe_dataset
 from nipype_reml.bids.plan.study import Study
+from nipype_reml.bids.processes import side_by_side
 from nipype_reml.bids.steps import subject_graph
 from nipype_reml.errors import SUMMARY, explain, log
 from nipype_reml.stages.cache.locks import locked
@@ -18,11 +19,11 @@ from nipype_reml.workflows.outcomes import Outcome, run_steps
 
 
 @contextmanager
-def _alone(subject: str, failed: list[str]) -> Iterator[None]:
+def _alone(subject: str) -> Iterator[None]:
+    """Log an error as this subject's, and go on after the block."""
     try:
         yield
     except Exception as error:
-        failed.append(subject)
         log.error("sub-%s: %s", subject, explain(error) or repr(error), exc_info=not explain(error))
 
 
@@ -48,36 +49,83 @@ def announce(study: Study) -> None:
         log.error("sub-%s: %s", subject, failure)
 
 
-def run_study(
-    study: Study, work: Path, engine: str, plugin: str | None, arguments: Mapping[str, Any]
-) -> list[str]:
-    """Returns the subjects who failed. Without a plugin, each has a work folder of their own."""
-    homes = (import_module(f"nipype_reml.bids.{engine}_nodes"),)
-    failed: list[str] = []
-    analysis = study.analysis
-    describe_dataset(analysis.out_dir, analysis.bids_dir, analysis.derivatives)
+class _Runner:
+    """Runs subjects' steps under an engine, and keeps count of them."""
 
-    def run(graph: Graph, folder: Path) -> dict[str, Outcome]:
-        return run_steps(graph, folder, engine, plugin, arguments, homes)
+    def __init__(self, study: Study, work: Path, engine: str, progress: Callable[[], None]) -> None:
+        self._study = study
+        self._work = work
+        self._engine = engine
+        self._homes = (import_module(f"nipype_reml.bids.{engine}_nodes"),)
+        self._progress = progress
+        self.failed: set[str] = set()
 
-    if plugin is None:
-        for subject in study.plans:
-            folder = work / f"sub-{subject}"
-            with _alone(subject, failed), locked(folder):
-                graph, last = subject_graph(study, subject, folder)
-                _report(subject, graph, last, run(graph, folder))
-        return failed
-    with locked(work):
+    def _finished(self, subject: str, succeeded: bool) -> None:
+        if not succeeded:
+            self.failed.add(subject)
+        self._progress()
+
+    def _in_own_folder(self, subject: str) -> bool:
+        folder = self._work / f"sub-{subject}"
+        with _alone(subject), locked(folder):
+            graph, last = subject_graph(self._study, subject, folder)
+            _report(subject, graph, last, run_steps(graph, folder, self._engine, homes=self._homes))
+            return True
+        return False
+
+    def one_by_one(self) -> None:
+        for subject in self._study.plans:
+            self._finished(subject, self._in_own_folder(subject))
+
+    def in_processes(self, n_processes: int) -> None:
+        import_module("nipype_reml.report.page")  # once, and not in each process
+        side_by_side(self._in_own_folder, self._study.plans, n_processes, self._finished)
+
+    def under_plugin(self, plugin: str, arguments: Mapping[str, Any]) -> None:
+        def run(graph: Graph) -> dict[str, Outcome]:
+            return run_steps(graph, self._work, self._engine, plugin, arguments, self._homes)
+
         graphs = {}
-        for subject in study.plans:
-            with _alone(subject, failed):
-                graphs[subject] = subject_graph(study, subject, work)
+        for subject in self._study.plans:
+            with _alone(subject):
+                graphs[subject] = subject_graph(self._study, subject, self._work)
         together = None
         # If this fails, running the subjects one by one finds out whose fault it was.
         with suppress(Exception):
-            steps = [step for graph, _ in graphs.values() for step in graph.steps]
-            together = run(Graph(steps=steps), work)
-        for subject, (graph, last) in graphs.items():
-            with _alone(subject, failed):
-                _report(subject, graph, last, together or run(graph, work))
-    return failed
+            together = run(
+                Graph(steps=[step for graph, _ in graphs.values() for step in graph.steps])
+            )
+        for subject in self._study.plans:
+            succeeded = False
+            if subject in graphs:
+                graph, last = graphs[subject]
+                with _alone(subject):
+                    _report(subject, graph, last, together or run(graph))
+                    succeeded = True
+            self._finished(subject, succeeded)
+
+
+def run_study(
+    study: Study,
+    work: Path,
+    engine: str,
+    plugin: str | None,
+    arguments: Mapping[str, Any],
+    n_processes: int = 1,
+    progress: Callable[[], None] = lambda: None,
+) -> list[str]:
+    """Run every planned subject, call ``progress`` after each, and return those who failed.
+
+    Without a plugin, each has a work folder of their own, and ``n_processes`` run at once.
+    """
+    analysis = study.analysis
+    describe_dataset(analysis.out_dir, analysis.bids_dir, analysis.derivatives)
+    runner = _Runner(study, work, engine, progress)
+    if plugin:
+        with locked(work):
+            runner.under_plugin(plugin, arguments)
+    elif n_processes > 1:
+        runner.in_processes(n_processes)
+    else:
+        runner.one_by_one()
+    return [subject for subject in study.plans if subject in runner.failed]

@@ -1,28 +1,32 @@
 """The ``remlfit-bids`` command."""
 
 import argparse
+import atexit
+import gc
 import json
 import tempfile
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from nipype_reml import __version__
-from nipype_reml.cli.console import run_command, set_verbosity
+from nipype_reml.cli.console import run_command, set_verbosity, subject_progress
 from nipype_reml.engine.threads import default_jobs, load_blas_serial, serial_blas
 from nipype_reml.errors import InputError, listed, log, nearest
 from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS
 from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of, parse_size
 
-_REQUIRED_PACKAGES = ("bsmschema", "formulaic", "matplotlib", "nilearn", "pandas")
+_REQUIRED_PACKAGES = ("bsmschema", "formulaic", "matplotlib", "pandas")
 _PLUGINS = {
     "nipype": ("MultiProc", "SLURM", "SGE", "PBS", "LSF"),
     "pydra": ("cf", "slurm"),
 }
 _SERIAL_PLUGINS = ("linear", "debug")  # Nipype's and Pydra's names for using none
 _ENGINE_BYTES = 150 << 20  # a job asks for this much beyond its cap, for the engine's modules
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}  # several values, and repeatable
 
 
@@ -84,12 +88,12 @@ def _add_running_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="keep the cache here, so that a rerun does only new work",
     )
-    add("--nprocs", type=int, help="CPUs to use; on a cluster, for each job")
+    add("--nprocs", type=int, help="CPUs to use (default: all); on a cluster, for each job")
     add("--mem", metavar="SIZE", help="a cap on memory, such as 4G; a bare number is in MB")
     add("--engine", choices=list(_PLUGINS), default="nipype")
     add(
         "--plugin",
-        help="run subjects side by side: MultiProc or SLURM (Nipype), cf or slurm (Pydra)",
+        help="let the engine run the stages: MultiProc or SLURM (Nipype), cf or slurm (Pydra)",
     )
     add("--plugin-args", metavar="JSON", help="""such as '{"sbatch_args": "-p short"}'""")
     add("--dry-run", action="store_true", help="check and print the plan, and write nothing")
@@ -223,6 +227,7 @@ def _run(args: argparse.Namespace) -> int:
     from nipype_reml.bids.analysis import Analysis
     from nipype_reml.bids.plan.printing import plan_lines
     from nipype_reml.bids.plan.study import Study
+    from nipype_reml.bids.sharing import share_out
     from nipype_reml.bids.subjects import announce, run_study
 
     set_verbosity(0 if args.quiet else 1)
@@ -258,11 +263,21 @@ def _run(args: argparse.Namespace) -> int:
         for plan in study.plans.values():
             print(*plan_lines(plan), sep="\n")
     elif study.plans:
+        n_processes = 1
+        if not args.plugin:
+            share = share_out(list(study.plans.values()), resources.jobs, resources.maxmem)
+            n_processes = share.processes
+            study.options = replace(study.options, jobs=share.jobs, maxmem=share.maxmem)
         work_dir = nullcontext(args.work_dir) if args.work_dir else tempfile.TemporaryDirectory()
-        with work_dir as folder, serial_blas():
-            work = Path(folder).absolute()
+        with work_dir as folder, serial_blas(), subject_progress(len(study.plans)) as progress:
             failed += run_study(
-                study, work, args.engine, resources.plugin, resources.plugin_arguments
+                study,
+                Path(folder).absolute(),
+                args.engine,
+                resources.plugin,
+                resources.plugin_arguments,
+                n_processes,
+                progress,
             )
     if failed:
         log.error("%d of %d subjects failed: %s", len(failed), len(study.runs), listed(failed, 100))
@@ -270,8 +285,16 @@ def _run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _collect_garbage_seldom() -> None:
+    """For a process of our own. Imports and figures make many objects, and few become garbage."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # skips the last collection
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit status."""
     load_blas_serial()
+    if arguments is None:
+        _collect_garbage_seldom()
     args = _parser().parse_args(arguments)
     return run_command("remlfit-bids", lambda: _run(args))

@@ -1,10 +1,11 @@
 """What every command does around its work: messages, progress, signals and exit status."""
 
+import itertools
 import logging
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from nipype_reml.engine.threads import Progress, no_progress
@@ -12,6 +13,13 @@ from nipype_reml.errors import SUMMARY, explain, log
 
 _LOG_LEVELS = {0: logging.WARNING, 1: SUMMARY, 2: logging.INFO}  # by verbosity
 _COMPLETE = 0.9999  # the shares of a step add up to 1 only within rounding
+
+
+def _without_bars() -> AbstractContextManager[Any]:
+    """A context in which a line can be printed, after which any progress bar is drawn again."""
+    if "tqdm" not in sys.modules:
+        return nullcontext()
+    return sys.modules["tqdm"].tqdm.external_write_mode(sys.stderr, nolock=True)
 
 
 class _Console(logging.Handler):
@@ -30,7 +38,8 @@ class _Console(logging.Handler):
             message += "\n" + logging.Formatter().formatException(record.exc_info)
         if message not in self._seen:
             self._seen.add(message)
-            print(message, file=sys.stderr)
+            with _without_bars():
+                print(message, file=sys.stderr)
 
 
 def set_verbosity(verbosity: int) -> None:
@@ -99,3 +108,21 @@ def progress_bar(enabled: bool) -> Iterator[Progress]:
 
     with bar:
         yield advance
+
+
+@contextmanager
+def subject_progress(total: int) -> Iterator[Callable[[], None]]:
+    """A function to call after each subject. It moves a bar on a terminal, and else logs a line."""
+    if total < 2 or not log.isEnabledFor(SUMMARY):
+        yield lambda: None
+    elif sys.stderr.isatty():
+        from tqdm import tqdm
+
+        tqdm.monitor_interval = 0  # no thread of its own, since the process forks
+        layout = "{n} of {total} subjects |{bar}| {remaining} left"
+        bar: Any = tqdm(total=total, leave=False, bar_format=layout, mininterval=0, smoothing=0)
+        with bar:
+            yield bar.update
+    else:
+        numbers = itertools.count(1)
+        yield lambda: log.log(SUMMARY, "%d of %d subjects finished", next(numbers), total)

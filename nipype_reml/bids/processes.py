@@ -1,0 +1,111 @@
+"""Do the same work for several subjects at once, each in a forked process of its own.
+
+A process that dies takes no other with it. Messages go to the parent, which logs them.
+"""
+
+import logging
+import multiprocessing
+import signal
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from nipype_reml.errors import log
+
+_STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_FAILED = 3  # the exit status of a process that has logged why it failed
+
+
+class _Sender(logging.Handler):
+    def __init__(self, parent: Connection) -> None:
+        super().__init__()
+        self._parent = parent
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(BrokenPipeError):  # the parent was killed
+            self._parent.send((record.levelno, self.format(record)))
+
+
+def _stop(number: int, frame: object) -> None:
+    """Unwind, so that unfinished files are removed. A second signal must not cut that short."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def _child(work: Callable[[str], bool], subject: str, parent: Connection) -> None:
+    log.handlers[:] = [_Sender(parent)]
+    log.propagate = False
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on, as SIGTERM
+    signal.signal(signal.SIGTERM, _stop)
+    try:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING_SIGNALS)
+        succeeded = work(subject)
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    except KeyboardInterrupt:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    raise SystemExit(0 if succeeded else _FAILED)
+
+
+def side_by_side(
+    work: Callable[[str], bool],
+    subjects: Iterable[str],
+    n_processes: int,
+    finished: Callable[[str, bool], None],
+) -> None:
+    """Call ``work(subject)`` in up to ``n_processes`` at a time. It returns whether it succeeded.
+
+    ``finished`` is called here with each subject and that answer. On an error or Ctrl-C, the
+    processes are stopped and awaited.
+    """
+    context = multiprocessing.get_context("fork")
+    waiting = deque(subjects)
+    running: dict[Any, tuple[str, Any]] = {}  # by the pipe that the process writes to
+
+    def start(subject: str) -> None:
+        receiver, sender = context.Pipe(duplex=False)
+        process = context.Process(target=_child, args=(work, subject, sender))
+        with _signals_held(), sender:  # until the child has its own handlers, and is listed
+            process.start()
+            running[receiver] = (subject, process)
+
+    def collect(receiver: Any) -> None:
+        subject, process = running[receiver]
+        process.join()
+        del running[receiver]
+        receiver.close()
+        if process.exitcode not in (0, _FAILED):
+            log.error(
+                "sub-%s: its process was killed, perhaps for lack of memory. "
+                "Set --mem, or a lower --nprocs",
+                subject,
+            )
+        finished(subject, process.exitcode == 0)
+
+    try:
+        while waiting or running:
+            while waiting and len(running) < n_processes:
+                start(waiting.popleft())
+            ready: list[Any] = wait(list(running))
+            for receiver in ready:
+                try:
+                    level, message = receiver.recv()
+                except (EOFError, OSError):
+                    collect(receiver)
+                else:
+                    log.log(level, "%s", message)
+    finally:
+        for _, process in running.values():
+            process.terminate()
+        for _, process in running.values():
+            process.join()

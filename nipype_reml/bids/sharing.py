@@ -1,0 +1,82 @@
+"""How many subjects to run at once, and the CPUs and memory that each gets.
+
+Subjects side by side use CPUs better than threads within one do, because a subject's figures and
+much of its writing take only one. But each needs its own memory.
+"""
+
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan
+from nipype_reml.errors import InputError, muted
+from nipype_reml.io.images.reading import read_mask
+from nipype_reml.stages.data.memory import MB
+from nipype_reml.stages.data.scheduler_requests import memory_for_data
+
+_PARENT_BYTES = 150 * MB
+# For each version of control groups: its name in /proc/self/cgroup, its folder and its limit.
+_CGROUPS = (
+    ("", "sys/fs/cgroup", "memory.max"),
+    ("memory", "sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+)
+
+
+class Share(NamedTuple):
+    """``processes`` subjects run at once, each with ``jobs`` threads and the cap ``maxmem``."""
+
+    processes: int
+    jobs: int
+    maxmem: int | None
+
+
+def _memory_limits(root: Path) -> Iterator[int]:
+    """What is free on the machine, and the limits of a container or a cluster's job."""
+    with suppress(OSError):
+        for kilobytes in re.findall(r"MemAvailable:\s*(\d+)", (root / "proc/meminfo").read_text()):
+            yield 1024 * int(kilobytes)
+    with suppress(OSError):
+        memberships = (root / "proc/self/cgroup").read_text()
+        for controller, folder, name in _CGROUPS:
+            for group in re.findall(rf"^\d+:{controller}:/(.*)$", memberships, re.M):
+                for level in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):  # absent, or "max"
+                        yield int((root / folder / level / name).read_text())
+
+
+def available_memory(root: Path = Path("/")) -> int:
+    """The bytes that this process and its children may take; 0 if the system does not say."""
+    return min(_memory_limits(root), default=0)
+
+
+def _data_bytes(fit: PlannedFit) -> int:
+    """The masked data in single precision, or a little more: only the first mask is read."""
+    n_voxels = fit.space.size
+    if fit.masks:
+        with muted(), suppress(InputError, OSError):  # BoldPrep reports a faulty mask
+            n_voxels = int(np.count_nonzero(read_mask(fit.masks[0], fit.space, "")))
+    return 4 * n_voxels * fit.design.timeline.n_volumes
+
+
+def share_out(plans: Sequence[SubjectPlan], n_cpus: int, maxmem: int | None) -> Share:
+    """As many subjects as there are CPUs, if the largest would fit in memory that many times.
+
+    Only Linux runs several, since forking is not safe elsewhere.
+    """
+    processes = min(len(plans), n_cpus) if sys.platform == "linux" else 1
+    if processes > 1:
+        largest = max((_data_bytes(fit) for plan in plans for fit in plan.fits), default=0)
+        needed = memory_for_data(largest, -(-n_cpus // processes))
+        memory = available_memory()
+        if maxmem:
+            memory = min(memory, maxmem) if memory else maxmem
+        processes = min(processes, (memory - _PARENT_BYTES) // needed)
+    if processes <= 1:
+        return Share(1, n_cpus, maxmem)
+    own_cap = (maxmem - _PARENT_BYTES) // processes if maxmem else None
+    return Share(processes, n_cpus // processes, own_cap)

@@ -1,0 +1,288 @@
+"""What `remlfit-bids` keeps between runs, and how it shares the machine between subjects."""
+
+import hashlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import nibabel as nb
+import numpy as np
+import pytest
+from support import stages_computed
+
+from nipype_reml.bids import sharing, subjects
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.plan.study import Study
+from nipype_reml.engine.stats.tails import Distribution
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.stored.tables import StoredTable
+from nipype_reml.report import cache, figures
+from nipype_reml.report.content import StatMap, peaks
+from nipype_reml.simulate import write_bids
+
+APP = "in out participant --derivatives in/derivatives/fmriprep --contrast d=face-house"
+MB = 1 << 20
+FIGURES = ("design_matrix", "regressor_correlations", "brain_map", "spectra", "ljung_box")
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks for subjects")
+
+
+def dataset(*labels):
+    return write_bids("in", subjects=labels, shape=(8, 8, 6), run_lengths=(70, 60))
+
+
+def outputs():
+    """Takes the files out of the output folder."""
+    paths = [path for path in Path("out").rglob("*") if path.is_file()]
+    contents = {str(path): path.read_bytes() for path in paths}
+    shutil.rmtree("out")
+    return contents
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The names of the figures drawn. Each is replaced by a digest of all that it was given."""
+    names = []
+    for name in FIGURES:
+
+        def draw(*arguments, name=name):
+            names.append(name)
+            plain = [getattr(value, "matrix", value) for value in arguments]
+            labels = getattr(arguments[0], "labels", None)
+            listed = repr([np.asarray(value).tolist() for value in plain] + [labels])
+            return hashlib.sha256(listed.encode()).digest()
+
+        monkeypatch.setattr(figures, name, draw)
+    return names
+
+
+def test_a_new_contrast_reads_no_series_and_draws_only_its_own_map(remlfit_bids, monkeypatch):
+    dataset("01")
+    remlfit_bids(f"{APP} -w work")
+    outputs()
+    maps = []
+    with monkeypatch.context() as patched:
+        real = figures.brain_map
+        patched.setattr(figures, "brain_map", lambda *given: maps.append(given) or real(*given))
+        for name in set(FIGURES) - {"brain_map"}:
+            patched.delattr(figures, name)
+        for name in ("read", "mapped"):
+            patched.delattr(StoredTable, name)
+        said = remlfit_bids(f"{APP} f=face -w work").err
+    assert "BoldPrep" not in stages_computed(said)
+    assert len(maps) == 1
+    cached = outputs()
+    with matplotlib.rc_context({"axes.facecolor": "pink"}):
+        remlfit_bids(f"{APP} f=face")
+    assert outputs() == cached
+
+
+def change_data():
+    path = min(Path("in").rglob("*preproc_bold.nii.gz"))
+    image = nb.load(path)
+    nb.Nifti1Image(image.get_fdata(dtype="f4")[..., ::-1], image.affine).to_filename(path)
+
+
+def rename_condition():
+    for path in Path("in").rglob("*events.tsv"):
+        path.write_text(path.read_text().replace("house", "home"))
+
+
+def damage_the_cache():
+    first, second, *_ = sorted(Path("work/sub-01/report").iterdir())
+    first.write_bytes(first.read_bytes()[:-30])
+    second.write_bytes(second.read_bytes().replace(b"<h3>", b"<h4>"))
+    prepared = next(Path("work").rglob("prepared.npz"))
+    prepared.write_bytes(prepared.read_bytes()[:-30])
+
+
+@pytest.mark.parametrize(
+    ("options", "change"),
+    [
+        ("d=house", None),
+        ("e=face", None),
+        ("d=face --smoothing 6", None),
+        ("d=face --noise ar1", None),
+        ("d=face --hrf glover", None),
+        ("d=face --fd-threshold 0.5", None),
+        ("d=face", change_data),
+        ("d=face", rename_condition),
+        ("d=face", damage_the_cache),
+    ],
+)
+def test_a_cached_report_equals_a_fresh_one(remlfit_bids, drawn, options, change):
+    dataset("01")
+    line = APP.removesuffix("d=face-house")
+    remlfit_bids(f"{line} d=face -w work")
+    before = outputs()
+    if change:
+        change()
+    remlfit_bids(f"{line} {options} -w work")
+    cached = outputs()
+    remlfit_bids(f"{line} {options}")
+    assert cached == outputs()
+    is_unchanged = cached["out/sub-01.html"] == before["out/sub-01.html"]
+    assert is_unchanged == (change is damage_the_cache)
+
+
+def test_every_field_of_a_map_and_the_code_count_in_its_key(tmp_path, monkeypatch):
+    space = Space("surface", (9, 1, 1))
+    first = StatMap("t", space, np.arange(3), np.ones(3), Distribution("Ttest", (9,)))
+    others = StatMap(
+        "u",
+        Space("table", (9, 1, 1)),
+        np.arange(1, 4),
+        -np.ones(3),
+        Distribution("Ttest", (8,)),
+        np.ones(3, bool),
+    )
+    parts = cache.PartCache(tmp_path)
+    assert parts.html(first, lambda: ["first"]) == parts.html(first, lambda: ["second"])
+    for name, value in others._asdict().items():
+        assert parts.html(first._replace(**{name: value}), lambda: ["new"]) == ["new"]
+    monkeypatch.setattr(cache, "engine_version", lambda: "later")
+    assert parts.html(first, lambda: ["new"]) == ["new"]
+
+
+def test_peaks_are_those_of_the_strongest_clusters():
+    volume = np.zeros((30, 4, 3))
+    volume[0:24:2, 0, 0] = 3 + np.arange(12) / 10
+    volume[5:8, 2, 1] = [4, 9, 5]
+    volume[8:10, 2, 1] = [-4, -7]  # adjacent, but of the other sign
+    volume[10, 2, 1] = -1
+    space = Space("volume", volume.shape, np.diag([2.0, 2, 2, 1]).tolist())
+    stat_map = StatMap("t", space, np.arange(360), volume.ravel(order="F"), None)
+    singles = [(3 + k / 10, 1, f"{4 * k}, 0, 0 mm") for k in range(11, 3, -1)]
+    assert peaks(stat_map, 2) == [(9, 3, "12, 4, 2 mm"), (-7, 2, "18, 4, 2 mm"), *singles]
+
+
+@pytest.fixture
+def ample_memory(monkeypatch):
+    monkeypatch.setattr(sharing, "available_memory", lambda: 1 << 40)
+
+
+@on_linux
+@pytest.mark.parametrize("engine", ["nipype", "pydra"])
+def test_subjects_side_by_side_write_the_same_files(remlfit_bids, drawn, ample_memory, engine):
+    dataset("01", "02", "03")
+    said = remlfit_bids(f"{APP} --engine {engine} --nprocs 2").err
+    assert not drawn  # other processes drew them
+    assert re.findall(r"(\d) of 3 subjects finished", said) == ["1", "2", "3"]
+    assert said.count("GLSQFit: computed") == 3
+    together = outputs()
+    assert "finished" not in remlfit_bids(f"{APP} --nprocs 2 --plugin linear --quiet").err
+    assert drawn
+    assert outputs() == together
+
+
+@on_linux
+def test_a_subject_who_fails_or_is_killed_stops_no_other(
+    remlfit_bids, without_figures, ample_memory, monkeypatch
+):
+    dataset("01", "02", "03")
+    damaged = min(Path("in").rglob("sub-01*preproc_bold.nii.gz"))
+    content = bytearray(damaged.read_bytes())
+    content[-6] ^= 1
+    damaged.write_bytes(content)
+    real = subjects.subject_graph
+    parent = os.getpid()
+
+    def subject_graph(study, subject, work):
+        if subject == "02" and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(study, subject, work)
+
+    monkeypatch.setattr(subjects, "subject_graph", subject_graph)
+    said = remlfit_bids(f"{APP} --nprocs 2", status=1).err
+    assert f"{damaged.name}: the compressed data are damaged" in said
+    assert "sub-02: its process was killed" in said
+    assert "2 of 3 subjects failed: 01, 02" in said
+    assert "Traceback" not in said
+    assert [path.name for path in Path("out").glob("*.html")] == ["sub-03.html"]
+
+
+INTERRUPTED = """
+import os, signal, sys, time
+from nipype_reml.bids import publish, sharing
+from nipype_reml.cli.bids import main
+
+def interrupt(*_):  # it is called when a subject's maps are written, and not yet in place
+    os.killpg(0, signal.SIGINT)
+    time.sleep(100)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sharing.available_memory = lambda: 1 << 40
+publish.leftover_warning = interrupt
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("how", ["--nprocs 1", "--nprocs 2", "--nprocs 2 --engine pydra"])
+def test_ctrl_c_stops_all_subjects_and_leaves_nothing_partial(remlfit_bids, without_figures, how):
+    dataset("01", "02", "03")
+    line = f"{APP} -w work {how}"
+    command = [sys.executable, "-c", INTERRUPTED, *line.split()]
+    finished = subprocess.run(
+        command, capture_output=True, text=True, timeout=90, start_new_session=True
+    )
+    assert finished.returncode == 130
+    said = [line for line in finished.stderr.splitlines() if ": warning: " not in line]
+    assert said == ["remlfit-bids: error: interrupted"]
+    assert set(outputs()) == {"out/dataset_description.json", "out/.bidsignore"}
+    assert not list(Path().rglob("*.part"))
+    assert not Path("work/sub-03").exists()
+    assert "GLSQFit: reused" in remlfit_bids(line).err
+
+
+@on_linux
+@pytest.mark.parametrize(
+    ("n_cpus", "maxmem", "free", "expected"),
+    [
+        (2, None, 9000, (2, 1, None)),
+        (7, None, 9000, (3, 2, None)),
+        (4, None, 1300, (2, 2, None)),
+        (4, None, 0, (1, 4, None)),
+        (4, 1350 * MB, 9000, (2, 2, 600 * MB)),
+        (4, 900 * MB, 9000, (1, 4, 900 * MB)),
+    ],
+)
+def test_cpus_and_memory_are_shared(tmp_path, monkeypatch, n_cpus, maxmem, free, expected):
+    monkeypatch.chdir(tmp_path)
+    study = Study(Analysis("in", "out", dataset("01", "02", "03")))
+    monkeypatch.setattr(sharing, "available_memory", lambda: free * MB)
+    assert sharing.share_out(list(study.plans.values()), n_cpus, maxmem) == expected
+
+
+@pytest.mark.parametrize(
+    ("group", "limit"),
+    [
+        ("0::/job/step", "job/memory.max"),
+        ("4:memory:/job/step", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_a_jobs_limit_counts_as_the_memory_available(tmp_path, group, limit):
+    def write(name, text):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+
+    assert sharing.available_memory(tmp_path) == 0
+    write("proc/meminfo", "MemTotal: 9000 kB\nMemAvailable:   4000 kB")
+    write("proc/self/cgroup", group)
+    write("sys/fs/cgroup/job/step/memory.max", "max")
+    assert sharing.available_memory(tmp_path) == 4_096_000
+    write(f"sys/fs/cgroup/{limit}", "5000")
+    assert sharing.available_memory(tmp_path) == 5000
+
+
+def test_a_plain_run_imports_no_heavy_package_that_it_does_not_need(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dataset("01")
+    code = "import sys; from nipype_reml.cli.bids import main; main(); print(*sys.modules)"
+    command = [sys.executable, "-c", code, *APP.split()]
+    modules = set(subprocess.run(command, capture_output=True, text=True).stdout.split())
+    assert Path("out/sub-01.html").exists()
+    assert modules & {"nipype", "nilearn", "pandas", "scipy.stats", "pydra"} == {"nipype"}
