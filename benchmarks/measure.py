@@ -71,3 +71,15 @@ def measure(
             said.seek(0)
             raise SystemExit(f"{command} failed in {folder}:\n{said.read()[-2000:]}")
     return Cost(usage.ru_utime + usage.ru_stime, wall, usage.ru_maxrss * 1024 / 1e6)
+
+
+def say(name: str, *facts: str) -> None:
+    print(f"{name:14}", "; ".join(facts), flush=True)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def ratio(peer: float, ours: float, wanted: float) -> str:
+    return f"{peer / ours:.1f}x (target {wanted}x: {verdict(peer / ours >= wanted)})"

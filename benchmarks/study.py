@@ -1,0 +1,96 @@
+"""One fMRIPrep subject through remlfit-bids, beside nilearn: python benchmarks/speed.py study
+
+Needs 4 GB of scratch space, and about six minutes with nilearn.
+"""
+
+import importlib.util
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from measure import OUTPUTS, Cost, measure, median, ratio, say, verdict
+
+APP = (
+    f"remlfit-bids ../study {OUTPUTS}/maps participant --derivatives ../study/derivatives/fmriprep "
+    "--work-dir work --contrast 'faceVsHouse=face - house'"
+)
+REPEATS = 3
+
+
+def _generate(shared: Path, folder: Path) -> None:
+    if folder.exists():
+        return
+    draft = folder.with_name("study-draft")  # so that an interrupted one is not taken as whole
+    shutil.rmtree(draft, ignore_errors=True)
+    script = [sys.executable, shared / "bench" / "study.py", draft]
+    subprocess.run(script, check=True, stdout=subprocess.DEVNULL)
+    draft.rename(folder)
+
+
+def _masked_megabytes(folder: Path) -> float:
+    """The size of the data within the brain, in single precision."""
+    import nibabel
+
+    n_voxels = nibabel.load(min(folder.rglob("*_mask.nii.gz"))).get_fdata().astype(bool).sum()
+    n_volumes = sum(nibabel.load(path).shape[3] for path in folder.rglob("*_bold.nii.gz"))
+    return 4 * n_voxels * n_volumes / 1e6
+
+
+def _first_run(folder: Path, options: str = "", threads: int = 1) -> Cost:
+    shutil.rmtree(folder / "work", ignore_errors=True)
+    return measure(f"{APP} {options}", folder, threads)
+
+
+def _beside_nilearn(shared: Path, folder: Path, fwhm: str) -> tuple[list[Cost], Cost | None]:
+    """Our first runs, and nilearn's cost if it is installed. The two take turns."""
+    runs = []
+
+    def once() -> None:
+        runs.append(_first_run(folder, f"--smoothing {fwhm}" if fwhm else ""))
+
+    peer = None
+    if importlib.util.find_spec("nilearn"):
+        script = shlex.join([sys.executable, str(shared / "bench" / "nilearn_study.py")])
+        peer = measure(f"{script} ../study peer {fwhm}", folder, meanwhile=once, outputs="peer")
+    while len(runs) < REPEATS:
+        once()
+    return runs, peer
+
+
+def _compare(job: str, runs: list[Cost], peer: Cost | None, wanted: float) -> None:
+    ours = median(runs)
+    facts = [f"{job} {ours.cpu:.2f} s ({min(runs).cpu:.2f}-{max(runs).cpu:.2f})"]
+    if peer:
+        facts.append(f"nilearn {peer.cpu:.1f} s, {peer.megabytes:.0f} MB")
+        facts.append(ratio(peer.cpu, ours.cpu, wanted))
+    else:
+        facts.append("nilearn is not installed, so there is no ratio")
+    say("study", *facts)
+
+
+def study(shared: Path, scratch: Path) -> None:
+    """Print each of the study's targets as met or MISSED."""
+    _generate(shared, scratch / "study")
+    folder = scratch / "study-runs"
+    folder.mkdir(exist_ok=True)
+    _first_run(folder)  # brings the files into the page cache, and compiles the kernels
+
+    plain, peer = _beside_nilearn(shared, folder, "")
+    _compare("first run", plain, peer, 4)
+    # Each differs from those before it, and passes FDR somewhere, so that a map is drawn.
+    contrasts = [f"'new=face - {other}'" for other in ("tool", "word", "(tool + word)/2")]
+    _compare("added contrast", [measure(f"{APP} {new}", folder) for new in contrasts], peer, 20)
+    smoothed, peer = _beside_nilearn(shared, folder, "6")
+    _compare("6 mm smoothing", smoothed, peer, 4)
+
+    in_turn = [_first_run(folder, threads=count) for _ in range(REPEATS) for count in (1, 2)]
+    one = min(run.wall for run in in_turn[::2])
+    two = min(run.wall for run in in_turn[1::2])
+    say("study", f"second CPU {one:.2f} s wall at 1, {two:.2f} s at 2", ratio(one, two, 1.6))
+
+    peak = max(run.megabytes for run in (*plain, *smoothed, *in_turn))
+    limit = 300 + 1.25 * _masked_megabytes(scratch / "study")
+    say("study", f"memory {peak:.0f} MB, {limit=:.0f}: {verdict(peak <= limit)}")
+    shutil.rmtree(folder)
