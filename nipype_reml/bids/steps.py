@@ -62,6 +62,7 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
     )
     values = {name: made_absolute(name, value) for name, value in study.options.given().items()}
     values |= _BUCKET
+    values["nobout"] = True  # nothing reads the image of the betas, so it is kept small
     values |= {"bold": prepared["prepared"], "mask": prepared["brain"], "matrix": str(matrix)}
     products = ["bucket"] if glts else []
     if fit.writes_residuals:

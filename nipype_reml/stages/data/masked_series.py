@@ -1,6 +1,6 @@
 """The time series of chosen voxels, in memory, in a temporary file, or where they lie."""
 
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
@@ -136,6 +136,24 @@ class MaskedSeries:
         return Series(values, offsets)
 
 
+@lru_cache(maxsize=16)
+def _survey(table: StoredTable, change_time: int, kept: tuple[int, ...]) -> tuple[Bools, Bools]:
+    """Check a table. For each row, whether its kept values are all finite, and not all zero.
+
+    The scan, the fit and the report share one check, while the file has the same ``change_time``.
+    """
+    finite = np.ones(table.shape[0], bool)
+    nonzero = np.ones(table.shape[0], bool)
+    start = 0
+    for block in table.checked_blocks():
+        rows = slice(start, start + len(block))
+        if not (np.isfinite(block).all() and block[:, kept[0]].all()):  # seldom
+            finite[rows] = np.isfinite(block[:, kept]).all(axis=1)
+            nonzero[rows] = block[:, kept].any(axis=1)
+        start = rows.stop
+    return finite, nonzero
+
+
 class StoredSeries:
     """As `MaskedSeries`, for the ``rows`` of a file that has this layout already.
 
@@ -149,18 +167,10 @@ class StoredSeries:
         self._table = table
         self._rows = rows
         self._in_memory = in_memory
-        finite: list[Any] = []
-        nonzero: list[Any] = []
-        for block in table.checked_blocks():
-            if np.isfinite(block).all() and block[:, kept[0]].all():  # as nearly always
-                finite.append(np.ones(len(block), bool))
-                nonzero.append(np.ones(len(block), bool))
-            else:
-                finite.append(np.isfinite(block[:, kept]).all(axis=1))
-                nonzero.append(block[:, kept].any(axis=1))
-            workers.progress("read", len(block) / table.shape[0])
-        self.finite: Bools = np.concatenate(finite)[rows]
-        self.nonzero: Bools = np.concatenate(nonzero)[rows]
+        finite, nonzero = _survey(table, table.path.stat().st_ctime_ns, tuple(kept.tolist()))
+        self.finite: Bools = finite[rows]
+        self.nonzero: Bools = nonzero[rows]
+        workers.progress("read", 1)
 
     def keep(self, selected: Bools) -> None:
         """Forget the other voxels. Those that are selected are renumbered from zero."""
