@@ -107,6 +107,15 @@ class StageNode(Node):
     def plugin_args(self, arguments: dict[str, Any]) -> None:
         self._plugin_args = arguments
 
+    def _run_command(self, *arguments: Any, **keywords: Any) -> Any:
+        """Nipype takes Ctrl-C for a failure of the stage, after which other work would go on."""
+        self.interface._interruption = None
+        try:
+            return super()._run_command(*arguments, **keywords)
+        finally:
+            if self.interface._interruption:
+                raise self.interface._interruption
+
     def _has_readable_result(self) -> bool:
         try:
             return self.result.outputs is not None

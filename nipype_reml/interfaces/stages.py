@@ -33,7 +33,7 @@ class StageInterface(SimpleInterface):
     """The base of the generated interfaces. It runs ``stage`` in the working folder."""
 
     stage: ClassVar[Stage]
-    _interruption: KeyboardInterrupt | None = None
+    _interruption: KeyboardInterrupt | None = None  # for `StageNode` to raise again
 
     def _run_interface(self, runtime: Any) -> Any:
         try:
@@ -43,17 +43,6 @@ class StageInterface(SimpleInterface):
             raise
         self._results = {name: str(path) for name, path in written.items()}
         return runtime
-
-    def run(self, *arguments: Any, **inputs: Any) -> Any:
-        """Run the stage as any Nipype interface is run, but let Ctrl-C through.
-
-        A node would take it for a failure of the stage, and other subjects would go on.
-        """
-        self._interruption = None
-        result = super().run(*arguments, **inputs)
-        if self._interruption:
-            raise self._interruption
-        return result
 
 
 def _input_spec(stage: Stage, module: str) -> Any:
