@@ -205,6 +205,22 @@ def test_a_subject_who_fails_or_is_killed_stops_no_other(
     assert [path.name for path in Path("out").glob("*.html")] == ["sub-03.html"]
 
 
+def test_a_temporary_work_folder_holds_one_subject_at_a_time(
+    remlfit_bids, without_figures, monkeypatch
+):
+    dataset("01", "02")
+    real = subjects.subject_graph
+    present = []
+
+    def subject_graph(study, subject, work):
+        present.append(os.listdir(work.parent))
+        return real(study, subject, work)
+
+    monkeypatch.setattr(subjects, "subject_graph", subject_graph)
+    remlfit_bids(f"{APP} --nprocs 1")
+    assert present == [["sub-01"], ["sub-02"]]
+
+
 INTERRUPTED = """
 import os, signal, sys, time
 from nipype_reml.bids import publish, sharing

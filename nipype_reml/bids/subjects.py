@@ -1,9 +1,11 @@
 """Run every subject, so that one who fails stops no other."""
 
 import json
+import shutil
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -52,9 +54,12 @@ def announce(study: Study) -> None:
 class _Runner:
     """Runs subjects' steps under an engine, and keeps count of them."""
 
-    def __init__(self, study: Study, work: Path, engine: str, progress: Callable[[], None]) -> None:
+    def __init__(
+        self, study: Study, work: Path, keeps_work: bool, engine: str, progress: Callable[[], None]
+    ) -> None:
         self._study = study
         self._work = work
+        self._keeps_work = keeps_work
         self._engine = engine
         self._homes = (import_module(f"nipype_reml.bids.{engine}_nodes"),)
         self._progress = progress
@@ -67,7 +72,9 @@ class _Runner:
 
     def _in_own_folder(self, subject: str) -> bool:
         folder = self._work / f"sub-{subject}"
-        with _alone(subject), locked(folder):
+        with _alone(subject), locked(folder), ExitStack() as afterwards:
+            if not self._keeps_work:
+                afterwards.callback(shutil.rmtree, folder, ignore_errors=True)
             graph, last = subject_graph(self._study, subject, folder)
             _report(subject, graph, last, run_steps(graph, folder, self._engine, homes=self._homes))
             return True
@@ -107,7 +114,7 @@ class _Runner:
 
 def run_study(
     study: Study,
-    work: Path,
+    work_dir: Path | None,
     engine: str,
     plugin: str | None,
     arguments: Mapping[str, Any],
@@ -117,15 +124,18 @@ def run_study(
     """Run every planned subject, call ``progress`` after each, and return those who failed.
 
     Without a plugin, each has a work folder of their own, and ``n_processes`` run at once.
+    Without ``work_dir``, that folder is temporary, and goes as soon as the subject is done.
     """
     analysis = study.analysis
     describe_dataset(analysis.out_dir, analysis.bids_dir, analysis.derivatives)
-    runner = _Runner(study, work, engine, progress)
-    if plugin:
-        with locked(work):
-            runner.under_plugin(plugin, arguments)
-    elif n_processes > 1:
-        runner.in_processes(n_processes)
-    else:
-        runner.one_by_one()
+    with nullcontext(work_dir) if work_dir else tempfile.TemporaryDirectory() as folder:
+        work = Path(folder).absolute()
+        runner = _Runner(study, work, work_dir is not None, engine, progress)
+        if plugin:
+            with locked(work):
+                runner.under_plugin(plugin, arguments)
+        elif n_processes > 1:
+            runner.in_processes(n_processes)
+        else:
+            runner.one_by_one()
     return [subject for subject in study.plans if subject in runner.failed]

@@ -4,9 +4,7 @@ import argparse
 import atexit
 import gc
 import json
-import tempfile
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -268,11 +266,10 @@ def _run(args: argparse.Namespace) -> int:
             share = share_out(list(study.plans.values()), resources.jobs, resources.maxmem)
             n_processes = share.processes
             study.options = replace(study.options, jobs=share.jobs, maxmem=share.maxmem)
-        work_dir = nullcontext(args.work_dir) if args.work_dir else tempfile.TemporaryDirectory()
-        with work_dir as folder, serial_blas(), subject_progress(len(study.plans)) as progress:
+        with serial_blas(), subject_progress(len(study.plans)) as progress:
             failed += run_study(
                 study,
-                Path(folder).absolute(),
+                args.work_dir,
                 args.engine,
                 resources.plugin,
                 resources.plugin_arguments,
