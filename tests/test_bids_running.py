@@ -1,5 +1,6 @@
 """What `remlfit-bids` keeps between runs, and how it shares the machine between subjects."""
 
+import gzip
 import hashlib
 import os
 import re
@@ -36,11 +37,14 @@ def dataset(*labels):
 
 
 def outputs():
-    """Takes the files out of the output folder."""
+    """Takes the files out of the output folder. ISA-L may deflate equal data to other bytes."""
     paths = [path for path in Path("out").rglob("*") if path.is_file()]
     contents = {str(path): path.read_bytes() for path in paths}
     shutil.rmtree("out")
-    return contents
+    return {
+        name: gzip.decompress(content) if name.endswith(".gz") else content
+        for name, content in contents.items()
+    }
 
 
 @pytest.fixture

@@ -31,7 +31,10 @@ def _open_compressed(path: Path) -> Any:
 
 @contextmanager
 def compressing(file: BinaryIO, name: str) -> Iterator[BinaryIO]:
-    """Wrap ``file`` in the compression that ``name`` ends in. Equal data give equal bytes."""
+    """Wrap ``file`` in the compression that ``name`` ends in.
+
+    No name or time is recorded. Even so, ISA-L now and then deflates equal data to other bytes.
+    """
     stream: Any
     if name.endswith(".gz"):
         from isal import igzip
