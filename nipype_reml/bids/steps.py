@@ -20,6 +20,7 @@ from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.report.remlfit_report import noise_adjustments
 from nipype_reml.stages.cache.tracking import made_absolute
+from nipype_reml.stages.definition.options import RESOURCES
 from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.graph import Graph, Link, add_fit
 
@@ -50,7 +51,7 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
     prepared = graph.add(
         "bold_prep",
         prepare.STAGE,
-        {"bold": [str(run.bold) for run in fit.runs]},
+        study.options.given(RESOURCES) | {"bold": [str(run.bold) for run in fit.runs]},
         mask_files=[str(mask) for mask in fit.masks] or None,
         settings={
             "unsteady": fit.unsteady,
@@ -61,6 +62,7 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
     )
     values = {name: made_absolute(name, value) for name, value in study.options.given().items()}
     values |= _BUCKET
+    values["nobout"] = True  # nothing reads the image of the betas, so it is kept small
     values |= {"bold": prepared["prepared"], "mask": prepared["brain"], "matrix": str(matrix)}
     products = ["bucket"] if glts else []
     if fit.writes_residuals:
@@ -112,7 +114,7 @@ def _report_name(analysis: Analysis, subject: str) -> str:
 
 
 def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
-    """The steps, and the output of the last. The designs are written under ``work``."""
+    """The steps, and the output of the last. Designs and figures are kept under ``work``."""
     plan = study.plans[subject]
     node_labels = safe_labels(node.name for node in plan.nodes)
     graph = Graph()
@@ -131,6 +133,7 @@ def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
         "subject": subject,
         "out_dir": str(study.analysis.out_dir),
         "report": _report_name(study.analysis, subject),
+        "report_cache": str(work / "report"),
         "nodes": _higher_nodes(plan),
         "recorded": recorded_settings(study.analysis, plan.nodes, study.options),
         "adjustments": noise_adjustments(study.options),

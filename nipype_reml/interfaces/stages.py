@@ -33,9 +33,14 @@ class StageInterface(SimpleInterface):
     """The base of the generated interfaces. It runs ``stage`` in the working folder."""
 
     stage: ClassVar[Stage]
+    _interruption: KeyboardInterrupt | None = None  # for `StageNode` to raise again
 
     def _run_interface(self, runtime: Any) -> Any:
-        written = run_recorded(self.stage, stage_inputs(self.inputs), Path(runtime.cwd))
+        try:
+            written = run_recorded(self.stage, stage_inputs(self.inputs), Path(runtime.cwd))
+        except KeyboardInterrupt as interruption:
+            self._interruption = interruption
+            raise
         self._results = {name: str(path) for name, path in written.items()}
         return runtime
 
