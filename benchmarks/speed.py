@@ -1,6 +1,6 @@
 """Speed and memory, beside 3dREMLfit and nilearn: python benchmarks/speed.py [PART ...]
 
-Needs the shared benchmark folder, about 20 GB of scratch space, and half an hour with both peers.
+Needs the shared benchmark folder, about 20 GB of scratch space, and up to an hour with both peers.
 """
 
 import argparse
@@ -11,7 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import OUTPUTS, Cost, measure, median
+from measure import OUTPUTS, Cost, measure, median, ratio, say, verdict
+from study import study
 
 HERE = Path(__file__).resolve().parent
 PEER = "3dREMLfit"
@@ -33,18 +34,6 @@ JOBS = {
 
 def fit(options: str = "", bold: str = "bold.nii", mask: str = "mask.nii") -> str:
     return f"-input {bold} -mask {mask} -matrix X.xmat.1D {OUTS} {options}"
-
-
-def say(name: str, *facts: str) -> None:
-    print(f"{name:14}", "; ".join(facts), flush=True)
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
-
-
-def ratio(peer: float, ours: float, wanted: float) -> str:
-    return f"{peer / ours:.1f}x (target {wanted}x: {verdict(peer / ours >= wanted)})"
 
 
 class Bench:
@@ -112,6 +101,9 @@ class Bench:
     def variants(self, peer: float | None) -> list[str]:
         auto = median(self.ours("typical", fit("-noise auto"), 3)).cpu
         return [f"-noise auto {auto:.2f} s" + (f", {ratio(peer, auto, 10)}" if peer else "")]
+
+    def study(self) -> None:
+        study(self.shared, self.scratch)
 
     def exhaustive(self) -> None:
         pairs = [self.ours("typical", fit(o))[0] for _ in range(3) for o in ("", "-exhaustive")]
@@ -189,7 +181,7 @@ class Bench:
 
 def main() -> None:
     others = "exhaustive threads first_run reuse memory maxmem growth breakdown"
-    known = [*JOBS, *others.split()]
+    known = ["study", *JOBS, *others.split()]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"default: all of {', '.join(known)}")
     parser.add_argument("--shared", type=Path, default=HERE.parents[1] / "shared")
