@@ -1,5 +1,6 @@
 """Which files the app takes for a run, what it does with untidy studies, and what it records."""
 
+import gzip
 import json
 import shutil
 from pathlib import Path
@@ -347,11 +348,11 @@ def test_sidecars_record_the_settings_and_leftovers_are_named(fit_study):
     fit_study("--task y --smoothing 3")
     assert not fit_study("--task x --contrast old=a --confounds motion12 --noise ar1")
     assert not fit_study("--task x --contrast other=b --confounds motion12 --noise ar1")
-    before = output("*contrast-old_stat-t_statmap.nii.gz").read_bytes()
+    before = gzip.decompress(output("*contrast-old_stat-t_statmap.nii.gz").read_bytes())
     said = fit_study("--task x --contrast new=a --hrf glover --confounds motion12 --noise ar1")
     assert "other settings (HRF)" in said
     assert f"{RUN}_space-T1w_contrast-old, {RUN}_space-T1w_contrast-other\n" in said
-    assert output("*contrast-old_stat-t_statmap.nii.gz").read_bytes() == before
+    assert gzip.decompress(output("*contrast-old_stat-t_statmap.nii.gz").read_bytes()) == before
     recorded = sidecar("contrast-new")["Settings"]
     assert (recorded["HRF"], recorded["Confounds"], recorded["Noise"]) == (
         "glover",

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
+from support import ROOT, values
 
 from nipype_reml import InputError
 from nipype_reml.bids import prepare
@@ -177,3 +178,14 @@ def test_faulty_stored_series_are_refused(stored, fault, voxels):
     Path("series.npz").write_bytes(content[:-9000] if fault == "truncated" else content)
     with pytest.raises(InputError, match=f"series.npz: .*{fault}"):
         read_series(open_dataset("series.npz"), voxels, KEPT, True, Workers(1))
+
+
+def test_series_stored_in_version_1_still_open():
+    source = ROOT / "tests/stored/v1/bold.nii.gz"
+    whole = values(source)
+    voxels = np.flatnonzero(whole.any(axis=1))[::5]
+    expected = np.zeros(whole.shape, np.float32)
+    expected[voxels] = whole[voxels]
+    dataset = open_dataset(str(ROOT / "tests/stored/v1-series/prepared.npz"))
+    assert_array_equal(np.transpose([dataset.volume(k) for k in range(len(dataset))]), expected)
+    assert_allclose(dataset.space.affine, nb.load(source).affine)
