@@ -25,6 +25,7 @@ class Memo(Generic[Item]):
         self._free_bytes = capacity
         self._items: OrderedDict[Hashable, Item] = OrderedDict()
         self._lock = threading.Lock()
+        self.has_forgotten = False
 
     def get(self, key: Hashable, build: Callable[[], Item]) -> Item:
         """The item stored under ``key``, which ``build`` makes if there is none."""
@@ -41,4 +42,5 @@ class Memo(Generic[Item]):
             while self._free_bytes < 0:
                 _, oldest = self._items.popitem(last=False)
                 self._free_bytes += self._size(oldest)
+                self.has_forgotten = True
         return item

@@ -91,11 +91,20 @@ class Criterion:
         n_rows = design.timeline.n_rows
         counts = [basis.dof if model.restricted else n_rows for basis in design.bases]
         self._counts = np.array(counts)
+        self.start_cache(cache_bytes)
+
+    def start_cache(self, cache_bytes: int) -> None:
+        """Forget the operators so far, and keep up to ``cache_bytes`` of them from now on."""
         self._parts: Memo[_SharedPart | None] = Memo(
             lambda part: part.nbytes if part else 0, cache_bytes
         )
-        typical_bytes = 4 * n_rows * (50 + min(design.n_columns, 100))
+        typical_bytes = 4 * self.design.timeline.n_rows * (50 + min(self.design.n_columns, 100))
         self.chains_at_once = int(np.clip(cache_bytes // (2 * typical_bytes), 4, 128))
+
+    @property
+    def has_overflowed(self) -> bool:
+        """Whether more operators were built than the cache holds."""
+        return self._parts.has_forgotten
 
     def _build(self, ab: Pair) -> _SharedPart | None:
         whitener = self._model.new_whitener(*ab, self.design.timeline, self._factors.get(ab))

@@ -77,6 +77,7 @@ class Scanner:
         self.model = Arma11(grid.corcut, restricted, cache_bytes // 3)
         by_pair = {grid.pair(point): band for point, band in (factors or {}).items()}
         self._criterion = Criterion(design, self.model, by_pair, 2 * cache_bytes // 3)
+        self._cache_bytes = cache_bytes
         self._block_bytes = cache_bytes // 3
 
     def _trials(self, slice_index: int, voxels: Ints, points: Ints) -> Iterator[_Trial]:
@@ -118,6 +119,10 @@ class Scanner:
     ) -> Iterator[tuple[Ints, Ints, Floats]]:
         if self._screened_search is None:
             self._screened_search = ScreenedSearch(self._criterion, self.grid, workers)
+            if self._criterion.has_overflowed and len(self._strides) == LEVELS:
+                # Each block will build the operators again, so larger blocks use the room better.
+                self._criterion.start_cache(self._cache_bytes // 10)
+                self._block_bytes = 9 * self._cache_bytes // 10
         search = self._screened_search
         blocks = search.blocks(voxels, slices, self._block_bytes, workers.jobs)
         outcomes = workers.map(partial(search.search, series, slices), blocks)
