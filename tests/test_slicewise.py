@@ -97,3 +97,23 @@ def test_pieces_and_room_for_roots_change_no_bit():
         assert_array_equal(getattr(pieces, name), getattr(whole, name))
     for ours, theirs in zip(piece_values, whole_values, strict=True):
         assert_array_equal(ours, theirs)
+
+
+def test_roots_that_were_not_kept_take_one_solver_for_each_a_and_b(monkeypatch):
+    design = make_design(collinear=False)
+    fit, _, _ = fitted(design, root_bytes=0)
+    solved = []
+    solver = Arma11.solver
+
+    def recording_solver(self, parameters, basis, timeline):
+        solved.append(parameters[0].tolist())
+        return solver(self, parameters, basis, timeline)
+
+    monkeypatch.setattr(Arma11, "solver", recording_solver)
+    covariances = fit.unscaled_covariance(WEIGHTS)(np.arange(VOXELS))
+    assert sorted(solved) == np.unique(AB, axis=0).tolist()
+    for voxel, covariance in enumerate(covariances):
+        correlation = dense.arma_matrix(*AB[voxel], KEPT, PROBLEM.run_starts)
+        x = design.matrix_for(SLICES[voxel])
+        expected = WEIGHTS @ np.linalg.inv(x.T @ np.linalg.solve(correlation, x)) @ WEIGHTS.T
+        assert_allclose(covariance, expected, rtol=1e-6)

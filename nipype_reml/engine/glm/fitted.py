@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import itemgetter
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from nipype_reml.engine.arrays import Floats, Ints, chunks
 from nipype_reml.engine.glm.contrasts import Contrast, Statistics, Tester
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.regression import shared_by_slices
-from nipype_reml.engine.glm.slicewise import Extension
+from nipype_reml.engine.glm.slicewise import Extension, SlicewiseBasis
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.stats.diagnostics import NOT_WHITE, share_not_white
 from nipype_reml.engine.threads import Workers
@@ -64,18 +65,45 @@ class Fit:
     def batches(self) -> list[Ints]:
         return self.noise.batches(np.arange(len(self)), self.slices, self.design.timeline)
 
-    def _times_root(self, number: int) -> Callable[[Floats], Floats]:
-        """The function that multiplies rows of weights by F, for that batch."""
-        if number in self.roots:
-            return lambda rows: rows @ self.roots[number]
-        return self._solved_root(self.batches[number])
+    def _times_roots(self, numbers: Sequence[int]) -> Iterator[Callable[[Floats], Floats]]:
+        """For each of these batches, the function that multiplies rows of weights by F."""
+        roots = {number: self.roots[number] for number in numbers if number in self.roots}
+        missing = [number for number in numbers if number not in roots]
+        slicewise = shared_by_slices(self.design, self.noise.model) if missing else None
+        if slicewise:
+            roots |= self._slicewise_roots(slicewise, missing)
+        for number in numbers:
+            if number in roots:
+                yield roots[number].__rmatmul__
+            else:
+                yield self._solved_root(self.batches[number])
+
+    def _slicewise_roots(self, basis: SlicewiseBasis, numbers: list[int]) -> dict[int, Floats]:
+        """F for these batches. Those that differ only in their slice share one solver."""
+        firsts = np.array([self.batches[number][0] for number in numbers], int)
+        timeline = self.design.timeline
+        roots = {}
+        for same_noise in self.noise.model.batches(self.noise.parameters[firsts], timeline):
+            solver = self.noise.solver(firsts[same_noise], basis.shared, timeline)
+            extension = Extension(basis, solver, self.slices[firsts[same_noise]])
+            for place, root in zip(same_noise, extension.roots(), strict=True):
+                roots[numbers[place]] = root
+        return roots
+
+    def _in_solver_order(self) -> Iterator[list[int]]:
+        """The numbers of all the batches, some at a time, with those of equal noise together."""
+        firsts = [batch[0] for batch in self.batches]
+        same_noise = self.noise.model.batches(self.noise.parameters[firsts], self.design.timeline)
+        for numbers in chunks(np.concatenate(same_noise), _BATCHES_TOGETHER):
+            yield numbers.tolist()
+
+    def _shared_roots(self, rows: Floats) -> Iterator[tuple[int, Floats]]:
+        """The number of each batch of a shared model, and ``rows`` times its F."""
+        for numbers in self._in_solver_order():
+            for number, times_root in zip(numbers, self._times_roots(numbers), strict=True):
+                yield number, times_root(rows)
 
     def _solved_root(self, batch: Ints) -> Callable[[Floats], Floats]:
-        slicewise = shared_by_slices(self.design, self.noise.model)
-        if slicewise:
-            solver = self.noise.solver(batch, slicewise.shared, self.design.timeline)
-            (root,) = Extension(slicewise, solver, self.slices[batch[:1]]).roots()
-            return lambda rows: rows @ root
         basis = self.design.bases[self.slices[batch[0]]]
         solver = self.noise.solver(batch, basis, self.design.timeline)
         if self.noise.model.shared:
@@ -86,22 +114,19 @@ class Fit:
     def unscaled_covariance(self, rows: Floats) -> Callable[[Ints], Floats]:
         """A function from some voxels to C(X′R⁻¹X)⁻¹C′ in each, where C holds the ``rows``."""
 
-        def covariance_under(times_root: Callable[[Floats], Floats]) -> Floats:
-            root = times_root(rows)
-            return root @ root.mT
-
         def of_each_voxel(voxels: Ints) -> Floats:
             covariance = np.zeros((len(voxels), len(rows), len(rows)))
             noise, slices = self.noise[voxels], self.slices[voxels]
             for batch in noise.batches(np.arange(len(voxels)), slices, self.design.timeline):
-                covariance[batch] = covariance_under(self._solved_root(voxels[batch]))
+                root = self._solved_root(voxels[batch])(rows)
+                covariance[batch] = root @ root.mT
             return covariance
 
         if not self.noise.model.shared:
             return of_each_voxel
-        by_batch = np.array(
-            [covariance_under(self._times_root(k)) for k in range(len(self.batches))]
-        )
+        by_batch = np.empty((len(self.batches), len(rows), len(rows)))
+        for number, root in self._shared_roots(rows):
+            by_batch[number] = root @ root.T
         batch_of = np.zeros(len(self), int)
         for number, batch in enumerate(self.batches):
             batch_of[batch] = number
@@ -116,7 +141,7 @@ class Fit:
         """Compute the roots now if they are few, so that later contrasts need no kernel."""
         identity = np.eye(self.design.n_columns)
         if self.noise.model.shared and len(self.batches) * identity.nbytes <= _ROOT_BYTES:
-            self.roots = {k: self._times_root(k)(identity) for k in range(len(self.batches))}
+            self.roots = dict(sorted(self._shared_roots(identity), key=itemgetter(0)))
         else:
             self.roots = {}  # what a file holds must not depend on the memory cap
 
@@ -139,18 +164,19 @@ class Fit:
         dofs = self.dofs(contrasts)
 
         def test_batch(number: int) -> Iterator[tuple[Ints, list[Statistics]]]:
-            tester = Tester(contrasts, self._times_root(number), dofs)
+            (times_root,) = self._times_roots([number])
+            tester = Tester(contrasts, times_root, dofs)
             batch = self.batches[number]
             size = _VALUES_AT_ONCE // widest + 1 if self.noise.model.shared else len(batch)
             return ((v, tester(self.records[v], self.sigma[v])) for v in chunks(batch, size))
 
-        def test_together(numbers: Ints) -> Iterator[tuple[Ints, list[Statistics]]]:
+        def test_together(numbers: list[int]) -> Iterator[tuple[Ints, list[Statistics]]]:
             """Slices make thousands of small batches, and a tester for each would cost most."""
             n_columns = self.design.n_columns
             identity = np.eye(n_columns)
             roots = np.zeros((len(numbers), n_columns, n_columns))
-            for padded, number in zip(roots, numbers.tolist(), strict=True):
-                root = self._times_root(number)(identity)
+            for padded, times_root in zip(roots, self._times_roots(numbers), strict=True):
+                root = times_root(identity)
                 padded[:, : root.shape[1]] = root
             tester = Tester(contrasts, lambda rows: rows @ roots, dofs)
             batches = [self.batches[number] for number in numbers]
@@ -163,12 +189,11 @@ class Fit:
 
         # The threads build the testers, which is most of the work where voxels have their own R.
         pool = Workers(1) if len(self.roots) == len(self.batches) else workers
-        numbers = np.arange(len(self.batches))
         is_small = widest <= _FEW_COLUMNS and all(len(c.joint) <= _FEW_ROWS for c in contrasts)
         if self.design.n_slices > 1 and self.noise.model.shared and is_small:
-            outcomes = pool.map(test_together, chunks(numbers, _BATCHES_TOGETHER))
+            outcomes = pool.map(test_together, self._in_solver_order())
         else:
-            outcomes = pool.map(test_batch, numbers.tolist())
+            outcomes = pool.map(test_batch, range(len(self.batches)))
         for tested in outcomes:
             yield from tested
 

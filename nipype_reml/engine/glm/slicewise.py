@@ -107,10 +107,10 @@ class Extension:
         self._lower = np.linalg.cholesky(gram + is_absent[:, None] * np.eye(self._n_added))
 
     def _by_slice(self, tile: Floats) -> Floats:
-        """A tile with k columns for each slice, as slices × k × rows."""
+        """A view of a tile with k columns for each slice, as slices × k × rows."""
         n_slices = len(self._slices)
-        transposed = np.ascontiguousarray(tile[:, : n_slices * self._n_added].T)
-        return transposed.reshape(n_slices, self._n_added, len(tile))
+        columns = tile[:, : n_slices * self._n_added]
+        return columns.reshape(len(tile), n_slices, self._n_added).transpose(1, 2, 0)
 
     @cached_property
     def _inverse(self) -> Floats:

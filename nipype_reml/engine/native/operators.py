@@ -10,7 +10,14 @@ from nipype_reml.engine.native import calls
 from nipype_reml.engine.native.tables import PackedChains, PackedMatrix
 from nipype_reml.engine.native.tiles import BLOCK, has_padding, new_tile, require_tile
 
-_NEGLIGIBLE = 1e-20  # subnormal weights would slow the CPU a hundredfold and change nothing
+_NEGLIGIBLE = 1e-20
+
+
+def _flushed(weights: Floats) -> Floats:
+    """In single precision, subnormal products would slow the CPU a hundredfold for nothing."""
+    if weights.dtype == np.float32:
+        weights[np.abs(weights) < _NEGLIGIBLE] = 0
+    return weights
 
 
 class Operator:
@@ -50,8 +57,7 @@ class Operator:
 
     def astype(self, dtype: DTypeLike) -> "Operator":
         """The same operator, for tiles of another precision."""
-        weights = self._packed.weights.astype(dtype)
-        weights[np.abs(weights) < _NEGLIGIBLE] = 0
+        weights = _flushed(self._packed.weights.astype(dtype))
         return Operator(self.shape[1], self._packed.with_weights(weights))
 
     def above_each(self, matrices: Floats) -> list["Operator"]:
@@ -78,9 +84,7 @@ def dense_blocks(matrices: Floats, dtype: DTypeLike) -> Floats:
     for line in range(BLOCK):
         rows = matrices[:, line::BLOCK]
         weights[:, : rows.shape[1], :, line] = rows
-    if weights.dtype == np.float32:
-        weights[np.abs(weights) < _NEGLIGIBLE] = 0
-    return weights
+    return _flushed(weights)
 
 
 class Stack:

@@ -73,14 +73,15 @@ class NoiseModel(ABC):
         """Twice the negative log-likelihood, less a constant, from the whitened residuals' sum of
         squares y′Py.
         """
-        count, penalty = self.criterion_terms(solver, basis)
-        return count * np.log(rss) + penalty
+        return self.criterion_count(basis) * np.log(rss) + self.criterion_penalty(solver)
 
-    def criterion_terms(self, solver: Solver, basis: Basis) -> tuple[int, float | Floats]:
-        """REML: n − m, and log det R + log det X′R⁻¹X. ML: n, and log det R."""
-        if self.restricted:
-            return basis.dof, solver.log_det + solver.design_term
-        return len(basis.columns), solver.log_det
+    def criterion_count(self, basis: Basis) -> int:
+        """What multiplies log y′Py. REML: n − m. ML: n."""
+        return basis.dof if self.restricted else len(basis.columns)
+
+    def criterion_penalty(self, solver: Solver) -> float | Floats:
+        """REML: log det R + log det X′R⁻¹X. ML: log det R."""
+        return solver.log_det + solver.design_term if self.restricted else solver.log_det
 
     def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:
         """From independent rows of weights to the denominator degrees of freedom of their test."""

@@ -56,6 +56,14 @@ class _SharedPart:
         # The solver has the same operators in double precision.
         return 3 * chain_bytes + self.solver.whitened_basis.nbytes
 
+    def chains(self, extension: Extension | None) -> list[Chain]:
+        """One for each slice of the ``extension``, or the shared one if there is none."""
+        if extension is None:
+            return [self.chain]
+        whitening, transposed, triangle = self.chain
+        links = transposed.above_each(extension.orthonormal())
+        return [(whitening, link, triangle) for link in links]
+
 
 def _with_identity(triangle: Floats, size: int) -> Floats:
     """The last link, for inputs that `Operator.above_each` has given ``size`` more rows."""
@@ -88,9 +96,7 @@ class Criterion:
         self._factors = factors
         self._slicewise = design.slicewise
         self._shared = design.slicewise.shared if design.slicewise else design.bases[0]
-        n_rows = design.timeline.n_rows
-        counts = [basis.dof if model.restricted else n_rows for basis in design.bases]
-        self._counts = np.array(counts)
+        self._counts = np.array([model.criterion_count(basis) for basis in design.bases])
         self.start_cache(cache_bytes)
 
     def start_cache(self, cache_bytes: int) -> None:
@@ -112,7 +118,7 @@ class Criterion:
             return None
         basis = self._shared
         solver = SharedSolver(whitener, basis)
-        penalty = float(self._model.criterion_terms(solver, basis)[1])
+        penalty = float(self._model.criterion_penalty(solver))
         if self._model.restricted:
             penalty -= basis.log_scale  # the same at every point, and it could overflow
         single = whitener.operator.astype(np.float32)
@@ -146,19 +152,14 @@ class Criterion:
         weights = [self._weights(part, some, self._extension(part, some)) for some in some_slices]
         return np.concatenate(weights)
 
-    def candidates(self, ab: Pair, slices: Ints) -> list[Candidate]:
-        """One for each of the slices; or none, where truncation leaves R indefinite."""
+    def candidate(self, ab: Pair, slice_index: int) -> Candidate | None:
+        """None where truncation leaves R indefinite."""
         part = self._part(ab)
         if part is None:
-            return []
+            return None
+        slices = np.array([slice_index])
         extension = self._extension(part, slices)
-        whitening, transposed, triangle = part.chain
-        links = transposed.above_each(extension.orthonormal()) if extension else [transposed]
-        weights = self._weights(part, slices, extension)
-        return [
-            Candidate((whitening, link, triangle), weight)
-            for link, weight in zip(links, weights, strict=True)
-        ]
+        return Candidate(part.chains(extension)[0], self._weights(part, slices, extension)[0])
 
     def energies(
         self, units: Floats, slices: Ints, requests: Sequence[tuple[Pair, Ints]]
@@ -183,10 +184,11 @@ class Criterion:
                 if self._slicewise:
                     by_slice = groups(slices[voxels])
                 firsts = voxels[[places[0] for places in by_slice]]
-                for candidate, places in zip(
-                    self.candidates(ab, slices[firsts]), by_slice, strict=True
-                ):
-                    yield candidate.chain, voxels[places], start + places
+                part = self._part(ab)
+                assert part
+                chains = part.chains(self._extension(part, slices[firsts]))
+                for chain, places in zip(chains, by_slice, strict=True):
+                    yield chain, voxels[places], start + places
                 start += len(voxels)
 
         energies = np.empty((3, sum(len(voxels) for _, voxels in requests)))

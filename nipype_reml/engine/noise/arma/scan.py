@@ -83,13 +83,10 @@ class Scanner:
     def _trials(self, slice_index: int, voxels: Ints, points: Ints) -> Iterator[_Trial]:
         task_size = _TILES_PER_TASK * tile_width(self.design.timeline.n_rows)
         for some_points in chunks(points, self._criterion.chains_at_once):
-            candidates = {
-                point: candidate
-                for point in some_points.tolist()
-                for candidate in self._criterion.candidates(
-                    self.grid.pair(point), np.array([slice_index])
-                )
-            }
+            candidates = {}
+            for point in some_points.tolist():
+                if candidate := self._criterion.candidate(self.grid.pair(point), slice_index):
+                    candidates[point] = candidate
             if not candidates:
                 continue
             usable = np.array(list(candidates))
@@ -114,16 +111,19 @@ class Scanner:
         table = np.hstack(criteria)
         return trial.voxels, trial.points[table.argmin(axis=0)], table.min(axis=0)
 
-    def _screened_levels(
-        self, series: Series, voxels: Ints, slices: Ints, workers: Workers
-    ) -> Iterator[tuple[Ints, Ints, Floats]]:
-        if self._screened_search is None:
+    def _fit_screen(self, workers: Workers) -> ScreenedSearch | None:
+        """The screened search, if there is one. It needs no data, and is built only once."""
+        if self._is_screened and self._screened_search is None:
             self._screened_search = ScreenedSearch(self._criterion, self.grid, workers)
             if self._criterion.has_overflowed and len(self._strides) == LEVELS:
                 # Each block will build the operators again, so larger blocks use the room better.
                 self._criterion.start_cache(self._cache_bytes // 10)
                 self._block_bytes = 9 * self._cache_bytes // 10
-        search = self._screened_search
+        return self._screened_search
+
+    def _screened_levels(
+        self, search: ScreenedSearch, series: Series, voxels: Ints, slices: Ints, workers: Workers
+    ) -> Iterator[tuple[Ints, Ints, Floats]]:
         blocks = search.blocks(voxels, slices, self._block_bytes, workers.jobs)
         outcomes = workers.map(partial(search.search, series, slices), blocks)
         for block, outcome in zip(blocks, outcomes, strict=True):
@@ -141,8 +141,10 @@ class Scanner:
         best = np.full(len(series), grid.origin)
         score = np.full(len(series), np.inf)  # and so it stays where there is no noise
         levels_done = 0
-        if self._is_screened and len(voxels):
-            for noisy, points, scores in self._screened_levels(series, voxels, slices, workers):
+        search = self._fit_screen(workers) if len(voxels) else None
+        if search:
+            outcomes = self._screened_levels(search, series, voxels, slices, workers)
+            for noisy, points, scores in outcomes:
                 best[noisy] = points
                 score[noisy] = scores
             levels_done = LEVELS
