@@ -92,7 +92,7 @@ def test_the_score_and_information_are_the_criterions_derivatives(problem):
     assert_allclose(information(point[None], 800)[0], profiled, rtol=0.01)
 
 
-@pytest.mark.parametrize("noise", ["ar:1", "ar:4", "auto"])
+@pytest.mark.parametrize("noise", ["ar:1", "ar:4"])
 def test_autoregressive_gls_is_exact_across_gaps(problem, noise):
     found = fit(problem.data, problem.design, noise=noise, **problem.timing)
     for voxel in (0, 11):

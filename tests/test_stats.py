@@ -13,7 +13,6 @@ from statsmodels.stats.multitest import multipletests
 
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.engine.noise.auto.shrinkage import _shrinkage
 from nipype_reml.engine.stats.diagnostics import LjungBox, share_not_white
 from nipype_reml.engine.stats.fdr import q_values
 from nipype_reml.engine.stats.tails import Distribution, p_and_z
@@ -175,12 +174,3 @@ def test_the_whiteness_test_cuts_where_the_noncentral_chi_square_does():
     cut = stats.ncx2.isf(0.001, test.dof, excess)
     statistics = rng.permutation(np.repeat([0.985 * cut, 1.015 * cut], [30, 10]))
     assert share_not_white(design, statistics) == 0.25
-
-
-def test_shrinkage_is_the_textbook_posterior():
-    rng = np.random.default_rng(0)
-    prior, error = (np.cov(rng.normal(size=(3, 9))) for _ in range(2))
-    shrinkage, root = _shrinkage(prior + error, error, 10**9)
-    assert_allclose(shrinkage, prior @ np.linalg.inv(prior + error), atol=1e-6)
-    posterior = np.linalg.inv(np.linalg.inv(prior) + np.linalg.inv(error))
-    assert_allclose(root @ root.T, posterior, atol=1e-6)

@@ -22,7 +22,7 @@ from nipype_reml.bids.outputs.provenance import leftover_warning
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.stats.second_level import independent_rows
-from nipype_reml.errors import log
+from nipype_reml.errors import SUMMARY, log
 from nipype_reml.io.images.attributes import statistics_of
 from nipype_reml.io.images.reading import open_dataset, read_mask
 from nipype_reml.io.stored.fits import read_fit
@@ -88,7 +88,16 @@ class _Publisher:
         glts = [
             Glt(GLT_PREFIX + result["label"], np.array(result["weights"])) for result in results
         ]
-        self._derivatives.fit(mapped, glts, entities, entry["provenance"], entry["notes"])
+        findings = mapped.fit.noise.model.findings
+        if findings:
+            described = {"NoiseFindings": findings.for_sidecar()}
+            entry = {**entry, "provenance": entry["provenance"] | described}
+            log.log(SUMMARY, "%s: %s", stem_of(entities), ". ".join(findings.allowances()))
+        warnings = list(mapped.ignored.warnings("--noise"))
+        for warning in warnings:
+            log.warning("%s: %s", stem_of(entities), warning)
+        notes = entry["notes"] + warnings
+        self._derivatives.fit(mapped, glts, entities, entry["provenance"], notes)
         if "residuals" in entry:
             residuals = open_dataset(entry["residuals"])
             self._derivatives.residuals(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.errors import counted
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
@@ -21,7 +20,7 @@ def _noise_line(plan: Plan, mapped: MappedFit) -> str:
 
 
 def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
-    """Lines on what was fitted, its noise, any advice about whiteness, and what was written."""
+    """Lines on what was fitted, its noise, any advice, and what was written."""
     fit = mapped.fit
     timeline = plan.design.timeline
     verb = "Read the fit of" if plan.saved else "Fitted"
@@ -31,9 +30,8 @@ def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
         f"{counted(fit.n_betas, 'column')}, {fit.dof:,} degrees of freedom"
     )
     yield _noise_line(plan, mapped)
-    if not plan.saved:
-        advice = whiteness_advice(fit)
-        if advice:
-            yield advice
+    if fit.noise.model.findings:
+        yield from fit.noise.model.findings.allowances()
+    yield from mapped.ignored.warnings() if plan.saved else mapped.advice()
     names = ", ".join(str(destination.target) for destination in plan.destinations)
     yield f"Wrote {names} ({seconds:.1f} s)"

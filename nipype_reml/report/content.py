@@ -145,6 +145,9 @@ def fit_methods(mapped: MappedFit, adjustments: str = "") -> str:
     fit = mapped.fit
     timeline = fit.design.timeline
     noise = fit.noise.model.describe(fit.noise.parameters, mapped.grid)
+    findings = fit.noise.model.findings
+    if findings:
+        adjustments = f"{'. '.join(findings.allowances())}. {adjustments}"
     return (
         f"A linear model with {counted(fit.n_betas, 'regressor')} was fitted to "
         f"{counted(len(timeline.run_starts), 'run')} ({timeline.n_rows} of {timeline.n_volumes} "

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.errors import counted
 from nipype_reml.io.images.attributes import stat_symbol
 from nipype_reml.io.images.dataset import Dataset
@@ -86,8 +85,7 @@ def _fit_parts(mapped: MappedFit, data: Dataset) -> Iterator[str]:
     )
 
     yield _tag("h3", "Noise")
-    advice = whiteness_advice(fit)
-    if advice:
+    for advice in mapped.advice():
         yield _tag("p", advice + ".", css_class="advice")
     yield from _noise_map_parts(mapped)
     frequencies, before, after = residual_spectra(mapped, data)

@@ -139,7 +139,7 @@ class Derivatives:
         """The noise maps, the mask and the design of one fit."""
         fit, space, voxels = mapped.fit, mapped.space, mapped.voxels
         common = {"NoiseModel": fit.noise.model.name, **provenance}
-        noise = var_maps(mapped)
+        noise = var_maps(mapped, reusable=False)
         for label, values, null in zip(
             noise.labels, noise.volumes(), noise.statistics, strict=True
         ):

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, chunks
+from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.contrasts import Contrast, Statistics, Tester
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.regression import shared_by_slices
@@ -54,8 +55,14 @@ class Fit:
         return len(self.sigma)
 
     @property
+    def _typical_basis(self) -> Basis:
+        return self.design.bases[self.slices[len(self) // 2]]
+
+    @cached_property
     def dof(self) -> int:
-        return self.design.dof - self.n_voxelwise
+        """The residual degrees of freedom."""
+        lost_dof = self.noise.model.lost_dof(self._typical_basis, self.design.timeline)
+        return self.design.dof - self.n_voxelwise - lost_dof
 
     @property
     def n_betas(self) -> int:
@@ -147,8 +154,7 @@ class Fit:
 
     def dofs(self, contrasts: Sequence[Contrast]) -> list[float]:
         """Each test's denominator degrees of freedom: `dof`, unless the noise model lowers it."""
-        basis = self.design.bases[self.slices[len(self) // 2]]
-        rule = self.noise.model.dof_rule(basis, self.design.timeline, self.dof)
+        rule = self.noise.model.dof_rule(self._typical_basis, self.design.timeline, self.dof)
         return [rule(contrast.joint) if len(contrast.joint) else self.dof for contrast in contrasts]
 
     def row_dofs(self, contrast: Contrast) -> list[float]:

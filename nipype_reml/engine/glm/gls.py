@@ -196,7 +196,8 @@ class Fitter:
 
         n_voxels = len(voxels)  # a tile is padded beyond them
         noiseless = residuals.noiseless()[:n_voxels]
-        sigma = np.sqrt(rss[:n_voxels] / (projection.dof(voxels) - len(voxelwise)))
+        lost_dof = len(voxelwise) + model.lost_dof(projection.basis, self.design.timeline)
+        sigma = np.sqrt(rss[:n_voxels] / (projection.dof(voxels) - lost_dof))
         criterion = projection.criterion(
             model, np.where(noiseless, 1, design_rss[:n_voxels]), voxels
         )

@@ -51,21 +51,21 @@ class Projection:
     """For voxels that share their design matrix."""
 
     def __init__(self, basis: Basis, solver: Solver, kept: Ints) -> None:
-        self._basis = basis
+        self.basis = basis
         self._solver = solver
         self._kept = kept
 
     def regress(self, series: Series, voxels: Ints) -> tuple[Residuals, Regression]:
         """The two share their tile of residuals."""
-        residuals = Residuals(series, voxels, self._kept, self._basis, self._solver.coefficients)
-        beta = self._basis.beta @ residuals.coefficients
+        residuals = Residuals(series, voxels, self._kept, self.basis, self._solver.coefficients)
+        beta = self.basis.beta @ residuals.coefficients
         return residuals, Regression(beta, residuals.tile, self._solver.whiten(residuals.tile))
 
     def dof(self, voxels: Ints) -> int | Ints:
-        return self._basis.dof
+        return self.basis.dof
 
     def criterion(self, model: NoiseModel, rss: Floats, voxels: Ints) -> Floats:
-        return model.criterion(rss, self._solver, self._basis)
+        return model.criterion(rss, self._solver, self.basis)
 
 
 class SlicewiseProjection(Projection):
@@ -93,7 +93,7 @@ class SlicewiseProjection(Projection):
 
     def regress(self, series: Series, voxels: Ints) -> tuple[Residuals, Regression]:
         places = repeat_last(self._places(voxels), round_up(len(voxels), PANEL), np.int64)
-        residuals = Residuals(series, voxels, self._kept, self._basis, self._solver.coefficients)
+        residuals = Residuals(series, voxels, self._kept, self.basis, self._solver.coefficients)
         whitened = self._solver.whiten(residuals.tile)
         added = as_tile(self._orthonormal.times(whitened, places))
         residuals.tile -= self._fitted.times(added, places)
@@ -109,9 +109,9 @@ class SlicewiseProjection(Projection):
         on_shared = super().criterion(model, rss, voxels)
         if not model.restricted:
             return on_shared
-        log_scales = self._slicewise.log_scales[self._present] - self._basis.log_scale
+        log_scales = self._slicewise.log_scales[self._present] - self.basis.log_scale
         added_penalties = self.extension.log_dets() + log_scales
-        dof_lost = self._basis.dof - self.dof(voxels)
+        dof_lost = self.basis.dof - self.dof(voxels)
         return on_shared - dof_lost * np.log(rss) + added_penalties[self._places(voxels)]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints, groups
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.findings import Findings
 from nipype_reml.engine.noise.whitening import SharedSolver, Whitener
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ class NoiseModel(ABC):
     shared: ClassVar[bool] = True  # whether the voxels of a batch have one R
     is_continuous: ClassVar[bool] = True  # whether a median of its parameters means anything
     is_short: ClassVar[bool] = False  # whether a longer model is advised if residuals are not white
+    findings: Findings | None = None  # what it found and allows for, unless it is stationary
     restricted = True  # whether the criterion is REML's or ML's
 
     @abstractmethod
@@ -55,7 +57,14 @@ class NoiseModel(ABC):
 
     @abstractmethod
     def maps(self, parameters: Floats) -> dict[str, Floats]:
-        """Labelled maps that describe each voxel's noise. The parameters come first."""
+        """Labelled maps that describe each voxel's noise.
+
+        The parameters come first, unless `further_maps` has them.
+        """
+
+    def further_maps(self, parameters: Floats) -> dict[str, Floats]:
+        """The parameters, if they are too many to show and only -ABfile has a use for them."""
+        return {}
 
     @abstractmethod
     def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> Solver:
@@ -82,6 +91,10 @@ class NoiseModel(ABC):
     def criterion_penalty(self, solver: Solver) -> float | Floats:
         """REML: log det R + log det X′R⁻¹X. ML: log det R."""
         return solver.log_det + solver.design_term if self.restricted else solver.log_det
+
+    def lost_dof(self, basis: Basis, timeline: Timeline) -> int:
+        """How many of the design's residual degrees of freedom hold no noise."""
+        return 0
 
     def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:
         """From independent rows of weights to the denominator degrees of freedom of their test."""

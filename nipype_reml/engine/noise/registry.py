@@ -29,6 +29,8 @@ class Family:
         A regular expression for what may follow its name, colon included.
     spellings : str
         Its forms, for messages, if there is more than its name.
+    memory : str
+        The function ``(timeline, n_voxels) -> bytes``, if it needs much more than ARMA does.
     """
 
     estimator: str
@@ -36,6 +38,7 @@ class Family:
     options: tuple[str, ...] = ()
     variants: str = ""
     spellings: str = ""
+    memory: str = ""
 
 
 GRID_OPTIONS = ("grid", "max_a", "max_b", "negcor", "wnplus", "corcut")
@@ -67,7 +70,11 @@ FAMILIES = {
         "(?::spm|:exp)?",
         "pooled, pooled:exp",
     ),
-    "auto": Family(".auto.shrinkage:estimate", _AR),
+    "auto": Family(
+        ".auto.estimation:estimate",
+        {"spectral": ".auto.model:Spectral"},
+        memory=".auto.sizes:working_bytes",
+    ),
 }
 
 
@@ -84,12 +91,20 @@ def resolve(reference: str) -> Any:
     return getattr(import_module(module, __package__), name)
 
 
+def family_of(model_name: str) -> Family | None:
+    """The first family that gives the model of this name."""
+    return next((family for family in FAMILIES.values() if model_name in family.models), None)
+
+
 def model_named(name: str, settings: dict[str, Any]) -> NoiseModel:
     """The model that a stored file describes."""
     if name == White.name:
         return White()
-    for family in FAMILIES.values():
-        if name in family.models:
-            model: NoiseModel = resolve(family.models[name])(**settings)
-            return model
-    raise InputError(f"this release does not know the noise model {name!r}")
+    family = family_of(name)
+    if family is None:
+        raise InputError(f"this release does not know the noise model {name!r}")
+    try:
+        model: NoiseModel = resolve(family.models[name])(**settings)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"the settings of its noise model {name!r} are damaged") from None
+    return model

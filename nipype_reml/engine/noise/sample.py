@@ -80,6 +80,19 @@ class Sample:
     def __len__(self) -> int:
         return len(self.slices)
 
+    def series_of(self, voxels: Ints) -> Floats:
+        """Some voxels' series at the kept volumes: rows × voxels, in the order given."""
+        kept = self.design.timeline.kept
+        values = np.empty((len(kept), len(voxels)))
+        for span in self.spans:
+            places = np.flatnonzero((voxels >= span.start) & (voxels < span.stop))
+            if places.size:
+                series = self.load(span)
+                for some in chunks(places, 4 * PANEL):
+                    tile = series.tile(voxels[some] - span.start, kept)
+                    values[:, some] = tile[:, : len(some)]
+        return values
+
     def _batches(self, span: slice, selected: Ints, size: int) -> Iterator[Batch]:
         """Batches of the ``selected`` voxels, which are numbered from the start of ``span``."""
         series = self.load(span)

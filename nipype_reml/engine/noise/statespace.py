@@ -19,17 +19,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats, Ints, chunks, round_up
+from nipype_reml.engine.arrays import Floats, Ints, round_up
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.native import calls
 from nipype_reml.engine.native.tables import RunFilter, filter_scratch
 from nipype_reml.engine.native.tiles import BLOCK, PANEL, PITCH, new_tile, require_tile
-
-
-def voxel_batches(count: int) -> list[Ints]:
-    """The numbers 0 to count − 1, in batches of as many voxels as one solver takes."""
-    return list(chunks(np.arange(count), PANEL))
+from nipype_reml.engine.noise.voxel_gram import VoxelGram
 
 
 @dataclass(frozen=True)
@@ -110,8 +106,7 @@ class VoxelSolver:
         memory: int | None,
     ) -> None:
         order, count = phi.shape
-        if count > PANEL:
-            raise ValueError(f"one solver takes {PANEL} voxels, not {count}")
+        self._gram = VoxelGram(basis.rank, count)
         self._count = count
         self._rank = basis.rank
         self._n_rows = timeline.n_rows
@@ -124,9 +119,6 @@ class VoxelSolver:
         loading = _pitched(loading)
         first_row = _pitched(first_row)
         scratch = filter_scratch(int(timeline.run_lengths.max()), order)
-        size = self._rank + 1  # with the spare place
-        gram = new_tile(size * size, PITCH).reshape(size, size, PITCH)
-        gram[:] = 0
         for run in self._runs:
             gains = calls.kalman_gains(phi, loading, first_row, run.observed)
             scales = gains[:-1, 0, :count][run.observed > 0]
@@ -134,14 +126,11 @@ class VoxelSolver:
             run_filter = RunFilter(phi, gains, run.rows, run.slots, scratch)
             whitened = calls.new_whitened_columns(*run.columns.shape)
             calls.filter_columns(run_filter, run.columns, whitened)
-            calls.add_gram(whitened, run.places, gram)
+            calls.add_gram(whitened, run.places, self._gram.matrices)
             self._filters.append(run_filter)
             self._whitened_columns.append(whitened)
 
-        calls.cholesky(gram, self._rank)
-        self._factors = gram  # now L, where LL′ = Z′R⁻¹Z
-        diagonal = self._factors.diagonal().T[: self._rank, :count]
-        self.design_term = 2 * np.log(diagonal).sum(axis=0) + basis.log_scale
+        self.design_term = self._gram.factor() + basis.log_scale
 
     def whiten(self, tile: Floats) -> Floats:
         """Each column of a tile, PANEL wide, whitened by its voxel's filter."""
@@ -160,14 +149,8 @@ class VoxelSolver:
         sums[:] = 0
         for run, columns in zip(self._runs, self._whitened_columns, strict=True):
             calls.add_projections(columns, run.places, whitened[run.design_rows], sums)
-        coefficients = sums[: self._rank]
-        calls.substitute(self._factors, self._rank, coefficients, transposed=False)
-        calls.substitute(self._factors, self._rank, coefficients, transposed=True)
-        return coefficients
+        return self._gram.solve(sums[: self._rank])
 
     def times_root(self, rows: Floats) -> Floats:
         """``rows`` (k × rank) times L⁻ᵀ, a square root of (Z′R⁻¹Z)⁻¹: voxels × k × rank."""
-        values = new_tile(rows.size, PANEL)
-        values[:] = rows.reshape(-1, 1)
-        calls.substitute(self._factors, self._rank, values, transposed=False)
-        return values[:, : self._count].T.reshape(self._count, *rows.shape)
+        return self._gram.times_root(rows)

@@ -22,6 +22,28 @@ _MIN_VOXELS = 20  # a share of fewer says nothing
 _INFINITE_DOF = 1e9  # with this denominator, F is χ² divided by its degrees of freedom
 
 
+def mean_square_quantile(count: float, z: float) -> float:
+    """What the mean of ``count`` squared normals exceeds as seldom as a normal exceeds ``z``.
+
+    This is Wilson and Hilferty's approximation.
+
+    >>> round(mean_square_quantile(10, 1.645), 2)  # χ² with 10 degrees of freedom is 18.3 there
+    1.83
+    """
+    variance = 2 / (9 * count)
+    return (1 - variance + z * math.sqrt(variance)) ** 3
+
+
+def effective_count(products: Floats, dof: float, count: int) -> float:
+    """How many independent series would have a covariance as far from the identity as these.
+
+    ``products`` are the inner products of ``count`` white series, each with ``dof`` degrees of
+    freedom. Any matrix with the same nonzero eigenvalues will do.
+    """
+    spread = dof * float(np.vdot(products, products) / products.trace() ** 2) - 1
+    return min(max((dof - 1) / max(spread, 1e-9), 1), count)
+
+
 class LagProducts:
     """Σ y(t)·y(t+k) over pairs of kept volumes in one run, for k = 0..max_lag.
 

@@ -10,9 +10,10 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus
-from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.glm.fitted import Fit, whiteness_advice
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.findings import Findings
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.registry import model_named
 from nipype_reml.errors import InputError
@@ -133,6 +134,8 @@ class MappedFit:
         The grid that (a, b) lie on, if any.
     glts
         The tests that are saved with the fit.
+    ignored
+        What the data show that the noise model leaves out.
     """
 
     fit: Fit
@@ -141,6 +144,12 @@ class MappedFit:
     fdr_voxels: Bools
     grid: Grid | None = None
     glts: Sequence[Glt] = field(default_factory=list)
+    ignored: Findings = field(default_factory=Findings)
+
+    def advice(self) -> list[str]:
+        """Sentences on why the fit's p-values may be wrong, and what to do."""
+        whiteness = whiteness_advice(self.fit)
+        return [*self.ignored.warnings(), *([whiteness] if whiteness else [])]
 
 
 def write_fit(file: BinaryIO, mapped: MappedFit) -> None:
@@ -154,6 +163,7 @@ def write_fit(file: BinaryIO, mapped: MappedFit) -> None:
         "grid": asdict(mapped.grid) if mapped.grid else None,
         "n_voxelwise": fit.n_voxelwise,
         "ljung_box_dof": fit.ljung_box_dof,
+        "ignored": mapped.ignored.to_json(),
         "space": mapped.space.to_json(),
     }
     arrays = {
@@ -198,4 +208,6 @@ def read_fit(path: str | Path, memory: int) -> MappedFit:
             roots,
         )
         grid = Grid(**meta["grid"]) if meta["grid"] else None
-        return MappedFit(fit, space, voxels, archive.array("fdr_voxels"), grid, _glts_in(archive))
+        ignored = Findings.from_json(meta["ignored"]) if "ignored" in meta else Findings()
+        fdr_voxels = archive.array("fdr_voxels")
+        return MappedFit(fit, space, voxels, fdr_voxels, grid, _glts_in(archive), ignored)

@@ -9,6 +9,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import VoxelRegressor
+from nipype_reml.engine.noise.registry import resolve
 from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, counted, log
@@ -18,6 +19,7 @@ from nipype_reml.io.stored.fits import slices_of
 from nipype_reml.stages.data.masked_series import MaskedSeries, StoredSeries, read_series
 from nipype_reml.stages.data.memory import budget_for
 from nipype_reml.stages.definition.options import Options
+from nipype_reml.stages.products.noise_map import family_in_use
 
 # Without a mask, FDR curves count only the brain, if the grid and the brain are this large.
 _LEAST_GRID_SIDE = 16
@@ -106,6 +108,11 @@ def _brain_mask(dataset: Dataset, intensity: Floats) -> Bools:
     return automask(volume).ravel(order="F")
 
 
+def _noise_bytes(options: Options, design: Design, n_voxels: int) -> int:
+    family = family_in_use(options)
+    return resolve(family.memory)(design.timeline, n_voxels) if family and family.memory else 0
+
+
 class Bold:
     """The data of one fit. Creating it reads them, into memory or into a temporary file.
 
@@ -142,7 +149,10 @@ class Bold:
         self._require_some(voxels)
 
         held_bytes = sum(image.held_bytes for image in (dataset, *inputs.dsort))
-        self.budget = budget_for(options, design, len(voxels), self.space.size, held_bytes)
+        noise_bytes = _noise_bytes(options, design, len(voxels)) if options.maxmem else 0
+        self.budget = budget_for(
+            options, design, len(voxels), self.space.size, held_bytes, noise_bytes
+        )
         self._in_memory = self.budget.piece_voxels >= len(voxels)
         self.series = self._read(dataset, voxels)
 

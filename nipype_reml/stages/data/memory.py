@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import record_length
 from nipype_reml.engine.threads import Progress, Workers, no_progress
-from nipype_reml.errors import InputError
+from nipype_reml.errors import InputError, log
 from nipype_reml.stages.definition.options import Options
 
 MB = 1 << 20
@@ -67,12 +67,18 @@ class Budget:
 
 
 def budget_for(
-    options: Options, design: Design, n_voxels: int, grid_size: int, held_bytes: int = 0
+    options: Options,
+    design: Design,
+    n_voxels: int,
+    grid_size: int,
+    held_bytes: int = 0,
+    noise_bytes: int = 0,
 ) -> Budget:
     """Divide the memory under -maxmem, or refuse a cap that is too low.
 
     Of what the `overhead` leaves, the betas and the cached factors get up to a quarter each, and
-    the series get the rest. ``held_bytes`` is what the open datasets already hold.
+    the series get the rest. ``held_bytes`` is what the open datasets already hold, and
+    ``noise_bytes`` what the noise model needs beyond the overhead.
     """
     series_bytes = 4 * design.timeline.n_volumes * (1 + len(options.dsort))  # for each voxel
     if options.maxmem is None:
@@ -87,6 +93,14 @@ def budget_for(
             f"-maxmem is {options.maxmem / MB:.0f}M, but this fit needs at least "
             f"{(fixed_bytes + least_free_bytes) // MB + 1}M"
         )
+
+    if free_bytes - noise_bytes < least_free_bytes:
+        log.warning(
+            "-maxmem is %dM, but this noise model may take up to %dM",
+            options.maxmem // MB,
+            (fixed_bytes + noise_bytes + least_free_bytes) // MB + 1,
+        )
+    free_bytes = max(free_bytes - noise_bytes, least_free_bytes)
 
     record_bytes = 8 * n_voxels * record_length(design.n_columns, len(options.dsort))
     if record_bytes > free_bytes // 4:

@@ -32,16 +32,23 @@ def noise_attributes(noise: Noise, grid: Grid | None, extra: dict[str, Any]) -> 
             "parameters": noise.parameters.shape[1],
             "grid": asdict(grid) if grid else None,
         }
+        if noise.model.further_maps(noise.parameters[:1]):
+            described["first"] = len(noise.model.maps(noise.parameters[:1]))
         attributes[NOISE_KEY] = json.dumps(described | extra)
     return attributes
 
 
-def var_maps(mapped: MappedFit) -> Maps:
-    """The noise parameters, σ, the criterion and Ljung-Box; for white noise, σ alone."""
+def var_maps(mapped: MappedFit, reusable: bool = True) -> Maps:
+    """The noise maps, σ, the criterion and Ljung-Box; for white noise, σ alone.
+
+    Unless they must be ``reusable`` by -ABfile, the model's further maps are left out.
+    """
     fit = mapped.fit
     if isinstance(fit.noise.model, White):
         return Maps(mapped.space, mapped.voxels, 1, lambda: [fit.sigma], ["StDev"])
     volumes = fit.noise.model.maps(fit.noise.parameters)
+    if reusable:
+        volumes |= fit.noise.model.further_maps(fit.noise.parameters)
     volumes |= {"StDev": fit.sigma, "-LogLik": fit.criterion, "LjungBox": fit.ljung_box}
     chi_squared = Distribution("Chisq", (fit.ljung_box_dof,))
     statistics = [chi_squared if label == "LjungBox" else None for label in volumes]

@@ -9,9 +9,9 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.noise.arma.correlation import MAX_PARAMETER, Arma11
 from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS, Grid
-from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
+from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS, Choice
 from nipype_reml.engine.noise.model import Noise, NoiseModel
-from nipype_reml.engine.noise.registry import model_named
+from nipype_reml.engine.noise.registry import FAMILIES, Family, family_of, model_named
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.images.attributes import Attributes, numbers_of, text_of
 from nipype_reml.io.images.dataset import Dataset
@@ -42,13 +42,17 @@ class NoiseMap:
     design: str = ""  # the fingerprint
 
     def as_maps(self) -> Maps:
+        model = self.noise.model
         parameters = self.noise.parameters
-        labels = [*self.noise.model.maps(parameters[:1])][: parameters.shape[1]]
-        extra = {"design": self.design}
-        volumes = [*parameters.T, self.modelled.astype(np.float32)]
-        attributes = noise_attributes(self.noise, self.grid, extra)
-        labels.append(_MODELLED)
-        return Maps(self.space, self.voxels, len(volumes), lambda: volumes, labels, (), attributes)
+        by_label = model.maps(parameters)
+        if further_maps := model.further_maps(parameters):
+            by_label |= further_maps
+        else:
+            by_label = dict(zip(by_label, parameters.T, strict=False))
+        by_label[_MODELLED] = self.modelled.astype(np.float32)
+        attributes = noise_attributes(self.noise, self.grid, {"design": self.design})
+        labels = list(by_label)
+        return Maps(self.space, self.voxels, len(labels), by_label.values, labels, (), attributes)
 
 
 def _description(attributes: Attributes) -> dict[str, Any]:
@@ -72,10 +76,11 @@ def _abfile_grid(attributes: Attributes, ab: Floats, options: Options) -> Grid:
     return Grid(level, max_a, max_b, corcut=asked.corcut).covering(ab)
 
 
-def _as_stored(dataset: Dataset, count: int, voxels: Ints) -> Floats:
-    if len(dataset) < count:
-        raise InputError(f"it has {len(dataset)} volumes, and needs {count}")
-    values = np.column_stack([dataset.volume(index)[voxels] for index in range(count)])
+def _as_stored(dataset: Dataset, first: int, count: int, voxels: Ints) -> Floats:
+    volumes = range(first, first + count)
+    if len(dataset) < volumes.stop:
+        raise InputError(f"it has {len(dataset)} volumes, and needs {volumes.stop}")
+    values = np.column_stack([dataset.volume(index)[voxels] for index in volumes])
     if not np.isfinite(values).all():
         raise InputError("it holds NaN or infinity in voxels that are to be fitted")
     return values.astype(np.float32)
@@ -87,7 +92,7 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
     model: NoiseModel = Arma11()
     if described:
         model = model_named(described["model"], described["settings"])
-    values = _as_stored(dataset, described.get("parameters", 2), voxels)
+    values = _as_stored(dataset, described.get("first", 0), described.get("parameters", 2), voxels)
     model.check(values)
     own_grid = Grid(**described["grid"]) if described.get("grid") else None
     if described and not options.given(SNAPPING_OPTIONS):
@@ -118,6 +123,17 @@ def fixed_pair(text: str) -> tuple[float, float] | None:
 
 def open_abfile(name: str, space: Space, reference: str) -> Dataset:
     return conformed(open_dataset(name), space, reference, "-ABfile")
+
+
+def family_in_use(options: Options) -> Family | None:
+    """That of the noise which a fit with these options estimates, or is given in a map."""
+    if not options.ab:
+        return FAMILIES[Choice.named(options.noise).family]
+    if fixed_pair(options.ab):
+        return None
+    dataset = open_dataset(options.ab)
+    with about(f"-ABfile {dataset.name}"):
+        return family_of(_description(dataset.attributes).get("model", ""))
 
 
 def given_noise(options: Options, space: Space, voxels: Ints, reference: str) -> NoiseMap:

@@ -11,7 +11,8 @@ from nipype_reml.engine.noise.arma.correlation import ArmaModel
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.sample import Batch, Sample
-from nipype_reml.engine.noise.statespace import VoxelSolver, voxel_batches
+from nipype_reml.engine.noise.statespace import VoxelSolver
+from nipype_reml.engine.noise.voxel_gram import voxel_batches
 
 _STEP = 1e-6  # for the score, by forward differences
 _TOLERANCE = 1e-5  # of the criterion, on the gain that the next step promises

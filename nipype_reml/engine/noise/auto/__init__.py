@@ -1,1 +1,1 @@
-"""A long autoregression, shrunk toward what the voxels have in common."""
+"""``-noise auto``. `estimation` lists the steps, and docs/noise.md explains them."""

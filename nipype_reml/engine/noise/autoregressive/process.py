@@ -15,7 +15,8 @@ from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import NoiseModel
-from nipype_reml.engine.noise.statespace import VoxelSolver, voxel_batches
+from nipype_reml.engine.noise.statespace import VoxelSolver
+from nipype_reml.engine.noise.voxel_gram import voxel_batches
 from nipype_reml.errors import InputError
 
 MAX_PARTIAL = 0.995

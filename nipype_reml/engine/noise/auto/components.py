@@ -1,0 +1,223 @@
+"""Coordinates in which the shared noise is white, and each coordinate has a frequency.
+
+Let W whiten the shared covariance C of a segment, and let F be C with its spectrum multiplied by
+the log of the frequency. The eigenvectors of WFW′ give the components. Without censoring they are
+close to cosines. A voxel whose spectrum differs smoothly from the shared one has a covariance that
+is nearly diagonal in them, so its generalised least squares is weighted least squares.
+
+Components are grouped into narrow bands. Those that the excess of noisy volumes dominates form one
+more band, and those of a stop band belong to none.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.native.operators import Operator, multiplier
+from nipype_reml.engine.native.tiles import as_tile, new_tile
+from nipype_reml.engine.noise.auto.shared import SharedNoise, split_by_filter
+from nipype_reml.engine.noise.auto.spectra import FREQUENCIES
+from nipype_reml.engine.noise.segments import Segment
+
+STOPPED = -1  # in place of a band's number
+_EXCESS_SHARE = 0.3  # of the variance of a component, for it to count as excess
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Those of one segment.
+
+    Attributes
+    ----------
+    segment : Segment
+    analysis : Operator
+        T, which takes the segment's rows to components. TCT′ = I.
+    to_time : Operator
+        An orthogonal matrix that takes components to whitened rows.
+    bands : ndarray of int
+        The bands that it has components in.
+    places : ndarray of int, shape (components,)
+        Each component's place among those ``bands``.
+    log_det : float
+        log det C.
+    """
+
+    segment: Segment
+    analysis: Operator
+    to_time: Operator
+    bands: Ints
+    places: Ints
+    log_det: float
+
+    @cached_property
+    def counts(self) -> Ints:
+        """The number of components in each of its bands."""
+        return np.bincount(self.places)
+
+
+def components_of(noise: SharedNoise, segment: Segment, band_edges: Floats) -> Components:
+    split = split_by_filter(segment, noise.stop_bands[segment.run])
+    variances, axes = np.linalg.eigh(split.within(noise.covariance(segment)))
+    if split.passed is not None:
+        axes = split.passed @ axes
+    whitener = axes.T / np.sqrt(variances)[:, None]
+
+    rotation = np.eye(len(variances))
+    is_excess = np.zeros(len(variances), bool)
+    if noise.excess[segment.volumes].any():
+        stationary = noise.stationary_covariance(segment)
+        stationary_shares, rotation = np.linalg.eigh(whitener @ stationary @ whitener.T)
+        is_excess = stationary_shares < 1 - _EXCESS_SHARE
+        is_excess[len(is_excess) // 4 :] = False  # most must keep a frequency
+    others = rotation[:, ~is_excess].T @ whitener
+    offset = 2 * band_edges[1]  # so that the logarithm is smooth enough near zero
+    weighted = noise.covariance(segment, np.log(FREQUENCIES + offset))
+    log_frequencies, by_frequency = np.linalg.eigh(others @ weighted @ others.T)
+    rotation = np.hstack([rotation[:, ~is_excess] @ by_frequency, rotation[:, is_excess]])
+
+    stopped_variances = split.variances * noise.spectrum(segment.run).max()
+    analysis = np.vstack([rotation.T @ whitener, (split.stopped / np.sqrt(stopped_variances)).T])
+    to_time = np.hstack([axes @ rotation, split.stopped])
+    labels = np.concatenate(
+        [
+            np.searchsorted(band_edges[1:-1], np.exp(log_frequencies) - offset),
+            np.full(is_excess.sum(), len(band_edges) - 1),
+            np.full(len(stopped_variances), STOPPED),
+        ]
+    )
+    bands, places = np.unique(labels, return_inverse=True)
+    log_det = float(np.log(variances).sum() + np.log(stopped_variances).sum())
+    return Components(segment, multiplier(analysis), multiplier(to_time), bands, places, log_det)
+
+
+class SegmentDesign:
+    """TZ for one segment, where Z is the basis of a design.
+
+    Attributes
+    ----------
+    used : ndarray of int
+        The columns of Z that are not zero in the segment.
+    columns : ndarray, shape (components, used)
+    """
+
+    def __init__(self, components: Components, basis: Basis) -> None:
+        self.components = components
+        rows = basis.columns[components.segment.rows]
+        self.used = np.flatnonzero(rows.any(axis=0))
+        if not len(self.used):
+            self.used = np.zeros(1, int)
+        transformed = components.analysis @ as_tile(rows[:, self.used])
+        self.columns = transformed[:, : len(self.used)].copy()
+
+    @cached_property
+    def transposed(self) -> Operator:
+        return multiplier(self.columns.T)
+
+    @cached_property
+    def removal(self) -> Operator:
+        return multiplier(-self.columns)
+
+    @cached_property
+    def band_grams(self) -> tuple[tuple[Ints, Ints], Operator]:
+        """Entries of the lower triangle of Z′R⁻¹Z, and what takes the bands' weights to them."""
+        rows, columns = np.tril_indices(len(self.used))
+        grams = np.empty((len(rows), len(self.components.bands)))
+        for place, gram in enumerate(grams.T):
+            in_band = self.columns[self.components.places == place]
+            gram[:] = (in_band.T @ in_band)[rows, columns]
+        return (self.used[rows], self.used[columns]), multiplier(grams)
+
+
+class ComponentDesign:
+    """A design in the components of every segment, and its regression under the shared noise.
+
+    Attributes
+    ----------
+    segments : list of SegmentDesign
+    basis : Basis
+    labels, runs : ndarray of int, shape (components,)
+        The band and the run of each component.
+    n_bands, n_stationary_bands : int
+        With the band of the excess, if there is one, and without it.
+    """
+
+    def __init__(
+        self, components: list[Components], basis: Basis, n_bands: int, n_stationary_bands: int
+    ) -> None:
+        self.n_bands = n_bands
+        self.n_stationary_bands = n_stationary_bands
+        self.basis = basis
+        self.segments = [SegmentDesign(each, basis) for each in components]
+        self.labels = np.concatenate([each.bands[each.places] for each in components])
+        self.runs = np.concatenate([np.full(len(c.places), c.segment.run) for c in components])
+
+    def whitened_basis(self) -> Floats:
+        """TZ: components × rank."""
+        whitened = np.zeros(self.basis.columns.shape)
+        for part in self.segments:
+            whitened[part.components.segment.rows, part.used] = part.columns
+        return whitened
+
+    @cached_property
+    def _inverse_root(self) -> Floats:
+        whitened = self.whitened_basis()
+        return np.linalg.inv(np.linalg.cholesky(whitened.T @ whitened))
+
+    @cached_property
+    def _inverse_gram(self) -> tuple[Operator, Operator]:
+        return multiplier(self._inverse_root.T), multiplier(self._inverse_root)
+
+    def orthonormal(self) -> Floats:
+        """Orthonormal columns that span TZ."""
+        return self.whitened_basis() @ self._inverse_root.T
+
+    @cached_property
+    def residual_shares(self) -> Floats:
+        """For each component, 1 less its leverage. They add up to the degrees of freedom."""
+        return (1 - (self.orthonormal() ** 2).sum(axis=1)).clip(min=0)
+
+    def root_of(self, rows: Floats) -> Floats:
+        """Weights for the coefficients of Z (k × rank), as weights for those of `orthonormal`."""
+        return rows @ self._inverse_root.T
+
+    @cached_property
+    def is_stationary(self) -> Bools:
+        """Whether each component is neither stopped nor dominated by the excess."""
+        return (self.labels != STOPPED) & (self.labels < self.n_stationary_bands)
+
+    def run_dofs(self, n_runs: int) -> Floats:
+        """The residual degrees of freedom in each run's stationary components."""
+        shares = self.is_stationary * self.residual_shares
+        return np.bincount(self.runs, shares, n_runs).astype(float)
+
+    @cached_property
+    def stopped_dof(self) -> float:
+        """The residual degrees of freedom that lie in stop bands, where the data have nothing."""
+        is_stopped = self.labels == STOPPED
+        return float(self.residual_shares[is_stopped].sum()) if is_stopped.any() else 0.0
+
+    def projections(self, components: list[Floats]) -> Floats:
+        """(TZ)′ times a tile of each segment's components, as a tile."""
+        sums = as_tile(np.zeros((self.basis.rank, components[0].shape[1])))
+        for part, tile in zip(self.segments, components, strict=True):
+            sums[part.used] += part.transposed @ tile
+        return sums
+
+    def analyse(self, tile: Floats) -> list[Floats]:
+        """The components of each segment, for a tile of series."""
+        parts = [part.components for part in self.segments]
+        return [part.analysis @ tile[part.segment.rows] for part in parts]
+
+    def regress(self, tile: Floats) -> tuple[Floats, Floats]:
+        """The coefficients of a tile of series, and its residual components. Both are tiles."""
+        components = self.analyse(tile)
+        upper, lower = self._inverse_gram
+        coefficients = upper @ (lower @ self.projections(components))
+        residuals = new_tile(*tile.shape)
+        for part, values in zip(self.segments, components, strict=True):
+            part.removal.add_to(values, as_tile(coefficients[part.used]))
+            residuals[part.components.segment.rows] = values
+        return coefficients, residuals

@@ -1,0 +1,172 @@
+"""Each voxel's residual energy in each band and each run, which is all that it is judged by.
+
+A strong response that comes earlier or later than its regressor leaves a residual, and at just the
+frequencies where it is tested. Taken for noise, that would hide the response. So where the fitted
+response is far beyond chance, the residual along its time derivative is cut down to the size that
+noise would have there. The final fit and its σ still see all of it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
+from nipype_reml.engine.glm.series import Residuals
+from nipype_reml.engine.native.operators import multiplier
+from nipype_reml.engine.native.tiles import as_tile
+from nipype_reml.engine.noise.auto.components import ComponentDesign
+from nipype_reml.engine.noise.auto.spectra import band_centres, hat_functions, neighbourly
+from nipype_reml.engine.stats.diagnostics import mean_square_quantile
+
+_EMPTY = 1e-6  # the degrees of freedom of a band that has none
+_RESPONSE_HERTZ = (0.01, 0.2)  # a column with most of its power in here may be a response
+_STRONG = 4.75  # standard deviations, for p = 10⁻⁶
+_CLEAR = 2.0  # standard deviations of a misfit
+_SMOOTHED_DOF = 20.0  # about how many a rough local estimate of the noise rests on
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """What the design and the bands fix, whatever the data.
+
+    Attributes
+    ----------
+    leakage : ndarray, shape (bands, bands)
+        The expected energy in each band, for each unit of variance in each band.
+    hats : ndarray, shape (bands, knots)
+        The basis of a smooth departure from the shared spectrum.
+    has_excess : bool
+        Whether the last band, and the last knot, are those of the noisy volumes.
+    """
+
+    leakage: Floats
+    hats: Floats
+    has_excess: bool
+
+    @classmethod
+    def of(cls, design: ComponentDesign, edges: Floats, knots: Floats) -> "Bands":
+        # With Q the residual projector, an entry of the leakage is the sum of Q² over two bands.
+        leakage = np.diag(np.full(design.n_bands, _EMPTY))
+        orthonormal = design.orthonormal()
+        is_in_band = (design.labels == np.arange(design.n_bands)[:, None]).astype(float)
+        for band, members in enumerate(is_in_band.astype(bool)):
+            rows = -orthonormal[members] @ orthonormal.T
+            rows[np.arange(len(rows)), np.flatnonzero(members)] += 1
+            leakage[band] += is_in_band @ (rows**2).sum(axis=0)
+        hats = hat_functions(band_centres(edges), knots)
+        has_excess = design.n_bands > len(hats)
+        if has_excess:
+            hats = np.pad(hats, (0, 1))
+            hats[-1, -1] = 1
+        return cls(leakage, hats, has_excess)
+
+    @cached_property
+    def dofs(self) -> Floats:
+        return self.leakage.sum(axis=1)
+
+    def correlations(self, size: int, reach: float, excess_variance: float) -> Floats:
+        """Between neighbouring bands or knots. The excess has no neighbours."""
+        correlations = neighbourly(size, reach)
+        if self.has_excess:
+            correlations[-1] = 0
+            correlations[:, -1] = 0
+            correlations[-1, -1] = excess_variance
+        return correlations
+
+
+def _response_columns(matrix: Floats, design: ComponentDesign, tr: float) -> Ints:
+    """Which columns may be responses. Their labels must not change a fit, so spectra decide."""
+    in_range = np.zeros(matrix.shape[1])
+    total = np.zeros(matrix.shape[1])
+    for part in design.segments:
+        segment = part.components.segment
+        columns = np.zeros((segment.span, matrix.shape[1]))
+        columns[segment.volumes - segment.volumes[0]] = matrix[segment.rows]
+        columns[segment.volumes - segment.volumes[0]] -= matrix[segment.rows].mean(axis=0)
+        power = np.abs(np.fft.rfft(columns, axis=0)) ** 2
+        hertz = np.fft.rfftfreq(segment.span, tr)
+        in_range += power[(hertz >= _RESPONSE_HERTZ[0]) & (hertz <= _RESPONSE_HERTZ[1])].sum(axis=0)
+        total += power.sum(axis=0)
+    varies = total > 1e-12 * (matrix**2).sum(axis=0)
+    return np.flatnonzero(varies & (in_range > total / 2))
+
+
+class _Latency:
+    """Takes the misfit of strong responses out of residuals."""
+
+    def __init__(self, design: ComponentDesign, responses: Floats, to_beta: Floats) -> None:
+        derivatives = np.zeros(responses.shape)
+        for part in design.segments:
+            segment = part.components.segment
+            if len(segment) > 1:
+                derivatives[segment.rows] = np.gradient(
+                    responses[segment.rows], segment.volumes, axis=0
+                )
+        n_responses = responses.shape[1]
+        self._to_beta = multiplier(to_beta)
+        self._misfit = multiplier(design.regress(as_tile(derivatives))[1][:, :n_responses])
+        # From the betas, to what the responses explain beyond the other columns.
+        self._explained = multiplier(design.orthonormal() @ np.linalg.pinv(design.root_of(to_beta)))
+        self._threshold = n_responses * mean_square_quantile(n_responses, _STRONG)
+
+        is_in_band = (design.labels == np.arange(design.n_bands)[:, None]).astype(float)
+        dofs = is_in_band @ design.residual_shares
+        places = np.cumsum(dofs) - dofs / 2
+        kernel = np.exp(-4 * np.abs(places[:, None] - places) / _SMOOTHED_DOF)
+        self._band_sums = multiplier(is_in_band)
+        self._smoothing = multiplier(kernel / (kernel @ dofs + _EMPTY)[:, None])
+
+    def remove(self, coefficients: Floats, residuals: Floats) -> Bools:
+        """The tile of ``residuals`` changes in place. Returns where the misfit is clear."""
+        noise = self._smoothing @ (self._band_sums @ as_tile(residuals**2))
+
+        def variance_along(directions: Floats) -> tuple[Floats, Floats]:
+            by_band = self._band_sums @ as_tile(directions**2)
+            return by_band.sum(axis=0), column_dots(by_band, noise)
+
+        betas = self._to_beta @ coefficients
+        energy, variance = variance_along(self._explained @ betas)
+        is_strong = energy**2 > self._threshold * variance
+        if not is_strong.any():
+            return is_strong
+        misfit = self._misfit @ betas
+        energy, variance = variance_along(misfit)
+        overlap = column_dots(misfit, residuals)
+        surplus = np.sign(overlap) * np.maximum(np.abs(overlap) - np.sqrt(variance), 0)
+        residuals -= misfit * np.where(is_strong, surplus / np.maximum(energy, 1e-300), 0)
+        return is_strong & (overlap**2 > _CLEAR**2 * variance)
+
+
+class EnergyMeter:
+    """Measures the series of one design.
+
+    Attributes
+    ----------
+    dofs : ndarray, shape (bands + runs,)
+        The residual degrees of freedom behind each energy.
+    """
+
+    def __init__(self, design: ComponentDesign, matrix: Floats, tr: float, n_runs: int) -> None:
+        self._design = design
+        is_in_band = design.labels == np.arange(design.n_bands)[:, None]
+        is_in_run = design.is_stationary & (design.runs == np.arange(n_runs)[:, None])
+        members = np.vstack([is_in_band, is_in_run]).astype(float)
+        self._sums = multiplier(members)
+        self.dofs = members @ design.residual_shares + _EMPTY
+        responses = _response_columns(matrix, design, tr)
+        self._latency = None
+        if len(responses):
+            self._latency = _Latency(design, matrix[:, responses], design.basis.to_beta[responses])
+
+    def residuals(self, least_squares: Residuals) -> tuple[Floats, Bools]:
+        """A tile of residual components, and which of its voxels had a clear misfit."""
+        coefficients, residuals = self._design.regress(least_squares.tile)
+        if self._latency is None:
+            return residuals, np.zeros(residuals.shape[1], bool)
+        coefficients += least_squares.coefficients
+        return residuals, self._latency.remove(coefficients, residuals)
+
+    def variances(self, residuals: Floats) -> Floats:
+        """The energy over the degrees of freedom: bands and then runs × voxels."""
+        return (self._sums @ as_tile(residuals**2)) / self.dofs[:, None]

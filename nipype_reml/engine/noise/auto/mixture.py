@@ -1,0 +1,295 @@
+"""Each voxel's variance in each band, by empirical Bayes with a mixture for its prior.
+
+A voxel's residual energies, one for each band, are nearly independent gamma variables with the
+mean M·exp(θ). M allows for what the regression takes from each band and moves between bands. The
+levels are θ = μ + Hz, where H is a spline of few knots and z is Gaussian. A few kinds of voxel each
+have their own μ and their own covariance of z. EM fits those, with Laplace's approximation. So a
+minority with noise of its own is shrunk toward its own kind.
+
+Arrays of voxels are bands × voxels or knots × voxels, in single precision.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, column_dots
+from nipype_reml.engine.noise.auto.energies import Bands
+from nipype_reml.engine.noise.auto.spectra import roughness
+
+# From each voxel's weight, to the effective number of independent voxels among them.
+Independence = Callable[[Floats], float]
+
+_FREE_SCALE = 10.0  # the prior variance of a voxel's overall level
+_LARGEST_STEP = 0.7
+_MOST_KINDS = 5
+_FEWEST_VOXELS = 50  # for a second kind
+_SMALLEST_KIND = 8  # voxels
+_SMALL_SEED = 0.02  # shares of the voxels
+_LARGE_SEED = 0.1
+_FIRST_STEPS = 24
+_TRIAL_STEPS = 12
+_GAIN_PER_KNOT = 3.0  # in log evidence, that a new kind must bring
+_STRAY_SHARE = 0.002  # of voxels that are like no kind
+_STRAY_SPREAD = 20  # times the default
+_MEAN_VARIANCES = 4.0 ** np.arange(-5, 2)  # to choose from, for the prior of μ
+
+
+class Kind(NamedTuple):
+    """``share`` of the voxels have this ``mean`` μ and this ``spread``, the covariance of z.
+
+    ``mean_covariance`` is the posterior covariance of μ.
+    """
+
+    share: float
+    mean: Floats
+    spread: Floats
+    mean_covariance: Floats
+
+
+def _single(values: Floats) -> Floats:
+    return values.astype(np.float32)
+
+
+def _limited(steps: Floats) -> Floats:
+    return steps / np.maximum(np.abs(steps).max(axis=0) / _LARGEST_STEP, 1)
+
+
+class Posterior:
+    """Inference in single voxels, under one kind.
+
+    Attributes
+    ----------
+    band_information : ndarray, shape (bands, bands)
+        Fisher's, about one voxel's θ.
+    covariance : ndarray, shape (knots, knots)
+        The posterior covariance of its z.
+    """
+
+    def __init__(self, bands: Bands, kind: Kind) -> None:
+        self.kind = kind
+        self._bands = bands
+        expected = bands.leakage * np.exp(kind.mean)
+        slopes = expected / expected.sum(axis=1, keepdims=True)
+        self.band_information = slopes.T @ (bands.dofs[:, None] / 2 * slopes)
+        self._information = bands.hats.T @ self.band_information @ bands.hats
+        precision = np.linalg.inv(kind.spread + _FREE_SCALE + 1e-6 * np.eye(len(kind.spread)))
+        self.covariance = np.linalg.inv(self._information + precision)
+        log_volume = np.linalg.slogdet(self.covariance @ precision)[1] / 2
+        self._log_weight = float(log_volume + np.log(kind.share))
+        self._prior_root = _single(np.linalg.cholesky(precision).T)
+        self._score_gain = _single(self.covariance @ bands.hats.T)
+        self._prior_gain = _single(self.covariance @ precision)
+        self._half_dofs = _single(bands.dofs / 2)
+        self._leakage = _single(bands.leakage)
+
+    def levels(self, departures: Floats) -> Floats:
+        """θ, from z."""
+        return _single(self.kind.mean[:, None]) + _single(self._bands.hats) @ departures
+
+    def evaluate(self, energies: Floats, departures: Floats) -> tuple[Floats, Floats]:
+        """The gradient of the log-likelihood in θ, and the log evidence if z is the mode."""
+        variances = np.exp(self.levels(departures))
+        expected = self._leakage @ variances
+        ratios = energies / expected
+        scores = variances * (self._leakage.T * self._half_dofs @ ((ratios - 1) / expected))
+        standardised = self._prior_root @ departures
+        log_likelihood = -self._half_dofs @ (np.log(expected) + ratios)
+        log_prior = -column_dots(standardised, standardised) / 2
+        return scores, log_likelihood + log_prior + self._log_weight
+
+    def step(self, departures: Floats, scores: Floats) -> Floats:
+        """The change of z in one step of Fisher scoring."""
+        return _limited(self._score_gain @ scores - self._prior_gain @ departures)
+
+    def mode(self, energies: Floats, n_steps: int = 8) -> Floats:
+        dofs = self._bands.dofs
+        to_scale = dofs / dofs.sum() / (self._bands.leakage @ np.exp(self.kind.mean))
+        departures = np.tile(np.log(_single(to_scale) @ energies), (len(self.covariance), 1))
+        for _ in range(n_steps):
+            departures += self.step(departures, self.evaluate(energies, departures)[0])
+        return departures
+
+    def without_scale(self) -> Floats:
+        """The projection that takes the overall level out of z."""
+        weights = self._information.sum(axis=0)
+        return np.eye(len(weights)) - weights / weights.sum()
+
+    def level_covariance(self, shared_covariance: Floats) -> Floats:
+        """Of a voxel's θ. An error in the mean counts as far as the voxel is shrunk toward it."""
+        hats = self._bands.hats
+        own = hats @ self.covariance @ hats.T
+        borrowed = np.eye(len(own)) - own @ self.band_information
+        return own + borrowed @ (shared_covariance + self.kind.mean_covariance) @ borrowed.T
+
+
+def _memberships(log_evidences: list[Floats]) -> tuple[Floats, Floats]:
+    """The probability of each kind in each voxel, and each voxel's log evidence under all."""
+    highest = np.max(log_evidences, axis=0)
+    evidences = np.exp(np.maximum(log_evidences - highest, -30))
+    total = evidences.sum(axis=0)
+    return evidences / total, highest + np.log(total)
+
+
+def _default_spread(bands: Bands) -> Floats:
+    """The covariance of z, until there are voxels enough to tell."""
+    return 0.1 * bands.correlations(bands.hats.shape[1], reach=5, excess_variance=5)
+
+
+def _new_kind(bands: Bands, share: float, mean: Floats, widening: float) -> Kind:
+    return Kind(share, mean, widening * _default_spread(bands), np.zeros(bands.leakage.shape))
+
+
+def _smooth_mean(bands: Bands, information: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """μ and its covariance, under the Gaussian process prior that has the most evidence.
+
+    The log-likelihood is ``target``·μ − ½·μ′·``information``·μ.
+    """
+    root = np.linalg.cholesky(bands.correlations(len(target), reach=12, excess_variance=1))
+    precisions, axes = np.linalg.eigh(root.T @ information @ root)
+    axes = root @ axes
+    gains = 1 + _MEAN_VARIANCES[:, None] * precisions.clip(min=0)
+    variances = _MEAN_VARIANCES[:, None] / gains
+    evidences = variances @ (target @ axes) ** 2 - np.log(gains).sum(axis=1)
+    covariance = axes * variances[evidences.argmax()] @ axes.T
+    return covariance @ target, covariance
+
+
+def _refitted(
+    bands: Bands,
+    posterior: Posterior,
+    departures: Floats,
+    scores: Floats,
+    memberships: Floats,
+    count: float,
+) -> Kind:
+    """One step for a kind. The ``departures`` take their own step, in place."""
+    kind = posterior.kind
+    weights = memberships / memberships.sum()
+    steps = posterior.step(departures, scores)
+    departures += steps
+    centred = departures - (departures @ weights)[:, None]
+    projection = posterior.without_scale()
+    spread = projection @ (centred * weights @ centred.T + posterior.covariance) @ projection.T
+    # As if a few more voxels had shown a part of the default spread.
+    spread = (count * spread + 1.5 * _default_spread(bands)) / (count + 5)
+
+    # What z can take up of a change in μ is no information about μ.
+    slopes = posterior.band_information @ bands.hats
+    taken_up = posterior.covariance @ slopes.T
+    information = count * (posterior.band_information - slopes @ taken_up)
+    score = count * (scores @ weights - slopes @ (steps @ weights))
+    mean, mean_covariance = _smooth_mean(bands, information, score + information @ kind.mean)
+    change = _limited(mean - kind.mean)
+    departures -= _single(taken_up @ change)[:, None]
+    return Kind(float(memberships.mean()), kind.mean + change, spread, mean_covariance)
+
+
+class _Mixture(NamedTuple):
+    """``weights`` say how much of an independent voxel each one is."""
+
+    kinds: list[Kind]
+    log_evidence: Floats
+    weights: Floats
+
+
+def _fitted(
+    bands: Bands, kinds: list[Kind], energies: Floats, independence: Independence, n_steps: int
+) -> _Mixture:
+    """Some steps of EM, from these kinds."""
+    posteriors = [Posterior(bands, kind) for kind in kinds]
+    departures = [posterior.mode(energies, 4) for posterior in posteriors]
+    for step in range(n_steps + 1):
+        outcomes = [p.evaluate(energies, z) for p, z in zip(posteriors, departures, strict=True)]
+        memberships, log_evidence = _memberships([evidence for _, evidence in outcomes])
+        if step % 6 == 0:
+            counts = [independence(weights) for weights in memberships]
+        if step == n_steps:
+            break
+        for k, (scores, _) in enumerate(outcomes):
+            kind = _refitted(bands, posteriors[k], departures[k], scores, memberships[k], counts[k])
+            posteriors[k] = Posterior(bands, kind)
+    weights = np.minimum(counts / memberships.sum(axis=1), 1) @ memberships
+    return _Mixture([posterior.kind for posterior in posteriors], log_evidence, weights)
+
+
+def _strays(bands: Bands, kinds: list[Kind]) -> Kind:
+    """A wide kind around all the others."""
+    mean = np.sum([kind.share * kind.mean for kind in kinds], axis=0)
+    return _new_kind(bands, _STRAY_SHARE, mean, _STRAY_SPREAD)
+
+
+def _seeds(bands: Bands, mixture: _Mixture, energies: Floats) -> Iterator[Kind]:
+    """Two starts for a new kind.
+
+    A small group shows in the voxels that would gain most from a wider prior. A large one has
+    widened the prior already, and lies at the far end of the main axis along which voxels differ.
+    """
+    wide = Posterior(bands, _strays(bands, mixture.kinds))
+    departures = wide.mode(energies)
+    gains = wide.evaluate(energies, departures)[1] - mixture.log_evidence
+    shapes = bands.hats @ wide.without_scale() @ departures
+    standardised = np.sqrt(bands.dofs)[:, None] * (shapes - shapes.mean(axis=1, keepdims=True))
+    main_axis = np.linalg.eigh(standardised @ standardised.T)[1][:, -1]
+    along = main_axis @ standardised
+    along *= np.sign(np.sum(along**3))
+    for ranking, share, widening in ((gains, _SMALL_SEED, 3), (along, _LARGE_SEED, 1)):
+        members = np.argsort(-ranking, kind="stable")[: max(round(share * len(ranking)), 5)]
+        yield _new_kind(bands, share, wide.kind.mean + shapes[:, members].mean(axis=1), widening)
+
+
+def _with_another_kind(
+    bands: Bands, mixture: _Mixture, energies: Floats, independence: Independence
+) -> _Mixture | None:
+    """None unless the new kind earns its parameters."""
+    for seed in _seeds(bands, mixture, energies):
+        kinds = [kind._replace(share=(1 - seed.share) * kind.share) for kind in mixture.kinds]
+        trial = _fitted(bands, [*kinds, seed], energies, independence, _TRIAL_STEPS)
+        gain = trial.weights @ (trial.log_evidence - mixture.log_evidence)
+        smallest = energies.shape[1] * min(kind.share for kind in trial.kinds)
+        if gain > _GAIN_PER_KNOT * bands.hats.shape[1] and smallest >= _SMALLEST_KIND:
+            return trial
+    return None
+
+
+def fit_kinds(bands: Bands, energies: Floats, independence: Independence) -> list[Kind]:
+    """The mixture, from some voxels' energies. Kinds are added one at a time."""
+    n_bands, n_voxels = energies.shape
+    first = _new_kind(bands, 1.0, np.zeros(n_bands), 1)
+    mixture = _fitted(bands, [first], energies, independence, _FIRST_STEPS)
+    while len(mixture.kinds) < _MOST_KINDS and n_voxels >= _FEWEST_VOXELS:
+        larger = _with_another_kind(bands, mixture, energies, independence)
+        if larger is None:
+            break
+        mixture = larger
+    return mixture.kinds
+
+
+def band_levels(bands: Bands, kinds: list[Kind]) -> Callable[[Floats], Floats]:
+    """The function from some voxels' energies to their θ, less its mean over all frequencies."""
+    posteriors = [Posterior(bands, kind) for kind in (*kinds, _strays(bands, kinds))]
+    to_mean = _single(bands.dofs / bands.dofs.sum())
+
+    def levels_of(energies: Floats) -> Floats:
+        pairs = [(posterior, posterior.mode(energies)) for posterior in posteriors]
+        memberships, _ = _memberships([p.evaluate(energies, mode)[1] for p, mode in pairs])
+        levels = np.einsum("kv,kbv->bv", memberships, [p.levels(mode) for p, mode in pairs])
+        return levels - to_mean @ levels
+
+    return levels_of
+
+
+def level_covariance(bands: Bands, kinds: list[Kind], effective_count: float) -> Floats:
+    """The posterior covariance of a voxel's θ, on average over the kinds.
+
+    ``effective_count`` is that of the series behind the shared spectrum.
+    """
+    n_knots = bands.hats.shape[1]
+    n_smooth = n_knots - bands.has_excess
+    precision = effective_count * bands.hats.T @ (bands.leakage / 2) @ bands.hats
+    precision += 1e-3 * np.eye(n_knots)
+    precision[:n_smooth, :n_smooth] += roughness(n_smooth)
+    shared = bands.hats @ np.linalg.inv(precision) @ bands.hats.T
+    covariances = [Posterior(bands, kind).level_covariance(shared) for kind in kinds]
+    return np.average(covariances, axis=0, weights=[kind.share for kind in kinds])

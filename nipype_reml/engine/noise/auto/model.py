@@ -1,0 +1,181 @@
+"""The noise model of ``-noise auto``: a shared covariance, and each voxel's departure from it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints, chunks
+from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.memo import Memo
+from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.auto.components import ComponentDesign, Components, components_of
+from nipype_reml.engine.noise.auto.shared import SharedNoise
+from nipype_reml.engine.noise.auto.solver import BandSolver
+from nipype_reml.engine.noise.auto.spectra import (
+    FREQUENCIES,
+    autocovariances,
+    band_centres,
+    hat_functions,
+)
+from nipype_reml.engine.noise.auto.uncertainty import Corrections, Uncertainty
+from nipype_reml.engine.noise.autoregressive.process import levinson
+from nipype_reml.engine.noise.findings import Findings
+from nipype_reml.engine.noise.model import NoiseModel
+from nipype_reml.engine.noise.segments import segments_of
+from nipype_reml.engine.noise.voxel_gram import voxel_batches
+from nipype_reml.errors import InputError, log
+
+MAX_LEVEL = 20.0
+_DESIGNS_KEPT = 4  # voxels come slice by slice
+_VOXELS_AT_ONCE = 2048
+
+
+class Decomposition:
+    """The components of any design, under one shared covariance. Recent ones are kept."""
+
+    def __init__(self, noise: SharedNoise, band_edges: Floats) -> None:
+        self.noise = noise
+        self.band_edges = band_edges
+        self.n_bands = len(band_edges) - 1 + bool(noise.excess.any())
+        self._components: Memo[list[Components]] = Memo(lambda _: 1, 1)
+        self._designs: Memo[ComponentDesign] = Memo(lambda _: 1, _DESIGNS_KEPT)
+
+    def _components_of(self, timeline: Timeline) -> list[Components]:
+        noise = self.noise
+        if not noise.is_for(timeline):
+            log.warning(
+                "the noise was estimated from runs of other lengths: its spectrum is used, "
+                "but not its run scales or its volume weights"
+            )
+            noise = noise.averaged_for(timeline)
+        return [components_of(noise, segment, self.band_edges) for segment in segments_of(timeline)]
+
+    def design(self, basis: Basis, timeline: Timeline) -> ComponentDesign:
+        def build() -> ComponentDesign:
+            components = self._components.get(timeline, lambda: self._components_of(timeline))
+            return ComponentDesign(components, basis, self.n_bands, len(self.band_edges) - 1)
+
+        return self._designs.get((basis, timeline), build)
+
+
+class Spectral(NoiseModel):
+    """Parameters: the log of a voxel's variance over the shared one, in each band and each run.
+
+    The arguments are JSON values: those of a `SharedNoise`, the edges of the bands, and those of
+    an `Uncertainty` and of `Findings`. ``order`` is the number of partial autocorrelations that
+    describe a voxel in the maps.
+    """
+
+    name = "spectral"
+    shared = False
+
+    def __init__(
+        self,
+        shared_noise: dict[str, Any],
+        band_edges: list[float],
+        uncertainty: dict[str, Any],
+        findings: dict[str, Any],
+        order: int,
+    ) -> None:
+        self._settings = {
+            "shared_noise": shared_noise,
+            "band_edges": band_edges,
+            "uncertainty": uncertainty,
+            "findings": findings,
+            "order": order,
+        }
+        self.decomposition = Decomposition(
+            SharedNoise.from_json(shared_noise), np.array(band_edges, float)
+        )
+        self.findings = Findings.from_json(findings)
+        self._uncertainty = Uncertainty.from_json(uncertainty)
+        self._order = order
+        self._corrections: Memo[Corrections] = Memo(lambda _: 1, _DESIGNS_KEPT)
+
+    def settings(self) -> dict[str, Any]:
+        return self._settings
+
+    @cached_property
+    def _band_autocovariances(self) -> Floats:
+        """What each band adds to the covariance at lags 0 to ``order``: lags × bands."""
+        edges = self.decomposition.band_edges
+        is_in_band = np.searchsorted(edges[1:-1], FREQUENCIES) == np.arange(len(edges) - 1)[:, None]
+        spectrum = self.decomposition.noise.mean_spectrum()
+        # The floor keeps the partial autocorrelations of filtered data within their limit.
+        spectrum = np.maximum(spectrum, 1e-4 * spectrum.max())
+        return autocovariances(is_in_band * spectrum)[:, : self._order + 1].T.copy()
+
+    def maps(self, parameters: Floats) -> dict[str, Floats]:
+        by_band = self._band_autocovariances
+        partials = np.empty((self._order, len(parameters)), np.float32)
+        for voxels in chunks(np.arange(len(parameters)), _VOXELS_AT_ONCE):
+            covariances = by_band @ np.exp(parameters[voxels, : by_band.shape[1]]).T
+            partials[:, voxels] = levinson(covariances[1:] / covariances[0])
+        return {f"pacf{lag}": values for lag, values in enumerate(partials, 1)}
+
+    def further_maps(self, parameters: Floats) -> dict[str, Floats]:
+        decomposition = self.decomposition
+        labels = [f"band{number}" for number in range(1, len(decomposition.band_edges))]
+        if decomposition.n_bands > len(labels):
+            labels.append("excess")
+        n_runs = len(decomposition.noise.run_starts)
+        labels += [f"run{number}" for number in range(1, n_runs + 1)]
+        return dict(zip(labels, parameters.T, strict=True))
+
+    def check(self, parameters: Floats) -> None:
+        n_parameters = self.decomposition.n_bands + len(self.decomposition.noise.run_starts)
+        if parameters.shape[1] != n_parameters or not np.abs(parameters).max() <= MAX_LEVEL:
+            raise InputError(f"it must hold {n_parameters} log variances within ±{MAX_LEVEL:g}")
+
+    def describe(self, parameters: Floats, grid: Grid | None) -> str:
+        return (
+            "a smooth spectrum for each run, fitted to all voxels by restricted maximum "
+            "likelihood, with each voxel's departure from it shrunk by empirical Bayes, and with "
+            "standard errors and degrees of freedom corrected for the uncertainty that remained"
+        )
+
+    def batches(self, parameters: Floats, timeline: Timeline) -> list[Ints]:
+        return voxel_batches(len(parameters))
+
+    def _corrections_for(self, basis: Basis, timeline: Timeline) -> Corrections:
+        def build() -> Corrections:
+            design = self.decomposition.design(basis, timeline)
+            noise = self.decomposition.noise
+            hats = hat_functions(band_centres(self.decomposition.band_edges), noise.knots)
+            hats = np.pad(hats, [(0, design.n_bands - len(hats)), (0, 0)])
+            uncertainty = self._uncertainty
+            if not noise.is_for(timeline):
+                uncertainty = replace(uncertainty, run_variances=np.zeros(len(timeline.run_starts)))
+            return Corrections(design, uncertainty, hats)
+
+        return self._corrections.get((basis, timeline), build)
+
+    def solver(self, parameters: Floats, basis: Basis, timeline: Timeline) -> BandSolver:
+        design = self.decomposition.design(basis, timeline)
+        band_levels, run_levels = np.split(parameters.T, [design.n_bands])
+        if not self.decomposition.noise.is_for(timeline):
+            run_levels = np.zeros((len(timeline.run_starts), len(parameters)))
+        return BandSolver(
+            design,
+            band_levels,
+            run_levels,
+            lambda: self._corrections_for(basis, timeline).inflation,
+        )
+
+    def lost_dof(self, basis: Basis, timeline: Timeline) -> int:
+        stopped_dof = round(self.decomposition.design(basis, timeline).stopped_dof)
+        if stopped_dof >= basis.dof:
+            raise InputError("the filter and the design leave no degrees of freedom")
+        return stopped_dof
+
+    def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:
+        corrections = self._corrections_for(basis, timeline)
+
+        def rule(rows: Floats) -> float:
+            return float(np.clip(round(corrections.dof(rows @ basis.to_beta), 1), 1, dof))
+
+        return rule

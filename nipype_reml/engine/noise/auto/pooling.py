@@ -1,0 +1,272 @@
+"""Fit the shared covariance to a sample of series, by restricted maximum likelihood.
+
+With P = C⁻¹ − C⁻¹X(X′C⁻¹X)⁻¹X′C⁻¹, the derivative of the mean log-likelihood by a parameter is
+
+    ½·tr(∂C·(mean of Pyy′P − P))
+
+It is exact, so neither slow columns nor censoring bias the estimate. For the spectra, the
+information is Whittle's, which sets only the size of a step. The excess variance of volumes
+follows Diedrichsen and Shadmehr (2005), "Detecting and adjusting for artifacts in fMRI time series
+data", but it is added to the stationary noise, and may be correlated.
+
+Neighbouring voxels are not independent. Wherever evidence is weighed, the number of series is an
+effective one, found from how far their whitened covariance is from the identity.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, column_dots
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.auto.excess import ExcessFit
+from nipype_reml.engine.noise.auto.shared import SharedNoise, Split, split_by_filter
+from nipype_reml.engine.noise.auto.spectra import (
+    FREQUENCIES,
+    SHARES,
+    hat_functions,
+    knots_for,
+    power_of,
+    roughness,
+    run_spread,
+)
+from nipype_reml.engine.noise.checks import N_SERIES, filtered_bands
+from nipype_reml.engine.noise.filters import merged, stop_bands_in
+from nipype_reml.engine.noise.segments import Segment, segments_of
+from nipype_reml.engine.stats.diagnostics import effective_count
+
+_MOST_STEPS = 25
+_ROUGH = 0.15  # the largest step in a log spectrum that counts as converged, at first
+_FINE = 0.03
+_DEEPEST = 14  # of a log spectrum below its highest point
+
+
+class Group(NamedTuple):
+    """Some ``series`` (rows × voxels), and a basis of their design (rows × rank)."""
+
+    columns: Floats
+    series: Floats
+
+    def residuals(self) -> Floats:
+        """Those of least squares."""
+        gram = self.columns.T @ self.columns
+        return self.series - self.columns @ np.linalg.solve(gram, self.columns.T @ self.series)
+
+
+def _regressed(group: Group) -> Group:
+    """With least-squares residuals of unit length, which take the place of its series."""
+    residuals = group.residuals()
+    np.divide(residuals, np.sqrt(column_dots(residuals, residuals)), out=group.series)
+    return group
+
+
+def _compressed(series: Floats) -> Floats:
+    """At most as many columns as rows, with the same sum of outer products."""
+    if series.shape[1] <= len(series):
+        return series
+    variances, axes = np.linalg.eigh(series @ series.T)
+    return axes * np.sqrt(variances.clip(min=0))
+
+
+class _Projector:
+    """P, for one design. ``inverses`` are those of the segments' covariances."""
+
+    def __init__(
+        self, segments: Sequence[Segment], inverses: Sequence[Floats], columns: Floats
+    ) -> None:
+        self._segments = segments
+        self._inverses = inverses
+        weighted = self._weighted(columns)
+        lower = np.linalg.cholesky(columns.T @ weighted)
+        self.explained = np.linalg.solve(lower, weighted.T).T  # G, where P = C⁻¹ − GG′
+
+    def _weighted(self, series: Floats) -> Floats:
+        pairs = zip(self._segments, self._inverses, strict=True)
+        return np.vstack([inverse @ series[segment.rows] for segment, inverse in pairs])
+
+    def __matmul__(self, series: Floats) -> Floats:
+        return self._weighted(series) - self.explained @ (self.explained.T @ series)
+
+    def block(self, index: int) -> Floats:
+        """The block on the diagonal for one segment."""
+        explained = self.explained[self._segments[index].rows]
+        return self._inverses[index] - explained @ explained.T
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """For each segment, the mean of Pyy′P, and what the model expects of it."""
+
+    observed: list[Floats]
+    expected: list[Floats]
+    effective_count: float
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The result, and the effective number of series that it rests on."""
+
+    noise: SharedNoise
+    effective_count: float
+
+
+class _Pooling:
+    """The fit so far is in ``noise``."""
+
+    def __init__(self, groups: Sequence[Group], timeline: Timeline, tr: float) -> None:
+        self._timeline = timeline
+        self._few = Group(groups[0].columns, groups[0].series[:, :N_SERIES].copy())
+        self._groups = [_regressed(group) for group in groups]
+        self._count = sum(group.series.shape[1] for group in groups)
+        self._segments = segments_of(timeline)
+        self._span = max(segment.span for segment in self._segments)
+        knots = knots_for(tr, self._span)
+        n_runs = len(timeline.run_starts)
+        self._hats = hat_functions(FREQUENCIES, knots)
+        self._common = np.zeros(len(knots))
+        self.noise = SharedNoise(
+            timeline.run_starts.tolist(),
+            knots,
+            np.zeros((n_runs, len(knots))),
+            np.ones(timeline.n_volumes),
+            np.zeros(timeline.n_volumes),
+            0.0,
+            [[] for _ in range(n_runs)],
+        )
+        self.effective_count = float(self._count)
+        self._splits = [split_by_filter(segment, []) for segment in self._segments]
+        self._scaled: list[Floats] = []
+
+    def _inverse(self, segment: Segment, split: Split) -> Floats:
+        inverse = np.linalg.inv(split.within(self.noise.covariance(segment)))
+        if split.passed is None:
+            return inverse
+        variances = split.variances * self.noise.spectrum(segment.run).max()
+        stopped = split.stopped / variances @ split.stopped.T
+        return split.passed @ inverse @ split.passed.T + stopped
+
+    def _projectors(self) -> list[_Projector]:
+        inverses = list(map(self._inverse, self._segments, self._splits))
+        return [_Projector(self._segments, inverses, group.columns) for group in self._groups]
+
+    def _dof(self, projector: _Projector) -> float:
+        """The residual degrees of freedom outside stop bands."""
+        n_rows, rank = projector.explained.shape
+        dof = float(n_rows - rank)
+        for segment, split in zip(self._segments, self._splits, strict=True):
+            variances = split.variances * self.noise.spectrum(segment.run).max()
+            leverages = ((split.stopped.T @ projector.explained[segment.rows]) ** 2).sum(axis=1)
+            dof -= float((1 - variances * leverages).sum())
+        return max(dof, 1)
+
+    def standardise(self) -> None:
+        """Scale every series to the present model, so that none outweighs the others."""
+        self._scaled = []
+        for group, projector in zip(self._groups, self._projectors(), strict=True):
+            energies = column_dots(group.series, projector @ group.series)
+            scales = np.sqrt(self._dof(projector) / np.maximum(energies, 1e-30))
+            self._scaled.append(_compressed(group.series * scales))
+
+    def _moments(self) -> _Moments:
+        observed: list[Floats] = [np.zeros((len(segment),) * 2) for segment in self._segments]
+        expected: list[Floats] = [np.zeros((len(segment),) * 2) for segment in self._segments]
+        dependence = 0.0
+        for group, series, projector in zip(
+            self._groups, self._scaled, self._projectors(), strict=True
+        ):
+            count = group.series.shape[1]
+            weighted = projector @ series
+            for index, segment in enumerate(self._segments):
+                observed[index] += weighted[segment.rows] @ weighted[segment.rows].T / self._count
+                expected[index] += projector.block(index) * (count / self._count)
+            independent = effective_count(series.T @ weighted, self._dof(projector), count)
+            dependence += (1 / independent - 1 / count) * (count / self._count)
+        return _Moments(observed, expected, 1 / (1 / self._count + dependence))
+
+    def _step_spectra(self, moments: _Moments) -> float:
+        """One step of Fisher scoring. Returns its size, where the data have a say."""
+        log_spectra = self.noise.log_spectra
+        n_runs, n_knots = log_spectra.shape
+        scores = np.zeros((n_runs, n_knots))
+        informations = np.zeros((n_runs, n_knots, n_knots))
+        for segment, observed, expected in zip(
+            self._segments, moments.observed, moments.expected, strict=True
+        ):
+            spectrum = self.noise.spectrum(segment.run) * moments.effective_count / 2
+            gains = self.noise.gains[segment.volumes]
+            gains = np.outer(gains, gains)
+            observed_power = spectrum * power_of(gains * observed, segment)
+            expected_power = spectrum * power_of(gains * expected, segment)
+            scores[segment.run] += (observed_power - expected_power) @ self._hats
+            informations[segment.run] += self._hats.T * expected_power.clip(min=0) @ self._hats
+
+        # Each run's own departure is eliminated first, which leaves the common spectrum's step.
+        precision = np.linalg.inv(run_spread(n_knots) * (1 if n_runs > 1 else 1e-6))
+        scores -= (log_spectra - self._common) @ precision
+        inverses = np.linalg.inv(informations + precision)
+        passed_on = informations @ inverses
+        penalty = roughness(n_knots)
+        own_steps = (inverses @ scores[:, :, None])[:, :, 0]
+        curvature = penalty + (passed_on @ precision).sum(axis=0)
+        gradient = precision @ (own_steps + log_spectra - self._common).sum(axis=0)
+        common_step = np.linalg.solve(curvature, gradient - penalty @ self._common)
+        steps = own_steps + inverses @ precision @ common_step
+
+        # A step is a relative change of variance, which can never be below −1 however far off.
+        log_spectra = log_spectra + np.log1p(steps.clip(-0.9, 5))
+        common = self._common + np.log1p(common_step.clip(-0.9, 5))
+        self._common = np.maximum(common, common.max() - _DEEPEST)
+        tops = np.maximum(log_spectra.max(axis=1, keepdims=True), log_spectra.max() - _DEEPEST)
+        log_spectra = np.maximum(log_spectra, tops - _DEEPEST)
+        taken = np.abs(log_spectra - self.noise.log_spectra)
+        self.noise = replace(self.noise, log_spectra=log_spectra)
+        dofs = 2 * informations.sum(axis=2) / moments.effective_count
+        return float(taken[dofs > 0.5].max(initial=0))
+
+    def converge(self, tolerance: float, with_excess: bool) -> None:
+        excess_fit = ExcessFit(self._segments, self.noise)
+        for _ in range(_MOST_STEPS):
+            moments = self._moments()
+            self.effective_count = moments.effective_count
+            before = self.noise
+            largest_step = self._step_spectra(moments)
+            if with_excess:
+                stepped, excess_step = excess_fit.step(
+                    before, moments.observed, moments.expected, moments.effective_count
+                )
+                self.noise = replace(stepped, log_spectra=self.noise.log_spectra)
+                largest_step = max(largest_step, excess_step)
+            if largest_step < tolerance:
+                break
+
+    def find_stop_bands(self) -> None:
+        runs = range(len(self.noise.log_spectra))
+        bands = [stop_bands_in(self.noise.spectrum(run)[::4], self._span) for run in runs]
+        # Drift columns hide much of a band that starts at zero. The data themselves show it.
+        columns, data = self._few
+        count = min(self.effective_count, data.shape[1])
+        seen = filtered_bands(data, self._few.residuals(), columns, self._timeline, count)
+        for run in runs:
+            bands[run] = merged(bands[run] + [band for band in seen[run] if band[0] == 0])
+        self.noise = replace(self.noise, stop_bands=bands)
+        self._splits = [split_by_filter(segment, bands[segment.run]) for segment in self._segments]
+
+
+def fit_shared_noise(groups: Sequence[Group], timeline: Timeline, tr: float) -> Pooled:
+    """The spectra roughly, the stop bands, and then all in full. The series are overwritten."""
+    pooling = _Pooling(groups, timeline, tr)
+    pooling.standardise()
+    pooling.converge(_ROUGH, with_excess=False)
+    pooling.find_stop_bands()
+    pooling.standardise()
+    pooling.converge(_FINE, with_excess=True)
+
+    # Innovations then have a variance of about 1, as in an autoregression.
+    noise = pooling.noise
+    offset = float(SHARES @ np.log(noise.mean_spectrum()))
+    noise = replace(
+        noise, log_spectra=noise.log_spectra - offset, excess=noise.excess * np.exp(-offset / 2)
+    )
+    return Pooled(noise, pooling.effective_count)

@@ -1,0 +1,181 @@
+"""The noise covariance that all voxels start from.
+
+Within a run it is a stationary part, and more at some noisy volumes:
+
+    C = D·Toeplitz(S)·D + E·K·E
+
+log S is a linear spline. D and E are diagonal, and at all other volumes they are 1 and 0. K is the
+correlation matrix of AR(1) noise. A filter leaves no trace of the noise, or of the signal, in its
+stop band. Those directions are given a vast variance, which takes them out of the fit.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.auto.spectra import FREQUENCIES, SHARES, covariance_of
+from nipype_reml.engine.noise.checks import relative_scales
+from nipype_reml.engine.noise.filters import merged
+from nipype_reml.engine.noise.findings import Band, Findings
+from nipype_reml.engine.noise.segments import Segment
+
+# The variance of a stop band, over the highest of the spectrum. Drift columns lie within a band
+# that starts at zero. With less weight there, they would be estimated from what leaks out of it.
+_STOPPED = 1e8
+_STOPPED_FROM_ZERO = 1e2
+_FLOOR = 1e-9  # of the highest of the spectrum; it keeps the covariance positive definite
+_DRIFT_HERTZ = 0.01
+_DECIMALS = 5
+
+
+@dataclass(frozen=True)
+class Split:
+    """A segment's directions, as orthonormal columns: those that the filter passed, and the rest.
+
+    ``passed`` is None if nothing is stopped. ``variances`` are those of the stopped directions,
+    over the highest of the spectrum.
+    """
+
+    passed: Floats | None
+    stopped: Floats
+    variances: Floats
+
+    def within(self, matrix: Floats) -> Floats:
+        """A covariance, in the coordinates of the passed directions."""
+        return matrix if self.passed is None else self.passed.T @ matrix @ self.passed
+
+
+def split_by_filter(segment: Segment, bands: list[Band]) -> Split:
+    """A direction is stopped if most of its power lies in a band (Slepian's sequences)."""
+    passed = np.eye(len(segment))
+    stopped = [passed[:, :0]]
+    variances = []
+    for low, high in bands:
+        in_band = covariance_of(np.clip(FREQUENCIES, low, high) == FREQUENCIES, segment)
+        concentrations, directions = np.linalg.eigh(passed.T @ in_band @ passed)
+        is_stopped = concentrations > 0.5
+        stopped.append(passed @ directions[:, is_stopped])
+        variances += [_STOPPED if low else _STOPPED_FROM_ZERO] * int(is_stopped.sum())
+        passed = passed @ directions[:, ~is_stopped]
+    return Split(passed if bands else None, np.hstack(stopped), np.array(variances))
+
+
+@dataclass(frozen=True, eq=False)
+class SharedNoise:
+    """The covariance C of this module's formula.
+
+    Attributes
+    ----------
+    run_starts : list of int
+    knots : ndarray, shape (knots,)
+    log_spectra : ndarray, shape (runs, knots)
+    gains, excess : ndarray, shape (volumes,)
+        The diagonals of D and E.
+    excess_correlation : float
+        That of neighbouring volumes, in K.
+    stop_bands : list
+        For each run, a list of bands.
+    """
+
+    run_starts: list[int]
+    knots: Floats
+    log_spectra: Floats
+    gains: Floats
+    excess: Floats
+    excess_correlation: float
+    stop_bands: list[list[Band]]
+
+    def spectrum(self, run: int) -> Floats:
+        spectrum = np.exp(np.interp(FREQUENCIES, self.knots, self.log_spectra[run]))
+        return spectrum + _FLOOR * spectrum.max()
+
+    def mean_spectrum(self) -> Floats:
+        """The geometric mean over the runs."""
+        return np.exp(np.interp(FREQUENCIES, self.knots, self.log_spectra.mean(axis=0)))
+
+    def excess_spectrum(self) -> Floats:
+        """The spectrum of K."""
+        correlation = self.excess_correlation
+        cosines = np.cos(2 * np.pi * FREQUENCIES)
+        return (1 - correlation**2) / (1 + correlation**2 - 2 * correlation * cosines)
+
+    def stationary_covariance(self, segment: Segment) -> Floats:
+        """Toeplitz(S)."""
+        return covariance_of(self.spectrum(segment.run), segment)
+
+    def covariance(self, segment: Segment, factors: Floats | float = 1.0) -> Floats:
+        """C, with both its spectra multiplied by ``factors``. Stop bands take no part in it."""
+        covariance = covariance_of(factors * self.spectrum(segment.run), segment)
+        sizes = self.excess[segment.volumes]
+        if sizes.any():
+            gains = self.gains[segment.volumes]
+            covariance *= np.outer(gains, gains)
+            covariance += np.outer(sizes, sizes) * covariance_of(
+                factors * self.excess_spectrum(), segment
+            )
+        return covariance
+
+    def is_for(self, timeline: Timeline) -> bool:
+        """Whether these are its runs. Their censoring may differ."""
+        same_starts = timeline.run_starts.tolist() == self.run_starts
+        return same_starts and timeline.n_volumes == len(self.excess)
+
+    def averaged_for(self, timeline: Timeline) -> "SharedNoise":
+        """What can carry over to other runs: the mean spectrum, and the stop bands."""
+        n_runs = len(timeline.run_starts)
+        return SharedNoise(
+            timeline.run_starts.tolist(),
+            self.knots,
+            np.tile(self.log_spectra.mean(axis=0), (n_runs, 1)),
+            np.ones(timeline.n_volumes),
+            np.zeros(timeline.n_volumes),
+            0.0,
+            [self._all_stop_bands()] * n_runs,
+        )
+
+    def _all_stop_bands(self) -> list[Band]:
+        return merged([band for in_run in self.stop_bands for band in in_run])
+
+    def findings(self, timeline: Timeline, tr: float | None) -> Findings:
+        # A spectrum is only a guess where the design takes all of it, as drift columns do.
+        is_known = min(_DRIFT_HERTZ * (tr or 1), 0.25) <= FREQUENCIES
+        variances = np.zeros(len(self.run_starts))
+        for run in set(timeline.runs.tolist()):
+            variances[run] = SHARES[is_known] @ self.spectrum(run)[is_known]
+        noisy_volumes = np.flatnonzero(self.excess).tolist()
+        return Findings(
+            relative_scales(variances), False, noisy_volumes, self._all_stop_bands(), tr
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        noisy = np.flatnonzero(self.excess)
+        return {
+            "run_starts": self.run_starts,
+            "knots": self.knots.tolist(),
+            "log_spectra": self.log_spectra.round(_DECIMALS).tolist(),
+            "n_volumes": len(self.excess),
+            "noisy_volumes": noisy.tolist(),
+            "gains": self.gains[noisy].round(_DECIMALS).tolist(),
+            "excess": self.excess[noisy].round(_DECIMALS).tolist(),
+            "excess_correlation": round(self.excess_correlation, _DECIMALS),
+            "stop_bands": [[list(band) for band in bands] for bands in self.stop_bands],
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "SharedNoise":
+        gains = np.ones(fields["n_volumes"])
+        gains[fields["noisy_volumes"]] = fields["gains"]
+        excess = np.zeros(fields["n_volumes"])
+        excess[fields["noisy_volumes"]] = fields["excess"]
+        return cls(
+            list(fields["run_starts"]),
+            np.array(fields["knots"], float),
+            np.array(fields["log_spectra"], float),
+            gains,
+            excess,
+            float(fields["excess_correlation"]),
+            [[(low, high) for low, high in bands] for bands in fields["stop_bands"]],
+        )

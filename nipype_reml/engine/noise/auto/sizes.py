@@ -1,0 +1,24 @@
+"""How many series ``-noise auto`` learns from, and the memory that it needs."""
+
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.segments import segments_of
+
+_SAMPLED_VALUES = 1 << 21
+_FEWEST_SAMPLED = 512
+_MOST_SAMPLED = 4096
+_MOST_BANDS = 50  # at a TR of 0.5 s
+_BYTES_PER_PARAMETER = 16
+
+
+def n_sampled(n_rows: int) -> int:
+    """The most series that the shared covariance is fitted to."""
+    return min(max(_SAMPLED_VALUES // n_rows, _FEWEST_SAMPLED), _MOST_SAMPLED)
+
+
+def working_bytes(timeline: Timeline, n_voxels: int) -> int:
+    """About how much memory it takes at most, beyond what a fit with ARMA noise takes."""
+    squares = [len(segment) ** 2 for segment in segments_of(timeline)]
+    matrix_bytes = 8 * (4 * sum(squares) + 8 * max(squares))
+    sample_bytes = 3 * 8 * timeline.n_rows * min(n_voxels, n_sampled(timeline.n_rows))
+    n_parameters = _MOST_BANDS + len(timeline.run_starts)
+    return matrix_bytes + sample_bytes + n_voxels * n_parameters * _BYTES_PER_PARAMETER

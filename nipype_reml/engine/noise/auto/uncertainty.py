@@ -1,0 +1,130 @@
+"""What the error in a voxel's estimated noise does to its tests.
+
+Let Σ be the posterior covariance of the log variances of the components, and let Q be orthonormal
+columns that span the whitened design. Following Kenward and Roger (1997), "Small sample inference
+for fixed effects from restricted maximum likelihood", there are two corrections.
+
+- Weights with errors in them are not the best ones. In the coordinates of Q, the covariance of the
+  estimates grows from I to I + k·Q′(diag Σ − Σ∘QQ′)Q. With a prior that is known, k is 1. With
+  none it is 2, and it moves that way as the series that the prior is learnt from become few.
+- A test whose variance has the shares g in the components has g′Σg for the variance of its log.
+  That gives it 2/g′Σg degrees of freedom, as in Satterthwaite's method.
+
+Both are worked out once, for the average voxel.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.noise.auto.components import STOPPED, ComponentDesign
+from nipype_reml.engine.noise.auto.spectra import run_spread
+
+_WELL_KNOWN = 100  # the effective count at which k is 1.5; chosen by simulation
+_DECIMALS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Of the average voxel's noise.
+
+    Attributes
+    ----------
+    centre : ndarray, shape (bands,)
+        Its band levels.
+    covariance : ndarray, shape (bands, bands)
+        Their posterior covariance.
+    run_variances : ndarray, shape (runs,)
+        The posterior variances of its run levels.
+    effective_count : float
+        The number of independent series behind each run's shared spectrum.
+    """
+
+    centre: Floats
+    covariance: Floats
+    run_variances: Floats
+    effective_count: float
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: np.round(values, _DECIMALS).tolist() for name, values in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Uncertainty":
+        return cls(
+            np.array(fields["centre"], float),
+            np.array(fields["covariance"], float),
+            np.array(fields["run_variances"], float),
+            float(fields["effective_count"]),
+        )
+
+
+class Corrections:
+    """Both corrections, for one design. ``hats`` (bands × knots) span a run's own spectrum.
+
+    Attributes
+    ----------
+    inflation : ndarray, shape (rank, rank)
+        J, such that J(Z′R⁻¹Z)⁻¹J′ is the corrected covariance.
+    """
+
+    def __init__(self, design: ComponentDesign, uncertainty: Uncertainty, hats: Floats) -> None:
+        self._design = design
+        self._common = uncertainty.covariance
+        is_passed = design.labels != STOPPED
+        levels = np.where(is_passed, uncertainty.centre[design.labels], 0)
+        whitened = design.whitened_basis() * np.exp(-levels / 2)[:, None]
+        orthonormal, self._triangle = np.linalg.qr(whitened)
+        self._orthonormal = orthonormal * is_passed[:, None]  # stop bands have no error
+
+        n_runs = len(uncertainty.run_variances)
+        self._cells = design.runs * design.n_bands + design.labels.clip(min=0)
+        visibility = is_passed * design.residual_shares**2 / 2
+        informations = np.bincount(self._cells, visibility, n_runs * design.n_bands)
+        informations = informations.reshape(n_runs, 1, design.n_bands)
+        self._run_shares = informations.sum(axis=(1, 2)) / informations.sum()
+        knot_precisions = uncertainty.effective_count * (hats.T * informations) @ hats
+        knot_precisions += np.linalg.inv(run_spread(hats.shape[1]))
+        self._by_run = hats @ np.linalg.inv(knot_precisions) @ hats.T
+        self._by_run += uncertainty.run_variances[:, None, None]
+        self._factor = 1 + _WELL_KNOWN / (_WELL_KNOWN + uncertainty.effective_count)
+        self.inflation = self._inflation()
+
+    def _inflation(self) -> Floats:
+        # A run's error counts only as a departure from the mean over runs, which is common.
+        shared_out = self._run_shares[:, None, None] * self._by_run
+        common = self._common + np.tensordot(self._run_shares, shared_out, 1)
+        labels = self._design.labels
+        segments = [part.components.segment for part in self._design.segments]
+        growth = np.zeros(self._triangle.shape)
+        for segment in segments:
+            columns = self._orthonormal[segment.rows]
+            weighted = np.zeros(columns.shape)
+            for other in segments:
+                by_band = common - shared_out[segment.run] - shared_out[other.run]
+                if other.run == segment.run:
+                    by_band += self._by_run[segment.run]
+                covariance = by_band[labels[segment.rows]][:, labels[other.rows]]
+                other_columns = self._orthonormal[other.rows]
+                weighted -= covariance * (columns @ other_columns.T) @ other_columns
+                if other is segment:
+                    weighted += covariance.diagonal()[:, None] * columns
+            growth += columns.T @ weighted
+        increases, axes = np.linalg.eigh(growth)
+        root = axes * np.sqrt(1 + self._factor * increases.clip(min=0)) @ axes.T
+        return np.linalg.solve(self._triangle, root @ self._triangle)
+
+    def dof(self, rows: Floats) -> float:
+        """For a test of these independent ``rows`` (k × rank) of weights."""
+        # Combine the rows so that their estimates are independent, with variance 1.
+        directions = np.linalg.qr(np.linalg.solve(self._triangle.T, rows.T))[0]
+        n_runs, n_bands, _ = self._by_run.shape
+        shares = np.zeros((n_runs * n_bands, len(rows)))
+        np.add.at(shares, self._cells, (self._orthonormal @ directions) ** 2)
+        shares = shares.reshape(n_runs, n_bands, len(rows))
+        by_band = shares.sum(axis=0)
+        departures = shares - self._run_shares[:, None, None] * by_band
+        variance = np.vdot(by_band, self._common @ by_band)
+        variance += np.vdot(departures, self._by_run @ departures)
+        return 2 * len(rows) / max(float(variance), 1e-12)

@@ -1,0 +1,140 @@
+"""Look in a few series for what a stationary noise model leaves out.
+
+The series are whitened roughly, by one AR(1) for all, and regressed on the design. Runs and
+volumes are then compared by their mean squared residual, over what the leverages lead one to
+expect. Every threshold allows for the effective number of independent series.
+"""
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints, column_dots, groups
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.filters import merged, stop_bands_of
+from nipype_reml.engine.noise.findings import Band, Findings
+from nipype_reml.engine.noise.segments import segments_of
+from nipype_reml.engine.stats.diagnostics import effective_count, mean_square_quantile
+
+N_SERIES = 256
+_LEAST_DOF = 10
+_SIGNIFICANCE = 4.5  # in standard deviations
+_RUNS_DIFFER = 1.2  # the ratio of standard deviations that is worth a warning
+_OUTLIER = 2.0  # times the median variance of its run
+_LARGEST_SQUARE = 100.0  # so that one voxel's spike does not mark a volume
+
+
+def _whitened_residuals(
+    series: Floats, columns: Floats, clock: Ints, correlation: float
+) -> tuple[Floats, Floats]:
+    """Under AR(1) noise: the residuals, with a mean square of 1, and orthonormal columns."""
+    carried = np.append(0, correlation ** np.abs(np.diff(clock)))[:, None]
+    both = np.hstack([columns, series])
+    both = (both - carried * np.roll(both, 1, axis=0)) / np.sqrt(1 - carried**2)
+    design, whitened = np.split(both, [columns.shape[1]], axis=1)
+    orthonormal = design @ np.linalg.inv(np.linalg.cholesky(design.T @ design)).T
+    residuals = whitened - orthonormal @ (orthonormal.T @ whitened)
+    dof = len(columns) - columns.shape[1]
+    return residuals * np.sqrt(dof / column_dots(residuals, residuals)), orthonormal
+
+
+def _outlier_ratios(residuals: Floats, orthonormal: Floats, runs: Ints) -> Floats:
+    """Each row's variance, over the median of its run."""
+    expected = 1 - (orthonormal**2).sum(axis=1)
+    variances = np.minimum(residuals**2, _LARGEST_SQUARE).mean(axis=1) / expected.clip(min=0.1)
+    ratios = np.zeros(len(runs))
+    for rows in groups(runs):
+        visible = np.sort(variances[rows][expected[rows] > 0.1])
+        if len(visible) >= _LEAST_DOF:
+            ratios[rows] = variances[rows] / max(visible[len(visible) // 2], 1e-30)
+    return ratios
+
+
+def _runs_differ(residuals: Floats, orthonormal: Floats, runs: Ints, count: float) -> bool:
+    """In the slow half of the spectrum or in the fast half: in sums of neighbours or changes."""
+    for sign in (1, -1):
+        variances = []
+        dofs = []
+        for rows in groups(runs):
+            pairs = residuals[rows[1:]] + sign * residuals[rows[:-1]]
+            column_pairs = orthonormal[rows[1:]] + sign * orthonormal[rows[:-1]]
+            dof = len(pairs) - (column_pairs**2).sum() / 2
+            if dof >= _LEAST_DOF:
+                variances.append((pairs**2).sum() / dof)
+                dofs.append(dof / 2)  # neighbouring pairs overlap
+        if len(variances) > 1:
+            by_chance = np.exp(_SIGNIFICANCE * np.sqrt(4 / (count * min(dofs))))
+            if max(variances) > max(_RUNS_DIFFER**2, by_chance) * min(variances):
+                return True
+    return False
+
+
+def relative_scales(variances: Floats) -> list[float | None]:
+    """Standard deviations over their median. A variance of 0 stands for a run without data."""
+    deviations = np.sqrt(variances)
+    present = np.sort(deviations[deviations > 0])
+    median = (present[len(present) // 2] + present[(len(present) - 1) // 2]) / 2
+    return [round(float(value / median), 2) if value else None for value in deviations]
+
+
+def _dof_left(band: Band, volumes: Ints, orthonormal: Floats) -> float:
+    """About how many residual degrees of freedom a run has in a band."""
+    span = int(volumes[-1] - volumes[0]) + 1
+    orders = np.arange(round(2 * span * band[0]), round(2 * span * band[1]))
+    cosines = np.cos(np.pi * np.outer(volumes - volumes[0] + 0.5, orders) / span)
+    explained = ((orthonormal.T @ cosines) ** 2).sum(axis=0) / (cosines**2).sum(axis=0)
+    return float((1 - explained).sum())
+
+
+def filtered_bands(
+    data: Floats, residuals: Floats, columns: Floats, timeline: Timeline, count: float
+) -> list[list[Band]]:
+    """For each run, the stop bands of its periodogram that the design does not take up."""
+    scales = column_dots(residuals, residuals) ** -0.5
+    orthonormal = None
+    by_run: list[list[Band]] = [[] for _ in timeline.run_starts]
+    for segment in segments_of(timeline):
+        rows = segment.rows
+        for band in stop_bands_of(
+            data[rows] * scales, residuals[rows] * scales, segment.volumes, count
+        ):
+            if orthonormal is None:
+                orthonormal = np.linalg.qr(columns)[0]
+            if _dof_left(band, segment.volumes, orthonormal[rows]) > 0.5:
+                by_run[segment.run] = merged([*by_run[segment.run], band])
+    return by_run
+
+
+def check_noise(data: Floats, columns: Floats, timeline: Timeline, tr: float | None) -> Findings:
+    """What some series with noise (rows × series) show, given a basis of their design."""
+    dof = len(columns) - columns.shape[1]
+    if dof < _LEAST_DOF or not data.shape[1]:
+        return Findings()
+    residuals = data - columns @ np.linalg.solve(columns.T @ columns, columns.T @ data)
+    unit_residuals = residuals / np.sqrt(column_dots(residuals, residuals))
+    clock = timeline.clock(10_000)
+    is_pair = np.diff(clock) == 1
+    lag_products = (unit_residuals[1:] * unit_residuals[:-1]).mean(axis=1)
+    correlation = float(np.clip(lag_products[is_pair].sum() / max(is_pair.mean(), 0.1), 0, 0.95))
+
+    runs = timeline.runs
+    whitened, orthonormal = _whitened_residuals(residuals, columns, clock, correlation)
+    ratios = _outlier_ratios(whitened, orthonormal, runs)
+    # Outliers and noisy runs would pass for dependence between the series.
+    levelled = whitened / np.sqrt(np.maximum((whitened**2).mean(axis=1, keepdims=True), 1))
+    count = effective_count(levelled.T @ levelled, dof, data.shape[1])
+    threshold = max(_OUTLIER, mean_square_quantile(count, _SIGNIFICANCE))
+    if ratios.max() > threshold:
+        # An outlier also upsets the prediction of the next volume, but not if time runs backward.
+        backward = _whitened_residuals(residuals[::-1], columns[::-1], clock[::-1], correlation)
+        ratios = np.minimum(ratios, _outlier_ratios(*backward, runs[::-1])[::-1])
+
+    n_runs = len(timeline.run_starts)
+    run_dofs = np.bincount(runs, 1 - (orthonormal**2).sum(axis=1), n_runs)
+    run_energies = np.bincount(runs, (unit_residuals**2).sum(axis=1), n_runs)
+    bands = filtered_bands(data, residuals, columns, timeline, count)
+    return Findings(
+        relative_scales(run_energies / run_dofs.clip(min=1)),
+        _runs_differ(whitened, orthonormal, runs, count),
+        timeline.kept[ratios > threshold].tolist(),
+        merged([band for in_run in bands for band in in_run]),
+        tr,
+    )
