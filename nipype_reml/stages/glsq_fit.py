@@ -7,7 +7,7 @@ import numpy as np
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.fitting import fit_sample
 from nipype_reml.engine.glm.gls import SERIES_KINDS, record_length
-from nipype_reml.engine.noise.checks import N_SERIES, check_noise
+from nipype_reml.engine.noise.checks import check_noise, n_checked
 from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
 from nipype_reml.engine.noise.findings import Findings
 from nipype_reml.engine.noise.model import Noise, White
@@ -42,8 +42,9 @@ def _ignored_by(fit: Fit, bold: Bold) -> Findings:
     noisy = np.flatnonzero((fit.sigma > 0) & bold.fdr_voxels)
     if model.findings or isinstance(model, White) or not len(noisy):
         return Findings()
-    chosen = noisy[np.linspace(0, len(noisy) - 1, min(len(noisy), N_SERIES)).astype(int)]
     design = bold.design
+    count = min(len(noisy), n_checked(design.timeline.n_rows))
+    chosen = noisy[np.linspace(0, len(noisy) - 1, count).astype(int)]
     columns = design.slicewise.shared.columns if design.slicewise else design.bases[0].columns
     data = bold.sample.series_of(chosen)
     return check_noise(data, columns, design.timeline, design.tr or bold.space.tr)

@@ -5,6 +5,8 @@ volumes are then compared by their mean squared residual, over what the leverage
 expect. Every threshold allows for the effective number of independent series.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, column_dots, groups
@@ -14,12 +16,17 @@ from nipype_reml.engine.noise.findings import Band, Findings
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.engine.stats.diagnostics import effective_count, mean_square_quantile
 
-N_SERIES = 256
 _LEAST_DOF = 10
 _SIGNIFICANCE = 4.5  # in standard deviations
 _RUNS_DIFFER = 1.2  # the ratio of standard deviations that is worth a warning
 _OUTLIER = 2.0  # times the median variance of its run
+_GROSS = 10.0
 _LARGEST_SQUARE = 100.0  # so that one voxel's spike does not mark a volume
+
+
+def n_checked(n_rows: int) -> int:
+    """How many series to look at: fewer if they are long, which bounds the memory."""
+    return min(max((1 << 17) // n_rows, 64), 256)
 
 
 def _whitened_residuals(
@@ -103,38 +110,71 @@ def filtered_bands(
     return by_run
 
 
-def check_noise(data: Floats, columns: Floats, timeline: Timeline, tr: float | None) -> Findings:
-    """What some series with noise (rows × series) show, given a basis of their design."""
-    dof = len(columns) - columns.shape[1]
-    if dof < _LEAST_DOF or not data.shape[1]:
-        return Findings()
-    residuals = data - columns @ np.linalg.solve(columns.T @ columns, columns.T @ data)
+class _Look(NamedTuple):
+    """The residuals of least squares and of the AR(1) fit, and what follows from the latter.
+
+    ``ratios`` are each row's variance over the median of its run. Those above ``threshold`` are
+    outliers.
+    """
+
+    unit_residuals: Floats
+    whitened: Floats
+    orthonormal: Floats
+    effective_count: float
+    ratios: Floats
+    threshold: float
+
+
+def _look_at(residuals: Floats, columns: Floats, timeline: Timeline) -> _Look:
     unit_residuals = residuals / np.sqrt(column_dots(residuals, residuals))
     clock = timeline.clock(10_000)
     is_pair = np.diff(clock) == 1
     lag_products = (unit_residuals[1:] * unit_residuals[:-1]).mean(axis=1)
     correlation = float(np.clip(lag_products[is_pair].sum() / max(is_pair.mean(), 0.1), 0, 0.95))
-
-    runs = timeline.runs
     whitened, orthonormal = _whitened_residuals(residuals, columns, clock, correlation)
-    ratios = _outlier_ratios(whitened, orthonormal, runs)
+
     # Outliers and noisy runs would pass for dependence between the series.
     levelled = whitened / np.sqrt(np.maximum((whitened**2).mean(axis=1, keepdims=True), 1))
-    count = effective_count(levelled.T @ levelled, dof, data.shape[1])
-    threshold = max(_OUTLIER, mean_square_quantile(count, _SIGNIFICANCE))
+    dof = len(columns) - columns.shape[1]
+    count = effective_count(levelled.T @ levelled, dof, residuals.shape[1])
+    by_chance = mean_square_quantile(count, _SIGNIFICANCE) / mean_square_quantile(count, 0)
+    threshold = max(_OUTLIER, by_chance)
+    ratios = _outlier_ratios(whitened, orthonormal, timeline.runs)
     if ratios.max() > threshold:
         # An outlier also upsets the prediction of the next volume, but not if time runs backward.
         backward = _whitened_residuals(residuals[::-1], columns[::-1], clock[::-1], correlation)
-        ratios = np.minimum(ratios, _outlier_ratios(*backward, runs[::-1])[::-1])
+        ratios = np.minimum(ratios, _outlier_ratios(*backward, timeline.runs[::-1])[::-1])
+    return _Look(unit_residuals, whitened, orthonormal, count, ratios, threshold)
 
+
+def check_noise(data: Floats, columns: Floats, timeline: Timeline, tr: float | None) -> Findings:
+    """What some series with noise (rows × series) show, given a basis of their design."""
+    if len(columns) - columns.shape[1] < _LEAST_DOF or not data.shape[1]:
+        return Findings()
+    to_coefficients = np.linalg.solve(columns.T @ columns, columns.T)
+    residuals = data - columns @ (to_coefficients @ data)
+    look = _look_at(residuals, columns, timeline)
+    bands = filtered_bands(data, residuals, columns, timeline, look.effective_count)
+
+    # The regression spreads a gross outlier over its run. So it gives way to its fitted value.
+    is_gross = look.ratios > max(_GROSS, look.threshold, look.ratios.max() / _GROSS)
+    if is_gross.any():
+        complement = np.eye(is_gross.sum()) - columns[is_gross] @ to_coefficients[:, is_gross]
+        errors = np.zeros(data.shape)
+        errors[is_gross] = np.linalg.lstsq(complement, residuals[is_gross], 1e-6)[0]
+        cleaned = residuals - errors + columns @ (to_coefficients @ errors)
+        has_more = column_dots(cleaned, cleaned) > 1e-20 * column_dots(residuals, residuals)
+        if has_more.any():
+            look = _look_at(cleaned[:, has_more], columns, timeline)
+
+    runs = timeline.runs
     n_runs = len(timeline.run_starts)
-    run_dofs = np.bincount(runs, 1 - (orthonormal**2).sum(axis=1), n_runs)
-    run_energies = np.bincount(runs, (unit_residuals**2).sum(axis=1), n_runs)
-    bands = filtered_bands(data, residuals, columns, timeline, count)
+    run_dofs = np.bincount(runs, 1 - (look.orthonormal**2).sum(axis=1), n_runs)
+    run_energies = np.bincount(runs, (look.unit_residuals**2).sum(axis=1), n_runs)
     return Findings(
         relative_scales(run_energies / run_dofs.clip(min=1)),
-        _runs_differ(whitened, orthonormal, runs, count),
-        timeline.kept[ratios > threshold].tolist(),
+        _runs_differ(look.whitened, look.orthonormal, runs, look.effective_count),
+        timeline.kept[is_gross | (look.ratios > look.threshold)].tolist(),
         merged([band for in_run in bands for band in in_run]),
         tr,
     )

@@ -103,11 +103,7 @@ def _periodogram(stretches: list[Floats]) -> Floats:
     for stretch in stretches:
         taper = np.hanning(len(stretch) + 2)[1:-1]
         tapered = taper[:, None] * (stretch - taper @ stretch / taper.sum())
-        # The lag sums of all the series give their mean periodogram in one short transform.
-        products = tapered @ tapered.T
-        times = np.arange(len(stretch))
-        lag_sums = np.bincount(np.abs(times[:, None] - times).ravel(), products.ravel())
-        power += np.fft.rfft(lag_sums, length).real
+        power += (np.abs(np.fft.rfft(tapered, length, axis=0)) ** 2).sum(axis=1)
     return np.maximum(power, 1e-12 * power.max())
 
 

@@ -16,7 +16,12 @@ from nipype_reml.engine.glm.series import Residuals
 from nipype_reml.engine.native.operators import multiplier
 from nipype_reml.engine.native.tiles import as_tile
 from nipype_reml.engine.noise.auto.components import ComponentDesign
-from nipype_reml.engine.noise.auto.spectra import band_centres, hat_functions, neighbourly
+from nipype_reml.engine.noise.auto.spectra import (
+    band_centres,
+    hat_functions,
+    neighbourly,
+    shares_in,
+)
 from nipype_reml.engine.stats.diagnostics import mean_square_quantile
 
 _EMPTY = 1e-6  # the degrees of freedom of a band that has none
@@ -77,19 +82,9 @@ class Bands:
 
 def _response_columns(matrix: Floats, design: ComponentDesign, tr: float) -> Ints:
     """Which columns may be responses. Their labels must not change a fit, so spectra decide."""
-    in_range = np.zeros(matrix.shape[1])
-    total = np.zeros(matrix.shape[1])
-    for part in design.segments:
-        segment = part.components.segment
-        columns = np.zeros((segment.span, matrix.shape[1]))
-        columns[segment.volumes - segment.volumes[0]] = matrix[segment.rows]
-        columns[segment.volumes - segment.volumes[0]] -= matrix[segment.rows].mean(axis=0)
-        power = np.abs(np.fft.rfft(columns, axis=0)) ** 2
-        hertz = np.fft.rfftfreq(segment.span, tr)
-        in_range += power[(hertz >= _RESPONSE_HERTZ[0]) & (hertz <= _RESPONSE_HERTZ[1])].sum(axis=0)
-        total += power.sum(axis=0)
-    varies = total > 1e-12 * (matrix**2).sum(axis=0)
-    return np.flatnonzero(varies & (in_range > total / 2))
+    segments = [part.components.segment for part in design.segments]
+    band = (_RESPONSE_HERTZ[0] * tr, _RESPONSE_HERTZ[1] * tr)
+    return np.flatnonzero(shares_in([band], matrix, segments) > 0.5)
 
 
 class _Latency:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, column_dots
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.auto.components import STOPPED, ComponentDesign
 from nipype_reml.engine.noise.auto.energies import Bands, EnergyMeter
@@ -26,15 +27,17 @@ from nipype_reml.engine.noise.auto.model import MAX_LEVEL, Decomposition, Spectr
 from nipype_reml.engine.noise.auto.pooling import Group, fit_shared_noise
 from nipype_reml.engine.noise.auto.shared import SharedNoise
 from nipype_reml.engine.noise.auto.sizes import n_sampled
-from nipype_reml.engine.noise.auto.spectra import band_edges_for
+from nipype_reml.engine.noise.auto.spectra import band_edges_for, shares_in
 from nipype_reml.engine.noise.auto.uncertainty import Uncertainty
 from nipype_reml.engine.noise.autoregressive.estimation import autoregressive_order
 from nipype_reml.engine.noise.autoregressive.process import Autoregression
 from nipype_reml.engine.noise.estimation import Method
+from nipype_reml.engine.noise.findings import Band
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.sample import Batch, Sample
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.engine.threads import Workers
+from nipype_reml.errors import listed, log
 
 _MOST_SLICES = 6  # with designs of their own, in the shared fit
 _MIXTURE_VOXELS = 8192
@@ -43,6 +46,7 @@ _VOXELS_AT_ONCE = 2048
 _FEWEST_TEACHERS = 0.25  # of the voxels
 _STRAY_RUNS = 0.05  # the prior odds that a voxel's run is unlike the others
 _QUIETEST_RUN = -3.0  # or a run in which a voxel is blank would outweigh all the others
+_STOPPED_SHARE = 0.9  # of a column, for a warning
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
@@ -217,6 +221,20 @@ def _shrink_bands(
     return kinds
 
 
+def _warn_of_stopped_columns(design: Design, stop_bands: list[Band]) -> None:
+    """Drift columns are meant to lie in a low band, so that counts only for known stimuli."""
+    columns = design.stimulus_columns or list(range(design.matrix.shape[1]))
+    bands = [band for band in stop_bands if design.stimuli or band[0] > 0]
+    shares = shares_in(bands, design.matrix[:, columns], segments_of(design.timeline))
+    names = [design.name_of(columns[place]) for place in np.flatnonzero(shares > _STOPPED_SHARE)]
+    if names:
+        log.warning(
+            "the data were filtered, and lack the frequencies of these columns, so their tests "
+            "cannot be trusted: %s",
+            listed(names),
+        )
+
+
 def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
     design = sample.design
     timeline = design.timeline
@@ -255,6 +273,8 @@ def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
         pooled.effective_count,
     )
     findings = pooled.noise.findings(timeline, method.tr)
+    if findings.stop_bands:
+        _warn_of_stopped_columns(design, findings.stop_bands)
     model = Spectral(
         shared_fields, edges.tolist(), uncertainty.to_json(), findings.to_json(), order
     )

@@ -121,11 +121,12 @@ class ExcessFit:
         return largest_step
 
     def _entering(
-        self, segment: Segment, observed: Floats, expected: Floats, count: float
+        self, noise: SharedNoise, segment: Segment, observed: Floats, expected: Floats, count: float
     ) -> Floats:
         """A first size for each of the segment's volumes that is newly significant, or else 0."""
         visibility = expected.diagonal()
-        is_visible = visibility > 1e-3 * visibility.mean()  # unless a column of its own takes it
+        # A volume with a column of its own leaves nothing to see.
+        is_visible = visibility * noise.spectrum(segment.run).max() > 1e-3
         if not is_visible.any():
             return np.zeros(len(segment))
         visibility = np.where(is_visible, visibility, np.inf)
@@ -141,7 +142,7 @@ class ExcessFit:
     ) -> tuple[SharedNoise, float]:
         """One step, from the moments of each segment under ``noise``. Returns its size too."""
         moments = list(zip(self._segments, observed, expected, strict=True))
-        entering = np.concatenate([self._entering(*moment, count) for moment in moments])
+        entering = np.concatenate([self._entering(noise, *moment, count) for moment in moments])
         scorings = [
             self._scoring(noise, *moment)
             for moment in moments

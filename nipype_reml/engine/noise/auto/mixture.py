@@ -169,7 +169,7 @@ def _refitted(
     weights = memberships / memberships.sum()
     steps = posterior.step(departures, scores)
     departures += steps
-    centred = departures - (departures @ weights)[:, None]
+    centred = (departures - (departures @ weights)[:, None]).astype(float)
     projection = posterior.without_scale()
     spread = projection @ (centred * weights @ centred.T + posterior.covariance) @ projection.T
     # As if a few more voxels had shown a part of the default spread.
@@ -187,7 +187,7 @@ def _refitted(
 
 
 class _Mixture(NamedTuple):
-    """``weights`` say how much of an independent voxel each one is."""
+    """``weights`` are each voxel's part in the effective count of the last kind."""
 
     kinds: list[Kind]
     log_evidence: Floats
@@ -210,7 +210,7 @@ def _fitted(
         for k, (scores, _) in enumerate(outcomes):
             kind = _refitted(bands, posteriors[k], departures[k], scores, memberships[k], counts[k])
             posteriors[k] = Posterior(bands, kind)
-    weights = np.minimum(counts / memberships.sum(axis=1), 1) @ memberships
+    weights = memberships[-1] * min(counts[-1] / memberships[-1].sum(), 1)
     return _Mixture([posterior.kind for posterior in posteriors], log_evidence, weights)
 
 
@@ -246,6 +246,7 @@ def _with_another_kind(
     for seed in _seeds(bands, mixture, energies):
         kinds = [kind._replace(share=(1 - seed.share) * kind.share) for kind in mixture.kinds]
         trial = _fitted(bands, [*kinds, seed], energies, independence, _TRIAL_STEPS)
+        # Only its own voxels count, since the others gain from the further steps alone.
         gain = trial.weights @ (trial.log_evidence - mixture.log_evidence)
         smallest = energies.shape[1] * min(kind.share for kind in trial.kinds)
         if gain > _GAIN_PER_KNOT * bands.hats.shape[1] and smallest >= _SMALLEST_KIND:

@@ -32,14 +32,17 @@ from nipype_reml.engine.noise.auto.spectra import (
     roughness,
     run_spread,
 )
-from nipype_reml.engine.noise.checks import N_SERIES, filtered_bands
+from nipype_reml.engine.noise.checks import filtered_bands, n_checked
 from nipype_reml.engine.noise.filters import merged, stop_bands_in
+from nipype_reml.engine.noise.findings import Band
 from nipype_reml.engine.noise.segments import Segment, segments_of
 from nipype_reml.engine.stats.diagnostics import effective_count
 
 _MOST_STEPS = 25
 _ROUGH = 0.15  # the largest step in a log spectrum that counts as converged, at first
 _FINE = 0.03
+_NARROWEST_PASS_HERTZ = 0.025
+_FEWEST_PASSED = 5  # degrees of freedom
 _DEEPEST = 14  # of a log spectrum below its highest point
 
 
@@ -117,13 +120,16 @@ class _Pooling:
 
     def __init__(self, groups: Sequence[Group], timeline: Timeline, tr: float) -> None:
         self._timeline = timeline
-        self._few = Group(groups[0].columns, groups[0].series[:, :N_SERIES].copy())
+        self._few = Group(
+            groups[0].columns, groups[0].series[:, : n_checked(timeline.n_rows)].copy()
+        )
         self._groups = [_regressed(group) for group in groups]
         self._count = sum(group.series.shape[1] for group in groups)
         self._segments = segments_of(timeline)
         self._span = max(segment.span for segment in self._segments)
         knots = knots_for(tr, self._span)
         n_runs = len(timeline.run_starts)
+        self._narrowest_pass = min(_NARROWEST_PASS_HERTZ * tr, 0.1)
         self._hats = hat_functions(FREQUENCIES, knots)
         self._common = np.zeros(len(knots))
         self.noise = SharedNoise(
@@ -250,6 +256,14 @@ class _Pooling:
         seen = filtered_bands(data, self._few.residuals(), columns, self._timeline, count)
         for run in runs:
             bands[run] = merged(bands[run] + [band for band in seen[run] if band[0] == 0])
+            # A strong tone stands out like a narrow pass band.
+            if 0.5 - sum(high - low for low, high in bands[run]) < self._narrowest_pass:
+                bands[run] = []
+        self._set_stop_bands(bands)
+        if any(bands) and min(map(self._dof, self._projectors())) < _FEWEST_PASSED:
+            self._set_stop_bands([[] for _ in runs])
+
+    def _set_stop_bands(self, bands: list[list[Band]]) -> None:
         self.noise = replace(self.noise, stop_bands=bands)
         self._splits = [split_by_filter(segment, bands[segment.run]) for segment in self._segments]
 

@@ -27,6 +27,7 @@ from nipype_reml.engine.noise.segments import Segment
 _STOPPED = 1e8
 _STOPPED_FROM_ZERO = 1e2
 _FLOOR = 1e-9  # of the highest of the spectrum; it keeps the covariance positive definite
+_ROUNDING = 1e-12  # of the largest variance, for the same purpose
 _DRIFT_HERTZ = 0.01
 _DECIMALS = 5
 
@@ -116,6 +117,7 @@ class SharedNoise:
             covariance += np.outer(sizes, sizes) * covariance_of(
                 factors * self.excess_spectrum(), segment
             )
+            covariance += _ROUNDING * covariance.max() * np.eye(len(segment))
         return covariance
 
     def is_for(self, timeline: Timeline) -> bool:

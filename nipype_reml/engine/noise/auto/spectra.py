@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.noise.findings import Band
 from nipype_reml.engine.noise.segments import Segment
 
 _FFT_LENGTH = 4096  # over three times the longest segment
@@ -30,6 +31,22 @@ def power_of(matrix: Floats, segment: Segment) -> Floats:
     """At each frequency, the derivative of tr(``matrix`` · covariance) by the spectrum."""
     lag_sums = np.bincount(segment.lags.ravel(), matrix.ravel())
     return SHARES * np.fft.rfft(lag_sums, _FFT_LENGTH).real
+
+
+def shares_in(bands: list[Band], matrix: Floats, segments: list[Segment]) -> Floats:
+    """The share of each column's variation within segments that lies in the ``bands``."""
+    in_bands = np.zeros(matrix.shape[1])
+    total = 1e-12 * (matrix**2).sum(axis=0) + 1e-300  # so that a constant has no share
+    for segment in segments:
+        rows = matrix[segment.rows]
+        columns = np.zeros((segment.span, matrix.shape[1]))
+        columns[segment.volumes - segment.volumes[0]] = rows - rows.mean(axis=0)
+        power = np.abs(np.fft.rfft(columns, axis=0)) ** 2 / segment.span
+        frequencies = np.fft.rfftfreq(segment.span)
+        for low, high in bands:
+            in_bands += power[(frequencies >= low) & (frequencies <= high)].sum(axis=0)
+        total += power.sum(axis=0)
+    return in_bands / total
 
 
 def _spaced(width_at: Callable[[float], float]) -> Floats:
