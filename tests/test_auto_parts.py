@@ -26,7 +26,7 @@ from nipype_reml.engine.noise.auto.estimation import run_levels
 from nipype_reml.engine.noise.auto.model import Spectral
 from nipype_reml.engine.noise.auto.shared import SharedNoise
 from nipype_reml.engine.noise.auto.spectra import band_edges_for
-from nipype_reml.engine.noise.auto.uncertainty import Uncertainty
+from nipype_reml.engine.noise.auto.uncertainty import Uncertainty, unevenness_of
 from nipype_reml.engine.noise.filters import stop_bands_in
 from nipype_reml.engine.noise.findings import Findings
 from nipype_reml.engine.noise.model import Noise
@@ -71,12 +71,14 @@ def dense_covariance(noise, factors=1.0, timeline=TIMELINE):
     return gains @ linalg.block_diag(*blocks) @ gains + sizes @ added @ sizes
 
 
-def model_of(noise=SHARED, covariance=None, run_variances=(0, 0)):
+def model_of(noise=SHARED, covariance=None, run_variances=(0, 0), unevenness=0):
     """With no uncertainty, unless some is given."""
     n_bands = N_BANDS - (not noise.excess.any())
     if covariance is None:
         covariance = np.zeros((n_bands, n_bands))
-    uncertainty = Uncertainty(np.zeros(n_bands), covariance, np.array(run_variances, float), 1e12)
+    uncertainty = Uncertainty(
+        np.zeros(n_bands), covariance, np.array(run_variances, float), 1e12, unevenness
+    )
     return Spectral(
         noise.to_json(), EDGES.tolist(), uncertainty.to_json(), Findings().to_json(), order=4
     )
@@ -200,6 +202,23 @@ def test_doubt_about_run_levels_counts_only_where_a_test_favours_some_runs():
     share_in_first = np.sum(whitened[TIMELINE.runs == 0] ** 2) / np.sum(whitened**2)
     expected = 2 / (2 * 0.04 * (share_in_first - first_share) ** 2)
     assert_allclose(rule(np.eye(2)[1:]), expected, rtol=0.3)
+
+
+@pytest.mark.parametrize("spread", [0, 0.3])
+def test_heavy_tails_are_measured_and_cost_a_brief_regressor_its_degrees_of_freedom(spread):
+    white = replace(SHARED, log_spectra=np.zeros((2, 4)), excess=np.zeros(N_VOLUMES))
+    model = model_of(white, unevenness=0.3)
+    design = component_design(model)
+    rng = np.random.default_rng(0)
+    shape = (TIMELINE.n_rows, 2048)
+    variances = rng.gamma(1 / spread, spread, shape) if spread else 1
+    _, residuals = design.regress(as_tile(np.sqrt(variances) * rng.normal(size=shape)))
+    # The regression mixes volumes, which hides a little of it.
+    assert_allclose(unevenness_of(residuals, design), spread, rtol=0.3, atol=0.01)
+
+    brief = (np.arange(TIMELINE.n_rows) % 20 == 0).astype(float)[:, None]
+    rule = model.dof_rule(Design(brief, TIMELINE).bases[0], TIMELINE, 1000)
+    assert_allclose(rule(np.ones((1, 1))), 2 * brief.sum() / 0.3, rtol=0.01)
 
 
 def test_leakage_gives_the_expected_residual_energies():

@@ -206,6 +206,12 @@ class ComponentDesign:
             sums[part.used] += part.transposed @ tile
         return sums
 
+    def in_time(self, components: Floats) -> Floats:
+        """Whitened rows, from components × any number of columns."""
+        parts = [part.components for part in self.segments]
+        tiles = [part.to_time @ as_tile(components[part.segment.rows]) for part in parts]
+        return np.vstack(tiles)[:, : components.shape[1]]
+
     def analyse(self, tile: Floats) -> list[Floats]:
         """The components of each segment, for a tile of series."""
         parts = [part.components for part in self.segments]

@@ -28,7 +28,7 @@ from nipype_reml.engine.noise.auto.pooling import Group, fit_shared_noise
 from nipype_reml.engine.noise.auto.shared import SharedNoise
 from nipype_reml.engine.noise.auto.sizes import n_sampled
 from nipype_reml.engine.noise.auto.spectra import band_edges_for, shares_in
-from nipype_reml.engine.noise.auto.uncertainty import Uncertainty
+from nipype_reml.engine.noise.auto.uncertainty import Uncertainty, unevenness_of
 from nipype_reml.engine.noise.autoregressive.estimation import autoregressive_order
 from nipype_reml.engine.noise.autoregressive.process import Autoregression
 from nipype_reml.engine.noise.estimation import Method
@@ -41,7 +41,7 @@ from nipype_reml.errors import listed, log
 
 _MOST_SLICES = 6  # with designs of their own, in the shared fit
 _MIXTURE_VOXELS = 8192
-_CORRELATED_VOXELS = 300  # of one kind, whose correlations tell its effective count
+_FEW_VOXELS = 300  # enough to tell their mean correlation, or their kurtosis
 _VOXELS_AT_ONCE = 2048
 _FEWEST_TEACHERS = 0.25  # of the voxels
 _STRAY_RUNS = 0.05  # the prior odds that a voxel's run is unlike the others
@@ -141,7 +141,7 @@ def _independence(components: Floats, design: ComponentDesign) -> Independence:
     components = components[is_passed]
 
     def effective_count(weights: Floats) -> float:
-        members = np.flatnonzero(weights[: components.shape[1]] > 0.5)[:_CORRELATED_VOXELS]
+        members = np.flatnonzero(weights[: components.shape[1]] > 0.5)[:_FEW_VOXELS]
         if len(members) < 2:
             return 1.0
         series = components[:, members]
@@ -271,6 +271,7 @@ def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
         level_covariance(bands, kinds, pooled.effective_count),
         run_variances,
         pooled.effective_count,
+        unevenness_of(measured.components[:, :_FEW_VOXELS], typical),
     )
     findings = pooled.noise.findings(timeline, method.tr)
     if findings.stop_bands:

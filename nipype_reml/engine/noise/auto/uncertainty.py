@@ -8,7 +8,9 @@ for fixed effects from restricted maximum likelihood", there are two corrections
   estimates grows from I to I + k·Q′(diag Σ − Σ∘QQ′)Q. With a prior that is known, k is 1. With
   none it is 2, and it moves that way as the series that the prior is learnt from become few.
 - A test whose variance has the shares g in the components has g′Σg for the variance of its log.
-  That gives it 2/g′Σg degrees of freedom, as in Satterthwaite's method.
+  That gives it 2/g′Σg degrees of freedom, as in Satterthwaite's method. Noise with heavy tails
+  has a variance that differs from volume to volume within a voxel, by a relative variance κ. A
+  test with the shares a in the volumes then has κ·Σa² more.
 
 Both are worked out once, for the average voxel.
 """
@@ -23,6 +25,7 @@ from nipype_reml.engine.noise.auto.components import STOPPED, ComponentDesign
 from nipype_reml.engine.noise.auto.spectra import run_spread
 
 _WELL_KNOWN = 100  # the effective count at which k is 1.5; chosen by simulation
+_MOST_UNEVEN = 0.4  # more comes from lone outliers, which raise σ and so make tests cautious
 _DECIMALS = 6
 
 
@@ -40,12 +43,15 @@ class Uncertainty:
         The posterior variances of its run levels.
     effective_count : float
         The number of independent series behind each run's shared spectrum.
+    unevenness : float
+        κ.
     """
 
     centre: Floats
     covariance: Floats
     run_variances: Floats
     effective_count: float
+    unevenness: float
 
     def to_json(self) -> dict[str, Any]:
         return {name: np.round(values, _DECIMALS).tolist() for name, values in vars(self).items()}
@@ -57,7 +63,20 @@ class Uncertainty:
             np.array(fields["covariance"], float),
             np.array(fields["run_variances"], float),
             float(fields["effective_count"]),
+            float(fields["unevenness"]),
         )
+
+
+def unevenness_of(residuals: Floats, design: ComponentDesign) -> float:
+    """κ, from some voxels' residual components: their kurtosis over the normal one, less 1."""
+    is_passed = design.labels != STOPPED
+    squares = design.in_time(residuals) ** 2
+    leverages = (design.in_time(design.orthonormal() * is_passed[:, None]) ** 2).sum(axis=1)
+    variances = (is_passed.mean() - leverages).clip(min=0)
+    dof = variances.sum()
+    normal = 3 * (variances**2).sum() / (dof * (dof + 2))
+    observed = (squares**2).sum(axis=0) / squares.sum(axis=0) ** 2
+    return float(np.clip(observed.mean() / normal - 1, 0, _MOST_UNEVEN))
 
 
 class Corrections:
@@ -71,6 +90,7 @@ class Corrections:
 
     def __init__(self, design: ComponentDesign, uncertainty: Uncertainty, hats: Floats) -> None:
         self._design = design
+        self._unevenness = uncertainty.unevenness
         self._common = uncertainty.covariance
         is_passed = design.labels != STOPPED
         levels = np.where(is_passed, uncertainty.centre[design.labels], 0)
@@ -121,10 +141,12 @@ class Corrections:
         directions = np.linalg.qr(np.linalg.solve(self._triangle.T, rows.T))[0]
         n_runs, n_bands, _ = self._by_run.shape
         shares = np.zeros((n_runs * n_bands, len(rows)))
-        np.add.at(shares, self._cells, (self._orthonormal @ directions) ** 2)
+        filters = self._orthonormal @ directions
+        np.add.at(shares, self._cells, filters**2)
         shares = shares.reshape(n_runs, n_bands, len(rows))
         by_band = shares.sum(axis=0)
         departures = shares - self._run_shares[:, None, None] * by_band
         variance = np.vdot(by_band, self._common @ by_band)
         variance += np.vdot(departures, self._by_run @ departures)
+        variance += self._unevenness * np.sum(self._design.in_time(filters) ** 4)
         return 2 * len(rows) / max(float(variance), 1e-12)
