@@ -66,6 +66,8 @@ def run_command(program: str, work: Callable[[], int]) -> int:
     previous_propagate = log.propagate
     log.addHandler(console)
     log.propagate = False
+    # Without a writable home, it would say at length that it keeps its fonts elsewhere.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     set_verbosity(1)
     previous_handler = signal.signal(signal.SIGTERM, _terminate)
     try:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
-from nipype_reml.errors import counted
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.errors import counted, listed
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
 
+_NAMES_SHOWN = 60
 _MEANS_SHOWN = 3  # a long autoregression has dozens of parameters
 
 
@@ -19,6 +21,18 @@ def _noise_line(plan: Plan, mapped: MappedFit) -> str:
     return line
 
 
+def _baseline_line(design: Design) -> str:
+    """The full F tests every column that is not named here, so a misspelt confound should show."""
+    stimuli = design.stimulus_columns
+    in_table = range(design.matrix.shape[1] - design.n_added)
+    baseline = [design.labels[column] for column in in_table if column not in stimuli]
+    tested = [design.labels[column] for column in stimuli]
+    return (
+        f"Baseline, by their names: {listed(baseline, _NAMES_SHOWN) or 'none'}. "
+        f"Stimuli: {listed(tested, _NAMES_SHOWN) or 'none'}"
+    )
+
+
 def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
     """Lines on what was fitted, its noise, any advice, and what was written."""
     fit = mapped.fit
@@ -29,6 +43,8 @@ def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
         f"{counted(timeline.n_volumes, 'volume')} in {counted(len(timeline.run_starts), 'run')}, "
         f"{counted(fit.n_betas, 'column')}, {fit.dof:,} degrees of freedom"
     )
+    if plan.has_design_table:
+        yield _baseline_line(plan.design)
     yield _noise_line(plan, mapped)
     if fit.noise.model.findings:
         yield from fit.noise.model.findings.allowances()

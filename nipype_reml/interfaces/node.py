@@ -1,5 +1,6 @@
 """A node that checks its cache before trusting it, and declares what it needs."""
 
+import logging
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,13 @@ from nipype_reml.stages.cache.records import is_intact
 from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
 
 _GIGABYTE = 2**30
+
+
+def silence_nipype() -> None:
+    """Nipype logs to standard output, which belongs to our commands."""
+    logger = logging.getLogger("nipype")
+    logger.handlers[:] = [logging.NullHandler()]
+    logger.propagate = False
 
 
 class StageNode(Node):
@@ -45,12 +53,19 @@ class StageNode(Node):
     True
     """
 
+    is_quiet = False  # whether a worker process that was not forked must silence Nipype too
+
     def __init__(
         self, interface: Any, name: str, mem_gb: float | None = None, **node_arguments: Any
     ) -> None:
         super().__init__(interface, name, mem_gb=mem_gb, **node_arguments)
         self._final_mem_gb: float | None = None
         self.config = {"execution": {"remove_unnecessary_outputs": False}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if self.is_quiet:
+            silence_nipype()
 
     def _known_inputs(self) -> tuple[dict[str, Any], bool]:
         """The inputs so far, and whether those from earlier nodes are among them."""

@@ -33,6 +33,7 @@ class StageInterface(SimpleInterface):
     """The base of the generated interfaces. It runs ``stage`` in the working folder."""
 
     stage: ClassVar[Stage]
+    _has_run = False
     _interruption: KeyboardInterrupt | None = None  # for `StageNode` to raise again
 
     def _run_interface(self, runtime: Any) -> Any:
@@ -42,7 +43,14 @@ class StageInterface(SimpleInterface):
             self._interruption = interruption
             raise
         self._results = {name: str(path) for name, path in written.items()}
+        self._has_run = True
         return runtime
+
+    def _list_outputs(self) -> dict[str, Any]:
+        """A plain ``Node`` asks for these if a cached file is gone, and reruns at this error."""
+        if not self._has_run:
+            raise FileNotFoundError(f"{self.stage.name} has not run")
+        return self._results
 
 
 def _input_spec(stage: Stage, module: str) -> Any:
@@ -64,7 +72,7 @@ def _input_spec(stage: Stage, module: str) -> Any:
 
 
 def _output_spec(stage: Stage, module: str) -> Any:
-    members = {name: File(desc=help_text) for name, help_text in stage.outputs.items()}
+    members = {name: File(exists=True, desc=help_text) for name, help_text in stage.outputs.items()}
     return spec_class(f"{stage.name}.output_spec", TraitedSpec, module, members)
 
 

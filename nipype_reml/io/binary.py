@@ -19,8 +19,11 @@ _CHUNK_BYTES = 1 << 20
 _MAX_DEFLATE_RATIO = 1032  # the most that gzip can compress by
 
 
-def _open_compressed(path: Path) -> Any:
-    if path.suffix == ".bz2":
+def open_decompressed(path: Path) -> Any:
+    """Open a file for reading, through the decompressor that its name calls for, if any."""
+    if path.suffix.lower() not in (".gz", ".bz2"):
+        return path.open("rb")
+    if path.suffix.lower() == ".bz2":
         import bz2
 
         return bz2.open(path)
@@ -90,7 +93,7 @@ class DataFile:
             trailer = int.from_bytes(file.read(), "little")  # gzip's length, modulo 2³²
         if trailer == self._size % 2**32 and self._size <= stored * _MAX_DEFLATE_RATIO:
             return self._size
-        with self._decompressing(), _open_compressed(self.path) as stream:
+        with self._decompressing(), open_decompressed(self.path) as stream:
             size = 0
             while chunk := stream.read(_CHUNK_BYTES):
                 size += len(chunk)
@@ -101,7 +104,7 @@ class DataFile:
         with self._decompressing():
             if self._stream is None or offset < self._position:
                 self.close()
-                self._stream = _open_compressed(self.path)
+                self._stream = open_decompressed(self.path)
                 self._position = 0
             while self._position < offset:
                 skipped = len(self._stream.read(min(offset - self._position, _CHUNK_BYTES)))

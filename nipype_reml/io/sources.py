@@ -1,13 +1,18 @@
 """Input names as AFNI users write them: with selectors, views, wildcards and inline values."""
 
 import glob
+import html
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from nipype_reml.errors import InputError
+from nipype_reml.io.binary import open_decompressed
 from nipype_reml.io.files import exists
 
 BRIK_NAME = re.compile(r"(.*\+(?:orig|acpc|tlrc))(?:\.|\.HEAD|\.BRIK(?:\.gz|\.bz2)?)?", re.S)
@@ -15,7 +20,18 @@ BRIK_ENDINGS = (".BRIK", ".BRIK.gz", ".BRIK.bz2")
 _SELECTOR = re.compile(r"(\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\{[^{}]*\}|<[^<>]*>|')$")
 _SELECTOR_FIELDS = {"[": "columns", "{": "rows", "<": "values", "'": "transposed"}
 _LONGEST_SELECTOR = 4096  # bounds the search, which could be slow on long inline values
-_DATA_ENDINGS = {".HEAD": BRIK_ENDINGS, ".hdr": (".img", ".img.gz")}
+_COMPRESSIONS = ("", ".gz", ".bz2")
+_PAIR = re.compile(r"(.*)\.(hdr|img|HDR|IMG)(\.gz|\.bz2)?", re.S)
+_GIFTI = re.compile(r"\.gii(?:\.gz|\.bz2|\.dset)?$", re.I)
+_EXTERNAL_FILE = re.compile(rb"""ExternalFileName\s*=\s*(?:"([^"]+)"|'([^']+)')""")
+# Names that AFNI's programs take for a dataset, though no file has them, with what to do instead.
+_AFNI_SYNTAX = {
+    r"3dcalc\s*\(": ("3dcalc( … )", "Run 3dcalc first, and give its output"),
+    r"3dTcat\s*\(": ("3dTcat( … )", "Give the files one after another"),
+    r"jRandom(?:Dataset|1D):": ("jRandomDataset", "Write the dataset to a file first"),
+    r"filelist:": ("filelist:", "Give the files one after another"),
+    r"(?:https?|ftp)://": ("a URL", "Download the file first"),
+}
 
 
 @dataclass(frozen=True)
@@ -37,11 +53,16 @@ class Source:
         """Every file that reading it touches."""
         if self.inline:
             return []
-        files = [Path(self.name)]
-        data = data_file(self.name)
-        if data:
-            files.append(Path(data))
-        return files
+        path = Path(self.name)
+        if data := data_file(self.name):
+            orientation = path.with_suffix(".mat")  # as SPM keeps it beside an Analyze header
+            has_orientation = path.suffix == ".hdr" and exists(orientation)
+            return [path, Path(data), *([orientation] if has_orientation else [])]
+        if _GIFTI.search(self.name) and path.is_file():
+            status = path.stat()
+            external = _external_names(path.resolve(), status.st_size, status.st_ctime_ns)
+            return [path, *(path.parent / name for name in external)]
+        return [path]
 
     def __str__(self) -> str:
         text = self.name
@@ -56,22 +77,50 @@ class Source:
         return text
 
 
+@lru_cache(maxsize=64)
+def _external_names(path: Path, size: int, change_time: int) -> list[str]:
+    """The files that a GIFTI keeps its values in. The last two arguments only key the cache."""
+    names: dict[str, None] = {}
+    # A damaged file is for its reader to report.
+    with suppress(Exception), open_decompressed(path) as file:
+        text = b""
+        while chunk := file.read(1 << 20):
+            text = text[-_LONGEST_SELECTOR:] + chunk
+            for double, single in _EXTERNAL_FILE.findall(text):
+                names[html.unescape(os.fsdecode(double or single))] = None
+    return list(names)
+
+
+def _partner(stem: str, ending: str, compression: str) -> str:
+    """The other file of a pair: the one that is compressed alike, or else any that exists."""
+    names = [stem + ending + other for other in (compression, *_COMPRESSIONS)]
+    return next(filter(exists, names), names[0])
+
+
 def data_file(header: str) -> str | None:
     """The file with the data, for formats that keep the header apart; None for the others."""
-    for header_ending, data_endings in _DATA_ENDINGS.items():
-        if header.endswith(header_ending):
-            names = [header.removesuffix(header_ending) + ending for ending in data_endings]
-            return next(filter(exists, names), names[0])
+    if header.endswith(".HEAD"):
+        return _partner(header.removesuffix(".HEAD"), ".BRIK", "")
+    pair = _PAIR.fullmatch(header)
+    if pair and pair[2].lower() == "hdr":
+        return _partner(pair[1], ".img" if pair[2].islower() else ".IMG", pair[3] or "")
     return None
 
 
 def _header_file(name: str) -> str:
     """The header of a pair of files, by whichever name it was given. Other names are kept."""
-    if brik := BRIK_NAME.fullmatch(name):
+    if brik := BRIK_NAME.fullmatch(name) or re.fullmatch(r"(.*)\.BRIK(?:\.gz|\.bz2)?", name, re.S):
         return brik[1] + ".HEAD"
-    if pair := re.fullmatch(r"(.*)\.(BRIK|img)(?:\.gz|\.bz2)?", name, re.S):
-        return pair[1] + (".HEAD" if pair[2] == "BRIK" else ".hdr")
+    pair = _PAIR.fullmatch(name)
+    if pair and pair[2].lower() == "img":
+        return _partner(pair[1], ".hdr" if pair[2].islower() else ".HDR", pair[3] or "")
     return name
+
+
+def _refuse_afni_syntax(name: str) -> None:
+    for pattern, (syntax, remedy) in _AFNI_SYNTAX.items():
+        if re.match(rf"\s*{pattern}", name) and not exists(name):
+            raise InputError(f"{name}: AFNI takes {syntax} for a dataset, but we do not. {remedy}")
 
 
 def parse_source(text: str | os.PathLike[str]) -> Source:
@@ -83,6 +132,7 @@ def parse_source(text: str | os.PathLike[str]) -> Source:
     Source(name='stats+tlrc.HEAD', columns='0..3', rows=None, values=None, transposed=False)
     """
     name = os.fspath(text)
+    _refuse_afni_syntax(name)
     selectors: dict[str, Any] = {}
     while not exists(name):
         match = _SELECTOR.search(name[-_LONGEST_SELECTOR:])

@@ -35,6 +35,8 @@ ALIASES = {"-MAXrho": "-MAXa", "-FDRmask": "-STATmask", "-virtvec": "-usetemp", 
 _AFNI_SETTINGS = (
     "AFNI_DECONFLICT",
     "AFNI_COMPRESSOR",
+    "AFNI_NIFTI_VIEW",
+    "AFNI_NIML_TEXT_DATA",
     "AFNI_AUTOMATIC_FDR",
     "AFNI_3dDeconvolve_GOFORIT",
 )
@@ -232,9 +234,13 @@ def parse_arguments(arguments: Sequence[str], environment: Mapping[str, str]) ->
         Options(**parser.options),
         parser.outputs,
         compressor=parser.setting("AFNI_COMPRESSOR"),
+        nifti_view=parser.setting("AFNI_NIFTI_VIEW").lower(),
+        niml_as_text=parser.setting("AFNI_NIML_TEXT_DATA").startswith("Y"),
         command=shlex.join(["remlfit", *arguments]),
         **parser.job,
     )
+    if job.nifti_view not in ("", "orig", "acpc", "tlrc"):
+        raise InputError(f"AFNI_NIFTI_VIEW is {job.nifti_view}; it can be orig, acpc or tlrc")
     if job.engine not in (None, *ENGINES):
         raise InputError(f"-engine is {' or '.join(ENGINES)}, not {job.engine!r}")
     if job.engine and not job.work:

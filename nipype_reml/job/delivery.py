@@ -16,21 +16,14 @@ from nipype_reml.stages.products.bucket import bucket_maps
 from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
 
 
-def _extended_history(history: str, command: str) -> str:
-    """The input's history, followed by this command."""
-    line = f"[nipype-reml {__version__}: {time.ctime()}] {command}"
-    # AFNI keeps a history on one line, with \n written out.
-    line = "".join(char if char.isprintable() else " " for char in line)
-    line = line.replace("\\", "\\\\")
-    return f"{history}\\n{line}" if history else line
-
-
 def deliver_maps(
     maps: Maps, plan: Plan, destination: Destination, transaction: Transaction
 ) -> None:
     """Write one output. Its header is the input's, with this command added to the history."""
-    history = _extended_history(plan.space.history, plan.job.command)
-    space = replace(plan.space, history=history)
+    job = plan.job
+    space = plan.space.with_history(f"[nipype-reml {__version__}: {time.ctime()}] {job.command}")
+    details = space.details | {"niml_as_text": job.niml_as_text}
+    space = replace(space, tr=space.tr or plan.design.tr or 0.0, details=details)
     write_maps(replace(maps, space=space), destination.target, transaction)
 
 
@@ -53,7 +46,7 @@ def deliver_fit(
     }
     if "savefit" in destinations:
         with transaction.open(destinations["savefit"].target.path) as file:
-            write_fit(file, replace(mapped, glts=all_glts))
+            write_fit(file, replace(mapped, glts=all_glts, space=plan.space))
     for product, destination in destinations.items():
         if product in builders:
             build_maps = builders[product]

@@ -40,6 +40,8 @@ class Plan:
         The opened datasets, if the job fits data.
     saved : MappedFit or None
         The fit of -fit, if it does not.
+    has_design_table : bool
+        Whether the columns' names decided which of them are the baseline.
     """
 
     job: Job
@@ -51,6 +53,7 @@ class Plan:
     destinations: list[Destination]
     inputs: "Inputs | None" = None
     saved: MappedFit | None = None
+    has_design_table: bool = False
 
     def by_variant(self) -> dict[Variant, dict[str, Destination]]:
         """The fits to make, REML first, each with its destinations by product."""
@@ -65,6 +68,8 @@ def _plan_outputs(
     job: Job, space: Space, design: Design, earlier_glts: list[Glt], reference: str
 ) -> Plan:
     """The steps that are the same for data and for a saved fit. ``reference`` names that file."""
+    if job.nifti_view:
+        space = space.with_default_view(job.nifti_view)
     job = effective_job(job, design, bool(earlier_glts))
     n_threads = workers_for(job.options).jobs
     if job.usetemp and job.options.maxmem is None:
@@ -82,8 +87,9 @@ def _plan_from_saved_fit(job: Job, path: str) -> Plan:
     saved = read_fit(path, saved_record_bytes(job.options))
     design = saved.fit.design
     glts = list(saved.glts)
+    space = saved.space
     if job.options.matrix:
-        from nipype_reml.stages.design_load import read_matrix
+        from nipype_reml.stages.design_load import matrix_file, read_matrix
 
         # The matrix only supplies other GLTs: its columns must be those of the fit.
         matrix_design, glts = read_matrix(job.options.matrix)
@@ -91,7 +97,8 @@ def _plan_from_saved_fit(job: Job, path: str) -> Plan:
             require_same_design(
                 design.matrix_fingerprint, matrix_design.fingerprint, job.options.matrix
             )
-    plan = _plan_outputs(job, saved.space, design, glts, path)
+        space = space.with_matrix_source(matrix_file(job.options.matrix).command)
+    plan = _plan_outputs(job, space, design, glts, path)
     return replace(plan, saved=saved)
 
 
@@ -104,7 +111,9 @@ def _plan_from_data(job: Job) -> Plan:
     dataset = bold.open_bold(job.options)
     design, glts = design_load.build_design(job.options, dataset)
     inputs = bold.check_inputs(dataset, design, job.options)
-    plan = _plan_outputs(job, dataset.space, design, glts, dataset.name)
+    matrix = design_load.matrix_file(job.options.matrix)
+    space = dataset.space.with_matrix_source(matrix.command)
+    plan = _plan_outputs(job, space, design, glts, dataset.name)
 
     # These calls are made only for their errors, which would otherwise come after the reading.
     options = plan.job.options
@@ -115,7 +124,7 @@ def _plan_from_data(job: Job) -> Plan:
         median_filter.require_neighbours(dataset.space, dataset.name, "-ACFfwhm")
     if options.ab and not noise_map.fixed_pair(options.ab):
         noise_map.open_abfile(options.ab, dataset.space, dataset.name)
-    return replace(plan, inputs=inputs)
+    return replace(plan, inputs=inputs, has_design_table=matrix.is_table)
 
 
 def plan_job(job: Job) -> Plan:

@@ -38,6 +38,10 @@ class Job:
         What to do about an output that exists.
     compressor : str
         The value of AFNI_COMPRESSOR, for BRIK outputs.
+    nifti_view : str
+        The view of NIfTI data that are only said to be aligned, from AFNI_NIFTI_VIEW; or empty.
+    niml_as_text : bool
+        From AFNI_NIML_TEXT_DATA.
     verbosity : int
         0 with -quiet, and 2 with -verb.
     command : str
@@ -54,6 +58,8 @@ class Job:
     usetemp: bool = False
     existing: str = "refuse"
     compressor: str = ""
+    nifti_view: str = ""
+    niml_as_text: bool = False
     verbosity: int = 1
     command: str = "remlfit"
     help: bool = False

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from nipype_reml.io.stored.fits import write_design, write_glts
 from nipype_reml.io.text.decoding import read_text
 from nipype_reml.io.text.design_table import parse_design_table
 from nipype_reml.io.text.oned import read_1d
-from nipype_reml.io.text.xmat import is_xmat, parse_xmat
+from nipype_reml.io.text.xmat import command_of, is_xmat, parse_xmat
 from nipype_reml.stages.data.bold import open_bold
 from nipype_reml.stages.definition.options import Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
@@ -55,6 +55,21 @@ def read_matrix(path: str) -> tuple[Design, list[Glt]]:
         for label in (*design.labels, *stimulus_names, *glt_labels):
             require_label(label)
     return design, glts
+
+
+class MatrixFile(NamedTuple):
+    """What a matrix file says beside its design. None of it affects the fit."""
+
+    command: str = ""
+    is_table: bool = False
+
+
+def matrix_file(path: str | None) -> MatrixFile:
+    """For a file that `read_matrix` has accepted, or for none."""
+    if not path:
+        return MatrixFile()
+    text = read_text(path)
+    return MatrixFile(command_of(text)) if is_xmat(text) else MatrixFile(is_table=True)
 
 
 def _unlabelled_design(name: str) -> Design:
@@ -207,7 +222,7 @@ def design_load(*, out_dir: PathLike = ".", **keywords: Any) -> Written:
         bold = None if "bold" in _unread(keywords) else open_bold(options)
         design, glts = build_design(options, bold)
         folder.archive("design", write_design, design)
-        folder.archive("matrix_glts", write_glts, glts, design)
+        folder.archive("matrix_glts", write_glts, glts, design, matrix_file(options.matrix).command)
     return folder.written
 
 

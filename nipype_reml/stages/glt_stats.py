@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from nipype_reml import limits
@@ -83,7 +84,10 @@ def glt_stats(
     with output_folder(out_dir) as folder:
         mapped = read_fit(str(fit), saved_record_bytes(options))
         design = mapped.fit.design
-        earlier_glts = read_glts(str(matrix_glts), design, fit) if matrix_glts else mapped.glts
+        earlier_glts = mapped.glts
+        if matrix_glts:
+            earlier_glts, command = read_glts(str(matrix_glts), design, fit)
+            mapped = replace(mapped, space=mapped.space.with_matrix_source(command))
         added_glts = symbolic_glts(options, design, earlier_glts)
         all_glts = [*earlier_glts, *added_glts]
         statmask = read_statmask(options, mapped.space, str(fit))

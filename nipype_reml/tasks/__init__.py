@@ -5,6 +5,7 @@ import os
 # Pydra would otherwise ask a server for its latest version.
 os.environ.setdefault("NO_ET", "1")
 
+from nipype_reml.tasks import freshness  # noqa: F401  (it takes effect on import)
 from nipype_reml.tasks.slurm import SlurmWorker
 from nipype_reml.tasks.stages import (
     ABGridSetup,

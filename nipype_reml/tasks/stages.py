@@ -19,7 +19,7 @@ from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.docstrings import stage_docstring
 from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.definition.stage import Stage
-from nipype_reml.tasks.submitter import UsesSubmitter, hash_afresh_when_split
+from nipype_reml.tasks.submitter import UsesSubmitter
 
 
 def _without_none(values: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +69,6 @@ class StageTask(UsesSubmitter, python.Task):
 # Without the method that StageTask overrides, Pydra would hash names and miss changes to files.
 if not hasattr(python.Task, "_compute_hashes"):
     raise ImportError("this version of Pydra hashes tasks in a way that nipype-reml does not know")
-hash_afresh_when_split(StageTask)
 
 
 def _absolute_path_converter(name: str) -> Callable[[Any], Any]:

@@ -2,28 +2,37 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
-from pydra.compose.base.task import Task, bytes_repr_task
 from pydra.engine import submitter
-from pydra.utils.hash import register_serializer
+from pydra.utils.hash import PersistentCache
+from pydra.utils.messenger import AuditFlag
 
 from nipype_reml.stages.cache.locks import locked
 from nipype_reml.stages.cache.records import RECORD, is_intact
 from nipype_reml.tasks.slurm import SlurmWorker
 
-_submission_token = os.urandom(16)
 
-
-def submission_token() -> bytes:
-    """Random bytes that differ from one submission to the next.
-
-    A workflow hashed with them is never reused whole, so each of its stages is looked up, and
-    checked, on its own.
-    """
-    return _submission_token
+@contextmanager
+def _hash_cache_within(cache_root: Path) -> Iterator[None]:
+    """Pydra keeps the hashes of files under the home folder, which may not be writable."""
+    variable = PersistentCache.LOCATION_ENV_VAR
+    try:
+        is_usable = variable in os.environ or os.access(PersistentCache().location, os.W_OK)
+    except OSError:
+        is_usable = False
+    if is_usable:
+        yield
+        return
+    os.environ[variable] = str(cache_root / "hashes")
+    try:
+        yield
+    finally:
+        del os.environ[variable]
 
 
 def _remove_untrusted_results(cache_root: Path) -> None:
@@ -40,8 +49,8 @@ class Submitter(submitter.Submitter):
     """Pydra's ``Submitter``, for a cache that holds our stages.
 
     It locks the cache while it runs, first removes results that are unfinished, failed or altered,
-    and raises errors under every worker. Calling one of our tasks uses it. Use it yourself when
-    our tasks are part of a workflow of your own.
+    and raises errors under every worker. Calling one of our tasks uses it. Prefer it to Pydra's
+    own when our tasks are part of a workflow of yours.
 
     Parameters
     ----------
@@ -107,28 +116,58 @@ class Submitter(submitter.Submitter):
         ...     submit(DesignLoad(matrix=files["matrix"])).outputs.design.exists()
         True
         """
-        global _submission_token
         cache_root = Path(self.cache_root)
-        with locked(cache_root):
+        with locked(cache_root), _hash_cache_within(cache_root):
             _remove_untrusted_results(cache_root)
-            _submission_token = os.urandom(16)
             return super().__call__(task, hooks=hooks, raise_errors=raise_errors, rerun=rerun)
+
+
+def _taking_rerun_first(call: Callable[..., Any]) -> Callable[..., Any]:
+    """Release 0.1.0 took ``rerun`` and ``hooks`` first. No folder is True or False."""
+
+    @wraps(call)
+    def either_way(task: Any, /, *arguments: Any, **keywords: Any) -> Any:
+        if arguments and isinstance(arguments[0], int):
+            return call(task, **dict(zip(("rerun", "hooks"), arguments, strict=False)), **keywords)
+        return call(task, *arguments, **keywords)
+
+    return either_way
 
 
 class UsesSubmitter:
     """A mixin for tasks: calling the task goes through our ``Submitter``."""
 
-    def __call__(self, /, rerun: bool = False, hooks: Any = None, **arguments: Any) -> Any:
-        """Run the task, or reuse its cached result.
+    @_taking_rerun_first
+    def __call__(
+        self,
+        /,
+        cache_root: Any = None,
+        worker: Any = "debug",
+        environment: Any = None,
+        rerun: bool = False,
+        readonly_caches: Any = None,
+        audit_flags: Any = AuditFlag.NONE,
+        messengers: Any = None,
+        messenger_args: Any = None,
+        hooks: Any = None,
+        **arguments: Any,
+    ) -> Any:
+        """Run the task, or reuse its cached result. The arguments are those of any Pydra task.
 
         Parameters
         ----------
+        cache_root : path-like, optional
+            The folder of the cache.
+        worker : str or pydra.workers.base.Worker, optional
+            As for ``Submitter``.
+        environment, readonly_caches, audit_flags, messengers, messenger_args : optional
+            As for Pydra's ``Submitter``.
         rerun : bool, optional
             Compute it even if it is cached.
         hooks : pydra.engine.hooks.TaskHooks, optional
             Functions to call before and after it.
         **arguments
-            Those of ``Submitter``, such as ``cache_root`` and ``worker``.
+            Others of ``Submitter``, and those of the worker.
 
         Returns
         -------
@@ -145,19 +184,14 @@ class UsesSubmitter:
         >>> task(cache_root=Path("cache").absolute(), worker="debug").design.name
         'design.npz'
         """
-        with Submitter(**arguments) as submit:
+        with Submitter(
+            cache_root=cache_root,
+            worker=worker,
+            environment=environment,
+            readonly_caches=readonly_caches,
+            audit_flags=audit_flags,
+            messengers=messengers,
+            messenger_args=messenger_args,
+            **arguments,
+        ) as submit:
             return submit(self, hooks=hooks, rerun=rerun).outputs
-
-
-def hash_afresh_when_split(task_class: type[Task]) -> None:
-    """Keep a split task from being reused whole.
-
-    Pydra wraps a split task in a workflow, and hashes that by the task's raw values. Those are
-    names of files, which stay the same when the files change.
-    """
-
-    def serialise(task: Task, cache: Any) -> Iterator[bytes]:
-        yield from bytes_repr_task(task, cache)
-        yield submission_token()
-
-    register_serializer(task_class)(serialise)

@@ -5,7 +5,6 @@ from types import ModuleType
 from typing import Any
 
 from pydra.compose import workflow
-from pydra.utils.hash import hash_function
 from pydra.utils.typing import is_lazy
 
 from nipype_reml.stages.definition.docstrings import STAGE_GRAPH, fill_docstring, option_entry
@@ -13,7 +12,7 @@ from nipype_reml.stages.definition.idle_options import effective_values
 from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import OUTPUT_NAMES, Graph, Link, add_fit, default_variants
 from nipype_reml.tasks import stages
-from nipype_reml.tasks.submitter import UsesSubmitter, hash_afresh_when_split, submission_token
+from nipype_reml.tasks.submitter import UsesSubmitter
 
 _DOCSTRING = """Fit a first-level model: the six stages as one Pydra workflow.
 
@@ -60,15 +59,8 @@ Examples
 """
 
 
-class FreshWorkflow(UsesSubmitter, workflow.Task):
-    """A workflow that is never reused whole, so that each of its stages is checked."""
-
-    def _compute_hashes(self) -> tuple[str, dict[str, str]]:
-        workflow_hash, hash_by_field = super()._compute_hashes()
-        return hash_function([workflow_hash, submission_token()]), hash_by_field
-
-
-hash_afresh_when_split(FreshWorkflow)
+class StageWorkflow(UsesSubmitter, workflow.Task):
+    """The base of our workflows. Calling one goes through our ``Submitter``."""
 
 
 def _task_class(stage_name: str, modules: Sequence[ModuleType]) -> Any:
@@ -120,7 +112,7 @@ def _define_reml_workflow() -> Any:
     inputs["with_ols"] = workflow.arg(type=bool, default=False, help="also fit by least squares")
     outputs = dict.fromkeys(OUTPUT_NAMES, Any)
 
-    task_class = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[FreshWorkflow])
+    task_class = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[StageWorkflow])
     stages.make_picklable(task_class, "RemlWorkflow", __name__)
     task_class.__doc__ = _DOCSTRING
     return fill_docstring(graph=STAGE_GRAPH, options="\n".join(documented_inputs))(task_class)

@@ -1,6 +1,5 @@
 """Build and run a Nipype workflow from steps."""
 
-import logging
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ from nipype_reml import interfaces  # isort: skip  (sets NIPYPE_NO_ET)
 from nipype import Workflow
 from nipype.utils.filemanip import loadpkl
 
+from nipype_reml.interfaces.node import silence_nipype
 from nipype_reml.interfaces.stages import THREADS
 from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import Graph, Link
@@ -55,13 +55,6 @@ def add_steps(
                 setattr(node.inputs, trait, value)
 
 
-def _silence_nipype() -> None:
-    """Nipype logs to standard output, which belongs to our commands."""
-    logger = logging.getLogger("nipype")
-    logger.handlers[:] = [logging.NullHandler()]
-    logger.propagate = False
-
-
 def _written_by(step_name: str, folder: Path) -> Written:
     result = loadpkl(folder / step_name / f"result_{step_name}.pklz")
     return {name: Path(path) for name, path in result.outputs.trait_get().items() if path}
@@ -76,10 +69,13 @@ def run_graph(
 ) -> dict[str, Written]:
     """Run the steps in ``folder`` under a plugin, and return the files of each step by its name."""
     workflow = Workflow(folder.name, base_dir=str(folder.parent))
-    add_steps(workflow, graph, {}, *modules)
+    nodes: dict[str, Any] = {}
+    add_steps(workflow, graph, nodes, *modules)
     workflow.config["execution"]["crashdump_dir"] = str(folder)
     workflow.config["execution"]["crashfile_format"] = "txt"
-    _silence_nipype()
+    silence_nipype()
+    for node in nodes.values():
+        node.is_quiet = True
     os.environ.setdefault("LOGNAME", "remlfit")  # Nipype's cluster plugins name jobs by it
     workflow.run(plugin or "Linear", dict(arguments))
     return {step.name: _written_by(step.name, folder) for step in graph.steps}

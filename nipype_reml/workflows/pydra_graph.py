@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from nipype_reml.tasks.workflow import FreshWorkflow, add_steps  # isort: skip  (sets NO_ET)
+from nipype_reml.tasks.workflow import StageWorkflow, add_steps  # isort: skip  (sets NO_ET)
 from pydra.compose import workflow
 
 from nipype_reml.stages.cache.records import RECORD
@@ -51,7 +51,7 @@ def run_graph(
         return tuple(getattr(outputs_by_step[link.step], link.output) for link in links)
 
     output_types = dict.fromkeys(link_by_field, Any)
-    task_class = workflow.define(construct, outputs=output_types, bases=[FreshWorkflow])
+    task_class = workflow.define(construct, outputs=output_types, bases=[StageWorkflow])
     logging.getLogger("pydra").addHandler(logging.NullHandler())
     _remove_leftovers(folder)
     # Pydra remembers a constructed workflow by its inputs, so they must tell graphs apart.

@@ -11,8 +11,8 @@ from nipype_reml.bids.inputs.inheritance import File
 from nipype_reml.bids.inputs.names import KEYS, SPATIAL, key_of
 from nipype_reml.bids.inputs.runs import Layout, Run, is_confounds, is_events
 from nipype_reml.errors import InputError, listed, suggestion
+from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.reading import open_dataset
-from nipype_reml.io.images.space import order_in
 
 NATIVE = "native"  # what --space calls files with no space entity
 _EXTENSIONS = (".nii", ".nii.gz", ".func.gii", ".dtseries.nii")

@@ -21,7 +21,8 @@ from nipype_reml.engine.stats.second_level import (
     wald_f,
 )
 from nipype_reml.engine.stats.tails import Distribution
-from nipype_reml.io.images.space import Space, order_in
+from nipype_reml.io.grids import order_in
+from nipype_reml.io.images.space import Space
 
 _VOXELS_AT_ONCE = 8192
 _SAMPLED_VOXELS = 256  # for what is one number for the whole map

@@ -21,8 +21,9 @@ from nipype_reml.bids.transformations.sources import run_namespace
 from nipype_reml.bids.usage import Usage
 from nipype_reml.engine.glm.design import check_design
 from nipype_reml.errors import InputError, about, muted
+from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.reading import open_dataset
-from nipype_reml.io.images.space import Space, order_in
+from nipype_reml.io.images.space import Space
 from nipype_reml.stages.median_filter import require_neighbours
 
 

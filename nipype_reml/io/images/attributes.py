@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.errors import InputError
+from nipype_reml.io.images.space import Space
 
 Attributes = dict[str, str | list[int] | list[float]]
 
@@ -27,6 +28,7 @@ _XML_ELEMENT = re.compile(r"<AFNI_atr\b([^<>]*)>([^<]*)</")
 _DOF = r"[0-9]+(?:\.[0-9]+)?(?:e\+[0-9]+)?"
 _STAT_SYMBOL = re.compile(rf"(?P<name>\w+)\((?P<parameters>{_DOF}(?:,{_DOF})*)\)")
 _NUMBERS_PER_LINE = 5
+_SECONDS = 77002  # the unit of TAXIS_NUMS
 
 
 def escape(text: str) -> str:
@@ -55,7 +57,8 @@ def require_label(label: str) -> None:
         raise InputError(f"the label {label!r} is empty or holds an unprintable character")
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
+    """As UTF-8, or failing that as Latin-1."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -94,13 +97,13 @@ def parse_head(raw: bytes) -> Attributes:
     attributes: Attributes = {}
     position = 0
     while entry := _HEAD_ENTRY.match(raw, position):
-        name = _decode(entry["name"])
+        name = decode(entry["name"])
         count = int(entry["count"])
         if entry["type"] == b"string":
             # A quote opens the text. Its count is in bytes, and includes a closing ~.
             start = raw.find(b"'", entry.end()) + 1
             position = start + count
-            attributes[name] = _decode(raw[start:position].removesuffix(b"~"))
+            attributes[name] = decode(raw[start:position].removesuffix(b"~"))
             is_complete = start > 0 and position <= len(raw)
         else:
             next_entry = _NEXT_HEAD_ENTRY.search(raw, entry.end())
@@ -136,7 +139,7 @@ def format_head(attributes: Mapping[str, str | Sequence[float]]) -> bytes:
 def parse_extension(raw: bytes) -> Attributes:
     """Parse the XML of AFNI's NIfTI extension."""
     attributes: Attributes = {}
-    for opening_tag, body in _XML_ELEMENT.findall(_decode(raw)):
+    for opening_tag, body in _XML_ELEMENT.findall(decode(raw)):
         fields = dict(re.findall(r"""(\w+)\s*=\s*["']([^"']*)""", opening_tag))
         name = fields.get("atr_name")
         if not name:
@@ -151,15 +154,9 @@ def parse_extension(raw: bytes) -> Attributes:
     return attributes
 
 
-def format_extension(attributes: Mapping[str, str | Sequence[float]], nifti_numbers: str) -> bytes:
-    """The content of AFNI's NIfTI extension.
-
-    ``nifti_numbers`` repeats the dimensions and data type, so AFNI can tell if it is stale.
-    """
-    lines = [
-        "<?xml version='1.0' ?>",
-        f'<AFNI_attributes NIfTI_nums="{nifti_numbers}" ni_form="ni_group" >',
-    ]
+def attribute_elements(attributes: Mapping[str, str | Sequence[float]]) -> str:
+    """The attributes as NIML, in which AFNI's NIfTI extension and its surface files hold them."""
+    lines = []
     for name, value in attributes.items():
         if isinstance(value, str):
             kind = "String"
@@ -172,8 +169,36 @@ def format_extension(attributes: Mapping[str, str | Sequence[float]], nifti_numb
         lines.append(f'<AFNI_atr ni_type="{kind}" ni_dimen="{count}" atr_name="{name}" >')
         lines.extend(body)
         lines.append("</AFNI_atr>")
-    lines.append("</AFNI_attributes>\n")
-    return "\n".join(lines).encode()
+    return "".join(line + "\n" for line in lines)
+
+
+def format_extension(attributes: Mapping[str, str | Sequence[float]], nifti_numbers: str) -> bytes:
+    """The content of AFNI's NIfTI extension.
+
+    ``nifti_numbers`` repeats the dimensions and data type, so AFNI can tell if it is stale.
+    """
+    return (
+        "<?xml version='1.0' ?>\n"
+        f'<AFNI_attributes NIfTI_nums="{nifti_numbers}" ni_form="ni_group" >\n'
+        f"{attribute_elements(attributes)}</AFNI_attributes>\n"
+    ).encode()
+
+
+def time_attributes(space: Space, n_volumes: int) -> Attributes:
+    """The time axis of a series, with its slice times."""
+    first_slice = 0.0
+    slice_step = 0.0
+    attributes: Attributes = {}
+    if space.slice_times:
+        attributes["TAXIS_OFFSETS"] = [float(time) for time in space.slice_times]
+        coordinate = int(abs(space.cardinal[:3, 2]).argmax())
+        sign = 1 if coordinate == 2 else -1  # AFNI's x and y run the other way
+        slice_step, first_slice = (sign * space.cardinal[coordinate, 2:]).tolist()
+    times = [float(space.start), space.tr or 1.0, 0.0, first_slice, slice_step]
+    # The -999s at the ends of lists fill places that the format reserves.
+    attributes["TAXIS_NUMS"] = [n_volumes, len(space.slice_times), _SECONDS] + [-999] * 5
+    attributes["TAXIS_FLOATS"] = times + [-999999.0] * 3
+    return attributes
 
 
 def attributes_in_metadata(metadata: Mapping[str, str] | None, names: list[str]) -> Attributes:

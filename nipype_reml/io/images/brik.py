@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from nipype_reml.io.images.attributes import (
     numbers_of,
     parse_head,
     text_of,
+    time_attributes,
 )
 from nipype_reml.io.images.dataset import Dataset, fits_single
 from nipype_reml.io.images.maps import Maps
@@ -35,9 +36,7 @@ _FLIP_XY = np.diag([-1.0, -1, 1, 1])
 # The codes of ORIENT_SPECIFIC for x, y and z, where AFNI's coordinate rises or falls.
 _RISING = (0, 3, 4)  # R→L, A→P, I→S
 _FALLING = (1, 2, 5)
-# The units of TAXIS_NUMS.
-_MILLISECONDS = 77001
-_SECONDS = 77002
+_MILLISECONDS = 77001  # a unit of TAXIS_NUMS
 _GRID_ATTRIBUTES = ("ORIENT_SPECIFIC", "ORIGIN", "DELTA")
 
 
@@ -60,32 +59,39 @@ def _cardinal_matrix(attributes: Attributes) -> Floats:
     return matrix
 
 
-def _repetition_time(attributes: Attributes) -> float:
-    """In seconds; zero if there is no time axis."""
+def _timing(attributes: Attributes, n_slices: int) -> dict[str, Any]:
+    """The fields of a `Space` that come from the time axis, if there is one."""
     times = numbers_of(attributes, "TAXIS_FLOATS")
     if len(times) < 2:
-        return 0.0
-    in_milliseconds = numbers_of(attributes, "TAXIS_NUMS")[2:3] == [_MILLISECONDS]
-    return times[1] / 1000 if in_milliseconds else times[1]
+        return {}
+    per_second = 1000 if numbers_of(attributes, "TAXIS_NUMS")[2:3] == [_MILLISECONDS] else 1
+    offsets = [offset / per_second for offset in numbers_of(attributes, "TAXIS_OFFSETS")]
+    return {
+        "start": times[0] / per_second,
+        "tr": times[1] / per_second,
+        "slice_times": offsets if len(offsets) == n_slices else [],
+    }
 
 
 def _space(attributes: Attributes) -> Space:
-    matrix = _cardinal_matrix(attributes)
+    cardinal = _cardinal_matrix(attributes)
+    matrix = cardinal.copy()
     oblique = numbers_of(attributes, "IJK_TO_DICOM_REAL")
     if len(oblique) == 12 and any(oblique):
         matrix[:3] = np.reshape(oblique, (3, 4))
     view = _VIEWS[int(_required(attributes, "SCENE_DATA", 1)[0]) % 3]
     shape = tuple(int(size) for size in _required(attributes, "DATASET_DIMENSIONS", 3))
-    if min(shape) < 1:
-        raise InputError(f"its header gives the shape {shape}")
     return volume_space(
         shape,
         _FLIP_XY @ matrix,
-        tr=_repetition_time(attributes),
         view=view,
         template=text_of(attributes, "TEMPLATE_SPACE") or view.upper(),
         history=text_of(attributes, "HISTORY_NOTE"),
-        details={"brik": {name: attributes[name] for name in _GRID_ATTRIBUTES}},
+        details={
+            "brik": {name: attributes[name] for name in _GRID_ATTRIBUTES},
+            "cardinal": (_FLIP_XY @ cardinal).tolist(),
+        },
+        **_timing(attributes, shape[2]),
     )
 
 
@@ -132,17 +138,15 @@ def open_brik(source: Source) -> Dataset:
 
 def _nearest_cardinal_grid(space: Space) -> Attributes:
     """The grid attributes, with each voxel axis along the body's axis that it is closest to."""
-    from nibabel.orientations import io_orientation
-
-    matrix = _FLIP_XY @ space.affine
+    matrix = _FLIP_XY @ space.cardinal + 0.0  # the sum turns -0 into 0
     orientations = []
     origins = []
     steps = []
-    for axis, (nearest, sign) in enumerate(io_orientation(matrix).tolist()):
-        coordinate = int(nearest)
-        orientations.append(_FALLING[coordinate] if sign < 0 else _RISING[coordinate])
+    for step in matrix[:3, :3].T:
+        coordinate = int(np.abs(step).argmax())
+        orientations.append(_FALLING[coordinate] if step[coordinate] < 0 else _RISING[coordinate])
         origins.append(float(matrix[coordinate, 3]))
-        steps.append(float(space.voxel_size[axis] * sign))
+        steps.append(float(step[coordinate]))
     return {"ORIENT_SPECIFIC": orientations, "ORIGIN": origins, "DELTA": steps}
 
 
@@ -181,8 +185,7 @@ def write_brik(file: BinaryIO, maps: Maps, view: str) -> bytes:
         "TEMPLATE_SPACE": space.template if view == space.view else view.upper(),
     }
     if maps.is_series:
-        attributes["TAXIS_NUMS"] = [maps.count, 0, _SECONDS] + [-999] * 5
-        attributes["TAXIS_FLOATS"] = [0.0, space.tr or 1.0, 0.0, 0.0, 0.0] + [-999999.0] * 3
+        attributes |= time_attributes(space, maps.count)
     if space.history:
         attributes["HISTORY_NOTE"] = space.history.replace("~", "*")
     return format_head(attributes | maps.all_attributes)

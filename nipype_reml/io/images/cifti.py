@@ -5,6 +5,7 @@ The file keeps each grayordinate's values together, so reading or writing by vol
 
 import hashlib
 import json
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,18 +17,19 @@ from nipype_reml import limits
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.images.attributes import ATTRIBUTES_KEY, attributes_in_metadata, stat_symbol
 from nipype_reml.io.images.dataset import Dataset, fits_single, memory_reader
-from nipype_reml.io.images.headers import open_data, pack_header
+from nipype_reml.io.images.headers import Layout, Slicing, open_data, pack_header
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool, row_blocks
 
 _CIFTI_EXTENSION = 32
+_PROVENANCE = "Provenance"  # where Connectome Workbench keeps a file's history
 _SERIES_INTENT = (3002, b"ConnDenseSeries")
 _SCALAR_INTENT = (3006, b"ConnDenseScalar")
 _NO_GEOMETRY = {"pixdim": [1.0] * 4, "codes": [0, 0], "transforms": [0.0] * 18, "unit": 2}
 
 
-def _space(volume_axis: Any, brain_models: Any) -> Space:
+def _space(volume_axis: Any, brain_models: Any, history: str) -> Space:
     """Keep a hash of the brain models to compare spaces by, and their XML to write outputs."""
     identity = repr(
         (brain_models.name.tolist(), brain_models.vertex.tolist(), brain_models.voxel.tolist())
@@ -37,8 +39,10 @@ def _space(volume_axis: Any, brain_models: Any) -> Space:
         "models": hashlib.sha256(identity.encode()).hexdigest()[:16],
         "xml": header.to_xml().decode(),
     }
-    tr = float(getattr(volume_axis, "step", 0))
-    return Space("grayordinates", (len(brain_models), 1, 1), tr=tr, details=details)
+    space = Space("grayordinates", (len(brain_models), 1, 1), history=history, details=details)
+    if getattr(volume_axis, "unit", None) != "SECOND":
+        return space
+    return replace(space, tr=float(volume_axis.step), start=float(volume_axis.start))
 
 
 def cifti_dataset(path: Path, image: Any) -> Dataset:
@@ -47,14 +51,16 @@ def cifti_dataset(path: Path, image: Any) -> Dataset:
     if len(axes) != 2 or not isinstance(axes[1], cifti2.BrainModelAxis):
         raise InputError(f"{path}: only dense CIFTI files (dtseries, dscalar, dlabel) can be read")
     volume_axis, brain_models = axes
-    space = _space(volume_axis, brain_models)
+    metadata = image.header.matrix.metadata or {}
+    provenance = (metadata.get(_PROVENANCE) or "").strip()
+    space = _space(volume_axis, brain_models, provenance.replace("\n", "\\n"))
     proxy = image.dataobj
-    data = open_data(path, proxy)
+    data = open_data(path, Layout.of_proxy(proxy))
     n_volumes = image.shape[0]
     with about(path):
         limits.require_within(n_volumes, limits.VOLUMES, "volumes")
     names = [str(name) for name in getattr(volume_axis, "name", ())]
-    attributes = attributes_in_metadata(image.header.matrix.metadata, names)
+    attributes = attributes_in_metadata(metadata, names)
 
     scaling = (float(proxy.slope), float(proxy.inter))
     read = data.reader(int(proxy.offset), proxy.dtype, n_volumes * space.size, *scaling)
@@ -96,7 +102,7 @@ def write_cifti(file: BinaryIO, maps: Maps) -> None:
     """Write a dtseries for a time series, and otherwise a dscalar with each map's label."""
     space = maps.space
     if maps.is_series:
-        volume_axis = cifti2.SeriesAxis(0, space.tr or 1, maps.count)
+        volume_axis = cifti2.SeriesAxis(space.start, space.tr or 1, maps.count)
         intent = _SERIES_INTENT
     else:
         volume_axis = _scalar_axis(maps)
@@ -104,10 +110,12 @@ def write_cifti(file: BinaryIO, maps: Maps) -> None:
     input_extension = cifti2.Cifti2Extension(_CIFTI_EXTENSION, space.details["xml"].encode())
     brain_models = input_extension.get_object().get_axis(1)
     header = cifti2.Cifti2Header.from_axes((volume_axis, brain_models))
-    header.matrix.metadata = cifti2.Cifti2MetaData(
-        {ATTRIBUTES_KEY: json.dumps(maps.all_attributes)}
-    )
+    metadata = {ATTRIBUTES_KEY: json.dumps(maps.all_attributes)}
+    if space.history:
+        metadata[_PROVENANCE] = space.history
+    header.matrix.metadata = cifti2.Cifti2MetaData(metadata)
+    extension = (_CIFTI_EXTENSION, header.to_xml())
     shape = (1, 1, 1, 1, maps.count, space.size)
-    file.write(pack_header(shape, _NO_GEOMETRY, 1, (_CIFTI_EXTENSION, header.to_xml()), intent))
+    file.write(pack_header(shape, _NO_GEOMETRY, 1, 0, Slicing(), extension, intent))
     for block in maps.by_voxel():
         file.write(block.astype("<f4", copy=False).data)

@@ -94,8 +94,10 @@ class Dataset:
         return replace(self, readers=readers, by_voxel=None)
 
     def reordered(self, order: Ints, space: Space) -> "Dataset":
-        """The dataset in ``space``, whose voxel i is voxel ``order[i]`` of this one."""
-        return replace(self.transformed(lambda values: values[order]), space=space)
+        """The dataset in ``space``, whose voxel i is voxel ``order[i]`` of this one, or 0 at −1."""
+        is_present = order >= 0
+        reordered = self.transformed(lambda values: np.where(is_present, values[order], 0))
+        return replace(reordered, space=space)
 
 
 def fits_single(dtype: np.dtype) -> bool:

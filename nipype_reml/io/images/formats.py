@@ -80,13 +80,20 @@ FORMATS = {
         kinds=("surface", "table"),
         reader="nipype_reml.io.images.gifti:open_gifti",
         writer="nipype_reml.io.images.gifti:write_gifti",
-        read_endings=(".gii", ".gii.gz", ".gii.bz2"),
+        read_endings=(".gii", ".gii.gz", ".gii.bz2", ".gii.dset"),
         write_endings=(
             *(".gii", ".func.gii", ".shape.gii"),
             *(".gii.dset", ".func.gii.dset", ".shape.gii.dset"),
         ),
         default_endings={"surface": ".func.gii"},
         native_endings={"surface": ".gii"},
+    ),
+    "niml": Format(
+        kinds=("surface", "table"),
+        reader="nipype_reml.io.images.niml_dset:open_niml_dset",
+        writer="nipype_reml.io.images.niml_dset:write_niml_dset",
+        read_endings=(".niml.dset",),
+        write_endings=(".niml.dset",),
     ),
     "brik": Format(
         kinds=("volume", "surface", "grayordinates", "table"),
@@ -154,6 +161,8 @@ def default_ending(space: Space, is_series: bool = False) -> str:
 
 def native_ending(space: Space, is_series: bool) -> str:
     """The ending that completes a user's output name, so that it has the input's format."""
+    if space.details.get("niml"):
+        return FORMATS["niml"].write_endings[0]
     for row in FORMATS.values():
         if space.kind in row.native_endings:
             return row.native_endings[space.kind]

@@ -5,18 +5,27 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from nibabel.fileholders import FileHolder
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
 
-from nipype_reml.errors import InputError
-from nipype_reml.io.images.attributes import ATTRIBUTES_KEY, STAT_CODES, attributes_in_metadata
+from nipype_reml.engine.stats.tails import Distribution
+from nipype_reml.errors import InputError, about
+from nipype_reml.io.images.attributes import (
+    ATTRIBUTES_KEY,
+    STAT_CODES,
+    attributes_in_metadata,
+    describe_volumes,
+)
 from nipype_reml.io.images.dataset import Dataset, fits_single, memory_reader
-from nipype_reml.io.images.headers import load_image
+from nipype_reml.io.images.headers import parsing
 from nipype_reml.io.images.maps import Maps
-from nipype_reml.io.images.space import Space
+from nipype_reml.io.images.space import Space, node_list
 from nipype_reml.io.sources import Source
 from nipype_reml.io.text.decoding import number
 
-_STRUCTURE = "AnatomicalStructurePrimary"
+_DETAILS = {"structure": "AnatomicalStructurePrimary", "layer": "AnatomicalStructureSecondary"}
+_HISTORY = "AFNI_History"
+_TIME_STEP = "TimeStep"
 # NIfTI's intent codes.
 _NO_INTENT = 0
 _POINTSET = 1008
@@ -25,23 +34,42 @@ _TIME_SERIES = 2001
 _NODE_INDEX = 2002
 
 
+def _repetition_time(image: Any, first_array: Any) -> float:
+    """AFNI keeps it in the file's metadata, in seconds. FreeSurfer has milliseconds in arrays."""
+    time_step = number(image.meta.get(_TIME_STEP) or first_array.meta.get(_TIME_STEP) or "") or 0.0
+    return time_step / 1000 if time_step > 50 else time_step
+
+
 def _space(image: Any, first_array: Any, n_nodes: int) -> Space:
     details: dict[str, Any] = {}
-    structure = image.meta.get(_STRUCTURE) or first_array.meta.get(_STRUCTURE)
-    if structure:
-        details["structure"] = structure
+    for key, name in _DETAILS.items():
+        if value := image.meta.get(name) or first_array.meta.get(name):
+            details[key] = value
     for array in image.get_arrays_from_intent(_NODE_INDEX):
-        details["nodes"] = array.data.ravel().tolist()
-    time_step = number(first_array.meta.get("TimeStep", "")) or 0.0
-    # FreeSurfer writes the time step in milliseconds, and AFNI in seconds.
-    tr = time_step / 1000 if time_step > 50 else time_step
-    return Space("surface", (n_nodes, 1, 1), tr=tr, details=details)
+        details["nodes"] = node_list(array.data, n_nodes)
+    history = (image.meta.get(_HISTORY) or "").removesuffix(";")
+    tr = _repetition_time(image, first_array)
+    return Space("surface", (n_nodes, 1, 1), tr=tr, history=history, details=details)
+
+
+def _null_distribution(array: Any) -> Distribution | None:
+    name = next((name for name, code in STAT_CODES.items() if code == array.intent), None)
+    parameters = [number(array.meta.get(f"intent_p{position}") or "") for position in (1, 2)]
+    if name is None or not parameters[0]:
+        return None
+    return Distribution(name, tuple(value for value in parameters if value))
+
+
+def _load(path: Path) -> Any:
+    """Whatever the name ends in. External data are found beside the file."""
+    with parsing(path):
+        return GiftiImage.from_file_map({"image": FileHolder(str(path))}, mmap=False)
 
 
 def open_gifti(source: Source) -> Dataset:
     """Read each data array as a volume, or each of its columns if it has several."""
     path = Path(source.name)
-    image = load_image(path)
+    image = _load(path)
     if any(array.intent in (_POINTSET, _TRIANGLE) for array in image.darrays):
         raise InputError(f"{path}: it holds a surface's shape, not values on its nodes")
     arrays = [array for array in image.darrays if array.intent != _NODE_INDEX]
@@ -51,11 +79,14 @@ def open_gifti(source: Source) -> Dataset:
     if len({len(volume) for volume in volumes}) != 1:
         raise InputError(f"{path}: it must hold data arrays, all of one length")
     names = [array.meta.get("Name", "") for array in arrays]
+    attributes = describe_volumes([], [_null_distribution(array) for array in arrays])
+    with about(path):
+        space = _space(image, arrays[0], len(volumes[0]))
     return Dataset(
         str(path),
-        _space(image, arrays[0], len(volumes[0])),
+        space,
         [memory_reader(volume) for volume in volumes],
-        attributes_in_metadata(image.meta, names),
+        attributes | attributes_in_metadata(image.meta, names),
         single=all(fits_single(volume.dtype) for volume in volumes),
         held_bytes=sum(volume.nbytes for volume in volumes),
     )
@@ -67,12 +98,12 @@ def _data_array(maps: Maps, index: int, volume: np.ndarray) -> GiftiDataArray:
     if maps.labels:
         metadata["Name"] = maps.labels[index]
     if maps.is_series and maps.space.tr:
-        metadata["TimeStep"] = f"{maps.space.tr:g}"
+        metadata[_TIME_STEP] = f"{maps.space.tr:.9g}"
     null = maps.statistics[index] if maps.statistics else None
     if null:
         intent = STAT_CODES[null.name]
         for position, parameter in enumerate(null.parameters, 1):
-            metadata[f"intent_p{position}"] = f"{parameter:g}"
+            metadata[f"intent_p{position}"] = f"{parameter:.9g}"
     return GiftiDataArray(volume.copy(), intent, meta=metadata)
 
 
@@ -85,6 +116,9 @@ def write_gifti(file: BinaryIO, maps: Maps) -> None:
     for index, volume in enumerate(maps.whole_volumes()):
         arrays.append(_data_array(maps, index, volume))
     metadata = {ATTRIBUTES_KEY: json.dumps(maps.all_attributes)}
-    if "structure" in details:
-        metadata[_STRUCTURE] = details["structure"]
+    metadata |= {name: details[key] for key, name in _DETAILS.items() if key in details}
+    if maps.is_series and maps.space.tr:
+        metadata[_TIME_STEP] = f"{maps.space.tr:.9g}"
+    if maps.space.history:
+        metadata[_HISTORY] = maps.space.history
     file.write(GiftiImage(darrays=arrays, meta=GiftiMetaData(metadata)).to_bytes())

@@ -6,11 +6,14 @@ fit opens no image. The tests read what is packed here with nibabel.
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from nipype_reml.errors import InputError
+import numpy as np
+
+from nipype_reml.errors import InputError, log
 from nipype_reml.io.binary import DataFile
 from nipype_reml.io.files import require_file
 from nipype_reml.io.sources import data_file
@@ -28,32 +31,114 @@ _NIFTI1_LONGEST_AXIS = 32767
 _EXTENSION_PREFIX = struct.Struct("<4B2i")  # the flag that one follows, then its size and code
 
 
-def load_image(path: Path) -> Any:
-    """Load a file with nibabel, which leaves the data of NIfTI and CIFTI files on disk."""
+class Layout(NamedTuple):
+    """Where a file's values lie. Each stands for ``slope * value + intercept``, by ``scaling``."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int
+    scaling: tuple[float, float]
+
+    @classmethod
+    def of_proxy(cls, proxy: Any) -> "Layout":
+        """From nibabel's array proxy."""
+        scaling = (float(proxy.slope), float(proxy.inter))
+        return cls(tuple(map(int, proxy.shape)), proxy.dtype, int(proxy.offset), scaling)
+
+
+class Slicing(NamedTuple):
+    """The fields of a NIfTI header that say when its slices were acquired."""
+
+    dim_info: int = 0
+    code: int = 0
+    first: int = 0
+    last: int = 0
+    duration: float = 0.0
+
+
+@contextmanager
+def parsing(path: Path) -> Iterator[None]:
+    """A context for nibabel's parsers, which makes their errors ours and keeps them quiet."""
     import logging
     import warnings
-
-    import nibabel
 
     require_file(path)
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # it raises what it logs
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return nibabel.load(path)
-    except Exception as error:  # its parsers raise every kind, from zlib's to expat's
+            yield
+    except Exception as error:  # they raise every kind, from zlib's to expat's
         reason = str(error) or type(error).__name__
         raise InputError(f"{path}: it is truncated, or not an image ({reason})") from None
 
 
-def open_data(path: Path, proxy: Any) -> DataFile:
-    """Open the values that nibabel's array ``proxy`` describes, and check that all are there."""
-    shape = tuple(map(int, proxy.shape))
-    if proxy.dtype.kind not in "iuf":
-        raise InputError(f"{path}: it holds {proxy.dtype} values, not real numbers")
-    if min(shape, default=0) < 1:
-        raise InputError(f"{path}: its header gives the shape {shape}")
-    size = int(proxy.offset) + math.prod(shape) * proxy.dtype.itemsize
+def load_image(path: Path) -> Any:
+    """Load a file with nibabel, which leaves the data of Analyze and CIFTI files on disk."""
+    import nibabel
+
+    with parsing(path):
+        return nibabel.load(path)
+
+
+def _scaling(header: Any) -> tuple[float, float]:
+    """A slope of zero means none. NIfTI's own library takes what is not finite for zero."""
+    slope, intercept = (float(header[name]) for name in ("scl_slope", "scl_inter"))
+    if slope == 0 or not math.isfinite(slope):
+        return 1.0, 0.0
+    return slope, intercept if math.isfinite(intercept) else 0.0
+
+
+def _read_extensions(path: Path, header: Any, file: Any, room: int) -> None:
+    """``room`` is the number of bytes that they may take, or −1 for the rest of the file."""
+    from nibabel.nifti1 import Nifti1Extensions
+    from nibabel.spatialimages import HeaderDataError
+
+    file.seek(header.sizeof_hdr)
+    if not any(file.read(4)[:1]):
+        return
+    try:
+        is_swapped = header.endianness != type(header)().endianness
+        header.extensions = Nifti1Extensions.from_fileobj(file, room, is_swapped)
+    except (HeaderDataError, ValueError):
+        log.warning("%s: the extensions of its header are damaged, and are ignored", path)
+
+
+def load_header(path: Path) -> tuple[Any, Layout] | None:
+    """nibabel's header of a NIfTI file, and where its values lie. None for any other file.
+
+    nibabel's own loader refuses some offsets and scalings that the standard allows.
+    """
+    from nibabel import Nifti1Header, Nifti2Header
+    from nibabel.openers import ImageOpener
+
+    with parsing(path), ImageOpener(str(path)) as file:
+        block = file.read(_NIFTI2_BYTES)
+        kinds = [kind for kind in (Nifti1Header, Nifti2Header) if kind.may_contain_header(block)]
+        if not kinds:
+            return None
+        header: Any = kinds[0](block[: kinds[0].sizeof_hdr], check=False)
+        offset = max(int(header["vox_offset"]), 0)
+        room = -1
+        if data_file(str(path)) is None:
+            offset = max(offset, header.single_vox_offset)
+            room = offset - header.single_vox_offset
+        header["vox_offset"] = header.single_vox_offset  # or the checks would object
+        header.check_fix()
+        if not 1 <= header["dim"][0] <= 7:
+            raise ValueError(f"it has {header['dim'][0]} axes")
+        _read_extensions(path, header, file, room)
+        shape = tuple(map(int, header.get_data_shape()))
+        return header, Layout(shape, header.get_data_dtype(), offset, _scaling(header))
+
+
+def open_data(path: Path, layout: Layout) -> DataFile:
+    """Open the values of the image whose header is at ``path``, and check that all are there."""
+    if layout.dtype.kind not in "iuf":
+        raise InputError(f"{path}: it holds {layout.dtype} values, not real numbers")
+    if min(layout.shape, default=0) < 1:
+        raise InputError(f"{path}: its header gives the shape {layout.shape}")
+    size = layout.offset + math.prod(layout.shape) * layout.dtype.itemsize
     return DataFile(require_file(data_file(str(path)) or path), size)
 
 
@@ -69,21 +154,35 @@ def geometry_of(header: Any) -> Geometry:
     }
 
 
-def _nifti1_header(dim: list[int], pixdim: list[float], geometry: Geometry, offset: int) -> bytes:
+def _nifti1_header(
+    dim: list[int],
+    pixdim: list[float],
+    geometry: Geometry,
+    start: float,
+    slicing: Slicing,
+    offset: int,
+) -> bytes:
     header = bytearray(_NIFTI1_BYTES)
     struct.pack_into("<i", header, 0, _NIFTI1_BYTES)
-    struct.pack_into("<8h", header, 40, *dim)
-    struct.pack_into("<2h", header, 70, FLOAT32, 32)  # datatype, bitpix
+    struct.pack_into("<B8h", header, 39, slicing.dim_info, *dim)
+    struct.pack_into("<3h", header, 70, FLOAT32, 32, slicing.first)  # datatype, bitpix
     struct.pack_into("<8f", header, 76, *pixdim)
     struct.pack_into("<3f", header, 108, offset, 1, 0)  # vox_offset, scl_slope, scl_inter
-    struct.pack_into("<B", header, 123, geometry["unit"] | _SECONDS)
+    struct.pack_into("<h2B", header, 120, slicing.last, slicing.code, geometry["unit"] | _SECONDS)
+    struct.pack_into("<2f", header, 132, slicing.duration, start)
     struct.pack_into("<2h18f", header, 252, *geometry["codes"], *geometry["transforms"])
     struct.pack_into("4s", header, 344, b"n+1")
     return bytes(header)
 
 
 def _nifti2_header(
-    dim: list[int], pixdim: list[float], geometry: Geometry, offset: int, intent: tuple[int, bytes]
+    dim: list[int],
+    pixdim: list[float],
+    geometry: Geometry,
+    start: float,
+    slicing: Slicing,
+    offset: int,
+    intent: tuple[int, bytes],
 ) -> bytes:
     header = bytearray(_NIFTI2_BYTES)
     struct.pack_into("<i8s", header, 0, _NIFTI2_BYTES, b"n+2\0\r\n\x1a\n")
@@ -92,8 +191,9 @@ def _nifti2_header(
     struct.pack_into("<8d", header, 104, *pixdim)
     struct.pack_into("<q2d", header, 168, offset, 1, 0)  # vox_offset, scl_slope, scl_inter
     struct.pack_into("<2i18d", header, 344, *geometry["codes"], *geometry["transforms"])
-    struct.pack_into("<i", header, 500, geometry["unit"] | _SECONDS)
-    struct.pack_into("<i16s", header, 504, *intent)
+    struct.pack_into("<2d2q", header, 208, slicing.duration, start, slicing.first, slicing.last)
+    struct.pack_into("<2i", header, 496, slicing.code, geometry["unit"] | _SECONDS)
+    struct.pack_into("<i16sB", header, 504, *intent, slicing.dim_info)
     return bytes(header)
 
 
@@ -101,6 +201,8 @@ def pack_header(
     shape: Sequence[int],
     geometry: Geometry,
     tr: float,
+    start: float,
+    slicing: Slicing,
     extension: tuple[int, bytes],
     intent: tuple[int, bytes] | None = None,
 ) -> bytes:
@@ -117,12 +219,12 @@ def pack_header(
 
     if intent is not None or max(shape) > _NIFTI1_LONGEST_AXIS:
         offset = _NIFTI2_BYTES + _EXTENSION_PREFIX.size + len(content)
-        header = _nifti2_header(dim, pixdim, geometry, offset, intent or (0, b""))
+        header = _nifti2_header(dim, pixdim, geometry, start, slicing, offset, intent or (0, b""))
     else:
         # NIfTI-1 holds the data's offset as a float32, so pad until it is one exactly.
         excess_bits = max((len(content) + 1024).bit_length() - 23, 0)
         alignment = max(16, 1 << excess_bits)
         content_start = _NIFTI1_BYTES + _EXTENSION_PREFIX.size
         content += bytes(-(content_start + len(content)) % alignment)
-        header = _nifti1_header(dim, pixdim, geometry, content_start + len(content))
+        header = _nifti1_header(dim, pixdim, geometry, start, slicing, content_start + len(content))
     return header + _EXTENSION_PREFIX.pack(1, 0, 0, 0, len(content) + 8, code) + content

@@ -10,10 +10,11 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, log
+from nipype_reml.io.grids import Purpose, match
 from nipype_reml.io.images.attributes import describe_volumes, statistics_of
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.formats import FORMATS, match_ending
-from nipype_reml.io.images.space import Space, order_in
+from nipype_reml.io.images.space import Space
 from nipype_reml.io.sources import Source, parse_source, parse_sources
 from nipype_reml.io.text.decoding import excerpt, number
 from nipype_reml.io.text.lists import select
@@ -26,8 +27,8 @@ _PER_VOLUME_ATTRIBUTE = re.compile(r"BRICK_|...CURVE_")  # the curves are FDRCUR
 def _format_name(source: Source) -> str:
     if source.inline:
         return "text"
-    if match := match_ending(source.name, writing=False):
-        return match[0]
+    if ending := match_ending(source.name, writing=False):
+        return ending[0]
     if _UNREADABLE.search(source.name):
         return "nifti"  # its reader says what the file is, and asks for a conversion
     return "text"
@@ -83,17 +84,27 @@ def _open_source(source: Source) -> Dataset:
     return dataset
 
 
-def conformed(dataset: Dataset, space: Space, reference: str, role: str) -> Dataset:
+def conformed(
+    dataset: Dataset, space: Space, reference: str, role: str, purpose: Purpose = "map"
+) -> Dataset:
     """Put a dataset's voxels in the order of ``space``, or refuse it if it lies elsewhere.
 
     For messages, ``reference`` names the dataset that ``space`` came from, and ``role`` says
-    what ``dataset`` is for, such as "mask".
+    what ``dataset`` is for, such as "mask". A mask is zero at the nodes that it leaves out.
     """
     with about(f"{role} {dataset.name}"):
-        order = order_in(dataset.space, space, reference)
+        order, caveat = match(dataset.space, space, reference, purpose)
+    if caveat:
+        log.warning(
+            "%s %s is taken to have the same voxels as %s, though %s",
+            role,
+            dataset.name,
+            reference,
+            caveat,
+        )
     if order is None:
         return dataset
-    log.info("%s %s is stored along other axes than %s: reoriented", role, dataset.name, reference)
+    log.info("%s %s is stored in another order than %s: reordered", role, dataset.name, reference)
     return dataset.reordered(order, space)
 
 
@@ -118,7 +129,7 @@ def open_dataset(names: Name | Sequence[Name]) -> Dataset:
     first, *others = map(_open_source, sources)
     if not others:
         return first
-    parts = [first, *(conformed(part, first.space, first.name, "input") for part in others)]
+    parts = [first, *(conformed(part, first.space, first.name, "input", "run") for part in others)]
     return Dataset(
         " + ".join(part.name for part in parts),
         first.space,
@@ -135,7 +146,7 @@ def read_mask(name: Name, space: Space, reference: str, role: str = "mask") -> B
 
     ``reference`` and ``role`` are for messages, as in `conformed`. An empty mask is refused.
     """
-    dataset = conformed(_open_source(parse_source(name)), space, reference, role)
+    dataset = conformed(_open_source(parse_source(name)), space, reference, role, "mask")
     if len(dataset) > 1:
         log.warning("%s %s has %d volumes: the first is used", role, dataset.name, len(dataset))
     values = dataset.volume(0)

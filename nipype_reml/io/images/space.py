@@ -1,18 +1,17 @@
 """Where a dataset's values lie: a grid of voxels, a surface, grayordinates or rows of a table."""
 
-import itertools
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError
 
 Kind = Literal["volume", "surface", "grayordinates", "table"]
 _UNITS = {"volume": "voxel", "surface": "node", "grayordinates": "grayordinate", "table": "row"}
-_TOLERANCE = 0.02  # of a voxel, at any corner of the grid
+_PLUMB = 1e-4  # millimetres that a step may stray from its axis
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,10 @@ class Space:
         AFNI's view, ``TEMPLATE_SPACE`` and ``HISTORY_NOTE``.
     details
         What only one format knows, so that an output in that format keeps it.
+    start
+        The time of the first volume, in seconds.
+    slice_times
+        When each slice along the third axis was acquired, in seconds within a volume; or empty.
     """
 
     kind: Kind
@@ -43,6 +46,8 @@ class Space:
     template: str = "ORIG"
     history: str = ""
     details: dict[str, Any] = field(default_factory=dict)
+    start: float = 0.0
+    slice_times: list[float] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -58,6 +63,46 @@ class Space:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
+    def is_oblique(self) -> bool:
+        return bool(np.count_nonzero(np.abs(self.affine[:3, :3]) > _PLUMB) > 3)
+
+    @property
+    def cardinal(self) -> Floats:
+        """The affine without its tilt, as AFNI has it: each axis along the body's nearest one."""
+        if "cardinal" in self.details:
+            return np.array(self.details["cardinal"])
+        from nibabel.orientations import io_orientation
+
+        cardinal = self.affine
+        cardinal[:3, :3] = 0
+        for axis, (nearest, sign) in enumerate(io_orientation(self.affine).tolist()):
+            cardinal[int(nearest), axis] = sign * self.voxel_size[axis]
+        return cardinal
+
+    @property
+    def readings(self) -> list[Floats]:
+        """The affine; and what nibabel makes of the header, where that departs from NIfTI."""
+        return [self.affine, np.array(self.details.get("misread_as", self.matrix))]
+
+    def with_default_view(self, view: str) -> "Space":
+        """In ``view``, if the header says only that the data are aligned to something."""
+        if not self.details.get("view_is_unknown"):
+            return self
+        details = self.details | {"view_is_unknown": False}
+        return replace(self, view=view, template=view.upper(), details=details)
+
+    def with_history(self, line: str) -> "Space":
+        """With one more entry in its history."""
+        # AFNI keeps a history on one line, with \n written out.
+        line = "".join(char if char.isprintable() else " " for char in line)
+        line = line.replace("\\", "\\\\")
+        return replace(self, history=f"{self.history}\\n{line}" if self.history else line)
+
+    def with_matrix_source(self, command: str) -> "Space":
+        """With the ``command`` that made the design in its history, as 3dREMLfit puts it there."""
+        return self.with_history(f"Matrix source: ; {command}") if command else self
+
+    @property
     def unit(self) -> str:
         """What one value belongs to."""
         return _UNITS[self.kind]
@@ -71,7 +116,7 @@ class Space:
         axes = "".join(_direction_letter(step) for step in steps)
         origin = ", ".join(f"{value + 0.0:.5g}" for value in self.affine[:3, 3])  # never -0
         description = f"{shape} voxels of {sizes} mm running {axes} from ({origin})"
-        if np.count_nonzero(np.abs(steps) > 1e-4) > 3:
+        if self.is_oblique:
             description += ", oblique"
         return description
 
@@ -96,72 +141,19 @@ def _direction_letter(step: Floats) -> str:
 
 def volume_space(shape: tuple[int, ...], affine: Floats, **fields: Any) -> Space:
     """The space of the first three axes of ``shape``. A singular affine is refused."""
+    if min(shape, default=0) < 1:
+        raise InputError(f"its header gives the shape {shape}")
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError("its header gives the voxels no valid size or position")
     x, y, z = (int(size) for size in (*shape, 1, 1)[:3])
     return Space("volume", (x, y, z), affine.tolist(), **fields)
 
 
-def _index_transform(space: Space, reference: Space) -> Ints | None:
-    """The 3 × 4 matrix from the reference's voxel indices to those of ``space``.
-
-    It is None unless both have the same voxels, with the axes at most flipped or swapped.
-    """
-    exact = np.linalg.solve(space.affine, reference.affine)[:3]
-    rounded = np.rint(exact).astype(int)
-    ends = [(0, size - 1) for size in reference.shape]
-    corners = np.array(list(itertools.product(*ends, [1]))).T
-    mapped_corners = rounded @ corners
-    if np.abs(exact @ corners - mapped_corners).max() > _TOLERANCE:
-        return None  # the voxel centres do not coincide
-    if (np.abs(rounded[:, :3]).sum(axis=0) != 1).any():
-        return None  # a step of one voxel is not one in the other grid
-    if mapped_corners.min(axis=1).any() or (mapped_corners.max(axis=1) + 1 != space.shape).any():
-        return None  # the grids cover different boxes
-    return rounded
-
-
-def _voxel_order(transform: Ints, space: Space, reference: Space) -> Ints:
-    """The flat index in ``space`` of each of the reference's voxels."""
-    strides = np.cumprod([1, *space.shape[:2]])
-    x_step, y_step, z_step, first = strides @ transform
-    x, y, z = np.indices(reference.shape, sparse=True)
-    return (first + x * x_step + y * y_step + z * z_step).ravel(order="F")
-
-
-def _same_nodes(space: Space, reference: Space) -> bool:
-    """Compare spaces that are not both volumes, in whatever both of them record."""
-    if "volume" in (space.kind, reference.kind) and space.shape != reference.shape:
-        return False
-    return all(
-        space.details[key] == reference.details[key]
-        for key in ("structure", "nodes", "models")
-        if key in space.details and key in reference.details
-    )
-
-
-def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None:
-    """Find where each of the reference's values lies in ``space``.
-
-    Returns
-    -------
-    array of int, or None
-        Flat indices into ``space``, if it stores the same voxels along other axes. None if the
-        order is the same already.
-
-    Raises
-    ------
-    InputError
-        If the spaces differ in any other way.
-    """
-    if space.size == reference.size:
-        if space.kind == reference.kind == "volume":
-            transform = _index_transform(space, reference)
-            if transform is not None:
-                is_identity = (transform == np.eye(3, 4)).all()
-                return None if is_identity else _voxel_order(transform, space, reference)
-        elif _same_nodes(space, reference):
-            return None
-    raise InputError(
-        f"it is on another grid than {reference_name}: it has {space}, against {reference}"
-    )
+def node_list(indices: np.ndarray, n_rows: int) -> list[int]:
+    """A surface file's node indices, checked against its number of rows."""
+    nodes = indices.ravel()
+    if len(nodes) != n_rows:
+        raise InputError(f"it lists {len(nodes):,} nodes, but has values for {n_rows:,}")
+    if not ((nodes >= 0) & (nodes == np.floor(nodes))).all() or len(np.unique(nodes)) < n_rows:
+        raise InputError("its node indices must be whole numbers from 0, and all different")
+    return [int(node) for node in nodes.tolist()]

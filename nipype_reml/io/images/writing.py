@@ -6,7 +6,7 @@ import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from nipype_reml.errors import InputError
+from nipype_reml.errors import InputError, log
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.binary import compressing
 from nipype_reml.io.images.formats import FORMATS, match_ending, native_ending
@@ -16,7 +16,7 @@ from nipype_reml.io.sources import BRIK_ENDINGS, BRIK_NAME
 
 _STDOUT_NAMES = ("-", "stdout:", "-.1D")
 # Endings of other programs' formats, which must not be taken for part of a bare prefix.
-_UNWRITABLE = re.compile(r"\.(?:niml(?:\.dset)?|hdr|img|mgz|mgh|mnc|3D|gii\.gz|nii\.bz2)$")
+_UNWRITABLE = re.compile(r"\.(?:niml|hdr|img|mgz|mgh|mnc|3D|gii\.gz|nii\.bz2)$")
 _COMPRESSOR_ENDINGS = {"": "", "NONE": "", "GZIP": ".gz", "PIGZ": ".gz", "BZIP2": ".bz2"}
 
 
@@ -73,6 +73,9 @@ def _brik_target(name: str, space: Space, compressor: str) -> Target:
         raise InputError(f"AFNI_COMPRESSOR is {compressor}; it can be GZIP, PIGZ or BZIP2")
     if match := BRIK_NAME.fullmatch(name):
         stem, view = match[1].rsplit("+", 1)
+        if space.kind == "volume" and view != space.view:
+            log.warning("%s: the data are in the view +%s, so the output is too", name, space.view)
+            view = space.view
     else:
         stem = re.sub(r"\.(?:HEAD|BRIK(?:\.gz|\.bz2)?)$", "", name)
         view = space.view
@@ -115,7 +118,7 @@ def target_of(name: str, space: Space, is_series: bool = False, compressor: str 
     if unwritable := _UNWRITABLE.search(name):
         raise InputError(
             f"{name}: {unwritable[0]} files cannot be written. "
-            "Use .nii, .nii.gz, .gii, .dscalar.nii, .1D or a bare prefix"
+            "Use .nii, .nii.gz, .gii, .niml.dset, .dscalar.nii, .1D or a bare prefix"
         )
     if space.kind == "volume" or BRIK_NAME.fullmatch(name):
         return _brik_target(name, space, compressor)

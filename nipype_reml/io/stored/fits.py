@@ -73,9 +73,10 @@ def _glts_in(archive: Archive) -> list[Glt]:
     return [Glt(label, archive.array(f"glt_{index}")) for index, label in enumerate(labels)]
 
 
-def write_glts(file: BinaryIO, glts: Sequence[Glt], design: Design) -> None:
-    """Store the GLTs of a matrix file, with the fingerprint of that matrix."""
+def write_glts(file: BinaryIO, glts: Sequence[Glt], design: Design, command: str = "") -> None:
+    """Store the GLTs of a matrix file, with its fingerprint and the ``command`` that made it."""
     meta, arrays = _glt_members(glts)
+    meta["command"] = command
     write_archive(file, "GLTs", {"design": design.matrix_fingerprint} | meta, arrays)
 
 
@@ -85,11 +86,11 @@ def require_same_design(fingerprint: str, expected: str, other: object) -> None:
         raise InputError(f"it belongs to another design ({fingerprint}) than {other} ({expected})")
 
 
-def read_glts(path: str | Path, design: Design, owner: object) -> list[Glt]:
-    """Read the GLTs stored for ``design``. ``owner`` names the design's file in messages."""
+def read_glts(path: str | Path, design: Design, owner: object) -> tuple[list[Glt], str]:
+    """The GLTs and the command stored for ``design``, whose file ``owner`` names in messages."""
     with read_archive(path, "GLTs") as archive:
         require_same_design(archive.meta["design"], design.matrix_fingerprint, owner)
-        return _glts_in(archive)
+        return _glts_in(archive), archive.meta.get("command", "")
 
 
 def write_grid(

@@ -23,7 +23,7 @@ _CLOSING = re.compile(r"<\s*/\s*matrix", re.I)
 _GAP = re.compile(r"[\s#]*")
 _ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s"'>]+))""")
 # FitLins escapes nothing in CommandLine, so where that has a line to itself it takes all of it.
-_COMMAND = re.compile(r"""CommandLine\s*=\s*(["']).*\1[ \t]*$""", re.I | re.M)
+_COMMAND = re.compile(r"""CommandLine\s*=\s*(["'])(.*)\1[ \t]*$""", re.I | re.M)
 # Attributes that we need, and so must not be swallowed as part of that line.
 _NEEDED = re.compile(r"\b(?:ni_\w+|GoodList|NRowFull|RunStart|N?Stim\w*|N?Glt\w*)\s*=", re.I)
 
@@ -58,6 +58,7 @@ class _Header:
         """Record the attribute that starts at ``position``, and return where it ends."""
         command = _COMMAND.match(text, position)
         if command and not _NEEDED.search(command[0]):
+            self.values["commandline"] = command[2]
             return command.end()
         match = _ATTRIBUTE.match(text, position)
         if not match:
@@ -165,6 +166,11 @@ def parse_xmat(text: str) -> tuple[Design, list[Glt]]:
     tr = number(header.values.get("rowtr", ""))
     design = Design(matrix, timeline, tuple(labels), _stimuli(header), tr)
     return design, _glts(header, n_columns)
+
+
+def command_of(text: str) -> str:
+    """The command that made a matrix file, if its header records one."""
+    return unescape(_Header(text).values.get("commandline", "")).strip()
 
 
 def _join_labels(labels: Sequence[str]) -> str:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.noise.arma.correlation import MAX_PARAMETER, Arma11
+from nipype_reml.engine.noise.arma.correlation import MAX_PARAMETER, Arma11, lag_one
 from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS, Grid
 from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS, Choice
 from nipype_reml.engine.noise.model import Noise, NoiseModel
 from nipype_reml.engine.noise.registry import FAMILIES, Family, family_of, model_named
-from nipype_reml.errors import InputError, about
+from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.images.attributes import Attributes, numbers_of, text_of
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
@@ -86,6 +86,14 @@ def _as_stored(dataset: Dataset, first: int, count: int, voxels: Ints) -> Floats
     return values.astype(np.float32)
 
 
+def _looks_like_arma(dataset: Dataset, ab: Floats, voxels: Ints) -> bool:
+    """Whether a map is a and b alone, or has λ next as -Rvar does, or is labelled so."""
+    if len(dataset) == 2 or dataset.labels[:2] == ("a", "b"):
+        return True
+    a, b = ab.T
+    return np.allclose(dataset.volume(2)[voxels], lag_one(a, b), atol=0.01)
+
+
 def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, Grid | None]:
     """Our own maps describe their model, and are used as they are. Others snap to a grid."""
     described = _description(dataset.attributes)
@@ -94,6 +102,13 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
         model = model_named(described["model"], described["settings"])
     values = _as_stored(dataset, described.get("first", 0), described.get("parameters", 2), voxels)
     model.check(values)
+    if not described and not _looks_like_arma(dataset, values, voxels):
+        log.warning(
+            "%s has %d volumes and does not name its noise model, so the first two are taken as "
+            "a and b. If another model wrote it, use a format with a header",
+            dataset.name,
+            len(dataset),
+        )
     own_grid = Grid(**described["grid"]) if described.get("grid") else None
     if described and not options.given(SNAPPING_OPTIONS):
         if own_grid is None:

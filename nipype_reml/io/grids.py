@@ -1,0 +1,198 @@
+"""Whether two datasets lie on one grid, and in which order.
+
+Nothing is resampled. Grids match if they have the same voxels, with the axes at most flipped or
+swapped. They nearly match if they differ only in ways that move no voxel's content: AFNI's tools
+drop a tilt from the header, and other tools misread its units.
+"""
+
+import itertools
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.errors import InputError, counted
+from nipype_reml.io.images.space import Space
+
+# A mask may leave nodes out. A run may be tilted a little about its centre, as scanners do it.
+Purpose = Literal["map", "mask", "run"]
+ABSENT = -1  # in an order, for a node that the dataset does not list
+_TOLERANCE = 0.02  # of a voxel, at any corner of the grid
+_UNTILTED = 0.01  # degrees
+_SLIGHT_TILT = 5.0  # degrees
+_SLIGHT_SHIFT = 0.5  # of a voxel, at the centre of the grid
+_REMEDY = "Resample it to that grid, as with 3dresample -master or nilearn's resample_to_img"
+
+
+class Match(NamedTuple):
+    """``order`` holds, for each of the reference's values, its flat index in the other space.
+
+    It is None if they are in one order. ``caveat`` says how they differ, if they only nearly match.
+    """
+
+    order: Ints | None
+    caveat: str = ""
+
+
+def _corners(shape: tuple[int, ...]) -> Ints:
+    """As columns of homogeneous indices."""
+    return np.array(list(itertools.product(*[(0, size - 1) for size in shape], [1]))).T
+
+
+def _axis_transform(space: Space, reference: Space) -> Ints | None:
+    """The 3 × 4 matrix that takes the reference's indices to those along the most similar axes.
+
+    It is None unless it takes the one box of voxels onto the other.
+    """
+    steps = np.linalg.solve(space.affine[:3, :3], reference.affine[:3, :3])
+    transform = np.zeros((3, 4), int)
+    for axis, other_axis in enumerate(np.abs(steps).argmax(axis=0).tolist()):
+        if transform[other_axis].any() or space.shape[other_axis] != reference.shape[axis]:
+            return None
+        is_flipped = steps[other_axis, axis] < 0
+        transform[other_axis, axis] = -1 if is_flipped else 1
+        transform[other_axis, 3] = reference.shape[axis] - 1 if is_flipped else 0
+    return transform
+
+
+def _voxel_order(transform: Ints, space: Space, reference: Space) -> Ints | None:
+    if (transform == np.eye(3, 4)).all():
+        return None
+    strides = np.cumprod([1, *space.shape[:2]])
+    x_step, y_step, z_step, first = strides @ transform
+    x, y, z = np.indices(reference.shape, sparse=True)
+    return (first + x * x_step + y * y_step + z * z_step).ravel(order="F")
+
+
+class _Difference:
+    """How an affine differs from the ``reference``'s, for voxels that have the same indices."""
+
+    def __init__(self, affine: Floats, reference: Floats, shape: tuple[int, ...]) -> None:
+        displacements = (affine - reference) @ _corners(shape)
+        in_voxels = np.linalg.solve(reference, displacements)
+        self.coincides = np.abs(in_voxels).max() <= _TOLERANCE
+        self.largest_mm = float(np.linalg.norm(displacements, axis=0).max())
+        self.centre_mm = float(np.linalg.norm(displacements.mean(axis=1)))
+        self.centre_voxels = float(np.abs(in_voxels.mean(axis=1)).max())
+        sizes = np.linalg.norm(affine[:3, :3], axis=0)
+        reference_sizes = np.linalg.norm(reference[:3, :3], axis=0)
+        self.size_ratios = sizes / reference_sizes
+        chords = np.linalg.norm(
+            affine[:3, :3] / sizes - reference[:3, :3] / reference_sizes, axis=0
+        )
+        self.degrees = float(np.degrees(2 * np.arcsin(min(chords.max() / 2, 1))))
+        self.has_same_sizes = (np.abs(self.size_ratios - 1) * shape <= _TOLERANCE).all()
+
+    def __str__(self) -> str:
+        phrases = []
+        if not self.has_same_sizes:
+            ratios = ", ".join(f"{ratio:.5g}" for ratio in self.size_ratios)
+            phrases.append(f"its voxels are {ratios} times as long")
+        if self.degrees > _UNTILTED:
+            phrases.append(f"it is turned by {self.degrees:.3g}°")
+        phrases.append(f"its centre is {self.centre_mm:.3g} mm away")
+        return ", and ".join(phrases)
+
+
+def _near_miss(
+    space: Space, reference: Space, transform: Ints, difference: _Difference, purpose: Purpose
+) -> str:
+    """How the grids differ, if that is slight. Otherwise an empty text."""
+    square = np.vstack([transform, [0, 0, 0, 1]])
+    untilted = _Difference(space.cardinal @ square, reference.cardinal, reference.shape)
+    is_slight = _UNTILTED < difference.degrees <= _SLIGHT_TILT
+    if untilted.coincides and not (space.is_oblique and reference.is_oblique):
+        return f"only one of their headers has the tilt of {difference.degrees:.3g}°"
+    is_near = difference.has_same_sizes and difference.centre_voxels <= _SLIGHT_SHIFT
+    if is_slight and (untilted.coincides or (is_near and purpose == "run")):
+        return (
+            f"their tilts differ by {difference.degrees:.2g}°, "
+            f"which is up to {difference.largest_mm:.2g} mm"
+        )
+    return ""
+
+
+def _match_voxels(space: Space, reference: Space, purpose: Purpose) -> Match | str:
+    """The match, or else what differs."""
+    transform = _axis_transform(space, reference)
+    mismatch = "the numbers of voxels differ"
+    if transform is not None:
+        square = np.vstack([transform, [0, 0, 0, 1]])
+        difference = _Difference(space.affine @ square, reference.affine, reference.shape)
+        if difference.coincides:
+            return Match(_voxel_order(transform, space, reference))
+        if caveat := _near_miss(space, reference, transform, difference, purpose):
+            return Match(_voxel_order(transform, space, reference), caveat)
+        mismatch = str(difference)
+    readings = itertools.product(space.readings, reference.readings)
+    if space.shape == reference.shape and any(
+        _Difference(*affines, reference.shape).coincides for affines in readings
+    ):
+        return Match(None, "one of their headers lacks a transform, or has other units")
+    if transform is None and space.shape == reference.shape:
+        return "its axes point in other directions"
+    return mismatch
+
+
+def _match_nodes(space: Space, reference: Space) -> Match | str:
+    """For spaces that are not both volumes. Rows without indices are nodes 0, 1, 2 and so on."""
+    for key, what in (("structure", "structures"), ("models", "brain models")):
+        if len({side.details[key] for side in (space, reference) if key in side.details}) > 1:
+            return f"their {what} differ"
+    if any(side.kind == "volume" and side.shape[0] != side.size for side in (space, reference)):
+        return "only one of them is a volume"
+    nodes = np.array(space.details.get("nodes", range(space.size)))
+    wanted = np.array(reference.details.get("nodes", range(reference.size)))
+    if "nodes" not in space.details:
+        is_whole_surface = wanted.max() < space.size and "nodes" in reference.details
+        # Text and NIfTI cannot hold indices, so we write the rows in the order that they have.
+        if space.size == reference.size and not (is_whole_surface and space.kind == "surface"):
+            return Match(None)
+        if not is_whole_surface:
+            return f"the numbers of {reference.unit}s differ"
+    elif "nodes" not in reference.details:
+        if reference.kind != "surface" and space.size == reference.size:
+            return Match(None)
+        if reference.kind != "surface" or nodes.max() >= reference.size:
+            return f"it lists node {nodes.max():,}"
+    if np.array_equal(nodes, wanted):
+        return Match(None)
+    by_node = np.argsort(nodes)
+    places = by_node[np.searchsorted(nodes, wanted, sorter=by_node).clip(max=len(nodes) - 1)]
+    return Match(np.where(nodes[places] == wanted, places, ABSENT))
+
+
+def _refusal(space: Space, reference: Space, reference_name: str, difference: str) -> InputError:
+    remedy = _REMEDY if reference.kind == "volume" else "Give one of the same surface and mesh"
+    return InputError(
+        f"it is on another grid than {reference_name}: {difference}. "
+        f"It has {space}, against {reference}. {remedy}"
+    )
+
+
+def match(space: Space, reference: Space, reference_name: str, purpose: Purpose = "map") -> Match:
+    """Find where each of the reference's values lies in ``space``.
+
+    Raises `InputError` unless the grids at least nearly match.
+    """
+    if space.kind == reference.kind == "volume":
+        outcome = _match_voxels(space, reference, purpose)
+    else:
+        outcome = _match_nodes(space, reference)
+    if isinstance(outcome, str):
+        raise _refusal(space, reference, reference_name, outcome)
+    if outcome.order is not None and purpose != "mask":
+        n_absent = int(np.count_nonzero(outcome.order == ABSENT))
+        if n_absent:
+            raise _refusal(
+                space, reference, reference_name, f"it lacks {counted(n_absent, 'node')}"
+            )
+    return outcome
+
+
+def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None:
+    """The `Match.order` of grids that match exactly. Raises `InputError` for any others."""
+    order, caveat = match(space, reference, reference_name)
+    if caveat or space.size != reference.size:
+        raise _refusal(space, reference, reference_name, caveat or "the numbers of nodes differ")
+    return order
