@@ -5,19 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nipype_reml.engine.api import fit
+    from nipype_reml.engine.group.api import GroupResult, fit_group
     from nipype_reml.engine.noise.pooled.components import RandomEffect
     from nipype_reml.engine.result import Result
     from nipype_reml.errors import InputError
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "RandomEffect", "Result", "fit"]
+__all__ = ["GroupResult", "InputError", "RandomEffect", "Result", "fit", "fit_group"]
 
 # Resolved on first use, so that the commands can limit BLAS threads before NumPy loads.
 _HOMES = {
+    "GroupResult": "engine.group.api",
     "InputError": "errors",
     "RandomEffect": "engine.noise.pooled.components",
     "Result": "engine.result",
     "fit": "engine.api",
+    "fit_group": "engine.group.api",
 }
 
 

@@ -59,6 +59,11 @@ def listed(names: Sequence[object], most: int = 12) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
+def excerpt(text: str) -> str:
+    """Quote users' text in a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
 def counted(count: int, noun: str) -> str:
     """``1 voxel``, ``1,200 voxels``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

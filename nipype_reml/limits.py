@@ -4,6 +4,7 @@ from nipype_reml.errors import InputError
 
 VOLUMES = 200_000
 COLUMNS = 10_000
+GROUP_COLUMNS = 200
 TABLE_CELLS = 20_000_000
 LIST_ITEMS = 20_000_000  # of an expanded n@v or a..b list
 GLT_ROWS = 10_000

@@ -1,16 +1,10 @@
 """Contrasts by the names of conditions."""
 
-import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from nipype_reml.errors import InputError, about, listed, nearest
-from nipype_reml.io.text.decoding import excerpt, plain_minus
-
-Weights = dict[str, float]
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_INDEX = r"\[[0-9]+\]"
-_DEEPEST = 20
+from nipype_reml.engine.arguments.expressions import Weights, parse_rows
+from nipype_reml.errors import InputError, about, excerpt, listed
 
 
 class NamedContrast(NamedTuple):
@@ -26,67 +20,6 @@ class NamedContrast(NamedTuple):
         return list(dict.fromkeys(term for row in self.rows for term in row if row[term]))
 
 
-class _Parser:
-    """Sums of names with factors. The longest known name wins, so ``go-left`` can be one."""
-
-    def __init__(self, text: str, known: Collection[str]) -> None:
-        self.rest = text.strip()
-        self._known = sorted(known, key=len, reverse=True)
-
-    def take(self, pattern: str, exact: bool = False) -> re.Match[str] | None:
-        """Consume a match. Unless ``exact``, any minus sign matches ``-``."""
-        match = re.match(pattern, self.rest if exact else plain_minus(self.rest))
-        if match:
-            self.rest = self.rest[match.end() :].lstrip()
-        return match
-
-    def _is_at_name(self) -> bool:
-        return any(self.rest.startswith(name) for name in self._known)
-
-    def _unknown(self, text: str) -> InputError:
-        message = f"{excerpt(text)} is none of the conditions {listed(sorted(self._known), 30)}"
-        match = nearest(text, self._known)
-        return InputError(f"{message}. Did you mean {match!r}?" if match else message)
-
-    def _name(self) -> str:
-        if quoted := self.take(rf"""(?:"([^"]*)"|'([^']*)')({_INDEX})?""", exact=True):
-            name = quoted[1] or quoted[2]
-            if name not in self._known:
-                raise self._unknown(quoted[0])
-            return name + (quoted[3] or "")
-        for name in self._known:
-            pattern = rf"{re.escape(name)}(?:{_INDEX})?(?=\s*(?:[-+−–;)/]|$))"
-            if match := self.take(pattern, exact=True):
-                return match[0]
-        raise self._unknown(re.split(r"\s[-+]|[;)]", self.rest)[0].strip())
-
-    def _term(self, depth: int) -> Weights:
-        multiplier = self.take(rf"({_NUMBER})\s*\*")
-        factor = float(multiplier[1]) if multiplier else 1.0
-        if not self._is_at_name() and depth < _DEEPEST and self.take(r"\("):
-            weights = self.total(depth + 1)
-            if not self.take(r"\)"):
-                raise InputError("a ( is not closed")
-        else:
-            weights = {self._name(): 1.0}
-        if divisor := self.take(rf"/\s*({_NUMBER})"):
-            if not float(divisor[1]):
-                raise InputError("it divides by zero")
-            factor /= float(divisor[1])
-        return {name: factor * weight for name, weight in weights.items()}
-
-    def total(self, depth: int = 0) -> Weights:
-        weights: Weights = {}
-        operator = None if self._is_at_name() else self.take("[-+]")
-        while True:
-            sign = -1 if operator and operator[0] == "-" else 1
-            for name, weight in self._term(depth).items():
-                weights[name] = weights.get(name, 0) + sign * weight
-            operator = self.take("[-+]")
-            if not operator:
-                return weights
-
-
 def parse_contrast(text: str, known: Collection[str]) -> NamedContrast:
     """``NAME=expression``. Rows joined by ``;`` make an F test.
 
@@ -97,14 +30,7 @@ def parse_contrast(text: str, known: Collection[str]) -> NamedContrast:
     with about(f"--contrast {excerpt(text)}"):
         if not (name and equals and expression):
             raise InputError("expected NAME=expression, such as 'faceVsHouse=face - house'")
-        parser = _Parser(expression, known)
-        rows = [parser.total()]
-        while parser.take(";"):
-            rows.append(parser.total())
-        if parser.rest:
-            raise InputError(f"cannot read {excerpt(parser.rest)}")
-        if not all(any(row.values()) for row in rows):
-            raise InputError("its weights cancel")
+        rows = parse_rows(expression, known)
     return NamedContrast(name, rows, "t" if len(rows) == 1 else "F")
 
 

@@ -16,8 +16,7 @@ from nipype_reml.bids.design.columns import INTERCEPT
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import Values, Variable, in_order, values_on
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.errors import InputError, about
-from nipype_reml.io.text.decoding import excerpt
+from nipype_reml.errors import InputError, about, excerpt
 
 _SYNTAX = (
     *(ast.Expression, ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword),

@@ -9,13 +9,15 @@ V is (X′R⁻¹X)⁻¹, plus a rank-one term for each voxelwise regressor.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.stats.tails import Distribution, p_and_z
 from nipype_reml.errors import InputError, about, listed, log
 
 _ESTIMABLE = 1e-5  # the share of a test's weight that may lie in the design's null space
@@ -162,7 +164,10 @@ class Statistics:
     r2 : ndarray, shape (voxels,)
         The partial R² of all the rows together.
     dof : tuple of (int, float)
-        The numerator and denominator degrees of freedom of F.
+        The numerator and denominator degrees of freedom of F. In a group fit, the second has a
+        value for each voxel.
+    t_dof : sequence, or None
+        The degrees of freedom of each row's t. None stands for those of F's denominator.
     """
 
     effect: Floats
@@ -170,7 +175,48 @@ class Statistics:
     t: Floats
     f: Floats
     r2: Floats
-    dof: tuple[int, float]
+    dof: tuple[int, Any]
+    t_dof: Sequence[Any] | None = None
+
+    @cached_property
+    def _t_tails(self) -> Floats:
+        dofs = [self.dof[1]] * len(self.t) if self.t_dof is None else self.t_dof
+        rows = zip(self.t, self.se, dofs, strict=True)
+        return np.stack([_tails(t, se > 0, "Ttest", dof) for t, se, dof in rows], axis=1)
+
+    @cached_property
+    def _f_tails(self) -> Floats:
+        return _tails(self.f, self.f > 0, "Ftest", *self.dof)
+
+    @property
+    def p(self) -> Floats:
+        """The upper tail of each t, rows × voxels, as nilearn gives it; 1 where there is no t."""
+        return self._t_tails[0]
+
+    @property
+    def z(self) -> Floats:
+        """The normal deviate that has the same tail as each t."""
+        return self._t_tails[1]
+
+    @property
+    def f_p(self) -> Floats:
+        """The upper tail of F. For one row, that is the two-sided p of its t."""
+        return self._f_tails[0]
+
+    @property
+    def f_z(self) -> Floats:
+        """The normal deviate that has the same upper tail as F."""
+        return self._f_tails[1]
+
+
+def _tails(statistic: Floats, is_tested: Bools, name: str, *dofs: Any) -> Floats:
+    """p and z, as two rows. They are 1 and 0 where nothing is tested."""
+    *numerator, denominator = dofs
+    denominator = np.broadcast_to(denominator, statistic.shape)[is_tested]
+    tails = np.array([np.ones(len(statistic)), np.zeros(len(statistic))])
+    null = Distribution(name, (*numerator, denominator))
+    tails[:, is_tested] = p_and_z(statistic[is_tested], null)
+    return tails
 
 
 def _ratio_or_zero(numerator: Floats, denominator: Floats) -> Floats:

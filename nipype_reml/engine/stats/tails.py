@@ -12,7 +12,7 @@ in two ways, because neither serves both uses:
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Distribution(NamedTuple):
     """
 
     name: str
-    parameters: tuple[float, ...]
+    parameters: tuple[Any, ...]
 
     def as_f(self, values: Floats) -> tuple[Floats, float, float]:
         """The equivalent F values, and their numerator and denominator degrees of freedom.
@@ -103,7 +103,7 @@ def chi_squared_density(values: Floats, dof: float) -> Floats:
     return np.exp((order - 1) * np.log(halves) - halves - math.lgamma(order)) / 2
 
 
-def _log_incomplete_beta(a: float, b: float, x: Floats) -> Floats:
+def _log_incomplete_beta(a: Floats, b: float, x: Floats) -> Floats:
     """log Iₓ(a, b) far in the lower tail, from its hypergeometric series.
 
     Iₓ(a, b) = xᵃ(1 − x)ᵇ / (a·B(a, b)) · Σₙ xⁿ·(a + b)ₙ/(a + 1)ₙ, with rising factorials. The
@@ -122,17 +122,34 @@ def _log_incomplete_beta(a: float, b: float, x: Floats) -> Floats:
     return log_factor + np.log(total)
 
 
-def log_f_tail(f: Floats, numerator_dof: float, denominator_dof: float) -> Floats:
-    """log P(F > f) for a 1D array, which stays accurate where P itself underflows."""
+def _log_gamma_tail(order: float, x: Floats) -> Floats:
+    """log Q(order, x). Far out, Q is xᵒ⁻¹·e⁻ˣ / Γ(o) over 1 − (o − 1)/x."""
     from scipy import special
 
-    a = denominator_dof / 2
+    with np.errstate(divide="ignore"):
+        log_p = np.log(special.gammaincc(order, x))
+    far = log_p < _LOG_UNDERFLOW
+    leading_term = (order - 1) * np.log(x[far]) - x[far] - math.lgamma(order)
+    log_p[far] = leading_term - np.log1p(-(order - 1) / x[far])
+    return log_p
+
+
+def log_f_tail(f: Floats, numerator_dof: float, denominator_dof: float | Floats) -> Floats:
+    """log P(F > f) for a 1D array, which stays accurate where P itself underflows.
+
+    ``denominator_dof`` is one number, or one for each value. All are finite, or none is.
+    """
+    from scipy import special
+
+    a = np.broadcast_to(denominator_dof / 2, f.shape)
     b = numerator_dof / 2
+    if np.isinf(a).all():
+        return _log_gamma_tail(b, b * f.astype(float))
     x = a / (a + b * f.astype(float))
     with np.errstate(divide="ignore"):
         log_p = np.log(special.betainc(a, b, x))
     far = log_p < _LOG_UNDERFLOW
-    log_p[far] = _log_incomplete_beta(a, b, x[far])
+    log_p[far] = _log_incomplete_beta(a[far], b, x[far])
     return log_p
 
 
@@ -143,7 +160,7 @@ def p_and_z(statistic: Floats, null: Distribution) -> tuple[Floats, Floats]:
     ----------
     statistic : ndarray, shape (voxels,)
     null : Distribution
-        A Ttest or an Ftest.
+        A Ttest or an Ftest. The degrees of freedom of its error may differ between voxels.
 
     Returns
     -------

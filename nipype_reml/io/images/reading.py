@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools
-from nipype_reml.errors import InputError, about, log
+from nipype_reml.errors import InputError, about, excerpt, log
 from nipype_reml.io.grids import Purpose, match
 from nipype_reml.io.images.attributes import describe_volumes, statistics_of
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.formats import FORMATS, match_ending
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.sources import Source, parse_source, parse_sources
-from nipype_reml.io.text.decoding import excerpt, number
+from nipype_reml.io.text.decoding import number
 from nipype_reml.io.text.lists import select
 
 Name = str | os.PathLike[str]

@@ -107,8 +107,3 @@ def number(text: str) -> float | None:
         return None
     value = float(spelled)
     return value if math.isfinite(value) else None
-
-
-def excerpt(text: str) -> str:
-    """Quote users' text in a message."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -14,9 +14,9 @@ from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
-from nipype_reml.errors import InputError, about, listed, log
+from nipype_reml.errors import InputError, about, excerpt, listed, log
 from nipype_reml.io.files import exists
-from nipype_reml.io.text.decoding import excerpt, number, plain_minus, read_text
+from nipype_reml.io.text.decoding import number, plain_minus, read_text
 from nipype_reml.io.text.lists import select
 
 _WORD = re.compile(r"""(?:"[^"]*"|\[[^\[\]"]*\]|[^\s~])+""")

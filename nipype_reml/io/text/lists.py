@@ -7,8 +7,8 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.errors import InputError, listed
-from nipype_reml.io.text.decoding import excerpt, number
+from nipype_reml.errors import InputError, excerpt, listed
+from nipype_reml.io.text.decoding import number
 
 _RANGE = re.compile(r"([-+]?[0-9]{1,15})\.\.([-+]?[0-9]{1,15})")
 _REPEAT = re.compile(r"([0-9]{1,15})@(.+)")

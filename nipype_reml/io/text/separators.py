@@ -4,8 +4,8 @@ import csv
 import re
 from collections.abc import Callable
 
-from nipype_reml.errors import InputError
-from nipype_reml.io.text.decoding import excerpt, number
+from nipype_reml.errors import InputError, excerpt
+from nipype_reml.io.text.decoding import number
 
 Line = tuple[int, str]  # its number in the file, and its text
 

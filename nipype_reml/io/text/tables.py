@@ -11,8 +11,8 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.errors import InputError, about, listed
-from nipype_reml.io.text.decoding import excerpt, number, read_text
+from nipype_reml.errors import InputError, about, excerpt, listed
+from nipype_reml.io.text.decoding import number, read_text
 from nipype_reml.io.text.separators import DECIMAL_COMMA, Line, splitter
 
 _MISSING = {"", "n/a", "na", "nan", "-nan", "#n/a", "<na>"}

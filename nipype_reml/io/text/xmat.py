@@ -11,9 +11,9 @@ from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.errors import InputError, about
+from nipype_reml.errors import InputError, about, excerpt
 from nipype_reml.io.images.attributes import escape, unescape
-from nipype_reml.io.text.decoding import excerpt, number
+from nipype_reml.io.text.decoding import number
 from nipype_reml.io.text.lists import compact, integer_list, number_list
 from nipype_reml.io.text.oned import write_rows
 from nipype_reml.io.text.tables import parse_table

@@ -1,0 +1,1 @@
+"""The group level: regression on the subjects' estimates."""

@@ -1,0 +1,102 @@
+"""The design of a group model, and the voxels in which it can be fitted."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nipype_reml import limits
+from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.errors import InputError, counted
+
+MIN_COVERAGE = 0.5
+_SINGULAR = 1e-8
+_VALUES_AT_ONCE = 1 << 17
+
+
+class GroupDesign:
+    """A matrix with a row for each estimate. It is fitted in an orthonormal ``basis``.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (estimates, columns)
+        It may be singular.
+    subjects : sequence, optional
+        Whose each estimate is. By default they are all of different subjects.
+    min_coverage : float
+        The share of the subjects that must cover a voxel.
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        subjects: Sequence[str] | None = None,
+        min_coverage: float = MIN_COVERAGE,
+    ) -> None:
+        if not 0 <= min_coverage <= 1:
+            raise InputError(f"the least coverage is a share from 0 to 1, not {min_coverage}")
+        if not matrix.any():
+            raise InputError("the design has no column that differs from zero")
+        self.matrix = matrix
+        norms = np.linalg.norm(matrix, axis=0)
+        self._norms = np.where(norms > 0, norms, 1)
+        left, singular_values, right = np.linalg.svd(matrix / self._norms, full_matrices=False)
+        self.rank = int(np.count_nonzero(singular_values > _SINGULAR * singular_values[0]))
+        limits.require_within(self.rank, limits.GROUP_COLUMNS, "columns in a group design")
+        self.basis = left[:, : self.rank]
+        self._row_space = right[: self.rank]
+        self.to_beta = self._row_space.T / singular_values[: self.rank] / self._norms[:, None]
+        self._products = (self.basis[:, :, None] * self.basis[:, None]).reshape(len(matrix), -1)
+
+        owners = np.arange(len(matrix)) if subjects is None else np.array(subjects)
+        self.subjects: Ints = np.unique(owners, return_inverse=True)[1]
+        self.n_subjects = int(self.subjects.max()) + 1
+        self.has_repeats = self.n_subjects < len(matrix)
+        if len(matrix) <= self.rank or self.n_subjects < 2:
+            raise InputError(
+                f"{counted(self.n_subjects, 'subject')} cannot test a design of "
+                f"{counted(self.rank, 'column')}"
+            )
+        self.least_subjects = max(math.ceil(min_coverage * self.n_subjects - 1e-9), 2)
+        # It depends on the design alone, so that threads and memory change no rounding.
+        self.block_size = _VALUES_AT_ONCE // max(len(matrix), self.rank**2) + 1
+
+    def in_basis(self, rows: Floats) -> Floats:
+        """A contrast's rows, as weights on the coefficients of the basis."""
+        scaled = rows / self._norms
+        outside = scaled - scaled @ self._row_space.T @ self._row_space
+        lengths = np.linalg.norm(scaled, axis=1)
+        if not lengths.all():
+            raise InputError("a row of the contrast is all zero")
+        if (np.linalg.norm(outside, axis=1) > 1e-6 * lengths).any():
+            raise InputError("the contrast cannot be estimated: its columns are zero or collinear")
+        return rows @ self.to_beta
+
+    def gram(self, weights: Floats) -> Floats:
+        """Z′WZ for the basis Z in each voxel, from weights that are voxels × estimates."""
+        return (weights @ self._products).reshape(-1, self.rank, self.rank)
+
+    def _counts_by_subject(self, covered: Bools) -> Ints:
+        order = np.argsort(self.subjects, kind="stable")
+        firsts = np.searchsorted(self.subjects[order], np.arange(self.n_subjects))
+        return np.add.reduceat(covered[:, order], firsts, axis=1, dtype=int)
+
+    def count_subjects(self, covered: Bools) -> Ints:
+        """How many subjects have an estimate in each voxel."""
+        has_estimate = self._counts_by_subject(covered) > 0 if self.has_repeats else covered
+        return has_estimate.sum(axis=1)
+
+    def equal_weights(self, covered: Bools) -> Floats:
+        """Weights that add up to 1 over each subject's estimates."""
+        if not self.has_repeats:
+            return covered.astype(float)
+        return covered / self._counts_by_subject(covered).clip(min=1)[:, self.subjects]
+
+    def is_testable(self, covered: Bools) -> Bools:
+        """Whether enough subjects cover a voxel, and they determine all the coefficients."""
+        counts = covered.sum(axis=1)
+        testable = (self.count_subjects(covered) >= self.least_subjects) & (counts > self.rank)
+        partial = np.flatnonzero(testable & (counts < len(self.matrix)))
+        eigenvalues = np.linalg.eigvalsh(self.gram(covered[partial].astype(float)))
+        testable[partial] = eigenvalues[:, 0] > _SINGULAR
+        return testable
