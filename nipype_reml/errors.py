@@ -53,6 +53,26 @@ def muted() -> Iterator[None]:
         log.disabled = was_disabled
 
 
+class _WarningCollector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """A list that receives each warning that is logged inside."""
+    collector = _WarningCollector()
+    log.addHandler(collector)
+    try:
+        yield collector.messages
+    finally:
+        log.removeHandler(collector)
+
+
 def listed(names: Sequence[object], most: int = 12) -> str:
     """Join names for a message, cutting a long list short."""
     shown = ", ".join(str(name) for name in names[:most])

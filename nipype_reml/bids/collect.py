@@ -38,6 +38,7 @@ STAGE = Stage(
         "settings": "the fit's entities, contrasts and notes",
         "previous": "the list before this fit",
         "prepared": "the data, from BoldPrep",
+        "mean": "the mean image, from BoldPrep",
         "design": "from DesignLoad",
         "fit": "from GLSQFit",
         "bucket": "from GLTStats",

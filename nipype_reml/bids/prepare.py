@@ -239,6 +239,8 @@ def bold_prep(
             blocks = _aggregated(blocks, regions, settings["aggregate"], runs)
         folder.archive("prepared", write_series, space, voxels, len(data), blocks)
         folder.maps("brain", Maps(space, voxels, 1, lambda: [np.ones(len(voxels))]))
+        mean = np.mean([run.levels()[0] for run in runs], axis=0)
+        folder.maps("mean", Maps(space, brain, 1, lambda: [mean]))
     return folder.written
 
 
@@ -246,7 +248,11 @@ STAGE = Stage(
     "BoldPrep",
     bold_prep,
     ("bold", *RESOURCES),
-    outputs={"prepared": "the joined runs", "brain": "the mask of the voxels kept"},
+    outputs={
+        "prepared": "the joined runs",
+        "brain": "the mask of the voxels kept",
+        "mean": "the mean image, before smoothing and scaling",
+    },
     files={
         "mask_files": "the runs' brain masks",
         "settings": "unsteady volumes, smoothing, scaling and aggregation",

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,21 @@ from nipype_reml.bids.outputs.estimates import (
 from nipype_reml.bids.outputs.provenance import leftover_warning
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.engine.stats.second_level import independent_rows
-from nipype_reml.errors import SUMMARY, log
+from nipype_reml.errors import SUMMARY, counted, log
 from nipype_reml.io.images.attributes import statistics_of
 from nipype_reml.io.images.reading import open_dataset, read_mask
 from nipype_reml.io.stored.fits import read_fit
-from nipype_reml.report.content import Section, StatMap, fit_methods
+from nipype_reml.report.backdrop import Backdrop, read_backdrop
+from nipype_reml.report.content import (
+    Section,
+    StatMap,
+    contrast_details,
+    fit_line,
+    fit_methods,
+    weights_line,
+)
 from nipype_reml.stages.cache.tracking import fingerprint
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
@@ -64,10 +74,12 @@ class _Publisher:
         self._settings = settings
         self._derivatives = derivatives
         self._estimates: dict[str, Estimate] = {}
+        self._backdrops: dict[str, Backdrop] = {}  # by the same keys
+        self._anatomy: dict[tuple[str, ...], Backdrop] = {}  # by its files
         self.designs: dict[str, set[str]] = {}  # behind the maps of each stem
 
     def _write(
-        self, model: Fields, result: Fields, estimate: Estimate, test: Tested, prefix: str = ""
+        self, model: Fields, result: Fields, estimate: Estimate, test: Tested, details: list[str]
     ) -> list[StatMap]:
         """Returns the map to show in the report, if it has one."""
         self._estimates[result["key"]] = estimate
@@ -77,12 +89,23 @@ class _Publisher:
         entities = model["entities"] | {"contrast": result["label"]}
         sidecar = {"Contrast": result["name"], "Weights": result["rows"], "Test": result["test"]}
         self._derivatives.contrast(estimate, test, entities, sidecar | model["provenance"])
-        shown = StatMap(
-            prefix + result["name"], estimate.space, estimate.voxels, test.statistic, test.null
-        )
-        return [] if result["test"] == "pass" else [shown]
+        if result["test"] == "pass":
+            return []
+        space, voxels = estimate.space, estimate.voxels
+        return [StatMap(result["name"], space, voxels, test.statistic, test.null, details=details)]
+
+    def _backdrop(self, entry: Fields) -> Backdrop:
+        """The anatomy is large, so fits share it."""
+        paths = tuple(entry["anatomy"])
+        if paths and paths not in self._anatomy:
+            self._anatomy[paths] = read_backdrop({"the anatomy": paths}, {})
+        if paths and self._anatomy[paths].volumes:
+            return self._anatomy[paths]
+        return read_backdrop({"the mean image": [entry["mean"]]}, entry["meshes"])
 
     def fit(self, entry: Fields) -> Section:
+        from nipype_reml.report import fit_parts
+
         mapped = read_fit(entry["fit"], memory=0)  # its betas are not needed, and stay on disk
         entities, results = entry["entities"], entry["results"]
         glts = [
@@ -103,6 +126,9 @@ class _Publisher:
             self._derivatives.residuals(
                 residuals, mapped.fit.design.tr, entities, entry["provenance"]
             )
+        self._derivatives.mean_image(open_dataset(entry["mean"]), entities, entry["provenance"])
+        backdrop = self._backdrop(entry)
+        self._backdrops |= {result["key"]: backdrop for result in results}
         maps = []
         if results:
             origin = FitOrigin(mapped.fit)
@@ -115,13 +141,19 @@ class _Publisher:
                 estimate = direct_estimate(
                     mapped.space, voxels, origin, glt.weights[chosen], effects
                 )
-                maps += self._write(entry, result, estimate, test)
+                details = contrast_details(mapped.fit.design, glt.weights)
+                maps += self._write(entry, result, estimate, test, details)
         methods = f"{entry['methods']} {fit_methods(mapped, self._settings['adjustments'])}"
         data = open_dataset(entry["prepared"])
-        identity = fingerprint([entry["fit"], entry["prepared"]])
-        return Section(stem_of(entities), maps, entry["notes"], methods, mapped, data, identity)
+        diagnostics = partial(fit_parts.fit_parts, mapped, data, backdrop, entry["displacement"])
+        identity = [fingerprint([entry["fit"], entry["prepared"]]), backdrop, entry["displacement"]]
+        notes += filter(None, [whiteness_advice(mapped.fit, "--noise")])
+        title = stem_of(entities)
+        return Section(
+            title, fit_line(mapped), maps, notes, methods, backdrop, diagnostics, identity
+        )
 
-    def _combination(self, combination: Fields, notes: list[str]) -> list[StatMap]:
+    def _combination(self, combination: Fields, methods: str) -> Section:
         stem = stem_of(combination["entities"])
         inputs = [self._estimates.get(key) for key in combination["inputs"]]
         estimates = [estimate for estimate in inputs if estimate is not None]
@@ -132,20 +164,30 @@ class _Publisher:
             method = FixedEffects if combination["fixed_effects"] else LeastSquares
             model = method(estimates, np.array(combination["design"]), mask)
         if model is None or not len(model.voxels):
-            notes.append(f"{stem} is not written: its inputs have no voxel in common")
-            log.warning("%s", notes[-1])
-            return []
+            note = "it is not written: its inputs have no voxel in common"
+            log.warning("%s: %s", stem, note)
+            return Section(stem, "", [], [note])
+        backdrop = self._backdrops[combination["inputs"][0]]
         maps = []
         for result in combination["results"]:
             estimate = model.contrast(np.array(result["weights"]))
             test = tested(estimate, as_f=result["test"] == "F")
-            maps += self._write(combination, result, estimate, test, f"{stem}: ")
-        return maps
+            maps += self._write(combination, result, estimate, test, [weights_line(result["rows"])])
+            self._backdrops[result["key"]] = backdrop
+        how = "fixed effects" if combination["fixed_effects"] else "least squares"
+        fitted = f"combined from {counted(len(estimates), 'estimate')}, by {how}"
+        return Section(stem, fitted, maps, (), methods, backdrop)
 
-    def node(self, node: Fields) -> Section:
-        notes = list(node["notes"])
-        maps = [shown for one in node["combinations"] for shown in self._combination(one, notes)]
-        return Section(node["title"], maps, notes, node["methods"])
+    def node(self, node: Fields) -> list[Section]:
+        """A section for each stem. A node that is grouped by contrast has several models in one."""
+        by_stem: dict[str, Section] = {}
+        for combination in node["combinations"]:
+            section = self._combination(combination, node["methods"])
+            earlier = by_stem.setdefault(section.title, section)
+            if earlier is not section:
+                earlier.maps = [*earlier.maps, *section.maps]
+                earlier.warnings = [*earlier.warnings, *section.warnings]
+        return [Section(node["title"], "", [], node["notes"]), *by_stem.values()]
 
 
 def publish(settings: dict[str, Any], fits: PathLike, *, out_dir: PathLike = ".") -> Written:
@@ -157,7 +199,7 @@ def publish(settings: dict[str, Any], fits: PathLike, *, out_dir: PathLike = "."
         derivatives = Derivatives(root, folder.transaction, settings["recorded"])
         publisher = _Publisher(settings, derivatives)
         sections = [publisher.fit(entry) for entry in json.loads(Path(fits).read_bytes())]
-        sections += [publisher.node(node) for node in settings["nodes"]]
+        sections += [section for node in settings["nodes"] for section in publisher.node(node)]
         notes = list(settings["notes"])
         leftovers = leftover_warning(
             root / subject, derivatives.written, settings["recorded"], publisher.designs
@@ -165,10 +207,9 @@ def publish(settings: dict[str, Any], fits: PathLike, *, out_dir: PathLike = "."
         if leftovers:
             log.warning("%s", leftovers)
             notes.append(leftovers)
-        if notes:
-            sections.insert(0, Section("Notes", [], notes))
         report = root / settings["report"]
-        folder.transaction.write(report, render(subject, sections, Path(settings["report_cache"])))
+        page = render(subject, sections, notes, Path(settings["report_cache"]))
+        folder.transaction.write(report, page)
         paths = [str(path) for path in (report, *derivatives.written)]
         folder.text("outputs", "outputs.json", json.dumps(paths))
     return folder.written

@@ -1,5 +1,6 @@
 """From a subject's plan to the steps that carry it out."""
 
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -8,8 +9,9 @@ from typing import Any
 
 from nipype_reml.bids import collect, prepare, publish
 from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
 from nipype_reml.bids.inputs.filters import as_list
-from nipype_reml.bids.inputs.names import KEYS, stem_of
+from nipype_reml.bids.inputs.names import KEYS
 from nipype_reml.bids.outputs.labels import safe_label, safe_labels
 from nipype_reml.bids.outputs.methods_paragraph import combination_methods
 from nipype_reml.bids.outputs.provenance import recorded_settings
@@ -68,8 +70,11 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
     if fit.writes_residuals:
         products.append("errts")
     outputs = add_fit(graph, values, {Variant(): products})
-    files = {"prepared": prepared["prepared"], "design": outputs["design"], "fit": outputs["fit"]}
-    return files | {
+    return {
+        "prepared": prepared["prepared"],
+        "mean": prepared["mean"],
+        "design": outputs["design"],
+        "fit": outputs["fit"],
         "bucket": outputs.get("bucket"),
         "residuals": outputs["errts"] if fit.writes_residuals else None,
     }
@@ -104,13 +109,14 @@ def _higher_nodes(plan: SubjectPlan) -> list[dict[str, Any]]:
     return nodes
 
 
-def _report_name(analysis: Analysis, subject: str) -> str:
+def report_name(analysis: Analysis, owner: str) -> str:
     """Calls for different sessions, tasks or spaces do not replace one another's reports."""
-    entities = {"sub": subject}
+    parts = [owner]
     for name in ("session", "task", "space"):
         if analysis.filters.get(name):
-            entities[KEYS[name]] = safe_label(" ".join(map(str, as_list(analysis.filters[name]))))
-    return f"{stem_of(entities)}.html"
+            chosen = safe_label(" ".join(map(str, as_list(analysis.filters[name]))))
+            parts.append(f"{KEYS[name]}-{chosen}")
+    return f"{'_'.join(parts)}.html"
 
 
 def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
@@ -125,6 +131,9 @@ def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
         entry = _described(fit, [fit]) | {
             "notes": fit.notes,
             "methods": fit.methods,
+            "displacement": [None if math.isnan(mm) else mm for mm in fit.displacement.tolist()],
+            "anatomy": anatomy_of(fit.runs[:1]),
+            "meshes": meshes_of(fit.runs[0]),
             "token": os.urandom(8).hex(),  # Collect and Publish hold paths, so are never reused
         }
         step = graph.add("collect", collect.STAGE, {}, previous=collected, settings=entry, **files)
@@ -132,7 +141,7 @@ def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
     settings = {
         "subject": subject,
         "out_dir": str(study.analysis.out_dir),
-        "report": _report_name(study.analysis, subject),
+        "report": report_name(study.analysis, f"sub-{subject}"),
         "report_cache": str(work / "report"),
         "nodes": _higher_nodes(plan),
         "recorded": recorded_settings(study.analysis, plan.nodes, study.options),

@@ -47,6 +47,9 @@ def announce(study: Study) -> None:
         *(line for plan in study.plans.values() for line in plan.warnings()),
     ):
         log.warning("%s", note)
+    for node in study.model.nodes:
+        if node.level == "Dataset":
+            log.log(SUMMARY, "The Dataset node %r runs at the level group", node.name)
     for subject, failure in study.failures.items():
         log.error("sub-%s: %s", subject, failure)
 
@@ -85,7 +88,8 @@ class _Runner:
             self._finished(subject, self._in_own_folder(subject))
 
     def in_processes(self, n_processes: int) -> None:
-        import_module("nipype_reml.report.page")  # once, and not in each process
+        for module in ("page", "fit_parts"):  # once, and not in each process
+            import_module(f"nipype_reml.report.{module}")
         side_by_side(self._in_own_folder, self._study.plans, n_processes, self._finished)
 
     def under_plugin(self, plugin: str, arguments: Mapping[str, Any]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nipype_reml import __version__
 from nipype_reml.cli.console import run_command, set_verbosity, subject_progress
@@ -16,6 +16,9 @@ from nipype_reml.engine.threads import default_jobs, load_blas_serial, serial_bl
 from nipype_reml.errors import InputError, listed, log, nearest
 from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS
 from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of, parse_size
+
+if TYPE_CHECKING:
+    from nipype_reml.bids.plan.study import Study
 
 _REQUIRED_PACKAGES = ("bsmschema", "formulaic", "matplotlib", "pandas")
 _PLUGINS = {
@@ -25,6 +28,14 @@ _PLUGINS = {
 _SERIAL_PLUGINS = ("linear", "debug")  # Nipype's and Pydra's names for using none
 _ENGINE_BYTES = 150 << 20  # a job asks for this much beyond its cap, for the engine's modules
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_GROUP_OPTIONS = (
+    "covariates",
+    "group_by",
+    "group_method",
+    "min_coverage",
+    "permutations",
+    "cluster_p",
+)
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}  # several values, and repeatable
 
 
@@ -78,6 +89,16 @@ def _add_noise_arguments(parser: argparse.ArgumentParser) -> None:
             add(long_flag, flag_of(name), dest=name, help=help_line, type=value_type)
 
 
+def _add_group_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the group level").add_argument
+    add("--covariates", **_LIST, metavar="COLUMN", help="of participants.tsv; they are centred")
+    add("--group-by", **_LIST, metavar="COLUMN", help="test each group, and their differences")
+    add("--group-method", choices=["mixed", "ols", "fixed"], help="the estimator (default: mixed)")
+    add("--min-coverage", type=float, metavar="SHARE", help="of the subjects in a voxel (0.5)")
+    add("--permutations", type=int, metavar="N", help="for family-wise p of voxels and clusters")
+    add("--cluster-p", type=float, metavar="P", help="two-sided, to form those clusters (0.001)")
+
+
 def _add_running_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add(
@@ -101,18 +122,19 @@ def _add_running_arguments(parser: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="remlfit-bids",
-        description="First-level statistics and a report, from fMRIPrep's output.",
+        description="Subjects' and group statistics with reports, from fMRIPrep's output.",
         allow_abbrev=False,
     )
     add = parser.add_argument
     add("bids_dir", type=Path, help="the raw dataset, with the events")
     add("out_dir", type=Path)
-    add("level", choices=["participant"])
+    add("level", choices=["participant", "group"])
     add("--derivatives", type=Path, required=True, help="fMRIPrep's output folder")
     add("--version", action="version", version=f"%(prog)s {__version__}")
     _add_data_arguments(parser)
     _add_design_arguments(parser)
     _add_noise_arguments(parser)
+    _add_group_arguments(parser)
     _add_running_arguments(parser)
     return parser
 
@@ -220,16 +242,10 @@ def _require_packages() -> None:
         )
 
 
-def _run(args: argparse.Namespace) -> int:
-    _require_packages()
+def _study(args: argparse.Namespace, resources: _Resources) -> "Study":
     from nipype_reml.bids.analysis import Analysis
-    from nipype_reml.bids.plan.printing import plan_lines
     from nipype_reml.bids.plan.study import Study
-    from nipype_reml.bids.sharing import share_out
-    from nipype_reml.bids.subjects import announce, run_study
 
-    set_verbosity(0 if args.quiet else 1)
-    resources = _resources(args)
     fit_options = {name: getattr(args, name) for name in NOISE_OPTIONS}
     fit_options["jobs"] = resources.jobs
     fit_options["maxmem"] = resources.maxmem
@@ -254,7 +270,49 @@ def _run(args: argparse.Namespace) -> int:
         fit=fit_options,
     )
     with serial_blas():
-        study = Study(analysis)
+        return Study(analysis)
+
+
+def _run_group(args: argparse.Namespace) -> int:
+    from nipype_reml.bids.group.plan import GroupPlan
+    from nipype_reml.bids.group.records import GroupRequest
+    from nipype_reml.bids.group.writing import run_group
+    from nipype_reml.stages.group.permutations import CLUSTER_P, Permutations
+
+    permutations = None
+    if args.permutations is not None:
+        cluster_p = CLUSTER_P if args.cluster_p is None else args.cluster_p
+        permutations = Permutations(args.permutations, cluster_p)
+    elif args.cluster_p is not None:
+        raise InputError("--cluster-p needs --permutations")
+    request = GroupRequest(args.covariates or (), args.group_by or (), args.group_method)
+    request = replace(request, permutations=permutations)
+    if args.min_coverage is not None:
+        request = replace(request, min_coverage=args.min_coverage)
+    resources = _resources(args)
+    if resources.plugin:
+        log.warning("the group level runs in this process, so --plugin has no effect on it")
+    with serial_blas():
+        plan = GroupPlan(_study(args, resources), request)
+        for note in plan.notes:
+            log.warning("%s", note)
+        if args.dry_run:
+            print(*(line for fit in plan.fits for line in fit.lines()), sep="\n")
+        else:
+            run_group(plan, args.work_dir)
+    return 0
+
+
+def _run_participants(args: argparse.Namespace) -> int:
+    from nipype_reml.bids.plan.printing import plan_lines
+    from nipype_reml.bids.sharing import share_out
+    from nipype_reml.bids.subjects import announce, run_study
+
+    for name in _GROUP_OPTIONS:
+        if getattr(args, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} is for the level group")
+    resources = _resources(args)
+    study = _study(args, resources)
     announce(study)
     failed = list(study.failures)
     if args.dry_run:
@@ -280,6 +338,12 @@ def _run(args: argparse.Namespace) -> int:
         log.error("%d of %d subjects failed: %s", len(failed), len(study.runs), listed(failed, 100))
         return 1
     return 0
+
+
+def _run(args: argparse.Namespace) -> int:
+    _require_packages()
+    set_verbosity(0 if args.quiet else 1)
+    return _run_group(args) if args.level == "group" else _run_participants(args)
 
 
 def _collect_garbage_seldom() -> None:

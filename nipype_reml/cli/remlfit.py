@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from nipype_reml import __version__
 from nipype_reml.cli.console import progress_bar, run_command, set_verbosity
 from nipype_reml.engine.threads import load_blas_serial, serial_blas
-from nipype_reml.errors import SUMMARY, log
+from nipype_reml.errors import SUMMARY, collected_warnings, log
 
 
 def _run(arguments: Sequence[str]) -> int:
@@ -33,7 +33,7 @@ def _run(arguments: Sequence[str]) -> int:
         from nipype_reml.report.remlfit_report import job_report, require_figures
 
         require_figures()
-    with serial_blas(), Transaction() as transaction:
+    with serial_blas(), Transaction() as transaction, collected_warnings() as warnings:
         plan = plan_job(job)
         for glt in plan.added_glts:
             log.info("GLT %s has the weights\n%s", glt.label, glt.weights)
@@ -46,7 +46,7 @@ def _run(arguments: Sequence[str]) -> int:
                 fits = run_directly(plan, progress, transaction)
         for destination in plan.destinations:
             if destination.product == "report":
-                page = job_report(plan, fits[destination.variant])
+                page = job_report(plan, fits[destination.variant], warnings)
                 transaction.write(destination.target.path, page)
     first_fit = next(iter(fits.values()))
     for line in summary(plan, first_fit, time.perf_counter() - started):

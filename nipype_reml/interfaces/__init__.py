@@ -1,4 +1,4 @@
-"""Nipype interfaces: the six stages, and a replacement for ``nipype.interfaces.afni.Remlfit``."""
+"""Nipype interfaces: the six stages, GroupFit, and a replacement for Nipype's ``Remlfit``."""
 
 import os
 
@@ -12,6 +12,7 @@ from nipype_reml.interfaces.stages import (
     DesignLoad,
     GLSQFit,
     GLTStats,
+    GroupFit,
     MedianFilterAB,
     REMLScan,
 )
@@ -21,6 +22,7 @@ __all__ = [
     "DesignLoad",
     "GLSQFit",
     "GLTStats",
+    "GroupFit",
     "MedianFilterAB",
     "REMLScan",
     "Remlfit",

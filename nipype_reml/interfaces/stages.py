@@ -1,4 +1,4 @@
-"""The six stages as Nipype interfaces. Their traits are generated from the stages' declarations."""
+"""The six stages and GroupFit as Nipype interfaces. Their traits come from their declarations."""
 
 from pathlib import Path
 from typing import Any, ClassVar
@@ -17,6 +17,7 @@ from nipype_reml.stages.cache.tracking import cache_key
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.docstrings import stage_docstring
 from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.stages.group import group_fit
 
 THREADS = "num_threads"  # Nipype's name for the option `jobs`
 
@@ -88,14 +89,14 @@ def interface_for(stage: Stage, module: str) -> type[StageInterface]:
     return type(stage.name, (StageInterface,), members)
 
 
-def _public_interface(name: str, example: str) -> type[StageInterface]:
-    interface = interface_for(STAGES[name], __name__)
-    interface.__doc__ = stage_docstring(STAGES[name], example, THREADS, output_type="str")
+def _public_interface(stage: Stage, example: str) -> type[StageInterface]:
+    interface = interface_for(stage, __name__)
+    interface.__doc__ = stage_docstring(stage, example, THREADS, output_type="str")
     return interface
 
 
 DesignLoad = _public_interface(
-    "DesignLoad",
+    STAGES["DesignLoad"],
     example="""
     >>> from pathlib import Path
     >>> from nipype_reml.interfaces import DesignLoad
@@ -108,7 +109,7 @@ DesignLoad = _public_interface(
 )
 
 ABGridSetup = _public_interface(
-    "ABGridSetup",
+    STAGES["ABGridSetup"],
     example="""
     >>> from pathlib import Path
     >>> from nipype_reml.interfaces import ABGridSetup, DesignLoad
@@ -122,7 +123,7 @@ ABGridSetup = _public_interface(
 )
 
 REMLScan = _public_interface(
-    "REMLScan",
+    STAGES["REMLScan"],
     example="""
     >>> import nibabel
     >>> from nipype_reml.interfaces import ABGridSetup, DesignLoad, REMLScan
@@ -138,7 +139,7 @@ REMLScan = _public_interface(
 )
 
 MedianFilterAB = _public_interface(
-    "MedianFilterAB",
+    STAGES["MedianFilterAB"],
     example="""
     >>> from pathlib import Path
     >>> from nipype_reml.interfaces import ABGridSetup, DesignLoad, MedianFilterAB, REMLScan
@@ -154,7 +155,7 @@ MedianFilterAB = _public_interface(
 )
 
 GLSQFit = _public_interface(
-    "GLSQFit",
+    STAGES["GLSQFit"],
     example="""
     >>> import nibabel
     >>> from nipype_reml.interfaces import DesignLoad, GLSQFit
@@ -168,7 +169,7 @@ GLSQFit = _public_interface(
 )
 
 GLTStats = _public_interface(
-    "GLTStats",
+    STAGES["GLTStats"],
     example="""
     >>> import nibabel
     >>> from nipype_reml.interfaces import DesignLoad, GLSQFit, GLTStats
@@ -180,5 +181,21 @@ GLTStats = _public_interface(
     >>> stats = GLTStats(fit=fit, glts=[("SYM: face -house", "difference")], tout=True)
     >>> nibabel.load(stats.run().outputs.glt).shape[-1]  # the estimate and its t
     2
+    """,
+)
+
+GroupFit = _public_interface(
+    group_fit.STAGE,
+    example="""
+    >>> import nibabel
+    >>> import numpy as np
+    >>> from nipype_reml.interfaces import GroupFit
+    >>> for number, effect in enumerate([1, 2, 6]):
+    ...     both = np.full((2, 2, 2, 2), [effect, 1], "f4")  # an effect, and its variance
+    ...     nibabel.Nifti1Image(both, np.eye(4)).to_filename(f"sub-{number}.nii")
+    >>> group = GroupFit(effect_files=["sub-*.nii[0]"], variance_files=["sub-*.nii[1]"])
+    >>> outputs = group.run().outputs
+    >>> [float(nibabel.load(name).get_fdata().mean()) for name in (outputs.effect, outputs.tau2)]
+    [3.0, 6.0]
     """,
 )

@@ -1,6 +1,6 @@
 """The numbers and sentences of a report."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,33 +9,50 @@ import numpy as np
 from nipype_reml import __version__
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt, prepare
-from nipype_reml.engine.glm.gls import Fitter
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.stats.fdr import q_values
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
-from nipype_reml.errors import counted
-from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.errors import counted, listed
+from nipype_reml.io.images.attributes import stat_symbol
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit
-from nipype_reml.stages.data.masked_series import read_series
+from nipype_reml.report.backdrop import Backdrop
+from nipype_reml.report.diagnostics import variance_inflation
 
 FDR = 0.05
-_SAMPLED_VOXELS = 512
-_PEAKS = 10
+ADAPTIVE_FDR = (
+    "AFNI's adaptive procedure: Benjamini and Hochberg's q, from two-sided p, times the estimated "
+    "share of voxels without an effect. It can pass more voxels than theirs"
+)
+_MOST_ROWS = 8
 
 
 class StatMap(NamedTuple):
-    """A t or F statistic at ``voxels``; FDR counts those marked in ``counted``, or all."""
+    """A t or F statistic at ``voxels``, which ascend. FDR counts those in ``counted``, or all.
+
+    A map of z has no ``null``, and brings its own ``cutoff``. ``details`` are lines about the test.
+    ``at_peaks`` are further maps, by their titles, to be quoted for each cluster.
+    """
 
     name: str
     space: Space
     voxels: Ints
     values: Floats
-    null: Distribution
+    null: Distribution | None
     counted: Bools | None = None
+    details: Sequence[str] = ()
+    cutoff: float = np.inf
+    at_peaks: Mapping[str, Floats] = {}
+
+    @property
+    def symbol(self) -> str:
+        return stat_symbol(self.null) if self.null else "z"
 
     def threshold(self) -> float:
         """The least magnitude with q ≤ `FDR`; infinite if there is none."""
+        if self.null is None:
+            return self.cutoff
         values = self.values if self.counted is None else self.values[self.counted]
         magnitudes, q = q_values(values, self.null)
         return float(magnitudes[q <= FDR].min(initial=np.inf))
@@ -43,19 +60,45 @@ class StatMap(NamedTuple):
 
 @dataclass
 class Section:
-    """A fit with its ``data``, or maps alone that combine several fits.
+    """One model. ``fitted`` is its line in the summary.
 
-    ``fit_identity`` is JSON values that change whenever the fit or the data do. With it, the
-    fit's diagnostics can be kept.
+    ``diagnostics`` gives HTML. ``identity`` is JSON values that change whenever that does; with
+    it, the HTML can be kept.
     """
 
     title: str
+    fitted: str
     maps: Sequence[StatMap]
-    notes: Sequence[str] = field(default_factory=list)
+    warnings: Sequence[str] = ()
     methods: str = ""
-    mapped: MappedFit | None = None
-    data: Dataset | None = None
-    fit_identity: Any = None
+    backdrop: Backdrop = field(default_factory=Backdrop)
+    diagnostics: Callable[[], Iterable[str]] | None = None
+    identity: Any = None
+
+
+def weights_line(rows: Sequence[Mapping[str, float]]) -> str:
+    """
+    >>> weights_line([{"face": 1, "house": -0.5, "cat": 0}, {"cat": 2}])
+    'Weights: +1 face, -0.5 house; +2 cat'
+    """
+    sums = [
+        listed([f"{weight:+.4g} {term}" for term, weight in row.items() if weight], 20)
+        for row in rows[:_MOST_ROWS]
+    ]
+    if len(rows) > _MOST_ROWS:
+        sums.append(f"and {len(rows) - _MOST_ROWS} more rows")
+    return f"Weights: {'; '.join(sums)}"
+
+
+def contrast_details(design: Design, rows: Floats) -> list[str]:
+    """The weights of a first-level contrast, and its variance inflation."""
+    named = [{design.name_of(int(k)): row[k] for k in np.flatnonzero(row)} for row in rows]
+    details = [weights_line(named)]
+    inflation = variance_inflation(design, rows)
+    if np.isfinite(inflation).any():
+        extent = " in the worst row" if len(rows) > 1 else ""
+        details.append(f"Variance inflation: {np.nanmax(inflation):.2f}{extent}")
+    return details
 
 
 def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[StatMap]:
@@ -74,70 +117,22 @@ def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[St
             null = Distribution("Ttest", (dof,))
         else:
             null = Distribution("Ftest", (len(contrast.joint), dof))
-        maps.append(StatMap(contrast.label, mapped.space, mapped.voxels, statistic, null, counted))
+        details = contrast_details(fit.design, contrast.rows)
+        maps.append(
+            StatMap(contrast.label, mapped.space, mapped.voxels, statistic, null, counted, details)
+        )
     return maps
 
 
-def residual_spectra(mapped: MappedFit, data: Dataset) -> tuple[Floats, Floats, Floats]:
-    """Cycles per volume, and the mean periodogram before and after whitening, each with mean 1."""
+def fit_line(mapped: MappedFit) -> str:
+    """What was fitted, in a few words."""
     fit = mapped.fit
     timeline = fit.design.timeline
-    noisy = np.flatnonzero((fit.sigma > 0) & mapped.fdr_voxels)
-    length = int(timeline.run_lengths.max())
-    frequencies = np.fft.rfftfreq(length)
-    power = np.full((2, len(frequencies)), 1e-30)
-    if not len(noisy):
-        return frequencies, power[0], power[1]
-    sampled = noisy[:: len(noisy) // _SAMPLED_VOXELS + 1]
-    workers = Workers(1)
-    series = read_series(data, mapped.voxels[sampled], timeline.kept, True, workers)
-    piece = series.piece(slice(None))
-    fitter = Fitter(fit.design, ("errts", "wherr"))
-    voxels = np.arange(len(sampled))
-    for estimates in fitter.fit(piece, voxels, fit.slices[sampled], fit.noise[sampled], workers):
-        for total, residuals in zip(power, estimates.series.values(), strict=True):
-            unit_residuals = residuals / np.linalg.norm(residuals, axis=0)
-            for run in np.split(unit_residuals, timeline.run_starts[1:]):
-                total += (np.abs(np.fft.rfft(run, length, axis=0)) ** 2).sum(axis=1)
-    before, after = power / power.mean(axis=1, keepdims=True)
-    return frequencies, before, after
-
-
-def edge_shares(mapped: MappedFit) -> dict[str, float]:
-    """The share of voxels whose a, or b, is as large as the grid allows."""
-    if not mapped.grid:
-        return {}
-    limits = np.array([mapped.grid.max_a, mapped.grid.max_b])
-    shares = (np.abs(mapped.fit.noise.parameters) >= limits - 1e-4).mean(axis=0)
-    return dict(zip("ab", shares.tolist(), strict=True))
-
-
-def peaks(stat_map: StatMap, threshold: float) -> list[tuple[float, int, str]]:
-    """The strongest clusters: each one's peak value, size and place."""
-    from scipy import ndimage
-
-    space = stat_map.space
-    volume = np.zeros(space.size)
-    volume[stat_map.voxels] = np.where(np.abs(stat_map.values) >= threshold, stat_map.values, 0)
-    if space.kind != "volume":
-        strongest = np.argsort(-np.abs(volume))[: min(_PEAKS, np.count_nonzero(volume))]
-        return [(volume[index], 1, f"{space.unit} {index}") for index in strongest]
-    grid = space.grid_of(volume)
-    clusters = []
-    for sign in (1, -1):
-        labels, _ = ndimage.label(sign * grid > 0)
-        members = np.flatnonzero(labels)
-        strongest_first = members[np.argsort(-sign * grid.flat[members], kind="stable")]
-        cluster_of = labels.flat[strongest_first]
-        _, firsts, sizes = np.unique(cluster_of, return_index=True, return_counts=True)
-        for cluster in np.argsort(firsts)[:_PEAKS]:
-            top = np.unravel_index(strongest_first[firsts[cluster]], grid.shape)
-            clusters.append((float(grid[top]), int(sizes[cluster]), top))
-    clusters.sort(key=lambda cluster: -abs(cluster[0]))
-    return [
-        (value, size, ", ".join(f"{mm:.0f}" for mm in space.affine[:3] @ [*top, 1]) + " mm")
-        for value, size, top in clusters[:_PEAKS]
-    ]
+    return (
+        f"{counted(len(fit), mapped.space.unit)}, {counted(len(timeline.run_starts), 'run')}, "
+        f"{timeline.n_rows} of {timeline.n_volumes} volumes, {counted(fit.n_betas, 'regressor')}, "
+        f"noise model {fit.noise.model.name}"
+    )
 
 
 def fit_methods(mapped: MappedFit, adjustments: str = "") -> str:

@@ -1,13 +1,24 @@
 """``remlfit -report``."""
 
+from collections.abc import Sequence
+from functools import partial
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from nipype_reml.errors import InputError
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.glt_stats import fdr_voxels
 from nipype_reml.stages.products.bucket import stimulus_glts
+
+if TYPE_CHECKING:
+    from nipype_reml.report.backdrop import Backdrop
+
+_VOLUMES_IN_THE_MEAN = 10
 
 
 def require_figures() -> None:
@@ -27,8 +38,24 @@ def noise_adjustments(options: Options) -> str:
     return " ".join(sentences[name] for name in options.given(sentences))
 
 
-def job_report(plan: Plan, mapped: MappedFit) -> bytes:
-    from nipype_reml.report.content import Section, fit_methods, stat_maps
+def _mean_image(data: Dataset, mapped: MappedFit) -> "Backdrop":
+    """Of the first kept volumes. Data that were scaled to one mean show only their outline."""
+    from nipype_reml.report.backdrop import Backdrop, unit_brightness
+
+    if data.space.kind != "volume":
+        return Backdrop()
+    volumes = mapped.fit.design.timeline.kept[:_VOLUMES_IN_THE_MEAN].tolist()
+    with np.errstate(invalid="ignore"):
+        total = np.sum([data.volume(index) for index in volumes], axis=0, dtype=float)
+    if not np.median(total[mapped.voxels]) > 3 * len(volumes) * np.median(mapped.fit.sigma):
+        return Backdrop()  # the means were removed
+    return Backdrop("the mean of the first volumes", [(data.space, unit_brightness(total))])
+
+
+def job_report(plan: Plan, mapped: MappedFit, warnings: Sequence[str]) -> bytes:
+    """``warnings`` are those that the command has given so far."""
+    from nipype_reml.report.content import Section, fit_line, fit_methods, stat_maps
+    from nipype_reml.report.fit_parts import fit_parts
     from nipype_reml.report.page import render
 
     assert plan.inputs
@@ -36,8 +63,11 @@ def job_report(plan: Plan, mapped: MappedFit) -> bytes:
     options = plan.job.options
     glts = [*plan.added_glts, *plan.earlier_glts, *stimulus_glts(plan.design)]
     maps = stat_maps(mapped, glts, fdr_voxels(mapped, plan.statmask))
-    notes = [plan.job.command]
+    notes = [*warnings, *mapped.advice()]
     if options.dsort:
-        notes.append("The spectra are of a fit without -dsort.")
-    methods = fit_methods(mapped, noise_adjustments(options))
-    return render("remlfit report", [Section(data.name, maps, notes, methods, mapped, data)])
+        notes.append("The residuals that are drawn are those of a fit without -dsort")
+    methods = f"{fit_methods(mapped, noise_adjustments(options))} Command: {plan.job.command}"
+    backdrop = _mean_image(data, mapped)
+    diagnostics = partial(fit_parts, mapped, data, backdrop)
+    section = Section(data.name, fit_line(mapped), maps, notes, methods, backdrop, diagnostics)
+    return render("remlfit report", [section])

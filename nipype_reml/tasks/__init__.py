@@ -1,4 +1,4 @@
-"""Pydra tasks: the six stages, the workflow that chains them, and what runs them safely."""
+"""Pydra tasks: the six stages, their workflow, GroupFit, and what runs them safely."""
 
 import os
 
@@ -12,6 +12,7 @@ from nipype_reml.tasks.stages import (
     DesignLoad,
     GLSQFit,
     GLTStats,
+    GroupFit,
     MedianFilterAB,
     REMLScan,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "DesignLoad",
     "GLSQFit",
     "GLTStats",
+    "GroupFit",
     "MedianFilterAB",
     "REMLScan",
     "RemlWorkflow",

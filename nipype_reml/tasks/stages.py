@@ -1,4 +1,4 @@
-"""The six stages as Pydra tasks. Their fields are generated from the stages' declarations."""
+"""The six stages and GroupFit as Pydra tasks. Their fields come from their declarations."""
 
 import json
 import os
@@ -19,6 +19,7 @@ from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.docstrings import stage_docstring
 from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.stages.group import group_fit
 from nipype_reml.tasks.submitter import UsesSubmitter
 
 
@@ -128,14 +129,14 @@ def task_for(stage: Stage, module: str) -> Any:
     return task_class
 
 
-def _public_task(name: str, example: str) -> Any:
-    task_class = task_for(STAGES[name], __name__)
-    task_class.__doc__ = stage_docstring(STAGES[name], example, "jobs", output_type="pathlib.Path")
+def _public_task(stage: Stage, example: str) -> Any:
+    task_class = task_for(stage, __name__)
+    task_class.__doc__ = stage_docstring(stage, example, "jobs", output_type="pathlib.Path")
     return task_class
 
 
 DesignLoad = _public_task(
-    "DesignLoad",
+    STAGES["DesignLoad"],
     example="""
     >>> from pathlib import Path
     >>> from nipype_reml.simulate import simulate_example
@@ -149,7 +150,7 @@ DesignLoad = _public_task(
 )
 
 ABGridSetup = _public_task(
-    "ABGridSetup",
+    STAGES["ABGridSetup"],
     example="""
     >>> from pathlib import Path
     >>> from nipype_reml.simulate import simulate_example
@@ -164,7 +165,7 @@ ABGridSetup = _public_task(
 )
 
 REMLScan = _public_task(
-    "REMLScan",
+    STAGES["REMLScan"],
     example="""
     >>> from pathlib import Path
     >>> import nibabel
@@ -182,7 +183,7 @@ REMLScan = _public_task(
 )
 
 MedianFilterAB = _public_task(
-    "MedianFilterAB",
+    STAGES["MedianFilterAB"],
     example="""
     >>> from pathlib import Path
     >>> from nipype_reml.simulate import simulate_example
@@ -199,7 +200,7 @@ MedianFilterAB = _public_task(
 )
 
 GLSQFit = _public_task(
-    "GLSQFit",
+    STAGES["GLSQFit"],
     example="""
     >>> from pathlib import Path
     >>> import nibabel
@@ -215,7 +216,7 @@ GLSQFit = _public_task(
 )
 
 GLTStats = _public_task(
-    "GLTStats",
+    STAGES["GLTStats"],
     example="""
     >>> from pathlib import Path
     >>> import nibabel
@@ -229,5 +230,22 @@ GLTStats = _public_task(
     >>> stats = GLTStats(fit=fit, glts=[("SYM: face -house", "difference")], tout=True)
     >>> nibabel.load(stats(cache_root=cache).glt).shape[-1]  # the estimate and its t
     2
+    """,
+)
+
+GroupFit = _public_task(
+    group_fit.STAGE,
+    example="""
+    >>> from pathlib import Path
+    >>> import nibabel
+    >>> import numpy as np
+    >>> from nipype_reml.tasks import GroupFit
+    >>> for number, effect in enumerate([1, 2, 6]):
+    ...     both = np.full((2, 2, 2, 2), [effect, 1], "f4")  # an effect, and its variance
+    ...     nibabel.Nifti1Image(both, np.eye(4)).to_filename(f"sub-{number}.nii")
+    >>> group = GroupFit(effect_files=["sub-*.nii[0]"], variance_files=["sub-*.nii[1]"])
+    >>> outputs = group(cache_root=Path("cache").absolute())
+    >>> [float(nibabel.load(name).get_fdata().mean()) for name in (outputs.effect, outputs.tau2)]
+    [3.0, 6.0]
     """,
 )

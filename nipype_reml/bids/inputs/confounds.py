@@ -1,6 +1,7 @@
 """A run's confounds, and the volumes that they say to censor."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -114,6 +115,13 @@ class Confounds:
             if re.match("non_?steady_?state", name, re.I):
                 steady &= ~(np.asarray(self.with_gaps(name)) > 0)
         return steady
+
+    def displacement(self) -> Floats:
+        """Framewise displacement, for the report. It is NaN where it is not known."""
+        values = None
+        with suppress(InputError):  # a fit that needs the column refuses it
+            values = self.with_gaps("framewise_displacement")
+        return np.full(self.n_volumes, np.nan) if values is None else values
 
     def still(self, threshold: float | None, run: str) -> Bools:
         """The volumes whose own framewise displacement is at most ``threshold``."""

@@ -19,7 +19,7 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.formats import default_ending
-from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.maps import Maps, p_map
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.images.writing import target_of, write_maps
 from nipype_reml.io.stored.fits import MappedFit
@@ -28,7 +28,15 @@ from nipype_reml.io.text.design_table import write_design_table
 from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.stages.products.fit_maps import var_maps
 
-_NOT_IN_BIDS = ("*_statmap.*", "*_design.*", "*_desc-fitted_mask.*", "*_desc-denoised_*", "*.html")
+_NOT_IN_BIDS = (
+    "*_statmap.*",
+    "*_design.*",
+    "*_desc-fitted_mask.*",
+    "*_desc-mean_boldref.*",
+    "*_desc-denoised_*",
+    "*.html",
+    "/group",
+)
 _PROGRAM = "nipype-reml"
 
 
@@ -58,6 +66,14 @@ def describe_dataset(out_dir: Path, bids_dir: Path, derivatives: Path) -> None:
         transaction.write(out_dir / ".bidsignore", "\n".join([*_NOT_IN_BIDS, ""]).encode())
 
 
+def folder_for(out_dir: Path, entities: Entities) -> Path:
+    """Where the files with these entities go. Those of no one subject are the group's."""
+    if "sub" not in entities:
+        return out_dir / "group"
+    parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+    return out_dir.joinpath(*parts, "func")
+
+
 class Derivatives:
     """Writes into one transaction. Every sidecar records the ``settings``."""
 
@@ -70,8 +86,7 @@ class Derivatives:
         self.written: list[Path] = []
 
     def _path(self, entities: Entities, ending: str) -> Path:
-        parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-        path = self._out_dir.joinpath(*parts, "func", f"{stem_of(entities)}_{ending}")
+        path = folder_for(self._out_dir, entities) / f"{stem_of(entities)}_{ending}"
         if path in self.written:
             raise InputError(f"two results would both be written to {path}")
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -84,6 +99,13 @@ class Derivatives:
             self._path(entities, f"{suffix}.json"), _json({**fields, **recorded})
         )
 
+    def image(
+        self, entities: Entities, suffix: str, maps: Maps, sidecar: Mapping[str, Any]
+    ) -> None:
+        path = self._path(entities, suffix + default_ending(maps.space))
+        write_maps(maps, target_of(str(path), maps.space), self._transaction)
+        self._sidecar(entities, suffix, sidecar)
+
     def _map(
         self,
         entities: Entities,
@@ -94,11 +116,9 @@ class Derivatives:
         sidecar: Mapping[str, Any],
         null: Distribution | None = None,
     ) -> None:
-        path = self._path(entities, suffix + default_ending(space))
         label = "_".join(entities[key] for key in ("contrast", "stat", "desc") if key in entities)
         maps = Maps(space, voxels, 1, lambda: [values], [label], [null])
-        write_maps(maps, target_of(str(path), space), self._transaction)
-        self._sidecar(entities, suffix, sidecar)
+        self.image(entities, suffix, maps, sidecar)
 
     def contrast(
         self, estimate: Estimate, tested: Tested, entities: Entities, sidecar: Mapping[str, Any]
@@ -121,12 +141,8 @@ class Derivatives:
         p, z = p_and_z(tested.statistic, tested.null)
         write(test, tested.statistic, tested.null)
         write("z", z)
-        everywhere = np.ones(space.size)  # outside the mask, 0 would pass every threshold
-        everywhere[voxels] = np.maximum(p, np.finfo(np.float32).tiny)
-        named = entities | {"stat": "p"}
-        self._map(
-            named, "statmap", space, np.arange(space.size), everywhere, sidecar | {"Tail": "upper"}
-        )
+        p_values = p_map(space, voxels, p, f"{entities['contrast']}_p")
+        self.image(entities | {"stat": "p"}, "statmap", p_values, sidecar | {"Tail": "upper"})
 
     def fit(
         self,
@@ -154,6 +170,12 @@ class Derivatives:
             write_xmat(file, fit.design, glts)
         described = {"RepetitionTime": fit.design.tr, "DegreesOfFreedom": fit.dof, "Notes": notes}
         self._sidecar(entities, "design", described | common)
+
+    def mean_image(self, mean: Dataset, entities: Entities, provenance: Mapping[str, Any]) -> None:
+        """The reports draw their maps over it."""
+        voxels = np.arange(mean.space.size)
+        named = entities | {"desc": "mean"}
+        self._map(named, "boldref", mean.space, voxels, mean.volume(0), provenance)
 
     def residuals(
         self, series: Dataset, tr: float | None, entities: Entities, provenance: Mapping[str, Any]

@@ -31,6 +31,12 @@ def safe_label(name: str) -> str:
     return safe_labels([name])[name]
 
 
+def field_key(name: str) -> str:
+    """The key that stands for a field in file names, such as ``phaseEncodingDirection``."""
+    label = safe_label(name)
+    return label[0].lower() + label[1:]
+
+
 def value_labels(values: Iterable[str]) -> dict[str, str]:
     """Labels for the values of a field, which keep their signs and decimal points.
 

@@ -123,6 +123,7 @@ def plan_fit(
         space,
         masks,
         np.flatnonzero(~steady).tolist(),
+        np.concatenate([content.confounds.displacement() for content in contents]),
         named.design,
         list(named.columns),
         [contrast.name for contrast in contrasts],

@@ -1,8 +1,9 @@
 """Which runs, or which estimates, go into one model, and what that model's files are called.
 
-Runs, directions and sessions are pooled unless GroupBy names them. Tasks and acquisitions are
-first kept apart, and then pooled as well, so that both kinds of map are written. Files that differ
-in any other entity, such as echo or hemisphere, are never pooled.
+Runs, directions and sessions are pooled unless GroupBy names them, and so are subjects at the
+Dataset level. Tasks and acquisitions are first kept apart, and then pooled as well, so that both
+kinds of map are written. Files that differ in any other entity, such as echo or hemisphere, are
+never pooled.
 """
 
 from collections.abc import Collection, Sequence
@@ -12,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 from nipype_reml.bids.inputs.names import KEYS, Entities, comparable, key_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
-from nipype_reml.bids.outputs.labels import safe_label, value_labels
+from nipype_reml.bids.outputs.labels import field_key, safe_labels, value_labels
 from nipype_reml.bids.plan.records import Group
 from nipype_reml.bids.transformations.sources import as_text, common_attribute
 from nipype_reml.bids.usage import Usage
@@ -35,11 +36,21 @@ def pooled_keys(node: Node, wider: Collection[str]) -> tuple[set[str], set[str]]
     if "run" in kept:
         kept |= {"dir", *wider} if node.level == "Run" else {"dir"}
     always = {"run", "dir"} if node.level == "Session" else {"run", "dir", "ses"}
+    if node.level == "Dataset":
+        always.add("sub")
     return always - kept, set(wider) - always - kept
 
 
+def node_mark(node: Node, nodes: Sequence[Node]) -> Entities:
+    """A model's maps carry the name of their node, unless that is its only Run node."""
+    is_only = node.level == "Run" and sum(other.level == "Run" for other in nodes) == 1
+    if is_only or not nodes:
+        return {}
+    return {"node": safe_labels(other.name for other in nodes)[node.name]}
+
+
 class Grouper:
-    """Divides one subject's runs or estimates among the models of a node."""
+    """Divides runs or estimates among the models of a node."""
 
     def __init__(self, node: Node, runs: Sequence[Run], mark: Entities, usage: Usage) -> None:
         self._node = node
@@ -55,13 +66,15 @@ class Grouper:
             if len(values) > 1:
                 self._labels[name] = value_labels({value or "none" for value in values} | {"none"})
 
+    @property
+    def fields(self) -> list[str]:
+        """The names in GroupBy that are no entities, and whose values differ."""
+        return list(self._labels)
+
     def _field_marks(self, runs: Sequence[Run]) -> Entities:
         marks = {}
         for name, labels in self._labels.items():
-            key = safe_label(name)
-            marks[key[0].lower() + key[1:]] = labels[
-                as_text(common_attribute(runs, name)) or "none"
-            ]
+            marks[field_key(name)] = labels[as_text(common_attribute(runs, name)) or "none"]
         return marks
 
     def groups(

@@ -9,9 +9,9 @@ from nipype_reml.errors import counted, listed
 _MOST = 200
 
 
-def _sum_of(weights: Weights) -> str:
+def sum_of(weights: Weights) -> str:
     """
-    >>> _sum_of({"face": 1, "house": -0.5, "cat": 0})
+    >>> sum_of({"face": 1, "house": -0.5, "cat": 0})
     '+1*face -0.5*house'
     """
     return " ".join(f"{weight:+g}*{term}" for term, weight in weights.items() if weight)
@@ -20,7 +20,7 @@ def _sum_of(weights: Weights) -> str:
 def _result_lines(results: list[Result]) -> Iterator[str]:
     for result in results:
         contrast = result.contrast
-        yield f"    {contrast.test} {contrast.name} = {'; '.join(map(_sum_of, contrast.rows))}"
+        yield f"    {contrast.test} {contrast.name} = {'; '.join(map(sum_of, contrast.rows))}"
         yield f"      writes {result.key}_stat-*"
 
 

@@ -52,7 +52,7 @@ class Result:
 class PlannedFit:
     """One fit of a Run node. ``declared`` names its contrasts, written or not.
 
-    ``terms`` are the names that a contrast can use.
+    ``terms`` are the names that a contrast can use. ``displacement`` is each volume's, or NaN.
     """
 
     node: Node
@@ -61,6 +61,7 @@ class PlannedFit:
     space: Space
     masks: list[Path]
     unsteady: list[int]
+    displacement: Floats
     design: Design
     terms: list[str]
     declared: list[str]
@@ -87,7 +88,11 @@ class Combination:
 
 @dataclass
 class SubjectPlan:
-    """``node_notes`` are by the names of the higher nodes."""
+    """The dictionaries are by the names of nodes.
+
+    ``declared`` are the names of a node's contrasts, written or not. ``results_by_pooling`` has
+    what each node passes on, for each way of pooling.
+    """
 
     subject: str
     nodes: list[Node]
@@ -95,6 +100,8 @@ class SubjectPlan:
     fits: list[PlannedFit] = field(default_factory=list)
     combinations: list[Combination] = field(default_factory=list)
     node_notes: dict[str, list[str]] = field(default_factory=dict)
+    declared: dict[str, set[str]] = field(default_factory=dict)
+    results_by_pooling: list[dict[str, list[Result]]] = field(default_factory=list)
 
     @property
     def models(self) -> list[PlannedFit | Combination]:

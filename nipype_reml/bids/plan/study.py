@@ -75,13 +75,7 @@ class Study:
             return Model([], {})
         from nipype_reml.bids.model.reading import read_model
 
-        model = read_model(self.analysis.model, self.notes)
-        self.notes += [
-            f"the Dataset node {node.name!r} is not run: the effect and variance maps are its input"
-            for node in model.nodes
-            if node.level == "Dataset"
-        ]
-        return model
+        return read_model(self.analysis.model, self.notes)
 
     def _find_runs(self) -> dict[str, list[Run]]:
         """The command's filters replace those of the model's Input that have the same key."""

@@ -10,13 +10,16 @@ from nipype_reml.bids.inputs.contents import RunContents, read_run
 from nipype_reml.bids.inputs.discovery import distinct_runs
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Dummies, Edge, Node
-from nipype_reml.bids.outputs.labels import safe_labels
 from nipype_reml.bids.plan.combinations import node_inputs, plan_combination
 from nipype_reml.bids.plan.fits import plan_fit, require_one_grid
-from nipype_reml.bids.plan.groups import Grouper, Member, set_apart
+from nipype_reml.bids.plan.groups import Grouper, Member, node_mark, set_apart
 from nipype_reml.bids.plan.records import Result, SubjectPlan
 from nipype_reml.bids.usage import Usage
 from nipype_reml.errors import InputError, listed, nearest
+
+# The nodes are planned once for each of these sets of entities, which may then be pooled too.
+MODEL_POOLINGS = ((), ("ses", "task", "acq", "ce"))
+_DEFAULT_POOLINGS = ((), ("acq",))
 
 
 @dataclass(frozen=True)
@@ -73,16 +76,11 @@ class _Planner:
         nodes = list(request.nodes) or _default_nodes(request.analysis, self._runs)
         self.plan = SubjectPlan(subject, nodes, notes)
         self._made: dict[object, list[Result]] = {}  # by node and inputs
-        self._declared: dict[str, set[str]] = {node.name: set() for node in nodes}
+        self._declared = self.plan.declared = {node.name: set[str]() for node in nodes}
         self.blocked: set[str] = set()  # nodes whose inputs are on different grids
 
     def _grouper(self, node: Node) -> Grouper:
-        """A model's maps carry the name of their node, unless that is its only Run node."""
-        nodes = self._request.nodes
-        is_only = node.level == "Run" and sum(other.level == "Run" for other in nodes) == 1
-        labels = safe_labels(other.name for other in nodes)
-        mark = {"node": labels[node.name]} if nodes and not is_only else {}
-        return Grouper(node, self._runs, mark, self._usage)
+        return Grouper(node, self._runs, node_mark(node, self._request.nodes), self._usage)
 
     def _fits(self, node: Node, wider: Collection[str], taken: Collection[str]) -> list[Result]:
         request, results = self._request, []
@@ -159,6 +157,7 @@ class _Planner:
                 results[node.name] = self._fits(node, wider, taken)
             else:
                 results[node.name] = self._combinations(node, results, wider, taken)
+        self.plan.results_by_pooling.append(results)
 
 
 def _require_output(plan: SubjectPlan, node: Node, is_blocked: bool, usage: Usage) -> None:
@@ -185,8 +184,8 @@ def plan_subject(subject: str, runs: Sequence[Run], request: Request, usage: Usa
             f"{request.analysis.derivatives} has no matching BOLD file for this subject"
         )
     planner = _Planner(subject, runs, request, usage)
-    planner.add_nodes(wider=())
-    planner.add_nodes(wider=("ses", "task", "acq", "ce") if request.nodes else ("acq",))
+    for wider in MODEL_POOLINGS if request.nodes else _DEFAULT_POOLINGS:
+        planner.add_nodes(wider)
     plan = planner.plan
     for node in request.nodes:
         _require_output(plan, node, node.name in planner.blocked, usage)

@@ -15,12 +15,12 @@ from nipype_reml.errors import InputError, listed
 class Labelled(NamedTuple):
     """``values`` has one or two dimensions, and NaN where a value was masked or missing.
 
-    ``columns`` and ``index`` are its labels. They are None if they only count from 0.
+    ``columns`` and ``rows`` are its labels. They are None if they only count from 0.
     """
 
     values: Floats
     columns: list[Any] | None = None
-    index: list[Any] | None = None
+    rows: list[Any] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -29,7 +29,7 @@ class Labelled(NamedTuple):
 
     def place(self, row: int, column: int) -> str:
         """A cell, as its owner would look it up."""
-        row_name = repr(self.index[row]) if self.index else f"{row} (counting from 0)"
+        row_name = repr(self.rows[row]) if self.rows else f"{row} (counting from 0)"
         return f"row {row_name} of column {self.columns[column] if self.columns else column!r}"
 
 
@@ -71,7 +71,7 @@ def _from_columns(columns: list[tuple[Any, Any]], what: str) -> Labelled:
     tables = {part: labelled(column, part, (0, 1)) for part, column in parts.items()}
     if len({len(table.values) for table in tables.values() if table.values.ndim}) != 1:
         raise InputError(f"{what} needs columns, all of one length")
-    index = require_same_labels({part: table.index for part, table in tables.items()}, "rows")
+    index = require_same_labels({part: table.rows for part, table in tables.items()}, "rows")
     values = np.column_stack(np.broadcast_arrays(*(table.values for table in tables.values())))
     return Labelled(values, _labels(name for name, _ in columns), index)
 

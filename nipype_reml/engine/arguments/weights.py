@@ -41,7 +41,7 @@ def _rows(contrast: Any, columns: Sequence[str], n_columns: int) -> Floats:
 
     table = labelled(contrast, "the contrast", (0, 1, 2))
     rows = np.atleast_2d(table.values).astype(float)
-    names = table.index if is_series(contrast) else table.columns
+    names = table.rows if is_series(contrast) else table.columns
     if names:
         return _by_name(names, rows, columns)
     if rows.shape[1] != n_columns:

@@ -204,7 +204,7 @@ class Fit:
             yield from tested
 
 
-def whiteness_advice(fit: Fit) -> str | None:
+def whiteness_advice(fit: Fit, flag: str = "-noise") -> str | None:
     """A sentence, if ARMA(1,1) has clearly not whitened the residuals."""
     if not fit.noise.model.is_short:
         return None
@@ -213,5 +213,5 @@ def whiteness_advice(fit: Fit) -> str | None:
         return None
     return (
         f"The whitened residuals are not white in {share:.0%} of the series (Ljung-Box, "
-        "p < 0.001), so p-values may be too small. Consider -noise auto"
+        f"p < 0.001), so p-values may be too small. Consider {flag} auto"
     )

@@ -180,7 +180,7 @@ def fit_group(
         raise InputError(f"the effects have the shape {shapes[0]}, and the variances {shapes[1]}")
     n_subjects = shapes[0][0]
     table = design_table(design, n_subjects)
-    indexes = {what: own.index for what, own in given.items()} | {"the design": table.index}
+    indexes = {what: own.rows for what, own in given.items()} | {"the design": table.rows}
     require_same_labels(indexes, "rows")
     if len(shapes[0]) == 2:
         require_same_labels({what: own.columns for what, own in given.items()}, "columns")

@@ -72,7 +72,7 @@ class GroupEstimates:
             return self.sandwich.covariance(rows)
         return rows @ self.covariance @ rows.T, self.dof
 
-    def spread(self, values: Floats) -> Floats:
+    def spread(self, values: np.ndarray) -> np.ndarray:
         """Put values of the tested voxels, on the last axis, among zeros for the others."""
         everywhere = np.zeros((*values.shape[:-1], len(self.is_tested)), values.dtype)
         everywhere[..., self.is_tested] = values
@@ -121,11 +121,12 @@ def estimate_group(
     covered = (np.isfinite(effects) & np.isfinite(variances) & (variances > 0)).T
     is_tested = design.is_testable(covered)
     covered = covered[is_tested]
-    effects = np.where(covered, effects.T[is_tested], 0).astype(float)
-    variances = np.where(covered, variances.T[is_tested], np.inf).astype(float)
+    effects = np.where(covered, effects.T[is_tested].astype(float), 0)
+    variances = np.where(covered, variances.T[is_tested].astype(float), np.inf)
     dof = covered.sum(axis=1) - float(design.rank)
 
-    tau2, i2 = np.zeros((2, len(effects)))
+    tau2: Floats = np.zeros(len(effects))
+    i2: Floats = np.zeros(len(effects))
     if method == "mixed" and len(effects):
         tau2 = reml_tau2(design, effects, variances)
         i2 = i_squared(design, variances, tau2)

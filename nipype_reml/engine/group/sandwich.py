@@ -74,7 +74,7 @@ class Sandwich:
         Both are zero where the subjects cannot give a test, as when one alone decides a row.
         """
         n_rows = len(contrast)
-        triangle = np.linalg.qr(self._root @ contrast.T, mode="r")
+        triangle = np.linalg.qr(self._root @ contrast.T).R
         unit_contrast = self._root @ contrast.T @ np.linalg.inv(triangle)
         loadings = self._adjusted_rows @ unit_contrast[:, None]
         expected = (loadings.mT @ self._left_over @ loadings).sum(axis=1)

@@ -96,13 +96,6 @@ def f_tail(f: Floats, numerator_dof: float, denominator_dof: float) -> Floats:
     return np.exp(np.interp(log_f, table_log_f, table_log_p))
 
 
-def chi_squared_density(values: Floats, dof: float) -> Floats:
-    """The density of χ² at positive ``values``: (x/2)ᵏ⁻¹·exp(−x/2) / 2Γ(k), with k = dof/2."""
-    order = dof / 2
-    halves = values / 2
-    return np.exp((order - 1) * np.log(halves) - halves - math.lgamma(order)) / 2
-
-
 def _log_incomplete_beta(a: Floats, b: float, x: Floats) -> Floats:
     """log Iₓ(a, b) far in the lower tail, from its hypergeometric series.
 

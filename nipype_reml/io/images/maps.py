@@ -60,3 +60,10 @@ class Maps:
         for index, volume in enumerate(self.whole_volumes()):
             spool.put(np.array([index]), volume[:, None])
         return spool.blocks()
+
+
+def p_map(space: Space, voxels: Ints, p: Floats, label: str) -> Maps:
+    """A map of p or q. It is 1 outside ``voxels``, where 0 would pass every threshold."""
+    everywhere = np.ones(space.size)
+    everywhere[voxels] = np.maximum(p, np.finfo(np.float32).tiny)
+    return Maps(space, np.arange(space.size), 1, lambda: [everywhere], [label], [None])

@@ -63,6 +63,11 @@ class Space:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
+    def has_neighbours(self) -> bool:
+        """Whether it is a grid, as opposed to a list of nodes or series."""
+        return self.kind == "volume" and self.shape[1:] != (1, 1)
+
+    @property
     def is_oblique(self) -> bool:
         return bool(np.count_nonzero(np.abs(self.affine[:3, :3]) > _PLUMB) > 3)
 

@@ -6,27 +6,17 @@ A failed stage adds the ``error``. A finished one adds the state of its ``files`
 """
 
 import json
-import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.errors import explain, log
+from nipype_reml.errors import collected_warnings, explain
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.stages.cache.tracking import file_state
 from nipype_reml.stages.definition.stage import Stage, Written
 
 RECORD = "stage.json"
-
-
-class _WarningCollector(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
 
 
 def _write_record(folder: Path, **fields: Any) -> None:
@@ -37,20 +27,17 @@ def _write_record(folder: Path, **fields: Any) -> None:
 def run_recorded(stage: Stage, inputs: Mapping[str, Any], folder: Path) -> Written:
     """Run a stage in ``folder``, keep its record there, and return the files that it wrote."""
     _write_record(folder, stage=stage.name, state="started")
-    collector = _WarningCollector()
-    log.addHandler(collector)
     try:
-        written = stage.function(out_dir=folder, **inputs)
+        with collected_warnings() as warnings:
+            written = stage.function(out_dir=folder, **inputs)
     except Exception as error:
         # The engines bury the cause in a traceback, and may raise it on another machine.
         _write_record(folder, stage=stage.name, state="failed", error=explain(error))
         raise
-    finally:
-        log.removeHandler(collector)
     files = {
         os.path.relpath(path, folder): file_state(path, in_cache=True) for path in written.values()
     }
-    _write_record(folder, stage=stage.name, state="done", files=files, warnings=collector.messages)
+    _write_record(folder, stage=stage.name, state="done", files=files, warnings=warnings)
     return written
 
 

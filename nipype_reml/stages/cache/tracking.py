@@ -11,7 +11,7 @@ import nipype_reml
 from nipype_reml.io.files import exists
 from nipype_reml.io.sources import Source, absolute, parse_sources
 from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, kind_of, normalised
-from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.stages.definition.stage import PLAIN_INPUTS, Stage
 
 # A larger file is known by its size and times, so that a rerun need not read the BOLD data.
 HASHED_BYTES = 32 << 20
@@ -20,12 +20,12 @@ HASHED_BYTES = 32 << 20
 def input_kind(name: str) -> str:
     """The kind of value that a stage's input takes.
 
-    An option has the kind that `Options` gives it. Of the other inputs, ``settings`` is "data"
-    (any JSON value), a name that ends in ``_files`` is "sources", and the rest are one "file".
+    An option has the kind that `Options` gives it. Of the other inputs, `PLAIN_INPUTS` are "data",
+    a name that ends in ``_files`` is "sources", and the rest are one "file".
     """
     if name in OPTIONS:
         return kind_of(name)
-    if name == "settings":
+    if name in PLAIN_INPUTS:
         return "data"
     if name.endswith("_files"):
         return "sources"
@@ -138,6 +138,15 @@ def engine_version() -> str:
     return f"{nipype_reml.__version__}+{digest.hexdigest()[:12]}"
 
 
+def _as_json(value: Any) -> Any:
+    """Arrays become lists. Tables become pairs, since the order of their columns counts."""
+    if hasattr(value, "items"):
+        return {"items": [[str(key), _as_json(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
     """All that a stage's result depends on, and nothing else. Both workflow engines hash this.
 
@@ -156,6 +165,8 @@ def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
     ignored = (*RESOURCES, *stage.unread(inputs))
     key = {}
     for name, value in inputs.items():
+        if input_kind(name) == "data":
+            value = _as_json(value)
         is_default = value is False or value == []  # the same as not setting it
         if name in ignored or is_default:
             continue

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of
-from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.stages.definition.stage import PLAIN_INPUTS, Stage
 
 Documented = TypeVar("Documented")
 
@@ -74,6 +74,13 @@ _WHAT_IT_COMPUTES = {
         For each matrix of weights ``C``, it computes the estimates ``C beta``, a t statistic for
         each row, and F and R² for the rows together. They are written as a bucket: one image,
         with AFNI's order of volumes, labels and FDR curves. The BOLD data are not read.
+        """,
+    "GroupFit": """
+        Fit a group model to the subjects' maps, and test one contrast.
+
+        By default each effect has its known variance plus τ², which REML estimates in each voxel,
+        and the test is Knapp and Hartung's conservative one. Give the effects with one of
+        ``variance_files``, ``se_files`` and ``t_files``; or give buckets, and a ``label``.
         """,
 }
 
@@ -141,14 +148,17 @@ def _section(title: str, parts: Iterable[str]) -> str:
 
 
 def stage_docstring(stage: Stage, example: str, threads_name: str, output_type: str) -> str:
-    """The docstring of the interface or task of one of the six stages.
+    """The docstring of the interface or task of a public stage.
 
     ``threads_name`` is the workflow engine's name for the option ``jobs``, and ``output_type`` is
     the type in which it reports a file.
     """
     inputs = []
     for name, help_text in stage.files.items():
-        type_name = "path-like" if name in stage.required else "path-like, optional"
+        type_name = "list of path-like" if name.endswith("_files") else "path-like"
+        type_name = PLAIN_INPUTS.get(name, type_name)
+        if name not in stage.required:
+            type_name += ", optional"
         inputs.append(entry(name, type_name, help_text))
     for option in stage.options:
         shown_as = threads_name if option == "jobs" else option

@@ -16,6 +16,18 @@ from nipype_reml.io.images.writing import target_of, write_maps
 PathLike = str | os.PathLike[str]
 Written = dict[str, Path]  # the files that a stage wrote, by output name
 
+# The inputs that are neither options nor files, with their types.
+PLAIN_INPUTS = {
+    "settings": "dict",
+    "label": "str",
+    "regressors": "dict",
+    "contrast": "str or list",
+    "method": "str",
+    "min_coverage": "float",
+    "permutations": "int",
+    "cluster_p": "float",
+}
+
 
 def _nothing_unread(inputs: Mapping[str, Any]) -> tuple[str, ...]:
     return ()

@@ -1,0 +1,100 @@
+"""The group models that a Stats Model's Dataset nodes describe."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from nipype_reml.bids.group.records import GroupModel, subject_of
+from nipype_reml.bids.group.subject_maps import SubjectMaps
+from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.plan.combinations import node_inputs, plan_combination
+from nipype_reml.bids.plan.groups import Grouper, node_mark
+from nipype_reml.bids.plan.records import Result
+from nipype_reml.bids.plan.study import Study
+from nipype_reml.bids.plan.subject import MODEL_POOLINGS
+from nipype_reml.bids.transformations.sources import common_attribute
+from nipype_reml.bids.usage import Usage
+from nipype_reml.errors import InputError, listed
+
+
+def _require_runnable(node: Node, study: Study) -> None:
+    levels = {other.name: other.level for other in study.model.nodes}
+    for edge in node.edges:
+        if levels[edge.source] == "Dataset":
+            raise InputError(f"{node.place}: it cannot be fed by the Dataset node {edge.source!r}")
+    if node.high_pass or node.low_pass or node.aggregate != "none":
+        raise InputError(f"{node.place}: filters and Aggregate apply to Run nodes only")
+
+
+def _node_models(
+    node: Node, study: Study, maps: SubjectMaps, usage: Usage, notes: list[str]
+) -> Iterator[GroupModel]:
+    """Tasks and acquisitions are kept apart, and then pooled too, as they are for a subject."""
+    plans = list(study.plans.values())
+    sources = [edge.source for edge in node.edges]
+    declared = {name: {c for plan in plans for c in plan.declared[name]} for name in sources}
+    incoming = set().union(*declared.values())
+    runs = [run for plan in plans for fit in plan.fits for run in fit.runs]
+    grouper = Grouper(node, list(dict.fromkeys(runs)), node_mark(node, study.model.nodes), usage)
+    planned = set()
+    for pooling, wider in enumerate(MODEL_POOLINGS):
+        results = {
+            name: [result for plan in plans for result in plan.results_by_pooling[pooling][name]]
+            for name in sources
+        }
+        members = []
+        ungrouped: dict[Result, str] = {}
+        for member in node_inputs(node, results, declared, usage):
+            gaps = [name for name in grouper.fields if common_attribute(member.runs, name) is None]
+            if member.item.contrast.test == "F":
+                notes.append(f"the F test {member.item.contrast.name!r} has no effect to pass on")
+            elif maps.present([member.item]) and gaps:
+                ungrouped[member.item] = f"no {listed(gaps)}"
+            elif maps.present([member.item]):
+                members.append(member)
+        for group, inputs, differing in grouper.groups(members, wider):
+            if tuple(inputs) in planned or (pooling and not differing):
+                continue
+            planned.add(tuple(inputs))
+            # The estimator is chosen later. As fixed effects, the plan draws no notes about it.
+            as_fixed = replace(node, fixed_effects=True, mask=None)
+            combination, _ = plan_combination(as_fixed, group, inputs, incoming, usage, notes)
+            names = {result.contrast.name for result in inputs}
+            alike = [
+                result
+                for result in (*(member.item for member in members), *ungrouped)
+                if result.contrast.name in names
+                and group.entities.get("task") in (None, result.group.entities.get("task"))
+            ]
+            left_out = maps.lacking(alike)
+            left_out |= {subject_of(r): ungrouped[r] for r in alike if r in ungrouped}
+            fitted = set(map(subject_of, combination.inputs))
+            for subject in map(subject_of, inputs):
+                if subject not in fitted:
+                    left_out[subject] = "an n/a, or only zeros, in X"
+            contrasts = {result.label: result.contrast for result in combination.results}
+            if contrasts:
+                columns = combination.columns
+                yield GroupModel(
+                    group.name_parts, combination.inputs, columns, contrasts, left_out, node
+                )
+
+
+def dataset_models(study: Study, maps: SubjectMaps, notes: list[str]) -> list[GroupModel]:
+    """A node that names what no subject has, or that would write nothing, is refused."""
+    nodes = [node for node in study.model.nodes if node.level == "Dataset"]
+    usage = Usage()
+    while True:
+        usage.has_new_levels = False
+        models = []
+        new_notes = []
+        for node in nodes:
+            _require_runnable(node, study)
+            own_notes: list[str] = []
+            own = list(_node_models(node, study, maps, usage, own_notes))
+            reasons = listed(list(dict.fromkeys(own_notes)), 3) or "no contrast names its inputs"
+            usage.require(node.place, bool(own), f"it would write nothing: {reasons}")
+            models += own
+            new_notes += [f"{node.place}: {note}" for note in own_notes]
+        if not usage.has_new_levels:
+            notes += [*new_notes, *usage.check()]
+            return models

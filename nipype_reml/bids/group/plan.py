@@ -1,0 +1,155 @@
+"""Plan the group level, and refuse what is wrong with it, before any voxel is read."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nipype_reml.bids.group.dataset_nodes import dataset_models
+from nipype_reml.bids.group.default_models import default_models
+from nipype_reml.bids.group.records import GroupModel, GroupRequest
+from nipype_reml.bids.group.subject_maps import SubjectMaps
+from nipype_reml.bids.inputs.names import stem_of
+from nipype_reml.bids.plan.fits import masks_of
+from nipype_reml.bids.plan.printing import sum_of
+from nipype_reml.bids.plan.study import Study
+from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.errors import InputError, counted, listed
+from nipype_reml.stages.group.group_maps import GroupContrast
+from nipype_reml.stages.group.stack import EstimateFiles, common_space
+
+_OWN_SPACES = (None, "T1w", "anat", "fsnative")
+_ESTIMATORS = {
+    "mixed": "mixed effects (REML, with the conservative Knapp-Hartung test)",
+    "ols": "least squares",
+    "fixed": "fixed effects",
+}
+
+
+@dataclass(frozen=True)
+class GroupFitPlan:
+    """A model that can be fitted. ``contrasts`` are by their labels."""
+
+    model: GroupModel
+    design: GroupDesign
+    files: list[EstimateFiles]
+    contrasts: dict[str, GroupContrast]
+    method: str
+
+    @property
+    def estimator(self) -> str:
+        if self.design.has_repeats:
+            return "least squares, with a sandwich variance over subjects"
+        return _ESTIMATORS[self.method]
+
+    @property
+    def description(self) -> str:
+        subjects = counted(self.design.n_subjects, "subject")
+        return f"{subjects}; {listed(list(self.model.columns))}; by {self.estimator}"
+
+    def lines(self) -> Iterator[str]:
+        """For ``--dry-run``."""
+        model = self.model
+        yield f"{model.title}: {self.description}"
+        for result, row in zip(model.inputs, model.matrix, strict=True):
+            yield f"  takes {result.key}: {', '.join(f'{value:g}' for value in row)}"
+        for label in self.contrasts:
+            name, rows, test = model.contrasts[label]
+            yield f"  {test} {name} = {'; '.join(map(sum_of, rows))}"
+            yield f"    writes {stem_of(model.entities | {'contrast': label})}_stat-*"
+
+
+class GroupPlan:
+    """The ``fits`` of the group level, and the ``notes`` that the user must see."""
+
+    def __init__(self, study: Study, request: GroupRequest) -> None:
+        self.study = study
+        self.request = request
+        self.notes = list(study.notes)
+        if not study.plans:
+            subject, failure = next(iter(study.failures.items()))
+            raise InputError(f"no subject can be used. sub-{subject}: {failure}")
+        self.maps = SubjectMaps(study, self.notes)
+        self._unfitted: list[str] = []
+        self.fits = [fit for fit in map(self._plan_fit, self._models()) if fit]
+        if not self.fits:
+            raise InputError(f"nothing can be tested: {listed(self._unfitted, 3)}")
+        self._require_distinct_names()
+        self._note_subjects_left_out()
+        space = self.fits[0].model.entities.get("space")
+        if space in _OWN_SPACES:
+            self.notes.append(
+                f"the maps are in each subject's own space ({space or 'native'}), so a voxel may "
+                "not be the same place in all. Choose a template with --space"
+            )
+        self.notes = list(dict.fromkeys(self.notes + self._unfitted))
+
+    def _models(self) -> list[GroupModel]:
+        study, request = self.study, self.request
+        if all(node.level != "Dataset" for node in study.model.nodes):
+            return list(default_models(study, self.maps, request, self.notes))
+        if request.covariates or request.group_by:
+            raise InputError(
+                f"the Dataset nodes of {study.analysis.model} set the group's design, so "
+                "--covariates and --group-by cannot be used with it"
+            )
+        return dataset_models(study, self.maps, self.notes)
+
+    def _method(self, model: GroupModel, design: GroupDesign) -> str:
+        is_glm = model.node is not None and not model.node.fixed_effects
+        wanted = self.request.method or ("ols" if is_glm else "mixed")
+        if design.has_repeats and wanted != "ols":
+            self.notes.append(
+                f"{model.title}: a subject has several estimates, which {wanted} effects would "
+                "take as independent. So it is fitted by least squares, with a sandwich variance. "
+                "To avoid that, combine each subject's estimates in a Subject node"
+            )
+        return "ols" if design.has_repeats else wanted
+
+    def _files(self, model: GroupModel) -> list[EstimateFiles]:
+        files = []
+        for result in model.inputs:
+            effect, variance = (str(self.maps.path(result, s)) for s in ("effect", "variance"))
+            masks = []
+            if model.node and model.node.mask:
+                masks = masks_of(model.node, result.runs, result.fits[0].space)
+            files.append(EstimateFiles(effect, variance, masks=list(map(str, masks))))
+        common_space(files)
+        return files
+
+    def _plan_fit(self, model: GroupModel) -> GroupFitPlan | None:
+        try:
+            design = GroupDesign(model.matrix, model.subjects, self.request.min_coverage)
+        except InputError as reason:
+            self._unfitted.append(f"{model.title} is not fitted: {reason}")
+            return None
+        contrasts = {}
+        for label, (name, rows, test) in model.contrasts.items():
+            weights = np.array([[row.get(term, 0.0) for term in model.columns] for row in rows])
+            try:
+                contrasts[label] = GroupContrast(name, design.in_basis(weights), test)
+            except InputError as reason:
+                self._unfitted.append(f"{model.title}: {name!r} is not written: {reason}")
+        if not contrasts:
+            return None
+        return GroupFitPlan(
+            model, design, self._files(model), contrasts, self._method(model, design)
+        )
+
+    def _require_distinct_names(self) -> None:
+        names = Counter(
+            stem_of(fit.model.entities | {"contrast": label})
+            for fit in self.fits
+            for label in fit.contrasts
+        )
+        if repeated := [name for name, count in names.items() if count > 1]:
+            raise InputError(f"two results would both be named {listed(repeated)}")
+
+    def _note_subjects_left_out(self) -> None:
+        titles: dict[tuple[str, str], dict[str, None]] = {}
+        for fit in self.fits:
+            for subject_and_reason in fit.model.left_out.items():
+                titles.setdefault(subject_and_reason, {})[fit.model.title] = None
+        for (subject, reason), own in titles.items():
+            self.notes.append(f"{subject} is left out ({reason}) of {listed(list(own), 4)}")

@@ -1,0 +1,81 @@
+"""What the user asks of the group level, and the models that are planned for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.bids.design.contrasts import NamedContrast
+from nipype_reml.bids.inputs.names import Entities, stem_of
+from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.plan.records import Result
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.group.design import MIN_COVERAGE
+from nipype_reml.errors import InputError
+from nipype_reml.stages.group.permutations import Permutations
+
+
+@dataclass(frozen=True)
+class GroupRequest:
+    """The options of the group level. With no ``method``, each model has its default."""
+
+    covariates: Sequence[str] = ()
+    group_by: Sequence[str] = ()
+    method: str | None = None
+    min_coverage: float = MIN_COVERAGE
+    permutations: Permutations | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.min_coverage <= 1:
+            raise InputError(f"--min-coverage is a share from 0 to 1, not {self.min_coverage}")
+        columns = [*self.covariates, *self.group_by]
+        for name in columns:
+            if columns.count(name) > 1:
+                raise InputError(f"--covariates and --group-by name {name!r} more than once")
+
+    def recorded(self) -> dict[str, Any]:
+        """For the sidecars."""
+        permutations = self.permutations
+        return {
+            "Covariates": list(self.covariates),
+            "GroupBy": list(self.group_by),
+            "GroupMethod": self.method,
+            "MinCoverage": self.min_coverage,
+            "Permutations": permutations.count if permutations else None,
+            "ClusterFormingP": permutations.cluster_p if permutations else None,
+        }
+
+
+def subject_of(result: Result) -> str:
+    return f"sub-{result.group.entities['sub']}"
+
+
+@dataclass(eq=False)
+class GroupModel:
+    """One design, with a row for each of the ``inputs``. ``node`` is its Dataset node, if any.
+
+    ``contrasts`` are by their labels in file names. ``left_out`` has a reason for each subject who
+    might have been in it.
+    """
+
+    entities: Entities
+    inputs: list[Result]
+    columns: dict[str, Floats]
+    contrasts: dict[str, NamedContrast]
+    left_out: dict[str, str] = field(default_factory=dict)
+    node: Node | None = None
+
+    @property
+    def matrix(self) -> Floats:
+        return np.column_stack(list(self.columns.values()))
+
+    @property
+    def subjects(self) -> list[str]:
+        """Whose each row is."""
+        return [subject_of(result) for result in self.inputs]
+
+    @property
+    def title(self) -> str:
+        labels = {result.label for result in self.inputs}
+        return stem_of(self.entities | ({"contrast": min(labels)} if len(labels) == 1 else {}))

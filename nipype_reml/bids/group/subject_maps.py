@@ -1,0 +1,119 @@
+"""Find the participant level's maps, and check that they are those that the options describe."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from nipype_reml.bids.group.records import subject_of
+from nipype_reml.bids.inputs.names import SPATIAL
+from nipype_reml.bids.outputs.derivatives import folder_for
+from nipype_reml.bids.outputs.provenance import recorded_settings
+from nipype_reml.bids.plan.records import Result, SubjectPlan
+from nipype_reml.bids.plan.study import Study
+from nipype_reml.errors import InputError, listed
+from nipype_reml.io.images.formats import default_ending
+from nipype_reml.io.text.decoding import read_json
+
+_ADVICE = "Give both levels the same options, or run the participant level again"
+
+
+def _kind(result: Result) -> tuple[object, ...]:
+    entities = result.group.entities
+    return result.contrast.name, *map(entities.get, ("task", "hemi", *SPATIAL))
+
+
+class SubjectMaps:
+    """What the output folder holds of each subject's plan. Warnings go to ``notes``."""
+
+    def __init__(self, study: Study, notes: list[str]) -> None:
+        self._study = study
+        self._out_dir = study.analysis.out_dir
+        self._present: set[Result] = set()
+        self._unwritten: set[str] = set()
+        self._unrecorded: dict[str, None] = {}
+        self._outdated: dict[str, None] = {}
+        planned = []
+        for plan in study.plans.values():
+            planned += self._check(plan)
+        if not planned:
+            raise InputError("the options ask for no t contrast, so there is nothing to test")
+        if not self._present:
+            raise InputError(
+                f"{self._out_dir} has none of the maps that these options ask for, such as "
+                f"{self.path(planned[0], 'effect').name}. Run the participant level first, with "
+                "the same options"
+            )
+        if self._unrecorded:
+            notes.append(
+                f"the maps of {listed(list(self._unrecorded))} do not record their settings, so "
+                "those were not checked"
+            )
+        if self._outdated:
+            notes.append(
+                f"the runs, events or confounds of {listed(list(self._outdated))} may have changed "
+                "since their maps were made"
+            )
+
+    def path(self, result: Result, stat: str) -> Path:
+        name = f"{result.key}_stat-{stat}_statmap{default_ending(result.fits[0].space)}"
+        return folder_for(self._out_dir, result.group.entities) / name
+
+    def _check(self, plan: SubjectPlan) -> list[Result]:
+        """Returns the subject's results that have an effect."""
+        study = self._study
+        settings = json.loads(
+            json.dumps(recorded_settings(study.analysis, plan.nodes, study.options))
+        )
+        results = [r for model in plan.models for r in model.results if r.contrast.test != "F"]
+        for result in results:
+            paths = [self.path(result, stat) for stat in ("effect", "variance")]
+            if all(path.exists() or path.is_symlink() for path in paths):
+                self._check_sidecar(result, settings)
+                self._present.add(result)
+        if results and self._present.isdisjoint(results):
+            self._unwritten.add(f"sub-{plan.subject}")
+        return results
+
+    def _check_sidecar(self, result: Result, settings: dict[str, Any]) -> None:
+        effect = self.path(result, "effect")
+        path = effect.with_name(f"{result.key}_stat-effect_statmap.json")
+        sidecar = read_json(path) if path.exists() else {}
+        recorded = sidecar.get("Settings")
+        if not isinstance(recorded, dict):
+            self._unrecorded[subject_of(result)] = None
+            return
+        differences = [
+            f"{key} is {json.dumps(recorded.get(key))}, not {json.dumps(settings.get(key))}"
+            for key in recorded | settings
+            if key != "Model" and recorded.get(key) != settings.get(key)  # its digest is compared
+        ]
+        if sidecar.get("Weights") != result.contrast.rows:
+            differences.append(f"Weights are {sidecar.get('Weights')}, not {result.contrast.rows}")
+        if differences:
+            raise InputError(
+                f"{effect} was made with other settings: {listed(differences, 4)}. {_ADVICE}"
+            )
+        if set(sidecar.get("Designs", ())) != {fit.design.fingerprint for fit in result.fits}:
+            self._outdated[subject_of(result)] = None
+
+    def present(self, results: Iterable[Result]) -> list[Result]:
+        """Those whose effect and variance are there."""
+        return [result for result in results if result in self._present]
+
+    def lacking(self, results: Iterable[Result]) -> dict[str, str]:
+        """The study's subjects who lack a kind of estimate that these have, each with a reason."""
+        owners: dict[tuple[object, ...], set[str]] = {}
+        for result in results:
+            owners.setdefault(_kind(result), set()).add(subject_of(result))
+        reasons = {}
+        for label in self._study.runs:
+            subject = f"sub-{label}"
+            names = {repr(kind[0]): None for kind, own in owners.items() if subject not in own}
+            if label in self._study.failures:
+                reasons[subject] = str(self._study.failures[label])
+            elif subject in self._unwritten:
+                reasons[subject] = "no maps in the output folder"
+            elif names:
+                reasons[subject] = f"no estimate of {listed(list(names))}"
+        return reasons

@@ -1,0 +1,70 @@
+"""fMRIPrep's anatomical images and meshes, which the reports draw maps on."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from nipype_reml.bids.inputs.inheritance import File
+from nipype_reml.bids.inputs.runs import Run
+
+_SURFACES = ("inflated", "midthickness", "pial", "white", "smoothwm")  # the best first
+_MESH_DENSITIES = {"91k": "32k", "170k": "59k"}  # by the density of grayordinates
+_OWN_SPACES = ("T1w", "anat", "fsnative")  # anatomical files in these have no space in their names
+
+
+def _files_in_space(run: Run) -> list[File]:
+    """The anatomical files in a run's space: its session's, and then its subject's."""
+    space = run.entities.get("space")
+    if space is None:
+        return []  # the scanner's space, to which nothing is aligned
+    tree = run.layout.preprocessed
+    folder = run.bold.parent.relative_to(tree.root)
+    folders = dict.fromkeys([folder.with_name("anat"), Path(folder.parts[0], "anat")])
+    spaces = (space, None) if space in _OWN_SPACES else (space,)
+    return [
+        file
+        for anatomy in folders
+        for file in tree.files_in(anatomy)
+        if file.name.entities.get("space") in spaces
+        and file.name.entities.get("cohort") == run.entities.get("cohort")
+    ]
+
+
+def anatomy_of(runs: Sequence[Run]) -> list[str]:
+    """The preprocessed T1w image in the space of each run that has one."""
+    paths = []
+    for run in runs:
+        images = [
+            file
+            for file in _files_in_space(run)
+            if (file.name.entities.get("desc"), file.name.suffix) == ("preproc", "T1w")
+            and file.name.extension in (".nii", ".nii.gz")
+        ]
+        images.sort(key=lambda file: file.name.entities.get("res") != run.entities.get("res"))
+        if images and run.is_volume:
+            paths.append(str(images[0].path))
+    return paths
+
+
+def meshes_of(run: Run) -> dict[str, str]:
+    """By hemisphere: a file, or the name of a template that nilearn has."""
+    if run.is_volume:
+        return {}
+    density = run.entities.get("den")
+    surfaces = [
+        file
+        for file in _files_in_space(run)
+        if file.name.extension == ".surf.gii"
+        and file.name.suffix in _SURFACES
+        and file.name.entities.get("den") == _MESH_DENSITIES.get(density or "", density)
+    ]
+    surfaces.sort(key=lambda file: _SURFACES.index(file.name.suffix))
+    meshes: dict[str, str] = {}
+    for side in ("L", "R"):
+        if run.entities.get("hemi", side) != side:
+            continue
+        own = [str(file.path) for file in surfaces if file.name.entities.get("hemi") == side]
+        if own:
+            meshes[side] = own[0]
+        elif (run.entities.get("space"), density) in (("fsaverage5", None), ("fsaverage", "10k")):
+            meshes[side] = "fsaverage5"
+    return meshes

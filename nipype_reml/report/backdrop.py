@@ -1,0 +1,59 @@
+"""What maps are drawn over: anatomy or a mean image, and the meshes of surfaces."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.errors import InputError
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.images.space import Space
+
+
+class Backdrop(NamedTuple):
+    """``volumes`` are averaged. Each is a grid and its flat values; ``label`` says what they are.
+
+    ``meshes`` are GIFTI files, or "fsaverage5", by hemisphere: "L" or "R". If ``is_in_mni`` is set,
+    maps are drawn in a glass brain too.
+    """
+
+    label: str = ""
+    volumes: Sequence[tuple[Space, Floats]] = ()
+    meshes: Mapping[str, str] = {}
+    is_in_mni: bool = False
+
+    def at(self, points: Floats) -> Floats:
+        """The brightness at ``points``, which are 4 × n homogeneous coordinates in millimetres."""
+        from scipy.ndimage import map_coordinates
+
+        total = np.zeros(points.shape[1])
+        for space, values in self.volumes:
+            indices = np.linalg.inv(space.affine)[:3] @ points
+            total += map_coordinates(space.grid_of(values), indices, order=1, mode="grid-constant")
+        return total
+
+
+def unit_brightness(values: Floats) -> Floats:
+    """Scaled so that all but the brightest of the head's voxels lie between 0 and 1."""
+    finite = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+    sample = finite[:: len(finite) // 100_000 + 1]
+    return finite / np.percentile(sample[sample > 0], 98) if (sample > 0).any() else 0 * finite
+
+
+def read_backdrop(choices: Mapping[str, Sequence[str]], meshes: Mapping[str, str]) -> Backdrop:
+    """From the first of the ``choices`` (files, by their label) that has a readable volume.
+
+    A dataset that was fetched in part often lacks its anatomy, and that must stop no fit.
+    """
+    for label, paths in choices.items():
+        volumes = []
+        for path in paths:
+            with suppress(InputError, OSError):
+                dataset = open_dataset(path)
+                if dataset.space.kind == "volume":
+                    volumes.append((dataset.space, unit_brightness(dataset.volume(0))))
+        if volumes:
+            return Backdrop(label, volumes, meshes)
+    return Backdrop(meshes=meshes)

@@ -1,0 +1,117 @@
+"""Numbers by which a first-level fit can be judged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints, groups
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.fitting import fit_sample
+from nipype_reml.engine.glm.gls import Fitter
+from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.noise.arma.correlation import Arma11
+from nipype_reml.engine.noise.arma.simulation import arma_noise
+from nipype_reml.engine.noise.choice import Choice
+from nipype_reml.engine.noise.estimation import Method, estimate_noise
+from nipype_reml.engine.noise.model import Noise
+from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.threads import Workers
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.stored.fits import MappedFit
+from nipype_reml.stages.data.masked_series import read_series
+
+_SAMPLED_VOXELS = 512
+
+
+def _sampled(mapped: MappedFit) -> Ints:
+    """Some of the fit's voxels that have noise, evenly spread."""
+    noisy = np.flatnonzero((mapped.fit.sigma > 0) & mapped.fdr_voxels)
+    return noisy[:: len(noisy) // _SAMPLED_VOXELS + 1]
+
+
+class ResidualSummary(NamedTuple):
+    """Means over a sample of voxels, in which each counts alike. Each has the mean 1.
+
+    ``before`` and ``after`` whitening are periodograms at ``frequencies``, in cycles per volume.
+    ``variance`` has the squared residual of each volume, and NaN for a censored one.
+    """
+
+    frequencies: Floats
+    before: Floats
+    after: Floats
+    variance: Floats
+
+
+def residual_summary(mapped: MappedFit, data: Dataset) -> ResidualSummary:
+    fit = mapped.fit
+    timeline = fit.design.timeline
+    length = int(timeline.run_lengths.max())
+    frequencies = np.fft.rfftfreq(length)
+    power = np.full((2, len(frequencies)), 1e-30)
+    squares = np.full((2, timeline.n_volumes), 1e-30)
+    sampled = _sampled(mapped)
+    if len(sampled):
+        workers = Workers(1)
+        series = read_series(data, mapped.voxels[sampled], timeline.kept, True, workers)
+        fitter = Fitter(fit.design, ("errts", "wherr"))
+        voxels = np.arange(len(sampled))
+        piece = series.piece(slice(None))
+        for batch in fitter.fit(piece, voxels, fit.slices[sampled], fit.noise[sampled], workers):
+            for kind, residuals in enumerate(batch.series.values()):
+                unit_residuals = residuals / np.linalg.norm(residuals, axis=0)
+                squares[kind] += (unit_residuals**2).sum(axis=1)
+                for run in np.split(unit_residuals, timeline.run_starts[1:]):
+                    power[kind] += (np.abs(np.fft.rfft(run, length, axis=0)) ** 2).sum(axis=1)
+    before, after = power / power.mean(axis=1, keepdims=True)
+    variance = np.full(timeline.n_volumes, np.nan)
+    variance[timeline.kept] = squares[0, timeline.kept] / squares[0, timeline.kept].mean()
+    return ResidualSummary(frequencies, before, after, variance)
+
+
+def expected_ljung_box(mapped: MappedFit) -> Floats:
+    """The statistics that this design would leave if the noise model were right.
+
+    The regression itself correlates residuals, so they lie above χ². ARMA(1,1) noise is simulated
+    with the fitted (a, b), and searched again on the fit's grid. For other models the noise is
+    white, and is fitted as white.
+    """
+    fit = mapped.fit
+    timeline = fit.design.timeline
+    voxels = np.resize(_sampled(mapped), _SAMPLED_VOXELS)
+    is_arma = isinstance(fit.noise.model, Arma11)
+    a, b = fit.noise.parameters[voxels].T if is_arma else np.zeros((2, len(voxels)))
+    rng = np.random.default_rng(0)
+    runs = [arma_noise(int(length), a, b, rng) for length in timeline.run_lengths]
+    series = Series(np.vstack(runs).T)
+    usable = np.ones(len(voxels), bool)
+    whole = [slice(0, len(voxels))]
+    sample = Sample(fit.design, fit.slices[voxels], usable, whole, lambda _: series, Workers(1))
+    noise = fit.noise[voxels] if is_arma else Noise.white(len(voxels))
+    if is_arma and mapped.grid:
+        noise, _ = estimate_noise(sample, Method(Choice.named(mapped.grid.family), mapped.grid))
+    return fit_sample(sample, noise, np.zeros((len(voxels), fit.design.n_columns))).fit.ljung_box
+
+
+def edge_shares(mapped: MappedFit) -> dict[str, float]:
+    """The share of voxels whose a, or b, is as large as the grid allows."""
+    if not mapped.grid:
+        return {}
+    limits = np.array([mapped.grid.max_a, mapped.grid.max_b])
+    shares = (np.abs(mapped.fit.noise.parameters) >= limits - 1e-4).mean(axis=0)
+    return dict(zip("ab", shares.tolist(), strict=True))
+
+
+def variance_inflation(design: Design, rows: Floats) -> Floats:
+    """Each row's least-squares variance, over what it would be if the columns were uncorrelated.
+
+    The columns are centred in each run for that. For one column, this is the usual variance
+    inflation factor. It is NaN for a row that weights a constant.
+    """
+    basis = design.bases[0]
+    in_basis = rows @ basis.to_beta
+    variances = (in_basis * np.linalg.solve(basis.columns.T @ basis.columns, in_basis.T).T).sum(1)
+    matrix = design.matrix_for(0)
+    energies = sum(len(run) * matrix[run].var(axis=0) for run in groups(design.timeline.runs))
+    is_constant = energies <= 1e-12 * basis.norms**2
+    ideal = rows**2 @ (1 / np.where(is_constant, np.inf, energies))
+    return variances / np.where(rows[:, is_constant].any(axis=1) | (ideal == 0), np.nan, ideal)

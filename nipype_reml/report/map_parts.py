@@ -1,0 +1,67 @@
+"""A statistical map and its clusters, as HTML."""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import numpy as np
+
+from nipype_reml.errors import counted
+from nipype_reml.report import figures
+from nipype_reml.report.backdrop import Backdrop
+from nipype_reml.report.clusters import LEAST_SIZE, Peak, peaks, place_of
+from nipype_reml.report.content import FDR, StatMap
+from nipype_reml.report.markup import bullets, captioned, image, table, tag
+
+_MOST_LISTED = 10
+
+
+def _peak_parts(stat_map: StatMap, all_peaks: list[Peak]) -> Iterator[str]:
+    space = stat_map.space
+    if not space.has_neighbours:
+        strongest = all_peaks[:_MOST_LISTED]
+        rows = [[f"{peak.value:.2f}", place_of(space, peak.voxel)] for peak in strongest]
+        yield table(["Strongest values", "Place"], rows)
+        return
+    shown = [peak for peak in all_peaks if peak.size >= LEAST_SIZE][:_MOST_LISTED]
+    rows = [[f"{peak.value:.2f}", str(peak.size), place_of(space, peak.voxel)] for peak in shown]
+    header = ["Peak", "Voxels in the cluster", "Place: x, y, z"]
+    for title, values in stat_map.at_peaks.items():
+        header.append(title)
+        for row, peak in zip(rows, shown, strict=True):
+            row.append(f"{values[np.searchsorted(stat_map.voxels, peak.voxel)]:.3g}")
+    if rows:
+        yield table(header, rows)
+    n_small = sum(peak.size < LEAST_SIZE for peak in all_peaks)
+    n_weaker = len(all_peaks) - n_small - len(shown)
+    omitted = [counted(n_weaker, "weaker cluster")] if n_weaker else []
+    if n_small:
+        omitted.append(f"{counted(n_small, 'cluster')} of fewer than {LEAST_SIZE} voxels")
+    if omitted:
+        yield tag("p", f"Not listed: {', and '.join(omitted)}.")
+
+
+def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator[str]:
+    """First what was found, as plain text for the summary. Then the HTML."""
+    space, voxels, values = stat_map.space, stat_map.voxels, stat_map.values
+    threshold = stat_map.threshold()
+    heading = tag("h3", stat_map.name) + bullets(stat_map.details)
+    if not np.isfinite(threshold):
+        yield "nothing"
+        yield heading + tag("p", f"{stat_map.symbol}: nothing passes FDR q ≤ {FDR}.")
+        return
+
+    all_peaks = peaks(space, voxels, values, threshold)
+    top = all_peaks[0]
+    passing = counted(sum(peak.size for peak in all_peaks), space.unit)
+    yield f"{passing} of {len(voxels):,}; peak {top.value:.2f} at {place_of(space, top.voxel)}"
+    yield heading
+    caption = f"{stat_map.symbol}: {passing} pass FDR q ≤ {FDR}, at a magnitude of {threshold:.2f}"
+    if not is_drawn:
+        yield tag("p", f"{caption}. Only the first maps of a model are drawn.")
+        return
+    if backdrop.volumes and space.has_neighbours:
+        caption += f". Drawn over {backdrop.label}"
+    yield captioned(figures.brain_map(space, voxels, values, threshold, backdrop), caption)
+    if backdrop.is_in_mni and min(space.shape) > 1 and find_spec("nilearn"):
+        yield image(figures.glass_brain(space, voxels, values, threshold), "glass brain")
+    yield from _peak_parts(stat_map, all_peaks)

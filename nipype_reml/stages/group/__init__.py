@@ -1,0 +1,1 @@
+"""The group level on files: GroupFit, and what the BIDS app shares with it."""

@@ -1,0 +1,175 @@
+"""GroupFit: one contrast of a group model, from lists of the subjects' maps."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype_reml.engine.arguments.numbers import real_number, whole_number
+from nipype_reml.engine.arguments.tables import Labelled
+from nipype_reml.engine.group.api import design_table, group_weights
+from nipype_reml.engine.group.design import MIN_COVERAGE, GroupDesign
+from nipype_reml.engine.group.estimates import require_method
+from nipype_reml.engine.threads import Workers
+from nipype_reml.errors import InputError, about, counted, listed, suggestion
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.sources import parse_sources
+from nipype_reml.io.text.tables import read_table
+from nipype_reml.stages.definition.options import options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.group.group_maps import GroupContrast, fit_stack
+from nipype_reml.stages.group.permutations import CLUSTER_P, Permutations
+from nipype_reml.stages.group.stack import ErrorKind, EstimateFiles, Stack
+
+_OPTIONS = ("mask", "jobs")
+_OUTPUT_NAMES = {
+    "t": "stat",
+    "F": "stat",
+    "I2": "i2",
+    "nSubjects": "n_subjects",
+    "pVoxelFWE": "p_voxel_fwe",
+    "pClusterFWE": "p_cluster_fwe",
+}
+
+
+def _names(files: Sequence[PathLike]) -> list[str]:
+    return [str(source) for source in parse_sources(files)]
+
+
+def _in_bucket(name: str, label: str) -> EstimateFiles:
+    """The estimate of a stimulus or a GLT. A label with a ``#`` picks one of several rows."""
+    bucket = open_dataset(name)
+    row = label if "#" in label else f"{label}#0"
+    with about(name):
+        if f"{row}_Coef" not in bucket.labels:
+            known = [own.removesuffix("#0_Coef") for own in bucket.labels if "#0_Coef" in own]
+            raise InputError(f"it has no volume {row}_Coef{suggestion(label, known)}")
+        if bucket.labels.count(f"{row}_Coef") > 1:
+            raise InputError(f"more than one of its tests is labelled {label!r}")
+        if row != label and f"{label}#1_Coef" in bucket.labels:
+            raise InputError(f"{label!r} has several rows. Choose one, as in {row!r}")
+        kinds: dict[str, ErrorKind] = {f"{row}_SE": "se", f"{row}_Tstat": "t"}
+        effect = f"{name}[{bucket.labels.index(f'{row}_Coef')}]"
+        for own, kind in kinds.items():
+            if own in bucket.labels:
+                return EstimateFiles(effect, f"{name}[{bucket.labels.index(own)}]", kind)
+        raise InputError(f"it has no t and no standard error of {label!r}. Make it with -tout")
+
+
+def _estimates(
+    effect_files: Sequence[PathLike],
+    errors: dict[ErrorKind, Sequence[PathLike]],
+    label: str | None,
+    method: str,
+) -> list[EstimateFiles]:
+    effects = _names(effect_files)
+    if not effects:
+        raise InputError("effect_files is empty")
+    if repeated := [name for name in dict.fromkeys(effects) if effects.count(name) > 1]:
+        raise InputError(f"effect_files lists {listed(repeated)} more than once")
+    given = {kind: _names(files) for kind, files in errors.items() if files}
+    if len(given) + bool(label) > 1 or not (given or label or method == "ols"):
+        raise InputError("give one of variance_files, se_files, t_files and label")
+    if label:
+        return [_in_bucket(name, label) for name in effects]
+    if not given:
+        return [EstimateFiles(name) for name in effects]
+    ((kind, names),) = given.items()
+    if len(names) != len(effects):
+        raise InputError(
+            f"there are {counted(len(effects), 'effect')}, and {len(names)} {kind}_files"
+        )
+    return [EstimateFiles(*pair, kind) for pair in zip(effects, names, strict=True)]
+
+
+def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled:
+    if file is None:
+        return design_table(regressors, n_subjects)
+    if regressors is not None:
+        raise InputError("regressors and design_file exclude one another")
+    table = read_table(Path(file), has_header=True)
+    with about(file):
+        return design_table(dict(zip(table.names, table.numbers().T, strict=True)), n_subjects)
+
+
+def group_fit(
+    effect_files: Sequence[PathLike],
+    variance_files: Sequence[PathLike] = (),
+    se_files: Sequence[PathLike] = (),
+    t_files: Sequence[PathLike] = (),
+    label: str | None = None,
+    regressors: Any = None,
+    design_file: PathLike | None = None,
+    contrast: Any = None,
+    method: str = "mixed",
+    min_coverage: float = MIN_COVERAGE,
+    permutations: int = 0,
+    cluster_p: float | None = None,
+    *,
+    out_dir: PathLike = ".",
+    **keywords: Any,
+) -> Written:
+    """Fit a group model to the subjects' maps, and test one contrast."""
+    options = options_for(STAGE.name, _OPTIONS, keywords)
+    require_method(method)
+    errors: dict[ErrorKind, Any] = {"variance": variance_files, "se": se_files, "t": t_files}
+    estimates = _estimates(effect_files, errors, label, method)
+    if options.mask:
+        estimates = [files._replace(masks=[options.mask]) for files in estimates]
+    table = _design(regressors, design_file, len(estimates))
+    design = GroupDesign(table.values, None, real_number(min_coverage, "min_coverage"))
+    rows = design.in_basis(group_weights(contrast, table.names, table.values.shape[1]))
+    tested = GroupContrast(
+        "mean" if contrast is None else str(contrast), rows, "t" if len(rows) == 1 else "F"
+    )
+    shuffles = None
+    if permutations:
+        forming_p = CLUSTER_P if cluster_p is None else real_number(cluster_p, "cluster_p")
+        shuffles = Permutations(whole_number(permutations, "permutations"), forming_p)
+    elif cluster_p is not None:
+        raise InputError("cluster_p needs permutations")
+
+    workers = Workers(options.jobs or 1)
+    with output_folder(out_dir) as folder:
+        stack = Stack(estimates, design, workers, Path(out_dir))
+        (result,), _ = fit_stack(stack, [tested], method, workers, shuffles)
+        if not len(result.voxels):
+            raise InputError("the effects fit the design exactly, so nothing can be tested")
+        for stat, maps in result.images():
+            folder.maps(_OUTPUT_NAMES.get(stat, stat), maps)
+    return folder.written
+
+
+STAGE = Stage(
+    "GroupFit",
+    group_fit,
+    _OPTIONS,
+    outputs={
+        "effect": "the contrast's estimate, if it has one row",
+        "variance": "the variance of that",
+        "stat": "t; or F, if the contrast has several rows",
+        "z": "the normal deviate of the same tail",
+        "p": "the upper tail",
+        "q": "Benjamini and Hochberg's false discovery rate, from two-sided p",
+        "tau2": "τ², the variance between subjects, for mixed effects",
+        "i2": "I², the share of τ² in a typical subject's variance, for mixed effects",
+        "n_subjects": "how many subjects cover each voxel that is tested",
+        "dof": "each voxel's degrees of freedom, unless the effects are fixed",
+        "p_voxel_fwe": "family-wise p by the largest t, with `permutations`",
+        "p_cluster_fwe": "family-wise p by the largest cluster, with `permutations` of volumes",
+    },
+    files={
+        "effect_files": "a map of each subject, with a selector if need be; with `label`, a bucket",
+        "variance_files": "the variances of those effects",
+        "se_files": "their standard errors, in place of the variances",
+        "t_files": "their t statistics, in place of the variances",
+        "label": "the stimulus or GLT whose estimate and t are taken from each bucket",
+        "regressors": "the design's columns by name, with a value for each map (an intercept)",
+        "design_file": "the same, as a table with a header",
+        "contrast": "an expression, or rows of weights; a design of one column needs none",
+        "method": "mixed (the default), ols or fixed",
+        "min_coverage": "the share of the subjects that a voxel needs (0.5)",
+        "permutations": "how many to draw for family-wise p (none)",
+        "cluster_p": "the two-sided p below which voxels form clusters (0.001)",
+    },
+    required=("effect_files",),
+)

@@ -1,0 +1,119 @@
+"""The subjects' maps on one grid. They wait in a temporary file, so any number fit in memory."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.estimates import blocks_of
+from nipype_reml.engine.threads import Workers
+from nipype_reml.errors import InputError, about, listed
+from nipype_reml.io.grids import order_in
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.reading import open_dataset, read_mask
+from nipype_reml.io.images.space import Space
+from nipype_reml.io.spool import RowStore
+
+ErrorKind = Literal["variance", "se", "t"]
+_IN_MEMORY = 64 << 20  # bytes
+_BLOCKS_READ_AT_ONCE = 8
+
+
+class EstimateFiles(NamedTuple):
+    """One estimate. ``error`` is its variance, standard error or t. It counts within ``masks``."""
+
+    effect: str
+    error: str | None = None
+    kind: ErrorKind = "variance"
+    masks: Sequence[str] = ()
+
+
+def _open_map(name: str, space: Space | None, reference: str) -> Dataset:
+    dataset = open_dataset(name)
+    with about(name):
+        if len(dataset) != 1:
+            labels = f" ({listed(dataset.labels)})" if dataset.labels else ""
+            raise InputError(f"it has {len(dataset)} volumes{labels}. Choose one, as in name[0]")
+        order = order_in(dataset.space, space or dataset.space, reference)
+    return dataset if order is None or space is None else dataset.reordered(order, space)
+
+
+def common_space(estimates: Sequence[EstimateFiles]) -> Space:
+    """The grid of the first map. A map on any other is refused by name. Only headers are read."""
+    reference = estimates[0].effect
+    space = _open_map(reference, None, reference).space
+    for files in estimates:
+        for name in filter(None, (files.effect, files.error)):
+            _open_map(name, space, reference)
+    return space
+
+
+def _read(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, Floats, Bools]:
+    """The effect, its variance, and where the estimate has both."""
+    effect = _open_map(files.effect, space, reference).volume(0).astype(np.float32)
+    if files.error is None:
+        variance = (effect != 0).astype(np.float32)
+    else:
+        error = _open_map(files.error, space, reference).volume(0).astype(np.float32)
+        with np.errstate(all="ignore"):
+            if ((error * effect if files.kind == "t" else error) < 0).any():
+                fault = (
+                    f"differ in sign from {files.effect}" if files.kind == "t" else "are negative"
+                )
+                raise InputError(f"{files.error} is no {files.kind} map: some values {fault}")
+            se = effect / error if files.kind == "t" else error
+            variance = error if files.kind == "variance" else se**2
+    covered = np.isfinite(effect) & np.isfinite(variance) & (variance > 0)
+    for mask in files.masks:
+        covered &= read_mask(mask, space, reference)
+    if not covered.any():
+        raise InputError(f"{files.effect}: it has no {space.unit} with an estimate")
+    return effect, variance, covered
+
+
+class Stack:
+    """The estimates at the ``voxels`` that enough of them cover. A gap has the variance zero.
+
+    ``standard_errors`` has each estimate's median.
+    """
+
+    def __init__(
+        self,
+        estimates: Sequence[EstimateFiles],
+        design: GroupDesign,
+        workers: Workers,
+        folder: Path | None = None,
+    ) -> None:
+        self.design = design
+        self.space = common_space(estimates)
+
+        def read(files: EstimateFiles) -> tuple[Floats, Floats, Bools]:
+            return _read(files, self.space, estimates[0].effect)
+
+        counts = np.zeros(self.space.size, np.int32)
+        for _, _, covered in workers.map(read, estimates):
+            counts += covered
+        self.voxels = np.flatnonzero(counts >= design.least_subjects)
+        self.is_complete = counts[self.voxels] == len(estimates)
+
+        shape = len(estimates), len(self.voxels)
+        self.effects = RowStore(shape, _IN_MEMORY, np.float32, folder)
+        self._variances = RowStore(shape, _IN_MEMORY, np.float32, folder)
+        self.standard_errors = np.zeros(len(estimates))
+        for row, (effect, variance, covered) in enumerate(workers.map(read, estimates)):
+            self.effects[np.array([row])] = effect[None, self.voxels]
+            self._variances[np.array([row])] = np.where(covered, variance, 0)[None, self.voxels]
+            self.standard_errors[row] = np.sqrt(np.median(variance[covered]))
+
+    def blocks(self) -> Iterator[tuple[Floats, Floats]]:
+        """The effects and the variances of consecutive voxels, each estimates × voxels."""
+        width = _BLOCKS_READ_AT_ONCE * self.design.block_size
+        for start in range(0, len(self.voxels), width):
+            stop = min(start + width, len(self.voxels))
+            effects = self.effects.columns(start, stop)
+            variances = self._variances.columns(start, stop)
+            for block in blocks_of(self.design, stop - start):
+                yield effects[:, block], variances[:, block]
