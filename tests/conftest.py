@@ -79,18 +79,19 @@ def remlfit_bids(tmp_path, monkeypatch, capfd):
 @pytest.fixture
 def without_figures(monkeypatch):
     """They take most of the time of a small study."""
-    from nipype_reml.report import page
+    from nipype_reml.report import figures, fit_parts
 
-    monkeypatch.setattr(page, "_fit_parts", lambda *_: iter(()))
-    monkeypatch.setattr(page, "_map_parts", lambda *_: iter(()))
+    monkeypatch.setattr(fit_parts, "fit_parts", lambda *_: iter(()))
+    for name in ("brain_map", "glass_brain", "group_design"):
+        monkeypatch.setattr(figures, name, lambda *_: b"")
 
 
 @pytest.fixture
 def fit_study(remlfit_bids, without_figures):
     """Runs the app on the study that `planted` wrote, and returns its warnings and errors."""
 
-    def run(options="", status=0):
-        line = f"raw out participant --derivatives preprocessed --quiet {options}"
+    def run(options="", status=0, level="participant"):
+        line = f"raw out {level} --derivatives preprocessed --quiet {options}"
         return remlfit_bids(line, status).err
 
     return run

@@ -11,7 +11,7 @@ from nipype_reml.bids.design.canonical import canonical_kernels
 from nipype_reml.bids.design.responses import Response
 from nipype_reml.bids.inputs.confounds import Confounds
 from nipype_reml.bids.outputs.labels import safe_labels
-from nipype_reml.engine.stats.tails import Distribution, chi_squared_density, p_and_z
+from nipype_reml.engine.stats.tails import Distribution, p_and_z
 
 EVENTS = np.array([[10.3, 41, 77.7], [4, 11.5, 2], [1, -2, 0.5]])
 TIMES = 0.4 + 1.5 * np.arange(80)
@@ -30,14 +30,6 @@ def test_canonical_kernels_are_nilearns(family):
     names = ("hrf", "time_derivative", "dispersion_derivative")
     expected = [getattr(first_level, f"{family}_{name}")(1.0, 100) for name in names]
     assert_allclose(canonical_kernels(family), expected, rtol=0, atol=1e-15)
-
-
-@pytest.mark.parametrize("dof", [1, 2, 41, 900])
-def test_the_density_of_chi_squared(dof):
-    points = np.linspace(0.1, 2 * dof + 10, 50)
-    assert_allclose(
-        chi_squared_density(points, dof), stats.chi2.pdf(points, dof), rtol=1e-9, atol=1e-300
-    )
 
 
 def test_an_instantaneous_event_weighs_one_second():

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import json
 import os
 import re
 import shutil
@@ -23,12 +24,14 @@ from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.tables import StoredTable
 from nipype_reml.report import cache, figures
-from nipype_reml.report.content import StatMap, peaks
+from nipype_reml.report.clusters import peaks, place_of
+from nipype_reml.report.content import StatMap
 from nipype_reml.simulate import write_bids
 
 APP = "in out participant --derivatives in/derivatives/fmriprep --contrast d=face-house"
 MB = 1 << 20
 FIGURES = ("design_matrix", "regressor_correlations", "brain_map", "spectra", "ljung_box")
+FIGURES += ("residual_variance",)
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks for subjects")
 
 
@@ -57,8 +60,9 @@ def drawn(monkeypatch):
             names.append(name)
             plain = [getattr(value, "matrix", value) for value in arguments]
             labels = getattr(arguments[0], "labels", None)
-            listed = repr([np.asarray(value).tolist() for value in plain] + [labels])
-            return hashlib.sha256(listed.encode()).digest()
+            return hashlib.sha256(
+                json.dumps([plain, labels], default=cache._identity).encode()
+            ).digest()
 
         monkeypatch.setattr(figures, name, draw)
     return names
@@ -143,6 +147,9 @@ def test_every_field_of_a_map_and_the_code_count_in_its_key(tmp_path, monkeypatc
         -np.ones(3),
         Distribution("Ttest", (8,)),
         np.ones(3, bool),
+        ["Weights"],
+        2.0,
+        {"p": np.ones(3)},
     )
     parts = cache.PartCache(tmp_path)
     assert parts.html(first, lambda: ["first"]) == parts.html(first, lambda: ["second"])
@@ -159,9 +166,10 @@ def test_peaks_are_those_of_the_strongest_clusters():
     volume[8:10, 2, 1] = [-4, -7]  # adjacent, but of the other sign
     volume[10, 2, 1] = -1
     space = Space("volume", volume.shape, np.diag([2.0, 2, 2, 1]).tolist())
-    stat_map = StatMap("t", space, np.arange(360), volume.ravel(order="F"), None)
-    singles = [(3 + k / 10, 1, f"{4 * k}, 0, 0 mm") for k in range(11, 3, -1)]
-    assert peaks(stat_map, 2) == [(9, 3, "12, 4, 2 mm"), (-7, 2, "18, 4, 2 mm"), *singles]
+    found = peaks(space, np.arange(360), volume.ravel(order="F"), 2)
+    singles = [(3 + k / 10, 1, f"{4 * k}, 0, 0 mm") for k in range(11, -1, -1)]
+    places = [(value, size, place_of(space, voxel)) for value, size, voxel in found]
+    assert places == [(9, 3, "12, 4, 2 mm"), (-7, 2, "18, 4, 2 mm"), *singles]
 
 
 @pytest.fixture

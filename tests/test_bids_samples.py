@@ -63,7 +63,7 @@ def test_haxby_agrees_with_afni(remlfit_bids):
     volume = case["outputs"]["buck.nii.gz"]["labels"].index("face-house#0_Tstat")
     theirs = np.load(SHARED / "reference/expected/haxby_slice.npz")["buck.nii.gz"][:, volume]
     assert np.corrcoef(ours[theirs != 0], theirs[theirs != 0])[0, 1] > 0.85
-    assert Path("out/sub-1.html").read_text().count("<img") == 8
+    assert Path("out/sub-1.html").read_text().count("<img") == 9
 
 
 def test_block_gives_afnis_columns():
@@ -151,7 +151,7 @@ def test_fmripreps_own_file_names_are_paired_up(tmp_path):
 
 def test_ds000003_model(remlfit_bids):
     dataset("rhymejudgment", sample("events/ds003*").read_bytes(), length=160)
-    assert "'F-test' is not run" in remlfit_bids(f"{APP} --model {sample('models/*ds000003*')}").err
+    assert "'F-test' runs at" in remlfit_bids(f"{APP} --model {sample('models/*ds000003*')}").err
     assert contrasts() == {
         "trial_type.word",
         "trial_type.pseudoword",

@@ -249,7 +249,9 @@ def test_nodes_declare_their_needs_from_the_size_of_the_data(here):
     )
 
 
-@pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "workflows").glob("*.py")))
+@pytest.mark.parametrize(
+    "script", sorted(p.name for p in (ROOT / "workflows").glob("*.py") if "group" not in p.name)
+)
 def test_the_example_pipelines(tmp_path, monkeypatch, script):
     monkeypatch.chdir(tmp_path)
     printed = subprocess.check_output([sys.executable, ROOT / "workflows" / script], text=True)

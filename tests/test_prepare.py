@@ -109,7 +109,7 @@ def test_threads_change_no_byte_and_each_input_is_inflated_once(monkeypatch):
     alone = prepared("one", smoothing=5)
     assert [name for name in opened if name in RUNS] == RUNS
     assert prepared("three", smoothing=5, jobs=3).read_bytes() == alone.read_bytes()
-    assert sorted(os.listdir("three")) == ["brain.nii.gz", "prepared.npz"]
+    assert sorted(os.listdir("three")) == ["brain.nii.gz", "mean.nii.gz", "prepared.npz"]
 
 
 def test_a_damaged_input_is_named_and_nothing_is_left():

@@ -1,22 +1,32 @@
 """The report, as a browser shows it."""
 
+import io
 import os
 import re
 import shutil
 import subprocess
 from pathlib import Path
 
+import nibabel as nb
 import numpy as np
+import pandas
 import pytest
 from matplotlib.image import imread
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
+from statsmodels.stats.outliers_influence import variance_inflation_factor
 from support import BASE, inside, values
 
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import read_fit
-from nipype_reml.report.content import StatMap, residual_spectra
+from nipype_reml.report import diagnostics, figures, surfaces
+from nipype_reml.report.backdrop import Backdrop
+from nipype_reml.report.content import StatMap
+from nipype_reml.simulate import arma_noise, write_bids
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = (
@@ -35,8 +45,11 @@ def test_it_states_the_fits_own_numbers(remlfit, example):
     assert f"a in {np.mean(values('v.nii')[inside(), 0] > 0.79):.1%}" in page
     assert "115 of 120 volumes kept, 109 residual degrees of freedom" in page
     assert "median-filtered over 5 mm" in page
-    assert not re.search(r'(?:src|href)="(?!data:)', page)
-    _, before, after = residual_spectra(read_fit("fit.npz", 1 << 30), open_dataset("bold.nii.gz"))
+    assert not re.search(r'(?:src|href)="(?!data:|#)', page)
+    assert page.index("Summary") < page.index("Results") < page.index("Diagnostics")
+    assert "adaptive" in page
+    mapped = read_fit("fit.npz", 1 << 30)
+    _, before, after, _ = diagnostics.residual_summary(mapped, open_dataset("bold.nii.gz"))
     assert before[2:8].mean() > 3 * before[-6:].mean()
     assert after[2:8].mean() == pytest.approx(after[-6:].mean(), rel=0.25)
 
@@ -52,7 +65,7 @@ def test_chromium_draws_it_and_runs_no_script(remlfit, here):
     remlfit(f"{BASE} -report r.html -gltsym 'SYM: face' '<script>document.title=1</script>'")
     flags = ["--headless", "--disable-gpu", *OFFLINE.split(), f"--user-data-dir={here / 'profile'}"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)  # it will not start as root otherwise
-    browse = [CHROMIUM, *flags, "--window-size=1150,2000", (here / "r.html").as_uri()]
+    browse = [CHROMIUM, *flags, "--window-size=1150,4000", (here / "r.html").as_uri()]
     dom = subprocess.run(
         [*browse, "--dump-dom"], capture_output=True, text=True, timeout=120
     ).stdout
@@ -60,7 +73,7 @@ def test_chromium_draws_it_and_runs_no_script(remlfit, here):
     assert "<h3>&lt;script&gt;" in dom
     subprocess.run([*browse, f"--screenshot={here / 'shot.png'}"], capture_output=True, timeout=120)
     colours = np.ptp(imread("shot.png")[..., :3], axis=2) > 0.2
-    assert colours.mean() > 0.05  # only the figures have colour
+    assert colours.mean() > 0.015  # only the figures have colour
 
 
 def test_maps_are_cut_where_benjamini_and_hochberg_cut_them():
@@ -69,3 +82,126 @@ def test_maps_are_cut_where_benjamini_and_hochberg_cut_them():
     rejected = multipletests(2 * stats.t.sf(np.abs(t), 50), 0.05, "fdr_bh")[0]
     stat_map = StatMap("t", None, np.arange(4000), t, Distribution("Ttest", (50,)))
     assert stat_map.threshold() == pytest.approx(np.abs(t[rejected]).min(), abs=0.05)
+
+
+def test_the_summary_has_the_commands_warnings_and_no_single_voxel_is_a_cluster(remlfit):
+    remlfit(f"{BASE} -report r.html -nodmbase -gltsym 'SYM: 2*face -house' twice")
+    summary, results = Path("r.html").read_text().split("Results:")
+    assert "-nodmbase has no effect" in summary
+    assert re.search(r"Weights: \+2 face\S*, -1 house", results)
+    assert min(map(int, re.findall(r"</td><td>(\d+)</td>", results))) >= 5
+
+
+def test_variance_inflation_is_statsmodels():
+    rng = np.random.default_rng(0)
+    matrix = np.column_stack([np.ones(60), 5 + rng.normal(size=(60, 3)) @ np.tri(3)])
+    expected = [variance_inflation_factor(matrix, column) for column in (1, 2, 3)]
+    found = diagnostics.variance_inflation(Design(matrix, Timeline.unbroken(60)), 3 * np.eye(4))
+    np.testing.assert_allclose(found, [np.nan, *expected])
+
+
+def test_the_ljung_box_reference_is_where_a_right_model_lies(remlfit):
+    """Many slow columns move the statistic far from χ²."""
+    rng = np.random.default_rng(0)
+    slow = np.cos(np.outer(np.arange(200) + 0.5, np.arange(28)) * np.pi / 200)
+    np.savetxt("slow.1D", slow)
+    noise = arma_noise(200, np.full(3000, 0.5), -0.1, rng)
+    noise[77] *= 3
+    for name, data in (("spike", noise), ("right", arma_noise(200, np.full(3000, 0.5), -0.1, rng))):
+        nb.Nifti1Image(data.T[:, None, None], np.eye(4)).to_filename(f"{name}.nii")
+        remlfit(f"-input {name}.nii -matim slow.1D -savefit {name}.npz")
+    mapped = read_fit("right.npz", 1 << 30)
+    actual, expected = mapped.fit.ljung_box, diagnostics.expected_ljung_box(mapped)
+    assert actual.mean() > mapped.fit.ljung_box_dof + actual.std()
+    assert expected.mean() == pytest.approx(actual.mean(), abs=0.15 * actual.std())
+    assert expected.std() == pytest.approx(actual.std(), rel=0.15)
+
+    summary = diagnostics.residual_summary(
+        read_fit("spike.npz", 1 << 30), open_dataset("spike.nii")
+    )
+    squares = (noise - slow @ np.linalg.lstsq(slow, noise)[0]) ** 2
+    np.testing.assert_allclose(summary.variance[77], squares[77].mean() / squares.mean(), rtol=0.2)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_left_is_drawn_on_the_left_however_the_file_is_stored(order, sign):
+    """The effect is on the left, and the anatomy, on a grid of its own, is bright on the right."""
+    affine = np.eye(4)
+    affine[:3, :3] = (np.diag([4.0 * sign, 4, 4]))[:, order]
+    affine[:3, 3] = -affine[:3, :3] @ np.full(3, 9.5)
+    space = Space("volume", (20, 20, 20), affine.tolist())
+    x = (affine[0, :3] @ np.indices(space.shape).reshape(3, -1, order="F")) + affine[0, 3]
+    fine = Space(
+        "volume", (40, 80, 80), (np.eye(4) + np.outer([0, -40, -40, 0], [0, 0, 0, 1])).tolist()
+    )
+    backdrop = Backdrop("anatomy", [(fine, np.ones(fine.size))])
+    png = figures.brain_map(space, np.arange(8000), np.where(x < -10, 5.0, 0), 3.0, backdrop)
+    pixels = imread(io.BytesIO(png))[..., :3]
+    across = pixels[int(0.75 * len(pixels)), :204]  # the first slice of the second row is axial
+    is_coloured = np.ptp(across, axis=1) > 0.3
+    is_bright = ~is_coloured & (across.mean(axis=1) > 0.6)
+    assert 57 < is_coloured.sum() < 62 and np.flatnonzero(is_coloured).max() < 85
+    assert 80 < is_bright.sum() < 88 and np.flatnonzero(is_bright).min() > 99
+
+
+def write_mesh(path, n_vertices):
+    from scipy.spatial import ConvexHull
+
+    points = np.random.default_rng(0).normal(size=(n_vertices, 3))
+    points *= 50 / np.linalg.norm(points, axis=1, keepdims=True)
+    arrays = [
+        nb.gifti.GiftiDataArray(points.astype("f4"), "pointset"),
+        nb.gifti.GiftiDataArray(ConvexHull(points).simplices.astype("i4"), "triangle"),
+    ]
+    nb.gifti.GiftiImage(darrays=arrays).to_filename(path)
+
+
+def test_the_app_draws_on_fmripreps_anatomy_and_meshes(remlfit_bids, monkeypatch):
+    prepared = write_bids("in", subjects=["01"], shape=(8, 8, 6), run_lengths=[90], surfaces=True)
+    app = (
+        f"in out participant --derivatives {prepared} --contrast f=face --fd-threshold 0.5 --space"
+    )
+    (anatomy := prepared / "sub-01/anat").mkdir()
+    image = anatomy / "sub-01_space-MNI152NLin2009cAsym_desc-preproc_T1w.nii.gz"
+    image.symlink_to("not fetched")
+    over_time = []
+    monkeypatch.setattr(figures, "residual_variance", lambda *given: over_time.append(given) or b"")
+    remlfit_bids(f"{app} MNI152NLin2009cAsym")
+    assert "over the mean image" in next(Path("out").glob("*MNI*.html")).read_text()
+    variance, _, displacement = over_time[0]
+    table = pandas.read_table(next(prepared.rglob("*timeseries.tsv")))
+    np.testing.assert_allclose(displacement, table.framewise_displacement)
+    assert np.flatnonzero(np.isnan(variance)).tolist() == [0, np.nanargmax(displacement)]
+    bold = values(next(prepared.rglob("*preproc_bold.nii.gz")))
+    mean = values(next(Path("out").rglob("*desc-mean_boldref.nii.gz")))[:, 0]
+    np.testing.assert_allclose(mean[mean > 0], bold[mean > 0, 1:].mean(axis=1), rtol=1e-6)
+
+    image.unlink()
+    nb.Nifti1Image(np.ones((9, 9, 9), "f4"), np.diag([9.0, 9, 9, 1])).to_filename(image)
+    remlfit_bids(f"{app} MNI152NLin2009cAsym")
+    assert "over the anatomy" in next(Path("out").glob("*MNI*.html")).read_text()
+
+    n_nodes = nb.load(next(prepared.rglob("*.dtseries.nii"))).shape[1] // 2
+    for side in "LR":
+        write_mesh(
+            anatomy / f"sub-01_hemi-{side}_space-fsLR_den-32k_midthickness.surf.gii", n_nodes
+        )
+    drawn = []
+    monkeypatch.setattr(
+        figures,
+        "draw_surfaces",
+        lambda *given: drawn.append(given) or surfaces.draw_surfaces(*given),
+    )
+    remlfit_bids(f"{app} fsLR")
+    t = nb.load(next(Path("out").rglob("*stat-t_statmap.dscalar.nii"))).get_fdata()[0]
+    ((left, right), _) = drawn[0]
+    assert (left.side, right.side) == ("left", "right")
+    np.testing.assert_allclose(np.concatenate([left.values, right.values]), t)
+
+
+def test_a_mesh_of_another_size_is_not_used():
+    for size, expected in ((10242, [10242]), (500, [])):
+        space = Space("surface", (size, 1, 1))
+        parts = surfaces.hemispheres(space, np.arange(3), np.ones(3), {"L": "fsaverage5"})
+        assert [len(part.mesh.coordinates) for part in parts] == expected

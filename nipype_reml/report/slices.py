@@ -19,6 +19,7 @@ _TALLEST_ROW = 2.6  # inches
 _IN_A_ROW = 7
 _IN_EACH_OF_TWO_ROWS = 5
 _MARGIN = 0.1  # of the map's extent, around it
+_LABEL_PIXELS = 16
 _SIDES = {0: "PA", 1: "LR", 2: "LR"}  # by the axis that is cut
 _WARM = ["#b30000", "#ff7f00", "#ffff66"]
 _COLD = ["#99ffff", "#0080ff", "#2020c0"]
@@ -132,7 +133,7 @@ def draw_slices(
     width_mm, height_mm = extents * (1 + 2 * _MARGIN)
     width = int((_WIDTH - _BAR) * DPI / min(n_columns, len(cuts)))
     pixel_mm = max(width_mm / width, height_mm / (_TALLEST_ROW * DPI))
-    height = max(int(height_mm / pixel_mm), DPI)
+    height = max(int(height_mm / pixel_mm) + _LABEL_PIXELS, DPI)
 
     figure = Figure(figsize=(_WIDTH, n_rows * height / DPI), dpi=DPI, facecolor="black")
     scale = colour_scale(values, threshold)

@@ -33,7 +33,7 @@ def _cortex(space: Space, sides: list[str]) -> Iterator[tuple[str, Any, Ints, in
         from nibabel.cifti2.parse_cifti2 import Cifti2Parser
 
         parser = Cifti2Parser()
-        parser.parse(string=space.details["xml"])
+        parser.parse(string=space.details["xml"].encode())
         for name, rows, part in parser.header.get_axis(1).iter_structures():
             for side in sides:
                 if name == f"CIFTI_STRUCTURE_CORTEX_{_SIDES[side].upper()}":

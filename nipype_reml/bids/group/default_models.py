@@ -1,6 +1,7 @@
 """The group models without a Dataset node: each contrast's mean, covariates and groups."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -179,10 +180,9 @@ def default_models(
         if not groups:
             raise InputError(f"no subject has a value of {listed([*factors, *covariates])}")
         factor = " ".join(factors)
-        whole = _model(entities, list(groups), factor, groups, covariates, notes)
-        whole.left_out = left_out
-        yield whole
+        models = [_model(entities, list(groups), factor, groups, covariates, notes)]
         for level in in_order(set(groups.values())) if factors else ():
             members = [result for result in groups if groups[result] == level]
             marks = {field_key(n): labels[n][str(own[members[0]])] for n, own in factors.items()}
-            yield _model(entities | marks, members, factor, groups, covariates, notes)
+            models.append(_model(entities | marks, members, factor, groups, covariates, notes))
+        yield from (replace(model, left_out=left_out) for model in models)

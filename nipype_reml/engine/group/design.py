@@ -11,7 +11,8 @@ from nipype_reml.errors import InputError, counted
 
 MIN_COVERAGE = 0.5
 _SINGULAR = 1e-8
-_VALUES_AT_ONCE = 1 << 17
+_VALUES_AT_ONCE = 1 << 18
+_CACHED_VALUES = 1 << 15
 
 
 class GroupDesign:
@@ -58,8 +59,9 @@ class GroupDesign:
                 f"{counted(self.rank, 'column')}"
             )
         self.least_subjects = max(math.ceil(min_coverage * self.n_subjects - 1e-9), 2)
-        # It depends on the design alone, so that threads and memory change no rounding.
+        # They depend on the design alone, so that threads and memory change no rounding.
         self.block_size = _VALUES_AT_ONCE // max(len(matrix), self.rank**2) + 1
+        self.cached_voxels = _CACHED_VALUES // len(matrix) + 1
 
     def in_basis(self, rows: Floats) -> Floats:
         """A contrast's rows, as weights on the coefficients of the basis."""
@@ -73,8 +75,8 @@ class GroupDesign:
         return rows @ self.to_beta
 
     def gram(self, weights: Floats) -> Floats:
-        """Z′WZ for the basis Z in each voxel, from weights that are voxels × estimates."""
-        return (weights @ self._products).reshape(-1, self.rank, self.rank)
+        """Z′WZ for the basis Z (rank × rank × voxels), from weights that are voxels × estimates."""
+        return (weights @ self._products).T.reshape(self.rank, self.rank, len(weights))
 
     def _counts_by_subject(self, covered: Bools) -> Ints:
         order = np.argsort(self.subjects, kind="stable")
@@ -97,6 +99,6 @@ class GroupDesign:
         counts = covered.sum(axis=1)
         testable = (self.count_subjects(covered) >= self.least_subjects) & (counts > self.rank)
         partial = np.flatnonzero(testable & (counts < len(self.matrix)))
-        eigenvalues = np.linalg.eigvalsh(self.gram(covered[partial].astype(float)))
+        eigenvalues = np.linalg.eigvalsh(self.gram(covered[partial].astype(float)).T)
         testable[partial] = eigenvalues[:, 0] > _SINGULAR
         return testable

@@ -22,7 +22,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Statistics
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.group.heterogeneity import i_squared, reml_tau2
+from nipype_reml.engine.group.heterogeneity import heterogeneity
 from nipype_reml.engine.group.sandwich import Sandwich
 from nipype_reml.engine.group.weighted import WeightedFit
 from nipype_reml.engine.stats.second_level import independent_rows, wald_f
@@ -53,7 +53,8 @@ class Influence(NamedTuple):
 class GroupEstimates:
     """A fit. The arrays have a row for each voxel at which ``is_tested`` is true.
 
-    The coefficients are those of the design's basis. ``tau2`` and ``i2`` are zero unless the
+    The coefficients are those of the design's basis, and their ``covariance`` has the voxels last.
+    ``tau2`` and ``i2`` are zero unless the
     method is ``mixed``.
     """
 
@@ -64,13 +65,13 @@ class GroupEstimates:
     n_subjects: Ints
     tau2: Floats
     i2: Floats
-    influence: Influence
-    sandwich: Sandwich | None = None
+    influence: Influence | None
+    sandwich: Sandwich | None
 
     def _covariance_of(self, rows: Floats) -> tuple[Floats, Floats]:
         if self.sandwich:
             return self.sandwich.covariance(rows)
-        return rows @ self.covariance @ rows.T, self.dof
+        return np.einsum("ai,bj,ijv->vab", rows, rows, self.covariance, optimize=True), self.dof
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Put values of the tested voxels, on the last axis, among zeros for the others."""
@@ -101,14 +102,18 @@ class GroupEstimates:
 def _influence(fit: WeightedFit, covered: Bools) -> Influence:
     def relative(values: Floats) -> Floats:
         means = values.sum(axis=1) / covered.sum(axis=1)
-        return (values / np.where(means > 0, means, 1)[:, None]).sum(axis=0)
+        return (1 / np.where(means > 0, means, 1)) @ values
 
-    misfit = relative(fit.projected * fit.residuals)
+    misfit = relative(fit.weights * fit.residuals**2)
     return Influence(covered.sum(axis=0).astype(float), relative(fit.weights), misfit)
 
 
 def estimate_group(
-    design: GroupDesign, effects: Floats, variances: Floats | None, method: str
+    design: GroupDesign,
+    effects: Floats,
+    variances: Floats | None,
+    method: str,
+    with_influence: bool = False,
 ) -> GroupEstimates:
     """Fit a block of voxels. ``effects`` and ``variances`` are estimates × voxels.
 
@@ -116,20 +121,22 @@ def estimate_group(
     Only ``ols`` can do without variances, and only it allows for repeated subjects.
     """
     assert method == "ols" or not (design.has_repeats or variances is None)
-    if variances is None:
-        variances = np.ones(effects.shape)
-    covered = (np.isfinite(effects) & np.isfinite(variances) & (variances > 0)).T
+    effects = np.array(effects.T, float, order="C")
+    variances = (
+        np.ones(effects.shape) if variances is None else np.array(variances.T, float, order="C")
+    )
+    covered = np.isfinite(effects) & np.isfinite(variances) & (variances > 0)
     is_tested = design.is_testable(covered)
-    covered = covered[is_tested]
-    effects = np.where(covered, effects.T[is_tested].astype(float), 0)
-    variances = np.where(covered, variances.T[is_tested].astype(float), np.inf)
+    if not covered.all():
+        effects[~covered] = 0
+        variances[~covered] = np.inf
+        effects, variances, covered = effects[is_tested], variances[is_tested], covered[is_tested]
     dof = covered.sum(axis=1) - float(design.rank)
 
     tau2: Floats = np.zeros(len(effects))
     i2: Floats = np.zeros(len(effects))
     if method == "mixed" and len(effects):
-        tau2 = reml_tau2(design, effects, variances)
-        i2 = i_squared(design, variances, tau2)
+        tau2, i2 = heterogeneity(design, effects, variances)
     weights = design.equal_weights(covered) if method == "ols" else 1 / (variances + tau2[:, None])
     fit = WeightedFit(design, effects, weights)
 
@@ -146,13 +153,13 @@ def estimate_group(
         sandwich = Sandwich(design, fit.residuals * (scale > 0)[:, None], covered)
     return GroupEstimates(
         is_tested,
-        fit.coefficients,
-        scale[:, None, None] * fit.unscaled,
+        fit.coefficients.T,
+        scale * fit.unscaled,
         dof,
         design.count_subjects(covered),
         tau2,
         i2,
-        _influence(fit, covered),
+        _influence(fit, covered) if with_influence else None,
         sandwich,
     )
 

@@ -2,82 +2,155 @@
 
 Estimate i has the variance vᵢ + τ², where vᵢ is known. The derivative of the restricted
 log-likelihood by τ² is ½(y′PPy − tr P). When the vᵢ differ much, it can have several roots. So its
-sign is found on a grid, each maximum is refined, and the highest is taken.
+sign is found on a ladder of values, each maximum is refined, and the highest is taken.
+
+τ² is handled as the *stretch* log(1 + τ²/v), where v is the voxel's least variance.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.group.weighted import WeightedFit, row_dots
+from nipype_reml.engine.group.weighted import WeightedFit, inverses, row_dots, times
 
-_GRID_POINTS = 12
-_TOLERANCE = 1e-9
+_RUNG = 1.0  # of the stretch; a weight takes about 4 to go from full to negligible
+_TOLERANCE = 1e-5  # of the slope, from which one more step of the secant is taken
+_MOST_STEPS = 50
+
+
+class Heterogeneity(NamedTuple):
+    """``i2`` is τ²/(τ² + s²), where s² = (n − p)/tr P at τ² = 0 is a typical variance."""
+
+    tau2: Floats
+    i2: Floats
 
 
 class _Likelihood:
-    """τ² is given as the ``stretch`` log(1 + τ²/v), where v is a voxel's least variance."""
-
     def __init__(self, design: GroupDesign, effects: Floats, variances: Floats) -> None:
         self._design = design
-        self._effects = effects
         self._variances = variances
         self._least = variances.min(axis=1)
+        covered = np.isfinite(variances)
+        self.dof = covered.sum(axis=1) - design.rank
+        # P annihilates the design, so least-squares residuals can stand for the effects.
+        self._residuals = WeightedFit(design, effects, covered.astype(float)).residuals
+        self._residuals *= covered
 
-    def tau2(self, stretch: Floats, voxels: Ints | slice) -> Floats:
+        # y′PPy ≤ RSS/τ⁴ and tr P ≥ (n − p)/(τ² + max v), so the likelihood falls beyond a bound.
+        spread = row_dots(self._residuals, self._residuals) / self.dof
+        largest = variances.max(axis=1, where=covered, initial=0)
+        bound = spread / 2 + np.sqrt(spread**2 / 4 + spread * largest)
+        self.largest_stretch = np.log1p(bound / self._least)
+
+    def tau2(self, stretch: Floats, voxels: Ints) -> Floats:
         return self._least[voxels] * np.expm1(stretch)
 
-    def fit(self, stretch: Floats, voxels: Ints | slice) -> WeightedFit:
-        weights = 1 / (self._variances[voxels] + self.tau2(stretch, voxels)[:, None])
-        return WeightedFit(self._design, self._effects[voxels], weights)
+    def _weights(self, tau2: Floats, voxels: Ints) -> Floats:
+        total = self._variances.take(voxels, axis=0)
+        total += tau2[:, None]
+        return np.reciprocal(total, out=total)
 
-    def slope(self, stretch: Floats, voxels: Ints | slice) -> Floats:
-        """log(y′PPy / tr P). It has the derivative's sign, and is nearly a straight line."""
-        fit = self.fit(stretch, voxels)
-        return np.log(row_dots(fit.projected, fit.projected) / fit.trace() + 1e-300)
+    def criterion(self, stretch: Floats, voxels: Ints) -> Floats:
+        weights = self._weights(self.tau2(stretch, voxels), voxels)
+        return WeightedFit(self._design, self._residuals[voxels], weights).reml_criterion()
 
-    def largest_stretch(self) -> Floats:
-        """The likelihood only falls beyond it.
+    def slope(self, stretch: Floats, voxels: Ints) -> tuple[Floats, Floats]:
+        """log(y′PPy / tr P), which has the derivative's sign and is nearly straight; and tr P."""
+        design = self._design
+        tau2 = self.tau2(stretch, voxels)
+        gram, squared_gram = np.empty((2, design.rank, design.rank, len(voxels)))
+        moments, squared_moments = np.empty((2, design.rank, len(voxels)))
+        total, energy = np.empty((2, len(voxels)))
+        ones = np.ones(len(design.basis))
+        for start in range(0, len(voxels), design.cached_voxels):
+            part = slice(start, start + design.cached_voxels)
+            weights = self._weights(tau2[part], voxels[part])
+            weighted = self._residuals.take(voxels[part], axis=0)
+            weighted *= weights
+            total[part] = weights @ ones
+            energy[part] = row_dots(weighted, weighted)
+            gram[..., part] = design.gram(weights)
+            moments[:, part] = design.basis.T @ weighted.T
+            weighted *= weights
+            weights *= weights
+            squared_gram[..., part] = design.gram(weights)
+            squared_moments[:, part] = design.basis.T @ weighted.T
+        unscaled = inverses(gram)
+        beta = times(unscaled, moments)
+        energy += (beta * (times(squared_gram, beta) - 2 * squared_moments)).sum(axis=0)
+        trace = total - np.einsum("ijv,ijv->v", unscaled, squared_gram)
+        trace = np.maximum(trace, 1e-15 * total)
+        return np.log(np.maximum(energy / trace, 1e-300)), trace
 
-        With RSS from least squares, y′PPy ≤ RSS/τ⁴ and tr P ≥ (n − p)/(τ² + max v).
-        """
-        covered = np.isfinite(self._variances)
-        unweighted = WeightedFit(self._design, self._effects, covered.astype(float))
-        spread = unweighted.sum_of_squares() / (covered.sum(axis=1) - self._design.rank)
-        largest = np.where(covered, self._variances, 0).max(axis=1)
-        bound = spread / 2 + np.sqrt(spread**2 / 4 + spread * largest)
-        return np.log1p(1.01 * bound / self._least)
+
+def _brackets(likelihood: _Likelihood, at_zero: Floats) -> tuple[Ints, Floats]:
+    """Each step over which the slope turns negative: its voxel, and its ends with their slopes.
+
+    The slope rises by at most 1, and falls by at most 2, for each unit of stretch. So a step can be
+    longer than a rung where the slope is far from zero.
+    """
+    voxels = np.arange(len(at_zero))
+    low: Floats = np.zeros(len(voxels))
+    low_slope = at_zero
+    owners, ends = [voxels[:0]], [np.zeros((4, 0))]
+    while len(voxels):
+        safe_step = np.where(low_slope > 0, low_slope / 2, -low_slope)
+        goes_on = (low_slope > 0) | (low + safe_step < likelihood.largest_stretch[voxels])
+        voxels, low, low_slope = voxels[goes_on], low[goes_on], low_slope[goes_on]
+        high = low + safe_step[goes_on] + _RUNG
+        high_slope, _ = likelihood.slope(high, voxels)
+        is_beyond = high > likelihood.largest_stretch[voxels]
+        high_slope[is_beyond] = np.minimum(high_slope[is_beyond], 0)  # whatever rounding did
+        turns = (low_slope > 0) & (high_slope <= 0)
+        owners.append(voxels[turns])
+        ends.append(np.array([low, low_slope, high, high_slope])[:, turns])
+        low, low_slope = high, high_slope
+    return np.concatenate(owners), np.hstack(ends)
 
 
-def reml_tau2(design: GroupDesign, effects: Floats, variances: Floats) -> Floats:
-    """τ² in each voxel. The arrays are voxels × estimates; an absent one has infinite variance."""
-    from scipy.optimize.elementwise import find_root
+def _roots(likelihood: _Likelihood, voxels: Ints, ends: Floats) -> Floats:
+    """By Anderson and Björck's regula falsi. SciPy's solver would compute both ends again."""
+    roots = np.zeros(len(voxels))
+    active = np.arange(len(voxels))
+    far, far_slope, near, near_slope = ends
+    for _ in range(_MOST_STEPS):
+        guess = near - near_slope * (near - far) / (near_slope - far_slope)
+        roots[active] = guess
+        goes_on = (np.abs(near_slope) > _TOLERANCE) & (np.abs(near - far) > 1e-10)
+        if not goes_on.any():
+            break
+        state = np.array([far, far_slope, near, near_slope, guess])
+        far, far_slope, near, near_slope, guess = state[:, goes_on]
+        active = active[goes_on]
+        slope, _ = likelihood.slope(guess, voxels[active])
+        has_crossed = slope * near_slope < 0
+        damping = 1 - slope / near_slope
+        far = np.where(has_crossed, near, far)
+        far_slope = np.where(
+            has_crossed, near_slope, far_slope * np.where(damping > 0, damping, 0.5)
+        )
+        near, near_slope = guess, slope
+    return roots
 
+
+def heterogeneity(design: GroupDesign, effects: Floats, variances: Floats) -> Heterogeneity:
+    """The arrays are voxels × estimates. An estimate that is absent has infinite variance."""
     likelihood = _Likelihood(design, effects, variances)
-    grid = np.linspace(0, likelihood.largest_stretch(), _GRID_POINTS)
-    is_rising = np.array([likelihood.slope(stretch, slice(None)) > 0 for stretch in grid])
-    is_rising[-1] = False
+    everywhere = np.arange(len(effects))
+    slope_at_zero, trace_at_zero = likelihood.slope(np.zeros(len(effects)), everywhere)
+    interior, ends = _brackets(likelihood, slope_at_zero)
+    at_boundary = np.flatnonzero(slope_at_zero <= 0)
+    voxels = np.concatenate([at_boundary, interior])
+    maxima = np.concatenate([np.zeros(len(at_boundary)), _roots(likelihood, interior, ends)])
 
-    points, interior = np.nonzero(is_rising[:-1] & ~is_rising[1:])
-    bracket = grid[points, interior], grid[points + 1, interior]
-    tolerances = {"xatol": _TOLERANCE, "fatol": _TOLERANCE}
-    roots = find_root(likelihood.slope, bracket, args=(interior,), tolerances=tolerances).x
-    # Rounding can turn the sign of a slope that is all but zero at one end.
-    roots = np.where(np.isfinite(roots), roots, bracket[0])
-
-    at_zero = np.flatnonzero(~is_rising[0])
-    voxels = np.concatenate([at_zero, interior])
-    maxima = np.concatenate([np.zeros(len(at_zero)), roots])
-    criterion = np.zeros(len(voxels))
-    rivals = np.bincount(voxels)[voxels] > 1
-    criterion[rivals] = likelihood.fit(maxima[rivals], voxels[rivals]).reml_criterion()
-    by_voxel = np.lexsort([criterion, voxels])
-    best = by_voxel[np.searchsorted(voxels[by_voxel], np.arange(len(effects)))]
-    return likelihood.tau2(maxima[best], slice(None))
-
-
-def i_squared(design: GroupDesign, variances: Floats, tau2: Floats) -> Floats:
-    """τ² / (τ² + s²), where s² = (n − p)/tr P at τ² = 0 is the typical variance of an estimate."""
-    dof = np.isfinite(variances).sum(axis=1) - design.rank
-    typical = dof / WeightedFit(design, np.zeros(variances.shape), 1 / variances).trace()
-    return tau2 / (tau2 + typical)
+    stretch = np.zeros(len(effects))
+    stretch[voxels] = maxima
+    rivals = np.flatnonzero(np.bincount(voxels)[voxels] > 1)
+    if len(rivals):
+        best_first = rivals[np.argsort(likelihood.criterion(maxima[rivals], voxels[rivals]))]
+        contested, firsts = np.unique(voxels[best_first], return_index=True)
+        stretch[contested] = maxima[best_first[firsts]]
+    tau2 = likelihood.tau2(stretch, everywhere)
+    return Heterogeneity(tau2, tau2 / (tau2 + likelihood.dof / trace_at_zero))

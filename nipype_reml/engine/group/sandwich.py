@@ -60,7 +60,7 @@ class Sandwich:
         slots = _rows_by_subject(design.subjects)
         patterns, self._pattern_of = np.unique(covered, axis=0, return_inverse=True)
         weights = design.equal_weights(patterns)
-        self._root = _inverse_root(design.gram(weights))
+        self._root = _inverse_root(design.gram(weights).T)
         orthonormal = (np.sqrt(weights)[:, :, None] * design.basis) @ self._root
         self._rows = np.pad(orthonormal, [(0, 0), (0, 1), (0, 0)])[:, slots]
         self._left_over = np.eye(slots.shape[1]) - self._rows @ self._rows.mT

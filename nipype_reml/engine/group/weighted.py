@@ -1,50 +1,66 @@
-"""Weighted least squares in many voxels at once. Arrays are voxels × estimates."""
+"""Weighted least squares in many voxels at once.
+
+Data are voxels × estimates, and an estimate that is absent has the weight zero. The small matrices
+have the voxels on their last axis, where NumPy is fast.
+"""
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.design import GroupDesign
 
+_SMALL_RANK = 8
+
 
 def row_dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("vn,vn->v", left, right)
 
 
-class WeightedFit:
-    """The fit of y under the weights W. An estimate that is absent has the weight zero.
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.einsum("ijv,jv->iv", matrices, vectors)
 
-    With Z the design's basis, P = W − WZ(Z′WZ)⁻¹Z′W.
+
+def inverses(matrices: Floats) -> Floats:
+    """Of positive definite matrices. For small ones, LAPACK's call costs more than its work.
+
+    >>> inverses(np.array([[2.0, 1], [1, 1]])[..., None])[..., 0].tolist()
+    [[1.0, -1.0], [-1.0, 2.0]]
+    """
+    if len(matrices) > _SMALL_RANK:
+        return np.linalg.inv(matrices.T).T
+    swept = matrices.copy()
+    for pivot in range(len(swept)):
+        scale = 1 / swept[pivot, pivot]
+        row = swept[pivot] * scale
+        swept -= swept[:, pivot, None] * row
+        swept[pivot] = swept[:, pivot] = row
+        swept[pivot, pivot] = -scale
+    return -swept
+
+
+class WeightedFit:
+    """The fit of y on the design's basis Z, under the weights W.
 
     Attributes
     ----------
-    unscaled : ndarray, shape (voxels, rank, rank)
+    unscaled : ndarray, shape (rank, rank, voxels)
         (Z′WZ)⁻¹.
-    coefficients : ndarray, shape (voxels, rank)
-    residuals, projected : ndarray, shape (voxels, estimates)
-        y less its fit; and Py, which is W times that.
+    coefficients : ndarray, shape (rank, voxels)
+    residuals : ndarray, shape (voxels, estimates)
     """
 
     def __init__(self, design: GroupDesign, effects: Floats, weights: Floats) -> None:
-        self._design = design
         self.weights = weights
-        gram = design.gram(weights)
-        self.unscaled = 1 / gram if design.rank == 1 else np.linalg.inv(gram)
-        moments = (weights * effects) @ design.basis
-        self.coefficients = np.einsum("vij,vj->vi", self.unscaled, moments)
-        self.residuals = effects - self.coefficients @ design.basis.T
-        self.projected = weights * self.residuals
+        self.unscaled = inverses(design.gram(weights))
+        self.coefficients = times(self.unscaled, design.basis.T @ (weights * effects).T)
+        fitted = self.coefficients.T @ design.basis.T
+        self.residuals = np.subtract(effects, fitted, out=fitted)
 
     def sum_of_squares(self) -> Floats:
-        """y′Py."""
-        return row_dots(self.projected, self.residuals)
-
-    def trace(self) -> Floats:
-        """tr P."""
-        fitted_part = np.einsum("vij,vij->v", self.unscaled, self._design.gram(self.weights**2))
-        total = self.weights.sum(axis=1)
-        return np.maximum(total - fitted_part, 1e-15 * total)
+        """y′Py, where P = W − WZ(Z′WZ)⁻¹Z′W."""
+        return row_dots(self.weights * self.residuals, self.residuals)
 
     def reml_criterion(self) -> Floats:
         """−2 times the restricted log-likelihood, but for a constant."""
         log_weights = np.log(np.where(self.weights > 0, self.weights, 1)).sum(axis=1)
-        return self.sum_of_squares() - log_weights - np.linalg.slogdet(self.unscaled)[1]
+        return self.sum_of_squares() - log_weights - np.linalg.slogdet(self.unscaled.T)[1]

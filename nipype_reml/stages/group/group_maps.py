@@ -105,7 +105,8 @@ def fit_stack(
     from scipy.stats import false_discovery_control
 
     def fit_block(block: tuple[Floats, Floats]) -> tuple[Floats, Influence, list[Statistics]]:
-        fit = estimate_group(stack.design, *block, method)
+        fit = estimate_group(stack.design, *block, method, with_influence=True)
+        assert fit.influence
         model_maps = fit.spread(np.array([fit.n_subjects, fit.tau2, fit.i2]))
         return model_maps, fit.influence, [fit.test(contrast.rows) for contrast in contrasts]
 

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,14 @@ def tested_and_confounds(design: GroupDesign, row: Floats) -> tuple[Floats, Floa
     return tested, confounds if confounds.size else None
 
 
+def _cropped_mask(indices: Ints) -> Any:
+    """An image of these voxels, with a margin of one: nilearn needs some background."""
+    within = indices - indices.min(axis=1, keepdims=True) + 1
+    x, y, z = (within.max(axis=1) + 2).tolist()
+    voxels = np.ravel_multi_index(tuple(within), (x, y, z), order="F")
+    return image_of(Space("volume", (x, y, z)), voxels, np.ones(len(voxels), np.uint8))
+
+
 def family_wise(
     effects: Floats,
     design: GroupDesign,
@@ -78,9 +87,10 @@ def family_wise(
         warnings.simplefilter("ignore")
         clusters = {}
         if space.has_neighbours:
-            mask = image_of(space, voxels, np.ones(len(voxels), np.uint8))
+            indices = np.array(np.unravel_index(voxels, space.shape, order="F"))
+            mask = _cropped_mask(indices)
             clusters = {"masker": NiftiMasker(mask).fit(), "threshold": permutations.cluster_p}
-            order = np.lexsort(np.unravel_index(voxels, space.shape, order="F")[::-1])
+            order = np.lexsort(indices[::-1])  # nilearn's, in which z varies fastest
         outputs = permuted_ols(
             tested,
             effects[:, order].astype(float),

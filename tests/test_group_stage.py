@@ -1,0 +1,193 @@
+"""GroupFit in both engines. `fit_group`, which test_group.py checks, gives the expected values."""
+
+import itertools
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+import pandas
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage, stats
+from statsmodels.stats.multitest import multipletests
+from support import BASE, ROOT, attribute, by_label, values
+
+from nipype_reml import InputError, fit_group, interfaces, tasks
+from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.stages.group import permutations, stack
+from nipype_reml.stages.group.group_fit import group_fit
+
+SHAPE = (5, 6, 4)
+AGE = [21, 50, 33, 64, 45, 28, 39, 57]
+
+
+def save(name, flat, affine=None):
+    volume = np.asarray(flat, "f4").reshape(SHAPE, order="F")
+    nb.Nifti1Image(volume, np.eye(4) if affine is None else affine).to_filename(name)
+    return name
+
+
+@pytest.fixture
+def group(tmp_path, monkeypatch):
+    """Eight subjects, with an effect in one corner."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    variances = rng.uniform(0.1, 1, (8, 120)).astype("f4")
+    signal = np.zeros(SHAPE)
+    signal[:2, :3, :2] = 6
+    effects = rng.normal(signal.ravel(order="F"), np.sqrt(variances + 0.5)).astype("f4")
+    files = {
+        "effect_files": [save(f"e{k}.nii", row) for k, row in enumerate(effects)],
+        "variance_files": [save(f"v{k}.nii", row) for k, row in enumerate(variances)],
+    }
+    return effects, variances, files
+
+
+def maps(written):
+    return {name: values(path)[:, 0] for name, path in written.items()}
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_the_maps_are_those_of_the_arrays(group, monkeypatch, on_disk):
+    effects, variances, files = group
+    monkeypatch.setattr(stack, "_IN_MEMORY", 0 if on_disk else 1 << 20)
+    variances[:2, 7] = 0
+    variances[:5, 8] = 0
+    for name, row in zip(files["variance_files"], variances, strict=True):
+        save(name, row)
+    nb.load("e3.nii").slicer[::-1].to_filename("flipped.nii")
+    files["effect_files"][3] = "flipped.nii"
+    design = {"mean": 1, "age": AGE}
+    found = maps(group_fit(**files, regressors=design, contrast="age", jobs=2))
+    result = fit_group(effects, variances, design)
+    test = result.test("age")
+    expected = {"effect": test.effect[0], "variance": test.se[0] ** 2, "stat": test.t[0]}
+    expected |= {"z": test.z[0], "p": test.p[0], "tau2": result.tau2, "i2": result.i2}
+    expected |= {"n_subjects": result.n_subjects, "dof": result.dof, "q": np.ones(120)}
+    two_sided = 2 * stats.t.sf(np.abs(test.t[0]), result.dof)
+    expected["q"][result.valid] = multipletests(two_sided[result.valid], method="fdr_bh")[1]
+    assert found.keys() == expected.keys()
+    for name in found:
+        assert_allclose(found[name], expected[name], rtol=1e-5, atol=1e-7, err_msg=name)
+    assert found["n_subjects"][6:9].tolist() == [8, 6, 0]
+    assert not attribute("stat.nii.gz", "BRICK_STATAUX")  # no one number holds for all voxels
+
+
+def test_an_f_test_from_a_design_file(group):
+    effects, variances, files = group
+    design = pandas.DataFrame({"mean": 1, "age": AGE})
+    design.to_csv("design.tsv", sep="\t", index=False)
+    written = group_fit(**files, design_file="design.tsv", contrast="mean; age", method="ols")
+    expected = fit_group(effects, None, design, method="ols").test(np.eye(2))
+    assert_allclose(maps(written)["stat"], expected.f, rtol=1e-5)
+    assert attribute("stat.nii.gz", "BRICK_STATAUX").split() == ["0", "4", "2", "2", "6"]
+    assert not {"effect", "tau2"} & set(written)
+
+
+def test_buckets_give_their_estimates_by_label_or_selector(remlfit):
+    buckets = [f"b{k}.nii" for k in range(3)]
+    for k, name in enumerate(buckets):
+        remlfit(f"{BASE} -ABfile =0.{3 * k},0 -tout {'-seout' * (k == 1)} -Rbuck {name}")
+    effects, t = (
+        np.array([by_label(b)[f"face#0_{k}"] for b in buckets]) for k in ("Coef", "Tstat")
+    )
+    with np.errstate(invalid="ignore"):
+        expected = fit_group(effects, (effects / t) ** 2).test().t[0]
+    assert_allclose(maps(group_fit(buckets, label="face"))["stat"], expected, rtol=1e-4)
+    selected = [[f"{name}[face#0_{kind}]" for name in buckets] for kind in ("Coef", "Tstat")]
+    assert_allclose(maps(group_fit(selected[0], t_files=selected[1]))["stat"], expected, rtol=1e-4)
+    with pytest.raises(
+        InputError, match="b0.nii: it has no volume fase#0_Coef. Did you mean 'face'"
+    ):
+        group_fit(buckets, label="fase")
+    with pytest.raises(InputError, match="b0.nii: it has 7 volumes"):
+        group_fit(buckets, buckets)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"variance_files": []}, "give one of"),
+        ({"label": "face"}, "give one of"),
+        ({"variance_files": ["v0.nii"]}, "8 effects, and 1 variance_files"),
+        ({"variance_files": ["e*.nii"]}, "e0.nii is no variance map"),
+        ({"effect_files": ["e0.nii"] * 8}, "e0.nii more than once"),
+        ({"effect_files": ["e0.nii", "moved.nii"], "variance_files": ["v0.nii"] * 2}, "moved.nii"),
+        ({"regressors": {"mean": 1, "age": AGE}}, "a contrast is needed"),
+        ({"cluster_p": 0.01}, "needs permutations"),
+    ],
+)
+def test_mistakes_are_named(group, change, message):
+    save("moved.nii", np.ones(120), np.diag([2, 2, 2, 1]))
+    with pytest.raises(InputError, match=message):
+        group_fit(**group[2] | change)
+    assert not list(Path().glob("*.gz"))
+
+
+def test_family_wise_p_is_that_of_all_the_sign_flips(group):
+    effects, _, files = group
+    found = maps(group_fit(**files, permutations=1500, cluster_p=0.05))
+    signs = np.array(list(itertools.product([1, -1], repeat=8)))
+    t = stats.ttest_1samp(signs[:, :, None] * effects, 0, axis=1).statistic
+
+    def cluster_sizes(flat):
+        volume, sizes = flat.reshape(SHAPE, order="F"), np.zeros(SHAPE)
+        for sign in (1, -1):
+            labels = ndimage.label(sign * volume > stats.t.isf(0.025, 7))[0]
+            sizes += np.bincount(labels.ravel())[labels] * (labels > 0)
+        return sizes.ravel(order="F")
+
+    for name, measure in (("p_voxel_fwe", np.abs), ("p_cluster_fwe", cluster_sizes)):
+        observed = np.array([measure(row) for row in t])
+        expected = (observed.max(axis=1)[:, None] >= observed[0]).mean(axis=0)
+        assert_allclose(found[name], expected, atol=0.04, err_msg=name)
+        assert np.median(found[name][[0, 1, 5, 6]]) < 0.06
+
+
+@pytest.mark.parametrize("row", [[1, 0, 0], [1, -1, 0], [0, 0, 1], [0.5, 0.5, 0]])
+def test_what_is_permuted_is_the_contrasts_own_t(group, row):
+    from nilearn.mass_univariate import permuted_ols
+
+    matrix = np.column_stack([np.arange(8) < 3, np.arange(8) >= 3, AGE]).astype(float)
+    design = GroupDesign(matrix)
+    tested, confounds = permutations.tested_and_confounds(
+        design, design.in_basis(np.array([row]))[0]
+    )
+    t = permuted_ols(tested, group[0].astype(float), confounds, False, 0, output_type="dict")["t"]
+    assert_allclose(np.abs(t), np.abs(fit_group(group[0], None, matrix, method="ols").test(row).t))
+    assert (np.ptp(np.hstack([tested, confounds]), axis=0) == 0).sum() == 1
+
+
+@pytest.mark.parametrize("engine", ["nipype", "pydra"])
+def test_the_engines_see_each_change(group, engine):
+    effects, variances, files = group
+
+    def effect(**inputs):
+        if engine == "pydra":
+            outputs = tasks.GroupFit(**files, **inputs)(cache_root=Path("work").absolute())
+        else:
+            node = interfaces.StageNode(
+                interfaces.GroupFit(**files, **inputs), "g", base_dir="work"
+            )
+            outputs = node.run().outputs
+        return values(outputs.effect)[:, 0]
+
+    for design in ({"a": np.ones(8), "b": AGE}, {"b": AGE, "a": np.ones(8)}):
+        expected = fit_group(effects, variances, design).beta[0]
+        assert_allclose(effect(regressors=design, contrast=np.array([1, 0])), expected, atol=1e-5)
+    for _ in range(2):
+        effects[2] += 3
+        save("e2.nii", effects[2])
+        assert_allclose(effect(method="ols"), effects.mean(axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("script", ["group_nipype.py", "group_pydra.py"])
+def test_the_examples_go_from_subjects_to_the_group(tmp_path, monkeypatch, script):
+    monkeypatch.chdir(tmp_path)
+    printed = subprocess.check_output([sys.executable, ROOT / "workflows" / script], text=True)
+    z = values([line for line in printed.splitlines() if line.endswith("z.nii.gz")][-1])[:, 0]
+    active = values(ROOT / "data" / "active.nii.gz")[:, 0] > 0
+    assert np.median(z[active]) > 3
+    assert np.mean(np.abs(z[~active & (z != 0)]) > 1.96) < 0.06
