@@ -1,6 +1,7 @@
 """``-noise auto`` as a whole: its false positives and power, and its way through every route."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -222,3 +223,18 @@ def test_a_stored_fit_and_map_of_the_spectral_model_still_open(remlfit):
     with np.load("old/auto.npz") as archive:
         findings = json.loads(archive["meta.json"])["noise"]["settings"]["findings"]
     assert findings["stop_bands"] and findings["noisy_volumes"], "the fixture must have both"
+
+
+@pytest.mark.parametrize(("period", "warns"), [(25, True), (10, False)])
+def test_a_minoritys_rhythm_is_named_if_a_column_shares_it(caplog, period, warns):
+    from scipy import signal
+
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(420, 2000))
+    pole = 0.96 * np.exp(2j * np.pi / 25)
+    data[:, :120] += 0.1 * signal.lfilter(
+        [1], np.poly([pole, pole.conjugate()]).real, data[:, -120:], 0
+    )
+    design = np.column_stack([np.ones(300), np.arange(300) % period < period / 2])
+    fit(data[120:], design, noise="auto", tr=1)
+    assert bool(re.search(r"about [5-7]% .* near 0.0(3[89]|4\d?) Hz.*: #1", caplog.text)) == warns

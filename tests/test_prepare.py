@@ -104,8 +104,8 @@ def test_the_prepared_data_are_smoothed_then_scaled(dtype, scale, fwhm):
 def test_threads_change_no_byte_and_each_input_is_inflated_once(monkeypatch):
     write_runs()
     opened = []
-    real = binary._open_compressed
-    monkeypatch.setattr(binary, "_open_compressed", lambda p: opened.append(p.name) or real(p))
+    real = binary.open_decompressed
+    monkeypatch.setattr(binary, "open_decompressed", lambda p: opened.append(p.name) or real(p))
     alone = prepared("one", smoothing=5)
     assert [name for name in opened if name in RUNS] == RUNS
     assert prepared("three", smoothing=5, jobs=3).read_bytes() == alone.read_bytes()

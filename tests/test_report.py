@@ -23,9 +23,10 @@ from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import read_fit
-from nipype_reml.report import diagnostics, figures, surfaces
+from nipype_reml.report import diagnostics, figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import StatMap
+from nipype_reml.report.drawing import surfaces
 from nipype_reml.simulate import arma_noise, write_bids
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -13,9 +13,9 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.nibabel_images import image_of
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.slices import colour_scale, draw_slices
-from nipype_reml.report.style import DPI, as_png, new_figure
-from nipype_reml.report.surfaces import draw_surfaces, hemispheres
+from nipype_reml.report.drawing.slices import colour_scale, draw_slices
+from nipype_reml.report.drawing.style import DPI, as_png, new_figure
+from nipype_reml.report.drawing.surfaces import draw_surfaces, hemispheres
 
 _LABEL_POINTS = 6
 _MAX_LABELS = 60

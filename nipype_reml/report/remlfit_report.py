@@ -66,8 +66,9 @@ def job_report(plan: Plan, mapped: MappedFit, warnings: Sequence[str]) -> bytes:
     notes = [*warnings, *mapped.advice()]
     if options.dsort:
         notes.append("The residuals that are drawn are those of a fit without -dsort")
-    methods = f"{fit_methods(mapped, noise_adjustments(options))} Command: {plan.job.command}"
+    methods = fit_methods(mapped, noise_adjustments(options))
     backdrop = _mean_image(data, mapped)
     diagnostics = partial(fit_parts, mapped, data, backdrop)
-    section = Section(data.name, fit_line(mapped), maps, notes, methods, backdrop, diagnostics)
+    fitted = f"{fit_line(mapped)}. Command: {plan.job.command}"
+    section = Section(data.name, fitted, maps, notes, methods, backdrop, diagnostics)
     return render("remlfit report", [section])

@@ -47,6 +47,8 @@ _FEWEST_TEACHERS = 0.25  # of the voxels
 _STRAY_RUNS = 0.05  # the prior odds that a voxel's run is unlike the others
 _QUIETEST_RUN = -3.0  # or a run in which a voxel is blank would outweigh all the others
 _STOPPED_SHARE = 0.9  # of a column, for a warning
+_RHYTHM = 4.0  # the height of a peak, over the spectrum on both sides
+_RHYTHM_SHARE = 0.3  # of a column, for a warning
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
@@ -235,6 +237,39 @@ def _warn_of_stopped_columns(design: Design, stop_bands: list[Band]) -> None:
         )
 
 
+def _rhythm_of(kind: Kind, edges: Floats) -> Band | None:
+    """Where a kind's spectrum has a sharp peak that the shared one lacks, at half its height."""
+    levels = kind.mean[: len(edges) - 1]
+    below = np.minimum.accumulate(levels)
+    above = np.minimum.accumulate(levels[::-1])[::-1]
+    prominences = levels - np.maximum(below, above)
+    if prominences.max() < np.log(_RHYTHM):
+        return None
+    top = int(prominences.argmax())
+    lower = np.flatnonzero(levels < levels[top] - np.log(2))
+    return edges[lower[lower < top].max() + 1], edges[lower[lower > top].min()]
+
+
+def _warn_of_rhythms(design: Design, kinds: list[Kind], edges: Floats, tr: float | None) -> None:
+    """Across such a peak, a voxel's components are correlated, and the fit takes them not to be."""
+    columns = design.stimulus_columns or list(range(design.matrix.shape[1]))
+    for kind in kinds:
+        band = _rhythm_of(kind, edges)
+        if band is None:
+            continue
+        shares = shares_in([band], design.matrix[:, columns], segments_of(design.timeline))
+        names = [design.name_of(columns[place]) for place in np.flatnonzero(shares > _RHYTHM_SHARE)]
+        if names:
+            log.warning(
+                "about %.0f%% of the series have a rhythm of their own near %.2g %s. There, these "
+                "columns may give up to twice as many false positives as they should: %s",
+                max(100 * kind.share, 1),
+                np.mean(band) / (tr or 1),
+                "Hz" if tr else "cycles per volume",
+                listed(names),
+            )
+
+
 def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
     design = sample.design
     timeline = design.timeline
@@ -276,6 +311,7 @@ def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
     findings = pooled.noise.findings(timeline, method.tr)
     if findings.stop_bands:
         _warn_of_stopped_columns(design, findings.stop_bands)
+    _warn_of_rhythms(design, kinds, edges, method.tr)
     model = Spectral(
         shared_fields, edges.tolist(), uncertainty.to_json(), findings.to_json(), order
     )

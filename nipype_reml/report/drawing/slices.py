@@ -11,7 +11,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.io.images.space import Space
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.style import DPI
+from nipype_reml.report.drawing.style import DPI
 
 _WIDTH = 10  # inches
 _BAR = 0.7  # inches beside the slices

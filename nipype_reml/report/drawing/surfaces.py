@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.io.images.space import Space
-from nipype_reml.report.slices import add_colour_bar, colour_scale
-from nipype_reml.report.style import DPI
+from nipype_reml.report.drawing.slices import add_colour_bar, colour_scale
+from nipype_reml.report.drawing.style import DPI
 
 _SIDES = {"L": "left", "R": "right"}
 

@@ -1,0 +1,1 @@
+"""How maps are drawn, and the style of all figures."""
