@@ -27,7 +27,7 @@ from support import (
 
 import nipype_reml
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
-from nipype_reml.job.request import OUTPUTS
+from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS
 from nipype_reml.stages.data import bold
 from nipype_reml.stages.data.masked_series import MaskedSeries
 from nipype_reml.stages.data.memory import Budget
@@ -300,7 +300,7 @@ def test_quiet_and_verb(remlfit):
 
 
 def test_help_and_manual_name_every_option(remlfit):
-    flags = {*OUTPUTS, *JOB_FLAGS, *filter(None, map(flag_of, OPTIONS))}
+    flags = {*OUTPUTS, *STIMULUS_OUTPUTS, *JOB_FLAGS, *filter(None, map(flag_of, OPTIONS))}
     manual = (ROOT / "docs" / "options.md").read_text()
     for text in (remlfit("-help").out, manual):
         assert flags <= set(re.findall(r"-\w+", text))

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from nipype_reml.bids.design.responses import Response
 from nipype_reml.errors import InputError, listed
 
 DRIFTS = ("cosine", "legendre", "none")
-_SET_BY_A_MODEL = ("hrf", "modulators", "condition_column", "confounds", "run_by_run")
+_SET_BY_A_MODEL = ("hrf", "modulators", "condition_column", "confounds", "run_by_run", "trials")
 
 
 def _flag(name: str) -> str:
@@ -41,6 +42,7 @@ class Analysis:
     scale: bool = True
     run_by_run: bool = False
     fit: Mapping[str, Any] = field(default_factory=dict)
+    trials: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("bids_dir", "out_dir", "derivatives", "model"):
@@ -66,6 +68,10 @@ class Analysis:
             raise InputError(f"--drift is one of {listed(DRIFTS)}, not {self.drift!r}")
         if self.high_pass and self.drift not in (None, "cosine"):
             raise InputError(f"--high-pass applies to cosine drift terms, not to {self.drift}")
+        if self.trials not in (None, "lsa", "lss"):
+            raise InputError(f"--trials is lsa or lss, not {self.trials!r}")
+        if self.trials and len(Response.named(self.hrf or "spm").endings) > 1:
+            raise InputError(f"--trials needs a response of one column, and {self.hrf} has several")
 
     def _make_list_of_texts(self, name: str) -> None:
         value = getattr(self, name)

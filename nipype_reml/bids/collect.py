@@ -43,6 +43,7 @@ STAGE = Stage(
         "fit": "from GLSQFit",
         "bucket": "from GLTStats",
         "residuals": "from GLSQFit",
+        "trials": "the fit with a column for each trial, from GLSQFit",
     },
     required=("settings",),
 )

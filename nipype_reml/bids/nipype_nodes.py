@@ -74,7 +74,7 @@ def init_bids_wf(
         Entities or metadata that the BOLD files must have, such as ``{"task": "faces"}``.
     model : path-like, optional
         A BIDS Stats Model. It excludes ``hrf``, ``modulators``, ``condition_column``,
-        ``confounds`` and ``run_by_run``.
+        ``confounds``, ``run_by_run`` and ``trials``.
     contrasts : str or list of str, optional
         Each is written ``"NAME=a - b"``. Rows joined by ``;`` make an F test.
     hrf : str, optional
@@ -97,6 +97,8 @@ def init_bids_wf(
         Scale the data to percent signal. It is true by default.
     run_by_run : bool, optional
         Fit each run alone, then combine the runs by fixed effects.
+    trials : {"lsa", "lss"}, optional
+        Also write an estimate for each trial.
     fit : dict, optional
         Noise options by their Python names, such as ``{"noise": "auto"}``.
 

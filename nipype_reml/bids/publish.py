@@ -20,6 +20,7 @@ from nipype_reml.bids.outputs.estimates import (
     tested,
 )
 from nipype_reml.bids.outputs.provenance import leftover_warning
+from nipype_reml.bids.outputs.series import write_curve, write_trials
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.fitted import whiteness_advice
@@ -144,13 +145,16 @@ class _Publisher:
                 details = contrast_details(mapped.fit.design, glt.weights)
                 maps += self._write(entry, result, estimate, test, details)
         methods = f"{entry['methods']} {fit_methods(mapped, self._settings['adjustments'])}"
+        curves = [write_curve(self._derivatives, mapped, entry, own) for own in entry["curves"]]
+        if "trials" in entry:
+            methods += " " + write_trials(self._derivatives, entry, notes)
         data = open_dataset(entry["prepared"])
         diagnostics = partial(fit_parts.fit_parts, mapped, data, backdrop, entry["displacement"])
         identity = [fingerprint([entry["fit"], entry["prepared"]]), backdrop, entry["displacement"]]
         notes += filter(None, [whiteness_advice(mapped.fit, "--noise")])
         title = stem_of(entities)
         return Section(
-            title, fit_line(mapped), maps, notes, methods, backdrop, diagnostics, identity
+            title, fit_line(mapped), maps, notes, methods, backdrop, diagnostics, identity, curves
         )
 
     def _combination(self, combination: Fields, methods: str) -> Section:

@@ -18,13 +18,14 @@ from nipype_reml.bids.outputs.provenance import recorded_settings
 from nipype_reml.bids.plan.records import Combination, PlannedFit, SubjectPlan
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.report.remlfit_report import noise_adjustments
 from nipype_reml.stages.cache.tracking import made_absolute
 from nipype_reml.stages.definition.options import RESOURCES
 from nipype_reml.stages.definition.variants import Variant
-from nipype_reml.stages.graph import Graph, Link, add_fit
+from nipype_reml.stages.graph import Graph, Link, Step, add_fit
 
 _BUCKET = {"tout": True, "fout": True, "seout": True, "nofdr": True, "goforit": True}
 
@@ -43,13 +44,29 @@ def _described(model: PlannedFit | Combination, fits: Sequence[PlannedFit]) -> d
     return {"entities": model.group.name_parts, "results": results, "provenance": provenance}
 
 
-def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[str, Any]:
-    """Add a fit's steps, and return the files that Publish needs of them."""
+def _add_stages(
+    graph: Graph,
+    design: Design,
+    glts: list[Glt],
+    products: list[str],
+    prepared: Step,
+    study: Study,
+    work: Path,
+) -> dict[str, Any]:
+    """Add the stages that fit one design to the prepared data."""
     matrix = work / "designs" / f"{graph.prefix}design.xmat.1D"
     matrix.parent.mkdir(parents=True, exist_ok=True)
-    glts = [Glt(publish.GLT_PREFIX + result.label, result.weights) for result in fit.results]
     with Transaction() as transaction, transaction.open(matrix) as file:
-        write_xmat(file, fit.design, glts)
+        write_xmat(file, design, glts)
+    values = {name: made_absolute(name, value) for name, value in study.options.given().items()}
+    values |= _BUCKET
+    values["nobout"] = True  # nothing reads the image of the betas, so it is kept small
+    values |= {"bold": prepared["prepared"], "mask": prepared["brain"], "matrix": str(matrix)}
+    return add_fit(graph, values, {Variant(): products})
+
+
+def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[str, Any]:
+    """Add a fit's steps, and return the files that Publish needs of them."""
     prepared = graph.add(
         "bold_prep",
         prepare.STAGE,
@@ -62,15 +79,12 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
             "aggregate": fit.node.aggregate,
         },
     )
-    values = {name: made_absolute(name, value) for name, value in study.options.given().items()}
-    values |= _BUCKET
-    values["nobout"] = True  # nothing reads the image of the betas, so it is kept small
-    values |= {"bold": prepared["prepared"], "mask": prepared["brain"], "matrix": str(matrix)}
+    glts = [Glt(publish.GLT_PREFIX + result.label, result.weights) for result in fit.results]
     products = ["bucket"] if glts else []
     if fit.writes_residuals:
         products.append("errts")
-    outputs = add_fit(graph, values, {Variant(): products})
-    return {
+    outputs = _add_stages(graph, fit.design, glts, products, prepared, study, work)
+    files = {
         "prepared": prepared["prepared"],
         "mean": prepared["mean"],
         "design": outputs["design"],
@@ -78,6 +92,25 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
         "bucket": outputs.get("bucket"),
         "residuals": outputs["errts"] if fit.writes_residuals else None,
     }
+    if fit.trials:
+        of_trials = Graph(f"{graph.prefix}trials_", graph.steps)
+        files["trials"] = _add_stages(of_trials, fit.trials.design, [], [], prepared, study, work)[
+            "fit"
+        ]
+    return files
+
+
+def _series(fit: PlannedFit, analysis: Analysis) -> dict[str, Any]:
+    """What Publish needs to write a fit's response curves and its single trials."""
+    labels = safe_labels(fit.curves)
+    curves = [
+        {"name": name, "label": labels[name], "curve": [start, step, weights.tolist()]}
+        for name, (start, step, weights) in fit.curves.items()
+    ]
+    if not fit.trials:
+        return {"curves": curves}
+    table = {"method": analysis.trials, "header": fit.trials.header, "rows": fit.trials.rows}
+    return {"curves": curves, "trial_table": table | {"has_data": fit.trials.has_data.tolist()}}
 
 
 def _higher_nodes(plan: SubjectPlan) -> list[dict[str, Any]]:
@@ -136,6 +169,7 @@ def subject_graph(study: Study, subject: str, work: Path) -> tuple[Graph, Link]:
             "meshes": meshes_of(fit.runs[0]),
             "token": os.urandom(8).hex(),  # Collect and Publish hold paths, so are never reused
         }
+        entry |= _series(fit, study.analysis)
         step = graph.add("collect", collect.STAGE, {}, previous=collected, settings=entry, **files)
         collected = step["fits"]
     settings = {

@@ -72,6 +72,7 @@ def _add_design_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fd-threshold", type=float, metavar="MM", help="censor larger framewise displacements")
     add("--smoothing", type=float, metavar="MM", help="Gaussian FWHM, within the mask")
     add("--scale", action=argparse.BooleanOptionalAction, default=True, help="to percent signal")
+    add("--trials", choices=["lsa", "lss"], help="also write an estimate for each trial")
     add("--run-by-run", action="store_true", help="fit each run, then combine by fixed effects")
 
 
@@ -268,6 +269,7 @@ def _study(args: argparse.Namespace, resources: _Resources) -> "Study":
         scale=args.scale,
         run_by_run=args.run_by_run,
         fit=fit_options,
+        trials=args.trials,
     )
     with serial_blas():
         return Study(analysis)

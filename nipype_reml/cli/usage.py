@@ -3,7 +3,7 @@
 import textwrap
 
 from nipype_reml.job.arguments import ALIASES, JOB_FLAGS
-from nipype_reml.job.request import OUTPUTS
+from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS
 from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of
 
 _INTRODUCTION = """\
@@ -47,6 +47,8 @@ def _output_lines() -> list[str]:
     ols_flags = [flag for flag in OUTPUTS if flag.startswith("-O")]
     lines.append("  " + " ".join(ols_flags))
     lines.append(_entry("", "the same, by ordinary least squares"))
+    for flag, (_, explanation) in STIMULUS_OUTPUTS.items():
+        lines.append(_entry(f"{flag} STIMULUS NAME", explanation))
     return lines
 
 

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nipype_reml.engine import array_inputs
+from nipype_reml.engine.arguments import first_level
+from nipype_reml.engine.arguments.numbers import (
+    positive_number,
+    real_number,
+    switch,
+    whole_number,
+    workers_for,
+)
 from nipype_reml.engine.glm.design import check_design
 from nipype_reml.engine.glm.fitting import fit_sample
 from nipype_reml.engine.noise.arma.correlation import CORCUT, Arma11
@@ -18,7 +25,7 @@ from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.pooled.components import RandomEffect
 from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.result import Result
-from nipype_reml.engine.threads import Workers, serial_blas
+from nipype_reml.engine.threads import serial_blas
 from nipype_reml.errors import InputError, counted, listed, log
 
 
@@ -39,7 +46,7 @@ def _refuse_unused(is_given: Mapping[str, Any], ols: bool, noise: str) -> None:
 
 def fit(
     data: ArrayLike,
-    design: ArrayLike,
+    design: Any,
     *,
     run_starts: Sequence[int] = (0,),
     keep: ArrayLike | None = None,
@@ -67,9 +74,11 @@ def fit(
     Parameters
     ----------
     data : array-like of shape (volumes, voxels)
-        The time series, censored volumes included.
-    design : array-like of shape (volumes, columns)
-        The regressors. It may have rows for the kept volumes only.
+        The time series, censored volumes included. They are copied. In a masked array, a volume
+        that is masked in every voxel is censored, and a voxel with other gaps is left out.
+    design : array-like of shape (volumes, columns), DataFrame or dict
+        The regressors. It may have rows for the kept volumes only. Contrasts can use the names of
+        its columns. Rows are matched by position, and an index in another order is refused.
     run_starts : sequence of int
         The first volume of each run. Noise is not correlated between runs.
     keep : array-like of bool or int, optional
@@ -113,7 +122,7 @@ def fit(
     Returns
     -------
     Result
-        The betas and the noise. Its method ``test`` gives t and F.
+        The betas and the noise. Its method ``test`` gives t, F, p and z.
 
     Raises
     ------
@@ -132,12 +141,18 @@ def fit(
     >>> bool((result.test([0, 1]).t > 5).all())
     True
     """
-    series = array_inputs.series_of(data)
-    n_voxels, n_volumes = series.values.shape
-    model = array_inputs.design_of(design, n_volumes, run_starts, keep)
-    limits = {"grid": grid, "max_a": max_a, "max_b": max_b, "corcut": corcut}
+    table = first_level.data_table(data)
+    n_voxels = table.values.shape[1]
+    model = first_level.design_of(design, table, run_starts, keep, first_level.wholly_masked(data))
+    for name, text in {"noise": noise, "criterion": criterion}.items():
+        if not isinstance(text, str | None):
+            raise InputError(f"{name} must be a name, not {text!r}")
+    limits = {"max_a": max_a, "max_b": max_b, "corcut": corcut}
+    limits = {name: real_number(value, name) for name, value in limits.items()}
+    limits["grid"] = whole_number(grid, "grid")
     switches = {"negcor": negcor, "wnplus": wnplus, "exhaustive": exhaustive}
     switches |= {"refine": refine, "iterate": iterate}
+    switches = {name: switch(value, name) for name, value in switches.items()}
     method = Method.from_options({"noise": noise, "criterion": criterion, **limits, **switches})
     is_given = {
         "grid": grid != Grid.level,
@@ -151,24 +166,26 @@ def fit(
         "noise": method.choice != Choice(),
         "ab": ab is not None,
     }
-    _refuse_unused(is_given, ols, noise)
-    method = replace(method, tr=tr)
+    _refuse_unused(is_given, switch(ols, "ols"), noise)
+    if tr is not None:
+        method = replace(method, tr=positive_number(tr, "tr"))
     if parcels is not None:
-        method = replace(method, parcels=array_inputs.parcels_of(parcels, n_voxels))
-    if components:
-        matrices = [array_inputs.component_of(one, model.timeline) for one in components]
-        method = replace(method, components=matrices)
-    workers = Workers() if jobs is None else Workers(jobs)
+        method = replace(method, parcels=first_level.parcels_of(parcels, table))
+    if components is not None:
+        matrices = first_level.components_of(components, model.timeline)
+        method = replace(method, components=matrices or None)
+    workers = workers_for(jobs)
 
     with serial_blas():
-        check_design(model, goforit, "goforit=True")
-        usable = array_inputs.usable_voxels(series, model.timeline.kept)
+        check_design(model, switch(goforit, "goforit"), "goforit=True")
+        series = first_level.series_of(table)
+        usable = first_level.usable_voxels(series, model.timeline.kept)
         slices = np.zeros(n_voxels, int)
         sample = Sample(model, slices, usable, [slice(0, n_voxels)], lambda span: series, workers)
         if ols:
             voxel_noise = Noise.white(n_voxels)
         elif ab is not None:
-            voxel_noise = Noise(Arma11(corcut), array_inputs.ab_of(ab, n_voxels))
+            voxel_noise = Noise(Arma11(corcut), first_level.ab_of(ab, table))
         else:
             voxel_noise, _ = estimate_noise(sample, method)
         fitted = fit_sample(sample, voxel_noise, np.zeros((n_voxels, model.n_columns))).fit

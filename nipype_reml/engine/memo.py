@@ -3,9 +3,14 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
+
+
+def one_each(item: object) -> int:
+    """The size of an item, for a cache whose capacity is a number of items."""
+    return 1
 
 
 class Memo(Generic[Item]):
@@ -22,10 +27,15 @@ class Memo(Generic[Item]):
 
     def __init__(self, size: Callable[[Item], int], capacity: int = 16 << 20) -> None:
         self._size = size
+        self._capacity = capacity
         self._free_bytes = capacity
         self._items: OrderedDict[Hashable, Item] = OrderedDict()
         self._lock = threading.Lock()
         self.has_forgotten = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts empty."""
+        return Memo, (self._size, self._capacity)
 
     def get(self, key: Hashable, build: Callable[[], Item]) -> Item:
         """The item stored under ``key``, which ``build`` makes if there is none."""

@@ -1,10 +1,11 @@
 """What `nipype_reml.fit` returns."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from nipype_reml.engine.arguments.weights import weights_of
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt, Statistics, prepare
 from nipype_reml.engine.glm.fitted import Fit
@@ -13,13 +14,13 @@ from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.noise.model import White
 from nipype_reml.engine.noise.pooled.covariance import Pooled
 from nipype_reml.engine.threads import Workers, serial_blas
-from nipype_reml.errors import InputError
 
 
 class Result:
     """A fitted model. `fit` makes it.
 
-    Arrays have voxels on their last axis, and zeros where none was fitted.
+    Arrays have voxels on their last axis, and zeros where none was fitted. It can be copied and
+    pickled, and holds its own copy of the data.
 
     Attributes
     ----------
@@ -41,6 +42,8 @@ class Result:
         For pooled noise, the weight of each variance component.
     valid : ndarray of bool
         False where a voxel is all zero or not finite.
+    columns : tuple of str
+        The names of the design's columns, if it had any.
 
     Examples
     --------
@@ -56,12 +59,13 @@ class Result:
     """
 
     def __init__(self, fit: Fit, series: Series, voxels: Ints, workers: Workers) -> None:
-        self._fit = fit
+        self.engine_fit = fit
         self._series = series
         self._voxels = voxels
         self._workers = workers
         self.beta = fit.records[np.arange(len(fit))].T
-        self.sigma = fit.sigma
+        self.columns = fit.design.labels
+        self.sigma = fit.sigma.copy()
         self.dof = fit.dof
         self.criterion = fit.criterion
         self.ljung_box = fit.ljung_box
@@ -73,8 +77,8 @@ class Result:
         self.noise_maps = {label: np.where(self.valid, values, 0) for label, values in maps.items()}
 
     def _arma_map(self, label: str) -> Floats:
-        if isinstance(self._fit.noise.model, White):
-            return np.zeros(len(self._fit))
+        if isinstance(self.engine_fit.noise.model, White):
+            return np.zeros(len(self.engine_fit))
         if label not in self.noise_maps:
             raise AttributeError(f"this noise model has {', '.join(self.noise_maps)}, not {label}")
         return self.noise_maps[label]
@@ -95,7 +99,7 @@ class Result:
         return self._arma_map("lam")
 
     def _series_of_kind(self, kind: str) -> Floats:
-        fit = self._fit
+        fit = self.engine_fit
         fitter = Fitter(fit.design, [kind])
         values = np.zeros(self._series.values.shape[::-1])
         with serial_blas():
@@ -120,19 +124,21 @@ class Result:
         """The residuals, whitened by each voxel's noise model."""
         return self._series_of_kind("wherr")
 
-    def test(self, glt: ArrayLike) -> Statistics:
+    def test(self, glt: Any) -> Statistics:
         """Test the hypothesis Cβ = 0 in each voxel.
 
         Parameters
         ----------
-        glt : array-like of shape (columns,) or (rows, columns)
-            C: one row of weights, or several to be tested together.
+        glt : array-like, str, dict, Series, DataFrame or list
+            C: one row of weights, or several to be tested together. If the design's columns have
+            names, a row can be an expression such as "face - house", or weights by name.
 
         Returns
         -------
         Statistics
-            ``effect``, ``se`` and ``t`` are rows × voxels. ``f`` and ``r2`` are of all the rows
-            together, and ``dof`` holds the two degrees of freedom of ``f``.
+            ``effect``, ``se``, ``t``, ``p`` and ``z`` are rows × voxels, with a row for each of
+            C's; one that cannot be estimated is zero. p is the upper tail. ``f``, ``f_p``, ``f_z``
+            and ``r2`` are of all the rows together, and ``dof`` holds the degrees of freedom of F.
 
         Examples
         --------
@@ -144,20 +150,8 @@ class Result:
         >>> round(float(statistics.effect.mean())), statistics.t.shape, statistics.dof
         (3, (1, 40), (1, 118))
         """
-        weights = np.atleast_2d(np.asarray(glt, float))
-        design = self._fit.design
-        if weights.ndim != 2 or weights.shape[1] != design.n_columns or not len(weights):
-            raise InputError(
-                f"the GLT has shape {weights.shape}, but the design has {design.n_columns} columns"
-            )
+        design = self.engine_fit.design
+        weights = weights_of(glt, self.columns, design.n_columns)
         with serial_blas():
-            contrast = prepare(Glt("glt", weights), design)
-            effect, se, t = np.zeros((3, len(contrast.rows), len(self._fit)))
-            f, r2 = np.zeros((2, len(self._fit)))
-            for voxels, (statistics,) in self._fit.test([contrast], self._workers):
-                effect[:, voxels] = statistics.effect
-                se[:, voxels] = statistics.se
-                t[:, voxels] = statistics.t
-                f[voxels] = statistics.f
-                r2[voxels] = statistics.r2
-        return Statistics(effect, se, t, f, r2, statistics.dof)
+            contrast = prepare(Glt("glt", weights), design, keep_rows=True)
+            return self.engine_fit.statistics(contrast, self._workers)

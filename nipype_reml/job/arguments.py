@@ -8,7 +8,7 @@ from typing import Any
 from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.text.decoding import number
-from nipype_reml.job.request import OUTPUTS, Job
+from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.definition.options import OPTIONS, Options, flag_of, kind_of, parse_size
 
 ENGINES = ("nipype", "pydra")
@@ -43,7 +43,8 @@ _AFNI_SETTINGS = (
 _EXISTING_BY_DECONFLICT = {"OVERWRITE": "overwrite", "YES": "rename"}
 
 _OPTION_BY_FLAG = {flag_of(name): name for name in OPTIONS if flag_of(name)}
-_FLAG_BY_SPELLING = {flag.lower(): flag for flag in (*_OPTION_BY_FLAG, *JOB_FLAGS, *OUTPUTS)}
+_FLAGS = (*_OPTION_BY_FLAG, *JOB_FLAGS, *OUTPUTS, *STIMULUS_OUTPUTS)
+_FLAG_BY_SPELLING = {flag.lower(): flag for flag in _FLAGS}
 _FLAG_BY_SPELLING |= {alias.lower(): flag for alias, flag in ALIASES.items()}
 # An output's flag is known by its first characters, so -Rbucket and -Rbuck_prefix mean -Rbuck.
 _PREFIX_LENGTH = 5
@@ -99,7 +100,7 @@ def _parse_value(flag: str, text: str, kind: str) -> Any:
     return text
 
 
-def _store(table: dict[str, Any], key: str, flag: str, value: Any, once: bool) -> None:
+def _store(table: dict[Any, Any], key: object, flag: str, value: Any, once: bool) -> None:
     """Set ``table[key]``. A second, different value is refused if ``once``, and else wins."""
     if key in table and table[key] != value:
         if once:
@@ -116,6 +117,7 @@ class _Parser:
         self.environment = dict(environment)
         self.options: dict[str, Any] = {}
         self.outputs: dict[str, str] = {}
+        self.stimulus_outputs: dict[tuple[str, str], str] = {}
         self.job: dict[str, Any] = {}
 
     def setting(self, name: str) -> str:
@@ -135,6 +137,10 @@ class _Parser:
             self.options.pop(_CANCELS[flag], None)
         if flag in OUTPUTS:
             _store(self.outputs, flag, flag, self._take_value(flag), once=False)
+        elif flag in STIMULUS_OUTPUTS:
+            stimulus = self._take_value(flag)
+            name = self._take_value(f"{flag} {stimulus}")
+            _store(self.stimulus_outputs, (flag, stimulus), f"{flag} {stimulus}", name, once=True)
         elif flag in _OPTION_BY_FLAG:
             self._read_option(flag, _OPTION_BY_FLAG[flag])
         else:
@@ -233,6 +239,7 @@ def parse_arguments(arguments: Sequence[str], environment: Mapping[str, str]) ->
     job = Job(
         Options(**parser.options),
         parser.outputs,
+        parser.stimulus_outputs,
         compressor=parser.setting("AFNI_COMPRESSOR"),
         nifti_view=parser.setting("AFNI_NIFTI_VIEW").lower(),
         niml_as_text=parser.setting("AFNI_NIML_TEXT_DATA").startswith("Y"),

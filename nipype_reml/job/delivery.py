@@ -11,9 +11,11 @@ from nipype_reml.io.images.writing import write_maps
 from nipype_reml.io.stored.fits import MappedFit, write_fit
 from nipype_reml.job.destinations import Destination
 from nipype_reml.job.plan import Plan
+from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.glt_stats import fdr_voxels
 from nipype_reml.stages.products.bucket import bucket_maps
 from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
+from nipype_reml.stages.products.stimulus_series import stimulus_maps
 
 
 def deliver_maps(
@@ -24,15 +26,17 @@ def deliver_maps(
     space = plan.space.with_history(f"[nipype-reml {__version__}: {time.ctime()}] {job.command}")
     details = space.details | {"niml_as_text": job.niml_as_text}
     space = replace(space, tr=space.tr or plan.design.tr or 0.0, details=details)
+    if destination.stimulus:  # its volumes are not the data's
+        space = replace(space, tr=maps.space.tr or space.tr, start=maps.space.start, slice_times=[])
     write_maps(replace(maps, space=space), destination.target, transaction)
 
 
 def deliver_fit(
     mapped: MappedFit, plan: Plan, destinations: Mapping[str, Destination], transaction: Transaction
 ) -> None:
-    """Write the products that follow from the fit alone: the saved fit, buckets, betas and noise.
+    """Write the products that follow from the fit alone: all but its series and its report.
 
-    ``destinations`` is keyed by product. Its series and report, if any, are left to the caller.
+    ``destinations`` are by their keys.
     """
     options = plan.job.options
     all_glts = [*plan.earlier_glts, *plan.added_glts]
@@ -51,3 +55,7 @@ def deliver_fit(
         if product in builders:
             build_maps = builders[product]
             deliver_maps(build_maps(), plan, destination, transaction)
+        elif destination.stimulus:
+            request = destination.product, destination.stimulus, options.tr_times
+            maps = stimulus_maps(mapped, *request, workers_for(options))
+            deliver_maps(maps, plan, destination, transaction)

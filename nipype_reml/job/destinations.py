@@ -11,7 +11,7 @@ from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.images.writing import Target, target_of
-from nipype_reml.job.request import OUTPUTS, Job
+from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.cache.tracking import files_of
 from nipype_reml.stages.definition.variants import Variant
 
@@ -24,18 +24,28 @@ class Destination:
     variant: Variant
     product: str  # a stage's output, or "savefit" or "report"
     target: Target
+    stimulus: str = ""  # for a product of one stimulus
+
+    @property
+    def key(self) -> str:
+        """It differs from that of every other output of the same fit."""
+        return f"{self.product} {self.stimulus}" if self.stimulus else self.product
 
 
 def _requested(job: Job, space: Space) -> Iterator[Destination]:
     """The outputs under the names that the user gave."""
-    for flag, name in job.outputs.items():
-        product, _ = OUTPUTS[flag]
+    requests = {(flag, ""): name for flag, name in job.outputs.items()} | dict(job.stimulus_outputs)
+    for (flag, stimulus), name in requests.items():
+        product, _ = (OUTPUTS | STIMULUS_OUTPUTS)[flag]
         ols = flag.startswith("-O")
         with about(flag):
-            target = target_of(name, space, product in SERIES_KINDS, job.compressor)
-        yield Destination(flag, Variant(ols), product, target)
+            target = target_of(
+                name, space, product in SERIES_KINDS or bool(stimulus), job.compressor
+            )
+        yield Destination(flag, Variant(ols), product, target, stimulus)
         if job.options.dsort_nods:
-            yield Destination(flag, Variant(ols, nods=True), product, target.suffixed("_nods"))
+            without_dsort = Variant(ols, nods=True)
+            yield Destination(flag, without_dsort, product, target.suffixed("_nods"), stimulus)
     for product, file_name in (("savefit", job.savefit), ("report", job.report)):
         if file_name:
             target = Target("file", *os.path.splitext(file_name))

@@ -5,12 +5,12 @@ from dataclasses import replace
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, listed, log
-from nipype_reml.job.request import OUTPUTS, Job
+from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.definition.idle_options import effective_for_products
 from nipype_reml.stages.definition.options import RESOURCES, flag_of
 from nipype_reml.stages.glt_stats import BUCKET_OPTIONS
 
-_WITH_SAVED_FIT = ("matrix", "goforit", "glts", "nobout", *BUCKET_OPTIONS, *RESOURCES)
+_WITH_SAVED_FIT = ("matrix", "goforit", "glts", "nobout", "tr_times", *BUCKET_OPTIONS, *RESOURCES)
 
 
 def _product(flag: str) -> str:
@@ -46,10 +46,11 @@ def effective_job(job: Job, design: Design, has_matrix_glts: bool) -> Job:
         else:
             outputs[flag] = name
     products = {_product(flag) for flag in outputs}
+    products |= {STIMULUS_OUTPUTS[flag][0] for flag, _ in job.stimulus_outputs}
     if job.savefit or job.report:
         products.add("fit")
     if not products:
         raise InputError("there is no output to write: ask for one, such as -Rbuck stats.nii.gz")
-    ols_only = "fit" not in products and all(map(_is_ols, outputs))
+    ols_only = not ("fit" in products or job.stimulus_outputs) and all(map(_is_ols, outputs))
     options = effective_for_products(job.options, products, bool(design.stimuli), ols_only)
     return replace(job, options=options, outputs=outputs)

@@ -22,6 +22,12 @@ OUTPUTS = {
     for ending, product_and_help in _PRODUCTS.items()
     if method + ending != "Owherr"
 }
+# The same for outputs whose flag is followed by a stimulus, and then by the name.
+STIMULUS_OUTPUTS = {
+    "-Rlss": ("lss", "a volume for each of its trials, by least squares separate"),
+    "-iresp": ("iresp", "its response over time"),
+    "-sresp": ("sresp", "the standard error of that response"),
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +40,8 @@ class Job:
         What to fit, and how.
     outputs : mapping
         The name that follows each output flag, such as ``-Rbuck``.
+    stimulus_outputs : mapping
+        The same for those such as ``-iresp``, by the flag and the stimulus.
     existing : {"refuse", "overwrite", "rename"}
         What to do about an output that exists.
     compressor : str
@@ -50,6 +58,7 @@ class Job:
 
     options: Options
     outputs: Mapping[str, str] = field(default_factory=dict)
+    stimulus_outputs: Mapping[tuple[str, str], str] = field(default_factory=dict)
     fit: str | None = None
     savefit: str | None = None
     report: str | None = None

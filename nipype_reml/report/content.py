@@ -58,6 +58,16 @@ class StatMap(NamedTuple):
         return float(magnitudes[q <= FDR].min(initial=np.inf))
 
 
+class MeanResponse(NamedTuple):
+    """A condition's response at ``times``, and its standard error: means over ``n_voxels``."""
+
+    name: str
+    times: Floats
+    values: Floats
+    errors: Floats
+    n_voxels: int
+
+
 @dataclass
 class Section:
     """One model. ``fitted`` is its line in the summary.
@@ -74,6 +84,7 @@ class Section:
     backdrop: Backdrop = field(default_factory=Backdrop)
     diagnostics: Callable[[], Iterable[str]] | None = None
     identity: Any = None
+    curves: Sequence[MeanResponse] = ()
 
 
 def weights_line(rows: Sequence[Mapping[str, float]]) -> str:

@@ -13,6 +13,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.nibabel_images import image_of
 from nipype_reml.report.backdrop import Backdrop
+from nipype_reml.report.content import MeanResponse
 from nipype_reml.report.drawing.slices import colour_scale, draw_slices
 from nipype_reml.report.drawing.style import DPI, as_png, new_figure
 from nipype_reml.report.drawing.surfaces import draw_surfaces, hemispheres
@@ -184,6 +185,23 @@ def ljung_box(values: Floats, expected: Floats) -> Figure:
     axes.set(title="Ljung-Box statistic of the whitened residuals", yticks=[])
     axes.set_ylim(0, 1.3 * max(heights.max(), density.max()))
     axes.legend(frameon=False)
+    return figure
+
+
+@as_png
+def responses(curves: Sequence[MeanResponse]) -> Figure:
+    """Four in a row, on one scale."""
+    n_rows = (len(curves) + 3) // 4
+    figure = Figure(figsize=(10, 0.3 + 2 * n_rows), dpi=DPI)
+    figure.subplots_adjust(0.06, 0.22 / n_rows, 0.99, 1 - 0.12 / n_rows, hspace=0.5)
+    panels = figure.subplots(n_rows, 4, sharey=True, squeeze=False).ravel()
+    for axes, (name, times, values, errors, _) in zip(panels, curves, strict=False):
+        axes.axhline(0, color="0.8")
+        axes.fill_between(times, values - errors, values + errors, color="steelblue", alpha=0.3)
+        axes.plot(times, values, color="steelblue")
+        axes.set(title=name[:_MAX_LABEL_LENGTH], xlabel="seconds after the onset")
+    for axes in panels[len(curves) :]:
+        axes.set_axis_off()
     return figure
 
 

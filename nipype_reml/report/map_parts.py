@@ -1,6 +1,6 @@
-"""A statistical map and its clusters, as HTML."""
+"""Results as HTML: a statistical map with its clusters, and response curves."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 
 import numpy as np
@@ -9,10 +9,11 @@ from nipype_reml.errors import counted
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.clusters import LEAST_SIZE, Peak, peaks, place_of
-from nipype_reml.report.content import FDR, StatMap
+from nipype_reml.report.content import FDR, MeanResponse, StatMap
 from nipype_reml.report.markup import bullets, captioned, image, table, tag
 
 _MOST_LISTED = 10
+_MOST_CURVES = 16
 
 
 def _peak_parts(stat_map: StatMap, all_peaks: list[Peak]) -> Iterator[str]:
@@ -65,3 +66,14 @@ def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator
     if backdrop.is_in_mni and min(space.shape) > 1 and find_spec("nilearn"):
         yield image(figures.glass_brain(space, voxels, values, threshold), "glass brain")
     yield from _peak_parts(stat_map, all_peaks)
+
+
+def curve_parts(curves: Sequence[MeanResponse]) -> Iterator[str]:
+    yield tag("h3", "Responses")
+    caption = (
+        f"Each is the mean over the {curves[0].n_voxels} voxels that respond most, with their mean "
+        "standard error. Choosing them so overstates the size"
+    )
+    yield captioned(figures.responses(curves[:_MOST_CURVES]), caption)
+    if len(curves) > _MOST_CURVES:
+        yield tag("p", f"{len(curves) - _MOST_CURVES} more responses are not drawn.")

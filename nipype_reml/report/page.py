@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nipype_reml.report.cache import PartCache
 from nipype_reml.report.content import ADAPTIVE_FDR, FDR, Section
-from nipype_reml.report.map_parts import map_parts
+from nipype_reml.report.map_parts import curve_parts, map_parts
 from nipype_reml.report.markup import Cell, Link, anchor, bullets, table, tag
 
 _MOST_DRAWN = 24  # maps of one model
@@ -35,7 +35,7 @@ def _results(sections: Sequence[Section], cache: PartCache) -> tuple[list[list[C
     rows: list[list[Cell]] = []
     parts = []
     for section in sections:
-        if section.maps:
+        if section.maps or section.curves:
             parts.append(tag("h2", f"Results: {section.title}"))
         for number, stat_map in enumerate(section.maps):
             inputs = stat_map, section.backdrop, number < _MOST_DRAWN
@@ -43,6 +43,8 @@ def _results(sections: Sequence[Section], cache: PartCache) -> tuple[list[list[C
             place = f"map-{len(rows)}"
             rows.append([section.title, Link(stat_map.name, f"#{place}"), stat_map.symbol, found])
             parts += [anchor(place), *html]
+        if section.curves:
+            parts += cache.html(section.curves, partial(curve_parts, section.curves))
     return rows, parts
 
 

@@ -14,13 +14,14 @@ from nipype_reml.io.images.attributes import require_label
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, read_glts
 from nipype_reml.io.text.gltsym import read_glt
-from nipype_reml.stages.data.memory import saved_record_bytes
+from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
 from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.products.bucket import bucket_maps
+from nipype_reml.stages.products.stimulus_series import FLAGS, stimulus_maps
 
 BUCKET_OPTIONS = ("fout", "tout", "rout", "seout", "nofdr", "statmask")
-_OPTIONS = ("glts", *BUCKET_OPTIONS, *RESOURCES)
+_OPTIONS = ("glts", *BUCKET_OPTIONS, *FLAGS, "tr_times", *RESOURCES)
 _LEAST_FDR_VOXELS = 100
 
 
@@ -96,6 +97,12 @@ def glt_stats(
             folder.maps("bucket", bucket_maps(mapped, all_glts, options, in_fdr, with_stimuli=True))
         if added_glts:
             folder.maps("glt", bucket_maps(mapped, added_glts, options, in_fdr, with_stimuli=False))
+        if options.tr_times and not options.given(["iresp", "sresp"]):
+            log.warning("tr_times has no effect without iresp or sresp")
+        for product, stimulus in options.given(FLAGS).items():
+            workers = workers_for(options)
+            maps = stimulus_maps(mapped, product, str(stimulus), options.tr_times, workers)
+            folder.maps(product, maps)
     return folder.written
 
 
@@ -103,7 +110,13 @@ STAGE = Stage(
     "GLTStats",
     glt_stats,
     _OPTIONS,
-    outputs={"bucket": "every test, if there is any", "glt": "the tests of `glts` alone"},
+    outputs={
+        "bucket": "every test, if there is any",
+        "glt": "the tests of `glts` alone",
+        "lss": "a volume for each trial, if the input of this name is set",
+        "iresp": "the response over time, if the input of this name is set",
+        "sresp": "its standard error, if the input of this name is set",
+    },
     files={"fit": "the fit, from GLSQFit", "matrix_glts": "the matrix's GLTs, from DesignLoad"},
     required=("fit",),
 )

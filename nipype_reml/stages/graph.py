@@ -10,7 +10,7 @@ from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.stage import Stage
 from nipype_reml.stages.definition.variants import Variant
 
-PRODUCTS = ("bucket", "glt", "fit", "var", "beta", *SERIES_KINDS)
+PRODUCTS = ("bucket", "glt", "fit", "var", "beta", *SERIES_KINDS, "lss", "iresp", "sresp")
 SUFFIXES = tuple(Variant(ols, nods).suffix for ols in (False, True) for nods in (False, True))
 OUTPUT_NAMES = ("design", "ab", *(name + suffix for suffix in SUFFIXES for name in PRODUCTS))
 

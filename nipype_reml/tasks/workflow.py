@@ -45,6 +45,8 @@ fit, var, beta : pathlib.Path
     the saved fit, the noise maps and the betas, from ``GLSQFit``
 fitts, errts, wherr : pathlib.Path
     the fitted, residual and whitened residual series, if the input of that name is set
+lss, iresp, sresp : pathlib.Path
+    single trials, a response curve and its standard error, if the input of that name is set
 
 Examples
 --------

@@ -29,8 +29,8 @@ _SERIES = ("fitts", "errts", "wherr")
 def _stage_values(plan: Plan) -> dict[str, Any]:
     """The job's options, as the stages take them."""
     options = plan.job.options
-    # -nobout applies when the betas are written out, so the fit need not know of it.
-    options = replace(options, nobout=False, jobs=workers_for(options).jobs)
+    # These two apply when outputs are written from the fit, so no stage need know of them.
+    options = replace(options, nobout=False, tr_times=None, jobs=workers_for(options).jobs)
     return {name: made_absolute(name, value) for name, value in options.given().items()}
 
 

@@ -78,8 +78,9 @@ def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: An
         option was given. They start with the values of the options of those names.
 
         Its ``outputnode`` has the files ``design``, ``ab``, ``bucket``, ``glt``, ``fit``, ``var``
-        and ``beta``, and ``fitts``, ``errts`` and ``wherr`` if those options are set. The names
-        end in ``_ols`` for a least-squares fit, and in ``_nods`` for one without ``dsort``.
+        and ``beta``; and ``fitts``, ``errts``, ``wherr``, ``lss``, ``iresp`` and ``sresp`` if those
+        options are set. The names end in ``_ols`` for a least-squares fit, and in ``_nods`` for
+        one without ``dsort``.
 
     Other Parameters
     ----------------

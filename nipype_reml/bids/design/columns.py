@@ -11,6 +11,7 @@ from nipype_reml.bids.design.drift import Drift
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, listed
@@ -34,11 +35,13 @@ class Terms:
     """The columns of the runs of one fit.
 
     A contrast on a term of several columns means the first. One on a name in ``means`` means the
-    mean of the terms that it lists, such as the bins of an FIR model.
+    mean of the terms that it lists, such as the bins of an FIR model. ``curves`` has, for a
+    response of several columns, the terms of those columns and the curve that they make.
     """
 
     runs: list[RunColumns]
     means: dict[str, list[str]] = field(default_factory=dict)
+    curves: dict[str, tuple[list[str], Curve]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,11 @@ class NamedDesign:
         if not is_whole or weights[:, self.design.zero_columns].any():
             raise InputError("its columns are empty or collinear")
         return weights
+
+    def curve(self, terms: list[str], curve: Curve) -> Curve:
+        """The same curve, with weights on all the columns."""
+        each = self.weights(NamedContrast("", [{term: 1.0} for term in terms]))
+        return curve._replace(weights=curve.weights @ each)
 
 
 def common_tr(runs: Sequence[RunContents]) -> float:

@@ -1,17 +1,18 @@
 """The columns that the command's options ask for: conditions, modulators and confounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.design.columns import RunColumns, Terms
-from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.design.responses import Response, mean_curve
 from nipype_reml.bids.inputs.confounds import DEFAULT, STRATEGIES
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.filters import is_pattern
 from nipype_reml.bids.usage import Usage
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.errors import counted, listed
 
 
@@ -29,23 +30,20 @@ def _centred(values: Floats, name: str, notes: list[str]) -> Floats:
     return np.where(known, values - values[known].mean(), 0)
 
 
-def _responses(
-    run: RunContents, label: str, analysis: Analysis, response: Response, notes: list[str]
-) -> dict[str, Floats]:
+def _events_by_term(
+    run: RunContents, label: str, analysis: Analysis, notes: list[str]
+) -> Iterator[tuple[str, tuple[Floats, Floats, Floats]]]:
+    """Each condition and modulator, with the onsets, durations and heights of its events."""
     events = run.events
     conditions = np.array(events.conditions(analysis.condition_column, notes), object)
-    columns = {}
     for condition in sorted(set(conditions) - {None}):
         trials = conditions == condition
-        amplitudes: dict[str, Floats] = {condition: np.ones(np.count_nonzero(trials))}
+        timing = events.onsets[trials], events.durations[trials]
+        yield condition, (*timing, np.ones(np.count_nonzero(trials)))
         for modulator in analysis.modulators:
             name = modulated(condition, modulator)
             values = events.numbers(modulator)[trials]
-            amplitudes[name] = _centred(values, f"{label}: {name}", notes)
-        timing = events.onsets[trials], events.durations[trials]
-        for name, heights in amplitudes.items():
-            columns[name] = response.regressors(*timing, heights, run.clock.times, run.clock.tr)
-    return columns
+            yield name, (*timing, _centred(values, f"{label}: {name}", notes))
 
 
 def chosen_confounds(
@@ -81,11 +79,19 @@ def condition_terms(
     """The columns of a fit without a Stats Model."""
     response = Response.named(analysis.hrf or "spm")
     terms = Terms([])
+    curves: dict[str, list[Curve]] = {}
     for run, label in zip(runs, labels, strict=True):
-        shared = _responses(run, label, analysis, response, notes)
+        shared = {}
+        for name, events in _events_by_term(run, label, analysis, notes):
+            shared[name] = response.regressors(*events, run.clock.times, run.clock.tr)
+            if curve := response.curve(*events, run.clock.times, run.clock.tr):
+                curves.setdefault(name, []).append(curve)
         own = chosen_confounds(run, label, analysis, usage, notes)
         terms.runs.append(RunColumns(run, shared, own))
         if response.is_binned:
             bins = range(len(response.endings))
             terms.means |= {name: [f"{name}[{index}]" for index in bins] for name in shared}
+    for name, by_run in curves.items():
+        columns = [f"{name}[{index}]" for index in range(len(response.endings))]
+        terms.curves[name] = columns, mean_curve(by_run)
     return terms

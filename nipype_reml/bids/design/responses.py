@@ -1,14 +1,16 @@
 """From events to regressors, under a response model given by name."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nipype_reml.bids.design.canonical import STEP, canonical_kernels
+from nipype_reml.bids.design.canonical import SECONDS, STEP, canonical_kernels
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm import responses
+from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.errors import InputError
 from nipype_reml.io.text.decoding import number
 
@@ -104,20 +106,62 @@ class Response:
             shape = (self.values[0], self.values[1]) if self.values else None
             return responses.gam(lags, shape)[None]
         if self.values:
-            return responses.block(lags, *self.values)[None]
+            return responses.block(lags, self.values[0], (*self.values, None)[1])[None]
         by_event = np.zeros(lags.shape)
         for event, duration in enumerate(durations):
             by_event[:, event] = responses.block(lags[:, event], max(duration, STEP), 1)
         return by_event[None]
 
+    def _columns(
+        self, onsets: Floats, durations: Floats, amplitudes: Floats, times: Floats, tr: float
+    ) -> tuple[Floats, Floats]:
+        """Columns × volumes, and the matrix that made them of the plain responses."""
+        lags = np.subtract.outer(times, onsets)
+        columns = self._by_event(lags, durations, tr) @ amplitudes
+        mixing = np.eye(len(columns)) if self.is_binned else orthogonalise(columns)
+        return columns, mixing
+
     def regressors(
         self, onsets: Floats, durations: Floats, amplitudes: Floats, times: Floats, tr: float
     ) -> Floats:
         """Volumes × columns. Derivatives are made orthogonal to the columns before them."""
-        lags = np.subtract.outer(times, onsets)
-        columns = self._by_event(lags, durations, tr) @ amplitudes
-        if not self.is_binned:
-            for index in range(1, len(columns)):
-                earlier = columns[:index].T
-                columns[index] -= earlier @ np.linalg.lstsq(earlier, columns[index])[0]
-        return columns.T
+        return self._columns(onsets, durations, amplitudes, times, tr)[0].T
+
+    def curve(
+        self, onsets: Floats, durations: Floats, amplitudes: Floats, times: Floats, tr: float
+    ) -> Curve | None:
+        """What each of those columns makes of one event of the median duration.
+
+        It is None for a response of one column, whose shape is fixed, and without events.
+        """
+        if len(self.endings) < 2 or not np.any(amplitudes):
+            return None
+        duration = np.median(durations, keepdims=True)
+        start, step, end = 0.0, tr, SECONDS + duration[0]
+        if self.family == "fir":
+            end = tr * max(self.values)
+        elif self.family == "tent":
+            start, end, count = self.values
+            step = min(tr, (end - start) / (count - 1))
+        lags = start + step * np.arange(1 + math.ceil((end - start) / step - 1e-6))
+        plain = self._by_event(lags[:, None], duration, tr)[:, :, 0]
+        mixing = self._columns(onsets, durations, amplitudes, times, tr)[1]
+        return Curve(start, step, (mixing @ plain).T)
+
+
+def orthogonalise(columns: Floats) -> Floats:
+    """Take from each row of ``columns`` its fit by those before it. Returns the matrix of that."""
+    mixing = np.eye(len(columns))
+    for index in range(1, len(columns)):
+        earlier = columns[:index].T
+        coefficients = np.linalg.lstsq(earlier, columns[index])[0]
+        columns[index] -= earlier @ coefficients
+        mixing[index] -= coefficients @ mixing[:index]
+    return mixing
+
+
+def mean_curve(curves: Sequence[Curve]) -> Curve:
+    """Over runs, whose events may differ in duration and in what made them orthogonal."""
+    length = max(len(curve.weights) for curve in curves)
+    padded = [np.pad(curve.weights, [(0, length - len(curve.weights)), (0, 0)]) for curve in curves]
+    return curves[0]._replace(weights=np.mean(padded, axis=0))

@@ -161,6 +161,10 @@ def run_design(
     if node.dummies and node.dummies.terms:
         tested |= set(dummies.values())
     terms = Terms([RunColumns(run) for run in runs], means)
+    for name, (convolved, curve) in namespace.curves.items():
+        # A later transformation would have changed what the betas mean.
+        if all(own in sampled and namespace.find(own)[0] is convolved[own] for own in convolved):
+            terms.curves[name] = list(convolved), curve
     ends = np.cumsum([run.clock.n_volumes for run in runs])
     for name, values in sampled.items():
         for run, part in zip(terms.runs, np.split(values, ends[:-1]), strict=True):

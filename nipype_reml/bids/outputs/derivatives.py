@@ -1,5 +1,7 @@
 """The files that the BIDS app writes, and their names."""
 
+import csv
+import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -34,6 +36,8 @@ _NOT_IN_BIDS = (
     "*_desc-fitted_mask.*",
     "*_desc-mean_boldref.*",
     "*_desc-denoised_*",
+    "*_trials.*",
+    "*_[is]resp.*",
     "*.html",
     "/group",
 )
@@ -102,9 +106,15 @@ class Derivatives:
     def image(
         self, entities: Entities, suffix: str, maps: Maps, sidecar: Mapping[str, Any]
     ) -> None:
-        path = self._path(entities, suffix + default_ending(maps.space))
-        write_maps(maps, target_of(str(path), maps.space), self._transaction)
+        path = self._path(entities, suffix + default_ending(maps.space, maps.is_series))
+        write_maps(maps, target_of(str(path), maps.space, maps.is_series), self._transaction)
         self._sidecar(entities, suffix, sidecar)
+
+    def table(self, entities: Entities, suffix: str, rows: Sequence[Sequence[str]]) -> None:
+        """The first of the ``rows`` is the header."""
+        text = io.StringIO()
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+        self._transaction.write(self._path(entities, f"{suffix}.tsv"), text.getvalue().encode())
 
     def _map(
         self,
@@ -183,9 +193,6 @@ class Derivatives:
         """What is left of a fit's data. It is zero at the censored volumes."""
         entities = entities | {"desc": "denoised"}
         space = replace(series.space, tr=tr or series.space.tr)
-        ending = default_ending(space, is_series=True)
-        target = target_of(str(self._path(entities, f"bold{ending}")), space, is_series=True)
         volumes = partial(map, series.volume, range(len(series)))
         maps = Maps(space, np.arange(space.size), len(series), volumes, is_series=True)
-        write_maps(maps, target, self._transaction)
-        self._sidecar(entities, "bold", {"RepetitionTime": tr, **provenance})
+        self.image(entities, "bold", maps, {"RepetitionTime": tr, **provenance})

@@ -10,6 +10,7 @@ from nipype_reml.bids.design.columns import NamedDesign, Terms, joined_design
 from nipype_reml.bids.design.conditions import condition_terms
 from nipype_reml.bids.design.contrasts import NamedContrast
 from nipype_reml.bids.design.drift import HIGH_PASS, Drift
+from nipype_reml.bids.design.trials import plan_trials
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.runs import Run, run_labels
 from nipype_reml.bids.model.designs import run_design
@@ -133,6 +134,14 @@ def plan_fit(
         list(dict.fromkeys([*notes, *(note for content in contents for note in content.notes)])),
     )
     _add_results(fit, named, contrasts)
+    for name, (columns, curve) in terms.curves.items():
+        try:
+            fit.curves[name] = named.curve(columns, curve)
+        except InputError as reason:
+            fit.notes.append(f"the response to {name!r} is not written: {reason}")
+    if analysis.trials:
+        with about(f"{group.stem}: --trials"):
+            fit.trials = plan_trials(terms, drift, labels, analysis, fit.notes)
     is_untested = bool(analysis.model) and not (node.contrasts or node.dummies or asked)
     if is_untested and not any(run.shared for run in terms.runs):
         fit.writes_residuals = True

@@ -34,6 +34,10 @@ def _fit_lines(fit: PlannedFit) -> Iterator[str]:
     )
     yield f"    columns: {listed(design.labels, _MOST)}"
     yield from _result_lines(fit.results)
+    if fit.curves:
+        yield f"    writes the responses to {listed(list(fit.curves), _MOST)}"
+    if fit.trials:
+        yield f"    writes {counted(len(fit.trials.rows), 'trial')}, from a fit of their own"
     if fit.writes_residuals:
         yield f"    writes {fit.group.stem}_desc-denoised_bold"
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from nipype_reml.bids.design.contrasts import NamedContrast
+from nipype_reml.bids.design.trials import Trials
 from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.images.space import Space
 
@@ -69,6 +71,8 @@ class PlannedFit:
     methods: str
     notes: list[str]
     writes_residuals: bool = False
+    curves: dict[str, Curve] = field(default_factory=dict)
+    trials: Trials | None = None
     results: list[Result] = field(default_factory=list)
 
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.design.responses import Response, mean_curve
 from nipype_reml.bids.transformations.compute import without_gaps
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import (
@@ -83,4 +83,12 @@ def convolve(namespace: Namespace, name: str, output: str, response: Response) -
     for index, column_name in enumerate(names):
         columns = [regressors[:, index] for regressors in by_run]
         namespace[column_name] = series(columns, edges, is_convolved=True) if exists else ABSENT
+    if exists and variable.kind is Kind.EVENTS:
+        curves = [
+            response.curve(*boxes(variable, unit), clock.times, clock.tr)
+            for unit, clock in enumerate(namespace.clocks)
+        ]
+        if any(curves):
+            made = {own: namespace.find(own)[0] for own in names}
+            namespace.curves[output] = made, mean_curve(list(filter(None, curves)))
     return names

@@ -9,6 +9,7 @@ from nipype_reml.bids.inputs.contents import Clock
 from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
 from nipype_reml.bids.transformations.variables import ABSENT, Variable, level_name
 from nipype_reml.bids.usage import Usage
+from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.errors import nearest
 from nipype_reml.io.text.decoding import number
 
@@ -56,6 +57,7 @@ class Namespace:
         self.groups: dict[str, list[str]] = {}
         self.bins: dict[str, list[str]] = {}  # the columns that an FIR model made of a variable
         self.derivatives: list[str] = []  # the other columns that Convolve made
+        self.curves: dict[str, tuple[dict[str, Variable], Curve]] = {}  # with what Convolve made
         self._load = load
         self._visible = dict.fromkeys(visible)
         self._hidden = set(hidden)

@@ -7,9 +7,16 @@ from nipype_reml.errors import InputError, excerpt, listed, nearest
 
 Weights = dict[str, float]
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_SIGNED = rf"-?{_NUMBER}"
 _INDEX = r"\[[0-9]+\]"
 _MINUS = str.maketrans("−–", "--")
 _DEEPEST = 20
+
+
+def _divisor(text: str) -> float:
+    if not float(text):
+        raise InputError("it divides by zero")
+    return float(text)
 
 
 class _Parser:
@@ -47,8 +54,11 @@ class _Parser:
         raise self._unknown(re.split(r"\s[-+]|[;)]", self.rest)[0].strip())
 
     def _term(self, depth: int) -> Weights:
-        multiplier = self.take(rf"({_NUMBER})\s*\*")
-        factor = float(multiplier[1]) if multiplier else 1.0
+        factor = 1.0
+        while multiplier := self.take(
+            rf"(\()?\s*({_SIGNED})(?:\s*/\s*({_NUMBER}))?\s*(?(1)\))\s*\*"
+        ):
+            factor *= float(multiplier[2]) / _divisor(multiplier[3] or "1")
         if not self._is_at_name() and depth < _DEEPEST and self.take(r"\("):
             weights = self.total(depth + 1)
             if not self.take(r"\)"):
@@ -58,10 +68,8 @@ class _Parser:
         while scaling := self.take(rf"([*/])\s*({_NUMBER})"):
             if scaling[1] == "*":
                 factor *= float(scaling[2])
-            elif float(scaling[2]):
-                factor /= float(scaling[2])
             else:
-                raise InputError("it divides by zero")
+                factor /= _divisor(scaling[2])
         return {name: factor * weight for name, weight in weights.items()}
 
     def total(self, depth: int = 0) -> Weights:

@@ -4,18 +4,19 @@ pandas is never imported: its objects are known by their attributes.
 """
 
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.errors import InputError, listed
+from nipype_reml.errors import InputError
 
 
 class Labelled(NamedTuple):
     """``values`` has one or two dimensions, and NaN where a value was masked or missing.
 
-    ``columns`` and ``rows`` are its labels. They are None if they only count from 0.
+    ``columns`` and ``rows`` are its labels, if it had any.
     """
 
     values: Floats
@@ -24,8 +25,8 @@ class Labelled(NamedTuple):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The labels of the columns, as text."""
-        return tuple(map(str, self.columns or ()))
+        """The labels of the columns, as text; none if they only count from 0."""
+        return () if _counts(self.columns) else tuple(map(str, self.columns or ()))
 
     def place(self, row: int, column: int) -> str:
         """A cell, as its owner would look it up."""
@@ -37,9 +38,8 @@ def is_series(value: Any) -> bool:
     return hasattr(value, "iloc") and not hasattr(value, "columns")
 
 
-def _labels(axis: Any) -> list[Any] | None:
-    labels = list(axis)
-    return None if labels == list(range(len(labels))) else labels
+def _counts(labels: list[Any] | None) -> bool:
+    return labels is None or labels == list(range(len(labels)))
 
 
 def _real_array(value: Any, what: str) -> Floats:
@@ -63,17 +63,17 @@ def _real_array(value: Any, what: str) -> Floats:
 
 
 def _from_columns(columns: list[tuple[Any, Any]], what: str) -> Labelled:
-    parts = {f"column {name!r} of {what}": column for name, column in columns}
-    if len(parts) < len(columns):
-        names = [name for name, _ in columns]
-        repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
-        raise InputError(f"{what} has more than one column named {listed(list(repeated))}")
-    tables = {part: labelled(column, part, (0, 1)) for part, column in parts.items()}
-    if len({len(table.values) for table in tables.values() if table.values.ndim}) != 1:
+    names = [name for name, _ in columns]
+    titles = [f"column {name!r} of {what}" for name in names]
+    tables = [
+        labelled(column, title, (0, 1)) for title, (_, column) in zip(titles, columns, strict=True)
+    ]
+    if len({len(table.values) for table in tables if table.values.ndim}) != 1:
         raise InputError(f"{what} needs columns, all of one length")
-    index = require_same_labels({part: table.rows for part, table in tables.items()}, "rows")
-    values = np.column_stack(np.broadcast_arrays(*(table.values for table in tables.values())))
-    return Labelled(values, _labels(name for name, _ in columns), index)
+    indexes = {title: table.rows for title, table in zip(titles, tables, strict=True)}
+    require_same_labels(indexes, "rows")
+    values = np.column_stack(np.broadcast_arrays(*(table.values for table in tables)))
+    return Labelled(values, names, next(filter(None, indexes.values()), None))
 
 
 def labelled(value: Any, what: str, dimensions: tuple[int, ...] = (1, 2)) -> Labelled:
@@ -87,17 +87,19 @@ def labelled(value: Any, what: str, dimensions: tuple[int, ...] = (1, 2)) -> Lab
     """
     if getattr(getattr(value, "dtype", None), "names", None):
         value = {name: value[name] for name in value.dtype.names}
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+        value = [np.ma.filled(np.ma.array(row, float), np.nan) for row in value]
     if isinstance(value, Mapping):
         table = _from_columns(list(value.items()), what)
     elif hasattr(value, "iloc") and hasattr(value, "columns"):
         is_plain = all(getattr(dtype, "kind", "O") in "fiu" for dtype in value.dtypes)
-        if is_plain and value.columns.is_unique:
-            table = Labelled(_real_array(value, what), _labels(value.columns), _labels(value.index))
+        if is_plain:
+            table = Labelled(_real_array(value, what), list(value.columns), list(value.index))
         else:
             table = _from_columns(list(value.items()), what)
     elif is_series(value):
         name = None if value.name is None else [value.name]
-        table = Labelled(_real_array(value, what), name, _labels(value.index))
+        table = Labelled(_real_array(value, what), name, list(value.index))
     else:
         table = Labelled(_real_array(value, what))
     if table.values.ndim not in dimensions or not table.values.size:
@@ -105,18 +107,24 @@ def labelled(value: Any, what: str, dimensions: tuple[int, ...] = (1, 2)) -> Lab
     return table
 
 
-def require_same_labels(labels: Mapping[str, list[Any] | None], axis: str) -> list[Any] | None:
-    """Arrays are matched by position, so those that have labels must agree. Returns the labels."""
+def require_same_labels(
+    labels: Mapping[str, list[Any] | None], axis: str, must_match: bool = False
+) -> None:
+    """Arrays are matched by position, so the same labels in another order are refused.
+
+    Other labels may well be another way to count, such as seconds beside volumes. They are
+    refused only if they ``must_match``.
+    """
     given = [(what, own) for what, own in labels.items() if own is not None]
-    for what, own in given[1:]:
-        first, reference = given[0]
-        for ours, theirs in zip(own, reference, strict=False):
-            if ours != theirs:
-                raise InputError(
-                    f"{first} and {what} label their {axis} differently: {theirs!r} stands "
-                    f"beside {ours!r}. Put them in one order, or drop the labels"
-                )
-    return given[0][1] if given else None
+    for (first, theirs), (second, ours) in combinations(given, 2):
+        are_names = must_match and not (_counts(theirs) or _counts(ours))
+        if are_names or set(theirs) == set(ours):
+            for their_label, our_label in zip(theirs, ours, strict=False):
+                if their_label != our_label:
+                    raise InputError(
+                        f"{first} and {second} label their {axis} differently: {their_label!r} "
+                        f"stands beside {our_label!r}. Put them in one order, or drop the labels"
+                    )
 
 
 def require_finite(table: Labelled, what: str, rows: Any = slice(None)) -> None:

@@ -21,6 +21,8 @@ def _by_name(names: Sequence[Any], weights: Floats, columns: Sequence[str]) -> F
     for name, values in zip(map(str, names), weights.T, strict=True):
         if name not in columns:
             raise InputError(f"the design has no column {name!r}{suggestion(name, columns)}")
+        if columns.count(name) > 1:
+            raise InputError(f"the design has more than one column named {name!r}")
         rows[:, columns.index(name)] += values
     return rows
 
@@ -42,7 +44,8 @@ def _rows(contrast: Any, columns: Sequence[str], n_columns: int) -> Floats:
     table = labelled(contrast, "the contrast", (0, 1, 2))
     rows = np.atleast_2d(table.values).astype(float)
     names = table.rows if is_series(contrast) else table.columns
-    if names:
+    only_count = names == list(range(rows.shape[1]))
+    if names and (not only_count or set(map(str, names)) <= set(columns)):
         return _by_name(names, rows, columns)
     if rows.shape[1] != n_columns:
         raise InputError(f"the GLT has shape {rows.shape}, but the design has {n_columns} columns")

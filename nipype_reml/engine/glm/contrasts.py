@@ -104,7 +104,7 @@ def _padded_weights(glt: Glt, design: Design) -> Floats:
     return rows
 
 
-def prepare(glt: Glt, design: Design, warn: bool = True) -> Contrast:
+def prepare(glt: Glt, design: Design, warn: bool = True, keep_rows: bool = False) -> Contrast:
     """Reduce a GLT to what the design can estimate.
 
     Parameters
@@ -114,6 +114,8 @@ def prepare(glt: Glt, design: Design, warn: bool = True) -> Contrast:
     design : Design
     warn : bool
         Whether to log what had to be changed.
+    keep_rows : bool
+        Whether empty rows stay in their places. AFNI's buckets leave them out.
 
     Returns
     -------
@@ -129,8 +131,11 @@ def prepare(glt: Glt, design: Design, warn: bool = True) -> Contrast:
         names = listed([design.name_of(column) for column in weighted_zero_columns.tolist()])
         notes.append(f"its weights on the all-zero columns {names} are dropped")
     if rows.any():
-        rows = rows[rows.any(axis=1)]
-        estimable, joint = _estimable_part(design, rows)
+        if not keep_rows:
+            rows = rows[rows.any(axis=1)]
+        has_weights = rows.any(axis=1)
+        estimable = np.ones(len(rows), bool)
+        estimable[has_weights], joint = _estimable_part(design, rows[has_weights])
         if not estimable.all():
             rows[~estimable] = 0
             notes.append(

@@ -1,9 +1,9 @@
 """The regression design: its columns, their names, and the volumes its rows stand for."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,21 @@ class Stimulus(NamedTuple):
         return range(self.first, self.last + 1)
 
 
+class StimulusResponse(NamedTuple):
+    """3dDeconvolve's stimulus ``number``: its ``option``, such as -stim_times, and its ``formula``.
+
+    ``is_rescaled`` says that -basis_normall may have changed the formula's functions.
+    """
+
+    number: int
+    name: str
+    option: str
+    formula: str
+    first: int
+    last: int
+    is_rescaled: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """The design matrix X of the model y = Xβ + ε.
@@ -47,6 +62,8 @@ class Design:
         How many of the last columns of ``matrix`` were added to those of the matrix file.
     slice_columns : ndarray, shape (slices, rows, k), or None
         Columns that follow those of ``matrix``, and differ from slice to slice.
+    responses : tuple of StimulusResponse
+        What the matrix file says of how the stimuli's columns were made. The fit does not use it.
     """
 
     matrix: Floats
@@ -56,6 +73,7 @@ class Design:
     tr: float | None = None
     n_added: int = 0
     slice_columns: Floats | None = None
+    responses: tuple[StimulusResponse, ...] = ()
 
     def __post_init__(self) -> None:
         limits.require_within(self.n_columns, limits.COLUMNS, "columns")
@@ -75,6 +93,10 @@ class Design:
                     f"stimulus {stimulus.name!r} has columns {stimulus.first}..{stimulus.last}, "
                     f"but the matrix has 0..{self.matrix.shape[1] - 1}"
                 )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy works out its bases again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def n_columns(self) -> int:

@@ -118,6 +118,20 @@ class Fit:
             return lambda rows: rows @ root
         return lambda rows: solver.times_root(rows @ basis.to_beta)
 
+    def information_roots(self, rows: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """Each batch, and ``rows`` times its F; a stack of those if its voxels differ in R.
+
+        Here FF′ is exactly (X′R⁻¹X)⁻¹, without any allowance for the doubt about R.
+        """
+        if self.noise.model.shared:
+            yield from ((self.batches[number], root) for number, root in self._shared_roots(rows))
+            return
+        timeline = self.design.timeline
+        for batch in self.batches:
+            basis = self.design.bases[self.slices[batch[0]]]
+            in_basis = self.noise.model.without_inflation(rows @ basis.to_beta, basis, timeline)
+            yield batch, self.noise.solver(batch, basis, timeline).times_root(in_basis)
+
     def unscaled_covariance(self, rows: Floats) -> Callable[[Ints], Floats]:
         """A function from some voxels to C(X′R⁻¹X)⁻¹C′ in each, where C holds the ``rows``."""
 
@@ -202,6 +216,19 @@ class Fit:
             outcomes = pool.map(test_batch, range(len(self.batches)))
         for tested in outcomes:
             yield from tested
+
+    def statistics(self, contrast: Contrast, workers: Workers) -> Statistics:
+        """The test of one contrast, in all the voxels at once."""
+        effect, se, t = np.zeros((3, len(contrast.rows), len(self)))
+        f, r2 = np.zeros((2, len(self)))
+        for voxels, (part,) in self.test([contrast], workers):
+            effect[:, voxels] = part.effect
+            se[:, voxels] = part.se
+            t[:, voxels] = part.t
+            f[voxels] = part.f
+            r2[voxels] = part.r2
+        dof = contrast.numerator_dof, self.dofs([contrast])[0]
+        return Statistics(effect, se, t, f, r2, dof, self.row_dofs(contrast))
 
 
 def whiteness_advice(fit: Fit, flag: str = "-noise") -> str | None:

@@ -181,7 +181,7 @@ def fit_group(
     n_subjects = shapes[0][0]
     table = design_table(design, n_subjects)
     indexes = {what: own.rows for what, own in given.items()} | {"the design": table.rows}
-    require_same_labels(indexes, "rows")
+    require_same_labels(indexes, "rows", must_match=True)
     if len(shapes[0]) == 2:
         require_same_labels({what: own.columns for what, own in given.items()}, "columns")
     group_design = GroupDesign(table.values, None, real_number(min_coverage, "min_coverage"))

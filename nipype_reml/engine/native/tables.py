@@ -5,6 +5,7 @@ that it costs nothing for each tile. Each class keeps alive the arrays that its 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,13 @@ from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.native.tiles import PANEL, address, new_tile
 
 
-class PackedMatrix:
+class _Table:
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy would point into this one's arrays, or into another process."""
+        raise TypeError(f"a {type(self).__name__} holds addresses, and cannot be copied")
+
+
+class PackedMatrix(_Table):
     """A linear map in which each BLOCK of output rows is a weighted sum of two spans of rows.
 
     Parameters
@@ -38,6 +45,10 @@ class PackedMatrix:
         self.spans[:, 4] = np.cumsum(lengths) - lengths  # the block's first row of weights
         self._write_header()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy writes a header of its own."""
+        return PackedMatrix, (self.n_rows, self.spans[:, :4], self.weights, self.recursive)
+
     def _write_header(self) -> None:
         fields = [len(self.spans), address(self.spans), address(self.weights), self.recursive]
         self._header = np.array(fields, np.int64)
@@ -51,7 +62,7 @@ class PackedMatrix:
         return other
 
 
-class PackedChains:
+class PackedChains(_Table):
     """Chains of matrices. They are equally long, and the k-th links all have one shape."""
 
     def __init__(self, chains: Sequence[Sequence[PackedMatrix]]) -> None:
@@ -61,7 +72,7 @@ class PackedChains:
         self.address = address(self._header)
 
 
-class RunFilter:
+class RunFilter(_Table):
     """The Kalman filter of one run, for PANEL voxels. `engine.noise.statespace` derives it.
 
     Parameters

@@ -100,6 +100,10 @@ class NoiseModel(ABC):
         """From independent rows of weights to the denominator degrees of freedom of their test."""
         return lambda rows: dof
 
+    def without_inflation(self, rows: Floats, basis: Basis, timeline: Timeline) -> Floats:
+        """Rows that undo what `Solver.times_root` adds for the doubt about the noise."""
+        return rows
+
     def batches(self, parameters: Floats, timeline: Timeline) -> list[Ints]:
         """Sets of voxels that one solver serves: by default, those with equal parameters."""
         return groups(np.zeros(len(parameters), np.int8), *parameters.T)

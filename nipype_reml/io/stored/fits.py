@@ -9,7 +9,7 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
-from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.design import Design, Stimulus, StimulusResponse
 from nipype_reml.engine.glm.fitted import Fit, whiteness_advice
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.grid import Grid
@@ -32,6 +32,7 @@ def _design_members(design: Design) -> _Members:
         "stimuli": design.stimuli,
         "tr": design.tr,
         "n_added": design.n_added,
+        "responses": design.responses,
     }
     arrays = {"matrix": design.matrix, "kept": timeline.kept, "run_starts": timeline.run_starts}
     if design.slice_columns is not None:
@@ -50,6 +51,7 @@ def _design_in(archive: Archive) -> Design:
         meta["tr"],
         meta["n_added"],
         archive.array("slice_columns") if "slice_columns" in archive else None,
+        tuple(StimulusResponse(*response) for response in meta.get("responses", ())),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
-from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.design import Design, Stimulus, StimulusResponse
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, about, excerpt
 from nipype_reml.io.images.attributes import escape, unescape
@@ -26,6 +26,7 @@ _ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s"'>]+))""")
 _COMMAND = re.compile(r"""CommandLine\s*=\s*(["'])(.*)\1[ \t]*$""", re.I | re.M)
 # Attributes that we need, and so must not be swallowed as part of that line.
 _NEEDED = re.compile(r"\b(?:ni_\w+|GoodList|NRowFull|RunStart|N?Stim\w*|N?Glt\w*)\s*=", re.I)
+_BASIS_PARTS = ("name", "option", "columns")
 
 
 def is_xmat(text: str) -> bool:
@@ -129,6 +130,26 @@ def _stimuli(header: _Header) -> tuple[Stimulus, ...]:
     return tuple(map(Stimulus, names, first_columns, last_columns))
 
 
+def _responses(header: _Header, n_columns: int) -> tuple[StimulusResponse, ...]:
+    """The Basis attributes. A fit needs none of them, so one that is incomplete is left out."""
+    is_rescaled = "-basis_normall" in header.values.get("commandline", "")
+    responses = []
+    for key, formula in header.values.items():
+        number = key.removeprefix("basisformula_")
+        if number == key or not number.isdecimal():
+            continue
+        name, option, span = (
+            unescape(header.values.get(f"basis{part}_{number}", "")) for part in _BASIS_PARTS
+        )
+        columns = re.fullmatch(r"([0-9]{1,9}):([0-9]{1,9})", span)
+        if columns and int(columns[1]) <= int(columns[2]) < n_columns:
+            first, last = map(int, columns.groups())
+            responses.append(
+                StimulusResponse(int(number), name, option, formula, first, last, is_rescaled)
+            )
+    return tuple(responses)
+
+
 def _glts(header: _Header, n_columns: int) -> list[Glt]:
     """Each GltMatrix attribute lists a number of rows, a number of columns, and the weights."""
     count = header.count("Nglt")
@@ -164,7 +185,8 @@ def parse_xmat(text: str) -> tuple[Design, list[Glt]]:
     n_columns = matrix.shape[1]
     labels = header.labels("ColumnLabels", n_columns) if "ColumnLabels" in header else []
     tr = number(header.values.get("rowtr", ""))
-    design = Design(matrix, timeline, tuple(labels), _stimuli(header), tr)
+    responses = _responses(header, n_columns)
+    design = Design(matrix, timeline, tuple(labels), _stimuli(header), tr, responses=responses)
     return design, _glts(header, n_columns)
 
 

@@ -73,7 +73,9 @@ _WHAT_IT_COMPUTES = {
 
         For each matrix of weights ``C``, it computes the estimates ``C beta``, a t statistic for
         each row, and F and R² for the rows together. They are written as a bucket: one image,
-        with AFNI's order of volumes, labels and FDR curves. The BOLD data are not read.
+        with AFNI's order of volumes, labels and FDR curves. ``lss``, ``iresp`` and ``sresp`` each
+        name a stimulus, whose single trials or response are then written. The BOLD data are not
+        read.
         """,
     "GroupFit": """
         Fit a group model to the subjects' maps, and test one contrast.

@@ -59,6 +59,8 @@ def effective_for_products(
         options = _without(options, ["nobout"], "without -Rbeta or -Obeta")
     elif not has_stimuli:
         options = _without(options, ["nobout"], "on a design with no stimuli")
+    if not {"iresp", "sresp"} & set(products):
+        options = _without(options, ["tr_times"], "without -iresp or -sresp")
     if ols_only:
         options = _for_noise_from(options, "white", "on -O outputs")
     return effective_options(options)

@@ -92,7 +92,13 @@ class Options:
     seout: bool = _option("switch", "-seout", "standard errors in buckets")
     nobout: bool = _option("switch", "-nobout", "leave baseline columns out of the betas")
     nofdr: bool = _option("switch", "-noFDR", "no FDR curves in bucket headers")
+    tr_times: float | None = _option(
+        "float", "-TR_times", "seconds between the volumes of a response curve (the TR)"
+    )
 
+    lss: str | None = _option("text", "", "write this stimulus's trials, by least squares separate")
+    iresp: str | None = _option("text", "", "write this stimulus's response over time")
+    sresp: str | None = _option("text", "", "write the standard error of that")
     ols: bool = _option("switch", "", "assume white noise: ordinary least squares")
     fitts: bool = _option("switch", "", "write the fitted series")
     errts: bool = _option("switch", "", "write the residual series")
@@ -106,6 +112,8 @@ class Options:
             object.__setattr__(self, name, normalised(name, getattr(self, name)))
         if self.mask and self.automask:
             raise InputError("-mask and -automask exclude one another")
+        if self.tr_times is not None and self.tr_times <= 0:
+            raise InputError(f"-TR_times must be above 0, not {self.tr_times:g}")
 
     def given(self, names: Collection[str] | None = None) -> dict[str, Any]:
         """The options that differ from their defaults, among ``names`` or else among all."""

@@ -10,7 +10,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints, chunks
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.engine.memo import Memo
+from nipype_reml.engine.memo import Memo, one_each
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.auto.components import ComponentDesign, Components, components_of
 from nipype_reml.engine.noise.auto.shared import SharedNoise
@@ -41,8 +41,8 @@ class Decomposition:
         self.noise = noise
         self.band_edges = band_edges
         self.n_bands = len(band_edges) - 1 + bool(noise.excess.any())
-        self._components: Memo[list[Components]] = Memo(lambda _: 1, 1)
-        self._designs: Memo[ComponentDesign] = Memo(lambda _: 1, _DESIGNS_KEPT)
+        self._components: Memo[list[Components]] = Memo(one_each, 1)
+        self._designs: Memo[ComponentDesign] = Memo(one_each, _DESIGNS_KEPT)
 
     def _components_of(self, timeline: Timeline) -> list[Components]:
         noise = self.noise
@@ -94,7 +94,7 @@ class Spectral(NoiseModel):
         self.findings = Findings.from_json(findings)
         self._uncertainty = Uncertainty.from_json(uncertainty)
         self._order = order
-        self._corrections: Memo[Corrections] = Memo(lambda _: 1, _DESIGNS_KEPT)
+        self._corrections: Memo[Corrections] = Memo(one_each, _DESIGNS_KEPT)
 
     def settings(self) -> dict[str, Any]:
         return self._settings
@@ -165,6 +165,9 @@ class Spectral(NoiseModel):
             run_levels,
             lambda: self._corrections_for(basis, timeline).inflation,
         )
+
+    def without_inflation(self, rows: Floats, basis: Basis, timeline: Timeline) -> Floats:
+        return np.linalg.solve(self._corrections_for(basis, timeline).inflation.T, rows.T).T
 
     def lost_dof(self, basis: Basis, timeline: Timeline) -> int:
         stopped_dof = round(self.decomposition.design(basis, timeline).stopped_dof)

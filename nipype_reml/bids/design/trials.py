@@ -1,0 +1,100 @@
+"""The design with a column for each trial, and the table that says which trial each is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.design.canonical import SECONDS
+from nipype_reml.bids.design.columns import RunColumns, Terms, joined_design
+from nipype_reml.bids.design.drift import Drift
+from nipype_reml.bids.design.responses import Response
+from nipype_reml.bids.inputs.contents import RunContents
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.glm.design import Design, check_design
+from nipype_reml.errors import InputError, muted
+
+_LEAST_COVERAGE = 0.01
+_OWN_COLUMNS = ("run", "session", "direction", "onset", "duration", "condition", "coverage")
+_NAMED_BY_ENTITY = {"session": "ses", "direction": "dir"}
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The first columns of ``design`` are the trials, in the order of the table's ``rows``."""
+
+    design: Design
+    header: list[str]
+    rows: list[list[str]]
+    has_data: Bools
+
+
+def _column(run: RunContents, event: int, response: Response) -> tuple[Floats, float]:
+    """An event's regressor, and the share of its energy that lies at kept volumes."""
+    clock = run.clock
+    timing = run.events.onsets[[event]], run.events.durations[[event]], np.ones(1)
+    column = response.regressors(*timing, clock.times, clock.tr)[:, 0]
+    first = np.floor((timing[0][0] - clock.start) / clock.tr)
+    length = (timing[1][0] + 2 * SECONDS) / clock.tr
+    unbounded = clock.start + clock.tr * np.arange(first, first + length + 1)
+    whole = float(np.sum(response.regressors(*timing, unbounded, clock.tr) ** 2))
+    return column, min(float(np.sum(column[run.kept] ** 2) / max(whole, 1e-300)), 1)
+
+
+def _other_cells(run: RunContents, event: int, condition_column: str) -> dict[str, str]:
+    """The event's other columns. One that has the name of one of ours is called ``event_…``."""
+    table = run.events.table
+    taken = {table.find(name) for name in ("onset", "duration", condition_column)}
+    cells = {}
+    for index, name in enumerate(table.names):
+        if name and index not in taken:
+            own_name = f"event_{name}" if name in (*_OWN_COLUMNS, "has_data") else name
+            cells[own_name] = table.texts(index)[run.events.rows[event]]
+    return cells
+
+
+def plan_trials(
+    terms: Terms, drift: Drift, labels: Sequence[str], analysis: Analysis, notes: list[str]
+) -> Trials:
+    """The runs keep the confounds that they have in ``terms``."""
+    response = Response.named(analysis.hrf or "spm")
+    entities = [run.contents.run.entities if run.contents.run else {} for run in terms.runs]
+    records = []
+    columns = []  # each with the number of its run
+    for number, (run, own) in enumerate(zip(terms.runs, entities, strict=True)):
+        contents = run.contents
+        events = contents.events
+        for event, condition in enumerate(events.conditions(analysis.condition_column, [])):
+            if condition is None:
+                continue
+            column, coverage = _column(contents, event, response)
+            columns.append((number, column))
+            record = {"run": own.get("run", "1")}
+            record |= {name: own[key] for name, key in _NAMED_BY_ENTITY.items() if key in own}
+            record["onset"] = f"{events.onsets[event]:.10g}"
+            record["duration"] = f"{events.durations[event]:.10g}"
+            record |= {"condition": condition, "coverage": f"{coverage:.4f}"}
+            others = _other_cells(contents, event, analysis.condition_column or "trial_type")
+            records.append(record | others)
+    has_data = np.array([float(record["coverage"]) >= _LEAST_COVERAGE for record in records])
+    if not has_data.any():
+        raise InputError("no trial has data")
+
+    runs = []
+    for number, run in enumerate(terms.runs):
+        matrix = np.zeros((run.contents.clock.n_volumes, len(columns)))
+        for place, (owner, column) in enumerate(columns):
+            if owner == number:
+                matrix[:, place] = column
+        runs.append(RunColumns(run.contents, {"trial": matrix}, run.own))
+    design = joined_design(Terms(runs), drift, labels, []).design
+    with muted():  # trials without data are marked
+        check_design(design, force=True)
+    if analysis.modulators:
+        notes.append("each trial has its own estimate, so that fit has no modulators")
+    header = list(dict.fromkeys(name for record in records for name in record))
+    rows = [[record.get(name) or "n/a" for name in header] for record in records]
+    # As its one stimulus, the constant keeps the image of the betas, which nothing reads, small.
+    constant = design.stimuli[0]._replace(name="constant", first=len(rows), last=len(rows))
+    return Trials(replace(design, stimuli=(constant,)), header, rows, has_data)

@@ -1,0 +1,85 @@
+"""A fit's outputs that have several volumes: response curves, and single trials."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.bids.inputs.names import stem_of
+from nipype_reml.bids.outputs.derivatives import Derivatives
+from nipype_reml.engine.arrays import chunks
+from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.curves import Curve
+from nipype_reml.engine.glm.trials import SeparateModels
+from nipype_reml.engine.threads import Workers
+from nipype_reml.errors import listed, log
+from nipype_reml.io.stored.fits import MappedFit, read_fit
+from nipype_reml.report.content import MeanResponse
+from nipype_reml.stages.products.stimulus_series import curve_maps, trial_maps
+
+_STRONGEST_VOXELS = 20
+_VOXELS_AT_ONCE = 1024
+_METHODS = {
+    "lsa": "Single trials were estimated together, in a further fit with a regressor for each.",
+    "lss": (
+        "Single trials were estimated by least squares separate: each in a model with one "
+        "regressor for the other trials of each condition, under the noise of a fit with a "
+        "regressor for each trial."
+    ),
+}
+
+
+def write_curve(
+    derivatives: Derivatives, mapped: MappedFit, entry: Mapping[str, Any], fields: Mapping[str, Any]
+) -> MeanResponse:
+    """Write one condition's response and its standard error. Returns what the report draws."""
+    start, step, weights = fields["curve"]
+    curve = Curve(start, step, np.array(weights))
+    maps = curve_maps(mapped, fields["name"], curve, Workers(1))
+    sidecar = {"Condition": fields["name"], "Times": curve.times.round(6).tolist()}
+    entities = entry["entities"] | {"condition": fields["label"]}
+    for suffix, own in maps.items():
+        derivatives.image(entities, suffix, own, sidecar | entry["provenance"])
+
+    strength = np.zeros(len(mapped.voxels))
+    for values, errors in zip(maps["iresp"].volumes(), maps["sresp"].volumes(), strict=True):
+        strength += (values / np.where(errors > 0, errors, np.inf)) ** 2
+    strongest = np.argsort(-strength, kind="stable")[:_STRONGEST_VOXELS]
+    values, errors = (
+        np.array([volume[strongest].mean() for volume in maps[suffix].volumes()])
+        for suffix in ("iresp", "sresp")
+    )
+    return MeanResponse(fields["name"], curve.times, values, errors, len(strongest))
+
+
+def write_trials(derivatives: Derivatives, entry: Mapping[str, Any], notes: list[str]) -> str:
+    """Write the image and the table. Returns the sentence for the methods paragraph."""
+    table = entry["trial_table"]
+    header, rows, method = table["header"], table["rows"], table["method"]
+    mapped = read_fit(entry["trials"], memory=0)
+    fit = mapped.fit
+    columns = np.arange(len(rows))
+    conditions = [row[header.index("condition")] for row in rows]
+    if method == "lss":
+        models = SeparateModels(fit.design, columns, np.unique(conditions, return_inverse=True)[1])
+        is_estimable = models.is_estimable
+        blocks = models.estimates(fit)
+    else:
+        each = Glt("trials", np.eye(len(rows), fit.design.n_columns))
+        is_estimable = prepare(each, fit.design, warn=False, keep_rows=True).rows.any(axis=1)
+        all_voxels = chunks(np.arange(len(fit)), _VOXELS_AT_ONCE)
+        blocks = ((voxels, fit.records[voxels][:, columns].T) for voxels in all_voxels)
+    has_data = is_estimable & table["has_data"]
+    if not has_data.all():
+        lost = listed(np.flatnonzero(~has_data).tolist(), 30)
+        notes.append(f"these trials, counted from 0, cannot be estimated, and are zero: {lost}")
+        log.warning("%s: %s", stem_of(entry["entities"]), notes[-1])
+
+    entities = entry["entities"] | {"desc": method}
+    maps = trial_maps(mapped, blocks, [f"trial#{k}" for k in columns], has_data)
+    sidecar = entry["provenance"] | {"Method": method, "Designs": [fit.design.fingerprint]}
+    sidecar.pop("NoiseFindings", None)  # those are the other fit's
+    derivatives.image(entities, "trials", maps, sidecar)
+    marked = [[*row, str(int(has))] for row, has in zip(rows, has_data, strict=True)]
+    derivatives.table(entities, "trials", [[*header, "has_data"], *marked])
+    return _METHODS[method]

@@ -1,0 +1,161 @@
+"""Outputs with a series for one stimulus: its single trials, and its response over time."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.curves import Curve, response_basis
+from nipype_reml.engine.glm.design import Design, Stimulus, StimulusResponse
+from nipype_reml.engine.glm.trials import SeparateModels
+from nipype_reml.engine.threads import Workers
+from nipype_reml.errors import InputError, about, listed, log, suggestion
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.spool import Spool
+from nipype_reml.io.stored.fits import MappedFit
+
+FLAGS = {"lss": "-Rlss", "iresp": "-iresp", "sresp": "-sresp"}  # by product
+_ONE_COLUMN_A_TRIAL = "-stim_times_IM"
+
+
+def _stimulus(design: Design, name: str) -> tuple[Stimulus, StimulusResponse | None]:
+    """By its label, or else by its number from 1."""
+    known = {stimulus.name: stimulus for stimulus in reversed(design.stimuli)}
+    if [stimulus.name for stimulus in design.stimuli].count(name) > 1:
+        raise InputError("more than one stimulus has this label. Give its number")
+    if name in known:
+        own = [response for response in design.responses if response.first == known[name].first]
+        return known[name], own[0] if own else None
+    if name.isdecimal() and design.responses:
+        # 3dDeconvolve counts the baseline's stimuli too, and only these attributes say where.
+        for response in design.responses:
+            if response.number == int(name):
+                return Stimulus(response.name, response.first, response.last), response
+        numbers = listed([f"{own.number} ({own.name})" for own in design.responses])
+        raise InputError(f"the stimuli that have a response are {numbers}")
+    if name.isdecimal() and 1 <= int(name) <= len(design.stimuli):
+        return design.stimuli[int(name) - 1], None
+    raise InputError(f"the design has no such stimulus{suggestion(name, known)}")
+
+
+def trial_columns(design: Design, name: str) -> tuple[Ints, list[str]]:
+    """The columns of a stimulus's trials, and their labels. A pattern takes several stimuli."""
+    names = [stimulus.name for stimulus in design.stimuli]
+    matches = [own for own in names if fnmatchcase(own, name)] if name not in names else []
+    columns: list[int] = []
+    labels = []
+    for stimulus, response in (_stimulus(design, own) for own in matches or [name]):
+        if response and not matches and response.option != _ONE_COLUMN_A_TRIAL:
+            raise InputError(
+                f"it was made by {response.option}, so its columns are not trials. "
+                f"Use {_ONE_COLUMN_A_TRIAL}"
+            )
+        if response and _n_functions(response.formula) > 1:
+            raise InputError(f"its response {response.formula} has several columns for each trial")
+        columns += stimulus.columns
+        labels += [f"{stimulus.name}#{trial}" for trial in range(len(stimulus.columns))]
+    if len(columns) < 2:
+        raise InputError("it has one column, and needs one for each trial")
+    return np.array(columns), labels
+
+
+def _n_functions(formula: str) -> int:
+    """The formulas that we cannot compute have one, but for TRIG and EXPR."""
+    try:
+        return len(response_basis(formula).at(np.zeros(1)))
+    except InputError:
+        return 1 + formula.startswith(("TRIG", "EXPR"))
+
+
+def curve_of(design: Design, name: str, step: float | None) -> Curve:
+    """A stimulus's response, every ``step`` seconds. With modulators, that to the mean event."""
+    stimulus, response = _stimulus(design, name)
+    if response is None:
+        raise InputError(
+            "the matrix does not record its response. 3dDeconvolve does for -stim_times. With a "
+            "fit that 0.1.0 saved, give the -matrix too"
+        )
+    if response.option == _ONE_COLUMN_A_TRIAL:
+        raise InputError(f"{_ONE_COLUMN_A_TRIAL} gives each trial a response of its own")
+    if response.is_rescaled:
+        raise InputError(
+            "-basis_normall may have rescaled its response, and the matrix does not say"
+        )
+    if not step or step < 0:
+        raise InputError("it needs -TR_times, a number of seconds above 0")
+    basis = response_basis(response.formula)
+    values = basis.at(basis.times(step)).T
+    n_functions = values.shape[1]
+    if not n_functions or len(stimulus.columns) % n_functions:
+        raise InputError(f"{response.formula} does not make its {len(stimulus.columns)} columns")
+    weights = np.zeros((len(values), design.n_columns))
+    weights[:, stimulus.first : stimulus.first + n_functions] = values
+    return Curve(basis.start, step, weights)
+
+
+def trial_maps(
+    mapped: MappedFit, blocks: Iterable[tuple[Ints, Floats]], labels: list[str], is_shown: Bools
+) -> Maps:
+    """A volume for each trial. One that is not shown is zero, and its label ends in ``_NoData``.
+
+    Each of the ``blocks`` is some voxels, and their estimates as trials × voxels.
+    """
+    spool = Spool(len(labels), len(mapped.fit))
+    for voxels, estimates in blocks:
+        spool.put(voxels, estimates * is_shown[:, None])
+    marked = [
+        label + ("" if shown else "_NoData") for label, shown in zip(labels, is_shown, strict=True)
+    ]
+    space = replace(mapped.space, start=0.0, slice_times=[])
+    return Maps(space, mapped.voxels, len(labels), spool.rows, marked, is_series=True)
+
+
+def curve_maps(mapped: MappedFit, name: str, curve: Curve, workers: Workers) -> dict[str, Maps]:
+    """The response and its standard error, as "iresp" and "sresp"."""
+    fit = mapped.fit
+    contrast = prepare(Glt(name, curve.weights), fit.design, warn=False, keep_rows=True)
+    if (contrast.rows != curve.weights).any():
+        log.warning(
+            "the response to %r needs empty or collinear columns, and is zero for those", name
+        )
+    contrast = replace(contrast, joint=contrast.joint[:0])
+    effects, errors = (Spool(len(curve.weights), len(fit)) for _ in range(2))
+    for voxels, (statistics,) in fit.test([contrast], workers):
+        effects.put(voxels, statistics.effect)
+        errors.put(voxels, statistics.se)
+    space = replace(mapped.space, tr=curve.step, start=curve.start, slice_times=[])
+    return {
+        product: Maps(space, mapped.voxels, len(curve.weights), spool.rows, is_series=True)
+        for product, spool in (("iresp", effects), ("sresp", errors))
+    }
+
+
+def check_request(design: Design, product: str, name: str, step: float | None) -> None:
+    """Refuse an output that the design cannot give. ``step`` is -TR_times, or else the TR."""
+    with about(f"{FLAGS[product]} {name}"):
+        if product == "lss":
+            trial_columns(design, name)
+        else:
+            curve_of(design, name, step)
+
+
+def stimulus_maps(
+    mapped: MappedFit, product: str, name: str, tr_times: float | None, workers: Workers
+) -> Maps:
+    """One of the products in `FLAGS`, for the stimulus ``name``."""
+    design = mapped.fit.design
+    step = tr_times or design.tr or mapped.space.tr
+    check_request(design, product, name, step)
+    if product != "lss":
+        return curve_maps(mapped, name, curve_of(design, name, step), workers)[product]
+    columns, labels = trial_columns(design, name)
+    models = SeparateModels(design, columns, np.zeros(len(columns), int))
+    if not models.is_estimable.all():
+        lost = [labels[trial] for trial in np.flatnonzero(~models.is_estimable)]
+        log.warning(
+            "-Rlss: these trials have no data, and their volumes are zero: %s", listed(lost, 50)
+        )
+    return trial_maps(mapped, models.estimates(mapped.fit), labels, models.is_estimable)
