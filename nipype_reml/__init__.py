@@ -9,12 +9,22 @@ if TYPE_CHECKING:
     from nipype_reml.engine.noise.pooled.components import RandomEffect
     from nipype_reml.engine.result import Result
     from nipype_reml.errors import InputError
+    from nipype_reml.estimator.model import FirstLevelModel
 
 __version__ = "0.1.0"
-__all__ = ["GroupResult", "InputError", "RandomEffect", "Result", "fit", "fit_group"]
+__all__ = [
+    "FirstLevelModel",
+    "GroupResult",
+    "InputError",
+    "RandomEffect",
+    "Result",
+    "fit",
+    "fit_group",
+]
 
 # Resolved on first use, so that the commands can limit BLAS threads before NumPy loads.
 _HOMES = {
+    "FirstLevelModel": "estimator.model",
     "GroupResult": "engine.group.api",
     "InputError": "errors",
     "RandomEffect": "engine.noise.pooled.components",

@@ -150,6 +150,7 @@ def test_every_field_of_a_map_and_the_code_count_in_its_key(tmp_path, monkeypatc
         ["Weights"],
         2.0,
         {"p": np.ones(3)},
+        "p < 0.001",
     )
     parts = cache.PartCache(tmp_path)
     assert parts.html(first, lambda: ["first"]) == parts.html(first, lambda: ["second"])

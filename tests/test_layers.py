@@ -15,6 +15,7 @@ LAYERS = [
     {"interfaces", "tasks", "report"},
     {"workflows"},
     {"bids"},
+    {"estimator"},
     {"cli", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

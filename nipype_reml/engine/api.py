@@ -191,4 +191,5 @@ def fit(
         fitted = fit_sample(sample, voxel_noise, np.zeros((n_voxels, model.n_columns))).fit
     if noiseless := int(np.count_nonzero(fitted.sigma[usable] == 0)):
         log.warning("%s without noise: statistics are zero there", counted(noiseless, "voxel"))
-    return Result(fitted, series, np.flatnonzero(usable), workers)
+    lattice = None if ols or ab is not None else method.lattice
+    return Result(fitted, series, np.flatnonzero(usable), workers, lattice)

@@ -11,6 +11,7 @@ from nipype_reml.engine.glm.contrasts import Glt, Statistics, prepare
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.gls import Fitter
 from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import White
 from nipype_reml.engine.noise.pooled.covariance import Pooled
 from nipype_reml.engine.threads import Workers, serial_blas
@@ -58,8 +59,11 @@ class Result:
     True
     """
 
-    def __init__(self, fit: Fit, series: Series, voxels: Ints, workers: Workers) -> None:
+    def __init__(
+        self, fit: Fit, series: Series, voxels: Ints, workers: Workers, grid: Grid | None = None
+    ) -> None:
         self.engine_fit = fit
+        self.grid = grid
         self._series = series
         self._voxels = voxels
         self._workers = workers

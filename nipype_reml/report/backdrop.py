@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,13 @@ from nipype_reml.io.images.space import Space
 class Backdrop(NamedTuple):
     """``volumes`` are averaged. Each is a grid and its flat values; ``label`` says what they are.
 
-    ``meshes`` are GIFTI files, or "fsaverage5", by hemisphere: "L" or "R". If ``is_in_mni`` is set,
-    maps are drawn in a glass brain too.
+    ``meshes`` are GIFTI files, nilearn's meshes or "fsaverage5", by hemisphere: "L" or "R". If
+    ``is_in_mni`` is set, maps are drawn in a glass brain too.
     """
 
     label: str = ""
     volumes: Sequence[tuple[Space, Floats]] = ()
-    meshes: Mapping[str, str] = {}
+    meshes: Mapping[str, Any] = {}
     is_in_mni: bool = False
 
     def at(self, points: Floats) -> Floats:

@@ -31,8 +31,9 @@ _MOST_ROWS = 8
 class StatMap(NamedTuple):
     """A t or F statistic at ``voxels``, which ascend. FDR counts those in ``counted``, or all.
 
-    A map of z has no ``null``, and brings its own ``cutoff``. ``details`` are lines about the test.
-    ``at_peaks`` are further maps, by their titles, to be quoted for each cluster.
+    A map of z has no ``null``, and brings its own ``cutoff``, which ``criterion`` describes.
+    ``details`` are lines about the test. ``at_peaks`` are further maps, by their titles, to be
+    quoted for each cluster.
     """
 
     name: str
@@ -44,6 +45,7 @@ class StatMap(NamedTuple):
     details: Sequence[str] = ()
     cutoff: float = np.inf
     at_peaks: Mapping[str, Floats] = {}
+    criterion: str = f"FDR q ≤ {FDR}"
 
     @property
     def symbol(self) -> str:

@@ -23,7 +23,7 @@ from nipype_reml.stages.data.masked_series import read_series
 _SAMPLED_VOXELS = 512
 
 
-def _sampled(mapped: MappedFit) -> Ints:
+def sampled_voxels(mapped: MappedFit) -> Ints:
     """Some of the fit's voxels that have noise, evenly spread."""
     noisy = np.flatnonzero((mapped.fit.sigma > 0) & mapped.fdr_voxels)
     return noisy[:: len(noisy) // _SAMPLED_VOXELS + 1]
@@ -42,21 +42,23 @@ class ResidualSummary(NamedTuple):
     variance: Floats
 
 
-def residual_summary(mapped: MappedFit, data: Dataset) -> ResidualSummary:
+def residual_summary(mapped: MappedFit, data: Dataset | Series) -> ResidualSummary:
+    """``data`` are those that were fitted, or the series of the `sampled_voxels` alone."""
     fit = mapped.fit
     timeline = fit.design.timeline
     length = int(timeline.run_lengths.max())
     frequencies = np.fft.rfftfreq(length)
     power = np.full((2, len(frequencies)), 1e-30)
     squares = np.full((2, timeline.n_volumes), 1e-30)
-    sampled = _sampled(mapped)
+    sampled = sampled_voxels(mapped)
     if len(sampled):
         workers = Workers(1)
-        series = read_series(data, mapped.voxels[sampled], timeline.kept, True, workers)
+        if isinstance(data, Dataset):
+            series = read_series(data, mapped.voxels[sampled], timeline.kept, True, workers)
+            data = series.piece(slice(None))
         fitter = Fitter(fit.design, ("errts", "wherr"))
         voxels = np.arange(len(sampled))
-        piece = series.piece(slice(None))
-        for batch in fitter.fit(piece, voxels, fit.slices[sampled], fit.noise[sampled], workers):
+        for batch in fitter.fit(data, voxels, fit.slices[sampled], fit.noise[sampled], workers):
             for kind, residuals in enumerate(batch.series.values()):
                 unit_residuals = residuals / np.linalg.norm(residuals, axis=0)
                 squares[kind] += (unit_residuals**2).sum(axis=1)
@@ -77,7 +79,7 @@ def expected_ljung_box(mapped: MappedFit) -> Floats:
     """
     fit = mapped.fit
     timeline = fit.design.timeline
-    voxels = np.resize(_sampled(mapped), _SAMPLED_VOXELS)
+    voxels = np.resize(sampled_voxels(mapped), _SAMPLED_VOXELS)
     is_arma = isinstance(fit.noise.model, Arma11)
     a, b = fit.noise.parameters[voxels].T if is_arma else np.zeros((2, len(voxels)))
     rng = np.random.default_rng(0)

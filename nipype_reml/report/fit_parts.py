@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from nipype_reml.engine.glm.series import Series
 from nipype_reml.errors import counted
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
@@ -30,7 +31,10 @@ def _noise_map_parts(mapped: MappedFit, backdrop: Backdrop) -> Iterator[str]:
 
 
 def fit_parts(
-    mapped: MappedFit, data: Dataset, backdrop: Backdrop, displacement: Sequence[float | None] = ()
+    mapped: MappedFit,
+    data: Dataset | Series,
+    backdrop: Backdrop,
+    displacement: Sequence[float | None] = (),
 ) -> Iterator[str]:
     """The design, the residuals and the noise maps. ``displacement`` is each volume's, in mm."""
     fit = mapped.fit

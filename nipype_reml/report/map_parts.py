@@ -9,7 +9,7 @@ from nipype_reml.errors import counted
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.clusters import LEAST_SIZE, Peak, peaks, place_of
-from nipype_reml.report.content import FDR, MeanResponse, StatMap
+from nipype_reml.report.content import MeanResponse, StatMap
 from nipype_reml.report.markup import bullets, captioned, image, table, tag
 
 _MOST_LISTED = 10
@@ -48,7 +48,7 @@ def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator
     heading = tag("h3", stat_map.name) + bullets(stat_map.details)
     if not np.isfinite(threshold):
         yield "nothing"
-        yield heading + tag("p", f"{stat_map.symbol}: nothing passes FDR q ≤ {FDR}.")
+        yield heading + tag("p", f"{stat_map.symbol}: nothing passes {stat_map.criterion}.")
         return
 
     all_peaks = peaks(space, voxels, values, threshold)
@@ -56,7 +56,9 @@ def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator
     passing = counted(sum(peak.size for peak in all_peaks), space.unit)
     yield f"{passing} of {len(voxels):,}; peak {top.value:.2f} at {place_of(space, top.voxel)}"
     yield heading
-    caption = f"{stat_map.symbol}: {passing} pass FDR q ≤ {FDR}, at a magnitude of {threshold:.2f}"
+    caption = (
+        f"{stat_map.symbol}: {passing} pass {stat_map.criterion}, at a magnitude of {threshold:.2f}"
+    )
     if not is_drawn:
         yield tag("p", f"{caption}. Only the first maps of a model are drawn.")
         return

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from nipype_reml.report.cache import PartCache
-from nipype_reml.report.content import ADAPTIVE_FDR, FDR, Section
+from nipype_reml.report.content import ADAPTIVE_FDR, Section
 from nipype_reml.report.map_parts import curve_parts, map_parts
 from nipype_reml.report.markup import Cell, Link, anchor, bullets, table, tag
 
@@ -54,9 +54,11 @@ def _summary(
     yield tag("h2", "Summary")
     yield bullets(f"{section.title}: {section.fitted}" for section in sections if section.fitted)
     if rows:
-        header = ["Model", "Test", "Statistic", f"What passes FDR q ≤ {FDR}"]
+        criterion = next(section.maps[0].criterion for section in sections if section.maps)
+        header = ["Model", "Test", "Statistic", f"What passes {criterion}"]
         first = 0 if len({row[0] for row in rows}) > 1 else 1
         yield table(header[first:], [row[first:] for row in rows])
+    if rows and procedure:
         yield tag("p", f"FDR is controlled by {procedure}.")
     lines = list(warnings)
     for section in sections:

@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.fitting import fit_sample
 from nipype_reml.engine.glm.gls import SERIES_KINDS, record_length
-from nipype_reml.engine.noise.checks import check_noise, n_checked
+from nipype_reml.engine.noise.checks import ignored_by
 from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
-from nipype_reml.engine.noise.findings import Findings
-from nipype_reml.engine.noise.model import Noise, White
+from nipype_reml.engine.noise.model import Noise
 from nipype_reml.errors import InputError, log
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import RowStore, Spool
@@ -34,20 +32,6 @@ def stated_noise(bold: Bold, options: Options) -> NoiseMap:
         return given_noise(options, bold.space, bold.voxels, bold.name)
     count = len(bold.voxels)
     return NoiseMap(bold.space, bold.voxels, Noise.white(count), np.ones(count, bool))
-
-
-def _ignored_by(fit: Fit, bold: Bold) -> Findings:
-    """What a few of the brain's series show that a stationary noise model leaves out."""
-    model = fit.noise.model
-    noisy = np.flatnonzero((fit.sigma > 0) & bold.fdr_voxels)
-    if model.findings or isinstance(model, White) or not len(noisy):
-        return Findings()
-    design = bold.design
-    count = min(len(noisy), n_checked(design.timeline.n_rows))
-    chosen = noisy[np.linspace(0, len(noisy) - 1, count).astype(int)]
-    columns = design.slicewise.shared.columns if design.slicewise else design.bases[0].columns
-    data = bold.sample.series_of(chosen)
-    return check_noise(data, columns, design.timeline, design.tr or bold.space.tr)
 
 
 def fit_bold(
@@ -82,7 +66,9 @@ def fit_bold(
         kind: Maps(bold.space, bold.voxels, n_volumes, spool.rows, is_series=True)
         for kind, spool in spools.items()
     }
-    ignored = _ignored_by(fit, bold)
+    ignored = ignored_by(
+        fit, bold.fdr_voxels, bold.sample.series_of, bold.design.tr or bold.space.tr
+    )
     return MappedFit(
         fit, bold.space, bold.voxels, bold.fdr_voxels, noise_map.grid, [], ignored
     ), series

@@ -5,14 +5,17 @@ volumes are then compared by their mean squared residual, over what the leverage
 expect. Every threshold allows for the effective number of independent series.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats, Ints, column_dots, groups
+from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots, groups
+from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.filters import merged, stop_bands_of
 from nipype_reml.engine.noise.findings import Band, Findings
+from nipype_reml.engine.noise.model import White
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.engine.stats.diagnostics import effective_count, mean_square_quantile
 
@@ -178,3 +181,21 @@ def check_noise(data: Floats, columns: Floats, timeline: Timeline, tr: float | N
         merged([band for in_run in bands for band in in_run]),
         tr,
     )
+
+
+def ignored_by(
+    fit: Fit, in_brain: Bools, series_of: Callable[[Ints], Floats], tr: float | None
+) -> Findings:
+    """What a few of the brain's series show that a stationary noise model leaves out.
+
+    ``series_of`` gives those of some of the fit's voxels, as kept volumes × voxels.
+    """
+    model = fit.noise.model
+    noisy = np.flatnonzero((fit.sigma > 0) & in_brain)
+    if model.findings or isinstance(model, White) or not len(noisy):
+        return Findings()
+    design = fit.design
+    count = min(len(noisy), n_checked(design.timeline.n_rows))
+    chosen = noisy[np.linspace(0, len(noisy) - 1, count).astype(int)]
+    columns = design.slicewise.shared.columns if design.slicewise else design.bases[0].columns
+    return check_noise(series_of(chosen), columns, design.timeline, tr)

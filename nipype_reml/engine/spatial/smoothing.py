@@ -1,4 +1,4 @@
-"""Gaussian smoothing that stays within a mask.
+"""Gaussian smoothing: within a mask, or of the whole image.
 
 A Gaussian is separable, so a blur is one product with a banded matrix along each axis. Only the
 box around the mask is computed.
@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _REACH = 4  # the Gaussian is cut off at this many σ, rounded to whole voxels
@@ -91,3 +91,31 @@ class MaskedGaussian:
         smoothed = np.zeros(self._mask.shape)
         smoothed[self._mask] = self.within(volume.T[self._mask].astype(float))
         return smoothed.T
+
+
+class PlainGaussian:
+    """Smooths whole volumes, mirrored at their edges, as nilearn does.
+
+    Only the box around ``voxels``, which are flat indices in a volume of ``shape``, is computed.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], voxels: Ints, fwhm: float, voxel_size: Floats
+    ) -> None:
+        from scipy.ndimage import gaussian_filter1d
+
+        indices = np.array(np.unravel_index(voxels, shape, order="F"))
+        low, high = indices.min(axis=1), indices.max(axis=1) + 1
+        sigmas = fwhm / _FWHM_PER_SIGMA / voxel_size
+        self._weights = [
+            gaussian_filter1d(np.eye(length), sigma, axis=0)[first:last].T
+            for length, sigma, first, last in zip(shape, sigmas, low, high, strict=True)
+        ]
+        self._places = np.ravel_multi_index(tuple(indices - low[:, None]), high - low, order="F")
+
+    def __call__(self, volume: Floats) -> Floats:
+        """From a flat volume, to the values of the voxels. What is not finite counts as zero."""
+        values = volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)
+        for weights in reversed(self._weights):  # blur the slowest axis, and make it the fastest
+            values = values.reshape(len(weights), -1).T @ weights.astype(volume.dtype)
+        return values.ravel().take(self._places)

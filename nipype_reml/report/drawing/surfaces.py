@@ -26,7 +26,12 @@ class Hemisphere(NamedTuple):
 
 def _cortex(space: Space, sides: list[str]) -> Iterator[tuple[str, Any, Ints, int | None]]:
     """For each hemisphere: its rows, their vertices, and how many the mesh has, if known."""
-    if space.kind == "surface" and len(sides) == 1:
+    if "hemispheres" in space.details:
+        first = 0
+        for side, size in space.details["hemispheres"].items():
+            yield side, slice(first, first + size), np.arange(size), size
+            first += size
+    elif space.kind == "surface" and len(sides) == 1:
         nodes = np.array(space.details.get("nodes", range(space.size)))
         yield sides[0], slice(None), nodes, None if "nodes" in space.details else space.size
     if space.kind == "grayordinates":
@@ -40,10 +45,12 @@ def _cortex(space: Space, sides: list[str]) -> Iterator[tuple[str, Any, Ints, in
                     yield side, rows, part.vertex, part.nvertices[name]
 
 
-def _mesh(source: str, side: str) -> Any:
+def _mesh(source: Any, side: str) -> Any:
     """None if it cannot be read."""
     from nilearn import datasets, surface
 
+    if not isinstance(source, str):
+        return source
     if source == "fsaverage5":  # it comes with nilearn
         source = datasets.fetch_surf_fsaverage("fsaverage5")[f"infl_{_SIDES[side]}"]
     try:
@@ -53,7 +60,7 @@ def _mesh(source: str, side: str) -> Any:
 
 
 def hemispheres(
-    space: Space, voxels: Ints, values: Floats, meshes: Mapping[str, str]
+    space: Space, voxels: Ints, values: Floats, meshes: Mapping[str, Any]
 ) -> list[Hemisphere]:
     """Those for which there is a mesh of the right size. There are none without nilearn."""
     if not meshes or find_spec("nilearn") is None:

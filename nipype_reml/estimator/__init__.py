@@ -1,0 +1,1 @@
+"""`FirstLevelModel`, which has the interface of nilearn's class of that name."""
