@@ -111,6 +111,14 @@ class Bench:
         times = f"{whole / default:.2f} times (at most 2: {verdict(whole <= 2 * default)})"
         say("exhaustive", f"{whole:.2f} s against {default:.2f} s", times)
 
+    def lss(self) -> None:
+        jobs = fit(), fit("-Rlss 's*' out/lss.nii")
+        pairs = [self.ours("trials", job)[0] for _ in range(3) for job in jobs]
+        plain, with_lss = median(pairs[::2]).cpu, median(pairs[1::2]).cpu
+        added = with_lss / plain - 1
+        share = f"adds {added:.0%} (at most 50%: {verdict(added <= 0.5)})"
+        say("lss", f"{with_lss:.2f} s against {plain:.2f} s", share)
+
     def threads(self) -> None:
         for workload in ("typical", "long", "single-run"):
             runs = [self.ours(workload, fit(), threads=n)[0] for _ in range(3) for n in (1, 2)]
@@ -180,7 +188,7 @@ class Bench:
 
 
 def main() -> None:
-    others = "exhaustive threads first_run reuse memory maxmem growth breakdown"
+    others = "exhaustive lss threads first_run reuse memory maxmem growth breakdown"
     known = ["study", *JOBS, *others.split()]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"default: all of {', '.join(known)}")

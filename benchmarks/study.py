@@ -1,6 +1,6 @@
 """One fMRIPrep subject through remlfit-bids, beside nilearn: python benchmarks/speed.py study
 
-Needs 4 GB of scratch space, and about six minutes with nilearn.
+Needs 4 GB of scratch space, and about ten minutes with nilearn.
 """
 
 import importlib.util
@@ -43,25 +43,43 @@ def _first_run(folder: Path, options: str = "", threads: int = 1) -> Cost:
     return measure(f"{APP} {options}", folder, threads)
 
 
-def _beside_nilearn(shared: Path, folder: Path, fwhm: str) -> tuple[list[Cost], Cost | None]:
-    """Our first runs, and nilearn's cost if it is installed. The two take turns."""
-    runs = []
+def _with_our_import(script: Path, folder: Path) -> Path:
+    """A copy of nilearn's script, with the one change that a user would make."""
+    text = script.read_text()
+    theirs = "from nilearn.glm.first_level import FirstLevelModel"
+    if theirs not in text:
+        raise SystemExit(f"{script} lacks the line: {theirs}")
+    changed = folder / "our_import.py"
+    changed.write_text(text.replace(theirs, "from nipype_reml import FirstLevelModel"))
+    return changed
+
+
+def _beside_nilearn(
+    shared: Path, folder: Path, fwhm: str
+) -> tuple[list[Cost], list[Cost], Cost | None]:
+    """The app's first runs, FirstLevelModel's, and nilearn's if it is installed, in turns."""
+    script = shared / "bench" / "nilearn_study.py"
+    ours = shlex.join([sys.executable, str(_with_our_import(script, folder))])
+    theirs = shlex.join([sys.executable, str(script)])
+    of_app = []
+    of_model = []
 
     def once() -> None:
-        runs.append(_first_run(folder, f"--smoothing {fwhm}" if fwhm else ""))
+        of_model.append(measure(f"{ours} ../study {OUTPUTS} {fwhm}", folder))
+        of_app.append(_first_run(folder, f"--smoothing {fwhm}" if fwhm else ""))
 
     peer = None
     if importlib.util.find_spec("nilearn"):
-        script = shlex.join([sys.executable, str(shared / "bench" / "nilearn_study.py")])
-        peer = measure(f"{script} ../study peer {fwhm}", folder, meanwhile=once, outputs="peer")
-    while len(runs) < REPEATS:
+        peer = measure(f"{theirs} ../study peer {fwhm}", folder, meanwhile=once, outputs="peer")
+    while len(of_app) < REPEATS:
         once()
-    return runs, peer
+    return of_app, of_model, peer
 
 
 def _compare(job: str, runs: list[Cost], peer: Cost | None, wanted: float) -> None:
     ours = median(runs)
-    facts = [f"{job} {ours.cpu:.2f} s ({min(runs).cpu:.2f}-{max(runs).cpu:.2f})"]
+    spread = f"{min(runs).cpu:.2f}-{max(runs).cpu:.2f}"
+    facts = [f"{job} {ours.cpu:.2f} s ({spread}), {ours.megabytes:.0f} MB"]
     if peer:
         facts.append(f"nilearn {peer.cpu:.1f} s, {peer.megabytes:.0f} MB")
         facts.append(ratio(peer.cpu, ours.cpu, wanted))
@@ -77,13 +95,15 @@ def study(shared: Path, scratch: Path) -> None:
     folder.mkdir(exist_ok=True)
     _first_run(folder)  # brings the files into the page cache, and compiles the kernels
 
-    plain, peer = _beside_nilearn(shared, folder, "")
+    plain, of_model, peer = _beside_nilearn(shared, folder, "")
     _compare("first run", plain, peer, 4)
+    _compare("FirstLevelModel", of_model, peer, 4)
     # Each differs from those before it, and passes FDR somewhere, so that a map is drawn.
     contrasts = [f"'new=face - {other}'" for other in ("tool", "word", "(tool + word)/2")]
     _compare("added contrast", [measure(f"{APP} {new}", folder) for new in contrasts], peer, 20)
-    smoothed, peer = _beside_nilearn(shared, folder, "6")
+    smoothed, of_model, peer = _beside_nilearn(shared, folder, "6")
     _compare("6 mm smoothing", smoothed, peer, 4)
+    _compare("FirstLevelModel, 6 mm", of_model, peer, 4)
 
     in_turn = [_first_run(folder, threads=count) for _ in range(REPEATS) for count in (1, 2)]
     one = min(run.wall for run in in_turn[::2])
