@@ -259,7 +259,7 @@ def test_a_reml_cmd_file_runs_under_our_name(here):
         (f"{BASE} -Rbuck b.nii -maxmem 20M", ["-maxmem is 20M", "at least"]),
         (f"{BASE} -Rbuck b.nii -gltsym 'SYM: face -hose' x", ["hose", "face, house"]),
         (f"{BASE} -Rbuck b.gii", ["b.gii", "voxels"]),
-        (f"{BASE} -Rbuck b.niml.dset", ["cannot be written"]),
+        (f"{BASE} -Rbuck b.niml.dset", ["b.niml.dset", "voxels"]),
         (BASE, ["output"]),
         ("-matrix design.xmat.1D -Rbuck b.nii", ["-input"]),
         ("-input 'bold.nii.gz[0..99]' -matrix design.xmat.1D -Rbuck b.nii", ["100 volumes", "120"]),
