@@ -17,12 +17,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import make_problem, spawn, values
 
 import nipype_reml
-from nipype_reml.engine.native import calls, code_cache, compiler, dispatch, twins
+from nipype_reml.engine.native import calls, code_cache, compiler, dispatch, scalar, twins
 from nipype_reml.engine.native.assembly import EMITTERS
 from nipype_reml.engine.native.compiler import Cpu
 from nipype_reml.engine.native.operators import band_solver, multiplier
-from nipype_reml.engine.native.tables import PackedChains, RunFilter, filter_scratch
-from nipype_reml.engine.native.tiles import PANEL, PITCH, as_tile
+from nipype_reml.engine.native.tables import (
+    Candidates,
+    PackedChains,
+    Prediction,
+    RunFilter,
+    filter_scratch,
+)
+from nipype_reml.engine.native.tiles import FEATURES, LAGS, PANEL, PITCH, as_tile
 
 pytestmark = pytest.mark.skipif(
     not dispatch.can_execute_memory(), reason="this system forbids executable memory"
@@ -144,6 +150,40 @@ def band_cholesky(rng):
     yield 0.5 ** np.arange(9), np.array([0, 2, 8])  # a band wider than the matrix
     yield np.ones(1), np.arange(5)
     yield np.array([1, 0.9]), np.arange(10)  # not positive definite
+
+
+@example
+def substitution_weights(rng):
+    for reach in (0, 2, 9):
+        band = np.pad(rng.uniform(0.5, 1, (12, reach + 1)), [(0, 0), (4, 0)])
+        feedback = np.minimum([0, 3, 8], reach)
+        yield band, np.column_stack([[0, 4, 8], [4, 4, 3], [0, 4, 8] - feedback, feedback])
+
+
+@example
+def nearest_cells(rng):
+    features = rng.normal(size=(50, FEATURES))
+    features[3] = 0  # a voxel without noise
+    yield rng.normal(size=(5, LAGS)), rng.normal(size=(5, FEATURES, FEATURES)), features
+
+
+@example
+def contenders(rng):
+    errors = rng.random((3, 12, 12)) * (1 - np.eye(12))
+    features = rng.normal(size=(60, FEATURES))
+    features[3] = 0
+    of_voxels = features, rng.uniform(0, 6, 60), rng.integers(3, size=60)
+    prediction = Prediction(rng.normal(size=(3, 12, FEATURES)), errors, *of_voxels)
+    lists = np.array([rng.permutation(12)[:7] for _ in range(4)])
+    chosen, lengths, slices = rng.integers([0, 1, 0], [4, 8, 2], (60, 3)).T.copy()
+    yield prediction, Candidates(lists, chosen, lengths, slices, rng.uniform(1, 2, (2, 12)))
+
+
+@example
+def transpose(rng):
+    for shape in ((8, 8), (13, 70), (3, 20)):
+        result = np.zeros((shape[1], 30), np.float32)
+        yield rng.normal(size=shape).astype(np.float32), result[:, 5 : 5 + shape[0]]
 
 
 @example
@@ -287,7 +327,8 @@ def test_a_kernel_computes_what_its_twin_states(name, cpu):
             assert_allclose(actual, expected, rtol=tolerance, atol=tolerance, strict=True)
 
 
-SCALAR_KERNELS = {"pack_blocks", "band_cholesky"}  # the others must use the 64-byte registers
+# The others must use the 64-byte registers. Eight singles fill only half of one.
+NARROW_KERNELS = {"transpose", *vars(scalar)}
 
 
 @x86_only
@@ -299,7 +340,7 @@ def test_a_kernel_compiles_for_avx512(name):
     in_both_precisions = name in ("product", "chained_energies", "gather")
     for itemsize in (4, 8) if in_both_precisions else (8,):
         assembly = machine.emit_assembly(compiler.parsed_module(name, itemsize, cpu, machine))
-        assert "zmm" in assembly or name in SCALAR_KERNELS
+        assert "zmm" in assembly or name in NARROW_KERNELS
 
 
 def fit_example(**options):

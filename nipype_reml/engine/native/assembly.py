@@ -5,13 +5,13 @@ from inspect import isfunction
 
 from llvmlite import ir
 
-from nipype_reml.engine.native import kernels, lanes
+from nipype_reml.engine.native import kernels, lanes, scalar
 from nipype_reml.engine.native.builder import INDEX, Target, emit_function
 
 # Every public function that these modules define is a kernel.
 EMITTERS: dict[str, Callable[..., None]] = {
     name: function
-    for module in (kernels, lanes)
+    for module in (kernels, lanes, scalar)
     for name, function in vars(module).items()
     if isfunction(function) and function.__module__ == module.__name__ and not name.startswith("_")
 }

@@ -54,12 +54,19 @@ class Value:
     def __truediv__(self, other: "Value | float") -> "Value":
         return self._combine(other, "sdiv", "fdiv")
 
-    def sqrt(self) -> "Value":
+    def _intrinsic(self, function: str) -> "Value":
         kind = self.register.type
         lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
-        name = f"llvm.sqrt.{lanes}f{8 * _size(kind)}"
-        root = self.code.builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind]))
-        return Value(self.code, self.code.builder.call(root, [self.register]))
+        name = f"llvm.{function}.{lanes}f{8 * _size(kind)}"
+        module = self.code.builder.module
+        declared = module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind]))
+        return Value(self.code, self.code.builder.call(declared, [self.register]))
+
+    def __abs__(self) -> "Value":
+        return self._intrinsic("fabs")
+
+    def sqrt(self) -> "Value":
+        return self._intrinsic("sqrt")
 
     def widened(self) -> "Value":
         """The same number or vector in double precision."""
@@ -77,13 +84,10 @@ class Value:
         holds = self.code.builder.icmp_signed(">=", self.register, self.code.value(other).register)
         return Value(self.code, self.code.builder.zext(holds, INDEX))
 
-    def exceeds_in_size(self, other: "Value") -> "Value":
-        """The integer 1 if this float's absolute value exceeds ``other``, else 0."""
-        builder = self.code.builder
-        negated = builder.fneg(self.register)
-        above = builder.fcmp_ordered(">", self.register, other.register)
-        below = builder.fcmp_ordered(">", negated, other.register)
-        return Value(self.code, builder.zext(builder.or_(above, below), INDEX))
+    def exceeds(self, other: "Value") -> "Value":
+        """The integer 1 if this float is greater than ``other``, else 0."""
+        holds = self.code.builder.fcmp_ordered(">", self.register, other.register)
+        return Value(self.code, self.code.builder.zext(holds, INDEX))
 
     def choose(self, if_nonzero: "Value", if_zero: "Value") -> "Value":
         """``if_nonzero if self else if_zero``, for an integer."""

@@ -12,7 +12,13 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints, round_up
 from nipype_reml.engine.native import twins
 from nipype_reml.engine.native.dispatch import machine_code, vector_lanes, with_twin
-from nipype_reml.engine.native.tables import PackedChains, PackedMatrix, RunFilter
+from nipype_reml.engine.native.tables import (
+    Candidates,
+    PackedChains,
+    PackedMatrix,
+    Prediction,
+    RunFilter,
+)
 from nipype_reml.engine.native.tiles import (
     BLOCK,
     PANEL,
@@ -110,6 +116,42 @@ def band_cholesky(correlations: Floats, clock: Ints) -> Floats | None:
     return band if (band[:, reach] > 0).all() else None
 
 
+@with_twin(twins.substitution_weights)
+def substitution_weights(band: Floats, spans: Ints) -> Floats:
+    """The weights of the `PackedMatrix` that solves with a banded triangle."""
+    weights = np.empty((spans[:, 1::2].sum(), BLOCK))
+    kernel = machine_code("substitution_weights")
+    kernel(address(band), band.shape[1], address(spans), len(spans), address(weights))
+    return weights
+
+
+@with_twin(twins.nearest_cells)
+def nearest_cells(whittle: Floats, standardise: Floats, features: Floats) -> tuple[Ints, Floats]:
+    """Each voxel's cell of the screen, and its squared distance. ``features`` are scaled."""
+    cells = np.empty(len(features), np.int64)
+    distances = np.empty(len(features))
+    of_cells = address(whittle), address(standardise), len(whittle)
+    kernel = machine_code("nearest_cells")
+    kernel(*of_cells, address(features), len(features), address(cells), address(distances))
+    return cells, distances
+
+
+@with_twin(twins.contenders)
+def contenders(prediction: Prediction, candidates: Candidates) -> tuple[Ints, Ints]:
+    """How many of each voxel's points the screen leaves, and their places in its list."""
+    n_voxels = len(prediction.cells)
+    n_points = prediction.errors.shape[1]
+    list_width = candidates.lists.shape[1]
+    headers = np.array([list(map(address, table)) for table in (prediction, candidates)], np.int64)
+    scratch = np.empty(list_width)
+    counts = np.empty(n_voxels, np.int64)
+    places = np.empty(n_voxels * list_width, np.int64)
+    outputs = map(address, (scratch, counts, places))
+    kernel = machine_code("contenders")
+    kernel(*map(address, headers), n_voxels, n_points, list_width, *outputs)
+    return counts, places[: counts.sum()]
+
+
 @with_twin(twins.lag_products)
 def lag_products(tile: Floats, runs: Sequence[Ints], n_lags: int) -> Floats:
     """Sums of lagged products within runs: n_lags × voxels."""
@@ -164,6 +206,19 @@ def scaled_series(tile: Floats, factors: Floats, result: Floats) -> None:
     factors = np.ascontiguousarray(factors, np.float64)
     kernel = machine_code("scaled_series")
     kernel(address(tile), address(factors), rows, width, address(result))
+
+
+@with_twin(twins.transpose)
+def transpose(values: Floats, result: Floats) -> None:
+    """``result = values.T``. It is fast if both are in single precision, with contiguous rows."""
+    is_single = values.dtype == result.dtype == np.float32
+    is_contiguous = values.flags.c_contiguous and result.strides[1] == result.itemsize
+    if not (is_single and is_contiguous) or min(values.shape) < SQUARE:
+        return twins.transpose(values, result)
+    if result.shape != values.shape[::-1]:
+        raise ValueError(f"{result.shape} is not the transpose of {values.shape}")
+    kernel = machine_code("transpose", np.float32)
+    kernel(address(values), *values.shape, address(result[0]), result.strides[0] // result.itemsize)
 
 
 @with_twin(twins.kalman_gains)

@@ -337,91 +337,20 @@ def scaled_singles(
         singles[index] = (doubles[index] * column_factors[voxel]).narrowed()
 
 
-def pack_blocks(
+def transpose(
     code: Code,
     target: Target,
     source: Value,
-    floors: Value,
-    n_blocks: Value,
-    n_columns: Value,
-    spans: Value,
-    weights: Value,
-) -> None:
-    """For each block, one pass over the columns finds its spans, and another copies them."""
-    matrix = Memory(source, DOUBLE)
-    row_floors = Memory(floors, DOUBLE)
-    packed = Memory(weights, DOUBLE)
-    span_table = Memory(spans, INDEX)
-    zero = code.value(0)
-
-    def pack_block(block: Value, rows_packed: list[Value]) -> list[Value]:
-        limits = [row_floors[block * BLOCK + line] for line in range(BLOCK)]
-
-        def entries(column: Value) -> list[tuple[Value, Value]]:
-            """For each row of the block: whether its entry is significant, and the entry."""
-            values = [matrix[(block * BLOCK + line) * n_columns + column] for line in range(BLOCK)]
-            return [(x.exceeds_in_size(limit), x) for x, limit in zip(values, limits, strict=True)]
-
-        def extend_spans(column: Value, state: list[Value]) -> list[Value]:
-            first, stop, gap, gap_stop = state  # stop is 0 until a column is used
-            used = sum((significant for significant, _ in entries(column)), zero).at_least(1)
-            ends_longest_gap = used * stop.at_least(1) * (column - stop).at_least(gap + 1)
-            return [
-                stop.choose(first, column * used),
-                used.choose(column + 1, stop),
-                ends_longest_gap.choose(column - stop, gap),
-                ends_longest_gap.choose(column, gap_stop),
-            ]
-
-        def copy_column(column: Value, state: list[Value]) -> list[Value]:
-            (row,) = state
-            for line, (significant, value) in enumerate(entries(column)):
-                packed[row * BLOCK + line] = significant.choose(value, code.zero(DOUBLE))
-            return [row + 1]
-
-        first, stop, gap, gap_stop = code.fold(0, n_columns, [zero] * 4, extend_spans)
-        gap_stop = gap.choose(gap_stop, stop)
-        gap_start = gap_stop - gap
-        for field, value in enumerate((first, gap_start - first, gap_stop, stop - gap_stop)):
-            span_table[block * 4 + field] = value
-        rows_packed = code.fold(first, gap_start, rows_packed, copy_column)
-        return code.fold(gap_stop, stop, rows_packed, copy_column)
-
-    code.fold(0, n_blocks, [zero], pack_block)
-
-
-def band_cholesky(
-    code: Code,
-    target: Target,
-    correlations: Value,
-    clock: Value,
-    first_columns: Value,
     rows: Value,
-    reach: Value,
+    columns: Value,
     result: Value,
+    result_stride: Value,
 ) -> None:
-    """Factor R[i, j] = correlations[clock[i] − clock[j]], which is zero left of first_columns[i].
-
-    L[i, j] goes to result[i, reach − (i − j)]. If R is not positive definite, NaNs appear.
-    """
-    by_lag = Memory(correlations, DOUBLE)
-    band = Memory(result, DOUBLE)
-    times = Memory(clock, INDEX)
-    firsts = Memory(first_columns, INDEX)
-
-    def index(row: Value, column: Value) -> Value:
-        return (row + 1) * reach + column
-
-    def remainder(row: Value, column: Value) -> Value:
-        """R[row, column] − Σₖ L[row, k]·L[column, k], over k < column."""
-
-        def subtract(k: Value, state: list[Value]) -> list[Value]:
-            return [state[0] - band[index(row, k)] * band[index(column, k)]]
-
-        correlation = by_lag[times[row] - times[column]]
-        return code.fold(firsts[row], column, [correlation], subtract)[0]
-
-    with code.loop(0, rows) as row:
-        with code.loop(firsts[row], row) as column:
-            band[index(row, column)] = remainder(row, column) / band[index(column, column)]
-        band[index(row, row)] = remainder(row, row).sqrt()
+    """``result = source.T``, in single precision. Both sides must be at least SQUARE long."""
+    values = Memory(source, FLOATS[4], SQUARE)
+    transposed = Memory(result, FLOATS[4], SQUARE)
+    with _squares(code, columns) as column, _squares(code, rows) as row:
+        lines = [values[(row + k) * columns + column] for k in range(SQUARE)]
+        for k, line in enumerate(_transposed(lines)):
+            transposed.prefetch((column + 2 * SQUARE + k) * result_stride + row)
+            transposed[(column + k) * result_stride + row] = line

@@ -125,25 +125,6 @@ def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
     return Operator(columns, PackedMatrix(rows, spans, weights.astype(dtype), recursive=False))
 
 
-def _substitution_weights(band: Floats) -> Floats:
-    """Forward substitution within each block, done ahead: blocks × BLOCK × (BLOCK + reach).
-
-    A block of x = L⁻¹y is D⁻¹·(its rows of y) − D⁻¹E·(the ``reach`` rows of x above it), where
-    D is L's diagonal block and E is the band to the left of D. This gives D⁻¹·[I, −E].
-    """
-    reach = band.shape[1] - 1
-    weights = np.zeros((len(band) // BLOCK, BLOCK, BLOCK + reach))
-    for line in range(BLOCK):
-        band_rows = band[line::BLOCK]
-        line_weights = weights[:, line]
-        line_weights[:, line] = 1
-        line_weights[:, BLOCK + line :] = -band_rows[:, : max(reach - line, 0)]
-        for above in range(max(line - reach, 0), line):
-            line_weights -= band_rows[:, reach - line + above, None] * weights[:, above]
-        line_weights /= band_rows[:, reach, None]
-    return weights
-
-
 def _feedback_lengths(band: Floats) -> Ints:
     """How many rows above each block its solution depends on."""
     reach = band.shape[1] - 1
@@ -154,21 +135,16 @@ def _feedback_lengths(band: Floats) -> Ints:
 def band_solver(band: Floats) -> Operator:
     """L⁻¹ as an operator, for a lower triangular L held as ``band[i, reach − (i − j)]``."""
     rows = len(band)
-    reach = band.shape[1] - 1
-    padded = _whole_blocks(band)
-    padded[rows:, reach] = np.inf  # rows past the end come out as zero
+    padded = np.zeros((round_up(rows, BLOCK), BLOCK + band.shape[1]))
+    padded[:rows, BLOCK:] = band
+    padded[rows:, -1] = np.inf  # rows past the end come out as zero
 
     block_starts = np.arange(0, rows, BLOCK)
     input_lengths = np.minimum(rows - block_starts, BLOCK)
     feedback_lengths = _feedback_lengths(padded)
     feedback_starts = block_starts - feedback_lengths
     spans = np.column_stack([block_starts, input_lengths, feedback_starts, feedback_lengths])
-
-    in_input_span = np.arange(BLOCK) < input_lengths[:, None]
-    in_feedback_span = np.arange(reach) >= reach - feedback_lengths[:, None]
-    in_spans = np.hstack([in_input_span, in_feedback_span]).ravel()
-    weights = _substitution_weights(padded).transpose(0, 2, 1).reshape(-1, BLOCK)
-    weights = np.compress(in_spans, weights, axis=0)
+    weights = calls.substitution_weights(padded, spans)
     return Operator(rows, PackedMatrix(rows, spans, weights, recursive=True))
 
 

@@ -5,12 +5,15 @@ that it costs nothing for each tile. Each class keeps alive the arrays that its 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.native.tiles import PANEL, address, new_tile
+
+LEAST_SIZE = 1e-12  # of the innovations of residuals of unit length
+SCORE_ROUNDING = 1e-6  # of a score in single precision, relative to its size
 
 
 class _Table:
@@ -105,3 +108,38 @@ class RunFilter(_Table):
 def filter_scratch(n_volumes: int, order: int) -> Floats:
     """Room for a `RunFilter`'s predictions: BLOCK of the widest vectors for each volume."""
     return new_tile(n_volumes + order, PANEL // 2)
+
+
+class Prediction(NamedTuple):
+    """What the screen expects of some voxels.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (cells, points, FEATURES)
+        From the features to y′Py.
+    errors : ndarray, shape (cells, points, points)
+        The standard error of the difference between two predicted scores.
+    features : ndarray, shape (voxels, FEATURES)
+    margins : ndarray, shape (voxels,)
+        How many standard errors a point must be behind, to be ruled out.
+    cells : ndarray of int, shape (voxels,)
+    """
+
+    coefficients: Floats
+    errors: Floats
+    features: Floats
+    margins: Floats
+    cells: Ints
+
+
+class Candidates(NamedTuple):
+    """Voxel v chooses among the points ``lists[chosen[v], : lengths[v]]``.
+
+    Its score at a point is y′Py times ``weights[slices[v], point]``.
+    """
+
+    lists: Ints
+    chosen: Ints
+    lengths: Ints
+    slices: Ints
+    weights: Floats

@@ -16,6 +16,7 @@ PANEL = 64  # a tile's width is a multiple of this, and so of every CPU's strip
 PITCH = PANEL + 8  # a row of one panel, padded to an odd number of cache lines
 BLOCK = 4  # output rows that a product holds in registers together
 LAGS = 8  # lags whose products are held in registers together
+FEATURES = LAGS + 4  # of the screen: the lag products, and two energies at each of its anchors
 SQUARE = 8  # voxels and volumes that are transposed together
 
 _CACHE_LINE = 64  # bytes

@@ -12,8 +12,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, column_dots, round_up
-from nipype_reml.engine.native.tables import PackedChains, PackedMatrix, RunFilter
-from nipype_reml.engine.native.tiles import BLOCK, PANEL, PITCH, as_tile, new_tile, repeat_last
+from nipype_reml.engine.native.tables import (
+    LEAST_SIZE,
+    SCORE_ROUNDING,
+    Candidates,
+    PackedChains,
+    PackedMatrix,
+    Prediction,
+    RunFilter,
+)
+from nipype_reml.engine.native.tiles import (
+    BLOCK,
+    LAGS,
+    PANEL,
+    PITCH,
+    as_tile,
+    new_tile,
+    repeat_last,
+)
 
 
 def product(matrix: PackedMatrix, tile: Floats, result: Floats, accumulate: bool) -> Floats:
@@ -120,6 +136,67 @@ def band_cholesky(correlations: Floats, clock: Ints) -> Floats | None:
         return None
 
 
+def substitution_weights(band: Floats, spans: Ints) -> Floats:
+    """The weights of the `PackedMatrix` with these ``spans`` that solves Lx = y.
+
+    A block of x is D⁻¹·(its rows of y) − D⁻¹E·(the rows of x above it), where D is L's diagonal
+    block and E is the band to the left of D. So the weights are D⁻¹·[I, −E].
+
+    ``band[i, −1 − (i − j)]`` is L[i, j]. It has whole blocks of rows, and starts with BLOCK
+    columns of zeros.
+    """
+    reach = band.shape[1] - 1 - BLOCK
+    weights = np.zeros((len(spans), BLOCK, BLOCK + reach))
+    for line in range(BLOCK):
+        band_rows = band[line::BLOCK]
+        line_weights = weights[:, line]
+        line_weights[:, line] = 1
+        line_weights[:, BLOCK:] = -band_rows[:, BLOCK - line : BLOCK - line + reach]
+        for above in range(line):
+            line_weights -= band_rows[:, above - line - 1, None] * weights[:, above]
+        line_weights /= band_rows[:, -1:]
+    in_input_span = np.arange(BLOCK) < spans[:, 1:2]
+    in_feedback_span = np.arange(reach) >= reach - spans[:, 3:]
+    return weights.mT[np.hstack([in_input_span, in_feedback_span])]
+
+
+def innovation_sizes(whittle: Floats, features: Floats) -> Floats:
+    """Whittle's approximation to the score at each cell's centre: voxels × cells."""
+    return np.maximum(np.abs(features[:, :LAGS] @ whittle.T), LEAST_SIZE)
+
+
+def nearest_cells(whittle: Floats, standardise: Floats, features: Floats) -> tuple[Ints, Floats]:
+    """Each voxel's cell of least `innovation_sizes`, and its squared distance in that cell.
+
+    ``features``, voxels × FEATURES, are divided in place by that size. The distance is the length
+    of ``standardise[cell]`` times them.
+    """
+    sizes = innovation_sizes(whittle, features)
+    cells = sizes.argmin(axis=1)
+    features /= sizes.min(axis=1, keepdims=True)
+    standardised = np.einsum("vij,vj->iv", standardise[cells], features)
+    return cells, column_dots(standardised, standardised)
+
+
+def contenders(prediction: Prediction, candidates: Candidates) -> tuple[Ints, Ints]:
+    """How many of each voxel's points may be its best, and their places in its list, in turn.
+
+    A point is ruled out if its predicted score exceeds the least by the voxel's margin.
+    """
+    points = candidates.lists[candidates.chosen]
+    is_listed = np.arange(points.shape[1]) < candidates.lengths[:, None]
+    cells = prediction.cells
+    scores = candidates.weights[candidates.slices[:, None], points]
+    for place, point in enumerate(points.T):
+        scores[:, place] *= (prediction.coefficients[cells, point] * prediction.features).sum(1)
+    leading = np.where(is_listed, scores, np.inf).argmin(axis=1, keepdims=True)
+    best = np.take_along_axis(scores, leading, axis=1)
+    errors = prediction.errors[cells[:, None], np.take_along_axis(points, leading, axis=1), points]
+    limits = best + SCORE_ROUNDING * np.abs(best) + prediction.margins[:, None] * errors
+    contends = is_listed & ~(scores > limits)
+    return contends.sum(axis=1), contends.nonzero()[1]
+
+
 def lag_products(tile: Floats, runs: Sequence[Ints], n_lags: int) -> Floats:
     """Σₜ x[t]·x[t + k] for k < n_lags, summed over the runs: n_lags × voxels.
 
@@ -156,6 +233,11 @@ def scaled_singles(tile: Floats, factors: Floats) -> Floats:
 def scaled_series(tile: Floats, factors: Floats, result: Floats) -> None:
     """``result = (tile * factors).T``: voxels × volumes, in single precision."""
     result[:] = (tile * factors).T
+
+
+def transpose(values: Floats, result: Floats) -> None:
+    """``result = values.T``, in single precision. Its rows need not be adjacent."""
+    result[:] = values.T
 
 
 def _outer(left: Floats, right: Floats) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.native.calls import transpose
 from nipype_reml.engine.threads import Workers
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.spool import BLOCK_BYTES, Spool, row_blocks
@@ -102,7 +103,7 @@ class MaskedSeries:
         if isinstance(self._store, Spool):
             self._store.put(volumes, block.T)
         else:
-            self._store[:, volumes[0] : volumes[-1] + 1] = block.T
+            transpose(block, self._store[:, volumes[0] : volumes[-1] + 1])
         return len(volumes), finite, nonzero
 
     def keep(self, selected: Bools) -> None:

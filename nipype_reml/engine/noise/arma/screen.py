@@ -12,14 +12,15 @@ features from the simulated ones, as in a multivariate t distribution. So a voxe
 any of them, with a spike or a pure tone, keeps most of its points or all.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
-from nipype_reml.engine.native.operators import Stack, multiplier
-from nipype_reml.engine.native.tiles import LAGS, as_tile, repeat_last
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.native.calls import nearest_cells
+from nipype_reml.engine.native.tables import Prediction
+from nipype_reml.engine.native.tiles import FEATURES, LAGS
+from nipype_reml.engine.native.twins import innovation_sizes
 from nipype_reml.engine.noise.arma.simulation import arma_noise
 
 ANCHORS = ((0.7, -0.4), (0.2, 0.4))  # the two values of (a, b)
@@ -27,7 +28,6 @@ N_SIMULATED = 512
 MIN_DOF = 50  # with fewer degrees of freedom, there is little to save and much to doubt
 _SERIES_PER_CELL = 128
 _MARGIN = 4.0
-_ROUNDING = 1e-6  # of a score in single precision, relative to its size
 
 
 def simulated_series(n_volumes: int, count: int, seed: int) -> Floats:
@@ -94,41 +94,6 @@ class _Cell(NamedTuple):
         return cls(standardise, predict, errors)
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """What the screen expects of some voxels.
-
-    Attributes
-    ----------
-    energies : ndarray, shape (points, voxels or more)
-        y′Py, in units that differ from voxel to voxel.
-    columns : ndarray of int, shape (voxels,)
-        Each voxel's column of ``energies``.
-    margins : ndarray, shape (voxels,)
-        How many of its cell's standard errors a point must be behind, to be ruled out.
-    cells : ndarray of int, shape (voxels,)
-    errors : ndarray, shape (cells, points, points)
-    """
-
-    energies: Floats
-    columns: Ints
-    margins: Floats
-    cells: Ints
-    errors: Floats
-
-    def contenders(self, points: Ints, weights: Floats) -> Bools:
-        """Which of each voxel's ``points`` (voxels × k), with these weights, may be their best."""
-        n_points, n_columns = self.energies.shape
-        voxels = np.arange(len(points))
-        scores = self.energies.take(n_columns * points + self.columns[:, None]) * weights
-        leading = scores.argmin(axis=1)
-        best_scores = scores[voxels, leading][:, None]
-        error_rows = n_points * self.cells + points[voxels, leading]
-        errors = self.errors.take(n_points * error_rows[:, None] + points)
-        limits = best_scores + _ROUNDING * np.abs(best_scores) + self.margins[:, None] * errors
-        return ~(scores > limits)
-
-
 class Screen:
     """The regressions for one design.
 
@@ -147,37 +112,24 @@ class Screen:
     def __init__(
         self, centres: Floats, features: Floats, energies: Floats, weights: Floats
     ) -> None:
-        self._whittle = multiplier(_whittle_weights(centres))
-        sizes = self._innovation_sizes(features)
+        assert len(features) == FEATURES
+        self._whittle = _whittle_weights(centres)
+        sizes = innovation_sizes(self._whittle, features.T).T
         cells = []
         for size, misfit in zip(sizes, sizes / sizes.min(axis=0), strict=True):
             nearest = np.argsort(misfit, kind="stable")[:_SERIES_PER_CELL]
             scaled_features = features[:, nearest] / size[nearest]
             scaled_energies = energies[:, nearest] / size[nearest]
             cells.append(_Cell.fitted(scaled_features, scaled_energies, weights))
-        self._standardise = Stack(np.array([cell.standardise for cell in cells]))
-        self._predict = Stack(np.array([cell.predict for cell in cells]))
+        self._standardise = np.array([cell.standardise for cell in cells])
+        self._coefficients = np.array([cell.predict for cell in cells])
         self._errors = np.array([cell.errors for cell in cells])
-
-    def _innovation_sizes(self, features: Floats) -> Floats:
-        """Whittle's approximation to the score at each cell's centre: cells × voxels."""
-        sizes = (self._whittle @ as_tile(features[:LAGS]))[:, : features.shape[1]]
-        return np.maximum(np.abs(sizes), 1e-12)
 
     def predict(self, features: Floats) -> Prediction:
         """From features × voxels."""
-        sizes = self._innovation_sizes(features)
-        cells = sizes.argmin(axis=0)
-        by_cell = np.argsort(cells.astype(np.int16), kind="stable")
-        columns = np.empty_like(by_cell)
-        columns[by_cell] = np.arange(len(by_cell))
-        tile = as_tile((features / sizes.min(axis=0))[:, by_cell])
-        tile_cells = repeat_last(cells[by_cell], tile.shape[1], np.int64)
-        energies = self._predict.times(tile, tile_cells).astype(np.float32)
-
-        standardised = self._standardise.times(tile, tile_cells)
-        squared_distances = column_dots(standardised, standardised)[columns]
-        unfamiliarity = np.maximum(squared_distances / len(features), 1)
+        scaled = features.T.copy()
+        cells, squared_distances = nearest_cells(self._whittle, self._standardise, scaled)
+        unfamiliarity = np.maximum(squared_distances / FEATURES, 1)
         extrapolation = 1 + squared_distances / _SERIES_PER_CELL
         margins = _MARGIN * np.sqrt(unfamiliarity * extrapolation)
-        return Prediction(energies, columns, margins, cells, self._errors)
+        return Prediction(self._coefficients, self._errors, scaled, margins, cells)

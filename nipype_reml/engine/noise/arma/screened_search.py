@@ -11,14 +11,14 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks, groups, round_up
 from nipype_reml.engine.glm.series import Residuals, Series
-from nipype_reml.engine.native.calls import scaled_series
+from nipype_reml.engine.native.calls import contenders, scaled_series
+from nipype_reml.engine.native.tables import Candidates, Prediction
 from nipype_reml.engine.native.tiles import LAGS, PANEL, tile_width
 from nipype_reml.engine.noise.arma.criterion import Criterion
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.arma.screen import (
     ANCHORS,
     N_SIMULATED,
-    Prediction,
     Screen,
     simulated_series,
 )
@@ -79,9 +79,9 @@ class ScreenedSearch:
         self._points, weights, energies = map(np.array, zip(*usable, strict=True))
         self._pairs = [grid.pair(point) for point in self._points]
         self._weights = np.ascontiguousarray(weights.T)  # slices × points
-        self._first_level = self._places(grid.first_level(grid.strides[0]))
-        self._neighbours = self._neighbour_table(grid)
-        centres = grid.points[self._points[self._first_level]]
+        first_level = self._places(grid.first_level(grid.strides[0]))
+        self._lists, self._lengths = self._candidate_lists(grid, first_level)
+        centres = grid.points[self._points[first_level]]
         self._screen = Screen(centres, simulated.features, energies, self._weights[slice_index])
 
     def _places(self, points: Ints) -> Ints:
@@ -89,15 +89,21 @@ class ScreenedSearch:
         places = np.searchsorted(self._points, points).clip(max=len(self._points) - 1)
         return places[self._points[places] == points]
 
-    def _neighbour_table(self, grid: Grid) -> Ints:
-        """For a first-level point, the second level's: itself, those around, and itself to fill."""
-        table = np.repeat(np.arange(len(self._points))[:, None], 25, axis=1)
-        longest = 0
-        for centre in self._first_level:
+    def _candidate_lists(self, grid: Grid, first_level: Ints) -> tuple[Ints, Ints]:
+        """Rows of points, and their lengths. The last row is the first level.
+
+        The row of a first-level point is the second level's: itself, and then those around it.
+        """
+        rows = {len(self._points): first_level}
+        for centre in first_level.tolist():
             around = self._places(grid.around(self._points[centre], grid.strides[1]))
-            table[centre, 1 : 1 + len(around)] = around
-            longest = max(longest, len(around))
-        return table[:, : 1 + longest].copy()
+            rows[centre] = np.append(centre, around)
+        lists = np.zeros((len(self._points) + 1, max(map(len, rows.values()))), np.int64)
+        lengths = np.zeros(len(lists), np.int64)
+        for index, row in rows.items():
+            lists[index, : len(row)] = row
+            lengths[index] = len(row)
+        return lists, lengths
 
     def _simulated_block(self, slice_index: int) -> _Block:
         n_volumes = self._design.timeline.n_volumes
@@ -140,31 +146,28 @@ class ScreenedSearch:
         return scores * self._weights[block.slices[voxels], points]
 
     def _decide(
-        self, block: _Block, prediction: Prediction, points: Ints, known: Floats
+        self, block: _Block, prediction: Prediction, chosen: Ints, known: Floats
     ) -> tuple[Ints, Floats]:
-        """The first best of each voxel's ``points`` (voxels × k), and its score.
+        """The first best point of each voxel's ``chosen`` list, and its score.
 
         ``known`` is the score at each voxel's first point. A score is NaN if it has not been
         needed, because its point had no rival.
         """
-        weights = self._weights.take(len(self._points) * block.slices[:, None] + points)
-        contends = prediction.contenders(points, weights)
-        contends[:, 1:] &= points[:, 1:] != points[:, :1]  # rows are filled with their first point
-        contends[~block.has_noise, 1:] = False
-        contends[~block.has_noise, 0] = True
+        lengths = np.where(block.has_noise, self._lengths[chosen], 1)
+        slices = block.slices.astype(np.int64)
+        candidates = Candidates(self._lists, chosen, lengths, slices, self._weights)
+        counts, places = contenders(prediction, candidates)
 
-        # Each voxel's contenders are listed together, in their order.
-        voxels, places = np.divmod(np.flatnonzero(contends), points.shape[1])
-        contenders = points[voxels, places]
-        counts = np.bincount(voxels)
+        voxels = np.repeat(np.arange(len(counts)), counts)
+        points = self._lists[chosen[voxels], places]
         scores = np.where(places == 0, known[voxels], np.nan)
         needed = np.flatnonzero(np.isnan(scores) & (counts[voxels] > 1))
-        scores[needed] = self._scores(block, voxels[needed], contenders[needed])
+        scores[needed] = self._scores(block, voxels[needed], points[needed])
 
         starts = np.cumsum(counts) - counts
         is_best = np.flatnonzero(~(scores > np.minimum.reduceat(scores, starts)[voxels]))
         winners = is_best[np.searchsorted(is_best, starts)]
-        return contenders[winners], scores[winners]
+        return points[winners], scores[winners]
 
     def search(self, series: Series, slices: Ints, voxels: Ints) -> tuple[Ints, Ints, Floats]:
         """Those of a block's ``voxels`` that have noise, each one's best point, and its score.
@@ -173,10 +176,10 @@ class ScreenedSearch:
         """
         block = self._block(series, voxels, slices[voxels])
         prediction = self._screen.predict(block.features)
-        first_level = np.broadcast_to(self._first_level, (len(voxels), len(self._first_level)))
+        first_level = np.full(len(voxels), len(self._lists) - 1)
         unknown = np.full(len(voxels), np.nan)
         best, score = self._decide(block, prediction, first_level, unknown)
-        best, score = self._decide(block, prediction, self._neighbours[best], score)
+        best, score = self._decide(block, prediction, best, score)
         if not self._is_last:
             missing = np.flatnonzero(np.isnan(score))
             score[missing] = self._scores(block, missing, best[missing])
