@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from nipype_reml.errors import InputError
     from nipype_reml.estimator.model import FirstLevelModel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "FirstLevelModel",
     "GroupResult",

@@ -24,7 +24,7 @@ INTERNAL_FIELDS = {"function", "constructor", "stage_module"}
 # It needs a cluster; tests/test_slurm.py runs it on one.
 WITHOUT_EXAMPLE = {"tasks.SlurmWorker.run"}
 
-# What version 0.1.0 offered. Add to these lists at a release, and never take from them.
+# What the releases offered. Add to these lists at a release, and never take from them.
 RELEASED_ATTRIBUTES = [
     "bids.ENTITIES",
     "interfaces.Remlfit.cmdline",
@@ -73,8 +73,18 @@ RELEASED_FIELDS = {
         "beta errts fit fitts var wherr",
     ),
     "interfaces.GLTStats": (
-        "fit fout glts matrix_glts maxmem nofdr num_threads rout seout statmask tout",
-        "bucket glt",
+        """
+        fit fout glts iresp lss matrix_glts maxmem nofdr num_threads rout seout sresp statmask tout
+        tr_times
+        """,
+        "bucket glt iresp lss sresp",
+    ),
+    "interfaces.GroupFit": (
+        """
+        cluster_p contrast design_file effect_files label mask method min_coverage num_threads
+        permutations regressors se_files t_files variance_files
+        """,
+        "dof effect i2 n_subjects p p_cluster_fwe p_voxel_fwe q stat tau2 variance z",
     ),
     "interfaces.MedianFilterAB": (
         "ab mask mfilt",
@@ -90,17 +100,17 @@ RELEASED_FIELDS = {
     "interfaces.Remlfit": (
         """
         STATmask abfile acf_fwhm addbase args automask corcut criterion dsort dsort_nods environ
-        errts_file exhaustive fit fitts_file fout glt_file gltsym goforit grid in_files iterate
-        mask matim matrix max_a max_b maxmem mfilt negcor nobout nodmbase nofdr noise num_threads
-        obeta obuck oerrts ofitts oglt out_file outputtype ovar overwrite parcels polort quiet
-        rbeta_file refine report rout savefit seout slibase slibase_sm tout usetemp var_file verb
-        wherr_file wnplus
+        errts_file exhaustive fit fitts_file fout glt_file gltsym goforit grid in_files iresp
+        iterate lss mask matim matrix max_a max_b maxmem mfilt negcor nobout nodmbase nofdr noise
+        num_threads obeta obuck oerrts ofitts oglt out_file outputtype ovar overwrite parcels
+        polort quiet rbeta_file refine report rout savefit seout slibase slibase_sm sresp tout
+        tr_times usetemp var_file verb wherr_file wnplus
         """,
         """
         brik_files errts_file errts_file_nods fitts_file fitts_file_nods glt_file glt_file_nods
-        obeta obeta_nods obuck obuck_nods oerrts oerrts_nods ofitts ofitts_nods oglt oglt_nods
-        out_file out_file_nods ovar ovar_nods rbeta_file rbeta_file_nods report savefit var_file
-        var_file_nods wherr_file wherr_file_nods
+        iresp iresp_nods lss lss_nods obeta obeta_nods obuck obuck_nods oerrts oerrts_nods ofitts
+        ofitts_nods oglt oglt_nods out_file out_file_nods ovar ovar_nods rbeta_file rbeta_file_nods
+        report savefit sresp sresp_nods var_file var_file_nods wherr_file wherr_file_nods
         """,
     ),
     "tasks.ABGridSetup": (
@@ -119,8 +129,18 @@ RELEASED_FIELDS = {
         "beta errts fit fitts var wherr",
     ),
     "tasks.GLTStats": (
-        "fit fout glts jobs matrix_glts maxmem nofdr rout seout statmask tout",
-        "bucket glt",
+        """
+        fit fout glts iresp jobs lss matrix_glts maxmem nofdr rout seout sresp statmask tout
+        tr_times
+        """,
+        "bucket glt iresp lss sresp",
+    ),
+    "tasks.GroupFit": (
+        """
+        cluster_p contrast design_file effect_files jobs label mask method min_coverage
+        permutations regressors se_files t_files variance_files
+        """,
+        "dof effect i2 n_subjects p p_cluster_fwe p_voxel_fwe q stat tau2 variance z",
     ),
     "tasks.MedianFilterAB": (
         "ab mask mfilt",
@@ -128,24 +148,58 @@ RELEASED_FIELDS = {
     ),
     "tasks.REMLScan": (
         """
-        ab_grid acf_fwhm automask bold criterion design exhaustive iterate jobs mask maxmem
-        parcels refine
+        ab_grid acf_fwhm automask bold criterion design exhaustive iterate jobs mask maxmem parcels
+        refine
         """,
         "ab",
     ),
     "tasks.RemlWorkflow": (
         """
         ab acf_fwhm addbase automask bold corcut criterion dsort dsort_nods errts exhaustive fitts
-        fout glts goforit grid iterate jobs mask matim matrix max_a max_b maxmem mfilt negcor
-        nobout nodmbase nofdr noise ols parcels polort refine rout seout slibase slibase_sm
-        statmask tout wherr with_ols wnplus
+        fout glts goforit grid iresp iterate jobs lss mask matim matrix max_a max_b maxmem mfilt
+        negcor nobout nodmbase nofdr noise ols parcels polort refine rout seout slibase slibase_sm
+        sresp statmask tout tr_times wherr with_ols wnplus
         """,
         """
         ab beta beta_nods beta_ols beta_ols_nods bucket bucket_nods bucket_ols bucket_ols_nods
         design errts errts_nods errts_ols errts_ols_nods fit fit_nods fit_ols fit_ols_nods fitts
-        fitts_nods fitts_ols fitts_ols_nods glt glt_nods glt_ols glt_ols_nods var var_nods var_ols
-        var_ols_nods wherr wherr_nods wherr_ols wherr_ols_nods
+        fitts_nods fitts_ols fitts_ols_nods glt glt_nods glt_ols glt_ols_nods iresp iresp_nods
+        iresp_ols iresp_ols_nods lss lss_nods lss_ols lss_ols_nods sresp sresp_nods sresp_ols
+        sresp_ols_nods var var_nods var_ols var_ols_nods wherr wherr_nods wherr_ols wherr_ols_nods
         """,
+    ),
+}
+# The same for what the package itself exports.
+RELEASED_AT_THE_TOP = {
+    "FirstLevelModel": (
+        "(t_r=None, slice_time_ref=0.0, hrf_model='glover', drift_model='cosine', high_pass=0.01,"
+        " drift_order=1, fir_delays=None, min_onset=-24, mask_img=None, target_affine=None, "
+        "target_shape=None, smoothing_fwhm=None, memory=None, memory_level=1, standardize=False, "
+        "signal_scaling=0, noise_model='arma11', verbose=0, n_jobs=1, minimize_memory=True, "
+        "subject_label=None, random_state=None, reports=True)"
+    ),
+    "FirstLevelModel.compute_contrast": (
+        "(self, contrast_def, stat_type=None, output_type='z_score')"
+    ),
+    "FirstLevelModel.fit": (
+        "(self, run_imgs, events=None, confounds=None, sample_masks=None, design_matrices=None, "
+        "bins=100)"
+    ),
+    "FirstLevelModel.generate_report": (
+        "(self, contrasts=None, *, title=None, bg_img=None, threshold=None, alpha=0.001, "
+        "height_control='fpr', two_sided=False, **keywords)"
+    ),
+    "GroupResult.test": "(self, contrast=None)",
+    "RandomEffect": "(columns)",
+    "Result.test": "(self, glt)",
+    "fit": (
+        "(data, design, *, run_starts=(0,), keep=None, ab=None, ols=False, noise='arma11', "
+        "tr=None, grid=3, max_a=0.8, max_b=0.8, negcor=False, wnplus=False, corcut=0.0001, "
+        "exhaustive=False, criterion='reml', refine=False, iterate=False, parcels=None, "
+        "components=None, goforit=False, jobs=None)"
+    ),
+    "fit_group": (
+        "(effects, variances=None, design=None, *, method='mixed', min_coverage=0.5, jobs=None)"
     ),
 }
 
@@ -290,6 +344,11 @@ def test_a_released_name_is_still_exported(name):
 @pytest.mark.parametrize("name", RELEASED_SIGNATURES)
 def test_a_released_signature_is_unchanged(name):
     assert plain_signature(look_up(name)) == RELEASED_SIGNATURES[name]
+
+
+@pytest.mark.parametrize("name", RELEASED_AT_THE_TOP)
+def test_a_released_signature_of_the_package_is_unchanged(name):
+    assert plain_signature(resolve_name(f"nipype_reml:{name}")) == RELEASED_AT_THE_TOP[name]
 
 
 def test_a_task_is_called_as_pydras_are():

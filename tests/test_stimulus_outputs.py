@@ -49,6 +49,13 @@ def test_the_curves_are_3ddeconvolves(remlfit, afni):
     assert (header["toffset"], header.get_zooms()[3]) == pytest.approx((-2, STEP))
 
 
+def test_a_stored_fit_keeps_its_responses(remlfit, afni):
+    shutil.copy(Path(__file__).parent / "stored" / "v1-responses" / "curves.npz", ".")
+    remlfit(f"-fit curves.npz -TR_times {STEP} -iresp 4 iresp.nii -sresp s4 sresp.nii")
+    close(values("iresp.nii"), afni["iresp4"])
+    close(values("sresp.nii"), afni["sresp4"])
+
+
 def test_at_its_knots_a_curve_is_its_betas_under_any_noise(remlfit, afni):
     remlfit(f"{CURVES} -noise ar:2 -seout -Rbuck b.nii -iresp s2 i.nii -sresp s2 s.nii")
     bucket = by_label("b.nii")
