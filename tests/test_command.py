@@ -5,6 +5,7 @@ import pty
 import re
 import subprocess
 import tracemalloc
+import weakref
 from pathlib import Path
 
 import nibabel as nb
@@ -396,6 +397,29 @@ def test_results_do_not_depend_on_threads_or_pieces(remlfit, monkeypatch, pieces
     assert len(pieces) >= 4
     for name in "bvcw":
         assert_array_equal(values(f"free{name}.nii"), values(f"capped{name}.nii"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["", "-dsort wide.nii", "-refine", "-noise ar:2", "-noise pooled", "-noise auto"],
+)
+def test_under_a_cap_a_piece_is_freed_before_the_next_is_read(remlfit, monkeypatch, options):
+    save_like("wide.nii", np.random.default_rng(0).normal(size=(16, 16, 9, 120)).astype("f4"))
+    last_piece = {}
+    n_held = []
+    read_piece = MaskedSeries.piece
+
+    def watched_piece(self, span):
+        n_held.append(self in last_piece and last_piece[self]() is not None)
+        piece = read_piece(self, span)
+        last_piece[self] = weakref.ref(piece.values)
+        return piece
+
+    monkeypatch.setattr(MaskedSeries, "piece", watched_piece)
+    monkeypatch.setattr(bold, "budget_for", lambda *_: Budget(1024, 0, 1 << 22))
+    remlfit(f"-input wide.nii -matrix design.xmat.1D -jobs 2 -Rbuck b.nii {options}")
+    assert len(n_held) >= 6
+    assert sum(n_held) == 0
 
 
 def test_a_cap_divides_the_data_and_changes_no_result(remlfit, pieces):

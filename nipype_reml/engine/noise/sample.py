@@ -91,6 +91,7 @@ class Sample:
                 for some in chunks(places, 4 * PANEL):
                     tile = series.tile(voxels[some] - span.start, kept)
                     values[:, some] = tile[:, : len(some)]
+                del series  # before the next piece is read
         return values
 
     def _batches(self, span: slice, selected: Ints, size: int) -> Iterator[Batch]:

@@ -234,6 +234,7 @@ class Bold:
                 tile = series.tile(voxels, kept)[:, : len(voxels)]  # without its padding
                 total += tile.sum(axis=1)
                 n_constant += int(np.count_nonzero((tile == tile[0]).all(axis=0)))
+            del series  # before the next piece is read
         if n_constant:
             log.warning(
                 "-dsort %s is constant in %s: its mean series is used there",
