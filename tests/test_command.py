@@ -422,6 +422,12 @@ def test_under_a_cap_a_piece_is_freed_before_the_next_is_read(remlfit, monkeypat
     assert sum(n_held) == 0
 
 
+def test_a_cap_that_the_report_may_pass_draws_a_warning(remlfit, without_figures):
+    warning = "-maxmem is 250M, but the report may take up to"
+    assert warning in remlfit(f"{BASE} -report a.html -maxmem 250M").err
+    assert "-maxmem is" not in remlfit(f"{BASE} -report b.html -maxmem 400M").err
+
+
 def test_a_cap_divides_the_data_and_changes_no_result(remlfit, pieces):
     data = np.random.default_rng(0).integers(900, 1100, (64, 64, 40, 120), np.int16)
     save_like("large.nii", data)

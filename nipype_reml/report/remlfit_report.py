@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nipype_reml.errors import InputError
+from nipype_reml.errors import InputError, log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
+from nipype_reml.stages.data.memory import MB, overhead
 from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.glt_stats import fdr_voxels
 from nipype_reml.stages.products.bucket import stimulus_glts
@@ -19,11 +20,20 @@ if TYPE_CHECKING:
     from nipype_reml.report.backdrop import Backdrop
 
 _VOLUMES_IN_THE_MEAN = 10
+_DRAWING_BYTES = 170 * MB  # Matplotlib, SciPy and the figures
 
 
 def require_figures() -> None:
     if find_spec("matplotlib") is None:
         raise InputError("-report needs matplotlib: pip install 'nipype-reml[report]'")
+
+
+def warn_of_memory(plan: Plan) -> None:
+    """The fit keeps to -maxmem by dividing the data, but the report has nothing to divide."""
+    cap = plan.job.options.maxmem
+    needed = overhead(plan.design, 0, plan.space.size, 1) + _DRAWING_BYTES
+    if cap is not None and cap < needed:
+        log.warning("-maxmem is %dM, but the report may take up to %dM", cap // MB, needed // MB)
 
 
 def noise_adjustments(options: Options) -> str:
