@@ -94,9 +94,8 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
     }
     if fit.trials:
         of_trials = Graph(f"{graph.prefix}trials_", graph.steps)
-        files["trials"] = _add_stages(of_trials, fit.trials.design, [], [], prepared, study, work)[
-            "fit"
-        ]
+        trial_outputs = _add_stages(of_trials, fit.trials.design, [], [], prepared, study, work)
+        files["trials"] = trial_outputs["fit"]
     return files
 
 

@@ -279,6 +279,7 @@ def _run_group(args: argparse.Namespace) -> int:
     from nipype_reml.bids.group.plan import GroupPlan
     from nipype_reml.bids.group.records import GroupRequest
     from nipype_reml.bids.group.writing import run_group
+    from nipype_reml.engine.group.design import MIN_COVERAGE
     from nipype_reml.stages.group.permutations import CLUSTER_P, Permutations
 
     permutations = None
@@ -287,10 +288,10 @@ def _run_group(args: argparse.Namespace) -> int:
         permutations = Permutations(args.permutations, cluster_p)
     elif args.cluster_p is not None:
         raise InputError("--cluster-p needs --permutations")
-    request = GroupRequest(args.covariates or (), args.group_by or (), args.group_method)
-    request = replace(request, permutations=permutations)
-    if args.min_coverage is not None:
-        request = replace(request, min_coverage=args.min_coverage)
+    coverage = MIN_COVERAGE if args.min_coverage is None else args.min_coverage
+    request = GroupRequest(
+        args.covariates or (), args.group_by or (), args.group_method, coverage, permutations
+    )
     resources = _resources(args)
     if resources.plugin:
         log.warning("the group level runs in this process, so --plugin has no effect on it")

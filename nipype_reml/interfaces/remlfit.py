@@ -27,6 +27,7 @@ from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.cache.tracking import engine_version, fingerprint
 from nipype_reml.stages.definition.docstrings import entry, fill_docstring, option_entry
 from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, flag_of, kind_of
+from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS
 
 # A trait has the name that Nipype's Remlfit gives it, and otherwise the option's own.
 _NIPYPE_NAMES = {"bold": "in_files", "statmask": "STATmask", "glts": "gltsym", "ab": "abfile"}
@@ -51,7 +52,6 @@ _DATASET_FLAGS = {
     "oerrts": "-Oerrts",
 }
 _OUTPUT_FLAGS = _DATASET_FLAGS | {"savefit": "-savefit", "report": "-report"}
-_STIMULUS_FLAGS = {product: flag for flag, (product, _) in STIMULUS_OUTPUTS.items()}
 _SWITCH_FLAGS = {name: f"-{name}" for name in ("usetemp", "quiet", "verb", "overwrite")}
 _ENDING_BY_OUTPUTTYPE = {"AFNI": "", "NIFTI": ".nii", "NIFTI_GZ": ".nii.gz"}
 
@@ -100,10 +100,10 @@ def _arguments(values: dict[str, Any]) -> list[str]:
             arguments += [_DATASET_FLAGS[trait], _dataset_name(value, outputtype)]
         elif trait in _OUTPUT_FLAGS:
             arguments += [_OUTPUT_FLAGS[trait], value]
-        elif trait in _STIMULUS_FLAGS:
+        elif trait in STIMULUS_FLAGS:
             for stimulus, name in value:
                 dataset = _dataset_name(os.fspath(name), outputtype)
-                arguments += [_STIMULUS_FLAGS[trait], str(stimulus), dataset]
+                arguments += [STIMULUS_FLAGS[trait], str(stimulus), dataset]
         elif trait == "fit":
             arguments += ["-fit", value]
     return arguments + shlex.split(values.get("args", ""))
@@ -126,7 +126,7 @@ class _InputSpec(CommandLineInputSpec):
         values = defined_values(self)
         key = {"engine": engine_version()}
         for trait, value in values.items():
-            if trait in _OUTPUT_FLAGS or trait in _STIMULUS_FLAGS:
+            if trait in _OUTPUT_FLAGS or trait in STIMULUS_FLAGS:
                 key[trait] = value
             elif trait not in ("num_threads", *RESOURCES):
                 key[trait] = fingerprint(value)
@@ -144,7 +144,7 @@ def _input_traits() -> dict[str, Any]:
         members[trait] = traits.Bool(desc=_trait_description(flag))
     for trait, flag in _OUTPUT_FLAGS.items():
         members[trait] = File(desc=_trait_description(flag))
-    for trait, flag in _STIMULUS_FLAGS.items():
+    for trait, flag in STIMULUS_FLAGS.items():
         pair = traits.Tuple(traits.Union(traits.Str, traits.Int), File())
         members[trait] = traits.List(pair, desc=_trait_description(flag))
     return members
@@ -156,7 +156,7 @@ def _output_traits() -> dict[str, Any]:
         members[trait] = File(exists=True, desc=_trait_description(flag))
     for trait in _DATASET_FLAGS:
         members[f"{trait}_nods"] = File(exists=True, desc="the same without dsort")
-    for trait, flag in _STIMULUS_FLAGS.items():
+    for trait, flag in STIMULUS_FLAGS.items():
         for name in (trait, f"{trait}_nods"):
             members[name] = OutputMultiObject(File(exists=True), desc=_trait_description(flag))
     members["brik_files"] = traits.List(File(exists=True), desc="the BRIK of each HEAD above")
@@ -175,7 +175,7 @@ def _documented_inputs() -> str:
     entries.append(flag_entry("fit", "path-like", "-fit"))
     entries += [flag_entry(trait, "path-like", flag) for trait, flag in _OUTPUT_FLAGS.items()]
     pairs = "list of (stimulus, file)"
-    entries += [flag_entry(trait, pairs, flag) for trait, flag in _STIMULUS_FLAGS.items()]
+    entries += [flag_entry(trait, pairs, flag) for trait, flag in STIMULUS_FLAGS.items()]
     entries += [flag_entry(trait, "bool", flag) for trait, flag in _SWITCH_FLAGS.items()]
     return "\n".join(entries)
 
@@ -185,7 +185,7 @@ def _documented_outputs() -> str:
     for trait, flag in _OUTPUT_FLAGS.items():
         names = f"{trait}, {trait}_nods" if trait in _DATASET_FLAGS else trait
         entries.append(entry(names, "str", f"the file of `{flag}`"))
-    for trait, flag in _STIMULUS_FLAGS.items():
+    for trait, flag in STIMULUS_FLAGS.items():
         entries.append(entry(f"{trait}, {trait}_nods", "str or list", f"the files of `{flag}`"))
     return "\n".join(entries)
 
@@ -286,7 +286,7 @@ class Remlfit(CommandLine):
         """The files that the command will write, by output trait."""
         with muted():
             plan = plan_job(_parse_job(defined_values(self.inputs)))
-        trait_by_flag = {flag: trait for trait, flag in (_OUTPUT_FLAGS | _STIMULUS_FLAGS).items()}
+        trait_by_flag = {flag: trait for trait, flag in (_OUTPUT_FLAGS | STIMULUS_FLAGS).items()}
         outputs: dict[str, Any] = {}
         for destination in plan.destinations:
             paths = [os.path.abspath(path) for path in destination.target.files]

@@ -18,10 +18,10 @@ from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
 from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.products.bucket import bucket_maps
-from nipype_reml.stages.products.stimulus_series import FLAGS, stimulus_maps
+from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS, stimulus_maps
 
 BUCKET_OPTIONS = ("fout", "tout", "rout", "seout", "nofdr", "statmask")
-_OPTIONS = ("glts", *BUCKET_OPTIONS, *FLAGS, "tr_times", *RESOURCES)
+_OPTIONS = ("glts", *BUCKET_OPTIONS, *STIMULUS_FLAGS, "tr_times", *RESOURCES)
 _LEAST_FDR_VOXELS = 100
 
 
@@ -99,7 +99,7 @@ def glt_stats(
             folder.maps("glt", bucket_maps(mapped, added_glts, options, in_fdr, with_stimuli=False))
         if options.tr_times and not options.given(["iresp", "sresp"]):
             log.warning("tr_times has no effect without iresp or sresp")
-        for product, stimulus in options.given(FLAGS).items():
+        for product, stimulus in options.given(STIMULUS_FLAGS).items():
             workers = workers_for(options)
             maps = stimulus_maps(mapped, product, str(stimulus), options.tr_times, workers)
             folder.maps(product, maps)

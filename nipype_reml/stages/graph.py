@@ -9,8 +9,9 @@ from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.stage import Stage
 from nipype_reml.stages.definition.variants import Variant
+from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS
 
-PRODUCTS = ("bucket", "glt", "fit", "var", "beta", *SERIES_KINDS, "lss", "iresp", "sresp")
+PRODUCTS = ("bucket", "glt", "fit", "var", "beta", *SERIES_KINDS, *STIMULUS_FLAGS)
 SUFFIXES = tuple(Variant(ols, nods).suffix for ols in (False, True) for nods in (False, True))
 OUTPUT_NAMES = ("design", "ab", *(name + suffix for suffix in SUFFIXES for name in PRODUCTS))
 

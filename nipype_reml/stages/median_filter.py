@@ -18,7 +18,7 @@ _OPTIONS = ("ab", "mfilt", "mask")
 
 
 def require_neighbours(space: Space, name: str, flag: str = "-Mfilt") -> None:
-    if space.kind != "volume" or space.shape[1:] == (1, 1):
+    if not space.has_neighbours:
         raise InputError(
             f"{flag} needs a 3D grid to find neighbours in, but {name} has {space}, "
             "and its file does not say which are adjacent"

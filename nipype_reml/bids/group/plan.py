@@ -10,6 +10,7 @@ from nipype_reml.bids.group.dataset_nodes import dataset_models
 from nipype_reml.bids.group.default_models import default_models
 from nipype_reml.bids.group.records import GroupModel, GroupRequest
 from nipype_reml.bids.group.subject_maps import SubjectMaps
+from nipype_reml.bids.inputs.anatomy import OWN_SPACES
 from nipype_reml.bids.inputs.names import stem_of
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.printing import sum_of
@@ -19,7 +20,6 @@ from nipype_reml.errors import InputError, counted, listed
 from nipype_reml.stages.group.group_maps import GroupContrast
 from nipype_reml.stages.group.stack import EstimateFiles, common_space
 
-_OWN_SPACES = (None, "T1w", "anat", "fsnative")
 _ESTIMATORS = {
     "mixed": "mixed effects (REML, with the conservative Knapp-Hartung test)",
     "ols": "least squares",
@@ -78,7 +78,7 @@ class GroupPlan:
         self._require_distinct_names()
         self._note_subjects_left_out()
         space = self.fits[0].model.entities.get("space")
-        if space in _OWN_SPACES:
+        if space is None or space in OWN_SPACES:
             self.notes.append(
                 f"the maps are in each subject's own space ({space or 'native'}), so a voxel may "
                 "not be the same place in all. Choose a template with --space"

@@ -12,12 +12,12 @@ from nipype_reml.bids.inputs.names import SPATIAL, stem_of
 from nipype_reml.bids.outputs.derivatives import Derivatives, describe_dataset
 from nipype_reml.bids.outputs.provenance import leftover_warning, recorded_settings
 from nipype_reml.bids.steps import report_name
-from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import SUMMARY, InputError, about, collected_warnings, log
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import Section
 from nipype_reml.report.page import render
+from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.group.group_maps import ContrastMaps, fit_stack
 from nipype_reml.stages.group.stack import Stack
 
@@ -53,7 +53,7 @@ class _GroupWriter:
         self._plan = plan
         self._derivatives = derivatives
         self._scratch = scratch
-        self._workers = Workers(plan.study.options.jobs or 1)
+        self._workers = workers_for(plan.study.options)
         self._backdrops: dict[object, Backdrop] = {}
         self.subjects = SubjectTable(plan)
         self.designs: dict[str, set[str]] = {}

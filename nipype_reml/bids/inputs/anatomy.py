@@ -8,7 +8,7 @@ from nipype_reml.bids.inputs.runs import Run
 
 _SURFACES = ("inflated", "midthickness", "pial", "white", "smoothwm")  # the best first
 _MESH_DENSITIES = {"91k": "32k", "170k": "59k"}  # by the density of grayordinates
-_OWN_SPACES = ("T1w", "anat", "fsnative")  # anatomical files in these have no space in their names
+OWN_SPACES = ("T1w", "anat", "fsnative")  # anatomical files in these have no space in their names
 
 
 def _files_in_space(run: Run) -> list[File]:
@@ -19,7 +19,7 @@ def _files_in_space(run: Run) -> list[File]:
     tree = run.layout.preprocessed
     folder = run.bold.parent.relative_to(tree.root)
     folders = dict.fromkeys([folder.with_name("anat"), Path(folder.parts[0], "anat")])
-    spaces = (space, None) if space in _OWN_SPACES else (space,)
+    spaces = (space, None) if space in OWN_SPACES else (space,)
     return [
         file
         for anatomy in folders

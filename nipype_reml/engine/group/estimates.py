@@ -54,8 +54,7 @@ class GroupEstimates:
     """A fit. The arrays have a row for each voxel at which ``is_tested`` is true.
 
     The coefficients are those of the design's basis, and their ``covariance`` has the voxels last.
-    ``tau2`` and ``i2`` are zero unless the
-    method is ``mixed``.
+    ``tau2`` and ``i2`` are zero unless the method is ``mixed``.
     """
 
     is_tested: Bools

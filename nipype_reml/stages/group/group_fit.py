@@ -9,11 +9,11 @@ from nipype_reml.engine.arguments.tables import Labelled
 from nipype_reml.engine.group.api import design_table, group_weights
 from nipype_reml.engine.group.design import MIN_COVERAGE, GroupDesign
 from nipype_reml.engine.group.estimates import require_method
-from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, about, counted, listed, suggestion
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.sources import parse_sources
 from nipype_reml.io.text.tables import read_table
+from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.options import options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.group.group_maps import GroupContrast, fit_stack
@@ -128,7 +128,7 @@ def group_fit(
     elif cluster_p is not None:
         raise InputError("cluster_p needs permutations")
 
-    workers = Workers(options.jobs or 1)
+    workers = workers_for(options)
     with output_folder(out_dir) as folder:
         stack = Stack(estimates, design, workers, Path(out_dir))
         (result,), _ = fit_stack(stack, [tested], method, workers, shuffles)

@@ -17,7 +17,7 @@ from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool
 from nipype_reml.io.stored.fits import MappedFit
 
-FLAGS = {"lss": "-Rlss", "iresp": "-iresp", "sresp": "-sresp"}  # by product
+STIMULUS_FLAGS = {"lss": "-Rlss", "iresp": "-iresp", "sresp": "-sresp"}  # by product
 _ONE_COLUMN_A_TRIAL = "-stim_times_IM"
 
 
@@ -135,7 +135,7 @@ def curve_maps(mapped: MappedFit, name: str, curve: Curve, workers: Workers) -> 
 
 def check_request(design: Design, product: str, name: str, step: float | None) -> None:
     """Refuse an output that the design cannot give. ``step`` is -TR_times, or else the TR."""
-    with about(f"{FLAGS[product]} {name}"):
+    with about(f"{STIMULUS_FLAGS[product]} {name}"):
         if product == "lss":
             trial_columns(design, name)
         else:
@@ -145,7 +145,7 @@ def check_request(design: Design, product: str, name: str, step: float | None) -
 def stimulus_maps(
     mapped: MappedFit, product: str, name: str, tr_times: float | None, workers: Workers
 ) -> Maps:
-    """One of the products in `FLAGS`, for the stimulus ``name``."""
+    """One of the products in `STIMULUS_FLAGS`, for the stimulus ``name``."""
     design = mapped.fit.design
     step = tr_times or design.tr or mapped.space.tr
     check_request(design, product, name, step)

@@ -52,12 +52,6 @@ _RHYTHM_SHARE = 0.3  # of a column, for a warning
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
-def _marked(voxels: Ints, count: int) -> Bools:
-    is_marked = np.zeros(count, bool)
-    is_marked[voxels] = True
-    return is_marked
-
-
 def _survey(sample: Sample) -> Bools:
     """Which voxels have noise."""
     has_noise = np.zeros(len(sample), bool)
@@ -223,12 +217,17 @@ def _shrink_bands(
     return kinds
 
 
+def _columns_in(bands: list[Band], design: Design, least_share: float) -> list[str]:
+    """The stimuli's columns, or else any, that have more than this share in the ``bands``."""
+    columns = design.stimulus_columns or list(range(design.matrix.shape[1]))
+    shares = shares_in(bands, design.matrix[:, columns], segments_of(design.timeline))
+    return [design.name_of(columns[place]) for place in np.flatnonzero(shares > least_share)]
+
+
 def _warn_of_stopped_columns(design: Design, stop_bands: list[Band]) -> None:
     """Drift columns are meant to lie in a low band, so that counts only for known stimuli."""
-    columns = design.stimulus_columns or list(range(design.matrix.shape[1]))
     bands = [band for band in stop_bands if design.stimuli or band[0] > 0]
-    shares = shares_in(bands, design.matrix[:, columns], segments_of(design.timeline))
-    names = [design.name_of(columns[place]) for place in np.flatnonzero(shares > _STOPPED_SHARE)]
+    names = _columns_in(bands, design, _STOPPED_SHARE)
     if names:
         log.warning(
             "the data were filtered, and lack the frequencies of these columns, so their tests "
@@ -252,13 +251,11 @@ def _rhythm_of(kind: Kind, edges: Floats) -> Band | None:
 
 def _warn_of_rhythms(design: Design, kinds: list[Kind], edges: Floats, tr: float | None) -> None:
     """Across such a peak, a voxel's components are correlated, and the fit takes them not to be."""
-    columns = design.stimulus_columns or list(range(design.matrix.shape[1]))
     for kind in kinds:
         band = _rhythm_of(kind, edges)
         if band is None:
             continue
-        shares = shares_in([band], design.matrix[:, columns], segments_of(design.timeline))
-        names = [design.name_of(columns[place]) for place in np.flatnonzero(shares > _RHYTHM_SHARE)]
+        names = _columns_in([band], design, _RHYTHM_SHARE)
         if names:
             log.warning(
                 "about %.0f%% of the series have a rhythm of their own near %.2g %s. There, these "

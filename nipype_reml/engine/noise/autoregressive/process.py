@@ -5,7 +5,7 @@ at lag p, the order-p coefficients are φ − κ·reversed(φ) followed by κ, a
 prediction error falls by the factor 1 − κ².
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,17 +28,6 @@ _QUANTILE_MATCH = (2.33**2 - 1) / (2.33**2 + 1)
 
 def _next_order(phi: Floats, partial: Floats) -> Floats:
     return np.vstack([phi - partial * phi[::-1], partial])
-
-
-def predictors(partials: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """For orders 0 to p: the coefficients (order × voxels), and the share of variance left."""
-    phi = partials[:0]
-    variance = np.ones(partials.shape[1])
-    yield phi, variance
-    for partial in partials:
-        phi = _next_order(phi, partial)
-        variance = variance * (1 - partial**2)
-        yield phi, variance
 
 
 def levinson(correlations: Floats) -> Floats:
