@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import sys
 
 import nibabel as nb
 import numpy as np
@@ -262,3 +263,9 @@ def test_mistakes_after_the_fit(runs):
         _ = model.residuals
     with pytest.raises(InputError, match="output_type is one of"):
         model.compute_contrast("a", output_type="z")
+
+
+def test_without_pandas_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(InputError, match=r"needs pandas: pip install 'nipype-reml\[bids\]'"):
+        FirstLevelModel().fit("bold.nii", design_matrices=np.ones((10, 1)))

@@ -4,6 +4,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping
+from importlib.util import find_spec
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -270,6 +271,8 @@ class FirstLevelModel:
         InputError
             If an argument, or one of the constructor's, cannot be used.
         """
+        if find_spec("pandas") is None:
+            raise InputError("FirstLevelModel needs pandas: pip install 'nipype-reml[bids]'")
         settings = checked_settings(self.get_params())
         if bins != 100:
             raise InputError("bins cannot be honoured: the noise parameters are not binned")
