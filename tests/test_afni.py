@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from support import BASE, bold_array, by_label, inside, save_like, values
 
-from nipype_reml.bids.design.responses import Response
+from nipype_reml.design.responses import Response
 
 PROGRAMS = ("3dREMLfit", "3dDeconvolve", "3dinfo", "3dcalc", "fdrval")
 pytestmark = pytest.mark.skipif(not all(map(shutil.which, PROGRAMS)), reason="AFNI is not on PATH")

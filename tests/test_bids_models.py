@@ -37,8 +37,8 @@ from planted import (
 from pytest import approx
 
 from nipype_reml import InputError
-from nipype_reml.bids.inputs.contents import Clock
 from nipype_reml.bids.transformations.variables import Kind, Variable, as_series, interval_means
+from nipype_reml.design.inputs.runs import Clock
 
 RUN = "sub-01_task-x"
 

@@ -7,11 +7,12 @@ from nilearn.glm.first_level import compute_regressor
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from nipype_reml.bids.design.canonical import canonical_kernels
-from nipype_reml.bids.design.responses import Response
-from nipype_reml.bids.inputs.confounds import Confounds
-from nipype_reml.bids.outputs.labels import safe_labels
+from nipype_reml.design.canonical import canonical_kernels
+from nipype_reml.design.inputs.runs import Clock, read_inputs
+from nipype_reml.design.options import DesignOptions
+from nipype_reml.design.responses import Response
 from nipype_reml.engine.stats.tails import Distribution, p_and_z
+from nipype_reml.io.labels import safe_labels
 
 EVENTS = np.array([[10.3, 41, 77.7], [4, 11.5, 2], [1, -2, 0.5]])
 TIMES = 0.4 + 1.5 * np.arange(80)
@@ -87,4 +88,5 @@ def test_safe_labels_never_collide():
 def test_a_volume_exactly_at_the_motion_threshold_is_kept(tmp_path):
     table = tmp_path / "confounds.tsv"
     table.write_text("framewise_displacement\nn/a\n0.49\n0.5\n0.51\n")
-    assert Confounds(table, 4, []).still(0.5, "run").tolist() == [True, True, True, False]
+    run = read_inputs("run", Clock(2, 0, 4), None, table, DesignOptions(fd_threshold=0.5), [])
+    assert run.kept.tolist() == [True, True, True, False]

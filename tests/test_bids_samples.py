@@ -9,7 +9,7 @@ import pandas
 import pytest
 from support import SHARED, needs_shared, values
 
-from nipype_reml.bids.design.responses import Response
+from nipype_reml.design.responses import Response
 from nipype_reml.simulate import write_bids
 from nipype_reml.stages.design_load import read_matrix
 

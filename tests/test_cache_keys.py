@@ -12,7 +12,8 @@ from typing import NamedTuple
 import pytest
 
 from nipype_reml import interfaces, tasks
-from nipype_reml.bids import nipype_nodes, prepare, pydra_nodes
+from nipype_reml.bids import nipype_nodes, pydra_nodes
+from nipype_reml.stages import bold_prep as prepare
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants

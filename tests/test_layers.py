@@ -10,6 +10,7 @@ LAYERS = [
     {"__init__", "errors", "limits"},
     {"engine"},
     {"io"},
+    {"design"},
     {"stages", "simulate"},
     {"job"},
     {"interfaces", "tasks", "report"},
@@ -54,6 +55,11 @@ def test_no_import_points_up():
     ours = [(module, other) for module, other in PAIRS if other.startswith("nipype_reml.")]
     assert len(ours) > 100
     assert [pair for pair in ours if LEVEL[layer(pair[1])] > LEVEL[layer(pair[0])]] == []
+
+
+def test_the_estimator_takes_nothing_from_the_bids_app():
+    users = [module for module, other in PAIRS if other.startswith("nipype_reml.bids")]
+    assert {layer(module) for module in users} == {"bids", "cli"}
 
 
 def test_no_imports_form_a_circle():

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from nipype_reml import InputError
-from nipype_reml.bids.design.contrasts import parse_contrast
+from nipype_reml.design.contrasts import parse_contrast
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline

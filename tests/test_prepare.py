@@ -11,13 +11,13 @@ from scipy.ndimage import gaussian_filter
 from support import ROOT, values
 
 from nipype_reml import InputError
-from nipype_reml.bids import prepare
 from nipype_reml.engine.spatial.smoothing import MaskedGaussian
 from nipype_reml.engine.threads import Workers
 from nipype_reml.io import binary
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.series import write_series
+from nipype_reml.stages import bold_prep as prepare
 from nipype_reml.stages.data.masked_series import read_series
 from nipype_reml.stages.data.memory import MB, workers_within_cap
 from nipype_reml.stages.data.scheduler_requests import memory_needed

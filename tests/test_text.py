@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import BASE, by_label, values
 
 from nipype_reml import InputError
-from nipype_reml.bids.inputs.confounds import Confounds
-from nipype_reml.bids.inputs.events import read_events
+from nipype_reml.design.inputs.confounds import Confounds
+from nipype_reml.design.inputs.events import read_events
 from nipype_reml.io.sources import parse_source
 from nipype_reml.io.text.decoding import read_json
 from nipype_reml.io.text.gltsym import read_glt

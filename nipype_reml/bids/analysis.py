@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.design.responses import Response
+from nipype_reml.design.options import DesignOptions, texts_of
+from nipype_reml.engine.arguments.numbers import positive_number
 from nipype_reml.errors import InputError, listed
 
-DRIFTS = ("cosine", "legendre", "none")
 _SET_BY_A_MODEL = ("hrf", "modulators", "condition_column", "confounds", "run_by_run", "trials")
 
 
@@ -49,7 +50,8 @@ class Analysis:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, Path(getattr(self, name)).absolute())
         for name in ("participants", "contrasts", "modulators", "confounds"):
-            self._make_list_of_texts(name)
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, texts_of(getattr(self, name), name))
         for folder in (self.bids_dir, self.derivatives):
             if not folder.is_dir():
                 raise InputError(f"{folder}: no such folder")
@@ -60,24 +62,23 @@ class Analysis:
             raise InputError(
                 f"{self.model} sets the design, so {listed(overruled)} cannot be used with it"
             )
-        for name in ("high_pass", "fd_threshold", "smoothing"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < float("inf"):
-                raise InputError(f"{_flag(name)} must be above 0, not {value}")
-        if self.drift not in (None, *DRIFTS):
-            raise InputError(f"--drift is one of {listed(DRIFTS)}, not {self.drift!r}")
-        if self.high_pass and self.drift not in (None, "cosine"):
-            raise InputError(f"--high-pass applies to cosine drift terms, not to {self.drift}")
+        response = self.design.response
+        if self.smoothing is not None:
+            positive_number(self.smoothing, "--smoothing")
         if self.trials not in (None, "lsa", "lss"):
             raise InputError(f"--trials is lsa or lss, not {self.trials!r}")
-        if self.trials and len(Response.named(self.hrf or "spm").endings) > 1:
+        if self.trials and len(response.endings) > 1:
             raise InputError(f"--trials needs a response of one column, and {self.hrf} has several")
 
-    def _make_list_of_texts(self, name: str) -> None:
-        value = getattr(self, name)
-        if value is None:
-            return
-        texts = (value,) if isinstance(value, str) else tuple(value)
-        if isinstance(value, Mapping) or not all(isinstance(text, str) for text in texts):
-            raise InputError(f"{name} must be a text or a list of texts, not {value!r}")
-        object.__setattr__(self, name, texts)
+    @cached_property
+    def design(self) -> DesignOptions:
+        return DesignOptions(
+            self.hrf,
+            self.modulators,
+            self.condition_column,
+            self.confounds,
+            self.drift,
+            self.high_pass,
+            self.fd_threshold,
+            spelled=_flag,
+        )

@@ -8,15 +8,16 @@ from typing import Any
 from nipype_reml.workflows.nipype_graph import add_steps  # isort: skip  (sets NIPYPE_NO_ET)
 from nipype import IdentityInterface, Node, Workflow
 
-from nipype_reml.bids import collect, prepare, publish
+from nipype_reml.bids import collect, publish
 from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.outputs.derivatives import describe_dataset
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.steps import subject_graph
 from nipype_reml.bids.subjects import announce
 from nipype_reml.interfaces.stages import interface_for
+from nipype_reml.stages import bold_prep
 
-BoldPrep = interface_for(prepare.STAGE, __name__)
+BoldPrep = interface_for(bold_prep.STAGE, __name__)
 Collect = interface_for(collect.STAGE, __name__)
 Publish = interface_for(publish.STAGE, __name__)
 

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids import collect, prepare, publish
+from nipype_reml.bids import collect, publish
 from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
 from nipype_reml.bids.inputs.filters import as_list
 from nipype_reml.bids.inputs.names import KEYS
-from nipype_reml.bids.outputs.labels import safe_label, safe_labels
 from nipype_reml.bids.outputs.methods_paragraph import combination_methods
 from nipype_reml.bids.outputs.provenance import recorded_settings
 from nipype_reml.bids.plan.records import Combination, PlannedFit, SubjectPlan
@@ -20,8 +19,10 @@ from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.atomic import Transaction
+from nipype_reml.io.labels import safe_label, safe_labels
 from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.report.remlfit_report import noise_adjustments
+from nipype_reml.stages import bold_prep
 from nipype_reml.stages.cache.tracking import made_absolute
 from nipype_reml.stages.definition.options import RESOURCES
 from nipype_reml.stages.definition.variants import Variant
@@ -69,7 +70,7 @@ def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[st
     """Add a fit's steps, and return the files that Publish needs of them."""
     prepared = graph.add(
         "bold_prep",
-        prepare.STAGE,
+        bold_prep.STAGE,
         study.options.given(RESOURCES) | {"bold": [str(run.bold) for run in fit.runs]},
         mask_files=[str(mask) for mask in fit.masks] or None,
         settings={

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas
 
-from nipype_reml.bids.design.canonical import canonical_kernels
-from nipype_reml.bids.design.drift import Drift
-from nipype_reml.bids.design.responses import Response, orthogonalise
-from nipype_reml.bids.transformations.variables import typed
+from nipype_reml.design.canonical import canonical_kernels
+from nipype_reml.design.drift import Drift
+from nipype_reml.design.inputs.cells import typed
+from nipype_reml.design.responses import Response, orthogonalise
 from nipype_reml.engine.arguments.numbers import positive_number, real_number, whole_number
 from nipype_reml.engine.arguments.tables import labelled, require_finite
 from nipype_reml.engine.arrays import Floats

@@ -12,7 +12,7 @@ from nipype_reml.bids.plan.records import Result
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.plan.subject import MODEL_POOLINGS
 from nipype_reml.bids.transformations.sources import common_attribute
-from nipype_reml.bids.usage import Usage
+from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.errors import InputError, listed
 
 

@@ -6,19 +6,20 @@ from itertools import combinations
 
 import numpy as np
 
-from nipype_reml.bids.design.columns import INTERCEPT
-from nipype_reml.bids.design.contrasts import NamedContrast
 from nipype_reml.bids.group.records import GroupModel, GroupRequest, subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMaps
 from nipype_reml.bids.inputs.names import Entities
-from nipype_reml.bids.outputs.labels import field_key, safe_labels, value_labels
+from nipype_reml.bids.outputs.labels import field_key, value_labels
 from nipype_reml.bids.plan.records import Result, SubjectPlan
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.transformations.sources import as_text, common_attribute
 from nipype_reml.bids.transformations.variables import in_order
+from nipype_reml.design.columns import INTERCEPT
+from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, listed, suggestion
+from nipype_reml.io.labels import safe_labels
 from nipype_reml.io.text.decoding import number
 
 _POOLED = ("sub", "ses", "run", "dir", "acq", "ce")

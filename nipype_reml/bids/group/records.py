@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.design.contrasts import NamedContrast
 from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.plan.records import Result
+from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.design import MIN_COVERAGE
 from nipype_reml.errors import InputError

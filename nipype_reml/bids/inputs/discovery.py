@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from nipype_reml.bids.inputs.filters import accepts, as_list, is_pattern
+from nipype_reml.bids.inputs.filters import accepts, as_list
 from nipype_reml.bids.inputs.inheritance import File
 from nipype_reml.bids.inputs.names import KEYS, SPATIAL, key_of
 from nipype_reml.bids.inputs.runs import Layout, Run, is_confounds, is_events
+from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.errors import InputError, listed, suggestion
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.reading import open_dataset

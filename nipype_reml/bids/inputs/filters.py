@@ -1,30 +1,16 @@
 """Filters on entities and metadata: those of the command, a model's Input and an edge's Filter."""
 
-import re
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from typing import Any
 
 from nipype_reml.bids.inputs.names import comparable, key_of
+from nipype_reml.design.inputs.patterns import matches_pattern
 from nipype_reml.io.text.decoding import number
 
 
 def as_list(value: Any) -> list[Any]:
     """JSON lets one value stand for a list of one."""
     return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def matches_pattern(name: str, pattern: str) -> bool:
-    """Shell-style matching. Brackets may be a set of characters, or part of a name.
-
-    >>> matches_pattern("trans_x", "trans_[xyz]"), matches_pattern("rt.kind[a]_1", "rt.kind[a]*")
-    (True, True)
-    """
-    return fnmatchcase(name, pattern) or fnmatchcase(name, pattern.replace("[", "[[]"))
-
-
-def is_pattern(text: str) -> bool:
-    return bool(re.search(r"[*?]|\[.+\]", text))
 
 
 def _accepts(name: str, wanted: Any, value: Any) -> bool:

@@ -17,12 +17,12 @@ from nipype_reml.bids.inputs.names import (
     comparable,
     key_of,
 )
+from nipype_reml.design.inputs.runs import checked_tr
 from nipype_reml.errors import InputError, listed
 
 BRAIN_MASK = {"desc": ["brain"], "suffix": ["mask"]}
 _VOLUMES = (".nii", ".nii.gz")
 _IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii")
-_LONGEST_TR = 60  # seconds; a larger one was given in milliseconds
 
 
 class Layout:
@@ -191,9 +191,7 @@ class Run:
         tr = self.sidecars.typed("RepetitionTime", (int, float), "a number")
         if tr is None:
             raise InputError(f"{self.bold.name}: no sidecar gives its RepetitionTime")
-        if not 0 < tr <= _LONGEST_TR:
-            path = self.sidecars.find("RepetitionTime")[1]
-            raise InputError(f"{path}: RepetitionTime is {tr}; it is in seconds")
+        checked_tr(tr, f"{self.sidecars.find('RepetitionTime')[1]}: RepetitionTime")
         start = self.sidecars.typed("StartTime", (int, float), "a number")
         if start is None and self.sidecars.typed("SliceTimingCorrected", (bool,), "true or false"):
             slices = self.sidecars.typed("SliceTiming", (list,), "a list") or [0, tr]

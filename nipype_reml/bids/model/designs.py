@@ -5,10 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nipype_reml.bids.design.columns import INTERCEPT, RunColumns, Terms
-from nipype_reml.bids.design.contrasts import NamedContrast, Weights
 from nipype_reml.bids.inputs.contents import RunContents
-from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.transformations.convolution import convolve, prepared
 from nipype_reml.bids.transformations.expressions import formula_columns, formula_variables
@@ -21,6 +18,9 @@ from nipype_reml.bids.transformations.variables import (
     interval_means,
     values_on,
 )
+from nipype_reml.design.columns import INTERCEPT, RunColumns, Terms
+from nipype_reml.design.contrasts import NamedContrast, Weights
+from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, about, listed
 

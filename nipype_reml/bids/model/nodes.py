@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from nipype_reml.bids.design.columns import INTERCEPT
-from nipype_reml.bids.design.contrasts import NamedContrast
-from nipype_reml.bids.design.responses import Response
 from nipype_reml.bids.transformations.instructions import Instruction
+from nipype_reml.design.columns import INTERCEPT
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.responses import Response
 
 LEVELS = ("Run", "Session", "Subject", "Dataset")
 Filter = dict[str, list[Any]]

@@ -7,14 +7,14 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.design.columns import INTERCEPT
-from nipype_reml.bids.design.contrasts import NamedContrast, Weights, require_distinct_names
 from nipype_reml.bids.inputs.names import key_of
 from nipype_reml.bids.model.drafts import current_form
 from nipype_reml.bids.model.nodes import LEVELS, Dummies, Edge, Model, Node
 from nipype_reml.bids.transformations.convolution import response_for
 from nipype_reml.bids.transformations.expressions import formula_variables
 from nipype_reml.bids.transformations.instructions import read_instruction
+from nipype_reml.design.columns import INTERCEPT
+from nipype_reml.design.contrasts import NamedContrast, Weights, require_distinct_names
 from nipype_reml.errors import InputError, about, listed, suggestion
 from nipype_reml.io.text.decoding import read_json
 

@@ -1,9 +1,9 @@
 """The part of the methods paragraph that describes the design."""
 
 from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.columns import Terms
-from nipype_reml.bids.design.drift import Drift
 from nipype_reml.bids.model.nodes import Node
+from nipype_reml.design.columns import Terms
+from nipype_reml.design.drift import Drift
 from nipype_reml.errors import listed
 
 _AGGREGATES = {"mean": "mean", "pca": "first principal component"}

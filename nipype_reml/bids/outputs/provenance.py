@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.drift import HIGH_PASS
-from nipype_reml.bids.inputs.confounds import DEFAULT
 from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
 from nipype_reml.bids.model.nodes import Node
+from nipype_reml.design.drift import HIGH_PASS
+from nipype_reml.design.inputs.confounds import DEFAULT
 from nipype_reml.errors import listed
 from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS
 from nipype_reml.stages.definition.options import Options

@@ -4,20 +4,21 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from nipype_reml.bids.design.contrasts import NamedContrast
-from nipype_reml.bids.inputs.filters import accepts, is_pattern
+from nipype_reml.bids.inputs.filters import accepts
 from nipype_reml.bids.inputs.names import KEYS, key_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.designs import higher_design
 from nipype_reml.bids.model.nodes import Edge, Node
-from nipype_reml.bids.outputs.labels import safe_labels
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.groups import Member
 from nipype_reml.bids.plan.records import Combination, Group, PlannedFit, Result
 from nipype_reml.bids.transformations.sources import as_text, common_attribute, estimate_namespace
-from nipype_reml.bids.usage import Usage
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.inputs.patterns import is_pattern
+from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, listed
+from nipype_reml.io.labels import safe_labels
 
 _TOLERANCE = 1e-8
 

@@ -6,25 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.columns import NamedDesign, Terms, joined_design
-from nipype_reml.bids.design.conditions import condition_terms
-from nipype_reml.bids.design.contrasts import NamedContrast
-from nipype_reml.bids.design.drift import HIGH_PASS, Drift
-from nipype_reml.bids.design.trials import plan_trials
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.runs import Run, run_labels
 from nipype_reml.bids.model.designs import run_design
 from nipype_reml.bids.model.nodes import Node
-from nipype_reml.bids.outputs.labels import safe_labels
 from nipype_reml.bids.outputs.methods_paragraph import design_methods
 from nipype_reml.bids.plan.records import Group, PlannedFit, Result
 from nipype_reml.bids.transformations.sources import run_namespace
-from nipype_reml.bids.usage import Usage
+from nipype_reml.design.columns import NamedDesign, Terms, joined_design
+from nipype_reml.design.conditions import condition_terms
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.drift import HIGH_PASS, Drift
+from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.trials import plan_trials
 from nipype_reml.engine.glm.design import check_design
 from nipype_reml.errors import InputError, about, muted
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.labels import safe_labels
 from nipype_reml.stages.median_filter import require_neighbours
 
 
@@ -76,7 +76,7 @@ def _terms_and_contrasts(
 ) -> tuple[Terms, list[NamedContrast]]:
     if analysis.model:
         return run_design(node, contents, run_namespace(contents, labels, usage, notes), asked)
-    terms = condition_terms(contents, labels, analysis, usage, notes)
+    terms = condition_terms(contents, labels, analysis.design, usage, notes)
     names = sorted({*conditions, *(name for run in terms.runs for name in run.shared)})
     return terms, list(asked) or [NamedContrast(name, [{name: 1.0}]) for name in names]
 
@@ -141,7 +141,8 @@ def plan_fit(
             fit.notes.append(f"the response to {name!r} is not written: {reason}")
     if analysis.trials:
         with about(f"{group.stem}: --trials"):
-            fit.trials = plan_trials(terms, drift, labels, analysis, fit.notes)
+            entities = [run.entities for run in runs]
+            fit.trials = plan_trials(terms, drift, labels, entities, analysis.design, fit.notes)
     is_untested = bool(analysis.model) and not (node.contrasts or node.dummies or asked)
     if is_untested and not any(run.shared for run in terms.runs):
         fit.writes_residuals = True

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from nipype_reml.bids.design.contrasts import Weights
 from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
+from nipype_reml.design.contrasts import Weights
 from nipype_reml.errors import counted, listed
 
 _MOST = 200

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from nipype_reml.bids.design.contrasts import NamedContrast
-from nipype_reml.bids.design.trials import Trials
 from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.trials import Trials
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.design import Design

@@ -8,10 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.columns import INTERCEPT
-from nipype_reml.bids.design.conditions import chosen_confounds
-from nipype_reml.bids.design.contrasts import parse_contrast, require_distinct_names
-from nipype_reml.bids.design.responses import Response
 from nipype_reml.bids.inputs.contents import read_tables
 from nipype_reml.bids.inputs.discovery import (
     all_runs,
@@ -20,7 +16,6 @@ from nipype_reml.bids.inputs.discovery import (
     matching,
     space_of,
 )
-from nipype_reml.bids.inputs.filters import is_pattern
 from nipype_reml.bids.inputs.names import key_of
 from nipype_reml.bids.inputs.runs import Layout, Run
 from nipype_reml.bids.model.nodes import Model
@@ -28,7 +23,11 @@ from nipype_reml.bids.outputs.derivatives import require_own_folder
 from nipype_reml.bids.plan.records import SubjectPlan
 from nipype_reml.bids.plan.subject import Request, plan_subject
 from nipype_reml.bids.plan.tasks import Tasks
-from nipype_reml.bids.usage import Usage
+from nipype_reml.design.columns import INTERCEPT
+from nipype_reml.design.conditions import chosen_confounds
+from nipype_reml.design.contrasts import parse_contrast, require_distinct_names
+from nipype_reml.design.inputs.patterns import is_pattern
+from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.errors import InputError, explain, listed, muted
 from nipype_reml.stages.definition.idle_options import effective_options
 from nipype_reml.stages.definition.options import Options
@@ -50,7 +49,6 @@ class Study:
         self.analysis = analysis
         self.options = effective_options(Options(**analysis.fit))
         grid_of(self.options)
-        Response.named(analysis.hrf or "spm")
         require_own_folder(analysis.out_dir)
         self.notes: list[str] = []
         self.model = self._read_model()
@@ -156,7 +154,7 @@ class Study:
 
         contents = read_tables(events, confounds)
         if not self.analysis.model:
-            chosen_confounds(contents, "", self.analysis, usage, [])
+            chosen_confounds(contents, "", self.analysis.design, usage, [])
         for node in self.model.nodes:
             if node.level == "Run":
                 with suppress(InputError):

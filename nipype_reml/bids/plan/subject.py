@@ -4,8 +4,6 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.columns import common_tr
-from nipype_reml.bids.design.contrasts import NamedContrast
 from nipype_reml.bids.inputs.contents import RunContents, read_run
 from nipype_reml.bids.inputs.discovery import distinct_runs
 from nipype_reml.bids.inputs.runs import Run
@@ -14,7 +12,9 @@ from nipype_reml.bids.plan.combinations import node_inputs, plan_combination
 from nipype_reml.bids.plan.fits import plan_fit, require_one_grid
 from nipype_reml.bids.plan.groups import Grouper, Member, node_mark, set_apart
 from nipype_reml.bids.plan.records import Result, SubjectPlan
-from nipype_reml.bids.usage import Usage
+from nipype_reml.design.columns import common_tr
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.errors import InputError, listed, nearest
 
 # The nodes are planned once for each of these sets of entities, which may then be pooled too.
@@ -50,7 +50,7 @@ def _default_nodes(analysis: Analysis, runs: Sequence[Run]) -> list[Node]:
 
 
 def _read(run: Run, request: Request) -> RunContents:
-    contents = read_run(run, request.analysis.fd_threshold)
+    contents = read_run(run, request.analysis.design)
     if contents.events.path is None and run.task not in request.eventless:
         files = run.other_events()
         own_task = [

@@ -5,10 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.conditions import modulated
 from nipype_reml.bids.inputs.discovery import events_files
-from nipype_reml.bids.inputs.events import read_events
 from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.design.conditions import modulated
+from nipype_reml.design.inputs.events import read_events
 from nipype_reml.errors import InputError, listed, muted
 
 

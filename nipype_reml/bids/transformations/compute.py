@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nipype_reml.bids.inputs.confounds import filled_with_mean
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import (
     Kind,
@@ -17,6 +16,7 @@ from nipype_reml.bids.transformations.variables import (
     series,
     values_on,
 )
+from nipype_reml.design.inputs.confounds import filled_with_mean
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError
 

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from nipype_reml.bids.design.responses import Response, mean_curve
 from nipype_reml.bids.transformations.compute import without_gaps
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import (
@@ -16,6 +15,7 @@ from nipype_reml.bids.transformations.variables import (
     interval_means,
     series,
 )
+from nipype_reml.design.responses import Response, mean_curve
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, counted
 

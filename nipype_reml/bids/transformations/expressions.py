@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.design.columns import INTERCEPT
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import Values, Variable, in_order, values_on
+from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, about, excerpt
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from nipype_reml.bids.inputs.filters import is_pattern
 from nipype_reml.bids.transformations import compute, reshape
 from nipype_reml.bids.transformations.convolution import convolve, response_for
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import ABSENT, Kind, Variable, as_series
+from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.errors import InputError, about, suggestion
 
 _DENSE_RATE = 10.0  # Hz: what pybids samples at, and so what Lag counts in after Dense

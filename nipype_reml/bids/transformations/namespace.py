@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from nipype_reml.bids.inputs.contents import Clock
-from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
-from nipype_reml.bids.transformations.variables import ABSENT, Variable, level_name
-from nipype_reml.bids.usage import Usage
+from nipype_reml.bids.transformations.variables import ABSENT, Variable
+from nipype_reml.design.inputs.cells import level_name
+from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
+from nipype_reml.design.inputs.runs import Clock
+from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.errors import nearest
 from nipype_reml.io.text.decoding import number

@@ -15,9 +15,9 @@ from nipype_reml.bids.transformations.variables import (
     Variable,
     common_rows,
     in_order,
-    typed,
     values_on,
 )
+from nipype_reml.design.inputs.cells import typed
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, counted
 from nipype_reml.io.text.tables import is_missing

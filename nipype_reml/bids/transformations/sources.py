@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.design.columns import INTERCEPT
 from nipype_reml.bids.inputs.contents import RunContents
-from nipype_reml.bids.inputs.events import Events
 from nipype_reml.bids.inputs.names import INDICES, key_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.transformations.namespace import Namespace, indicator
-from nipype_reml.bids.transformations.variables import Kind, Variable, constants, series, typed
-from nipype_reml.bids.usage import Usage
+from nipype_reml.bids.transformations.variables import Kind, Variable, constants, series
+from nipype_reml.design.columns import INTERCEPT
+from nipype_reml.design.inputs.cells import typed
+from nipype_reml.design.inputs.events import Events
+from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.errors import listed
 
 _TIMING = ("onset", "duration")

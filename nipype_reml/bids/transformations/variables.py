@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nipype_reml.bids.inputs.contents import Clock
+from nipype_reml.design.inputs.cells import level_name
+from nipype_reml.design.inputs.runs import Clock
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.errors import InputError
 from nipype_reml.io.text.decoding import number
@@ -108,23 +109,11 @@ class Variable:
         return str(level) if value is None else level_name(value)
 
 
-def level_name(value: float) -> str:
-    return str(int(value)) if value % 1 == 0 else repr(float(value))
-
-
 def in_order(levels: set[str]) -> list[str]:
     """Numbers by their values, and words by the alphabet."""
     if all(number(level) is not None for level in levels):
         return sorted(levels, key=lambda level: number(level) or 0)
     return sorted(levels)
-
-
-def typed(cells: Sequence[str | float | None]) -> Values:
-    """Numbers if every cell that is not missing is one, and words otherwise."""
-    numbers = [number(cell) if isinstance(cell, str) else cell for cell in cells]
-    if all(value is not None or cell is None for cell, value in zip(cells, numbers, strict=True)):
-        return np.array([np.nan if value is None else value for value in numbers], float)
-    return np.array([level_name(c) if isinstance(c, float | int) else c for c in cells], object)
 
 
 def constants(values: Values) -> Variable:

@@ -132,7 +132,7 @@ def engine_version() -> str:
     """The release and a digest of its code, so that no cache outlives a change to either."""
     root = Path(nipype_reml.__file__).parent
     digest = hashlib.sha256()
-    for layer in ("engine", "io", "stages", "report", "bids"):
+    for layer in ("engine", "io", "design", "stages", "interfaces", "report", "bids"):
         for path in sorted((root / layer).rglob("*.py")):
             digest.update(path.read_bytes())
     return f"{nipype_reml.__version__}+{digest.hexdigest()[:12]}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nipype_reml.bids.design.canonical import SECONDS, STEP, canonical_kernels
+from nipype_reml.design.canonical import SECONDS, STEP, canonical_kernels
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm import responses
 from nipype_reml.engine.glm.curves import Curve

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nipype_reml.bids.inputs.filters import is_pattern, matches_pattern
+from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, about, counted
 from nipype_reml.io.text.decoding import read_json
@@ -122,16 +122,6 @@ class Confounds:
         with suppress(InputError):  # a fit that needs the column refuses it
             values = self.with_gaps("framewise_displacement")
         return np.full(self.n_volumes, np.nan) if values is None else values
-
-    def still(self, threshold: float | None, run: str) -> Bools:
-        """The volumes whose own framewise displacement is at most ``threshold``."""
-        if threshold is None:
-            return np.ones(self.n_volumes, bool)
-        displacement = self.with_gaps("framewise_displacement")
-        if displacement is None:
-            source = self.path or f"{run} has no confounds file, so it"
-            raise InputError(f"{source} has no framewise_displacement, which --fd-threshold needs")
-        return ~(displacement > threshold)
 
 
 def filled_with_mean(values: Floats, name: str, notes: list[str]) -> Floats:

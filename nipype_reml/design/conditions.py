@@ -1,16 +1,16 @@
-"""The columns that the command's options ask for: conditions, modulators and confounds."""
+"""The columns that the options ask for: conditions, modulators and confounds."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.columns import RunColumns, Terms
-from nipype_reml.bids.design.responses import Response, mean_curve
-from nipype_reml.bids.inputs.confounds import DEFAULT, STRATEGIES
-from nipype_reml.bids.inputs.contents import RunContents
-from nipype_reml.bids.inputs.filters import is_pattern
-from nipype_reml.bids.usage import Usage
+from nipype_reml.design.columns import RunColumns, Terms
+from nipype_reml.design.inputs.confounds import DEFAULT, STRATEGIES
+from nipype_reml.design.inputs.patterns import is_pattern
+from nipype_reml.design.inputs.runs import RunInputs
+from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.options import DesignOptions
+from nipype_reml.design.responses import mean_curve
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.errors import counted, listed
@@ -31,28 +31,29 @@ def _centred(values: Floats, name: str, notes: list[str]) -> Floats:
 
 
 def _events_by_term(
-    run: RunContents, label: str, analysis: Analysis, notes: list[str]
+    run: RunInputs, label: str, options: DesignOptions, notes: list[str]
 ) -> Iterator[tuple[str, tuple[Floats, Floats, Floats]]]:
     """Each condition and modulator, with the onsets, durations and heights of its events."""
     events = run.events
-    conditions = np.array(events.conditions(analysis.condition_column, notes), object)
+    conditions = np.array(events.conditions(options.condition_column, notes), object)
     for condition in sorted(set(conditions) - {None}):
         trials = conditions == condition
         timing = events.onsets[trials], events.durations[trials]
         yield condition, (*timing, np.ones(np.count_nonzero(trials)))
-        for modulator in analysis.modulators:
+        for modulator in options.modulators:
             name = modulated(condition, modulator)
             values = events.numbers(modulator)[trials]
             yield name, (*timing, _centred(values, f"{label}: {name}", notes))
 
 
 def chosen_confounds(
-    run: RunContents, label: str, analysis: Analysis, usage: Usage, notes: list[str]
+    run: RunInputs, label: str, options: DesignOptions, usage: Usage, notes: list[str]
 ) -> dict[str, Floats]:
-    """The columns of ``--confounds`` that this run has."""
+    """The columns that ``options.confounds`` asks for, and that this run has."""
+    option = options.spelled("confounds")
     columns: dict[str, Floats] = {}
     absent = []
-    for term in DEFAULT if analysis.confounds is None else analysis.confounds:
+    for term in DEFAULT if options.confounds is None else options.confounds:
         names = run.confounds.names_for(term)
         values = {name: run.confounds.column(name) for name in names}
         present = {name: column for name, column in values.items() if column is not None}
@@ -60,33 +61,33 @@ def chosen_confounds(
         absent += [name for name in names if name not in present]
         known = [*run.confounds.names, *STRATEGIES]
         if is_pattern(term):
-            usage.pattern("--confounds", term, bool(present), known)
-        elif analysis.confounds is not None and term != "none":
+            usage.pattern(option, term, bool(present), known)
+        elif options.confounds is not None and term != "none":
             what = "any column of" if term in STRATEGIES else "the confound"
-            usage.name("--confounds", term, bool(present), known, f"no run has {what}")
+            usage.name(option, term, bool(present), known, f"no run has {what}")
     if absent:
         notes.append(f"{label}: fitted without the absent confounds {listed(absent)}")
     return columns
 
 
 def condition_terms(
-    runs: Sequence[RunContents],
+    runs: Sequence[RunInputs],
     labels: Sequence[str],
-    analysis: Analysis,
+    options: DesignOptions,
     usage: Usage,
     notes: list[str],
 ) -> Terms:
     """The columns of a fit without a Stats Model."""
-    response = Response.named(analysis.hrf or "spm")
+    response = options.response
     terms = Terms([])
     curves: dict[str, list[Curve]] = {}
     for run, label in zip(runs, labels, strict=True):
         shared = {}
-        for name, events in _events_by_term(run, label, analysis, notes):
+        for name, events in _events_by_term(run, label, options, notes):
             shared[name] = response.regressors(*events, run.clock.times, run.clock.tr)
             if curve := response.curve(*events, run.clock.times, run.clock.tr):
                 curves.setdefault(name, []).append(curve)
-        own = chosen_confounds(run, label, analysis, usage, notes)
+        own = chosen_confounds(run, label, options, usage, notes)
         terms.runs.append(RunColumns(run, shared, own))
         if response.is_binned:
             bins = range(len(response.endings))

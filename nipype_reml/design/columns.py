@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nipype_reml.bids.design.contrasts import NamedContrast
-from nipype_reml.bids.design.drift import Drift
-from nipype_reml.bids.inputs.contents import RunContents
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.drift import Drift
+from nipype_reml.design.inputs.runs import RunInputs
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import Glt, prepare
 from nipype_reml.engine.glm.curves import Curve
@@ -25,7 +25,7 @@ _SAME_TR = 0.005  # TRs that differ by less than this share were rounded differe
 class RunColumns:
     """``shared`` terms (volumes × columns) have one beta for all runs, and ``own`` one for each."""
 
-    contents: RunContents
+    contents: RunInputs
     shared: dict[str, Floats] = field(default_factory=dict)
     own: dict[str, Floats] = field(default_factory=dict)
 
@@ -72,7 +72,7 @@ class NamedDesign:
         return curve._replace(weights=curve.weights @ each)
 
 
-def common_tr(runs: Sequence[RunContents]) -> float:
+def common_tr(runs: Sequence[RunInputs]) -> float:
     """The runs' one TR. Of values that differ by rounding, it is that with the fewest digits."""
     trs = sorted({run.clock.tr for run in runs})
     if trs[-1] > trs[0] * (1 + _SAME_TR):

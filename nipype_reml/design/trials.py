@@ -1,16 +1,16 @@
 """The design with a column for each trial, and the table that says which trial each is."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.design.canonical import SECONDS
-from nipype_reml.bids.design.columns import RunColumns, Terms, joined_design
-from nipype_reml.bids.design.drift import Drift
-from nipype_reml.bids.design.responses import Response
-from nipype_reml.bids.inputs.contents import RunContents
+from nipype_reml.design.canonical import SECONDS
+from nipype_reml.design.columns import RunColumns, Terms, joined_design
+from nipype_reml.design.drift import Drift
+from nipype_reml.design.inputs.runs import RunInputs
+from nipype_reml.design.options import DesignOptions
+from nipype_reml.design.responses import Response
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.design import Design, check_design
 from nipype_reml.errors import InputError, muted
@@ -30,7 +30,7 @@ class Trials:
     has_data: Bools
 
 
-def _column(run: RunContents, event: int, response: Response) -> tuple[Floats, float]:
+def _column(run: RunInputs, event: int, response: Response) -> tuple[Floats, float]:
     """An event's regressor, and the share of its energy that lies at kept volumes."""
     clock = run.clock
     timing = run.events.onsets[[event]], run.events.durations[[event]], np.ones(1)
@@ -42,7 +42,7 @@ def _column(run: RunContents, event: int, response: Response) -> tuple[Floats, f
     return column, min(float(np.sum(column[run.kept] ** 2) / max(whole, 1e-300)), 1)
 
 
-def _other_cells(run: RunContents, event: int, condition_column: str) -> dict[str, str]:
+def _other_cells(run: RunInputs, event: int, condition_column: str) -> dict[str, str]:
     """The event's other columns. One that has the name of one of ours is called ``event_…``."""
     table = run.events.table
     taken = {table.find(name) for name in ("onset", "duration", condition_column)}
@@ -55,17 +55,21 @@ def _other_cells(run: RunContents, event: int, condition_column: str) -> dict[st
 
 
 def plan_trials(
-    terms: Terms, drift: Drift, labels: Sequence[str], analysis: Analysis, notes: list[str]
+    terms: Terms,
+    drift: Drift,
+    labels: Sequence[str],
+    entities: Sequence[Mapping[str, str]],
+    options: DesignOptions,
+    notes: list[str],
 ) -> Trials:
-    """The runs keep the confounds that they have in ``terms``."""
-    response = Response.named(analysis.hrf or "spm")
-    entities = [run.contents.run.entities if run.contents.run else {} for run in terms.runs]
+    """The runs keep the confounds that they have in ``terms``. ``entities`` name each run."""
+    response = options.response
     records = []
     columns = []  # each with the number of its run
     for number, (run, own) in enumerate(zip(terms.runs, entities, strict=True)):
         contents = run.contents
         events = contents.events
-        for event, condition in enumerate(events.conditions(analysis.condition_column, [])):
+        for event, condition in enumerate(events.conditions(options.condition_column, [])):
             if condition is None:
                 continue
             column, coverage = _column(contents, event, response)
@@ -75,7 +79,7 @@ def plan_trials(
             record["onset"] = f"{events.onsets[event]:.10g}"
             record["duration"] = f"{events.durations[event]:.10g}"
             record |= {"condition": condition, "coverage": f"{coverage:.4f}"}
-            others = _other_cells(contents, event, analysis.condition_column or "trial_type")
+            others = _other_cells(contents, event, options.condition_column or "trial_type")
             records.append(record | others)
     has_data = np.array([float(record["coverage"]) >= _LEAST_COVERAGE for record in records])
     if not has_data.any():
@@ -91,7 +95,7 @@ def plan_trials(
     design = joined_design(Terms(runs), drift, labels, []).design
     with muted():  # trials without data are marked
         check_design(design, force=True)
-    if analysis.modulators:
+    if options.modulators:
         notes.append("each trial has its own estimate, so that fit has no modulators")
     header = list(dict.fromkeys(name for record in records for name in record))
     rows = [[record.get(name) or "n/a" for name in header] for record in records]

@@ -7,6 +7,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError
 
+DRIFTS = ("cosine", "legendre", "none")
 HIGH_PASS = 1 / 128  # Hz, by default
 
 

@@ -1,0 +1,1 @@
+"""What a design is built from: events, confounds and the timing of each run."""
