@@ -53,24 +53,22 @@ def muted() -> Iterator[None]:
         log.disabled = was_disabled
 
 
-class _WarningCollector(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
-
-
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """A list that receives each warning that is logged inside."""
-    collector = _WarningCollector()
-    log.addHandler(collector)
+    messages: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            messages.append(record.getMessage())
+        return True
+
+    # Not a handler: Python prints a plain script's warnings only while the logger has none.
+    log.addFilter(collect)
     try:
-        yield collector.messages
+        yield messages
     finally:
-        log.removeHandler(collector)
+        log.removeFilter(collect)
 
 
 def listed(names: Sequence[object], most: int = 12) -> str:

@@ -15,9 +15,7 @@ from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.steps import subject_graph
 from nipype_reml.bids.subjects import announce
 from nipype_reml.interfaces.stages import interface_for
-from nipype_reml.stages import bold_prep
 
-BoldPrep = interface_for(bold_prep.STAGE, __name__)
 Collect = interface_for(collect.STAGE, __name__)
 Publish = interface_for(publish.STAGE, __name__)
 

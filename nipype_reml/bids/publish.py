@@ -15,18 +15,15 @@ from nipype_reml.bids.outputs.estimates import (
     FitOrigin,
     FixedEffects,
     LeastSquares,
-    Tested,
     direct_estimate,
     tested,
 )
 from nipype_reml.bids.outputs.provenance import leftover_warning
 from nipype_reml.bids.outputs.series import write_curve, write_trials
-from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.engine.stats.second_level import independent_rows
 from nipype_reml.errors import SUMMARY, counted, log
-from nipype_reml.io.images.attributes import statistics_of
 from nipype_reml.io.images.reading import open_dataset, read_mask
 from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report.backdrop import Backdrop, read_backdrop
@@ -40,32 +37,9 @@ from nipype_reml.report.content import (
 )
 from nipype_reml.stages.cache.tracking import fingerprint
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.products.contrast_tests import GLT_PREFIX, Bucket, Tested
 
-GLT_PREFIX = "contrast-"  # of the labels in the bucket
 Fields = Mapping[str, Any]  # part of a plan, as `steps` writes it in JSON
-
-
-class _Bucket:
-    """The contrasts that GLTStats tested, at some voxels."""
-
-    def __init__(self, path: str, voxels: Ints) -> None:
-        self._dataset = open_dataset(path)
-        self._voxels = voxels
-        # GLTs come last, so they win over a stimulus of the same name.
-        self._index_of = {label: index for index, label in enumerate(self._dataset.labels)}
-        self._nulls = statistics_of(self._dataset.attributes, len(self._dataset))
-
-    def values(self, label: str) -> Floats:
-        return self._dataset.volume(self._index_of[label])[self._voxels]
-
-    def read(self, label: str, rows: list[int], as_f: bool) -> tuple[Floats, Tested]:
-        """The effects of some rows of a contrast (voxels × rows), and its test."""
-        effects = np.column_stack([self.values(f"{label}#{row}_Coef") for row in rows])
-        name = f"{label}_Fstat" if as_f else f"{label}#0_Tstat"
-        variance = None if as_f else self.values(f"{label}#0_SE").astype(float) ** 2
-        null = self._nulls[self._index_of[name]]
-        assert null
-        return effects, Tested(self.values(name), null, None if as_f else effects[:, 0], variance)
 
 
 class _Publisher:
@@ -117,7 +91,7 @@ class _Publisher:
             described = {"NoiseFindings": findings.for_sidecar()}
             entry = {**entry, "provenance": entry["provenance"] | described}
             log.log(SUMMARY, "%s: %s", stem_of(entities), ". ".join(findings.allowances()))
-        warnings = list(mapped.ignored.warnings("--noise"))
+        warnings = list(mapped.ignored.warnings("--noise auto"))
         for warning in warnings:
             log.warning("%s: %s", stem_of(entities), warning)
         notes = entry["notes"] + warnings
@@ -134,10 +108,11 @@ class _Publisher:
         if results:
             origin = FitOrigin(mapped.fit)
             voxels = mapped.voxels[origin.noisy]
-            bucket = _Bucket(entry["bucket"], voxels)
+            bucket = Bucket.of_file(entry["bucket"], voxels)
             for result, glt in zip(results, glts, strict=True):
                 chosen = independent_rows(glt.weights)
-                effects, test = bucket.read(glt.label, chosen, as_f=result["test"] == "F")
+                effects = np.column_stack([bucket.effect(glt.label, row) for row in chosen])
+                test = bucket.tested(glt.label, as_f=result["test"] == "F")
                 origin.remember(glt.weights[chosen], test)
                 estimate = direct_estimate(
                     mapped.space, voxels, origin, glt.weights[chosen], effects
@@ -151,7 +126,7 @@ class _Publisher:
         data = open_dataset(entry["prepared"])
         diagnostics = partial(fit_parts.fit_parts, mapped, data, backdrop, entry["displacement"])
         identity = [fingerprint([entry["fit"], entry["prepared"]]), backdrop, entry["displacement"]]
-        notes += filter(None, [whiteness_advice(mapped.fit, "--noise")])
+        notes += filter(None, [whiteness_advice(mapped.fit, "--noise auto")])
         title = stem_of(entities)
         return Section(
             title, fit_line(mapped), maps, notes, methods, backdrop, diagnostics, identity, curves

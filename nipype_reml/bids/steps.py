@@ -25,10 +25,9 @@ from nipype_reml.report.remlfit_report import noise_adjustments
 from nipype_reml.stages import bold_prep
 from nipype_reml.stages.cache.tracking import made_absolute
 from nipype_reml.stages.definition.options import RESOURCES
-from nipype_reml.stages.definition.variants import Variant
-from nipype_reml.stages.graph import Graph, Link, Step, add_fit
-
-_BUCKET = {"tout": True, "fout": True, "seout": True, "nofdr": True, "goforit": True}
+from nipype_reml.stages.first_level import add_prepared_fit
+from nipype_reml.stages.graph import Graph, Link, Step
+from nipype_reml.stages.products.contrast_tests import GLT_PREFIX
 
 
 def _described(model: PlannedFit | Combination, fits: Sequence[PlannedFit]) -> dict[str, Any]:
@@ -56,31 +55,29 @@ def _add_stages(
 ) -> dict[str, Any]:
     """Add the stages that fit one design to the prepared data."""
     matrix = work / "designs" / f"{graph.prefix}design.xmat.1D"
-    matrix.parent.mkdir(parents=True, exist_ok=True)
     with Transaction() as transaction, transaction.open(matrix) as file:
         write_xmat(file, design, glts)
     values = {name: made_absolute(name, value) for name, value in study.options.given().items()}
-    values |= _BUCKET
-    values["nobout"] = True  # nothing reads the image of the betas, so it is kept small
-    values |= {"bold": prepared["prepared"], "mask": prepared["brain"], "matrix": str(matrix)}
-    return add_fit(graph, values, {Variant(): products})
+    return add_prepared_fit(graph, values, prepared, str(matrix), products)
 
 
 def _add_fit(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> dict[str, Any]:
     """Add a fit's steps, and return the files that Publish needs of them."""
+    unsteady = work / "designs" / f"{graph.prefix}unsteady.txt"
+    unsteady.parent.mkdir(parents=True, exist_ok=True)
+    with Transaction() as transaction:
+        transaction.write(unsteady, bold_prep.unsteady_text(fit.unsteady).encode())
     prepared = graph.add(
         "bold_prep",
         bold_prep.STAGE,
         study.options.given(RESOURCES) | {"bold": [str(run.bold) for run in fit.runs]},
         mask_files=[str(mask) for mask in fit.masks] or None,
-        settings={
-            "unsteady": fit.unsteady,
-            "smoothing": study.analysis.smoothing,
-            "scale": study.analysis.scale,
-            "aggregate": fit.node.aggregate,
-        },
+        unsteady=str(unsteady),
+        smoothing=study.analysis.smoothing,
+        scale=study.analysis.scale,
+        aggregate=fit.node.aggregate,
     )
-    glts = [Glt(publish.GLT_PREFIX + result.label, result.weights) for result in fit.results]
+    glts = [Glt(GLT_PREFIX + result.label, result.weights) for result in fit.results]
     products = ["bucket"] if glts else []
     if fit.writes_residuals:
         products.append("errts")

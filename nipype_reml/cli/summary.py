@@ -46,7 +46,7 @@ def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
     if plan.has_design_table:
         yield _baseline_line(plan.design)
     yield _noise_line(plan, mapped)
-    if fit.noise.model.findings:
+    if fit.noise.model.findings and not mapped.ignored.lacks_constant:
         yield from fit.noise.model.findings.allowances()
     yield from mapped.ignored.warnings() if plan.saved else mapped.advice()
     names = ", ".join(str(destination.target) for destination in plan.destinations)

@@ -31,7 +31,8 @@ class _Shape(NamedTuple):
 _SHAPES = {"spm": _Shape(16, 0.167, 1, 1), "glover": _Shape(12, 0.48, 0.9, 0.9)}
 
 
-def _gamma_density(times: Floats, mean: float, scale: float) -> Floats:
+def gamma_density(times: Floats, mean: float, scale: float) -> Floats:
+    """Of the shape mean / scale. It is zero before the time 0."""
     from scipy.special import gammaln, xlogy
 
     order = mean / scale
@@ -41,8 +42,8 @@ def _gamma_density(times: Floats, mean: float, scale: float) -> Floats:
 
 def _kernel(shape: _Shape, step: float, delay: float = 0) -> Floats:
     times = np.linspace(0, SECONDS, round(SECONDS / step)) - delay - step
-    peak = _gamma_density(times, _PEAK, shape.peak_dispersion)
-    undershoot = _gamma_density(times, shape.undershoot, shape.undershoot_dispersion)
+    peak = gamma_density(times, _PEAK, shape.peak_dispersion)
+    undershoot = gamma_density(times, shape.undershoot, shape.undershoot_dispersion)
     response = peak - shape.ratio * undershoot
     return response / response.sum()
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.drift import Drift
-from nipype_reml.design.inputs.runs import RunInputs
+from nipype_reml.design.inputs.runs import SAME_TR, RunInputs
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.contrasts import is_estimable
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
@@ -18,7 +18,6 @@ from nipype_reml.errors import InputError, listed
 from nipype_reml.io.images.attributes import require_label
 
 INTERCEPT = "intercept"
-_SAME_TR = 0.005  # TRs that differ by less than this share were rounded differently
 
 
 @dataclass
@@ -60,9 +59,7 @@ class NamedDesign:
             columns = self.columns[term]
             for row, named in zip(weights, contrast.rows, strict=True):
                 row[columns] += named.get(term, 0) / len(columns)
-        estimable = prepare(Glt(contrast.name, weights), self.design, warn=False).rows
-        is_whole = len(estimable) == len(weights) and estimable.any(axis=1).all()
-        if not is_whole or weights[:, self.design.zero_columns].any():
+        if not is_estimable(weights, self.design):
             raise InputError("its columns are empty or collinear")
         return weights
 
@@ -72,11 +69,11 @@ class NamedDesign:
         return curve._replace(weights=curve.weights @ each)
 
 
-def common_tr(runs: Sequence[RunInputs]) -> float:
+def common_tr(runs: Sequence[RunInputs], remedy: str = "Fit them with --run-by-run") -> float:
     """The runs' one TR. Of values that differ by rounding, it is that with the fewest digits."""
     trs = sorted({run.clock.tr for run in runs})
-    if trs[-1] > trs[0] * (1 + _SAME_TR):
-        raise InputError(f"the runs have the TRs {listed(trs)}. Fit them with --run-by-run")
+    if trs[-1] > trs[0] * (1 + SAME_TR):
+        raise InputError(f"the runs have the TRs {listed(trs)}. {remedy}")
     return min(trs, key=lambda tr: len(repr(tr)))
 
 

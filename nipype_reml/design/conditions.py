@@ -1,6 +1,6 @@
 """The columns that the options ask for: conditions, modulators and confounds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,12 +8,15 @@ from nipype_reml.design.columns import RunColumns, Terms
 from nipype_reml.design.inputs.confounds import DEFAULT, STRATEGIES
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.design.inputs.runs import RunInputs
+from nipype_reml.design.inputs.sessions import Modulator, Session
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.design.options import DesignOptions
-from nipype_reml.design.responses import mean_curve
+from nipype_reml.design.responses import Response, mean_curve
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
-from nipype_reml.errors import counted, listed
+from nipype_reml.errors import InputError, counted, listed
+
+Timing = tuple[Floats, Floats, Floats]  # the onsets, durations and heights of some events
 
 
 def modulated(condition: str, modulator: str) -> str:
@@ -32,8 +35,8 @@ def _centred(values: Floats, name: str, notes: list[str]) -> Floats:
 
 def _events_by_term(
     run: RunInputs, label: str, options: DesignOptions, notes: list[str]
-) -> Iterator[tuple[str, tuple[Floats, Floats, Floats]]]:
-    """Each condition and modulator, with the onsets, durations and heights of its events."""
+) -> Iterator[tuple[str, Timing]]:
+    """Each condition and modulator of a run's table of events."""
     events = run.events
     conditions = np.array(events.conditions(options.condition_column, notes), object)
     for condition in sorted(set(conditions) - {None}):
@@ -44,6 +47,20 @@ def _events_by_term(
             name = modulated(condition, modulator)
             values = events.numbers(modulator)[trials]
             yield name, (*timing, _centred(values, f"{label}: {name}", notes))
+
+
+def _session_events(session: Session) -> Iterator[tuple[str, Timing]]:
+    """The same of ``session_info``. The onset in minutes is the modulator ``time``."""
+    for condition in session.conditions:
+        timing = condition.onsets, condition.durations
+        yield condition.name, (*timing, condition.amplitudes)
+        time = Modulator("time", condition.onsets / 60, condition.time_order)
+        for modulator in (time, *condition.modulators):
+            name = modulated(condition.name, modulator.name)
+            centred = _centred(modulator.values, name, [])
+            for power in range(1, modulator.order + 1):
+                heights = condition.amplitudes * _centred(centred**power, name, [])
+                yield name + (f"^{power}" if power > 1 else ""), (*timing, heights)
 
 
 def chosen_confounds(
@@ -70,6 +87,41 @@ def chosen_confounds(
     return columns
 
 
+def _add_run(
+    terms: Terms,
+    run: RunInputs,
+    events: Iterable[tuple[str, Timing]],
+    response: Response,
+    curves: dict[str, list[Curve]],
+) -> None:
+    shared = {}
+    for name, timing in events:
+        if name in shared:
+            raise InputError(f"more than one condition of a run is named {name!r}")
+        shared[name] = response.regressors(*timing, run.clock.times, run.clock.tr)
+        if curve := response.curve(*timing, run.clock.times, run.clock.tr):
+            curves.setdefault(name, []).append(curve)
+    terms.runs.append(RunColumns(run, shared))
+
+
+def _responses(
+    runs: Sequence[RunInputs], events: Iterable[Iterable[tuple[str, Timing]]], response: Response
+) -> Terms:
+    """The shared columns, from each run's ``events``."""
+    terms = Terms([])
+    curves: dict[str, list[Curve]] = {}
+    for run, run_events in zip(runs, events, strict=True):
+        _add_run(terms, run, run_events, response, curves)
+
+    def columns_of(name: str) -> list[str]:
+        return [f"{name}[{index}]" for index in range(len(response.endings))]
+
+    if response.is_binned:
+        terms.means = {name: columns_of(name) for run in terms.runs for name in run.shared}
+    terms.curves = {name: (columns_of(name), mean_curve(by_run)) for name, by_run in curves.items()}
+    return terms
+
+
 def condition_terms(
     runs: Sequence[RunInputs],
     labels: Sequence[str],
@@ -77,22 +129,24 @@ def condition_terms(
     usage: Usage,
     notes: list[str],
 ) -> Terms:
-    """The columns of a fit without a Stats Model."""
-    response = options.response
-    terms = Terms([])
-    curves: dict[str, list[Curve]] = {}
-    for run, label in zip(runs, labels, strict=True):
-        shared = {}
-        for name, events in _events_by_term(run, label, options, notes):
-            shared[name] = response.regressors(*events, run.clock.times, run.clock.tr)
-            if curve := response.curve(*events, run.clock.times, run.clock.tr):
-                curves.setdefault(name, []).append(curve)
-        own = chosen_confounds(run, label, options, usage, notes)
-        terms.runs.append(RunColumns(run, shared, own))
-        if response.is_binned:
-            bins = range(len(response.endings))
-            terms.means |= {name: [f"{name}[{index}]" for index in bins] for name in shared}
-    for name, by_run in curves.items():
-        columns = [f"{name}[{index}]" for index in range(len(response.endings))]
-        terms.curves[name] = columns, mean_curve(by_run)
+    """The columns of a fit from tables of events and confounds."""
+    pairs = list(zip(runs, labels, strict=True))
+    events = [_events_by_term(run, label, options, notes) for run, label in pairs]
+    terms = _responses(runs, events, options.response)
+    for columns, (run, label) in zip(terms.runs, pairs, strict=True):
+        columns.own = chosen_confounds(run, label, options, usage, notes)
+    return terms
+
+
+def session_terms(
+    runs: Sequence[RunInputs], sessions: Sequence[Session], response: Response
+) -> Terms:
+    """The columns of a fit from Nipype's ``session_info``. Its regressors are the confounds."""
+    terms = _responses(runs, map(_session_events, sessions), response)
+    for columns, session in zip(terms.runs, sessions, strict=True):
+        session.require_length(columns.contents.clock.n_volumes)
+        for name, values in session.regressors:
+            if name in columns.own or name in columns.shared:
+                raise InputError(f"more than one column of a session is named {name!r}")
+            columns.own[name] = values
     return terms

@@ -18,6 +18,7 @@ _CANONICAL = re.compile(r"(spm|glover)(\+derivative(\+dispersion)?)?")
 _CALL = re.compile(r"(fir|block|gam|tent)(?:\((.*)\))?")
 _ARGUMENT_COUNTS = {"fir": (1,), "block": (0, 1, 2), "gam": (0, 2), "tent": (3,)}
 _MOST_BINS = 200
+_EXPLAINED = 1e-11  # a smaller share of a column is left only by rounding
 
 
 def _convolved(kernel: Floats, lags: Floats, durations: Floats) -> Floats:
@@ -147,6 +148,14 @@ class Response:
         plain = self._by_event(lags[:, None], duration, tr)[:, :, 0]
         mixing = self._columns(onsets, durations, amplitudes, times, tr)[1]
         return Curve(start, step, (mixing @ plain).T)
+
+
+def residual_of(column: Floats, others: Floats) -> Floats:
+    """``column`` less its fit by ``others`` (rows × columns). It is zero if they explain it."""
+    norms = np.linalg.norm(others, axis=0)
+    unit_columns = others[:, norms > 0] / norms[norms > 0]
+    residual = column - unit_columns @ np.linalg.lstsq(unit_columns, column)[0]
+    return residual * (np.linalg.norm(residual) > _EXPLAINED * np.linalg.norm(column))
 
 
 def orthogonalise(columns: Floats) -> Floats:

@@ -19,6 +19,7 @@ from nipype_reml.engine.glm.design import check_design
 from nipype_reml.engine.glm.fitting import fit_sample
 from nipype_reml.engine.noise.arma.correlation import CORCUT, Arma11
 from nipype_reml.engine.noise.arma.grid import Grid
+from nipype_reml.engine.noise.checks import check_constant
 from nipype_reml.engine.noise.choice import Choice, is_restricted, options_without_effect
 from nipype_reml.engine.noise.estimation import Method, estimate_noise
 from nipype_reml.engine.noise.model import Noise
@@ -189,6 +190,7 @@ def fit(
         else:
             voxel_noise, _ = estimate_noise(sample, method)
         fitted = fit_sample(sample, voxel_noise, np.zeros((n_voxels, model.n_columns))).fit
+        check_constant(fitted, usable, sample.series_of)
     if noiseless := int(np.count_nonzero(fitted.sigma[usable] == 0)):
         log.warning("%s without noise: statistics are zero there", counted(noiseless, "voxel"))
     lattice = None if ols or ab is not None else method.lattice

@@ -100,7 +100,7 @@ def fit_run(
         mapped = MappedFit(
             engine_fit, run.space, voxels, result.valid, result.grid, ignored=ignored
         )
-        for advice in mapped.advice():
-            log.warning("%s: %s", run.name, advice.replace("-noise auto", "noise_model='auto'"))
+        for advice in mapped.advice("noise_model='auto'"):
+            log.warning("%s: %s", run.name, advice)
     sample = Series(series[sampled_voxels(mapped)])
     return FittedRun(mapped, mean, sample, warnings, result if keeps_data else None)

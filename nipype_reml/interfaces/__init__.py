@@ -1,4 +1,7 @@
-"""Nipype interfaces: the six stages, GroupFit, and a replacement for Nipype's ``Remlfit``."""
+"""Nipype interfaces: the stages, and a replacement for Nipype's ``Remlfit``.
+
+The modules ``fsl`` and ``spm`` replace Nipype's first-level interfaces for those two.
+"""
 
 import os
 
@@ -9,6 +12,9 @@ from nipype_reml.interfaces.node import StageNode
 from nipype_reml.interfaces.remlfit import Remlfit
 from nipype_reml.interfaces.stages import (
     ABGridSetup,
+    BoldPrep,
+    ContrastMaps,
+    DesignBuild,
     DesignLoad,
     GLSQFit,
     GLTStats,
@@ -19,6 +25,9 @@ from nipype_reml.interfaces.stages import (
 
 __all__ = [
     "ABGridSetup",
+    "BoldPrep",
+    "ContrastMaps",
+    "DesignBuild",
     "DesignLoad",
     "GLSQFit",
     "GLTStats",

@@ -8,6 +8,7 @@ from typing import Any
 
 from nipype import Node
 
+from nipype_reml.errors import log
 from nipype_reml.interfaces.stages import stage_inputs
 from nipype_reml.stages.cache.records import is_intact
 from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
@@ -23,7 +24,7 @@ def silence_nipype() -> None:
 
 
 class StageNode(Node):
-    """A Nipype ``Node`` for one of the six stage interfaces.
+    """A Nipype ``Node`` for one of the interfaces of the stages.
 
     It computes again when a cached file is missing or altered. It also tells the scheduler how
     much memory the stage needs for the data at hand.
@@ -31,7 +32,7 @@ class StageNode(Node):
     Parameters
     ----------
     interface : nipype.interfaces.base.BaseInterface
-        An instance of one of the six stage interfaces.
+        An instance of one of those interfaces.
     name : str
         The name of the node, and of its folder.
     mem_gb : float, optional
@@ -66,6 +67,8 @@ class StageNode(Node):
         self.__dict__.update(state)
         if self.is_quiet:
             silence_nipype()
+            if not log.handlers:  # the command repeats the warnings, from the stage's record
+                log.addHandler(logging.NullHandler())
 
     def _known_inputs(self) -> tuple[dict[str, Any], bool]:
         """The inputs so far, and whether those from earlier nodes are among them."""

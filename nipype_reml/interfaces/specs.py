@@ -3,10 +3,12 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from nipype.interfaces.base import Undefined, isdefined, traits
 
+from nipype_reml.errors import InputError
 from nipype_reml.stages.cache.tracking import input_kind, made_absolute
 from nipype_reml.stages.definition.options import OPTIONS
 
@@ -37,6 +39,8 @@ class _FileNames(traits.TraitType):
             return Undefined
         try:
             return made_absolute(self._option, value)
+        except InputError as error:
+            raise traits.TraitError(str(error)) from None
         except (TypeError, ValueError):
             return self.error(spec, name, value)
 
@@ -46,7 +50,7 @@ def trait_for(name: str, **metadata: Any) -> Any:
     if name in OPTIONS:
         metadata.setdefault("desc", OPTIONS[name].metadata["help"])
     kind = input_kind(name)
-    if kind in _PLAIN_TRAITS:
+    if kind in _PLAIN_TRAITS and name != "session_info":
         return _PLAIN_TRAITS[kind](**metadata)
     if kind == "size":
         return traits.Union(traits.Int, traits.Str, **metadata)
@@ -68,6 +72,14 @@ def spec_class(qualified_name: str, base: Any, module: str, members: dict[str, A
 def defined_values(spec: Any) -> dict[str, Any]:
     """The values of the traits that have been set, by name."""
     return {name: value for name, value in spec.trait_get().items() if isdefined(value)}
+
+
+def as_strings(written: Mapping[str, Any]) -> dict[str, Any]:
+    """Paths, and lists of paths, as Nipype's outputs hold them."""
+    return {
+        name: [str(path) for path in value] if isinstance(value, list) else str(value)
+        for name, value in written.items()
+    }
 
 
 def hash_value(key: dict[str, Any]) -> tuple[list[tuple[str, Any]], str]:

@@ -1,4 +1,4 @@
-"""The six stages and GroupFit as Nipype interfaces. Their traits come from their declarations."""
+"""The stages as Nipype interfaces. Their traits come from their declarations."""
 
 from pathlib import Path
 from typing import Any, ClassVar
@@ -11,7 +11,14 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from nipype_reml.interfaces.specs import defined_values, hash_value, spec_class, trait_for
+from nipype_reml.interfaces.specs import (
+    as_strings,
+    defined_values,
+    hash_value,
+    spec_class,
+    trait_for,
+)
+from nipype_reml.stages import bold_prep, contrast_maps, design_build
 from nipype_reml.stages.cache.records import run_recorded
 from nipype_reml.stages.cache.tracking import cache_key
 from nipype_reml.stages.catalogue import STAGES
@@ -27,7 +34,7 @@ def stage_inputs(spec: Any) -> dict[str, Any]:
     inputs = defined_values(spec)
     if THREADS in inputs:
         inputs["jobs"] = inputs.pop(THREADS)
-    return inputs
+    return {name: value for name, value in inputs.items() if value is not None}
 
 
 class StageInterface(SimpleInterface):
@@ -43,7 +50,7 @@ class StageInterface(SimpleInterface):
         except KeyboardInterrupt as interruption:
             self._interruption = interruption
             raise
-        self._results = {name: str(path) for name, path in written.items()}
+        self._results = as_strings(written)
         self._has_run = True
         return runtime
 
@@ -74,6 +81,8 @@ def _input_spec(stage: Stage, module: str) -> Any:
 
 def _output_spec(stage: Stage, module: str) -> Any:
     members = {name: File(exists=True, desc=help_text) for name, help_text in stage.outputs.items()}
+    for name in stage.lists:  # OutputMultiPath would turn a list of one into a name
+        members[name] = traits.List(File(exists=True), desc=stage.outputs[name])
     return spec_class(f"{stage.name}.output_spec", TraitedSpec, module, members)
 
 
@@ -197,5 +206,56 @@ GroupFit = _public_interface(
     >>> outputs = group.run().outputs
     >>> [float(nibabel.load(name).get_fdata().mean()) for name in (outputs.effect, outputs.tau2)]
     [3.0, 6.0]
+    """,
+)
+
+DesignBuild = _public_interface(
+    design_build.STAGE,
+    example="""
+    >>> from nipype_reml.interfaces import DesignBuild
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+    >>> events = sorted(Path("study").rglob("*_events.tsv"))
+    >>> build = DesignBuild(bold=bold, events=events, tr=2, contrasts=["d=face - house"])
+    >>> Path(build.run().outputs.table).read_text().split()[:3]
+    ['face', 'house', 'constant']
+    """,
+)
+
+BoldPrep = _public_interface(
+    bold_prep.STAGE,
+    example="""
+    >>> import numpy as np
+    >>> from nipype_reml.interfaces import BoldPrep
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+    >>> outputs = BoldPrep(bold=bold, smoothing=5).run().outputs
+    >>> round(float(np.load(outputs.prepared)["series"].mean()))
+    100
+    """,
+)
+
+ContrastMaps = _public_interface(
+    contrast_maps.STAGE,
+    example="""
+    >>> from nipype_reml.interfaces import ContrastMaps, DesignBuild, DesignLoad, GLSQFit, GLTStats
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+    >>> events = sorted(Path("study").rglob("*_events.tsv"))
+    >>> def run(step):
+    ...     return step.run().outputs
+    >>> built = run(DesignBuild(bold=bold, events=events, contrasts=["d=face - house"]))
+    >>> loaded = run(DesignLoad(matrix=built.matrix))
+    >>> fit = run(GLSQFit(design=loaded.design, bold=bold, ab=(0.5, -0.1))).fit
+    >>> stats = GLTStats(fit=fit, matrix_glts=loaded.matrix_glts, tout=True, fout=True, seout=True)
+    >>> maps = run(ContrastMaps(fit=fit, bucket=run(stats).bucket, tests=built.tests))
+    >>> [Path(name).name for name in maps.z]
+    ['contrast-d_stat-z_statmap.nii.gz']
     """,
 )

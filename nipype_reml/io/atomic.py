@@ -68,6 +68,9 @@ class Transaction:
         with self.open(path) as file:
             file.write(content)
 
+    def writes(self, path: Path) -> bool:
+        return any(path == target for _, target in self._drafts)
+
     def remove(self, path: Path) -> None:
         """Delete a file that the new ones replace under another name."""
         if os.path.lexists(path):

@@ -196,3 +196,13 @@ def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None
     if caveat or space.size != reference.size:
         raise _refusal(space, reference, reference_name, caveat or "the numbers of nodes differ")
     return order
+
+
+def nearest_voxels(space: Space, reference: Space) -> Ints:
+    """For each voxel of the volume ``reference``, the nearest in ``space``; `ABSENT` outside it."""
+    to_space = np.linalg.solve(space.affine, reference.affine)
+    indices = np.array(np.unravel_index(np.arange(reference.size), reference.shape, order="F"))
+    nearest = np.floor(to_space[:3, :3] @ indices + to_space[:3, 3:] + 0.5).astype(int)
+    is_inside = ((nearest >= 0) & (nearest < np.array(space.shape)[:, None])).all(axis=0)
+    flat = np.ravel_multi_index(tuple(nearest), space.shape, mode="clip", order="F")
+    return np.where(is_inside, flat, ABSENT)

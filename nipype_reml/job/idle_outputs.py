@@ -7,10 +7,18 @@ from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, listed, log
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.definition.idle_options import effective_for_products
-from nipype_reml.stages.definition.options import RESOURCES, flag_of
+from nipype_reml.stages.definition.options import CONTRAST_OPTIONS, RESOURCES, flag_of
 from nipype_reml.stages.glt_stats import BUCKET_OPTIONS
 
-_WITH_SAVED_FIT = ("matrix", "goforit", "glts", "nobout", "tr_times", *BUCKET_OPTIONS, *RESOURCES)
+_WITH_SAVED_FIT = (
+    "matrix",
+    "goforit",
+    *CONTRAST_OPTIONS,
+    "nobout",
+    "tr_times",
+    *BUCKET_OPTIONS,
+    *RESOURCES,
+)
 
 
 def _product(flag: str) -> str:
@@ -36,10 +44,10 @@ def require_fit_suffices(job: Job) -> None:
 
 def effective_job(job: Job, design: Design, has_matrix_glts: bool) -> Job:
     """``job`` without the outputs that would be empty, and the options that would be idle."""
-    has_tests = bool(design.stimuli or has_matrix_glts or job.options.glts)
+    has_tests = bool(design.stimuli or has_matrix_glts or job.options.has_contrasts)
     outputs = {}
     for flag, name in job.outputs.items():
-        if _product(flag) == "glt" and not job.options.glts:
+        if _product(flag) == "glt" and not job.options.has_contrasts:
             log.warning("%s %s is not written: no -gltsym is given", flag, name)
         elif _product(flag) == "bucket" and not has_tests:
             log.warning("%s %s is not written: the design has no stimuli and no GLT", flag, name)

@@ -8,7 +8,8 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, check_design
-from nipype_reml.errors import InputError, about, muted
+from nipype_reml.engine.noise.baseline import NO_CONSTANT
+from nipype_reml.errors import InputError, about, log, muted
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, require_same_design
 from nipype_reml.job.destinations import Destination, check_destinations, destinations_of
@@ -37,7 +38,7 @@ class Plan:
     earlier_glts : list of Glt
         Those of the matrix file, or of the saved fit.
     added_glts : list of Glt
-        Those of -gltsym.
+        Those of -tcon, -fcon and -gltsym.
     statmask : bool array or None
         The mask of -STATmask, over the whole space.
     inputs : Inputs or None
@@ -92,6 +93,8 @@ def _plan_outputs(
 def _plan_from_saved_fit(job: Job, path: str) -> Plan:
     require_fit_suffices(job)
     saved = read_fit(path, saved_record_bytes(job.options))
+    if saved.ignored.lacks_constant:
+        log.warning("%s: %s", path, NO_CONSTANT)
     design = saved.fit.design
     glts = list(saved.glts)
     space = saved.space

@@ -8,7 +8,7 @@ from nipype_reml.stages.definition.options import Options
 # By the ending of an output's flag: the product of a fit that it names, and its help.
 _PRODUCTS = {
     "buck": ("bucket", "coefficients and statistics of the stimuli and all GLTs"),
-    "glt": ("glt", "the same for the -gltsym contrasts alone"),
+    "glt": ("glt", "the same for those of -gltsym, -tcon and -fcon alone"),
     "beta": ("beta", "the beta of every column"),
     "var": ("var", "the noise: a, b, λ, σ, the criterion and Ljung-Box (OLS: σ alone)"),
     "fitts": ("fitts", "the fitted series"),

@@ -4,6 +4,7 @@ Each input is read once. Its voxels in the brain wait in a temporary file until 
 been seen, which decides the voxels to keep and their means.
 """
 
+import os
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -11,21 +12,25 @@ from typing import Any
 
 import numpy as np
 
+from nipype_reml.engine.arguments.numbers import positive_number, switch
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.spatial.regions import region_series
 from nipype_reml.engine.spatial.smoothing import MaskedGaussian
 from nipype_reml.engine.threads import Workers
-from nipype_reml.errors import InputError, counted, log
+from nipype_reml.errors import InputError, about, counted, listed, log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
 from nipype_reml.io.spool import BLOCK_BYTES, RowStore
 from nipype_reml.io.stored.series import write_series
+from nipype_reml.io.text.decoding import read_text
+from nipype_reml.io.text.lists import integer_list
 from nipype_reml.stages.data.memory import workers_within_cap
 from nipype_reml.stages.definition.options import RESOURCES, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.median_filter import require_neighbours
 
+_AGGREGATES = ("none", "mean", "pca")
 _FAINT = 0.02  # of the bright voxels' level
 _VOLUMES_IN_A_TURN = 60  # between turns, an error or Ctrl-C can stop the threads
 _CACHED_VALUES = 1 << 16  # this many are scaled and transposed at once
@@ -94,7 +99,8 @@ def _with_signal(data: Dataset, levels: Sequence[tuple[Floats, Floats]], scale: 
         positive = mask & np.all([mean > size / 2 for mean, size in levels], axis=0)
         if positive.sum() < mask.sum() / 2:
             raise InputError(
-                f"{data.name}: its means are near zero, so it has no percent signal. Use --no-scale"
+                f"{data.name}: its means are near zero, so it has no percent signal. "
+                "Use --no-scale, or scale=False"
             )
         mask = positive
     if not mask.any():
@@ -199,10 +205,28 @@ def _brain_voxels(data: Dataset, mask_files: Sequence[str]) -> Ints:
     return np.flatnonzero(brain)
 
 
+def unsteady_text(volumes: Sequence[int]) -> str:
+    """The content of the file ``unsteady``."""
+    return "".join(f"{volume}\n" for volume in volumes)
+
+
+def _read_unsteady(path: PathLike, n_volumes: int) -> list[int]:
+    is_empty = os.path.isfile(path) and not os.path.getsize(path)
+    text = "" if is_empty else read_text(str(path))
+    with about(path):
+        volumes = integer_list(text).tolist()
+        if outside := [volume for volume in volumes if not 0 <= volume < n_volumes]:
+            raise InputError(f"it lists volume {outside[0]}, but the data have 0..{n_volumes - 1}")
+    return volumes
+
+
 def bold_prep(
     bold: Sequence[str],
-    settings: dict[str, Any],
     mask_files: Sequence[str] = (),
+    unsteady: PathLike | None = None,
+    smoothing: float | None = None,
+    scale: bool = True,
+    aggregate: str = "none",
     *,
     out_dir: PathLike = ".",
     **resources: Any,
@@ -211,8 +235,13 @@ def bold_prep(
     options = options_for(STAGE.name, RESOURCES, resources)
     data = open_dataset(bold)
     space = data.space
-    if settings["smoothing"]:
-        require_neighbours(space, data.name, "--smoothing")
+    scale = switch(scale, "scale")
+    if smoothing is not None:
+        positive_number(smoothing, "smoothing")
+        require_neighbours(space, data.name, "smoothing")
+    if aggregate not in _AGGREGATES:
+        raise InputError(f"aggregate is one of {listed(_AGGREGATES)}, not {aggregate!r}")
+    left_out = _read_unsteady(unsteady, len(data)) if unsteady else []
     brain = _brain_voxels(data, mask_files)
     thread_bytes = _THREAD_BYTES_PER_VOXEL * space.size + 4 * BLOCK_BYTES
     workers = workers_within_cap(options, thread_bytes, data.held_bytes)
@@ -221,22 +250,22 @@ def bold_prep(
         precision = np.float32 if data.single else np.float64
         store = RowStore((len(data), len(brain)), BLOCK_BYTES, precision, Path(out_dir))
         runs = [
-            _Run(data, range(start, stop), settings["unsteady"], brain, store)
-            for start, stop in pairwise([*data.part_starts, len(data)])
+            _Run(data, range(start, stop), left_out, brain, store)
+            for start, stop in pairwise([*data.run_starts, len(data)])
         ]
         _read_runs(runs, workers)
-        has_signal = _with_signal(data, [run.levels() for run in runs], settings["scale"])
+        has_signal = _with_signal(data, [run.levels() for run in runs], scale)
         voxels = brain[has_signal]
         series = _Series(store, runs, np.flatnonzero(has_signal), workers)
-        if settings["smoothing"]:
+        if smoothing:
             mask = np.zeros(space.size, bool)
             mask[voxels] = True
-            blur = MaskedGaussian(space.grid_of(mask), settings["smoothing"], space.voxel_size)
+            blur = MaskedGaussian(space.grid_of(mask), smoothing, space.voxel_size)
             series.smooth(blur)
-        blocks = series.blocks(settings["scale"])
-        if settings["aggregate"] != "none":
+        blocks = series.blocks(scale)
+        if aggregate != "none":
             regions = _regions(data, mask_files, voxels)
-            blocks = _aggregated(blocks, regions, settings["aggregate"], runs)
+            blocks = _aggregated(blocks, regions, aggregate, runs)
         folder.archive("prepared", write_series, space, voxels, len(data), blocks)
         folder.maps("brain", Maps(space, voxels, 1, lambda: [np.ones(len(voxels))]))
         mean = np.mean([run.levels()[0] for run in runs], axis=0)
@@ -254,8 +283,11 @@ STAGE = Stage(
         "mean": "the mean image, before smoothing and scaling",
     },
     files={
-        "mask_files": "the runs' brain masks",
-        "settings": "unsteady volumes, smoothing, scaling and aggregation",
+        "mask_files": "brain masks. A voxel must be in all of them",
+        "unsteady": "a list of volumes, from 0 over all runs, that the means leave out",
+        "smoothing": "the FWHM of Gaussian smoothing within the mask, in mm",
+        "scale": "scale each run to percent of its mean in each voxel (true)",
+        "aggregate": "mean or pca: give each voxel the series of its label in the masks (none)",
     },
-    required=("bold", "settings"),
+    required=("bold",),
 )

@@ -10,6 +10,7 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm.basis import spans
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, check_design
 from nipype_reml.engine.glm.timeline import Timeline
@@ -21,6 +22,7 @@ from nipype_reml.io.stored.fits import write_design, write_glts
 from nipype_reml.io.text.decoding import read_text
 from nipype_reml.io.text.design_table import parse_design_table
 from nipype_reml.io.text.oned import read_1d
+from nipype_reml.io.text.vest import design_of, is_vest, parse_vest
 from nipype_reml.io.text.xmat import command_of, is_xmat, parse_xmat
 from nipype_reml.stages.data.bold import open_bold
 from nipype_reml.stages.definition.options import Options, options_for
@@ -42,14 +44,16 @@ def _unread(inputs: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def read_matrix(path: str) -> tuple[Design, list[Glt]]:
-    """Read the design and the GLTs of an ``.xmat.1D`` file, or a table with named columns."""
+    """Read the design and the GLTs of an ``.xmat.1D`` file; or FSL's design, or a named table."""
     text = read_text(path)
     with about(path):
+        glts: list[Glt] = []
         if is_xmat(text):
             design, glts = parse_xmat(text)
+        elif is_vest(text):
+            design = design_of(parse_vest(text))
         else:
             design = parse_design_table(text)
-            glts = []
         stimulus_names = [stimulus.name for stimulus in design.stimuli]
         glt_labels = [glt.label for glt in glts]
         for label in (*design.labels, *stimulus_names, *glt_labels):
@@ -62,6 +66,7 @@ class MatrixFile(NamedTuple):
 
     command: str = ""
     is_table: bool = False
+    is_fsl: bool = False
 
 
 def matrix_file(path: str | None) -> MatrixFile:
@@ -69,7 +74,9 @@ def matrix_file(path: str | None) -> MatrixFile:
     if not path:
         return MatrixFile()
     text = read_text(path)
-    return MatrixFile(command_of(text)) if is_xmat(text) else MatrixFile(is_table=True)
+    if is_xmat(text):
+        return MatrixFile(command_of(text))
+    return MatrixFile(is_table=not is_vest(text), is_fsl=is_vest(text))
 
 
 def _unlabelled_design(name: str) -> Design:
@@ -88,6 +95,20 @@ def _polynomial_design(polort: int | None, n_volumes: int) -> Design:
         log.warning("no design is given: fitting a constant")
     matrix = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_volumes), order)
     return Design(matrix, Timeline.unbroken(n_volumes))
+
+
+def with_polynomials(design: Design, order: int) -> Design:
+    """The design of one run, followed by the polynomials up to ``order`` that it does not span."""
+    polynomials = _polynomial_design(order, design.timeline.n_volumes).matrix
+    for degree, column in enumerate(polynomials.T):
+        if not spans(design.matrix, column):
+            design = replace(
+                design,
+                matrix=np.column_stack([design.matrix, column]),
+                labels=(*design.labels, f"polort#{degree}" if degree else "constant"),
+                n_added=design.n_added + 1,
+            )
+    return design
 
 
 def _read_baseline(source: Source, timeline: Timeline, demean: bool, flag: str) -> Floats:
@@ -171,7 +192,7 @@ def _with_added_columns(design: Design, options: Options, bold: Dataset | None) 
         design,
         matrix=np.hstack([design.matrix, *added]),
         labels=tuple(labels) if design.labels else (),
-        n_added=sum(columns.shape[1] for columns in added),
+        n_added=design.n_added + sum(columns.shape[1] for columns in added),
         slice_columns=slice_columns,
     )
 
@@ -182,7 +203,8 @@ def build_design(options: Options, bold: Dataset | None) -> tuple[Design, list[G
     Parameters
     ----------
     options : Options
-        The design comes from ``matrix``, else from ``matim``, else from ``polort``.
+        The design comes from ``matrix``, else from ``matim``, else from ``polort``. Beside a
+        table or FSL's design, ``polort`` adds columns. FSL's design always gets a constant.
     bold : Dataset or None
         Only its header is used. It may be None if a file gives the design, and there are no
         columns for each slice.
@@ -194,13 +216,20 @@ def build_design(options: Options, bold: Dataset | None) -> tuple[Design, list[G
     glts : list of Glt
         The GLTs of the matrix file.
     """
-    design_options = list(options.given(_DESIGN_OPTIONS))
+    file = matrix_file(options.matrix)
+    polort = (options.polort or 0) if file.is_fsl else options.polort
+    adds_polynomials = file.is_table or file.is_fsl
+    design_options = list(
+        options.given(_DESIGN_OPTIONS[:2] if adds_polynomials else _DESIGN_OPTIONS)
+    )
     if len(design_options) > 1:
         used, *ignored = design_options
         log.warning("-%s gives the design, so -%s has no effect", used, " and -".join(ignored))
     glts: list[Glt] = []
     if options.matrix:
         design, glts = read_matrix(options.matrix)
+        if adds_polynomials and polort is not None:
+            design = with_polynomials(design, polort)
         design_name = options.matrix
     elif options.matim:
         design = _unlabelled_design(options.matim)

@@ -14,24 +14,29 @@ from nipype_reml.io.images.attributes import require_label
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, read_glts
 from nipype_reml.io.text.gltsym import read_glt
+from nipype_reml.io.text.vest import read_f_tests, read_t_contrasts
 from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
-from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
+from nipype_reml.stages.definition.options import CONTRAST_OPTIONS, RESOURCES, Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.products.bucket import bucket_maps
 from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS, stimulus_maps
 
 BUCKET_OPTIONS = ("fout", "tout", "rout", "seout", "nofdr", "statmask")
-_OPTIONS = ("glts", *BUCKET_OPTIONS, *STIMULUS_FLAGS, "tr_times", *RESOURCES)
+_OPTIONS = (*CONTRAST_OPTIONS, *BUCKET_OPTIONS, *STIMULUS_FLAGS, "tr_times", *RESOURCES)
 _LEAST_FDR_VOXELS = 100
 
 
 def symbolic_glts(options: Options, design: Design, earlier: Sequence[Glt]) -> list[Glt]:
-    """Read the GLTs of -gltsym.
+    """Read the GLTs of -tcon, -fcon and -gltsym.
 
     ``earlier`` are the GLTs that come before them in a bucket. A label that is used twice
     draws a warning.
     """
     glts = []
+    if options.tcon:
+        glts = read_t_contrasts(options.tcon, design.matrix.shape[1] - design.n_added)
+    if options.fcon:
+        glts += read_f_tests(options.fcon, glts)
     n_weights = 0
     for expression, label in options.glts:
         require_label(label)
@@ -112,7 +117,7 @@ STAGE = Stage(
     _OPTIONS,
     outputs={
         "bucket": "every test, if there is any",
-        "glt": "the tests of `glts` alone",
+        "glt": "the tests of `glts`, `tcon` and `fcon` alone",
         "lss": "a volume for each trial, if the input of this name is set",
         "iresp": "the response over time, if the input of this name is set",
         "sresp": "its standard error, if the input of this name is set",

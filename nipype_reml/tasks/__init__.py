@@ -1,4 +1,4 @@
-"""Pydra tasks: the six stages, their workflow, GroupFit, and what runs them safely."""
+"""Pydra tasks: the stages, their workflows, and what runs them safely."""
 
 import os
 
@@ -6,9 +6,13 @@ import os
 os.environ.setdefault("NO_ET", "1")
 
 from nipype_reml.tasks import freshness  # noqa: F401  (it takes effect on import)
+from nipype_reml.tasks.first_level import FirstLevelWorkflow
 from nipype_reml.tasks.slurm import SlurmWorker
 from nipype_reml.tasks.stages import (
     ABGridSetup,
+    BoldPrep,
+    ContrastMaps,
+    DesignBuild,
     DesignLoad,
     GLSQFit,
     GLTStats,
@@ -21,7 +25,11 @@ from nipype_reml.tasks.workflow import RemlWorkflow
 
 __all__ = [
     "ABGridSetup",
+    "BoldPrep",
+    "ContrastMaps",
+    "DesignBuild",
     "DesignLoad",
+    "FirstLevelWorkflow",
     "GLSQFit",
     "GLTStats",
     "GroupFit",

@@ -1,14 +1,25 @@
 """Pydra's Slurm worker, with each job's own needs."""
 
 import asyncio
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from pydra.workers import slurm
 
+from nipype_reml.errors import log
 from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
+from nipype_reml.tasks.freshness import stage_of
 
 _RUNNING_BY_FOLDER: dict[Path, asyncio.Future[Any]] = {}
+
+
+@cache
+def _warn_of_requests() -> None:
+    log.warning(
+        "this version of Pydra lacks _prepare_runscripts, so the stages cannot ask Slurm for "
+        "their memory and CPUs. Give those in sbatch_args"
+    )
 
 
 class SlurmWorker(slurm.SlurmWorker):
@@ -54,6 +65,10 @@ class SlurmWorker(slurm.SlurmWorker):
         object
             What Pydra's own Slurm worker returns for the job.
         """
+        if stage_of(job.task) is None:
+            return await super().run(job, rerun)
+        if not hasattr(slurm.SlurmWorker, "_prepare_runscripts"):
+            _warn_of_requests()
         folder = job.cache_dir
         if folder not in _RUNNING_BY_FOLDER:
             _RUNNING_BY_FOLDER[folder] = asyncio.ensure_future(super().run(job, rerun))
@@ -65,7 +80,7 @@ class SlurmWorker(slurm.SlurmWorker):
     def _prepare_runscripts(self, job: Any, *arguments: Any, **keywords: Any) -> tuple[Path, Path]:
         """Put the stage's needs in the script, where options of the command override them."""
         folder, script = super()._prepare_runscripts(job, *arguments, **keywords)
-        stage = getattr(job.task, "declaration", None)
+        stage = stage_of(job.task)
         if stage is None:  # not one of our tasks
             return folder, script
         inputs = job.task.given()

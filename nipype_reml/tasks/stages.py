@@ -1,4 +1,4 @@
-"""The six stages and GroupFit as Pydra tasks. Their fields come from their declarations."""
+"""The stages as Pydra tasks. Their fields come from their declarations."""
 
 import json
 import os
@@ -13,6 +13,7 @@ from pydra.utils.general import attrs_values
 from pydra.utils.hash import hash_function
 from pydra.utils.typing import StateArray, is_lazy
 
+from nipype_reml.stages import bold_prep, contrast_maps, design_build
 from nipype_reml.stages.cache.records import run_recorded
 from nipype_reml.stages.cache.tracking import cache_key, made_absolute
 from nipype_reml.stages.catalogue import STAGES
@@ -67,11 +68,6 @@ class StageTask(UsesSubmitter, python.Task):
         return hash_function(sorted(hash_by_field.items())), hash_by_field
 
 
-# Without the method that StageTask overrides, Pydra would hash names and miss changes to files.
-if not hasattr(python.Task, "_compute_hashes"):
-    raise ImportError("this version of Pydra hashes tasks in a way that nipype-reml does not know")
-
-
 def _absolute_path_converter(name: str) -> Callable[[Any], Any]:
     def convert(value: Any) -> Any:
         if isinstance(value, StateArray):  # the values of a split input
@@ -83,17 +79,19 @@ def _absolute_path_converter(name: str) -> Callable[[Any], Any]:
     return convert
 
 
-def field_for(field_class: Any, name: str, help_text: str = "", required: bool = False) -> Any:
+def field_for(
+    field_class: Any, name: str, help_text: str = "", required: bool = False, like: str = ""
+) -> Any:
     """The ``python.arg`` or ``workflow.arg`` of an option, or of a file from an earlier stage.
 
     Files are plain names, so that they may have selectors. They become absolute when set, because
-    a task runs in its own folder.
+    a task runs in its own folder. ``like`` names another input whose kind of value it takes.
     """
     settings = {
         "name": name,
         "type": Any,
         "help": help_text or OPTIONS[name].metadata["help"],
-        "converter": _absolute_path_converter(name),
+        "converter": _absolute_path_converter(like or name),
     }
     if not required:
         settings["default"] = 1 if name == "jobs" else None
@@ -117,7 +115,7 @@ def task_for(stage: Stage, module: str) -> Any:
     }
     inputs["stage_module"] = python.arg(type=str, default=stage.function.__module__)
     outputs = {
-        name: python.out(type=Path | None, help=help_text)
+        name: python.out(type=list[Path] if name in stage.lists else Path | None, help=help_text)
         for name, help_text in stage.outputs.items()
     }
     task_class = python.define(
@@ -247,5 +245,56 @@ GroupFit = _public_task(
     >>> outputs = group(cache_root=Path("cache").absolute())
     >>> [float(nibabel.load(name).get_fdata().mean()) for name in (outputs.effect, outputs.tau2)]
     [3.0, 6.0]
+    """,
+)
+
+DesignBuild = _public_task(
+    design_build.STAGE,
+    example="""
+    >>> from nipype_reml.tasks import DesignBuild
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+    >>> events = sorted(Path("study").rglob("*_events.tsv"))
+    >>> build = DesignBuild(bold=bold, events=events, tr=2, contrasts=["d=face - house"])
+    >>> Path(build(cache_root=Path("cache").absolute()).table).read_text().split()[:3]
+    ['face', 'house', 'constant']
+    """,
+)
+
+BoldPrep = _public_task(
+    bold_prep.STAGE,
+    example="""
+    >>> import numpy as np
+    >>> from nipype_reml.tasks import BoldPrep
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+    >>> outputs = BoldPrep(bold=bold, smoothing=5)(cache_root=Path("cache").absolute())
+    >>> round(float(np.load(outputs.prepared)["series"].mean()))
+    100
+    """,
+)
+
+ContrastMaps = _public_task(
+    contrast_maps.STAGE,
+    example="""
+    >>> from nipype_reml.tasks import ContrastMaps, DesignBuild, DesignLoad, GLSQFit, GLTStats
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import write_bids
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+    >>> events = sorted(Path("study").rglob("*_events.tsv"))
+    >>> def run(step):
+    ...     return step(cache_root=Path("cache").absolute())
+    >>> built = run(DesignBuild(bold=bold, events=events, contrasts=["d=face - house"]))
+    >>> loaded = run(DesignLoad(matrix=built.matrix))
+    >>> fit = run(GLSQFit(design=loaded.design, bold=bold, ab=(0.5, -0.1))).fit
+    >>> stats = GLTStats(fit=fit, matrix_glts=loaded.matrix_glts, tout=True, fout=True, seout=True)
+    >>> maps = run(ContrastMaps(fit=fit, bucket=run(stats).bucket, tests=built.tests))
+    >>> [Path(name).name for name in maps.z]
+    ['contrast-d_stat-z_statmap.nii.gz']
     """,
 )

@@ -13,7 +13,7 @@ from pydra.utils.hash import PersistentCache
 from pydra.utils.messenger import AuditFlag
 
 from nipype_reml.stages.cache.locks import locked
-from nipype_reml.stages.cache.records import RECORD, is_intact
+from nipype_reml.stages.cache.records import is_intact, read_record
 from nipype_reml.tasks.slurm import SlurmWorker
 
 
@@ -38,7 +38,7 @@ def _hash_cache_within(cache_root: Path) -> Iterator[None]:
 def _remove_untrusted_results(cache_root: Path) -> None:
     """Remove our stages' locks, and their folders that are unfinished, failed or altered."""
     for folder in cache_root.glob("python-*"):
-        if not (folder / RECORD).exists():  # not one of our stages
+        if not {"stage", "state"} <= set(read_record(folder)):  # not one of our stages
             continue
         folder.with_suffix(".lock").unlink(missing_ok=True)
         if (folder / "_error.pklz").exists() or not is_intact(folder):

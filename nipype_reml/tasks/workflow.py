@@ -1,4 +1,4 @@
-"""The Pydra workflow."""
+"""The Pydra workflow of the six stages."""
 
 from collections.abc import Mapping, Sequence
 from types import ModuleType
@@ -72,7 +72,7 @@ def _task_class(stage_name: str, modules: Sequence[ModuleType]) -> Any:
     return getattr(stages, stage_name)
 
 
-def _resolve_link(value: Any, outputs_by_step: Mapping[str, Any]) -> Any:
+def resolve_link(value: Any, outputs_by_step: Mapping[str, Any]) -> Any:
     """Pydra's lazy field for a link to an earlier step. Any other value stays as it is."""
     if isinstance(value, Link):
         return getattr(outputs_by_step[value.step], value.output)
@@ -82,14 +82,12 @@ def _resolve_link(value: Any, outputs_by_step: Mapping[str, Any]) -> Any:
 def add_steps(graph: Graph, *modules: ModuleType) -> Mapping[str, Any]:
     """Add the steps to the workflow under construction, and return their lazy outputs by step.
 
-    A stage's task is looked up by name in ``modules``, then among the six.
+    A stage's task is looked up by name in ``modules``, then among the public ones.
     """
     outputs_by_step: dict[str, Any] = {}
     for step in graph.steps:
         task_class = _task_class(step.stage.name, modules)
-        inputs = {
-            name: _resolve_link(value, outputs_by_step) for name, value in step.inputs.items()
-        }
+        inputs = {name: resolve_link(value, outputs_by_step) for name, value in step.inputs.items()}
         outputs_by_step[step.name] = workflow.add(task_class(**inputs), name=step.name)
     return outputs_by_step
 
@@ -101,7 +99,7 @@ def construct(with_ols: bool, **values: Any) -> Any:
     graph = Graph()
     links = add_fit(graph, values, default_variants(values, with_ols))
     outputs_by_step = add_steps(graph)
-    return tuple(_resolve_link(links.get(name), outputs_by_step) for name in OUTPUT_NAMES)
+    return tuple(resolve_link(links.get(name), outputs_by_step) for name in OUTPUT_NAMES)
 
 
 def _define_reml_workflow() -> Any:

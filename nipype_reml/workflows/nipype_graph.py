@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from nipype_reml import interfaces  # isort: skip  (sets NIPYPE_NO_ET)
-from nipype import Workflow
+from nipype import IdentityInterface, Node, Workflow
 from nipype.utils.filemanip import loadpkl
 
 from nipype_reml.interfaces.node import silence_nipype
@@ -37,7 +37,7 @@ def add_steps(
     nodes : dict
         The nodes that links may refer to, by name. The new nodes are added to it.
     *modules : module
-        Where to look up a stage's interface by name, before looking among the six.
+        Where to look up a stage's interface by name, before looking among the public ones.
     """
     # Nipype's defaults would delete unconnected outputs, and wait 2 s after each node.
     workflow.config["execution"]["remove_unnecessary_outputs"] = False
@@ -53,6 +53,13 @@ def add_steps(
             else:
                 trait = THREADS if field == "jobs" else field
                 setattr(node.inputs, trait, value)
+
+
+def add_outputnode(workflow: Workflow, links: Mapping[str, Link], nodes: dict[str, Any]) -> None:
+    """Add a node with a field for each link."""
+    outputnode = Node(IdentityInterface(list(links), mandatory_inputs=False), "outputnode")
+    for field, link in links.items():
+        workflow.connect(nodes[link.step], link.output, outputnode, field)
 
 
 def _written_by(step_name: str, folder: Path) -> Written:

@@ -1,8 +1,9 @@
-"""The Nipype workflow."""
+"""The Nipype workflow of the six stages."""
 
 from typing import Any
 
-from nipype_reml.workflows.nipype_graph import add_steps  # isort: skip  (sets NIPYPE_NO_ET)
+# This comes first because it sets NIPYPE_NO_ET.
+from nipype_reml.workflows.nipype_graph import add_outputnode, add_steps  # isort: skip
 from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces.base import TraitedSpec
 
@@ -135,7 +136,5 @@ def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: An
     if radii and "median_filter" in nodes:
         nodes["median_filter"].iterables = ("mfilt", radii)
 
-    outputnode = Node(IdentityInterface(list(links), mandatory_inputs=False), "outputnode")
-    for field, link in links.items():
-        workflow.connect(nodes[link.step], link.output, outputnode, field)
+    add_outputnode(workflow, links, nodes)
     return workflow

@@ -43,7 +43,7 @@ def _model_fields(fit: GroupFitPlan, out_dir: Path) -> dict[str, Any]:
         "Subjects": model.subjects,
         "LeftOut": model.left_out,
         "DesignMatrix": {name: values.tolist() for name, values in model.columns.items()},
-        "Sources": [f"bids::{Path(files.effect).relative_to(out_dir)}" for files in fit.files],
+        "Sources": [f"bids::{Path(str(files.effect)).relative_to(out_dir)}" for files in fit.files],
         "Designs": list(dict.fromkeys(fingerprints)),
     }
 

@@ -17,7 +17,7 @@ from nipype_reml.bids.inputs.names import (
     comparable,
     key_of,
 )
-from nipype_reml.design.inputs.runs import checked_tr
+from nipype_reml.design.inputs.runs import checked_tr, start_time
 from nipype_reml.errors import InputError, listed
 
 BRAIN_MASK = {"desc": ["brain"], "suffix": ["mask"]}
@@ -192,15 +192,7 @@ class Run:
         if tr is None:
             raise InputError(f"{self.bold.name}: no sidecar gives its RepetitionTime")
         checked_tr(tr, f"{self.sidecars.find('RepetitionTime')[1]}: RepetitionTime")
-        start = self.sidecars.typed("StartTime", (int, float), "a number")
-        if start is None and self.sidecars.typed("SliceTimingCorrected", (bool,), "true or false"):
-            slices = self.sidecars.typed("SliceTiming", (list,), "a list") or [0, tr]
-            start = (min(slices) + max(slices)) / 2
-            notes.append(
-                "slice timing was corrected, but no StartTime is given: the middle "
-                f"of the acquisition, {start:g} s, is assumed"
-            )
-        return float(tr), float(start or 0)
+        return float(tr), start_time(self.sidecars.typed, tr, notes)
 
     @cached_property
     def _cells(self) -> dict[str, tuple[Path, set[str]]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from nipype_reml import __version__
 from nipype_reml.bids.inputs.names import Entities, stem_of
-from nipype_reml.bids.outputs.estimates import Estimate, Tested
+from nipype_reml.bids.outputs.estimates import Estimate
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.stats.tails import Distribution, p_and_z
@@ -28,6 +28,7 @@ from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.io.text.decoding import read_json
 from nipype_reml.io.text.design_table import write_design_table
 from nipype_reml.io.text.xmat import write_xmat
+from nipype_reml.stages.products.contrast_tests import Tested
 from nipype_reml.stages.products.fit_maps import var_maps
 
 _NOT_IN_BIDS = (

@@ -23,6 +23,7 @@ from nipype_reml.engine.stats.second_level import (
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.space import Space
+from nipype_reml.stages.products.contrast_tests import Tested
 
 _VOXELS_AT_ONCE = 8192
 _SAMPLED_VOXELS = 256  # for what is one number for the whole map
@@ -55,15 +56,6 @@ class Estimate:
     space: Space
     voxels: Ints
     at: Callable[[Ints], tuple[Floats, list[Share]]]
-
-
-class Tested(NamedTuple):
-    """``statistic`` is t or F. An F test has no effect and no variance."""
-
-    statistic: Floats
-    null: Distribution
-    effect: Floats | None = None
-    variance: Floats | None = None
 
 
 class FitOrigin:

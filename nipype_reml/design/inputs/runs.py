@@ -1,9 +1,12 @@
 """One run's timing, events and confounds."""
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +15,13 @@ from nipype_reml.design.inputs.events import NO_EVENTS, Events, read_events
 from nipype_reml.design.options import DesignOptions
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, counted
+from nipype_reml.io.sources import parse_source
+from nipype_reml.io.text.decoding import read_json
 
+# Looks up a field of a run's metadata, given its name, its types, and those types in words.
+TypedField = Callable[[str, tuple[type, ...], str], Any]
+
+SAME_TR = 0.005  # TRs that differ by less than this share were rounded differently
 _LONGEST_TR = 60  # seconds; a larger one was given in milliseconds
 
 
@@ -88,3 +97,46 @@ def checked_tr(tr: float, name: str) -> float:
     if not 0 < tr <= _LONGEST_TR:
         raise InputError(f"{name} is {tr}; it is in seconds")
     return float(tr)
+
+
+def start_time(field: TypedField, tr: float, notes: list[str]) -> float:
+    """The time that the first volume stands for, by the run's BIDS metadata."""
+    start = field("StartTime", (int, float), "a number")
+    if start is None and field("SliceTimingCorrected", (bool,), "true or false"):
+        slices = field("SliceTiming", (list,), "a list") or [0, tr]
+        start = (min(slices) + max(slices)) / 2
+        notes.append(
+            "slice timing was corrected, but no StartTime is given: the middle "
+            f"of the acquisition, {start:g} s, is assumed"
+        )
+    return float(start or 0)
+
+
+def sidecar_of(image: str) -> Path:
+    """The JSON file that would lie beside an image."""
+    path = Path(parse_source(image).name)
+    return path.with_name(
+        re.sub(r"(\.(func|dtseries))?\.\w+(\.gz|\.bz2)?$", "", path.name) + ".json"
+    )
+
+
+def clock_of(
+    image: str, n_volumes: int, tr: float | None, start: float | None, notes: list[str]
+) -> Clock:
+    """What is not given comes from the sidecar beside the image, and never from its header."""
+    path = sidecar_of(image)
+    fields = read_json(path) if path.exists() else {}
+
+    def field(name: str, types: tuple[type, ...], expected: str) -> Any:
+        if name in fields and type(fields[name]) not in types:
+            raise InputError(f"{path}: {name} must be {expected}, not {fields[name]!r}")
+        return fields.get(name)
+
+    recorded = field("RepetitionTime", (int, float), "a number")
+    if tr is None:
+        if recorded is None:
+            raise InputError(f"{image}: give tr, since no sidecar beside it has a RepetitionTime")
+        tr = checked_tr(recorded, f"{path}: RepetitionTime")
+    elif recorded is not None and not math.isclose(tr, recorded, rel_tol=SAME_TR):
+        notes.append(f"tr is {tr:g} s, but {path.name} gives the RepetitionTime {recorded:g}")
+    return Clock(tr, start_time(field, tr, notes) if start is None else start, n_volumes)

@@ -19,6 +19,7 @@ from nipype_reml.engine.native.operators import Operator, multiplier
 from nipype_reml.engine.native.tiles import BLOCK, as_tile
 
 COLLINEAR = 1e-7  # of the largest singular value, with columns scaled to unit length
+_ROUNDED = 1e-5  # what six printed digits leave of a column that others span
 _ORTHOGONAL = 2e-15  # what rounding may leave of the product of two orthonormal columns
 _BRIEF_SHARE = 0.1  # a column that spans less of the rows than this is a trial or a spike
 _BRIEF_CONDITION = 30.0  # the condition number that the single-precision scan can afford
@@ -177,3 +178,11 @@ def basis_of(matrix: Floats, runs: Ints) -> Basis:
     null_space = np.zeros((len(dependencies), n_columns))
     null_space[:, nonzero] = dependencies
     return Basis(columns, to_beta, float(log_scale), norms, null_space, n_local)
+
+
+def spans(matrix: Floats, column: Floats) -> bool:
+    """Whether ``column`` (rows) is a combination of those of ``matrix``, to rounding."""
+    norms = np.linalg.norm(matrix, axis=0)
+    unit_columns = matrix[:, norms > 0] / norms[norms > 0]
+    residual = column - unit_columns @ np.linalg.lstsq(unit_columns, column, COLLINEAR)[0]
+    return bool(np.linalg.norm(residual) <= _ROUNDED * np.linalg.norm(column))

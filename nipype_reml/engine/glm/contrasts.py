@@ -152,6 +152,13 @@ def prepare(glt: Glt, design: Design, warn: bool = True, keep_rows: bool = False
     return Contrast(glt.label, rows, joint)
 
 
+def is_estimable(weights: Floats, design: Design) -> bool:
+    """Whether the design can estimate every row just as it is written."""
+    glt = Glt("", weights)
+    rows = prepare(glt, design, warn=False, keep_rows=True).rows
+    return bool(rows.any(axis=1).all() and np.array_equal(rows, _padded_weights(glt, design)))
+
+
 @dataclass(frozen=True)
 class Statistics:
     """The test of one contrast. Where a voxel has no noise, all but the effect are zero.

@@ -231,7 +231,7 @@ class Fit:
         return Statistics(effect, se, t, f, r2, dof, self.row_dofs(contrast))
 
 
-def whiteness_advice(fit: Fit, flag: str = "-noise") -> str | None:
+def whiteness_advice(fit: Fit, auto: str = "-noise auto") -> str | None:
     """A sentence, if ARMA(1,1) has clearly not whitened the residuals."""
     if not fit.noise.model.is_short:
         return None
@@ -240,5 +240,5 @@ def whiteness_advice(fit: Fit, flag: str = "-noise") -> str | None:
         return None
     return (
         f"The whitened residuals are not white in {share:.0%} of the series (Ljung-Box, "
-        f"p < 0.001), so p-values may be too small. Consider {flag} auto"
+        f"p < 0.001), so p-values may be too small. Consider {auto}"
     )

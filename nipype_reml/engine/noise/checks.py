@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots, groups
+from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.noise.baseline import NO_CONSTANT, has_unmodelled_mean, unexplained_constant
 from nipype_reml.engine.noise.filters import merged, stop_bands_of
 from nipype_reml.engine.noise.findings import Band, Findings
 from nipype_reml.engine.noise.model import White
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.engine.stats.diagnostics import effective_count, mean_square_quantile
+from nipype_reml.errors import log
 
 _LEAST_DOF = 10
 _SIGNIFICANCE = 4.5  # in standard deviations
@@ -183,19 +186,40 @@ def check_noise(data: Floats, columns: Floats, timeline: Timeline, tr: float | N
     )
 
 
+def _spread_over(voxels: Ints, design: Design) -> Ints:
+    count = min(len(voxels), n_checked(design.timeline.n_rows))
+    return voxels[np.linspace(0, len(voxels) - 1, count).astype(int)]
+
+
+def _shared_columns(design: Design) -> Floats:
+    return design.slicewise.shared.columns if design.slicewise else design.bases[0].columns
+
+
+def check_constant(fit: Fit, in_brain: Bools, series_of: Callable[[Ints], Floats]) -> Findings:
+    """Warn if the design lacks a constant that the data need. The arguments are `ignored_by`'s."""
+    columns = fit.design.bases[0].columns
+    if fit.n_voxelwise or unexplained_constant(columns) is None:  # -dsort may hold the constant
+        return Findings()
+    chosen = _spread_over(np.flatnonzero((fit.sigma > 0) & in_brain), fit.design)
+    if not has_unmodelled_mean(series_of(chosen), columns):
+        return Findings()
+    log.warning("%s", NO_CONSTANT)
+    return Findings(lacks_constant=True)
+
+
 def ignored_by(
     fit: Fit, in_brain: Bools, series_of: Callable[[Ints], Floats], tr: float | None
 ) -> Findings:
-    """What a few of the brain's series show that a stationary noise model leaves out.
+    """What a few of the brain's series show that the design or a stationary model leaves out.
 
     ``series_of`` gives those of some of the fit's voxels, as kept volumes × voxels.
     """
+    findings = check_constant(fit, in_brain, series_of)
     model = fit.noise.model
     noisy = np.flatnonzero((fit.sigma > 0) & in_brain)
-    if model.findings or isinstance(model, White) or not len(noisy):
-        return Findings()
+    # A mean in the residuals would pass for any of the other findings.
+    if findings.lacks_constant or model.findings or isinstance(model, White) or not len(noisy):
+        return findings
     design = fit.design
-    count = min(len(noisy), n_checked(design.timeline.n_rows))
-    chosen = noisy[np.linspace(0, len(noisy) - 1, count).astype(int)]
-    columns = design.slicewise.shared.columns if design.slicewise else design.bases[0].columns
-    return check_noise(series_of(chosen), columns, design.timeline, tr)
+    series = series_of(_spread_over(noisy, design))
+    return check_noise(series, _shared_columns(design), design.timeline, tr)

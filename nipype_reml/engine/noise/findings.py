@@ -28,6 +28,8 @@ class Findings:
         In cycles per volume.
     tr : float or None
         Seconds between volumes.
+    lacks_constant : bool
+        Whether the data have a mean that the design cannot fit. Nothing else is then looked for.
     """
 
     run_scales: list[float | None] = field(default_factory=list)
@@ -35,9 +37,14 @@ class Findings:
     noisy_volumes: list[int] = field(default_factory=list)
     stop_bands: list[Band] = field(default_factory=list)
     tr: float | None = None
+    lacks_constant: bool = False
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """``lacks_constant`` is left out unless it holds, so that older releases read the rest."""
+        fields = asdict(self)
+        if not self.lacks_constant:
+            del fields["lacks_constant"]
+        return fields
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Findings":
@@ -79,23 +86,23 @@ class Findings:
                 phrases.append(f"from {low} to {high}")
         return f"{' and '.join(phrases)} {self._unit}"
 
-    def warnings(self, flag: str = "-noise") -> Iterator[str]:
+    def warnings(self, auto: str = "-noise auto") -> Iterator[str]:
         """Sentences for a fit whose model ignores all this, each with its remedy."""
         if self.runs_differ:
             yield (
                 "The runs differ in the size or the spectrum of their noise (relative standard "
                 f"deviations {self._scales()}), so p-values may be wrong for effects that lie in "
-                f"some runs only. Use {flag} auto, or fit each run alone"
+                f"some runs only. Use {auto}, or fit each run alone"
             )
         if self.noisy_volumes:
             yield (
                 f"The noise has outliers at {self._volumes()}, which cost power and can make "
-                f"p-values too small. Censor them, or use {flag} auto"
+                f"p-values too small. Censor them, or use {auto}"
             )
         if self.stop_bands:
             yield (
                 f"The data appear to have been filtered: they lack the frequencies {self._bands()}."
-                f" So p-values may be too small. Fit the unfiltered data, or use {flag} auto"
+                f" So p-values may be too small. Fit the unfiltered data, or use {auto}"
             )
 
     def allowances(self) -> Iterator[str]:

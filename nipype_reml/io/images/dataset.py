@@ -76,6 +76,13 @@ class Dataset:
     def labels(self) -> tuple[str, ...]:
         return labels_of(self.attributes, len(self))
 
+    @property
+    def run_starts(self) -> list[int]:
+        """Where a run begins: at each file, unless that goes on with a series of single volumes."""
+        lengths = np.diff([*self.part_starts, len(self)])
+        goes_on = np.append(False, (lengths[1:] == 1) & (lengths[:-1] == 1))
+        return np.array(self.part_starts)[~goes_on].tolist()
+
     def volume(self, index: int) -> np.ndarray:
         """One volume, as a flat array."""
         return self.readers[index](0, self.space.size)

@@ -1,6 +1,6 @@
 """Volumes on their way to a file."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,6 +60,13 @@ class Maps:
         for index, volume in enumerate(self.whole_volumes()):
             spool.put(np.array([index]), volume[:, None])
         return spool.blocks()
+
+
+def plain_maps(
+    space: Space, voxels: Ints, volumes: Mapping[str, Floats], null: Distribution | None = None
+) -> Maps:
+    """The ``volumes`` by their labels. ``null`` is the distribution of each."""
+    return Maps(space, voxels, len(volumes), volumes.values, [*volumes], [null] * len(volumes))
 
 
 def p_map(space: Space, voxels: Ints, p: Floats, label: str) -> Maps:

@@ -5,7 +5,7 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, BinaryIO
@@ -77,14 +77,14 @@ def write_archive(
 class Archive:
     """An open container, whose kind and version are checked. ``meta`` holds its JSON values."""
 
-    def __init__(self, zipped: zipfile.ZipFile, kind: str, path: Path) -> None:
+    def __init__(self, zipped: zipfile.ZipFile, kinds: Sequence[str], path: Path) -> None:
         self._zipped = zipped
         self._path = path
         self._file_size = path.stat().st_size
         self.meta: dict[str, Any] = json.loads(zipped.read(_META))
         stored_format = self.meta["format"]
-        if stored_format != f"nipype-reml {kind}":
-            raise InputError(f"it is a {stored_format} file, not a nipype-reml {kind} file")
+        if stored_format not in [f"nipype-reml {kind}" for kind in kinds]:
+            raise InputError(f"it is a {stored_format} file, not a nipype-reml {kinds[0]} file")
         if self.meta["version"] > FORMAT_VERSION:
             raise InputError(
                 f"it has format version {self.meta['version']}, and this release reads up to "
@@ -138,13 +138,13 @@ class Archive:
 
 
 @contextmanager
-def read_archive(path: str | Path, kind: str) -> Iterator[Archive]:
+def read_archive(path: str | Path, kind: str, *other_kinds: str) -> Iterator[Archive]:
     """Open a container. A member found missing or malformed in the block is an `InputError`."""
     path = require_file(path)
     with about(path):
         try:
             with zipfile.ZipFile(path) as zipped:
-                yield Archive(zipped, kind, path)
+                yield Archive(zipped, [kind, *other_kinds], path)
         except InputError:
             raise
         except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:

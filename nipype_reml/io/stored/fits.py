@@ -1,6 +1,6 @@
 """The files that pass between stages: design, GLTs, grid and fit. docs/formats.md lays them out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -55,14 +55,24 @@ def _design_in(archive: Archive) -> Design:
     )
 
 
-def write_design(file: BinaryIO, design: Design) -> None:
+def write_design(file: BinaryIO, design: Design, spm: Mapping[str, Any] | None = None) -> None:
+    """``spm`` is what an ``SPM.mat`` of ours holds beside the design."""
     meta, arrays = _design_members(design)
+    meta |= {"spm": spm} if spm else {}
     write_archive(file, "design", meta, arrays)
 
 
 def read_design(path: str | Path) -> Design:
     with read_archive(path, "design") as archive:
         return _design_in(archive)
+
+
+def read_spm_design(path: str | Path) -> tuple[Design, dict[str, Any], bool]:
+    """From an ``SPM.mat`` of ours: the design, its ``spm``, and whether it holds a fit too."""
+    with read_archive(path, "design", "fit") as archive:
+        if "spm" not in archive.meta:
+            raise InputError("it is not from Level1Design")
+        return _design_in(archive), archive.meta["spm"], "records" in archive
 
 
 def _glt_members(glts: Sequence[Glt]) -> _Members:
@@ -149,19 +159,24 @@ class MappedFit:
     glts: Sequence[Glt] = field(default_factory=list)
     ignored: Findings = field(default_factory=Findings)
 
-    def advice(self) -> list[str]:
-        """Sentences on why the fit's p-values may be wrong, and what to do."""
-        whiteness = whiteness_advice(self.fit)
-        return [*self.ignored.warnings(), *([whiteness] if whiteness else [])]
+    def advice(self, auto: str = "-noise auto") -> list[str]:
+        """Sentences on why the fit's p-values may be wrong, and what to do.
+
+        ``auto`` is how the user asks for that noise model.
+        """
+        if self.ignored.lacks_constant:  # the fit has warned of that, which explains the rest
+            return []
+        whiteness = whiteness_advice(self.fit, auto)
+        return [*self.ignored.warnings(auto), *([whiteness] if whiteness else [])]
 
 
-def write_fit(file: BinaryIO, mapped: MappedFit) -> None:
+def write_fit(file: BinaryIO, mapped: MappedFit, spm: Mapping[str, Any] | None = None) -> None:
     """Store a fit with its design and GLTs: all that later contrasts need."""
     fit = mapped.fit
     fit.keep_roots()
     design_meta, design_arrays = _design_members(fit.design)
     glt_meta, glt_arrays = _glt_members(mapped.glts)
-    meta = {
+    meta: dict[str, Any] = {
         "noise": {"model": fit.noise.model.name, "settings": fit.noise.model.settings()},
         "grid": asdict(mapped.grid) if mapped.grid else None,
         "n_voxelwise": fit.n_voxelwise,
@@ -169,6 +184,7 @@ def write_fit(file: BinaryIO, mapped: MappedFit) -> None:
         "ignored": mapped.ignored.to_json(),
         "space": mapped.space.to_json(),
     }
+    meta |= {"spm": spm} if spm else {}
     arrays = {
         "voxels": mapped.voxels,
         "fdr_voxels": mapped.fdr_voxels,

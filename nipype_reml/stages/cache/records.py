@@ -14,7 +14,7 @@ from typing import Any
 from nipype_reml.errors import collected_warnings, explain
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.stages.cache.tracking import file_state
-from nipype_reml.stages.definition.stage import Stage, Written
+from nipype_reml.stages.definition.stage import Stage
 
 RECORD = "stage.json"
 
@@ -24,7 +24,7 @@ def _write_record(folder: Path, **fields: Any) -> None:
         transaction.write(folder / RECORD, json.dumps(fields, indent=1).encode())
 
 
-def run_recorded(stage: Stage, inputs: Mapping[str, Any], folder: Path) -> Written:
+def run_recorded(stage: Stage, inputs: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
     """Run a stage in ``folder``, keep its record there, and return the files that it wrote."""
     _write_record(folder, stage=stage.name, state="started")
     try:
@@ -34,9 +34,9 @@ def run_recorded(stage: Stage, inputs: Mapping[str, Any], folder: Path) -> Writt
         # The engines bury the cause in a traceback, and may raise it on another machine.
         _write_record(folder, stage=stage.name, state="failed", error=explain(error))
         raise
-    files = {
-        os.path.relpath(path, folder): file_state(path, in_cache=True) for path in written.values()
-    }
+    paths = [path for name in stage.lists for path in written[name]]
+    paths += [path for name, path in written.items() if name not in stage.lists]
+    files = {os.path.relpath(path, folder): file_state(path, in_cache=True) for path in paths}
     _write_record(folder, stage=stage.name, state="done", files=files, warnings=warnings)
     return written
 

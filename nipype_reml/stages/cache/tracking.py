@@ -2,16 +2,18 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import nipype_reml
+from nipype_reml.design.inputs.sessions import with_absolute_scans
+from nipype_reml.errors import InputError
 from nipype_reml.io.files import exists
 from nipype_reml.io.sources import Source, absolute, parse_sources
 from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, kind_of, normalised
-from nipype_reml.stages.definition.stage import PLAIN_INPUTS, Stage
+from nipype_reml.stages.definition.stage import PLAIN_INPUTS, Stage, is_file_list
 
 # A larger file is known by its size and times, so that a rerun need not read the BOLD data.
 HASHED_BYTES = 32 << 20
@@ -21,13 +23,13 @@ def input_kind(name: str) -> str:
     """The kind of value that a stage's input takes.
 
     An option has the kind that `Options` gives it. Of the other inputs, `PLAIN_INPUTS` are "data",
-    a name that ends in ``_files`` is "sources", and the rest are one "file".
+    a list of files is "sources", and the rest are one "file".
     """
     if name in OPTIONS:
         return kind_of(name)
     if name in PLAIN_INPUTS:
         return "data"
-    if name.endswith("_files"):
+    if is_file_list(name):
         return "sources"
     return "file"
 
@@ -56,8 +58,26 @@ def files_of(name: str, value: Any) -> list[Path]:
     return [path for source in sources for path in source.files]
 
 
+def file_names(value: Any, name: str) -> list[str]:
+    """One name stands for a list of one, and so does a list of one within the list.
+
+    >>> file_names("a.nii", "effect_files"), file_names([["a.nii"], ["b.nii"]], "effect_files")
+    (['a.nii'], ['a.nii', 'b.nii'])
+    """
+    if isinstance(value, str | os.PathLike):
+        return [os.fspath(value)]
+    if not isinstance(value, Iterable):
+        raise InputError(f"{name} takes the names of files, not {value!r}")
+    names = [file_names(item, name) for item in value]
+    if any(len(inner) != 1 for inner in names):
+        raise InputError(f"{name} takes one list of files. Choose one from each of the inner lists")
+    return [inner[0] for inner in names]
+
+
 def made_absolute(name: str, value: Any) -> Any:
     """The value of the input ``name`` with absolute paths, for a stage that runs elsewhere."""
+    if name == "session_info":
+        return with_absolute_scans(value)
     if value is None or not names_files(name):
         return value
     if name in OPTIONS:
@@ -69,7 +89,7 @@ def made_absolute(name: str, value: Any) -> Any:
             for expression, label in value
         ]
     if kind == "sources":
-        return [absolute(str(source)) for source in parse_sources(value)]
+        return [absolute(str(source)) for source in parse_sources(file_names(value, name))]
     if name == "ab" and value.startswith("="):
         return value  # a fixed pair, =a,b
     return absolute(value)
@@ -165,12 +185,14 @@ def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
     ignored = (*RESOURCES, *stage.unread(inputs))
     key = {}
     for name, value in inputs.items():
-        if input_kind(name) == "data":
-            value = _as_json(value)
-        is_default = value is False or value == []  # the same as not setting it
-        if name in ignored or is_default:
+        if name in ignored:
             continue
-        key[name] = fingerprint(value) if names_files(name) else value
+        if input_kind(name) == "data":
+            key[name] = _as_json(value)
+        elif value is not False and value != []:  # those are the same as not setting it
+            key[name] = fingerprint(value) if names_files(name) else value
+    if implied := stage.implied(inputs):
+        key["implied files"] = fingerprint(implied)
     key["stage"] = stage.name
     key["engine_version"] = engine_version()
     return key

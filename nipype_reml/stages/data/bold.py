@@ -65,7 +65,7 @@ def check_inputs(dataset: Dataset, design: Design, options: Options) -> Inputs:
             f"input {dataset.name} has {counted(space.shape[2], 'slice')}, "
             f"but the design is for {design.n_slices}"
         )
-    joins_within_runs = set(dataset.part_starts) - set(design.timeline.run_starts.tolist())
+    joins_within_runs = set(dataset.run_starts) - set(design.timeline.run_starts.tolist())
     if joins_within_runs:
         log.warning(
             "an input file begins at volume %d, where the design starts no run: "

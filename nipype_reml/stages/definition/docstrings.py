@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of
-from nipype_reml.stages.definition.stage import PLAIN_INPUTS, Stage
+from nipype_reml.stages.definition.stage import PLAIN_INPUTS, Stage, is_file_list
 
 Documented = TypeVar("Documented")
 
@@ -26,10 +26,30 @@ _TYPE_BY_KIND = {
 }
 
 _WHAT_IT_COMPUTES = {
+    "DesignBuild": """
+        Build a design and its contrasts from events and confounds, as the BIDS app does.
+
+        Give ``bold`` with ``events`` and ``confounds``, a file for each run; or Nipype's
+        ``session_info``, in seconds. The runs share the conditions, and each has its own
+        constant, drift terms and confounds. Of the images, only the headers are read.
+        """,
+    "BoldPrep": """
+        Mask, smooth, scale and join the runs of one fit, as the BIDS app does.
+
+        Voxels that are nearly zero, constant or not finite in any run are left out. Give
+        ``prepared`` to the later stages as their ``bold``, and ``brain`` as their ``mask``.
+        """,
+    "ContrastMaps": """
+        Write the effect, its variance, t or F, and z of each contrast, as a file each.
+
+        The lists are in the order of the contrasts. The effect and the variance of an F test
+        have a volume for each of its rows. All maps are zero where nothing was fitted.
+        """,
     "DesignLoad": """
         Read a design matrix, add baseline columns to it, and check it.
 
-        The design comes from ``matrix``, ``matim`` or ``polort``. All-zero and collinear columns
+        The design comes from ``matrix``, ``matim`` or ``polort``, which also adds to a table.
+        FSL's ``design.mat`` gets a constant. All-zero and collinear columns
         are refused unless ``goforit`` is set. ``bold`` is needed only where the design depends
         on the number of volumes or slices, and the result does not depend on its values.
         """,
@@ -82,7 +102,8 @@ _WHAT_IT_COMPUTES = {
 
         By default each effect has its known variance plus τ², which REML estimates in each voxel,
         and the test is Knapp and Hartung's conservative one. Give the effects with one of
-        ``variance_files``, ``se_files`` and ``t_files``; or give buckets, and a ``label``.
+        ``variance_files``, ``se_files`` and ``t_files``; or give buckets, and a ``label``. One 4-D
+        file may hold the maps of all the subjects.
         """,
 }
 
@@ -106,6 +127,19 @@ glts ----> GLTStats <-------------+ matrix_glts
                |
                v
            bucket, glt"""
+
+
+FIRST_LEVEL_GRAPH = """\
+events, confounds, contrasts
+    |
+    v
+DesignBuild --> DesignLoad --> ABGridSetup
+    |                              |
+    v                              v
+BoldPrep ---------------------> REMLScan --> MedianFilterAB --> GLSQFit
+    ^                                                              |
+    |                                                              v
+bold, mask      effect, variance, stat, z <-- ContrastMaps <-- GLTStats"""
 
 
 def _as_restructured_text(help_text: str) -> str:
@@ -149,23 +183,29 @@ def _section(title: str, parts: Iterable[str]) -> str:
     return "\n".join([title, "-" * len(title), *parts])
 
 
+def input_entry(stage: Stage, name: str) -> str:
+    """The item of an input that is no option."""
+    type_name = "path-like or list of path-like" if is_file_list(name) else "path-like"
+    type_name = PLAIN_INPUTS.get(name, type_name)
+    if name not in stage.required:
+        type_name += ", optional"
+    return entry(name, type_name, stage.files[name])
+
+
 def stage_docstring(stage: Stage, example: str, threads_name: str, output_type: str) -> str:
     """The docstring of the interface or task of a public stage.
 
     ``threads_name`` is the workflow engine's name for the option ``jobs``, and ``output_type`` is
     the type in which it reports a file.
     """
-    inputs = []
-    for name, help_text in stage.files.items():
-        type_name = "list of path-like" if name.endswith("_files") else "path-like"
-        type_name = PLAIN_INPUTS.get(name, type_name)
-        if name not in stage.required:
-            type_name += ", optional"
-        inputs.append(entry(name, type_name, help_text))
+    inputs = [input_entry(stage, name) for name in stage.files]
     for option in stage.options:
         shown_as = threads_name if option == "jobs" else option
         inputs.append(option_entry(option, shown_as, option in stage.required))
-    outputs = [entry(name, output_type, help_text) for name, help_text in stage.outputs.items()]
+    outputs = [
+        entry(name, f"list of {output_type}" if name in stage.lists else output_type, help_text)
+        for name, help_text in stage.outputs.items()
+    ]
     sections = [
         inspect.cleandoc(_WHAT_IT_COMPUTES[stage.name]).strip(),
         _section("Parameters", inputs),

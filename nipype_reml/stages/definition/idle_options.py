@@ -9,7 +9,7 @@ from typing import Any
 
 from nipype_reml.engine.noise.choice import ESTIMATION_OPTIONS, Source, options_without_effect
 from nipype_reml.errors import listed, log
-from nipype_reml.stages.definition.options import OPTIONS, Options, flag_of
+from nipype_reml.stages.definition.options import CONTRAST_OPTIONS, OPTIONS, Options, flag_of
 
 NOISE_OPTIONS = ("noise", *(name for name in ESTIMATION_OPTIONS if name in OPTIONS), "ab")
 _FOR_BUCKETS = ("fout", "tout", "rout", "seout", "statmask")
@@ -53,7 +53,7 @@ def effective_for_products(
     The product "fit" is a saved fit or a report, which has the contrasts too.
     """
     if not {"bucket", "glt"} & set(products):
-        idle = _FOR_BUCKETS if "fit" in products else (*_FOR_BUCKETS, "glts")
+        idle = _FOR_BUCKETS if "fit" in products else (*_FOR_BUCKETS, *CONTRAST_OPTIONS)
         options = _without(options, idle, "without -Rbuck, -Rglt, -Obuck or -Oglt")
     if "beta" not in products:
         options = _without(options, ["nobout"], "without -Rbeta or -Obeta")

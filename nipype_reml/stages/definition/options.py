@@ -36,9 +36,13 @@ class Options:
 
     bold: tuple[str, ...] = _option("sources", "-input", "the time series; several are joined")
 
-    matrix: str | None = _option("source", "-matrix", "the design: .xmat.1D, or a named table")
+    matrix: str | None = _option(
+        "source", "-matrix", "the design: .xmat.1D, a named table, or FSL's .mat"
+    )
     matim: str | None = _option("source", "-matim", "the design as plain numbers")
-    polort: int | None = _option("int", "-polort", "a design of Legendre polynomials to this order")
+    polort: int | None = _option(
+        "int", "-polort", "Legendre polynomials to this order: alone, or beside a table"
+    )
     addbase: tuple[str, ...] = _option("sources", "-addbase", "more baseline columns")
     slibase: tuple[str, ...] = _option(
         "sources", "-slibase", "baseline columns for each slice, slice number varying fastest"
@@ -84,6 +88,8 @@ class Options:
     glts: tuple[tuple[str, str], ...] = _option(
         "glts", "-gltsym", "a contrast, as 'SYM: ...' or a file, and its label"
     )
+    tcon: str | None = _option("source", "-tcon", "t contrasts, from FSL's .con file")
+    fcon: str | None = _option("source", "-fcon", "F tests of those, from FSL's .fts file")
     fout: bool = _option(
         "switch", "-fout", "F statistics in buckets (the default if none is asked)"
     )
@@ -112,8 +118,15 @@ class Options:
             object.__setattr__(self, name, normalised(name, getattr(self, name)))
         if self.mask and self.automask:
             raise InputError("-mask and -automask exclude one another")
+        if self.fcon and not self.tcon:
+            raise InputError("-fcon chooses among the contrasts of -tcon, so it needs that too")
         if self.tr_times is not None and self.tr_times <= 0:
             raise InputError(f"-TR_times must be above 0, not {self.tr_times:g}")
+
+    @property
+    def has_contrasts(self) -> bool:
+        """Whether any is given beside those of the matrix file."""
+        return bool(self.glts or self.tcon)
 
     def given(self, names: Collection[str] | None = None) -> dict[str, Any]:
         """The options that differ from their defaults, among ``names`` or else among all."""
@@ -125,6 +138,7 @@ class Options:
 
 OPTIONS: Mapping[str, Field[Any]] = {option.name: option for option in fields(Options)}
 RESOURCES = ("jobs", "maxmem")  # they change no result, so no cache key holds them
+CONTRAST_OPTIONS = ("glts", "tcon", "fcon")
 
 
 def kind_of(name: str) -> str:

@@ -1,6 +1,7 @@
 """What a stage takes and gives, in the form that the workflow engines build their tasks from."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -26,10 +27,29 @@ PLAIN_INPUTS = {
     "min_coverage": "float",
     "permutations": "int",
     "cluster_p": "float",
+    "session_info": "list of dict",
+    "contrasts": "list",
+    "tr": "float",
+    "start_time": "float",
+    "hrf": "str",
+    "modulators": "str or list of str",
+    "condition_column": "str",
+    "confound_columns": "str or list of str",
+    "drift": "str",
+    "high_pass": "float",
+    "fd_threshold": "float",
+    "smoothing": "float",
+    "scale": "bool",
+    "aggregate": "str",
 }
 
 
-def _nothing_unread(inputs: Mapping[str, Any]) -> tuple[str, ...]:
+def is_file_list(name: str) -> bool:
+    """Whether an input that is no option takes several files."""
+    return name.endswith("_files") or name in ("events", "confounds")
+
+
+def _no_names(inputs: Mapping[str, Any]) -> tuple[str, ...]:
     return ()
 
 
@@ -55,15 +75,22 @@ class Stage:
     unread : callable
         Takes the inputs, and returns the names of those that the stage will not look at.
         They are left out of its cache key.
+    implied : callable
+        Takes the inputs, and returns the further files that the stage will read, such as
+        sidecars. They are added to its cache key.
+    lists : tuple of str
+        The outputs that are lists of files.
     """
 
     name: str
-    function: Callable[..., Written]
+    function: Callable[..., Mapping[str, Any]]
     options: tuple[str, ...]
     outputs: Mapping[str, str]
     files: Mapping[str, str] = field(default_factory=dict)
     required: tuple[str, ...] = ()
-    unread: Callable[[Mapping[str, Any]], tuple[str, ...]] = _nothing_unread
+    unread: Callable[[Mapping[str, Any]], tuple[str, ...]] = _no_names
+    implied: Callable[[Mapping[str, Any]], tuple[str, ...]] = _no_names
+    lists: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -79,8 +106,18 @@ class Folder:
         self.written: Written = {}
 
     def archive(self, name: str, write: Callable[..., None], *content: Any) -> None:
-        """Write the output ``name`` as an ``.npz`` file, by calling ``write(file, *content)``."""
-        self.written[name] = self._path / f"{name}.npz"
+        """Write the output ``name`` as an ``.npz`` file."""
+        self.file(name, f"{name}.npz", write, *content)
+
+    def remove_older(self, pattern: str) -> None:
+        """Delete the files that an earlier run left under such names, and that this one lacks."""
+        for path in self._path.iterdir():
+            if re.fullmatch(pattern, path.name) and not self.transaction.writes(path):
+                self.transaction.remove(path)
+
+    def file(self, name: str, file_name: str, write: Callable[..., None], *content: Any) -> None:
+        """Write the output ``name``, by calling ``write(file, *content)``."""
+        self.written[name] = self._path / file_name
         file: BinaryIO
         with self.transaction.open(self.written[name]) as file:
             write(file, *content)
@@ -92,11 +129,13 @@ class Folder:
 
     def maps(self, name: str, maps: Maps, stem: str = "") -> None:
         """Write the output ``name`` as an image. ``stem`` gives the file another name."""
-        ending = default_ending(maps.space, maps.is_series)
-        path = self._path / f"{stem or name}{ending}"
-        target = target_of(str(path), maps.space, maps.is_series)
-        write_maps(maps, target, self.transaction)
-        self.written[name] = path
+        self.written[name] = self.image(stem or name, maps)
+
+    def image(self, stem: str, maps: Maps, ending: str = "") -> Path:
+        """Write an image that is no output of its own, such as one of a list."""
+        path = self._path / (stem + (ending or default_ending(maps.space, maps.is_series)))
+        write_maps(maps, target_of(str(path), maps.space, maps.is_series), self.transaction)
+        return path
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """GroupFit: one contrast of a group model, from lists of the subjects' maps."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,19 @@ from nipype_reml.engine.group.api import design_table, group_weights
 from nipype_reml.engine.group.design import MIN_COVERAGE, GroupDesign
 from nipype_reml.engine.group.estimates import require_method
 from nipype_reml.errors import InputError, about, counted, listed, suggestion
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import open_dataset
-from nipype_reml.io.sources import parse_sources
+from nipype_reml.io.sources import parse_source, parse_sources
 from nipype_reml.io.text.tables import read_table
+from nipype_reml.stages.cache.tracking import file_names
 from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.options import options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.group.group_maps import GroupContrast, fit_stack
 from nipype_reml.stages.group.permutations import CLUSTER_P, Permutations
-from nipype_reml.stages.group.stack import ErrorKind, EstimateFiles, Stack
+from nipype_reml.stages.group.stack import ErrorKind, EstimateFiles, Stack, separate_volumes
+
+Files = PathLike | Sequence[PathLike]
 
 _OPTIONS = ("mask", "jobs")
 _OUTPUT_NAMES = {
@@ -31,8 +36,22 @@ _OUTPUT_NAMES = {
 }
 
 
-def _names(files: Sequence[PathLike]) -> list[str]:
-    return [str(source) for source in parse_sources(files)]
+def _names(files: Files, what: str) -> list[str]:
+    return [str(source) for source in parse_sources(file_names(files, what))]
+
+
+def _subjects(names: list[str]) -> Sequence[str | Dataset]:
+    """The volumes of a file that stands alone are the subjects."""
+    if len(names) != 1:
+        return names
+    merged = open_dataset(names[0])
+    labels = {label for label in merged.labels if not re.fullmatch("#[0-9]+", label)}
+    if len(labels) > 1 and parse_source(names[0]).columns is None:
+        raise InputError(
+            f"{merged.name}: its volumes are labelled {listed(merged.labels, 4)}, as one "
+            "subject's results are. If each is a subject, add [0..$] to its name"
+        )
+    return separate_volumes(merged)
 
 
 def _in_bucket(name: str, label: str) -> EstimateFiles:
@@ -56,29 +75,32 @@ def _in_bucket(name: str, label: str) -> EstimateFiles:
 
 
 def _estimates(
-    effect_files: Sequence[PathLike],
-    errors: dict[ErrorKind, Sequence[PathLike]],
+    effect_files: Files,
+    errors: dict[ErrorKind, Files],
     label: str | None,
     method: str,
 ) -> list[EstimateFiles]:
-    effects = _names(effect_files)
+    effects = _names(effect_files, "effect_files")
     if not effects:
         raise InputError("effect_files is empty")
     if repeated := [name for name in dict.fromkeys(effects) if effects.count(name) > 1]:
         raise InputError(f"effect_files lists {listed(repeated)} more than once")
-    given = {kind: _names(files) for kind, files in errors.items() if files}
+    given = {
+        kind: _subjects(_names(files, f"{kind}_files")) for kind, files in errors.items() if files
+    }
     if len(given) + bool(label) > 1 or not (given or label or method == "ols"):
         raise InputError("give one of variance_files, se_files, t_files and label")
     if label:
         return [_in_bucket(name, label) for name in effects]
+    subjects = _subjects(effects)
     if not given:
-        return [EstimateFiles(name) for name in effects]
+        return [EstimateFiles(subject) for subject in subjects]
     ((kind, names),) = given.items()
-    if len(names) != len(effects):
+    if len(names) != len(subjects):
         raise InputError(
-            f"there are {counted(len(effects), 'effect')}, and {len(names)} {kind}_files"
+            f"there are {counted(len(subjects), 'effect')}, and {len(names)} {kind}_files"
         )
-    return [EstimateFiles(*pair, kind) for pair in zip(effects, names, strict=True)]
+    return [EstimateFiles(*pair, kind) for pair in zip(subjects, names, strict=True)]
 
 
 def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled:
@@ -92,10 +114,10 @@ def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled
 
 
 def group_fit(
-    effect_files: Sequence[PathLike],
-    variance_files: Sequence[PathLike] = (),
-    se_files: Sequence[PathLike] = (),
-    t_files: Sequence[PathLike] = (),
+    effect_files: Files,
+    variance_files: Files = (),
+    se_files: Files = (),
+    t_files: Files = (),
     label: str | None = None,
     regressors: Any = None,
     design_file: PathLike | None = None,
@@ -158,7 +180,7 @@ STAGE = Stage(
         "p_cluster_fwe": "family-wise p by the largest cluster, with `permutations` of volumes",
     },
     files={
-        "effect_files": "a map of each subject, with a selector if need be; with `label`, a bucket",
+        "effect_files": "a map of each subject, or one 4-D file of them; with `label`, buckets",
         "variance_files": "the variances of those effects",
         "se_files": "their standard errors, in place of the variances",
         "t_files": "their t statistics, in place of the variances",

@@ -1,6 +1,8 @@
 """The subjects' maps on one grid. They wait in a temporary file, so any number fit in memory."""
 
+import threading
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -25,15 +27,42 @@ _BLOCKS_READ_AT_ONCE = 8
 class EstimateFiles(NamedTuple):
     """One estimate. ``error`` is its variance, standard error or t. It counts within ``masks``."""
 
-    effect: str
-    error: str | None = None
+    effect: str | Dataset
+    error: str | Dataset | None = None
     kind: ErrorKind = "variance"
     masks: Sequence[str] = ()
 
 
-def _open_map(name: str, space: Space | None, reference: str) -> Dataset:
-    dataset = open_dataset(name)
-    with about(name):
+def separate_volumes(merged: Dataset) -> list[Dataset]:
+    """A dataset for each volume. A compressed file is inflated once, at the first reading."""
+    lock = threading.Lock()
+
+    @cache
+    def inflated() -> RowStore:
+        store = RowStore((len(merged), merged.space.size), _IN_MEMORY, np.float32)
+        for index in range(len(merged)):
+            store[np.array([index])] = merged.volume(index)[None]
+        return store
+
+    def read(index: int, start: int, stop: int) -> Floats:
+        if merged.seekable:
+            return merged.readers[index](start, stop)
+        with lock:
+            return inflated()[np.array([index])][0, start:stop]
+
+    return [
+        Dataset(f"{merged.name}[{index}]", merged.space, [partial(read, index)])
+        for index in range(len(merged))
+    ]
+
+
+def _name(source: str | Dataset) -> str:
+    return source if isinstance(source, str) else source.name
+
+
+def _open_map(source: str | Dataset, space: Space | None, reference: str) -> Dataset:
+    dataset = open_dataset(source) if isinstance(source, str) else source
+    with about(_name(source)):
         if len(dataset) != 1:
             labels = f" ({listed(dataset.labels)})" if dataset.labels else ""
             raise InputError(f"it has {len(dataset)} volumes{labels}. Choose one, as in name[0]")
@@ -43,8 +72,8 @@ def _open_map(name: str, space: Space | None, reference: str) -> Dataset:
 
 def common_space(estimates: Sequence[EstimateFiles]) -> Space:
     """The grid of the first map. A map on any other is refused by name. Only headers are read."""
-    reference = estimates[0].effect
-    space = _open_map(reference, None, reference).space
+    reference = _name(estimates[0].effect)
+    space = _open_map(estimates[0].effect, None, reference).space
     for files in estimates:
         for name in filter(None, (files.effect, files.error)):
             _open_map(name, space, reference)
@@ -61,16 +90,20 @@ def _read(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, F
         with np.errstate(all="ignore"):
             if ((error * effect if files.kind == "t" else error) < 0).any():
                 fault = (
-                    f"differ in sign from {files.effect}" if files.kind == "t" else "are negative"
+                    f"differ in sign from {_name(files.effect)}"
+                    if files.kind == "t"
+                    else "are negative"
                 )
-                raise InputError(f"{files.error} is no {files.kind} map: some values {fault}")
+                raise InputError(
+                    f"{_name(files.error)} is no {files.kind} map: some values {fault}"
+                )
             se = effect / error if files.kind == "t" else error
             variance = error if files.kind == "variance" else se**2
     covered = np.isfinite(effect) & np.isfinite(variance) & (variance > 0)
     for mask in files.masks:
         covered &= read_mask(mask, space, reference)
     if not covered.any():
-        raise InputError(f"{files.effect}: it has no {space.unit} with an estimate")
+        raise InputError(f"{_name(files.effect)}: it has no {space.unit} with an estimate")
     return effect, variance, covered
 
 
@@ -91,7 +124,7 @@ class Stack:
         self.space = common_space(estimates)
 
         def read(files: EstimateFiles) -> tuple[Floats, Floats, Bools]:
-            return _read(files, self.space, estimates[0].effect)
+            return _read(files, self.space, _name(estimates[0].effect))
 
         counts = np.zeros(self.space.size, np.int32)
         for _, _, covered in workers.map(read, estimates):

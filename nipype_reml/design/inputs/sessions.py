@@ -1,0 +1,185 @@
+"""Nipype's ``session_info``, as ``SpecifyModel`` and ``SpecifySPMModel`` give it."""
+
+import math
+import os
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arguments.numbers import real_number, switch, whole_number
+from nipype_reml.engine.arrays import Floats
+from nipype_reml.errors import InputError, about, counted, listed, suggestion
+from nipype_reml.io.images.attributes import require_label
+
+
+class Modulator(NamedTuple):
+    """``values`` has one for each event. Its powers from 1 to ``order`` are modelled."""
+
+    name: str
+    values: Floats
+    order: int
+
+
+class Regressor(NamedTuple):
+    name: str
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The arrays have a value for each event. ``time_order`` is SPM's ``tmod``."""
+
+    name: str
+    onsets: Floats
+    durations: Floats
+    amplitudes: Floats
+    modulators: list[Modulator]
+    time_order: int
+    is_orthogonalised: bool
+
+
+@dataclass(frozen=True)
+class Session:
+    """``cutoff`` is the longest period that the high-pass keeps, in seconds. It may be infinite."""
+
+    scans: list[str]
+    cutoff: float | None
+    conditions: list[Condition]
+    regressors: list[Regressor]
+
+    def require_length(self, n_volumes: int) -> None:
+        for name, values in self.regressors:
+            if len(values) != n_volumes:
+                raise InputError(
+                    f"the regressor {name!r} has {counted(len(values), 'value')}, "
+                    f"but {listed(self.scans, 3)} has {counted(n_volumes, 'volume')}"
+                )
+
+
+def _fields(value: Any, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
+    """Of a dictionary or a Bunch, without those that are None."""
+    if not hasattr(value, "items"):
+        raise InputError(f"expected a dictionary with {listed(list(required))}, not {value!r}")
+    fields = {key: item for key, item in value.items() if item is not None}
+    known = [*required, *optional]
+    if unknown := [key for key in fields if key not in known]:
+        raise InputError(f"the key {unknown[0]!r} is not understood{suggestion(unknown[0], known)}")
+    if lacking := [key for key in required if key not in fields]:
+        raise InputError(f"it lacks {listed(lacking)}")
+    return fields
+
+
+def _name(fields: Mapping[str, Any]) -> str:
+    name = str(fields["name"])
+    require_label(name)
+    return name
+
+
+def _numbers(values: Any, what: str) -> Floats:
+    try:
+        numbers = np.atleast_1d(np.squeeze(np.array(values, float)))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a list of numbers") from None
+    if numbers.ndim > 1:
+        raise InputError(f"{what} must be one list of numbers, but has the shape {numbers.shape}")
+    if missing := np.flatnonzero(~np.isfinite(numbers)).tolist():
+        raise InputError(f"value {missing[0] + 1} of {what} is {numbers[missing[0]]}")
+    return numbers
+
+
+def _for_each_event(values: Any, what: str, count: int, may_be_one: bool = True) -> Floats:
+    numbers = _numbers(values, what)
+    if len(numbers) != count and not (may_be_one and len(numbers) == 1):
+        raise InputError(
+            f"{what} has {counted(len(numbers), 'value')}, for {counted(count, 'onset')}"
+        )
+    return np.broadcast_to(numbers, count)
+
+
+def _order(value: Any, name: str) -> int:
+    if whole_number(value, name) < 0:
+        raise InputError(f"{name} must not be negative")
+    return int(value)
+
+
+def _modulator(value: Any, count: int) -> Modulator:
+    fields = _fields(value, ("name", "param", "poly"), ())
+    name = _name(fields)
+    values = _for_each_event(fields["param"], f"the pmod {name!r}", count, may_be_one=False)
+    return Modulator(name, values, _order(fields["poly"], "poly"))
+
+
+def _condition(value: Any) -> Condition:
+    fields = _fields(value, ("name", "onset", "duration"), ("amplitudes", "pmod", "tmod", "orth"))
+    name = _name(fields)
+    with about(f"condition {name!r}"):
+        onsets = _numbers(fields["onset"], "onset")
+        durations = _for_each_event(fields["duration"], "duration", len(onsets))
+        if (durations < 0).any():
+            raise InputError("a duration is negative")
+        return Condition(
+            name,
+            onsets,
+            durations,
+            _for_each_event(fields.get("amplitudes", 1), "amplitudes", len(onsets)),
+            [_modulator(modulator, len(onsets)) for modulator in fields.get("pmod", ())],
+            _order(fields.get("tmod", 0), "tmod"),
+            switch(fields.get("orth", True), "orth"),
+        )
+
+
+def _regressor(value: Any) -> Regressor:
+    fields = _fields(value, ("name", "val"), ())
+    name = _name(fields)
+    return Regressor(name, _numbers(fields["val"], f"the regressor {name!r}"))
+
+
+def _scan_names(scans: Any) -> Iterator[str]:
+    if isinstance(scans, str | os.PathLike):
+        yield os.fspath(scans)
+    elif isinstance(scans, list | tuple):
+        for inner in scans:
+            yield from _scan_names(inner)
+    else:
+        raise InputError(f"scans must be the names of images, not {scans!r}")
+
+
+def _cutoff(seconds: Any) -> float:
+    """FSL's users turn the filter off with 0 or a negative number."""
+    if seconds == math.inf or real_number(seconds, "hpf") <= 0:
+        return math.inf
+    return float(seconds)
+
+
+def _session(value: Any) -> Session:
+    fields = _fields(value, ("scans",), ("hpf", "cond", "regress"))
+    return Session(
+        list(_scan_names(fields["scans"])),
+        _cutoff(fields["hpf"]) if "hpf" in fields else None,
+        [_condition(condition) for condition in fields.get("cond", ())],
+        [_regressor(regressor) for regressor in fields.get("regress", ())],
+    )
+
+
+def parse_sessions(session_info: Any) -> list[Session]:
+    """Check all of it. One dictionary stands for a list of one."""
+    values = [session_info] if isinstance(session_info, Mapping) else session_info
+    if not isinstance(values, list | tuple) or not values:
+        raise InputError(f"session_info must be the output of SpecifyModel, not {session_info!r}")
+    sessions = []
+    for number, value in enumerate(values, 1):
+        with about(f"session_info, session {number}"):
+            sessions.append(_session(value))
+    return sessions
+
+
+def with_absolute_scans(session_info: Any) -> Any:
+    """The same, with scans that can be found from any folder."""
+    if isinstance(session_info, list | tuple):
+        return [with_absolute_scans(session) for session in session_info]
+    if isinstance(session_info, Mapping) and "scans" in session_info:
+        scans = [os.path.abspath(name) for name in _scan_names(session_info["scans"])]
+        return {**session_info, "scans": scans}
+    return session_info

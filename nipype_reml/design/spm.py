@@ -1,0 +1,246 @@
+"""SPM12's conventions: the design that it makes of Nipype's ``session_info``.
+
+1. Time has T bins in each TR, of the length dt. Volume i takes the bin i·T + T0 − 1.
+2. An event starts at the bin round(onset/dt), and fills round(duration/dt) + 1 bins. If all the
+   events of a condition have no duration, their heights are divided by dt.
+3. A condition's weights are 1, the powers of the onset in minutes, and the powers of each
+   modulator. They are made orthogonal in that order, and each is convolved with every kernel.
+4. A condition's columns are made orthogonal in their order too. They are not centred.
+5. Regressors are centred. Sessions form diagonal blocks, and their constants come last.
+6. A session of n volumes is filtered by ⌊2·n·TR/cutoff⌋ cosines. Here they are further columns,
+   which gives the same estimates and degrees of freedom.
+
+With g(t; m, s) the gamma density of mean m and scale s, the canonical response is
+g(t; 6, 1) − g(t; 16, 1)/6, scaled to a sum of 1.
+"""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nipype_reml import limits
+from nipype_reml.design.canonical import SECONDS, gamma_density
+from nipype_reml.design.contrasts import TRow
+from nipype_reml.design.drift import Drift
+from nipype_reml.design.inputs.sessions import Condition, Modulator, Session
+from nipype_reml.design.responses import residual_of
+from nipype_reml.engine.arguments.numbers import positive_number, whole_number
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.errors import InputError, about, counted, listed
+
+_Column = tuple[int, str, Floats]  # its session, its name and its values there
+
+_CUTOFF = 128.0  # seconds, if a session gives none
+_LEAD = 32  # bins before the first volume, in which an event still counts
+_TIME_SHIFT = 1.0  # seconds, for the time derivative
+_DISPERSION_CHANGE = 0.01
+_COLUMN_NAME = re.compile(r"Sn\(([0-9]+)\) (.*)", re.S)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """``unit`` is the seconds in one unit of the onsets. ``n_bins`` is T, ``sampled_bin`` T0."""
+
+    tr: float
+    unit: float
+    n_bins: int = 16
+    sampled_bin: int = 8
+
+    @property
+    def step(self) -> float:
+        return self.tr / self.n_bins
+
+    def bins(self, times: Floats) -> Ints:
+        """Halves round away from zero."""
+        scaled = times * self.unit / self.step
+        return (np.sign(scaled) * np.floor(np.abs(scaled) + 0.5)).astype(int)
+
+
+def _in_order_orthogonal(columns: Floats) -> Floats:
+    """Each column less its fit by those before it."""
+    orthogonal = columns.copy()
+    for index in range(1, columns.shape[1]):
+        orthogonal[:, index] = residual_of(columns[:, index], orthogonal[:, :index])
+    return orthogonal
+
+
+def _canonical(step: float, delay: float = 0, dispersion: float = 1) -> Floats:
+    times = step * np.arange(math.floor(SECONDS / step) + 1) - delay
+    response = gamma_density(times, 6, dispersion) - gamma_density(times, 16, 1) / 6
+    return response / response.sum()
+
+
+def _canonical_kernels(step: float, derivs: Any) -> list[Floats]:
+    wanted = np.ravel(derivs).tolist()
+    if wanted not in ([0, 0], [1, 0], [1, 1]):
+        raise InputError(f"derivs is [0, 0], [1, 0] or [1, 1], not {derivs!r}")
+    response = _canonical(step)
+    time = (response - _canonical(step, delay=_TIME_SHIFT)) / _TIME_SHIFT
+    wide = _canonical(step, dispersion=1 + _DISPERSION_CHANGE)
+    return [response, time, (response - wide) / _DISPERSION_CHANGE][: 1 + int(sum(wanted))]
+
+
+def _window_kernels(name: str, step: float, length: float, order: int) -> list[Floats]:
+    if name == "fir":
+        width = math.floor(length / order / step + 0.5)
+        return list(np.repeat(np.eye(order), width, axis=1))
+    times = step * np.arange(math.floor(length / step + 1e-9) + 1)
+    if name == "gamma":
+        return [gamma_density(times, 2.0 ** (k + 1), 1) for k in range(1, order + 1)]
+    phase = 2 * np.pi * times / times[-1]
+    window = (1 - np.cos(phase)) / 2 if name == "fourier_han" else np.ones(len(times))
+    waves = [wave(k * phase) for k in range(1, order + 1) for wave in (np.sin, np.cos)]
+    return [window, *(window * wave for wave in waves)]
+
+
+def kernels_of(bases: Mapping[str, Any], step: float) -> Floats:
+    """Bins × kernels, for Nipype's ``bases``."""
+    if len(bases) != 1:
+        raise InputError(f"bases must name one set of functions, not {len(bases)}")
+    ((name, settings),) = bases.items()
+    keys = ["derivs"] if name == "hrf" else ["length", "order"]
+    with about(f"bases: {name}"):
+        if name == "hrf" and not settings:
+            settings = {"derivs": [0, 0]}
+        if not isinstance(settings, Mapping) or set(settings) != set(keys):
+            raise InputError(f"expected a dictionary of {' and '.join(keys)}, not {settings!r}")
+        if name == "hrf":
+            kernels = _canonical_kernels(step, settings["derivs"])
+        else:
+            length = positive_number(settings["length"], "length")
+            order = whole_number(settings["order"], "order")
+            if not 1 <= order <= min(length / step, limits.COLUMNS):
+                raise InputError(f"order must be at least 1, with a bin for each, and not {order}")
+            kernels = _window_kernels(name, step, length, order)
+    return _in_order_orthogonal(np.column_stack(kernels))
+
+
+def _weights(condition: Condition, timing: Timing) -> tuple[list[str], Floats]:
+    """Their names, and their values as events × weights."""
+    if not len(condition.onsets):
+        raise InputError("it has no onsets. Leave it out of this session")
+    if (condition.amplitudes != 1).any():
+        raise InputError("it has amplitudes, which SPM's designs lack. Give them as a pmod")
+    minutes = condition.onsets * timing.unit / 60
+    names = [condition.name]
+    weights: list[Floats] = [np.ones(len(minutes))]
+    for modulator in (Modulator("time", minutes, condition.time_order), *condition.modulators):
+        for power in range(1, modulator.order + 1):
+            names.append(f"{condition.name}x{modulator.name}^{power}")
+            weights.append(modulator.values**power)
+    table = np.column_stack(weights)
+    return names, _in_order_orthogonal(table) if condition.is_orthogonalised else table
+
+
+def _condition_columns(
+    condition: Condition, kernels: Floats, timing: Timing, n_volumes: int
+) -> list[tuple[str, Floats]]:
+    names, weights = _weights(condition, timing)
+    if not condition.durations.any():
+        weights = weights / timing.step
+    starts = timing.bins(condition.onsets) + _LEAD
+    stops = starts + timing.bins(condition.durations) + 1
+    boxes = np.zeros((_LEAD + n_volumes * timing.n_bins, len(names)))
+    for start, stop, heights in zip(starts.clip(0), stops.clip(0), weights, strict=True):
+        boxes[start:stop] += heights
+    volume_bins = _LEAD + np.arange(n_volumes) * timing.n_bins + timing.sampled_bin - 1
+    sampled = [np.convolve(box, kernel)[volume_bins] for box in boxes.T for kernel in kernels.T]
+    columns = np.column_stack(sampled)
+    if condition.is_orthogonalised:
+        columns = _in_order_orthogonal(columns)
+    labels = [f"{name}*bf({k + 1})" for name in names for k in range(kernels.shape[1])]
+    return list(zip(labels, columns.T, strict=True))
+
+
+def _cosines(session: Session, tr: float, n_volumes: int) -> dict[str, Floats]:
+    cutoff = session.cutoff or _CUTOFF
+    if cutoff <= 2 * tr:
+        raise InputError(f"an hpf of {cutoff:g} leaves no frequency. It is in seconds, such as 128")
+    # Dividing by the cutoff can give just less than a whole number of cosines.
+    return Drift("cosine", (1 + 1e-12) / cutoff).columns(n_volumes, tr)
+
+
+def spm_design(
+    sessions: Sequence[Session], lengths: Sequence[int], kernels: Floats, timing: Timing
+) -> Design:
+    """SPM's columns under SPM's names, and then the cosines as added columns.
+
+    ``lengths`` are the volumes of each session.
+    """
+    starts = np.cumsum([0, *lengths])
+    modelled: list[_Column] = []
+    constants: list[_Column] = []
+    cosines: list[_Column] = []
+    stimuli = []
+    for number, (session, length) in enumerate(zip(sessions, lengths, strict=True), 1):
+        with about(f"session_info, session {number}"):
+            session.require_length(length)
+            for condition in session.conditions:
+                with about(f"condition {condition.name!r}"):
+                    columns = _condition_columns(condition, kernels, timing, length)
+                first = len(modelled)
+                name = f"Sn({number}) {condition.name}"
+                stimuli.append(Stimulus(name, first, first + len(columns) - 1))
+                modelled += [(number, *column) for column in columns]
+            for name, values in session.regressors:
+                modelled.append((number, name, (values - values.mean()) * (np.ptp(values) > 0)))
+            constants.append((number, "constant", np.ones(length)))
+            cosines += [(number, *item) for item in _cosines(session, timing.tr, length).items()]
+
+    entries = [*modelled, *constants, *cosines]
+    matrix = np.zeros((starts[-1], len(entries)))
+    for column, (number, _, values) in zip(matrix.T, entries, strict=True):
+        column[starts[number - 1] : starts[number]] = values
+    labels = tuple(f"Sn({number}) {name}" for number, name, _ in entries)
+    timeline = Timeline(len(matrix), np.arange(len(matrix)), starts[:-1])
+    return Design(matrix, timeline, labels, tuple(stimuli), timing.tr, n_added=len(cosines))
+
+
+class ConditionColumns:
+    """The columns that Nipype's contrasts mean by a name, in each session.
+
+    A name lacks ``Sn(k)``. Unless ``use_derivs``, it lacks ``*bf(1)`` too, and the columns of the
+    other kernels have none.
+    """
+
+    def __init__(self, design: Design, use_derivs: bool) -> None:
+        self._n_columns = design.n_columns
+        self.by_name: dict[str, list[tuple[int, int]]] = {}  # sessions from 0, and columns
+        self._n_sessions = 0
+        for column, label in enumerate(design.labels[: design.n_columns - design.n_added]):
+            match = _COLUMN_NAME.fullmatch(label)
+            assert match
+            session, name = int(match[1]), match[2]
+            self._n_sessions = max(self._n_sessions, session)
+            if not use_derivs:
+                name = name.removesuffix("*bf(1)")
+            if use_derivs or not re.search(r"\*bf\([0-9]+\)$", name):
+                self.by_name.setdefault(name, []).append((session - 1, column))
+
+    def weights(self, row: TRow, notes: list[str]) -> Floats:
+        """Each session gets the whole weight, so the contrast is a sum over sessions."""
+        factors = row.sessions or [1.0] * self._n_sessions
+        if len(factors) != self._n_sessions:
+            raise InputError(
+                f"it weights {counted(len(factors), 'session')}, of {self._n_sessions}"
+            )
+        weights = np.zeros(self._n_columns)
+        counts = {}
+        for name, weight in row.weights.items():
+            for session, column in self.by_name[name]:
+                weights[column] = weight * factors[session]
+            if weight:
+                counts[name] = sum(factors[session] != 0 for session, _ in self.by_name[name])
+        if len(set(counts.values())) > 1:
+            found = listed([f"{name} in {count}" for name, count in counts.items()])
+            notes.append(
+                f"contrast {row.name!r} sums over sessions, as in SPM, but its conditions are in "
+                f"different numbers of them ({found}). So they do not count as its weights say"
+            )
+        return weights

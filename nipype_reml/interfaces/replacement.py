@@ -1,0 +1,60 @@
+"""What our replacements for Nipype's FSL and SPM interfaces share."""
+
+from typing import Any
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+
+from nipype_reml.engine.noise.registry import spellings
+from nipype_reml.errors import InputError
+from nipype_reml.interfaces.specs import as_strings, hash_value
+from nipype_reml.stages.cache.tracking import engine_version
+from nipype_reml.stages.replacements.fitting import DEFAULT_NOISE, LEAST_SQUARES
+
+
+class VersionedSpec(BaseInterfaceInputSpec):
+    """Its hash changes with our code, so that no cached result outlives an upgrade."""
+
+    def get_hashval(self, hash_method: str | None = None) -> Any:
+        items, digest = super().get_hashval(hash_method)
+        return items, hash_value({"inputs": digest, "engine": engine_version()})[1]
+
+
+def noise_trait() -> Any:
+    return traits.Str(
+        desc=f"the noise model, by default {DEFAULT_NOISE}: {', '.join(spellings())} "
+        f"or {LEAST_SQUARES}"
+    )
+
+
+def threads_trait() -> Any:
+    return traits.Int(1, usedefault=True, nohash=True, desc="threads")
+
+
+def given(value: Any, default: Any = None) -> Any:
+    """The value of a trait, or ``default`` if it is not set."""
+    return value if isdefined(value) else default
+
+
+def chosen_noise(noise: Any, is_white: bool, trait: str) -> str | None:
+    """``is_white`` says that the other tool's ``trait`` asks for no serial correlation."""
+    if is_white and given(noise, LEAST_SQUARES) != LEAST_SQUARES:
+        raise InputError(f"{trait} asks for least squares, and noise for {noise}. Give one of them")
+    return LEAST_SQUARES if is_white else given(noise)
+
+
+class Replacement(SimpleInterface):
+    """A subclass gives its outputs through `_write`."""
+
+    def _write(self, folder: str) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        written = self._write(runtime.cwd)
+        self._results = as_strings({name: value for name, value in written.items() if value})
+        return runtime
+
+    def _list_outputs(self) -> dict[str, Any]:
+        """A ``Node`` asks for these if a cached file is gone, and reruns at this error."""
+        if not self._results:
+            raise FileNotFoundError(f"{type(self).__name__} has not run")
+        return self._results

@@ -1,0 +1,93 @@
+"""The test of each contrast, taken out of a bucket."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.stats.tails import Distribution, p_and_z
+from nipype_reml.io.images.attributes import statistics_of
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.stored.fits import MappedFit
+from nipype_reml.stages.definition.options import Options
+from nipype_reml.stages.products.bucket import bucket_maps
+
+GLT_PREFIX = "contrast-"  # of the labels in the bucket
+# The options that give a bucket the volumes that `Bucket` reads.
+BUCKET_VOLUMES: dict[str, Any] = {"tout": True, "fout": True, "seout": True, "nofdr": True}
+
+
+class Tested(NamedTuple):
+    """``statistic`` is t or F. An F test has no effect and no variance."""
+
+    statistic: Floats
+    null: Distribution
+    effect: Floats | None = None
+    variance: Floats | None = None
+
+    @property
+    def z(self) -> Floats:
+        """The normal deviate with the same tail. It is zero where nothing was tested."""
+        return np.where(self.statistic != 0, p_and_z(self.statistic, self.null)[1], 0)
+
+
+class Bucket:
+    """The contrasts that GLTStats tested. ``volume`` gives the values of a volume, by number."""
+
+    def __init__(
+        self,
+        labels: Sequence[str],
+        nulls: Sequence[Distribution | None],
+        volume: Callable[[int], Floats],
+    ) -> None:
+        # GLTs come last, so they win over a stimulus of the same name.
+        self._index_of = {label: index for index, label in enumerate(labels)}
+        self._nulls = nulls
+        self._volume = volume
+        self._block: dict[str, Floats] = {}
+
+    @classmethod
+    def of_file(cls, path: str, voxels: Ints) -> "Bucket":
+        """At some voxels of the file's space."""
+        dataset = open_dataset(path)
+        nulls = statistics_of(dataset.attributes, len(dataset))
+        return cls(dataset.labels, nulls, lambda index: dataset.volume(index)[voxels])
+
+    @classmethod
+    def of_fit(cls, mapped: MappedFit, glts: Sequence[Glt], jobs: int) -> "Bucket":
+        """Test the ``glts`` now, at the voxels of the fit."""
+        if not glts:
+            return cls([], [], [].__getitem__)
+        options = Options(jobs=jobs, **BUCKET_VOLUMES)
+        maps = bucket_maps(mapped, glts, options, mapped.fdr_voxels, with_stimuli=False)
+        volumes = [values.copy() for values in maps.volumes()]
+        return cls(maps.labels, maps.statistics, volumes.__getitem__)
+
+    def has(self, label: str) -> bool:
+        return all(label + end in self._index_of for end in ("#0_SE", "#0_Tstat", "_Fstat"))
+
+    def _values(self, label: str, ending: str) -> Floats:
+        """A contrast's volumes are read together and in order, as a compressed file needs."""
+        if label + ending not in self._block:
+            own = re.compile(rf"{re.escape(label)}(#[0-9]+_(Coef|SE|Tstat)|_Fstat)")
+            names = sorted(filter(own.fullmatch, self._index_of), key=self._index_of.__getitem__)
+            self._block = {name: self._volume(self._index_of[name]) for name in names}
+        return self._block[label + ending]
+
+    def effect(self, label: str, row: int) -> Floats:
+        return self._values(label, f"#{row}_Coef")
+
+    def variance(self, label: str, row: int) -> Floats:
+        return self._values(label, f"#{row}_SE").astype(float) ** 2
+
+    def tested(self, label: str, as_f: bool) -> Tested:
+        ending = "_Fstat" if as_f else "#0_Tstat"
+        statistic = self._values(label, ending)
+        null = self._nulls[self._index_of[label + ending]]
+        assert null
+        if as_f:
+            return Tested(statistic, null)
+        return Tested(statistic, null, self.effect(label, 0), self.variance(label, 0))

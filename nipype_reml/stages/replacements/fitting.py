@@ -1,0 +1,52 @@
+"""Run the stages from the scan to the fit in one go, on data that are already open."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from nipype_reml.engine.arrays import Bools
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.noise.choice import Choice
+from nipype_reml.errors import log
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.stored.fits import MappedFit
+from nipype_reml.stages.data.bold import Bold, check_inputs
+from nipype_reml.stages.data.memory import workers_for
+from nipype_reml.stages.definition.options import Options
+from nipype_reml.stages.glsq_fit import fit_bold, stated_noise
+from nipype_reml.stages.reml_scan import scan_bold
+
+# These pipelines often filter their data, which only this model allows for.
+DEFAULT_NOISE = "auto"
+LEAST_SQUARES = "ols"
+
+
+class FittedData(NamedTuple):
+    """``residuals`` are whitened, as those of FSL and SPM are."""
+
+    mapped: MappedFit
+    residuals: Maps | None
+
+
+def checked_noise(noise: str) -> str:
+    """A value of ``-noise``, or `LEAST_SQUARES`."""
+    if noise != LEAST_SQUARES:
+        Choice.named(noise)
+    return noise
+
+
+def fit_data(
+    dataset: Dataset, mask: Bools, design: Design, noise: str, jobs: int, with_residuals: bool
+) -> FittedData:
+    """Fit within ``mask``, and warn of what the noise model leaves out."""
+    is_white = noise == LEAST_SQUARES
+    options = Options(
+        noise=None if is_white else noise, ols=is_white, wherr=with_residuals, jobs=jobs
+    )
+    inputs = replace(check_inputs(dataset, design, options), mask=mask)
+    bold = Bold(inputs, design, options, workers_for(options))
+    noise_map = stated_noise(bold, options) if is_white else scan_bold(bold, options)
+    mapped, series = fit_bold(bold, noise_map, options)
+    for advice in mapped.advice("noise='auto'"):
+        log.warning("%s: %s", dataset.name, advice)
+    return FittedData(mapped, series.get("wherr"))

@@ -1,0 +1,116 @@
+"""The data as SPM fits them: scaled to a global value of 100, and masked by it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.errors import InputError, log
+from nipype_reml.io.grids import nearest_voxels
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.images.space import Space
+
+GRAND_MEAN = 100.0
+_BACKGROUND = 1 / 8  # of a volume's mean; fainter voxels do not count towards its global value
+
+
+@dataclass(frozen=True)
+class Scans:
+    """The images of a model, and how to scale and mask them. All fields are JSON values.
+
+    Attributes
+    ----------
+    files : list of str
+        Those of all the sessions, in order.
+    lengths : list of int
+        The volumes of each session.
+    scales_volumes : bool
+        Whether each volume is scaled by its own global value, and not by its session's mean.
+    mask : str or None
+        An image, on any grid, that is above zero where voxels may be fitted.
+    threshold : float or None
+        What a voxel must exceed in every volume. It is a share of that volume's global value; or,
+        with a ``mask``, a value of the scaled data.
+    """
+
+    files: Sequence[str]
+    lengths: Sequence[int]
+    scales_volumes: bool
+    mask: str | None
+    threshold: float | None
+
+
+def open_mask(name: str) -> Dataset:
+    mask = open_dataset(name)
+    if len(mask) > 1 or mask.space.kind != "volume":
+        raise InputError(f"mask_image {name}: it must be one volume")
+    return mask
+
+
+def _explicit_mask(name: str, space: Space) -> Bools:
+    mask = open_mask(name)
+    order = nearest_voxels(mask.space, space)
+    if not np.array_equal(np.sort(order), np.arange(mask.space.size)):
+        log.warning("mask_image %s is on another grid: its nearest voxels are taken", name)
+    return mask.reordered(order, space).volume(0) > 0
+
+
+def _global_value(volume: Floats) -> float:
+    finite = volume[np.isfinite(volume)].astype(float)
+    bright = finite[finite > _BACKGROUND * finite.mean()] if finite.size else finite
+    return float(bright.mean()) if bright.size else 0.0
+
+
+def _survey(data: Dataset, volumes: range, scans: Scans) -> tuple[Floats, Bools, Bools]:
+    """For one session: each volume's factor; the voxels above the threshold; those that vary."""
+    global_values = []
+    lowest, lowest_share = np.full((2, data.space.size), np.inf)
+    highest = np.full(data.space.size, -np.inf)
+    for index in volumes:
+        volume = data.volume(index)
+        global_values.append(_global_value(volume))
+        if global_values[-1] <= 0:
+            raise InputError(f"{data.name}: volume {index} has no positive signal to scale by")
+        np.minimum(lowest, volume, out=lowest)
+        np.maximum(highest, volume, out=highest)
+        np.minimum(lowest_share, volume / global_values[-1], out=lowest_share)
+
+    if scans.scales_volumes:
+        factors = GRAND_MEAN / np.array(global_values)
+        lowest_scaled = GRAND_MEAN * lowest_share
+    else:
+        factors = np.full(len(volumes), GRAND_MEAN / np.mean(global_values))
+        lowest_scaled = lowest * factors[0]
+    threshold = -np.inf if scans.threshold is None else scans.threshold
+    is_above = (lowest_scaled if scans.mask else lowest_share) > threshold
+    return factors, is_above, highest > lowest
+
+
+def scaled_and_masked(scans: Scans) -> tuple[Dataset, Bools]:
+    """The scaled series, and the voxels to fit. This reads the data once."""
+    data = open_dataset(scans.files)
+    if len(data) != sum(scans.lengths):
+        raise InputError(f"{data.name} has changed its length since Level1Design. Run that again")
+    mask = _explicit_mask(scans.mask, data.space) if scans.mask else np.ones(data.space.size, bool)
+    varies = np.zeros(data.space.size, bool)
+    factors: list[float] = []
+    for start, stop in pairwise(np.cumsum([0, *scans.lengths]).tolist()):
+        session_factors, is_above, session_varies = _survey(data, range(start, stop), scans)
+        factors += session_factors.tolist()
+        mask &= is_above
+        varies |= session_varies
+    if not (mask & varies).any():
+        raise InputError(
+            f"{data.name}: no voxel varies, lies in the mask, and is above the threshold in "
+            "every volume. See mask_threshold"
+        )
+
+    def read(index: int, start: int, stop: int) -> Floats:
+        return data.readers[index](start, stop) * np.float64(factors[index])
+
+    readers = [partial(read, index) for index in range(len(data))]
+    return replace(data, readers=readers, by_voxel=None), mask & varies

@@ -1,0 +1,98 @@
+"""The Pydra workflow from events to maps."""
+
+from typing import Any
+
+from pydra.compose import workflow
+from pydra.utils.typing import is_lazy
+
+from nipype_reml.stages import bold_prep, design_build
+from nipype_reml.stages.definition.docstrings import (
+    FIRST_LEVEL_GRAPH,
+    fill_docstring,
+    input_entry,
+)
+from nipype_reml.stages.first_level import (
+    FIRST_LEVEL_OPTIONS,
+    FIT_OPTIONS,
+    INPUTS,
+    OUTPUTS,
+    add_first_level,
+    checked_values,
+    documented_options,
+)
+from nipype_reml.stages.graph import Graph
+from nipype_reml.tasks.stages import field_for, make_picklable
+from nipype_reml.tasks.workflow import StageWorkflow, add_steps, resolve_link
+
+_DOCSTRING = """Fit a first-level model from events and confounds, and write each contrast's maps.
+
+The options and their defaults are those of the BIDS app. The stages connect as follows::
+
+    {graph}
+
+``MedianFilterAB`` is there only with ``mfilt``. Each stage is cached on its own, so a new
+contrast runs no scan and no fit.
+
+Parameters
+----------
+bold : path-like or list of path-like
+    the runs, which are fitted together
+mask : path-like or list of path-like, optional
+    one brain mask, or one for each run
+{inputs}
+{options}
+
+Returns
+-------
+effect, variance, stat, z : list of pathlib.Path
+    a file for each contrast, in their order, from ``ContrastMaps``
+bucket : pathlib.Path
+    the same tests and those of the conditions, from ``GLTStats``
+fit, var : pathlib.Path
+    the saved fit and the noise maps, from ``GLSQFit``
+matrix : pathlib.Path
+    the design, from ``DesignBuild``
+brain : pathlib.Path
+    the voxels that were fitted, from ``BoldPrep``
+
+Examples
+--------
+>>> from nipype_reml.tasks import FirstLevelWorkflow
+>>> from pathlib import Path
+>>> from nipype_reml.simulate import write_bids
+>>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+>>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+>>> events = sorted(Path("study").rglob("*_events.tsv"))
+>>> task = FirstLevelWorkflow(bold=bold, events=events, contrasts=["d=face - house"], tr=2)
+>>> [path.name for path in task(cache_root=Path("cache").absolute()).stat]
+['contrast-d_stat-t_statmap.nii.gz']
+"""
+
+
+def construct(**values: Any) -> Any:
+    """Build the graph of ``FirstLevelWorkflow``, and return its outputs in order."""
+    if not any(is_lazy(values[name]) for name in FIT_OPTIONS):
+        values = checked_values(values)
+    graph = Graph()
+    links = add_first_level(graph, values)
+    outputs_by_step = add_steps(graph)
+    return tuple(resolve_link(links[name], outputs_by_step) for name in OUTPUTS)
+
+
+def _define_workflow() -> Any:
+    descriptions = {**design_build.STAGE.files, **bold_prep.STAGE.files}
+    inputs = {
+        name: field_for(workflow.arg, name, descriptions.get(name, ""), required=name == "bold")
+        for name in (*INPUTS, *FIRST_LEVEL_OPTIONS)
+    }
+    inputs["mask"] = field_for(workflow.arg, "mask", descriptions["mask_files"], like="mask_files")
+    outputs = dict.fromkeys(OUTPUTS, Any)
+    task_class = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[StageWorkflow])
+    make_picklable(task_class, "FirstLevelWorkflow", __name__)
+    task_class.__doc__ = _DOCSTRING
+    tables = [input_entry(design_build.STAGE, name) for name in INPUTS if name in descriptions]
+    parts = {"inputs": "\n".join(tables), "options": documented_options()}
+    return fill_docstring(graph=FIRST_LEVEL_GRAPH, **parts)(task_class)
+
+
+FirstLevelWorkflow = _define_workflow()

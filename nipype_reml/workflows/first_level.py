@@ -1,0 +1,130 @@
+"""The Nipype workflow from events to maps."""
+
+from typing import Any
+
+# This comes first because it sets NIPYPE_NO_ET.
+from nipype_reml.workflows.nipype_graph import add_outputnode, add_steps  # isort: skip
+from nipype import IdentityInterface, Node, Workflow
+from nipype.interfaces.base import TraitedSpec
+
+from nipype_reml.errors import listed
+from nipype_reml.interfaces.specs import spec_class, trait_for
+from nipype_reml.stages.definition.docstrings import FIRST_LEVEL_GRAPH, fill_docstring
+from nipype_reml.stages.first_level import (
+    FIRST_LEVEL_OPTIONS,
+    INPUTS,
+    add_first_level,
+    checked_values,
+    documented_options,
+)
+from nipype_reml.stages.graph import Graph, Link
+
+_INPUTNODE = "inputnode"
+# The BIDS app's options that choose or combine several fits, with what to do here.
+_FOR_THE_APP = {
+    "run_by_run": "Iterate the inputnode over the runs, and join them by GroupFit(method='fixed')",
+    "trials": "Give each trial its own trial_type, or use init_bids_wf",
+    "model": "Use init_bids_wf",
+}
+
+# Unlike Nipype's own spec for an inputnode, this refuses a field that nothing would read.
+_InputSpec = spec_class(
+    "_InputSpec",
+    TraitedSpec,
+    __name__,
+    {name: trait_for("mask_files" if name == "mask" else name) for name in INPUTS},
+)
+
+
+class _Inputs(IdentityInterface):
+    def __init__(self) -> None:
+        super().__init__(list(INPUTS), mandatory_inputs=False)
+        self.inputs = _InputSpec()
+
+
+def _require_known(options: dict[str, Any]) -> None:
+    for name in options:
+        if name in _FOR_THE_APP:
+            raise TypeError(f"init_first_level_wf has no option {name}. {_FOR_THE_APP[name]}")
+        if name in INPUTS:
+            raise TypeError(f"init_first_level_wf takes {name} through its inputnode")
+        if name not in FIRST_LEVEL_OPTIONS:
+            known = listed(FIRST_LEVEL_OPTIONS, 50)
+            raise TypeError(f"init_first_level_wf has no option {name}; it has {known}")
+
+
+@fill_docstring(graph=FIRST_LEVEL_GRAPH, options=documented_options())
+def init_first_level_wf(
+    name: str = "first_level_wf", *, contrasts: Any = None, confounds: Any = None, **options: Any
+) -> Workflow:
+    """Build the Nipype workflow that goes from events and confounds to each contrast's maps.
+
+    The options and their defaults are those of the BIDS app. The stages connect as follows::
+
+        {graph}
+
+    ``MedianFilterAB`` is there only with ``mfilt``. Each stage is cached on its own, so a new
+    contrast runs no scan and no fit.
+
+    Parameters
+    ----------
+    name : str, optional
+        The name of the workflow, and of its folder.
+    contrasts : list, optional
+        The value that ``inputnode.contrasts`` starts with.
+    confounds : str or list of str, optional
+        The BIDS app's name for ``confound_columns``. The files go to ``inputnode.confounds``.
+    **options
+        Any of the other parameters below.
+
+    Returns
+    -------
+    nipype.Workflow
+        Its ``inputnode`` has ``bold``, ``events`` and ``confounds``, each with a file for each run;
+        ``mask``, one file or one for each run; and ``contrasts``, of which each is
+        ``"name=face - house"`` or Nipype's T or F tuple. Its ``session_info`` takes the output of
+        ``SpecifyModel``, in place of the events and the confounds.
+
+        Its ``outputnode`` has the lists ``effect``, ``variance``, ``stat`` and ``z``, with a file
+        for each contrast. It also has the files ``bucket``, ``fit``, ``var``, ``matrix`` (the
+        design) and ``brain`` (the voxels that were fitted).
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    TypeError
+        If an option is unknown.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from nipype_reml.simulate import write_bids
+    >>> from nipype_reml.workflows import init_first_level_wf
+    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+    >>> workflow = init_first_level_wf(tr=2, smoothing=5)
+    >>> workflow.base_dir = "work"
+    >>> workflow.inputs.inputnode.bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+    >>> workflow.inputs.inputnode.events = sorted(Path("study").rglob("*_events.tsv"))
+    >>> workflow.inputs.inputnode.contrasts = ["d=face - house"]
+    >>> nodes = {node.name: node for node in workflow.run().nodes}
+    >>> [Path(name).name for name in nodes["contrast_maps"].result.outputs.stat]
+    ['contrast-d_stat-t_statmap.nii.gz']
+    """
+    _require_known(options)
+    if confounds is not None and options.setdefault("confound_columns", confounds) != confounds:
+        raise TypeError("confounds and confound_columns are one option. Give one of them")
+    inputnode = Node(_Inputs(), _INPUTNODE)
+    if contrasts is not None:
+        inputnode.inputs.contrasts = contrasts
+
+    graph = Graph()
+    values = checked_values(options) | {field: Link(_INPUTNODE, field) for field in INPUTS}
+    links = add_first_level(graph, values)
+    workflow = Workflow(name)
+    nodes = {_INPUTNODE: inputnode}
+    add_steps(workflow, graph, nodes)
+    add_outputnode(workflow, links, nodes)
+    return workflow
