@@ -12,8 +12,7 @@ from typing import NamedTuple
 import pytest
 
 from nipype_reml import interfaces, tasks
-from nipype_reml.bids import nipype_nodes, pydra_nodes
-from nipype_reml.stages import bold_prep as prepare
+from nipype_reml.stages import bold_prep, contrast_maps, design_build
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants
@@ -25,6 +24,9 @@ FILTER = "MedianFilterAB"
 FIT = "GLSQFit"
 STATS = "GLTStats"
 PREP = "BoldPrep"
+BUILD = "DesignBuild"
+MAPS = "ContrastMaps"
+DECLARATIONS = STAGES | {m.STAGE.name: m.STAGE for m in (bold_prep, contrast_maps, design_build)}
 
 
 class Input(NamedTuple):
@@ -39,7 +41,7 @@ FILES = [["a.txt"], ["b.txt"], ["a.txt[0]"], ["a.txt", "b.txt"], ["b.txt", "a.tx
 GLTS = [[("a.txt", "x")], [("SYM: face", "x")], [("SYM: house", "x")], [("SYM: face", "y")]]
 
 OPTION_TABLE = {
-    "bold": Input(FILES, {DESIGN, SCAN, FIT, PREP}),
+    "bold": Input(FILES, {DESIGN, SCAN, FIT, PREP, BUILD}),
     "matrix": Input(ONE_FILE, {DESIGN}),
     "matim": Input(ONE_FILE, {DESIGN}),
     "polort": Input([0, 2], {DESIGN}),
@@ -69,6 +71,8 @@ OPTION_TABLE = {
     "mfilt": Input([4.0, -4.0], {FILTER}),
     "ab": Input([*ONE_FILE, "=0.5,0", "=0.5,0.1"], {FILTER, FIT}),
     "glts": Input(GLTS, {STATS}),
+    "tcon": Input(ONE_FILE[:2], {STATS}),
+    "fcon": Input(ONE_FILE[:2], {STATS}),
     "fout": Input(ON, {STATS}),
     "tout": Input(ON, {STATS}),
     "rout": Input(ON, {STATS}),
@@ -87,22 +91,31 @@ OPTION_TABLE = {
     "maxmem": Input([1 << 30, "2G"], set(), {SCAN, FIT, STATS, PREP}),
 }
 
-SETTINGS = {"unsteady": [], "smoothing": None, "scale": True, "aggregate": "none"}
-CHANGED_SETTINGS = [
-    SETTINGS | {"unsteady": [0]},
-    SETTINGS | {"unsteady": [0, 1]},
-    SETTINGS | {"smoothing": 4.0},
-    SETTINGS | {"smoothing": 6.0},
-    SETTINGS | {"scale": False},
-    SETTINGS | {"aggregate": "mean"},
-]
 TABLE = OPTION_TABLE | {
     "design": Input(ONE_FILE[:2], {GRID, SCAN, FIT}),
     "ab_grid": Input(ONE_FILE[:2], {SCAN}),
-    "fit": Input(ONE_FILE[:2], {STATS}),
+    "fit": Input(ONE_FILE[:2], {STATS, MAPS}),
     "matrix_glts": Input(ONE_FILE[:2], {STATS}),
     "mask_files": Input(FILES, {PREP}),
-    "settings": Input(CHANGED_SETTINGS, {PREP}),
+    "unsteady": Input(ONE_FILE[:2], {PREP}),
+    "smoothing": Input([4.0, 6.0], {PREP}),
+    "scale": Input([False], {PREP}),
+    "aggregate": Input(["mean", "pca"], {PREP}),
+    "events": Input(FILES, {BUILD}),
+    "confounds": Input(FILES, {BUILD}),
+    "session_info": Input([[{"scans": "a.txt"}], [{"scans": "a.txt", "hpf": 9}]], {BUILD}),
+    "contrasts": Input([["d=a"], ["d=b"], [("d", "T", ["a"], [1])]], {BUILD}),
+    "tr": Input([1.0, 2.0], {BUILD}),
+    "start_time": Input([0.0, 1.0], {BUILD}),
+    "hrf": Input(["glover", "GAM"], {BUILD}),
+    "modulators": Input([["x"], ["y"]], {BUILD}),
+    "condition_column": Input(["x", "y"], {BUILD}),
+    "confound_columns": Input([[], ["x"], ["y"]], {BUILD}),
+    "drift": Input(["none", "legendre"], {BUILD}),
+    "high_pass": Input([0.01, 0.02], {BUILD}),
+    "fd_threshold": Input([0.5, 0.9], {BUILD}),
+    "bucket": Input(ONE_FILE[:2], {MAPS}),
+    "tests": Input(ONE_FILE[:2], {MAPS}),
 }
 
 # What each stage is given before one input is changed.
@@ -113,7 +126,9 @@ BASE_INPUTS = {
     FILTER: {"ab": "base.txt", "mfilt": 9.0},
     FIT: {"design": "base.txt", "bold": ["base.txt"]},
     STATS: {"fit": "base.txt"},
-    PREP: {"bold": ["base.txt"], "settings": SETTINGS},
+    PREP: {"bold": ["base.txt"]},
+    BUILD: {"bold": ["base.txt"]},
+    MAPS: {"fit": "base.txt", "bucket": "base.txt", "tests": "base.txt"},
 }
 
 
@@ -126,13 +141,13 @@ FILE_CASES = [(stage, name) for stage, name in CASES if "a.txt" in str(TABLE[nam
 
 
 def nipype_key(stage, inputs):
-    interface = getattr(nipype_nodes if stage == PREP else interfaces, stage)
+    interface = getattr(interfaces, stage)
     traits = {"num_threads" if name == "jobs" else name: value for name, value in inputs.items()}
     return interface(**traits).inputs.get_hashval()[1]
 
 
 def pydra_key(stage, inputs):
-    task = getattr(pydra_nodes if stage == PREP else tasks, stage)
+    task = getattr(tasks, stage)
     return task(**inputs)._checksum  # the name of its folder in the cache
 
 
@@ -147,18 +162,21 @@ def key(request, tmp_path, monkeypatch):
 
 def test_the_tables_name_every_option_and_stage():
     assert set(OPTION_TABLE) == set(OPTIONS)
-    assert set(BASE_INPUTS) == {*STAGES, PREP}
+    assert set(BASE_INPUTS) == set(DECLARATIONS)
 
 
 @pytest.mark.parametrize("stage", BASE_INPUTS)
 def test_a_stage_takes_the_inputs_in_the_table_and_no_others(stage):
-    declaration = prepare.STAGE if stage == PREP else STAGES[stage]
-    assert set(declaration.inputs) == {name for name in TABLE if stage in takers(name)}
+    assert set(DECLARATIONS[stage].inputs) == {name for name in TABLE if stage in takers(name)}
 
 
-def test_bold_prep_needs_no_setting_beyond_the_table(here):
-    written = prepare.bold_prep(["bold.nii.gz"], SETTINGS, ["mask.nii.gz"])
-    assert written["prepared"].exists()
+@pytest.mark.parametrize("sidecar", ["base.json", "a.json"])
+def test_a_built_design_depends_on_the_sidecars_of_its_runs_and_confounds(key, sidecar):
+    keys = {key(BUILD, confounds=["a.txt"])}
+    for content in ("{}", '{"StartTime": 1}'):
+        Path(sidecar).write_text(content)
+        keys.add(key(BUILD, confounds=["a.txt"]))
+    assert len(keys) == 3
 
 
 @pytest.mark.parametrize(("stage", "name"), CASES)
@@ -251,7 +269,7 @@ def changes_by_step(values, name, value):
 @pytest.mark.parametrize("name", [name for name in OPTION_TABLE if name not in SHAPING_OPTIONS])
 def test_an_option_reaches_its_steps_and_no_others(name):
     value = TABLE[name].values[0]
-    steps = {step for stage in takers(name) - {PREP} for step in STEPS[stage]}
+    steps = {step for stage in takers(name) - {PREP, BUILD} for step in STEPS[stage]}
     steps -= WITHHELD.get(name, set())
     assert changes_by_step(LARGEST, name, value) == {step: {name: value} for step in steps}
 

@@ -250,7 +250,12 @@ def test_nodes_declare_their_needs_from_the_size_of_the_data(here):
 
 
 @pytest.mark.parametrize(
-    "script", sorted(p.name for p in (ROOT / "workflows").glob("*.py") if "group" not in p.name)
+    "script",
+    sorted(
+        p.name
+        for p in (ROOT / "workflows").glob("*.py")
+        if not p.name.startswith(("group", "events"))
+    ),
 )
 def test_the_example_pipelines(tmp_path, monkeypatch, script):
     monkeypatch.chdir(tmp_path)

@@ -191,3 +191,48 @@ def test_the_examples_go_from_subjects_to_the_group(tmp_path, monkeypatch, scrip
     active = values(ROOT / "data" / "active.nii.gz")[:, 0] > 0
     assert np.median(z[active]) > 3
     assert np.mean(np.abs(z[~active & (z != 0)]) > 1.96) < 0.06
+
+
+def merged(name, rows):
+    volumes = np.asarray(rows, "f4").T.reshape(*SHAPE, -1, order="F")
+    nb.Nifti1Image(volumes, np.eye(4)).to_filename(name)
+    return name
+
+
+@pytest.mark.parametrize("engine", ["nipype", "pydra", "function"])
+@pytest.mark.parametrize("form", ["merged", "listed", "selected", "mixed", "joined", "pattern"])
+def test_one_name_or_a_merged_file_stands_for_the_subjects(group, engine, form):
+    effects, variances, files = group
+    four_d = merged("copes.nii.gz", effects), merged("varcopes.nii", variances)
+    chosen = slice(1, 6) if form == "selected" else slice(None)
+    effect_files, variance_files = {
+        "merged": (Path(four_d[0]), four_d[1]),
+        "listed": ([four_d[0]], [four_d[1]]),
+        "selected": (f"{four_d[0]}[1..5]", f"{four_d[1]}[1..5]"),
+        "mixed": (files["effect_files"], four_d[1]),
+        "joined": ([[name] for name in names] for names in files.values()),
+        "pattern": ("e?.nii", "v?.nii"),
+    }[form]
+    inputs = {"effect_files": effect_files, "variance_files": variance_files}
+    if engine == "nipype":
+        stat = interfaces.GroupFit(**inputs).run().outputs.stat
+    elif engine == "pydra":
+        stat = tasks.GroupFit(**inputs)(cache_root=Path("cache").absolute()).stat
+    else:
+        stat = group_fit(**inputs)["stat"]
+    expected = fit_group(effects[chosen], variances[chosen]).test().t[0]
+    assert_allclose(values(stat)[:, 0], expected, rtol=1e-4, atol=1e-5)
+
+
+def test_volumes_that_are_not_subjects_are_refused(group, remlfit):
+    remlfit(f"{BASE} -Rbeta beta.nii")
+    with pytest.raises(InputError, match="one subject's results"):
+        group_fit("beta.nii", method="ols")
+    effects, variances, _ = group
+    four_d = merged("copes.nii", effects), merged("varcopes.nii", variances[:7])
+    with pytest.raises(InputError, match="8 effects, and 7 variance_files"):
+        group_fit(*four_d)
+    with pytest.raises(InputError, match="it has 8 volumes"):
+        group_fit(four_d, method="ols")
+    with pytest.raises(InputError, match="Choose one from each"):
+        group_fit([["a.nii", "b.nii"], ["c.nii", "d.nii"]], method="ols")

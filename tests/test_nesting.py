@@ -15,6 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pydra.compose import python, workflow
 from pydra.engine.submitter import Submitter as PydraSubmitter
+from pydra.engine.workflow import Workflow
 from support import BASE, bold_array, save_like, spawn, values
 
 from nipype_reml import interfaces
@@ -98,6 +99,75 @@ def test_a_workflow_without_our_tasks_is_still_reused_whole(here):
     written = result.stat().st_mtime_ns
     run(Unrelated(path=here))
     assert result.stat().st_mtime_ns == written
+
+
+CONSTRUCTED = []
+
+
+@workflow.define
+def Counted(path: Path) -> Path:
+    CONSTRUCTED.append(path)
+    return workflow.add(Unrelated(path=path)).out
+
+
+@pytest.mark.parametrize("submitter", [PydraSubmitter, Submitter])
+def test_a_nested_workflow_without_our_tasks_is_not_even_constructed_again(here, submitter):
+    run(Counted(path=here), submitter)
+    Workflow.clear_cache()
+    CONSTRUCTED.clear()
+    assert run(Counted(path=here), submitter) == here
+    assert CONSTRUCTED == []
+
+
+@python.define
+def Recording(text: str) -> Path:
+    Path("stage.json").write_text(text)
+    return Path("stage.json").absolute()
+
+
+@pytest.mark.parametrize("submitter", [PydraSubmitter, Submitter])
+def test_a_task_that_only_looks_like_ours_keeps_its_result(here, monkeypatch, submitter):
+    monkeypatch.setattr(Recording, "declaration", "of independence", raising=False)
+    written = run(Recording(text="{}"), submitter).stat().st_mtime_ns
+    assert run(Recording(text="{}"), submitter).stat().st_mtime_ns == written
+
+
+LATER_PYDRAS = {
+    "_compute_hashes": """
+from pydra.compose.base import Task
+compute = Task._compute_hashes
+del Task._compute_hashes
+Task._hash = property(lambda task: compute(task)[0])
+""",
+    "all_caches": """
+from pydra.engine import job
+job.Job.all_caches = property(fset=lambda *_: None)
+job.Job.result = lambda own: job.load_result(own.checksum, [own.cache_root])
+""",
+}
+OTHER_JOBS = """
+import nipype_reml.tasks
+from pathlib import Path
+from pydra.compose import python, workflow
+
+@python.define
+def Double(x: int) -> int:
+    return 2 * x
+
+@workflow.define
+def Own(x: int) -> int:
+    return workflow.add(Double(x=x)).out
+
+print([Own(x=x)(cache_root=Path("cache").absolute()).out for x in (1, 2, 2)])
+"""
+
+
+@pytest.mark.parametrize("name", LATER_PYDRAS)
+def test_a_pydra_that_lacks_a_private_name_gets_one_warning_and_runs_other_jobs(tmp_path, name):
+    (tmp_path / "own.py").write_text(LATER_PYDRAS[name] + OTHER_JOBS)
+    done = subprocess.run([sys.executable, "own.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout == "[2, 4, 4]\n", done.stderr
+    assert done.stderr.count("nipype-reml knows") == 1
 
 
 def test_a_task_takes_pydras_arguments_and_rerun_first_too(here):

@@ -26,7 +26,6 @@ from nipype_reml.stages.definition.options import Options
 SHAPE = (21, 9, 7)
 SIZES = np.array([2.0, 3, 2.5])
 RUNS = ["run1.nii.gz", "run2.nii.gz"]
-SETTINGS = {"unsteady": [0, 70, 71], "smoothing": None, "scale": True, "aggregate": "none"}
 
 
 def scipy_smoothed(volume, mask, fwhm):
@@ -68,10 +67,9 @@ def write_runs(dtype="f4"):
 
 def prepared(folder=".", **changes):
     Path(folder).mkdir(exist_ok=True)
-    jobs = changes.pop("jobs", 1)
-    written = prepare.bold_prep(
-        RUNS, SETTINGS | changes, ["mask.nii.gz"], out_dir=folder, jobs=jobs
-    )
+    Path("unsteady.txt").write_text("0\n70\n71\n")
+    changes.setdefault("jobs", 1)
+    written = prepare.bold_prep(RUNS, ["mask.nii.gz"], "unsteady.txt", out_dir=folder, **changes)
     return written["prepared"]
 
 

@@ -17,6 +17,7 @@ from nipype_reml.bids.analysis import Analysis
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.docstrings import fill_docstring
 from nipype_reml.stages.definition.options import OPTIONS
+from nipype_reml.stages.first_level import FIRST_LEVEL_OPTIONS
 
 PACKAGES = ("interfaces", "tasks", "workflows", "bids", "simulate")
 # Pydra and our task factory fill these in.
@@ -316,7 +317,9 @@ def test_the_workflows_document_every_option_and_show_every_stage():
     folders = {"bids_dir", "out_dir", "derivatives"}
     bids_options = set(inspect.signature(Analysis).parameters) - folders
     assert names_in(bids.init_bids_wf, "Other Parameters") == bids_options
-    for workflow in (workflows.init_reml_wf, tasks.RemlWorkflow, bids.init_bids_wf):
+    assert names_in(workflows.init_first_level_wf, "Other Parameters") == set(FIRST_LEVEL_OPTIONS)
+    first_levels = workflows.init_first_level_wf, tasks.FirstLevelWorkflow
+    for workflow in (workflows.init_reml_wf, tasks.RemlWorkflow, bids.init_bids_wf, *first_levels):
         introduction = workflow.__doc__.split("Parameters\n")[0]
         assert "-->" in introduction
         assert [stage for stage in STAGES if stage not in introduction] == []

@@ -1,7 +1,7 @@
 """The choices that turn events and confounds into a design."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from nipype_reml.design.drift import DRIFTS
@@ -54,6 +54,11 @@ class DesignOptions:
                 f"{self.spelled('high_pass')} applies to cosine drift terms, not to {self.drift}"
             )
         Response.named(self.hrf or "spm")
+
+    @property
+    def given(self) -> list[str]:
+        """The names of those that differ from their defaults."""
+        return [own.name for own in fields(self) if getattr(self, own.name) != own.default]
 
     @property
     def response(self) -> Response:

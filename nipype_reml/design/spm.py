@@ -5,7 +5,8 @@
    events of a condition have no duration, their heights are divided by dt.
 3. A condition's weights are 1, the powers of the onset in minutes, and the powers of each
    modulator. They are made orthogonal in that order, and each is convolved with every kernel.
-4. A condition's columns are made orthogonal in their order too. They are not centred.
+4. A condition's columns are made orthogonal in their order too. They are not centred. With
+   ``orth`` off, only the columns of each weight are, and the weights are not.
 5. Regressors are centred. Sessions form diagonal blocks, and their constants come last.
 6. A session of n volumes is filtered by ⌊2·n·TR/cutoff⌋ cosines. Here they are further columns,
    which gives the same estimates and degrees of freedom.
@@ -118,7 +119,7 @@ def kernels_of(bases: Mapping[str, Any], step: float) -> Floats:
             if not 1 <= order <= min(length / step, limits.COLUMNS):
                 raise InputError(f"order must be at least 1, with a bin for each, and not {order}")
             kernels = _window_kernels(name, step, length, order)
-    return _in_order_orthogonal(np.column_stack(kernels))
+    return np.column_stack(kernels)
 
 
 def _weights(condition: Condition, timing: Timing) -> tuple[list[str], Floats]:
@@ -152,8 +153,8 @@ def _condition_columns(
     volume_bins = _LEAD + np.arange(n_volumes) * timing.n_bins + timing.sampled_bin - 1
     sampled = [np.convolve(box, kernel)[volume_bins] for box in boxes.T for kernel in kernels.T]
     columns = np.column_stack(sampled)
-    if condition.is_orthogonalised:
-        columns = _in_order_orthogonal(columns)
+    groups = np.hsplit(columns, 1 if condition.is_orthogonalised else len(names))
+    columns = np.hstack([_in_order_orthogonal(group) for group in groups])
     labels = [f"{name}*bf({k + 1})" for name in names for k in range(kernels.shape[1])]
     return list(zip(labels, columns.T, strict=True))
 

@@ -37,7 +37,7 @@ from nipype.interfaces import spm as nipype_spm
 from nipype.interfaces.spm import model as nipype_model
 
 from nipype_reml.design.inputs.runs import checked_tr
-from nipype_reml.design.inputs.sessions import parse_sessions, with_absolute_scans
+from nipype_reml.design.inputs.sessions import parse_sessions, with_scans
 from nipype_reml.design.spm import Timing, kernels_of
 from nipype_reml.engine.arguments.numbers import real_number, whole_number
 from nipype_reml.errors import InputError, listed, log
@@ -129,7 +129,7 @@ class Level1Design(Replacement):
         noise = chosen_noise(inputs.noise, is_white, "model_serial_correlations='none'")
         mask = given(inputs.mask_image)
         return specify(
-            parse_sessions(with_absolute_scans(inputs.session_info)),
+            parse_sessions(with_scans(inputs.session_info, os.path.abspath)),
             kernels_of(inputs.bases, timing.step),
             timing,
             noise or DEFAULT_NOISE,

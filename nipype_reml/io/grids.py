@@ -16,6 +16,7 @@ from nipype_reml.io.images.space import Space
 
 # A mask may leave nodes out. A run may be tilted a little about its centre, as scanners do it.
 Purpose = Literal["map", "mask", "run"]
+_AT_THE_EDGE = 0.05  # of a voxel
 ABSENT = -1  # in an order, for a node that the dataset does not list
 _TOLERANCE = 0.02  # of a voxel, at any corner of the grid
 _UNTILTED = 0.01  # degrees
@@ -199,10 +200,15 @@ def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None
 
 
 def nearest_voxels(space: Space, reference: Space) -> Ints:
-    """For each voxel of the volume ``reference``, the nearest in ``space``; `ABSENT` outside it."""
+    """For each voxel of the volume ``reference``, the nearest in ``space``.
+
+    As in SPM, it is `ABSENT` beyond the centres of the outermost voxels.
+    """
     to_space = np.linalg.solve(space.affine, reference.affine)
     indices = np.array(np.unravel_index(np.arange(reference.size), reference.shape, order="F"))
-    nearest = np.floor(to_space[:3, :3] @ indices + to_space[:3, 3:] + 0.5).astype(int)
-    is_inside = ((nearest >= 0) & (nearest < np.array(space.shape)[:, None])).all(axis=0)
+    places = to_space[:3, :3] @ indices + to_space[:3, 3:]
+    last = np.array(space.shape)[:, None] - 1
+    is_inside = ((places >= -_AT_THE_EDGE) & (places <= last + _AT_THE_EDGE)).all(axis=0)
+    nearest = np.floor(places + 0.5).astype(int)
     flat = np.ravel_multi_index(tuple(nearest), space.shape, mode="clip", order="F")
     return np.where(is_inside, flat, ABSENT)

@@ -119,7 +119,7 @@ def _session_drift(sessions: Sequence[Session], options: DesignOptions, notes: l
 def _from_sessions(
     bold: Any, session_info: Any, timing: _Timing, options: DesignOptions, notes: list[str]
 ) -> _Runs:
-    if idle := [_spelled(name) for name in _FOR_TABLES if getattr(options, name)]:
+    if idle := [_spelled(name) for name in _FOR_TABLES if name in options.given]:
         raise InputError(f"{listed(idle)} cannot be used with session_info")
     sessions = parse_sessions(session_info)
     runs = []
@@ -211,12 +211,12 @@ def design_build(
 
 
 def _implied(inputs: Mapping[str, Any]) -> tuple[str, ...]:
-    """The scans of ``session_info``, and the sidecars of the images and of the confounds."""
+    """The sidecars of the images and of the confounds."""
     scans = []
     with suppress(InputError):  # the stage reports it
         scans = [name for own in parse_sessions(inputs.get("session_info")) for name in own.scans]
     described = [*inputs.get("bold", ()), *inputs.get("confounds", ()), *scans]
-    return (*scans, *(str(path) for path in map(sidecar_of, described) if path.exists()))
+    return tuple(str(path) for path in map(sidecar_of, described) if path.exists())
 
 
 STAGE = Stage(

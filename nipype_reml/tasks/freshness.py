@@ -87,7 +87,7 @@ def _wrap_lookup() -> None:
             if _drop_untrusted(job):
                 return pydra_job.load_result(job.checksum, [job.cache_root])
         except AttributeError as error:
-            _warn_once(f"it lacks {error.name}")
+            _warn_once(str(error))
         return pydra_result(job, *arguments, **keywords)
 
     pydra_job.Job.result = result

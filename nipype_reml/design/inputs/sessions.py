@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -175,11 +175,11 @@ def parse_sessions(session_info: Any) -> list[Session]:
     return sessions
 
 
-def with_absolute_scans(session_info: Any) -> Any:
-    """The same, with scans that can be found from any folder."""
+def with_scans(session_info: Any, change: Callable[[str], Any]) -> Any:
+    """The same, with ``change`` applied to the name of each scan."""
     if isinstance(session_info, list | tuple):
-        return [with_absolute_scans(session) for session in session_info]
+        return [with_scans(session, change) for session in session_info]
     if isinstance(session_info, Mapping) and "scans" in session_info:
-        scans = [os.path.abspath(name) for name in _scan_names(session_info["scans"])]
+        scans = [change(name) for name in _scan_names(session_info["scans"])]
         return {**session_info, "scans": scans}
     return session_info

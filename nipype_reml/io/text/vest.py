@@ -74,8 +74,7 @@ def _read_rows(path: str, n_columns: int, what: str) -> Vest:
             raise InputError("it holds a design, and no contrasts")
         if len(vest.matrix) and vest.matrix.shape[1] != n_columns:
             raise InputError(
-                f"it has {counted(vest.matrix.shape[1], 'column')}, "
-                f"but there are {counted(n_columns, what)}"
+                f"it has {counted(vest.matrix.shape[1], 'column')}, for {counted(n_columns, what)}"
             )
         if empty := np.flatnonzero(~vest.matrix.any(axis=1)).tolist():
             raise InputError(f"its row {empty[0] + 1} is all zero")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import nipype_reml
-from nipype_reml.design.inputs.sessions import with_absolute_scans
+from nipype_reml.design.inputs.sessions import with_scans
 from nipype_reml.errors import InputError
 from nipype_reml.io.files import exists
 from nipype_reml.io.sources import Source, absolute, parse_sources
@@ -77,7 +77,7 @@ def file_names(value: Any, name: str) -> list[str]:
 def made_absolute(name: str, value: Any) -> Any:
     """The value of the input ``name`` with absolute paths, for a stage that runs elsewhere."""
     if name == "session_info":
-        return with_absolute_scans(value)
+        return with_scans(value, os.path.abspath)
     if value is None or not names_files(name):
         return value
     if name in OPTIONS:
@@ -187,7 +187,9 @@ def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in inputs.items():
         if name in ignored:
             continue
-        if input_kind(name) == "data":
+        if name == "session_info":
+            key[name] = _as_json(with_scans(value, fingerprint))
+        elif input_kind(name) == "data":
             key[name] = _as_json(value)
         elif value is not False and value != []:  # those are the same as not setting it
             key[name] = fingerprint(value) if names_files(name) else value
