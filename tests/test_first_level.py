@@ -12,6 +12,7 @@ import pandas
 import pytest
 import statsmodels.api as sm
 from nilearn.glm.first_level import compute_regressor
+from nipype import IdentityInterface, JoinNode, Workflow
 from nipype.algorithms.modelgen import SpecifyModel, SpecifySPMModel
 from nipype.interfaces.base import Bunch
 from numpy.testing import assert_allclose
@@ -172,6 +173,32 @@ def test_a_misspelt_contrast_is_refused_before_any_voxel_is_read(study, run):
     with pytest.raises(Exception, match="Did you mean 'house'"):
         run(**study, contrasts=["d=face - hose"])
     assert {stage for stage, _ in stages_run()} == {"DesignBuild"}
+
+
+def test_the_subjects_maps_go_straight_to_the_group(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sizes = {"run_lengths": [60], "shape": (6, 6, 4)}
+    files = files_of(Path("raw"), write_bids("raw", subjects=["01", "02", "03"], **sizes))
+    first = init_first_level_wf(contrasts=["d=face - house"], ab=(0, 0))
+    inputnode = first.get_node("inputnode")
+    inputnode.iterables = [(name, files[name]) for name in ("bold", "events")]
+    inputnode.synchronize = True
+    names = ["effect_files", "variance_files"]
+    joined = JoinNode(IdentityInterface(names), "joined", joinsource=inputnode, joinfield=names)
+    group = interfaces.StageNode(interfaces.GroupFit(method="fixed"), "group")
+    workflow = Workflow("study", base_dir="work")
+    for name in names:
+        workflow.connect(first, f"outputnode.{name.removesuffix('_files')}", joined, name)
+        workflow.connect(joined, name, group, name)
+    workflow.run()
+    effects, variances = (
+        np.hstack([values(path) for path in sorted(Path().rglob(f"*-d_stat-{stat}_*"))])
+        for stat in ("effect", "variance")
+    )
+    inside = variances.all(axis=1)
+    expected = np.average(effects[inside], axis=1, weights=1 / variances[inside])
+    assert effects.shape[1] == 3
+    assert_allclose(values("work/study/group/effect.nii.gz")[inside, 0], expected, atol=1e-5)
 
 
 def session_info(study, model=SpecifyModel, **inputs):

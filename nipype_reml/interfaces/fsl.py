@@ -45,7 +45,6 @@ from nipype_reml.interfaces.replacement import (
     threads_trait,
 )
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.images.attributes import require_label
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.stages.replacements.feat_model import feat_model
 from nipype_reml.stages.replacements.film import FilmInputs, film
@@ -87,7 +86,8 @@ def _check_contrasts(values: list[Any], names: list[str]) -> None:
     contrasts = parse_tuples(values, names)
     t_names = [contrast.name for contrast in contrasts if contrast.test == "t"]
     for contrast in contrasts:
-        require_label(contrast.name)
+        if not contrast.name.isprintable():
+            raise InputError(f"contrast {contrast.name!r}: its name has an unprintable character")
         require_no_session_weights(contrast, "FSL fits each run alone")
         if unlisted := [row.name for row in contrast.rows if row.name not in t_names]:
             raise InputError(

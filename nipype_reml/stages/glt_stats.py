@@ -9,7 +9,7 @@ from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
-from nipype_reml.errors import listed, log
+from nipype_reml.errors import about, listed, log
 from nipype_reml.io.images.attributes import require_label
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, read_glts
@@ -35,6 +35,9 @@ def symbolic_glts(options: Options, design: Design, earlier: Sequence[Glt]) -> l
     glts = []
     if options.tcon:
         glts = read_t_contrasts(options.tcon, design.matrix.shape[1] - design.n_added)
+        with about(options.tcon):
+            for glt in glts:
+                require_label(glt.label)
     if options.fcon:
         glts += read_f_tests(options.fcon, glts)
     n_weights = 0

@@ -11,7 +11,6 @@ from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, about, counted
-from nipype_reml.io.images.attributes import require_label
 from nipype_reml.io.text.decoding import number, read_text
 from nipype_reml.io.text.tables import parse_table
 
@@ -87,8 +86,6 @@ def read_t_contrasts(path: str, n_columns: int) -> list[Glt]:
     glts = []
     for index, row in enumerate(vest.matrix, 1):
         label = vest.header.get(f"ContrastName{index}", "").strip('"').strip() or f"C{index}"
-        with about(path):
-            require_label(label)
         glts.append(Glt(label, row[None]))
     return glts
 
