@@ -46,7 +46,7 @@ def test_a_saved_fit_and_a_report_say_so_too(remlfit, without_figures):
 def test_the_estimator_says_so(caplog):
     model = FirstLevelModel(mask_img=False, signal_scaling=False)
     model.fit("data.nii", design_matrices=TABLE)
-    assert "has no constant" in caplog.text and "filtered" not in caplog.text
+    assert caplog.text.count("has no constant") == 1 and "filtered" not in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -119,6 +119,21 @@ def test_a_nested_workflow_without_our_tasks_is_not_even_constructed_again(here,
     assert CONSTRUCTED == []
 
 
+@workflow.define
+def Mixed(matrix: Path, path: Path) -> Path:
+    workflow.add(DesignLoad(matrix=matrix))
+    return workflow.add(Unrelated(path=workflow.add(Name(path=path)).out)).out
+
+
+def test_an_unrelated_workflow_beside_our_tasks_is_reused_whole(here):
+    def written():
+        run(Mixed(matrix=inputs()["matrix"], path=here))
+        return {path.stat().st_mtime_ns for path in Path("cache").glob("workflow-*/_result.pklz")}
+
+    first, second = written(), written()
+    assert len(first) == len(second) == 2 and len(first & second) == 1
+
+
 @python.define
 def Recording(text: str) -> Path:
     Path("stage.json").write_text(text)

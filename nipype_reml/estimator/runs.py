@@ -11,7 +11,7 @@ from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.noise.checks import ignored_by
 from nipype_reml.engine.result import Result
 from nipype_reml.engine.spatial.smoothing import PlainGaussian
-from nipype_reml.errors import collected_warnings, log
+from nipype_reml.errors import collected_warnings, log, muted
 from nipype_reml.estimator.settings import Settings
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
@@ -91,12 +91,13 @@ def fit_run(
             **settings.noise,
         )
         engine_fit = result.engine_fit
-        ignored = ignored_by(
-            engine_fit,
-            result.valid,
-            lambda some: series[some][:, kept].T.astype(float),
-            settings.tr,
-        )
+        with muted():  # `fit` has warned of a missing constant
+            ignored = ignored_by(
+                engine_fit,
+                result.valid,
+                lambda some: series[some][:, kept].T.astype(float),
+                settings.tr,
+            )
         mapped = MappedFit(
             engine_fit, run.space, voxels, result.valid, result.grid, ignored=ignored
         )

@@ -70,12 +70,13 @@ class MatrixFile(NamedTuple):
 
 
 def matrix_file(path: str | None) -> MatrixFile:
-    """For a file that `read_matrix` has accepted, or for none."""
+    """For a file of any kind that `read_matrix` takes, or for none."""
     if not path:
         return MatrixFile()
     text = read_text(path)
     if is_xmat(text):
-        return MatrixFile(command_of(text))
+        with about(path):
+            return MatrixFile(command_of(text))
     return MatrixFile(is_table=not is_vest(text), is_fsl=is_vest(text))
 
 

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import nibabel as nb
 import numpy as np
-from nipype.interfaces import spm
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from spm_cases import CASES, FOLDER, RUNS, run_case
@@ -33,8 +32,15 @@ def simulate():
     nb.Nifti1Image(mask, finer).to_filename(FOLDER / "mask.nii")
 
 
-if not Path(RUNS[0]).exists():
-    simulate()
-for name in sys.argv[1:] or CASES:
-    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        np.savez_compressed(FOLDER / f"{name}.npz", **run_case(spm, name))
+def main():
+    from nipype.interfaces import spm
+
+    if not Path(RUNS[0]).exists():
+        simulate()
+    for name in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+            np.savez_compressed(FOLDER / f"{name}.npz", **run_case(spm, name))
+
+
+if __name__ == "__main__":
+    main()
