@@ -259,6 +259,17 @@ def test_amplitudes_scale_events_and_modulators_are_centred_powers(study):
     heights = {"a:time": (onsets - 55) / 60, "a:gain": gains - 4, "a:gain^2": squares - 9.5}
     for name, amplitudes in heights.items():
         assert_allclose(found[name], columns(amplitudes=amplitudes)["a"], atol=1e-12)
+    doubled = columns(amplitudes=[2], tmod=1)
+    assert_allclose(doubled["a:time"], 2 * found["a:time"], atol=1e-12)
+
+
+def test_an_f_test_of_one_row_is_still_an_f_test(study):
+    outputs = in_pydra(**study, contrasts=[FACE, ("f", "F", [FACE])], ab=(0, 0))
+    t, f = (values(path) for path in outputs["stat"])
+    assert_allclose(f, t**2, rtol=1e-5)
+    fitted = t != 0
+    two_sided = 2 * stats.norm.sf(np.abs(values(outputs["z"][0])[fitted]))
+    assert_allclose(stats.norm.sf(values(outputs["z"][1])[fitted]), two_sided, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

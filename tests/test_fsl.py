@@ -163,6 +163,25 @@ def test_orthogonalisation_comes_before_the_derivative_and_small_regressors_surv
     assert_allclose(pixels, 255 * np.abs(np.corrcoef(design.T)), atol=0.51)
 
 
+def test_a_setup_may_delete_volumes_and_leave_an_ev_unfiltered():
+    filtered = matrix(modelled().design_file)
+    unfiltered = matrix(modelled(session(BOLD, A, B, hpf=np.inf)).design_file)
+    modelled()
+    changes = "".join(
+        f"set fmri({line}\n" for line in ("npts) 64", "ndelete) 4", "tempfilt_yn2) 0")
+    )
+    Path("other.fsf").write_text(f"{Path('run0.fsf').read_text()}\n{changes}")
+    design = matrix(fsl.FEATModel(fsf_file="other.fsf", ev_files=[]).run().outputs.design_file)
+    assert_allclose(design, np.c_[filtered[:, 0], unfiltered[:, 1]], atol=1e-9)
+
+
+@pytest.mark.parametrize("inputs", [{"autocorr_noestimate": False}, {"noise": "auto"}])
+def test_films_own_choice_of_noise_overrules_the_designs(inputs):
+    expected = values(filmed(modelled(contrasts=[A_B])).tstats)
+    model = modelled(contrasts=[A_B], model_serial_correlations=False)
+    assert_array_equal(values(filmed(model, **inputs).tstats), expected)
+
+
 @pytest.mark.parametrize(
     ("in_design", "in_film"),
     [({}, {"autocorr_noestimate": True}), ({"model_serial_correlations": False}, {})],

@@ -130,9 +130,22 @@ def test_a_list_of_single_volumes_is_one_run(caplog):
 
 
 @pytest.mark.parametrize(
-    ("inputs", "share"), [({"mask_threshold": 0.3}, 0.3), ({"mask_threshold": -np.inf}, -1)]
+    ("inputs", "share"),
+    [
+        ({"mask_threshold": 0.3}, 0.3),
+        ({"mask_threshold": -np.inf}, -1),
+        (
+            {
+                "mask_threshold": 30,
+                "mask_image": "all.nii",
+                "global_intensity_normalization": "scaling",
+            },
+            0.3,
+        ),
+    ],
 )
-def test_without_a_mask_the_threshold_is_a_share_of_the_global_value(inputs, share):
+def test_the_threshold_follows_the_global_value(inputs, share):
+    nb.Nifti1Image(np.ones((5, 6, 4), "u1"), nb.load(RUNS[0]).affine).to_filename("all.nii")
     data = values(RUNS[0])
     global_values = np.array([volume[volume > volume.mean() / 8].mean() for volume in data.T])
     expected = (data > share * global_values).all(axis=1) & (np.ptp(data, axis=1) > 0)
