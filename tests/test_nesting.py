@@ -22,7 +22,7 @@ from nipype_reml import interfaces
 from nipype_reml.errors import InputError
 from nipype_reml.simulate import write_bids
 from nipype_reml.stages.cache.locks import locked
-from nipype_reml.tasks import DesignLoad, GLSQFit, RemlWorkflow, Submitter
+from nipype_reml.tasks import DesignLoad, GLSQFit, RemlWorkflow, Submitter, stages
 
 
 @workflow.define
@@ -286,3 +286,21 @@ def test_quiet_holds_in_spawned_workers(tmp_path):
     assert (finished.returncode, finished.stdout) == (0, "")
     assert all("warning" in line for line in finished.stderr.splitlines()), finished.stderr
     assert (tmp_path / "out" / "sub-01.html").exists()
+
+
+@pytest.mark.parametrize("moment", ["before", "after"])
+def test_a_task_interrupted_around_its_stage_runs_again(here, monkeypatch, moment):
+    """On Ctrl-C, Pydra saves a result that has no error and no outputs."""
+    real = stages.run_recorded
+
+    def interrupted(*arguments):
+        if moment == "after":
+            real(*arguments)
+        raise KeyboardInterrupt
+
+    cache = Path("cache").absolute()
+    task = DesignLoad(matrix="design.xmat.1D")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(stages, "run_recorded", interrupted)
+        task(cache_root=cache)
+    assert task(cache_root=cache).design.exists()

@@ -50,6 +50,12 @@ def _held_stages(folder: Path) -> bool:
     return _STAGE_FUNCTION_MODULE in pickled
 
 
+def _has_outputs(folder: Path) -> bool:
+    """After Ctrl-C, Pydra saves a result that has neither an error nor outputs."""
+    result = pydra_job.load_result(folder.name, [folder.parent])
+    return result is not None and (result.errored or result.outputs is not None)
+
+
 def _is_first_look(job: Any) -> bool:
     submitter = job.submitter
     started, seen = getattr(submitter, "_looked_at", (None, set()))
@@ -71,7 +77,9 @@ def _drop_untrusted(job: Any) -> bool:
     def is_untrusted(folder: Path) -> bool:
         if not (folder / _RESULT).exists():
             return False
-        return not is_intact(folder) if is_stage else _held_stages(folder)
+        if is_stage:
+            return not (is_intact(folder) and _has_outputs(folder))
+        return _held_stages(folder)
 
     if _is_first_look(job) and is_untrusted(job.cache_dir):
         (job.cache_dir / _RESULT).unlink(missing_ok=True)
