@@ -13,7 +13,7 @@ from nipype_reml.errors import InputError, listed
 _SET_BY_A_MODEL = ("hrf", "modulators", "condition_column", "confounds", "run_by_run", "trials")
 
 
-def _flag(name: str) -> str:
+def flag_for(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
@@ -57,7 +57,7 @@ class Analysis:
                 raise InputError(f"{folder}: no such folder")
             if folder.resolve() == self.out_dir.resolve():
                 raise InputError(f"{folder} is an input, so it cannot be the output folder")
-        overruled = [_flag(name) for name in _SET_BY_A_MODEL if getattr(self, name)]
+        overruled = [flag_for(name) for name in _SET_BY_A_MODEL if getattr(self, name)]
         if self.model and overruled:
             raise InputError(
                 f"{self.model} sets the design, so {listed(overruled)} cannot be used with it"
@@ -80,5 +80,5 @@ class Analysis:
             self.drift,
             self.high_pass,
             self.fd_threshold,
-            spelled=_flag,
+            spelled=flag_for,
         )

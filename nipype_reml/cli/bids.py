@@ -35,6 +35,9 @@ _GROUP_OPTIONS = (
     "min_coverage",
     "permutations",
     "cluster_p",
+    "tfce",
+    "correction",
+    "mesh",
 )
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}  # several values, and repeatable
 
@@ -94,10 +97,21 @@ def _add_group_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the group level").add_argument
     add("--covariates", **_LIST, metavar="COLUMN", help="of participants.tsv; they are centred")
     add("--group-by", **_LIST, metavar="COLUMN", help="test each group, and their differences")
-    add("--group-method", choices=["mixed", "ols", "fixed"], help="the estimator (default: mixed)")
+    add(
+        "--group-method",
+        choices=["robust", "mixed", "ols", "fixed"],
+        help="the estimator (default: mixed for a plain mean, and else robust)",
+    )
     add("--min-coverage", type=float, metavar="SHARE", help="of the subjects in a voxel (0.5)")
     add("--permutations", type=int, metavar="N", help="for family-wise p of voxels and clusters")
     add("--cluster-p", type=float, metavar="P", help="two-sided, to form those clusters (0.001)")
+    add("--tfce", action="store_true", default=None, help="also test by TFCE, with permutations")
+    add(
+        "--correction",
+        choices=["fdr", "voxel", "size", "mass", "tfce"],
+        help="what thresholds the results (default: the last of these that was computed)",
+    )
+    add("--mesh", **_LIST, type=Path, metavar="FILE", help="each hemisphere's, to form clusters on")
 
 
 def _add_running_arguments(parser: argparse.ArgumentParser) -> None:
@@ -276,21 +290,24 @@ def _study(args: argparse.Namespace, resources: _Resources) -> "Study":
 
 
 def _run_group(args: argparse.Namespace) -> int:
+    from nipype_reml.bids.analysis import flag_for
     from nipype_reml.bids.group.plan import GroupPlan
     from nipype_reml.bids.group.records import GroupRequest
     from nipype_reml.bids.group.writing import run_group
     from nipype_reml.engine.group.design import MIN_COVERAGE
-    from nipype_reml.stages.group.permutations import CLUSTER_P, Permutations
+    from nipype_reml.stages.group.permutations import permutations_for
 
-    permutations = None
-    if args.permutations is not None:
-        cluster_p = CLUSTER_P if args.cluster_p is None else args.cluster_p
-        permutations = Permutations(args.permutations, cluster_p)
-    elif args.cluster_p is not None:
-        raise InputError("--cluster-p needs --permutations")
+    permutations = permutations_for(
+        args.permutations, args.cluster_p, args.tfce, args.correction, flag_for
+    )
     coverage = MIN_COVERAGE if args.min_coverage is None else args.min_coverage
     request = GroupRequest(
-        args.covariates or (), args.group_by or (), args.group_method, coverage, permutations
+        args.covariates or (),
+        args.group_by or (),
+        args.group_method,
+        coverage,
+        permutations,
+        args.mesh or (),
     )
     resources = _resources(args)
     if resources.plugin:

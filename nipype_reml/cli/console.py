@@ -8,11 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from nipype_reml.engine.threads import Progress, no_progress
 from nipype_reml.errors import SUMMARY, explain, log
 
 _LOG_LEVELS = {0: logging.WARNING, 1: SUMMARY, 2: logging.INFO}  # by verbosity
-_COMPLETE = 0.9999  # the shares of a step add up to 1 only within rounding
 
 
 def _without_bars() -> AbstractContextManager[Any]:
@@ -87,29 +85,6 @@ def run_command(program: str, work: Callable[[], int]) -> int:
         log.removeHandler(console)
         log.setLevel(previous_level)
         log.propagate = previous_propagate
-
-
-@contextmanager
-def progress_bar(enabled: bool) -> Iterator[Progress]:
-    """A bar for the current step, if standard error is a terminal."""
-    if not (enabled and sys.stderr.isatty()):
-        yield no_progress
-        return
-    from tqdm import tqdm
-
-    tqdm.monitor_interval = 0  # no thread of its own
-    bar: Any = tqdm(total=1.0, leave=False, bar_format="{desc:>6} {percentage:3.0f}% |{bar}|")
-
-    def advance(step: str, share: float) -> None:
-        if step != bar.desc or bar.n > _COMPLETE:
-            bar.set_description_str(step, refresh=False)
-            bar.reset()
-        bar.update(min(share, 1 - bar.n))
-        if bar.n > _COMPLETE:
-            bar.clear()
-
-    with bar:
-        yield advance
 
 
 @contextmanager

@@ -7,9 +7,10 @@ import time
 from collections.abc import Sequence
 
 from nipype_reml import __version__
-from nipype_reml.cli.console import progress_bar, run_command, set_verbosity
+from nipype_reml.cli.console import run_command, set_verbosity
 from nipype_reml.engine.threads import load_blas_serial, serial_blas
 from nipype_reml.errors import SUMMARY, collected_warnings, log
+from nipype_reml.io.progress import progress_bar
 
 
 def _run(arguments: Sequence[str]) -> int:

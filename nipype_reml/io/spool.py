@@ -1,7 +1,7 @@
 """Arrays that may be too large for memory. Small ones never touch the disk."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -161,6 +161,33 @@ class RowStore:
         for row, stretch in enumerate(values):
             self._store.read_into(stretch, first_offset + row * self._row_bytes)
         return values
+
+
+class Shelf:
+    """Keeps arrays: the first ``memory`` bytes as they are, and the others in a temporary file."""
+
+    def __init__(self, memory: int, folder: Path | None = None) -> None:
+        self._free_bytes = memory
+        self._folder = folder
+        self._scratch: _Scratch | None = None
+        self._file_bytes = 0
+
+    def keep(self, values: Floats) -> Callable[[], Floats]:
+        """Returns a function that gives them back, in any thread."""
+        if values.nbytes <= self._free_bytes:
+            self._free_bytes -= values.nbytes
+            return lambda: values
+        scratch = self._scratch = self._scratch or _Scratch(self._folder)
+        shape, dtype, offset = values.shape, values.dtype, self._file_bytes
+        scratch.write(values, offset)
+        self._file_bytes += values.nbytes
+
+        def fetch() -> Floats:
+            stored = np.empty(shape, dtype)
+            scratch.read_into(stored, offset)
+            return stored
+
+        return fetch
 
 
 def row_blocks(n_rows: int, row_bytes: int) -> Iterator[Ints]:

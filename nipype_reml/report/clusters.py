@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.spatial.neighbours import Neighbours, grid_edges
 from nipype_reml.io.images.space import Space
 
 LEAST_SIZE = 5  # voxels; smaller clusters are counted, and not listed
@@ -32,18 +33,13 @@ def peaks(space: Space, voxels: Ints, values: Floats, threshold: float) -> list[
     Where there is no grid, each value stands alone.
     """
     passing = np.flatnonzero(np.abs(values) >= threshold)
-    passing = passing[np.argsort(-np.abs(values[passing]), kind="stable")]
-    voxels, values = voxels[passing], values[passing]
-    cluster_of = np.arange(len(voxels))
+    cluster_of: Ints = np.arange(len(passing))
     if space.has_neighbours:
-        from scipy import ndimage
-
-        for sign in (1, -1):
-            has_sign = sign * values > 0
-            marked = np.zeros(space.size, bool)
-            marked[voxels[has_sign]] = True
-            labels = ndimage.label(space.grid_of(marked).T)[0].ravel()
-            cluster_of[has_sign] = sign * labels[voxels[has_sign]]
+        indices = np.array(np.unravel_index(voxels[passing], space.shape, order="F"))
+        neighbours = Neighbours(len(passing), grid_edges(indices))
+        cluster_of = neighbours.clusters(values[passing], cluster_of)
+    order = np.argsort(-np.abs(values[passing]), kind="stable")
+    voxels, values, cluster_of = voxels[passing[order]], values[passing[order]], cluster_of[order]
     _, firsts, sizes = np.unique(cluster_of, return_index=True, return_counts=True)
     return [
         Peak(float(values[first]), int(size), int(voxels[first]))

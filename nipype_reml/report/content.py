@@ -32,8 +32,8 @@ class StatMap(NamedTuple):
     """A t or F statistic at ``voxels``, which ascend. FDR counts those in ``counted``, or all.
 
     A map of z has no ``null``, and brings its own ``cutoff``, which ``criterion`` describes.
-    ``details`` are lines about the test. ``at_peaks`` are further maps, by their titles, to be
-    quoted for each cluster.
+    ``details`` are lines about the test. A map that is thresholded already brings the HTML of its
+    ``clusters`` too.
     """
 
     name: str
@@ -44,7 +44,7 @@ class StatMap(NamedTuple):
     counted: Bools | None = None
     details: Sequence[str] = ()
     cutoff: float = np.inf
-    at_peaks: Mapping[str, Floats] = {}
+    clusters: Sequence[str] = ()
     criterion: str = f"FDR q ≤ {FDR}"
 
     @property
@@ -68,6 +68,14 @@ class MeanResponse(NamedTuple):
     values: Floats
     errors: Floats
     n_voxels: int
+
+
+class SubjectEffects(NamedTuple):
+    """Each subject's effect and its standard error in one place. A gap is NaN."""
+
+    place: str
+    effects: Floats
+    errors: Floats
 
 
 @dataclass

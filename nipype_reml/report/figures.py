@@ -13,7 +13,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.nibabel_images import image_of
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.content import MeanResponse
+from nipype_reml.report.content import MeanResponse, SubjectEffects
 from nipype_reml.report.drawing.slices import colour_scale, draw_slices
 from nipype_reml.report.drawing.style import DPI, as_png, new_figure
 from nipype_reml.report.drawing.surfaces import draw_surfaces, hemispheres
@@ -215,4 +215,31 @@ def group_design(matrix: Floats, columns: Sequence[str], rows: Sequence[str]) ->
     step = len(rows) // _MAX_LABELS + 1
     axes.set_xticks(range(0, len(rows), step), rows[::step], rotation=90, size=_LABEL_POINTS)
     axes.set_title("Design: red is positive, and blue negative")
+    return figure
+
+
+@as_png
+def subject_effects(panels: Sequence[SubjectEffects], against: np.ndarray, label: str) -> Figure:
+    """``against`` has a covariate, which ``label`` names, or else each subject's group in words."""
+    figure = Figure(figsize=(10, 2.6), dpi=DPI)
+    figure.subplots_adjust(0.06, 0.18, 0.99, 0.88, wspace=0.25)
+    is_covariate = against.dtype.kind == "f"
+    groups = np.zeros(len(against), int) if is_covariate else np.unique(against, False, True)[1]
+    # Each group's subjects stand side by side, with a gap between the groups.
+    x = against if is_covariate else groups.argsort(kind="stable").argsort() + 2.0 * groups
+    all_axes = figure.subplots(1, max(len(panels), 2), squeeze=False)[0]
+    for axes, (place, effects, errors) in zip(all_axes, panels, strict=False):
+        axes.axhline(0, color="0.8")
+        members = [groups == group for group in range(groups.max() + 1)]
+        for rows in members:
+            axes.errorbar(x[rows], effects[rows], errors[rows], fmt="o", ms=3, elinewidth=0.6)
+        if not is_covariate:
+            names = [str(against[rows][0])[: 2 * _MAX_LABEL_LENGTH] for rows in members]
+            axes.set_xticks([x[rows].mean() for rows in members], names)
+            axes.tick_params("x", labelrotation=20 * (len(names) > 3))
+        axes.set_title(place, size=_LABEL_POINTS + 1.5)
+        axes.set_xlabel(label)
+    all_axes[0].set_ylabel("effect")
+    for axes in all_axes[len(panels) :]:
+        axes.set_axis_off()
     return figure

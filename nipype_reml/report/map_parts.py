@@ -26,10 +26,6 @@ def _peak_parts(stat_map: StatMap, all_peaks: list[Peak]) -> Iterator[str]:
     shown = [peak for peak in all_peaks if peak.size >= LEAST_SIZE][:_MOST_LISTED]
     rows = [[f"{peak.value:.2f}", str(peak.size), place_of(space, peak.voxel)] for peak in shown]
     header = ["Peak", "Voxels in the cluster", "Place: x, y, z"]
-    for title, values in stat_map.at_peaks.items():
-        header.append(title)
-        for row, peak in zip(rows, shown, strict=True):
-            row.append(f"{values[np.searchsorted(stat_map.voxels, peak.voxel)]:.3g}")
     if rows:
         yield table(header, rows)
     n_small = sum(peak.size < LEAST_SIZE for peak in all_peaks)
@@ -56,18 +52,19 @@ def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator
     passing = counted(sum(peak.size for peak in all_peaks), space.unit)
     yield f"{passing} of {len(voxels):,}; peak {top.value:.2f} at {place_of(space, top.voxel)}"
     yield heading
-    caption = (
-        f"{stat_map.symbol}: {passing} pass {stat_map.criterion}, at a magnitude of {threshold:.2f}"
-    )
+    caption = f"{stat_map.symbol}: {passing} pass {stat_map.criterion}"
+    if not stat_map.clusters:
+        caption += f", at a magnitude of {threshold:.2f}"
     if not is_drawn:
         yield tag("p", f"{caption}. Only the first maps of a model are drawn.")
+        yield from stat_map.clusters
         return
     if backdrop.volumes and space.has_neighbours:
         caption += f". Drawn over {backdrop.label}"
     yield captioned(figures.brain_map(space, voxels, values, threshold, backdrop), caption)
     if backdrop.is_in_mni and min(space.shape) > 1 and find_spec("nilearn"):
         yield image(figures.glass_brain(space, voxels, values, threshold), "glass brain")
-    yield from _peak_parts(stat_map, all_peaks)
+    yield from stat_map.clusters or _peak_parts(stat_map, all_peaks)
 
 
 def curve_parts(curves: Sequence[MeanResponse]) -> Iterator[str]:

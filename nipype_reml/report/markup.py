@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 
 class Link(NamedTuple):
-    """``target`` is a file beside the page, or ``#`` and the anchor of a place in it."""
+    """``target`` is a file, from the page's folder, or ``#`` and the anchor of a place in it."""
 
     text: str
     target: str
@@ -37,9 +37,22 @@ def bullets(lines: Iterable[str], css_class: str = "") -> str:
     return f'<ul class="{css_class}">{items}</ul>' if items else ""
 
 
+def _link(link: Link) -> str:
+    return f'<a href="{quote(link.target, "#/")}">{escape(link.text)}</a>'
+
+
+def paragraph(link: Link) -> str:
+    return f"<p>{_link(link)}</p>"
+
+
+def folded(summary: str, html: str) -> str:
+    """A line that opens to show the ``html``."""
+    return f"<details>{tag('summary', summary)}{html}</details>"
+
+
 def _cell(cell: Cell) -> str:
     if isinstance(cell, Link):
-        return f'<td><a href="{quote(cell.target, "#")}">{escape(cell.text)}</a></td>'
+        return f"<td>{_link(cell)}</td>"
     if isinstance(cell, Marked):
         return tag("td", cell.text, "advice")
     return tag("td", cell)

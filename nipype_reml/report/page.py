@@ -9,7 +9,7 @@ from nipype_reml.report.content import ADAPTIVE_FDR, Section
 from nipype_reml.report.map_parts import curve_parts, map_parts
 from nipype_reml.report.markup import Cell, Link, anchor, bullets, table, tag
 
-_MOST_DRAWN = 24  # maps of one model
+MOST_DRAWN = 24  # maps of one model
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -23,9 +23,11 @@ figure { margin: .5em 0 }
 .pair img { max-width: 49%; vertical-align: top }
 .advice { background: #fff4d6; }
 ul.advice { padding: .5em 2em }
-li, td, h2 { overflow-wrap: anywhere }
+li, h2 { overflow-wrap: anywhere }
+td { overflow-wrap: break-word; max-width: 30em }
 table { border-collapse: collapse }
-td, th { padding: .1em 1em; text-align: left; border-bottom: 1px solid #ddd }
+summary { cursor: pointer; margin: .5em 0 }
+td, th { padding: .1em .7em; text-align: left; border-bottom: 1px solid #ddd }
 blockquote { border-left: 3px solid #ccc; margin-left: 0; padding-left: 1em }
 </style>"""
 
@@ -38,7 +40,7 @@ def _results(sections: Sequence[Section], cache: PartCache) -> tuple[list[list[C
         if section.maps or section.curves:
             parts.append(tag("h2", f"Results: {section.title}"))
         for number, stat_map in enumerate(section.maps):
-            inputs = stat_map, section.backdrop, number < _MOST_DRAWN
+            inputs = stat_map, section.backdrop, number < MOST_DRAWN
             found, *html = cache.html(inputs, partial(map_parts, *inputs))
             place = f"map-{len(rows)}"
             rows.append([section.title, Link(stat_map.name, f"#{place}"), stat_map.symbol, found])

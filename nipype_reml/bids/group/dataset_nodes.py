@@ -1,19 +1,22 @@
 """The group models that a Stats Model's Dataset nodes describe."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from nipype_reml.bids.group.records import GroupModel, subject_of
+from nipype_reml.bids.group.records import GroupModel, require_most, subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMaps
+from nipype_reml.bids.inputs.subject_values import subject_values, why_missing
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.plan.combinations import node_inputs, plan_combination
 from nipype_reml.bids.plan.groups import Grouper, node_mark
-from nipype_reml.bids.plan.records import Result
+from nipype_reml.bids.plan.records import Combination, Result
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.plan.subject import MODEL_POOLINGS
 from nipype_reml.bids.transformations.sources import common_attribute
 from nipype_reml.design.inputs.usage import Usage
-from nipype_reml.errors import InputError, listed
+from nipype_reml.errors import InputError, about, listed
+
+_ADVICE = "choose the subjects with a Filter or --participant-label"
 
 
 def _require_runnable(node: Node, study: Study) -> None:
@@ -23,6 +26,32 @@ def _require_runnable(node: Node, study: Study) -> None:
             raise InputError(f"{node.place}: it cannot be fed by the Dataset node {edge.source!r}")
     if node.high_pass or node.low_pass or node.aggregate != "none":
         raise InputError(f"{node.place}: filters and Aggregate apply to Run nodes only")
+
+
+def _unfitted(combination: Combination, inputs: Sequence[Result], study: Study) -> dict[str, str]:
+    """The subjects of ``inputs`` who have no row in the design, each with the reason."""
+    fitted = set(map(subject_of, combination.inputs))
+    lost = {}
+    for result in combination.incomplete:
+        used = sorted(study.listings.used & set(result.runs[0].table_columns()))
+        empty = [name for name in used if not any(run.attribute(name) for run in result.runs)]
+        gaps = listed(list(dict.fromkeys(why_missing(result.runs, name) for name in empty)))
+        if subject_of(result) not in fitted:
+            lost[subject_of(result)] = f"an n/a in X: {gaps}" if gaps else "an n/a in X"
+    subjects = dict.fromkeys(map(subject_of, inputs), "only zeros in X")
+    require_most(lost, len(subjects), _ADVICE)
+    return {
+        subject: reason for subject, reason in (subjects | lost).items() if subject not in fitted
+    }
+
+
+def _codes_as_slopes(combination: Combination) -> Iterator[str]:
+    """The model says what is a factor, so a sidecar's Levels only draw a warning."""
+    runs = [result.runs for result in combination.inputs]
+    terms = dict.fromkeys(term for name in combination.columns for term in name.split(":"))
+    for name in filter(runs[0][0].table_columns().__contains__, terms):
+        if len(subject_values(name, runs, []).levels) > 2:
+            yield f"{name} has Levels in its sidecar, but is fitted as one slope. Use Factor on it"
 
 
 def _node_models(
@@ -48,7 +77,7 @@ def _node_models(
             if member.item.contrast.test == "F":
                 notes.append(f"the F test {member.item.contrast.name!r} has no effect to pass on")
             elif maps.present([member.item]) and gaps:
-                ungrouped[member.item] = f"no {listed(gaps)}"
+                ungrouped[member.item] = listed([why_missing(member.runs, name) for name in gaps])
             elif maps.present([member.item]):
                 members.append(member)
         for group, inputs, differing in grouper.groups(members, wider):
@@ -66,17 +95,17 @@ def _node_models(
                 and group.entities.get("task") in (None, result.group.entities.get("task"))
             ]
             left_out = maps.lacking(alike)
-            left_out |= {subject_of(r): ungrouped[r] for r in alike if r in ungrouped}
-            fitted = set(map(subject_of, combination.inputs))
-            for subject in map(subject_of, inputs):
-                if subject not in fitted:
-                    left_out[subject] = "an n/a, or only zeros, in X"
+            without_group = {subject_of(r): ungrouped[r] for r in alike if r in ungrouped}
             contrasts = {result.label: result.contrast for result in combination.results}
-            if contrasts:
-                columns = combination.columns
-                yield GroupModel(
-                    group.name_parts, combination.inputs, columns, contrasts, left_out, node
-                )
+            if not contrasts:
+                continue
+            with about(node.place):
+                require_most(without_group, len(set(map(subject_of, alike))), _ADVICE)
+                left_out |= without_group | _unfitted(combination, inputs, study)
+            notes.extend(_codes_as_slopes(combination))
+            yield GroupModel(
+                group.name_parts, combination.inputs, combination.columns, contrasts, left_out, node
+            )
 
 
 def dataset_models(study: Study, maps: SubjectMaps, notes: list[str]) -> list[GroupModel]:

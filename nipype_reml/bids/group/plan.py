@@ -8,6 +8,7 @@ import numpy as np
 
 from nipype_reml.bids.group.dataset_nodes import dataset_models
 from nipype_reml.bids.group.default_models import default_models
+from nipype_reml.bids.group.meshes import Geometries
 from nipype_reml.bids.group.records import GroupModel, GroupRequest
 from nipype_reml.bids.group.subject_maps import SubjectMaps
 from nipype_reml.bids.inputs.anatomy import OWN_SPACES
@@ -16,18 +17,21 @@ from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.printing import sum_of
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.estimates import default_method
 from nipype_reml.errors import InputError, counted, listed
+from nipype_reml.stages.group.geometry import Geometry
 from nipype_reml.stages.group.group_maps import GroupContrast
 from nipype_reml.stages.group.stack import EstimateFiles, common_space
 
 _ESTIMATORS = {
+    "robust": "mixed effects (REML), with a robust variance (CR2) and its degrees of freedom",
     "mixed": "mixed effects (REML, with the conservative Knapp-Hartung test)",
     "ols": "least squares",
     "fixed": "fixed effects",
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GroupFitPlan:
     """A model that can be fitted. ``contrasts`` are by their labels."""
 
@@ -36,6 +40,7 @@ class GroupFitPlan:
     files: list[EstimateFiles]
     contrasts: dict[str, GroupContrast]
     method: str
+    geometry: Geometry
 
     @property
     def estimator(self) -> str:
@@ -66,16 +71,18 @@ class GroupPlan:
     def __init__(self, study: Study, request: GroupRequest) -> None:
         self.study = study
         self.request = request
-        self.notes = list(study.notes)
+        self.notes: list[str] = []
         if not study.plans:
             subject, failure = next(iter(study.failures.items()))
             raise InputError(f"no subject can be used. sub-{subject}: {failure}")
         self.maps = SubjectMaps(study, self.notes)
         self._unfitted: list[str] = []
+        self._geometries = Geometries(request, self.notes)
         self.fits = [fit for fit in map(self._plan_fit, self._models()) if fit]
         if not self.fits:
             raise InputError(f"nothing can be tested: {listed(self._unfitted, 3)}")
         self._require_distinct_names()
+        self._require_meshes_of_whole_families()
         self._note_subjects_left_out()
         space = self.fits[0].model.entities.get("space")
         if space is None or space in OWN_SPACES:
@@ -83,7 +90,7 @@ class GroupPlan:
                 f"the maps are in each subject's own space ({space or 'native'}), so a voxel may "
                 "not be the same place in all. Choose a template with --space"
             )
-        self.notes = list(dict.fromkeys(self.notes + self._unfitted))
+        self.notes = list(dict.fromkeys(study.notes + self.notes + self._unfitted))
 
     def _models(self) -> list[GroupModel]:
         study, request = self.study, self.request
@@ -98,10 +105,10 @@ class GroupPlan:
 
     def _method(self, model: GroupModel, design: GroupDesign) -> str:
         is_glm = model.node is not None and not model.node.fixed_effects
-        wanted = self.request.method or ("ols" if is_glm else "mixed")
+        wanted = self.request.method or ("ols" if is_glm else default_method(design))
         if design.has_repeats and wanted != "ols":
             self.notes.append(
-                f"{model.title}: a subject has several estimates, which {wanted} effects would "
+                f"{model.title}: a subject has several estimates, which the method {wanted} would "
                 "take as independent. So it is fitted by least squares, with a sandwich variance. "
                 "To avoid that, combine each subject's estimates in a Subject node"
             )
@@ -115,7 +122,6 @@ class GroupPlan:
             if model.node and model.node.mask:
                 masks = masks_of(model.node, result.runs, result.fits[0].space)
             files.append(EstimateFiles(effect, variance, masks=list(map(str, masks))))
-        common_space(files)
         return files
 
     def _plan_fit(self, model: GroupModel) -> GroupFitPlan | None:
@@ -133,9 +139,24 @@ class GroupPlan:
                 self._unfitted.append(f"{model.title}: {name!r} is not written: {reason}")
         if not contrasts:
             return None
-        return GroupFitPlan(
-            model, design, self._files(model), contrasts, self._method(model, design)
-        )
+        files = self._files(model)
+        geometry = self._geometries.of(model, common_space(files))
+        return GroupFitPlan(model, design, files, contrasts, self._method(model, design), geometry)
+
+    def families(self) -> list[list[GroupFitPlan]]:
+        """The fits, with those together that differ only in their hemisphere."""
+        by_kind: dict[object, list[GroupFitPlan]] = {}
+        for fit in self.fits:
+            entities = {key: label for key, label in fit.model.entities.items() if key != "hemi"}
+            labels = frozenset(result.label for result in fit.model.inputs)
+            kind = (stem_of(entities), labels) if "hemi" in fit.model.entities else id(fit)
+            by_kind.setdefault(kind, []).append(fit)
+        return list(by_kind.values())
+
+    def _require_meshes_of_whole_families(self) -> None:
+        for family in self.families() if self.request.permutations else ():
+            if len({fit.geometry.has_neighbours for fit in family}) > 1:
+                raise InputError("only one hemisphere has a mesh. Give both with --mesh")
 
     def _require_distinct_names(self) -> None:
         names = Counter(

@@ -1,19 +1,23 @@
 """What the user asks of the group level, and the models that are planned for it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.inputs.names import Entities, stem_of
+from nipype_reml.bids.inputs.names import KEYS, Entities, stem_of
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.plan.records import Result
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.design import MIN_COVERAGE
-from nipype_reml.errors import InputError
+from nipype_reml.errors import InputError, listed
+from nipype_reml.io.meshes import SIDES
 from nipype_reml.stages.group.permutations import Permutations
+
+_MOST_LOST = 1 / 3  # of the subjects, for gaps in their tables
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class GroupRequest:
     method: str | None = None
     min_coverage: float = MIN_COVERAGE
     permutations: Permutations | None = None
+    meshes: Sequence[Path] = ()
 
     def __post_init__(self) -> None:
         if not 0 <= self.min_coverage <= 1:
@@ -44,6 +49,9 @@ class GroupRequest:
             "MinCoverage": self.min_coverage,
             "Permutations": permutations.count if permutations else None,
             "ClusterFormingP": permutations.cluster_p if permutations else None,
+            "TFCE": permutations.tfce or None if permutations else None,
+            "Correction": permutations.correction if permutations else None,
+            "Meshes": [path.name for path in self.meshes] or None,
         }
 
 
@@ -51,12 +59,22 @@ def subject_of(result: Result) -> str:
     return f"sub-{result.group.entities['sub']}"
 
 
+def require_most(lost: Mapping[str, str], n_subjects: int, advice: str) -> None:
+    """Refuse a model that so many are ``lost`` to that it is likelier a mistake than a choice."""
+    if len(lost) > _MOST_LOST * n_subjects:
+        reasons = listed([f"{subject} ({reason})" for subject, reason in lost.items()], 6)
+        raise InputError(
+            f"{len(lost)} of {n_subjects} subjects would be left out: {reasons}. "
+            f"Mend the table, or {advice}"
+        )
+
+
 @dataclass(eq=False)
 class GroupModel:
     """One design, with a row for each of the ``inputs``. ``node`` is its Dataset node, if any.
 
     ``contrasts`` are by their labels in file names. ``left_out`` has a reason for each subject who
-    might have been in it.
+    might have been in it. ``headings`` say in words what some of the contrasts test.
     """
 
     entities: Entities
@@ -65,6 +83,7 @@ class GroupModel:
     contrasts: dict[str, NamedContrast]
     left_out: dict[str, str] = field(default_factory=dict)
     node: Node | None = None
+    headings: dict[str, str] = field(default_factory=dict)
 
     @property
     def matrix(self) -> Floats:
@@ -79,3 +98,18 @@ class GroupModel:
     def title(self) -> str:
         labels = {result.label for result in self.inputs}
         return stem_of(self.entities | ({"contrast": min(labels)} if len(labels) == 1 else {}))
+
+    @property
+    def heading(self) -> str:
+        """The title, as a person would write it.
+
+        Such as "faces: task localiser, sex F, left hemisphere, fsaverage5 space".
+        """
+        names = {key: name for name, key in KEYS.items()}
+        phrases = {key: f"{names.get(key, key)} {label}" for key, label in self.entities.items()}
+        if "hemi" in phrases:
+            phrases["hemi"] = f"{SIDES.get(self.entities['hemi'], 'one')} hemisphere"
+        if "space" in phrases:
+            phrases["space"] = f"{self.entities['space']} space"
+        contrasts = listed(list(dict.fromkeys(result.contrast.name for result in self.inputs)), 3)
+        return ": ".join(filter(None, [contrasts, ", ".join(phrases.values())]))

@@ -6,19 +6,25 @@ from functools import partial
 import numpy as np
 
 from nipype_reml import __version__
+from nipype_reml.bids.group.cluster_parts import cluster_parts
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
 from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
+from nipype_reml.bids.inputs.names import stem_of
 from nipype_reml.bids.outputs.derivatives import folder_for
-from nipype_reml.errors import counted
+from nipype_reml.engine.group.relabelled import SHUFFLES
+from nipype_reml.errors import counted, listed
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop, read_backdrop
-from nipype_reml.report.content import FDR, Section, StatMap, weights_line
+from nipype_reml.report.content import Section, StatMap, weights_line
 from nipype_reml.report.markup import captioned, image
+from nipype_reml.report.page import MOST_DRAWN
 from nipype_reml.stages.group.group_maps import ContrastMaps
+from nipype_reml.stages.group.permutations import ALPHA, CORRECTED_P, tfce_extent
 
 PROCEDURE = "Benjamini and Hochberg's procedure, from two-sided p, in each map"
 _SUBJECTS_IN_THE_BACKDROP = 5
-_FAMILY_WISE = {"pVoxelFWE": "Voxel-level FWE p", "pClusterFWE": "Cluster-level FWE p"}
+_LEAST_SHOWN = 1e-3  # of |z|, so that all of a cluster is drawn
+_MEASURES = {"voxel": "height", "size": "cluster size", "mass": "cluster mass", "tfce": "TFCE"}
 
 
 def group_backdrop(plan: GroupPlan, fit: GroupFitPlan) -> Backdrop:
@@ -36,19 +42,55 @@ def group_backdrop(plan: GroupPlan, fit: GroupFitPlan) -> Backdrop:
     return backdrop._replace(is_in_mni=fit.model.entities.get("space", "").startswith("MNI152"))
 
 
-def _stat_map(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> StatMap:
-    name, rows, test = fit.model.contrasts[label]
+def _relabellings(maps: ContrastMaps) -> str:
+    """Such as "all 128 sign flips and 5,000 shuffles"."""
+    assert maps.permuted
+    return " and ".join(
+        f"all {null.n_relabellings:,} {scheme}"
+        if null.is_complete
+        else f"{null.n_relabellings - 1:,} random {scheme}"
+        for scheme, null in maps.permuted.null.items()
+    )
+
+
+def _details(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]:
+    _, rows, test = fit.model.contrasts[label]
     values = maps.values
-    z = values["z"].clip(min=0) if test == "F" else values["z"]
-    details = [weights_line(rows)]
+    yield weights_line(rows)
     if "dof" in values:
         extremes = dict.fromkeys(f"{dof:.4g}" for dof in (values["dof"].min(), values["dof"].max()))
-        details.append(f"Degrees of freedom of {test}: {' to '.join(extremes)}")
-    at_peaks = {title: values[stat] for stat, title in _FAMILY_WISE.items() if stat in values}
-    for title, p in at_peaks.items():
-        details.append(f"{title} ≤ 0.05 in {counted(int((p <= 0.05).sum()), maps.space.unit)}")
-    cutoff = float(np.abs(z[values["q"] <= FDR]).min(initial=np.inf))
-    return StatMap(name, maps.space, maps.voxels, z, None, None, details, cutoff, at_peaks)
+        yield f"Degrees of freedom of {test}: {' to '.join(extremes)}"
+    if maps.permuted:
+        n_passing = {
+            name: int((values[stat] <= ALPHA).sum())
+            for name, stat in CORRECTED_P.items()
+            if stat in values
+        }
+        unit = maps.space.unit
+        n_by_fdr = counted(n_passing.pop("fdr"), unit)
+        counts = [f"{counted(n, unit)} by {_MEASURES[name]}" for name, n in n_passing.items()]
+        yield f"Family-wise p ≤ {ALPHA}, from {_relabellings(maps)}: {listed(counts)}"
+        yield f"FDR q ≤ {ALPHA}: {n_by_fdr}"
+
+
+def _stat_map(fit: GroupFitPlan, label: str, maps: ContrastMaps, is_drawn: bool) -> StatMap:
+    model = fit.model
+    assert maps.findings
+    passes = maps.findings.labels > 0
+    z = maps.values["z"].clip(min=0) if "F" in maps.values else maps.values["z"]
+    shown = np.copysign(np.abs(z).clip(min=_LEAST_SHOWN), z) * passes
+    table_file = f"group/{stem_of(model.entities | {'contrast': label})}_clusters.tsv"
+    return StatMap(
+        model.headings.get(label, model.contrasts[label].name),
+        maps.space,
+        maps.voxels,
+        shown,
+        null=None,
+        details=list(_details(fit, label, maps)),
+        cutoff=float(np.abs(shown[passes]).min(initial=np.inf)),
+        clusters=list(cluster_parts(model, label, maps, table_file, is_drawn)),
+        criterion=maps.findings.criterion,
+    )
 
 
 def _diagnostics(fit: GroupFitPlan, maps: ContrastMaps, backdrop: Backdrop) -> Iterator[str]:
@@ -64,7 +106,30 @@ def _diagnostics(fit: GroupFitPlan, maps: ContrastMaps, backdrop: Backdrop) -> I
             yield captioned(png, f"{title}: median {np.median(values):.2g}")
 
 
-def _methods(plan: GroupPlan, fit: GroupFitPlan) -> str:
+def _permutation_methods(
+    plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]
+) -> Iterator[str]:
+    permutations = plan.request.permutations
+    assert permutations
+    yield (
+        "Two-sided family-wise p-values came from the maximum of a weighted least-squares t or F, "
+        "with the weights of the null model, under "
+        f"{', or '.join(dict.fromkeys(map(_relabellings, tests)))} of whole subjects."
+    )
+    if any(maps.permuted and SHUFFLES in maps.permuted.null for maps in tests):
+        yield "Where subjects were both flipped and shuffled, the larger p was taken."
+    if any(len(family) > 1 and fit in family for family in plan.families()):
+        yield "Both hemispheres were one family."
+    if fit.geometry.has_neighbours:
+        yield (
+            f"Clusters were formed at a two-sided p < {permutations.cluster_p:g}, of voxels that "
+            "share a face or vertices that share an edge, and judged by their size and mass."
+        )
+    if permutations.tfce:
+        yield f"TFCE had E = {tfce_extent(fit.geometry):g} and H = 2, and was integrated exactly."
+
+
+def _methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) -> str:
     request = plan.request
     sentences = [
         f"The subjects' estimates were analysed by {fit.estimator}, in nipype-reml {__version__}.",
@@ -73,14 +138,11 @@ def _methods(plan: GroupPlan, fit: GroupFitPlan) -> str:
     ]
     if request.covariates:
         sentences.append(f"The covariates ({', '.join(request.covariates)}) were centred.")
-    sentences.append(f"The false discovery rate was controlled by {PROCEDURE}.")
-    if request.permutations and not fit.design.has_repeats:
-        sentences.append(
-            f"Two-sided family-wise p-values of t contrasts came from {request.permutations.count} "
-            "permutations of the least-squares t, by nilearn, in the voxels that all subjects "
-            f"covered. In volumes, clusters were formed at p < {request.permutations.cluster_p:g}, "
-            "and judged by their size."
-        )
+    if request.permutations and tests:
+        sentences += _permutation_methods(plan, fit, tests)
+    if tests and (findings := tests[0].findings):
+        procedure = f", by {PROCEDURE}" if findings.correction == "fdr" else ""
+        sentences.append(f"Results were thresholded at {findings.criterion}{procedure}.")
     return " ".join(sentences)
 
 
@@ -88,10 +150,14 @@ def group_section(
     plan: GroupPlan, fit: GroupFitPlan, results: Mapping[str, ContrastMaps], backdrop: Backdrop
 ) -> Section:
     """``results`` are by the labels of the contrasts."""
-    maps = [_stat_map(fit, label, own) for label, own in results.items() if "q" in own.values]
+    tests = {label: own for label, own in results.items() if own.findings}
+    maps = [
+        _stat_map(fit, label, own, number < MOST_DRAWN)
+        for number, (label, own) in enumerate(tests.items())
+    ]
     first = next(iter(results.values()))
     diagnostics = None
     if len(fit.model.columns) > 1 or "I2" in first.values or np.ptp(first.values["nSubjects"]):
         diagnostics = partial(_diagnostics, fit, first, backdrop)
-    methods = _methods(plan, fit)
-    return Section(fit.model.title, fit.description, maps, (), methods, backdrop, diagnostics)
+    methods = _methods(plan, fit, list(tests.values()))
+    return Section(fit.model.heading, fit.description, maps, (), methods, backdrop, diagnostics)

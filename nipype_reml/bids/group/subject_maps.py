@@ -97,6 +97,10 @@ class SubjectMaps:
         if set(sidecar.get("Designs", ())) != {fit.design.fingerprint for fit in result.fits}:
             self._outdated[subject_of(result)] = None
 
+    def has_maps(self, label: str) -> bool:
+        """Whether a subject could be planned, and has some of the maps that were."""
+        return label in self._study.plans and f"sub-{label}" not in self._unwritten
+
     def present(self, results: Iterable[Result]) -> list[Result]:
         """Those whose effect and variance are there."""
         return [result for result in results if result in self._present]

@@ -8,7 +8,7 @@ import numpy as np
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
 from nipype_reml.bids.steps import report_name
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.group.estimates import Influence
+from nipype_reml.engine.group.influence import Influence
 from nipype_reml.report.markup import Cell, Link, Marked, table, tag
 
 

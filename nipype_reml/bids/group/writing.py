@@ -1,12 +1,13 @@
 """Fit the group's models, and write all of their maps and the report, or none."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
 from nipype_reml.bids.group.sections import PROCEDURE, group_backdrop, group_section
+from nipype_reml.bids.group.study_record import StudyRecord
 from nipype_reml.bids.group.subject_table import SubjectTable
 from nipype_reml.bids.inputs.names import SPATIAL, stem_of
 from nipype_reml.bids.outputs.derivatives import Derivatives, describe_dataset
@@ -18,16 +19,35 @@ from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import Section
 from nipype_reml.report.page import render
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.group.group_maps import ContrastMaps, fit_stack
+from nipype_reml.stages.group.findings import COLUMNS
+from nipype_reml.stages.group.group_maps import ContrastMaps, corrected, fit_stack, why_untested
+from nipype_reml.stages.group.permutations import CORRECTED_P, Tested
 from nipype_reml.stages.group.stack import Stack
 
-_PERMUTED = {"Tail": "two-sided", "PermutedStatistic": "least-squares t"}
 _FIELDS_BY_STAT = {
     "p": {"Tail": "upper"},
     "q": {"Tail": "two-sided", "Procedure": "Benjamini-Hochberg"},
-    "pVoxelFWE": _PERMUTED,
-    "pClusterFWE": _PERMUTED,
 }
+_FROM_PERMUTATIONS = {"permuted", "tfce", *CORRECTED_P.values()} - {"q"}
+
+
+def _permutation_fields(result: ContrastMaps, n_hemispheres: int) -> dict[str, Any]:
+    assert result.permuted
+    family = {"surface": "this hemisphere", "grayordinates": "all grayordinates"}
+    return {
+        "Tail": "two-sided",
+        "PermutedStatistic": "t, or the root of F, by least squares with the null model's weights",
+        "Relabellings": {
+            scheme: {"Count": null.n_relabellings, "Complete": null.is_complete}
+            for scheme, null in result.permuted.null.items()
+        },
+        "Family": "both hemispheres"
+        if n_hemispheres > 1
+        else family.get(result.space.kind, "this map"),
+        "ClusterFormingHeight": result.permuted.threshold
+        if "pClusterFWE" in result.values
+        else None,
+    }
 
 
 def _model_fields(fit: GroupFitPlan, out_dir: Path) -> dict[str, Any]:
@@ -56,46 +76,76 @@ class _GroupWriter:
         self._workers = workers_for(plan.study.options)
         self._backdrops: dict[object, Backdrop] = {}
         self.subjects = SubjectTable(plan)
+        self.study_record = StudyRecord(plan)
         self.designs: dict[str, set[str]] = {}
 
-    def _write(self, fit: GroupFitPlan, results: Mapping[str, ContrastMaps]) -> None:
+    def _write(self, fit: GroupFitPlan, label: str, result: ContrastMaps, n_alike: int) -> None:
+        """``n_alike`` counts the results of its family."""
         model = fit.model
         shared = _model_fields(fit, self._plan.study.analysis.out_dir)
+        shared["Study"] = self.study_record.of(model.entities)
         self.designs.setdefault(stem_of(model.entities), set()).update(shared["Designs"])
-        for label, result in results.items():
-            name, rows, test = model.contrasts[label]
-            dofs = [None if math.isinf(dof) else dof for dof in result.dof]
-            fields: dict[str, Any] = {"Contrast": name, "Weights": rows, "Test": test}
-            fields["DegreesOfFreedom"] = dofs if test == "F" else dofs[0]
-            for stat, maps in result.images(f"{label}_"):
-                entities = model.entities | {"contrast": label, "stat": stat}
-                sidecar = fields | _FIELDS_BY_STAT.get(stat, {}) | shared
-                self._derivatives.image(entities, "statmap", maps, sidecar)
+        name, rows, test = model.contrasts[label]
+        dofs = [None if math.isinf(dof) else dof for dof in result.dof]
+        fields: dict[str, Any] = {"Contrast": name, "Weights": rows, "Test": test}
+        fields["DegreesOfFreedom"] = dofs if test == "F" else dofs[0]
+        entities = model.entities | {"contrast": label}
+        findings = result.findings
+        for stat, maps in result.images(f"{label}_"):
+            sidecar = fields | _FIELDS_BY_STAT.get(stat, {})
+            if stat in _FROM_PERMUTATIONS:
+                sidecar |= _permutation_fields(result, n_alike)
+            if findings and stat in ("thresholded", "clusters"):
+                sidecar["Threshold"] = findings.criterion
+            self._derivatives.image(entities | {"stat": stat}, "statmap", maps, sidecar | shared)
+        if findings:
+            described = {column: {"Description": COLUMNS[column]} for column in findings.columns}
+            sidecar = {**described, "Threshold": findings.criterion}
+            self._derivatives.table(entities, "clusters", findings.table(), sidecar)
 
-    def fit(self, fit: GroupFitPlan) -> Section | None:
-        title = fit.model.title
-        permutations = self._plan.request.permutations
-        contrasts = list(fit.contrasts.values())
-        with about(title):
-            stack = Stack(fit.files, fit.design, self._workers, self._scratch)
-            maps, influence = fit_stack(stack, contrasts, fit.method, self._workers, permutations)
+    def _fit(self, fit: GroupFitPlan) -> dict[str, tuple[Tested, ContrastMaps]]:
+        """By their labels, the contrasts that have a test somewhere."""
+        model = fit.model
+        with about(model.title):
+            stack = Stack(fit.files, fit.design, self._workers, self._scratch, model.subjects)
+            contrasts = list(fit.contrasts.values())
+            maps, influence = fit_stack(stack, contrasts, fit.method, self._workers)
         self.subjects.add(fit, stack.standard_errors, influence)
         results = {}
         for (label, contrast), own in zip(fit.contrasts.items(), maps, strict=True):
-            if len(own.voxels):
-                results[label] = own
-            else:
-                log.warning(
-                    "%s: %r is not written: too few subjects decide it", title, contrast.name
-                )
-        if not results:
-            return None
-        self._write(fit, results)
-        log.log(SUMMARY, "group: %s: %s", title, fit.description)
+            if not len(own.voxels):
+                reason = why_untested(fit.method)
+                log.warning("%s: %r is not written: %s", model.title, contrast.name, reason)
+                continue
+            for sentence in own.dominance:
+                log.warning("%s: %s", stem_of(model.entities | {"contrast": label}), sentence)
+            tested = Tested(stack, contrast.rows, fit.method, own.voxels, fit.geometry)
+            results[label] = tested, own
+        return results
+
+    def _section(self, fit: GroupFitPlan, results: Mapping[str, ContrastMaps]) -> Section:
+        log.log(SUMMARY, "group: %s: %s", fit.model.title, fit.description)
         space = tuple(map(fit.model.entities.get, (*SPATIAL, "hemi")))
         if space not in self._backdrops:
             self._backdrops[space] = group_backdrop(self._plan, fit)
         return group_section(self._plan, fit, results, self._backdrops[space])
+
+    def fit_family(self, family: Sequence[GroupFitPlan]) -> list[Section]:
+        """One model, or the same model of both hemispheres."""
+        fitted = {fit: self._fit(fit) for fit in family}
+        results: dict[GroupFitPlan, dict[str, ContrastMaps]] = {fit: {} for fit in family}
+        for label in dict.fromkeys(label for own in fitted.values() for label in own):
+            fits = [fit for fit in family if label in fitted[fit]]
+            members = [fitted[fit][label] for fit in fits]
+            maps = [own for _, own in members]
+            if fits[0].contrasts[label].test != "pass":
+                entities = {k: v for k, v in fits[0].model.entities.items() if k != "hemi"}
+                name = stem_of(entities | {"contrast": label})
+                maps = corrected(name, members, self._plan.request.permutations, self._workers)
+            for fit, own in zip(fits, maps, strict=True):
+                self._write(fit, label, own, len(fits))
+                results[fit][label] = own
+        return [self._section(fit, own) for fit, own in results.items() if own]
 
 
 def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
@@ -111,16 +161,23 @@ def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
     with Transaction() as transaction, collected_warnings() as warnings:
         derivatives = Derivatives(out_dir, transaction, settings)
         writer = _GroupWriter(plan, derivatives, scratch)
-        sections = [section for section in map(writer.fit, plan.fits) if section]
+        sections = [section for family in plan.families() for section in writer.fit_family(family)]
         if not sections:
             raise InputError("no contrast could be tested")
         leftovers = leftover_warning(
-            out_dir / "group", derivatives.written, settings, writer.designs
+            out_dir / "group",
+            derivatives.written,
+            settings,
+            writer.designs,
+            writer.study_record.changes,
         )
         for warning in filter(None, [*writer.subjects.warnings(), leftovers]):
             log.warning("%s", warning)
         sections.insert(0, Section("the subjects", "", [], diagnostics=writer.subjects.html))
-        page = render("Group", sections, plan.notes + warnings, procedure=PROCEDURE)
+        permutations = plan.request.permutations
+        is_by_fdr = not permutations or permutations.correction == "fdr"
+        procedure = PROCEDURE if is_by_fdr else ""
+        page = render("Group", sections, plan.notes + warnings, procedure=procedure)
         # A call for another task or space replaces the first of these, and not the second.
         for name in dict.fromkeys(["group.html", report_name(analysis, "group")]):
             transaction.write(out_dir / name, page)

@@ -1,4 +1,4 @@
-"""fMRIPrep's anatomical images and meshes, which the reports draw maps on."""
+"""fMRIPrep's anatomical images and meshes, for drawing maps and for forming clusters."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,9 @@ from pathlib import Path
 from nipype_reml.bids.inputs.inheritance import File
 from nipype_reml.bids.inputs.runs import Run
 
-_SURFACES = ("inflated", "midthickness", "pial", "white", "smoothwm")  # the best first
+# The best first.
+_TO_DRAW_ON = ("inflated", "midthickness", "pial", "white", "smoothwm")
+TO_MEASURE_ON = ("midthickness", "pial", "white", "smoothwm", "inflated")
 _MESH_DENSITIES = {"91k": "32k", "170k": "59k"}  # by the density of grayordinates
 OWN_SPACES = ("T1w", "anat", "fsnative")  # anatomical files in these have no space in their names
 
@@ -45,7 +47,7 @@ def anatomy_of(runs: Sequence[Run]) -> list[str]:
     return paths
 
 
-def meshes_of(run: Run) -> dict[str, str]:
+def meshes_of(run: Run, kinds: Sequence[str] = _TO_DRAW_ON) -> dict[str, str]:
     """By hemisphere: a file, or the name of a template that nilearn has."""
     if run.is_volume:
         return {}
@@ -54,10 +56,10 @@ def meshes_of(run: Run) -> dict[str, str]:
         file
         for file in _files_in_space(run)
         if file.name.extension == ".surf.gii"
-        and file.name.suffix in _SURFACES
+        and file.name.suffix in kinds
         and file.name.entities.get("den") == _MESH_DENSITIES.get(density or "", density)
     ]
-    surfaces.sort(key=lambda file: _SURFACES.index(file.name.suffix))
+    surfaces.sort(key=lambda file: kinds.index(file.name.suffix))
     meshes: dict[str, str] = {}
     for side in ("L", "R"):
         if run.entities.get("hemi", side) != side:

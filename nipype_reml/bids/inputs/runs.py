@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from nipype_reml.bids.inputs.inheritance import File, Tree, choose, mentions, near_misses
-from nipype_reml.bids.inputs.metadata import Listings, Sidecars
+from nipype_reml.bids.inputs.listings import Entry, Listing, Listings
+from nipype_reml.bids.inputs.metadata import Sidecars
 from nipype_reml.bids.inputs.names import (
     KEYS,
     SPATIAL,
@@ -26,12 +27,12 @@ _IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii")
 
 
 class Layout:
-    """The raw dataset and the preprocessed one."""
+    """The raw dataset and the preprocessed one. Warnings on their tables go to ``notes``."""
 
-    def __init__(self, bids_dir: Path, derivatives: Path) -> None:
+    def __init__(self, bids_dir: Path, derivatives: Path, notes: list[str] | None = None) -> None:
         self.raw = Tree(bids_dir)
         self.preprocessed = Tree(derivatives)
-        self.listings = Listings(self.raw)
+        self.listings = Listings(self.raw, self.preprocessed, [] if notes is None else notes)
 
     def uri(self, path: Path) -> str:
         """The BIDS URI of a file in either."""
@@ -195,12 +196,17 @@ class Run:
         return float(tr), start_time(self.sidecars.typed, tr, notes)
 
     @cached_property
-    def _cells(self) -> dict[str, tuple[Path, set[str]]]:
-        return self.layout.listings.cells(self.file_name, self._folder)
+    def _listings(self) -> list[Listing]:
+        return list(self.layout.listings.above(self.file_name, self._folder))
 
     def table_columns(self) -> list[str]:
         """The columns of ``participants.tsv``, ``sessions.tsv`` and ``scans.tsv``."""
-        return list(self._cells)
+        return list(dict.fromkeys(name for table in self._listings for name in table.names))
+
+    def entries(self, name: str) -> list[Entry]:
+        """What each of those tables that has the column says of this run, the nearest last."""
+        tables = [table for table in self._listings if name in table.names]
+        return [table.entry(name, self.file_name, self.bold.name) for table in tables]
 
     def attribute_names(self) -> set[str]:
         entities = {name for name, key in KEYS.items() if key in self.file_name.entities}
@@ -211,14 +217,8 @@ class Run:
         key = key_of(name) or name
         if key in self.file_name.entities:
             return self.file_name.entities[key]
-        if name in self._cells:
-            path, cells = self._cells[name]
-            if len(cells) > 1:
-                raise InputError(
-                    f"{path}: its rows for {self.bold.name} differ in {name}: "
-                    f"{listed(sorted(cells))}"
-                )
-            return next(iter(cells), None)
+        if entries := self.entries(name):
+            return next((entry.value for entry in reversed(entries) if entry.value), None)
         fixed = {"suffix": "bold", "datatype": "func", "extension": self.file_name.extension}
         return fixed.get(name) or self.sidecars.find(name)[0]
 

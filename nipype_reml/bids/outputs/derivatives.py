@@ -1,7 +1,5 @@
 """The files that the BIDS app writes, and their names."""
 
-import csv
-import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -27,6 +25,7 @@ from nipype_reml.io.images.writing import target_of, write_maps
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.io.text.decoding import read_json
 from nipype_reml.io.text.design_table import write_design_table
+from nipype_reml.io.text.tables import tsv_text
 from nipype_reml.io.text.xmat import write_xmat
 from nipype_reml.stages.products.contrast_tests import Tested
 from nipype_reml.stages.products.fit_maps import var_maps
@@ -111,11 +110,17 @@ class Derivatives:
         write_maps(maps, target_of(str(path), maps.space, maps.is_series), self._transaction)
         self._sidecar(entities, suffix, sidecar)
 
-    def table(self, entities: Entities, suffix: str, rows: Sequence[Sequence[str]]) -> None:
+    def table(
+        self,
+        entities: Entities,
+        suffix: str,
+        rows: Sequence[Sequence[str]],
+        sidecar: Mapping[str, Any] | None = None,
+    ) -> None:
         """The first of the ``rows`` is the header."""
-        text = io.StringIO()
-        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
-        self._transaction.write(self._path(entities, f"{suffix}.tsv"), text.getvalue().encode())
+        if sidecar:
+            self._sidecar(entities, suffix, sidecar)
+        self._transaction.write(self._path(entities, f"{suffix}.tsv"), tsv_text(rows).encode())
 
     def _map(
         self,

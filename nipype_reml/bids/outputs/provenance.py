@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,14 @@ from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS
 from nipype_reml.stages.definition.options import Options
 
 
-def _digest(nodes: Sequence[Node]) -> str:
+def digest(content: object) -> str:
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:12]
+
+
+def _model_digest(nodes: Sequence[Node]) -> str:
     """Of a model's designs. Adding a contrast changes no other map, so contrasts are left out."""
     designs = [replace(node, place="", contrasts=[], dummies=None) for node in nodes]
-    return hashlib.sha256(repr(designs).encode()).hexdigest()[:12]
+    return digest(designs)
 
 
 def recorded_settings(
@@ -31,7 +35,7 @@ def recorded_settings(
     if analysis.model:
         design = {
             "Model": analysis.model.name,
-            "ModelDigest": _digest(nodes),
+            "ModelDigest": _model_digest(nodes),
             "Drift": analysis.drift,
             "HighPassHz": analysis.high_pass,
         }
@@ -70,10 +74,12 @@ def leftover_warning(
     written: Collection[Path],
     settings: Mapping[str, Any],
     designs: Mapping[str, Collection[str]],
+    other_changes: Callable[[FileName, Mapping[str, Any]], set[str]] = lambda name, sidecar: set(),
 ) -> str | None:
     """Name the maps of the same tasks and space, in a subject's folder, that were made otherwise.
 
     ``designs`` gives the fingerprints of the designs behind the maps of each stem just written.
+    ``other_changes`` says what else has changed since a map was made with the same settings.
     """
     names = [FileName.parse(path.name) for path in written]
     tasks = {None, *(name.entities.get("task") for name in names)}
@@ -98,6 +104,7 @@ def leftover_warning(
             current = designs.get(_stem(name))
             if not changed and current and not set(sidecar.get("Designs", ())) <= set(current):
                 changed = {"the runs or their events"}
+            changed = changed or other_changes(name, sidecar)
         if changed:
             differences |= changed
             leftovers.append(path.name.partition("_stat-")[0])

@@ -111,13 +111,11 @@ def plan_combination(
     """The model of one group, which may have no result; and the contrasts that it was to have."""
     incoming = [result.contrast.name for result in inputs]
     runs = [result.runs for result in inputs]
-    model = higher_design(
-        node, estimate_namespace(incoming, runs, declared, usage, notes), incoming, declared
-    )
-    if left_out := [
-        r.group.stem for r, has in zip(inputs, model.is_complete, strict=True) if not has
-    ]:
-        notes.append(f"left out, for an n/a in X: {listed(list(dict.fromkeys(left_out)))}")
+    namespace = estimate_namespace(incoming, runs, declared, usage, notes, node.level == "Dataset")
+    model = higher_design(node, namespace, incoming, declared)
+    incomplete = [result for result, has in zip(inputs, model.is_complete, strict=True) if not has]
+    if stems := list(dict.fromkeys(result.group.stem for result in incomplete)):
+        notes.append(f"left out, for an n/a in X: {listed(stems)}")
 
     complete = [result for result, has in zip(inputs, model.is_complete, strict=True) if has]
     columns = {name: values for name, values in model.columns.items() if values.any()}
@@ -131,7 +129,9 @@ def plan_combination(
     # Where the design is singular, it is fitted in a basis of its rows.
     basis = np.linalg.svd(design)[2][:rank].T if 0 < rank < len(columns) else np.eye(len(columns))
     masks = masks_of(node, inputs[0].runs, inputs[0].fits[0].space) if node.mask and inputs else []
-    combination = Combination(node, group, inputs, columns, design @ basis, is_fixed, masks)
+    combination = Combination(
+        node, group, inputs, columns, design @ basis, is_fixed, masks, incomplete
+    )
 
     contrasts = model.contrasts
     if complete and complete[0].contrast.test == "F":

@@ -78,7 +78,10 @@ class PlannedFit:
 
 @dataclass(eq=False)
 class Combination:
-    """One model of a higher node. ``design`` has a row for each of the ``inputs``."""
+    """One model of a higher node. ``design`` has a row for each of the ``inputs``.
+
+    The ``incomplete`` ones were left out of those, for an n/a in X.
+    """
 
     node: Node
     group: Group
@@ -87,6 +90,7 @@ class Combination:
     design: Floats
     fixed_effects: bool
     masks: list[Path]
+    incomplete: list[Result]
     results: list[Result] = field(default_factory=list)
 
 

@@ -52,7 +52,8 @@ class Study:
         require_own_folder(analysis.out_dir)
         self.notes: list[str] = []
         self.model = self._read_model()
-        self._layout = Layout(analysis.bids_dir, analysis.derivatives)
+        self._layout = Layout(analysis.bids_dir, analysis.derivatives, self.notes)
+        self.listings = self._layout.listings
         self.runs = self._find_runs()
         self._tasks = Tasks(self._layout, self._chosen_runs(), analysis)
         eventless = self._skip_tasks_without_events()

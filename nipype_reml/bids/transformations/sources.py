@@ -11,6 +11,7 @@ import numpy as np
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.names import INDICES, key_of
 from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.inputs.subject_values import subject_values
 from nipype_reml.bids.transformations.namespace import Namespace, indicator
 from nipype_reml.bids.transformations.variables import Kind, Variable, constants, series
 from nipype_reml.design.columns import INTERCEPT
@@ -105,13 +106,16 @@ def estimate_namespace(
     declared: Collection[str],
     usage: Usage,
     notes: list[str],
+    is_of_group: bool = False,
 ) -> Namespace:
     """The variables of the estimates that enter a higher node.
 
     Estimate i is of ``contrasts[i]``. Each ``declared`` contrast is a variable that marks its
-    estimates, whether or not there are any.
+    estimates, whether or not there are any. A group's take tables' columns by `subject_values`.
     """
     names = constants(np.array(contrasts, object))
+    runs = list(dict.fromkeys(run for runs in runs_by_estimate for run in runs))
+    columns = [name for run in runs for name in run.table_columns()]
 
     def in_one_level(contrast: str, rest: str) -> Variable | None:
         """The drafts' ``contrast.level``, and Split's ``contrast.entity[level]``."""
@@ -137,9 +141,11 @@ def estimate_namespace(
                 variable = in_one_level(contrast, name.removeprefix(f"{contrast}."))
                 if variable is not None:
                     return variable
+        if is_of_group and name in columns and not key_of(name):
+            cells = subject_values(name, runs_by_estimate, notes).cells
+            return constants(typed(cells)) if any(cells) else None
         return _attribute(name, runs_by_estimate)
 
-    runs = list(dict.fromkeys(run for runs in runs_by_estimate for run in runs))
-    visible = [*contrasts, *(name for run in runs for name in run.table_columns())]
+    visible = [*contrasts, *columns]
     hidden = ["contrast", *declared, *(name for run in runs for name in run.attribute_names())]
     return Namespace(load, visible, hidden, [], usage, notes)

@@ -1,5 +1,6 @@
 """The group fit for people who already hold arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,14 @@ from nipype_reml.engine.group.design import MIN_COVERAGE, GroupDesign
 from nipype_reml.engine.group.estimates import (
     GroupEstimates,
     blocks_of,
+    default_method,
     estimate_group,
     joined,
     require_method,
 )
+from nipype_reml.engine.group.influence import dominance
 from nipype_reml.engine.threads import serial_blas
-from nipype_reml.errors import InputError, counted
+from nipype_reml.errors import InputError, counted, log
 
 
 class GroupResult:
@@ -36,17 +39,20 @@ class GroupResult:
     beta : ndarray of shape (columns, voxels)
         The coefficients.
     tau2 : ndarray of shape (voxels,)
-        τ², the variance between subjects. It is zero unless the method is "mixed".
+        τ², the variance between subjects. It is zero for the methods "ols" and "fixed".
     i2 : ndarray of shape (voxels,)
         I², from 0 to 1: the share of τ² in the variance of a typical subject's estimate.
     n_subjects : ndarray of shape (voxels,)
         How many subjects were fitted.
     dof : ndarray of shape (voxels,)
-        That number less the rank of the design. It is infinite for the method "fixed".
+        That number less the rank of the design. It is infinite for the method "fixed". For
+        "robust", each test has fewer, in its own ``t_dof`` and ``dof``.
     valid : ndarray of bool
         The voxels that were fitted.
     columns : tuple of str
         The names of the design's columns, if it had any.
+    method : str
+        The method that was used.
 
     Examples
     --------
@@ -57,8 +63,15 @@ class GroupResult:
     """
 
     def __init__(
-        self, design: GroupDesign, columns: tuple[str, ...], blocks: list[GroupEstimates]
+        self,
+        design: GroupDesign,
+        columns: tuple[str, ...],
+        blocks: list[GroupEstimates],
+        method: str = "mixed",
+        names: Sequence[str] = (),
     ) -> None:
+        self.method = method
+        self._names = names or [f"row {row}" for row in range(len(design.matrix))]
         self._design = design
         self._blocks = blocks
         self.columns = columns
@@ -94,7 +107,15 @@ class GroupResult:
         """
         rows = self._design.in_basis(group_weights(contrast, self.columns, len(self.beta)))
         with serial_blas():
-            return joined([block.test(rows) for block in self._blocks])
+            statistics = joined([block.test(rows) for block in self._blocks])
+        if not self.valid.any():
+            return statistics
+        weights = np.sum([block.influence.weight for block in self._blocks], axis=0)
+        for sentence in dominance(self._design, weights, rows, self._names):
+            log.warning("%s", sentence)
+        if not statistics.dof[1].any():
+            log.warning("too few subjects decide this contrast for a robust test. Its p is 1")
+        return statistics
 
 
 def group_weights(contrast: Any, columns: tuple[str, ...], n_columns: int) -> np.ndarray:
@@ -121,7 +142,7 @@ def fit_group(
     variances: ArrayLike | None = None,
     design: Any = None,
     *,
-    method: str = "mixed",
+    method: str | None = None,
     min_coverage: float = MIN_COVERAGE,
     jobs: int | None = None,
 ) -> GroupResult:
@@ -136,9 +157,11 @@ def fit_group(
         The method "ols" can do without them.
     design : array-like of shape (subjects, columns), DataFrame or dict, optional
         The regressors, to which no intercept is added. The default is an intercept alone.
-    method : {"mixed", "ols", "fixed"}
+    method : {"robust", "mixed", "ols", "fixed"}, optional
         "mixed" adds a variance between subjects, estimated by REML, to the known ones, and tests
-        by the conservative Knapp-Hartung rule. "ols" is least squares. "fixed" takes the known
+        by the conservative Knapp-Hartung rule. It is the default for a plain mean. "robust" has
+        the same estimates, and a test that holds where some subjects vary more than others. It is
+        the default for any other design. "ols" is least squares. "fixed" takes the known
         variances for all there is, so its tests hold for these subjects only.
     min_coverage : float
         The share of the subjects that a voxel needs to be fitted.
@@ -171,7 +194,8 @@ def fit_group(
     require_method(method)
     workers = workers_for(jobs)
     if variances is None and method != "ols":
-        raise InputError(f"the method {method!r} needs the variances. Without them, use 'ols'")
+        wanted = f"the method {method!r}" if method else "the default method"
+        raise InputError(f"{wanted} needs the variances. Without them, use 'ols'")
     given = {"the effects": labelled(effects, "the effects")}
     if variances is not None:
         given["the variances"] = labelled(variances, "the variances")
@@ -185,6 +209,7 @@ def fit_group(
     if len(shapes[0]) == 2:
         require_same_labels({what: own.columns for what, own in given.items()}, "columns")
     group_design = GroupDesign(table.values, None, real_number(min_coverage, "min_coverage"))
+    chosen = method or default_method(group_design)
     arrays = [own.values.reshape(n_subjects, -1) for own in given.values()]
 
     def fit_block(block: slice) -> GroupEstimates:
@@ -193,8 +218,10 @@ def fit_group(
             subject, voxel = np.argwhere(known < 0)[0].tolist()
             place = given["the variances"].place(subject, block.start + voxel)
             raise InputError(f"the variances: {place} is negative")
-        return estimate_group(group_design, arrays[0][:, block], known, method)
+        return estimate_group(group_design, arrays[0][:, block], known, chosen)
 
     with serial_blas():
         blocks = list(workers.map(fit_block, blocks_of(group_design, arrays[0].shape[1])))
-    return GroupResult(group_design, table.names, blocks)
+    labels: Any = next((index for index in indexes.values() if index is not None), ())
+    names = [label if isinstance(label, str) else f"row {label}" for label in labels]
+    return GroupResult(group_design, table.names, blocks, chosen, names)

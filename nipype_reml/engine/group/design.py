@@ -1,12 +1,14 @@
 """The design of a group model, and the voxels in which it can be fitted."""
 
+import copy
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from nipype_reml import limits
-from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.arrays import Bools, Floats, Ints, groups
 from nipype_reml.errors import InputError, counted
 
 MIN_COVERAGE = 0.5
@@ -42,15 +44,15 @@ class GroupDesign:
         norms = np.linalg.norm(matrix, axis=0)
         self._norms = np.where(norms > 0, norms, 1)
         left, singular_values, right = np.linalg.svd(matrix / self._norms, full_matrices=False)
-        self.rank = int(np.count_nonzero(singular_values > _SINGULAR * singular_values[0]))
-        limits.require_within(self.rank, limits.GROUP_COLUMNS, "columns in a group design")
-        self.basis = left[:, : self.rank]
+        rank = int(np.count_nonzero(singular_values > _SINGULAR * singular_values[0]))
+        limits.require_within(rank, limits.GROUP_COLUMNS, "columns in a group design")
+        self._set_basis(left[:, :rank])
         self._row_space = right[: self.rank]
         self.to_beta = self._row_space.T / singular_values[: self.rank] / self._norms[:, None]
-        self._products = (self.basis[:, :, None] * self.basis[:, None]).reshape(len(matrix), -1)
 
-        owners = np.arange(len(matrix)) if subjects is None else np.array(subjects)
-        self.subjects: Ints = np.unique(owners, return_inverse=True)[1]
+        owners = range(len(matrix)) if subjects is None else subjects
+        numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
+        self.subjects: Ints = np.array([numbers[owner] for owner in owners])
         self.n_subjects = int(self.subjects.max()) + 1
         self.has_repeats = self.n_subjects < len(matrix)
         if len(matrix) <= self.rank or self.n_subjects < 2:
@@ -62,6 +64,31 @@ class GroupDesign:
         # They depend on the design alone, so that threads and memory change no rounding.
         self.block_size = _VALUES_AT_ONCE // max(len(matrix), self.rank**2) + 1
         self.cached_voxels = _CACHED_VALUES // len(matrix) + 1
+
+    def _set_basis(self, basis: Floats) -> None:
+        self.basis = basis
+        self.rank = basis.shape[1]
+        self._products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), self.rank**2)
+
+    def with_basis(self, basis: Floats) -> "GroupDesign":
+        """The same subjects under other orthonormal columns, of which there may be none.
+
+        It can be fitted, but has no use for ``matrix``, ``to_beta`` and `in_basis`.
+        """
+        other = copy.copy(self)
+        other._set_basis(basis)
+        return other
+
+    @property
+    def holds_constant(self) -> bool:
+        """Whether the columns can fit a constant."""
+        fitted = self.basis @ self.basis.sum(axis=0)
+        return bool(np.abs(fitted - 1).max() < _SINGULAR)
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether the model is a constant and nothing else."""
+        return self.rank == 1 and self.holds_constant
 
     def in_basis(self, rows: Floats) -> Floats:
         """A contrast's rows, as weights on the coefficients of the basis."""
@@ -78,10 +105,29 @@ class GroupDesign:
         """Z′WZ for the basis Z (rank × rank × voxels), from weights that are voxels × estimates."""
         return (weights @ self._products).T.reshape(self.rank, self.rank, len(weights))
 
+    @cached_property
+    def _rows_of_subjects(self) -> Ints:
+        """Subjects × the most estimates of any. One past the last row fills the gaps."""
+        by_subject = groups(self.subjects)
+        table = np.full((self.n_subjects, max(map(len, by_subject))), len(self.subjects))
+        for slots, rows in zip(table, by_subject, strict=True):
+            slots[: len(rows)] = rows
+        return table
+
+    def by_subject(self, values: np.ndarray) -> np.ndarray:
+        """Turn the last axis, of estimates, into subjects × their estimates. Zeros fill the gaps.
+
+        >>> design = GroupDesign(np.ones((3, 1)), ["a", "b", "a"])
+        >>> design.by_subject(np.array([5, 6, 7])).tolist()
+        [[5, 7], [6, 0]]
+        """
+        if not self.has_repeats:
+            return values[..., None]
+        padded = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
+        return padded[..., self._rows_of_subjects]
+
     def _counts_by_subject(self, covered: Bools) -> Ints:
-        order = np.argsort(self.subjects, kind="stable")
-        firsts = np.searchsorted(self.subjects[order], np.arange(self.n_subjects))
-        return np.add.reduceat(covered[:, order], firsts, axis=1, dtype=int)
+        return self.by_subject(covered).sum(axis=-1)
 
     def count_subjects(self, covered: Bools) -> Ints:
         """How many subjects have an estimate in each voxel."""

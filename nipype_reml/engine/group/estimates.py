@@ -10,7 +10,8 @@ ols     1               y′Py/(n − p)              n − p
 fixed   1/vᵢ            1                         infinite
 ======  ==============  ========================  ==================
 
-The k of ``mixed`` is Knapp and Hartung's, in its conservative form.
+The k of ``mixed`` is Knapp and Hartung's, in its conservative form. ``robust`` has the weights and
+the coefficients of ``mixed``, and takes its covariance and degrees of freedom from `sandwich`.
 """
 
 from collections.abc import Callable
@@ -22,31 +23,26 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Statistics
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.group.heterogeneity import heterogeneity
+from nipype_reml.engine.group.heterogeneity import Heterogeneity, heterogeneity
+from nipype_reml.engine.group.influence import Influence, influence_of
 from nipype_reml.engine.group.sandwich import Sandwich
 from nipype_reml.engine.group.weighted import WeightedFit
 from nipype_reml.engine.stats.second_level import independent_rows, wald_f
 from nipype_reml.errors import InputError, listed
 
-METHODS = ("mixed", "ols", "fixed")
-_ROUNDING = 1e-13  # residuals that are this small a share of the effects are no spread
+METHODS = ("mixed", "ols", "fixed", "robust")
+METHODS_WITH_TAU2 = ("robust", "mixed")
 
 
-def require_method(method: str) -> None:
-    if not isinstance(method, str) or method not in METHODS:
+def require_method(method: str | None) -> None:
+    """None stands for the `default_method`."""
+    if method is not None and (not isinstance(method, str) or method not in METHODS):
         raise InputError(f"the group method is one of {listed(METHODS)}, not {method!r}")
 
 
-class Influence(NamedTuple):
-    """For each estimate, sums over the tested voxels that it covers.
-
-    ``weight`` is its weight over the voxel's mean weight, and ``misfit`` its weighted squared
-    residual over the voxel's mean.
-    """
-
-    voxels: Floats
-    weight: Floats
-    misfit: Floats
+def default_method(design: GroupDesign) -> str:
+    """A difference or a slope is too often significant if some subjects vary more than others."""
+    return "mixed" if design.is_mean else "robust"
 
 
 @dataclass(frozen=True)
@@ -54,7 +50,7 @@ class GroupEstimates:
     """A fit. The arrays have a row for each voxel at which ``is_tested`` is true.
 
     The coefficients are those of the design's basis, and their ``covariance`` has the voxels last.
-    ``tau2`` and ``i2`` are zero unless the method is ``mixed``.
+    ``tau2`` and ``i2`` are zero unless the method is ``mixed`` or ``robust``.
     """
 
     is_tested: Bools
@@ -64,7 +60,7 @@ class GroupEstimates:
     n_subjects: Ints
     tau2: Floats
     i2: Floats
-    influence: Influence | None
+    influence: Influence
     sandwich: Sandwich | None
 
     def _covariance_of(self, rows: Floats) -> tuple[Floats, Floats]:
@@ -98,28 +94,23 @@ class GroupEstimates:
         return Statistics(effect, se, t, f, r2, (len(joint), dof), list(t_dof))
 
 
-def _influence(fit: WeightedFit, covered: Bools) -> Influence:
-    def relative(values: Floats) -> Floats:
-        means = values.sum(axis=1) / covered.sum(axis=1)
-        return (1 / np.where(means > 0, means, 1)) @ values
+class Sample(NamedTuple):
+    """The voxels at which ``is_tested`` is true, as voxels × estimates.
 
-    misfit = relative(fit.weights * fit.residuals**2)
-    return Influence(covered.sum(axis=0).astype(float), relative(fit.weights), misfit)
+    An estimate that has not ``covered`` a voxel has the effect zero and infinite variance there.
+    """
+
+    is_tested: Bools
+    effects: Floats
+    variances: Floats
+    covered: Bools
 
 
-def estimate_group(
-    design: GroupDesign,
-    effects: Floats,
-    variances: Floats | None,
-    method: str,
-    with_influence: bool = False,
-) -> GroupEstimates:
-    """Fit a block of voxels. ``effects`` and ``variances`` are estimates × voxels.
+def sample_of(design: GroupDesign, effects: Floats, variances: Floats | None) -> Sample:
+    """From arrays of estimates × voxels.
 
     An estimate covers a voxel if its effect is finite, and its variance finite and above zero.
-    Only ``ols`` can do without variances, and only it allows for repeated subjects.
     """
-    assert method == "ols" or not (design.has_repeats or variances is None)
     effects = np.array(effects.T, float, order="C")
     variances = (
         np.ones(effects.shape) if variances is None else np.array(variances.T, float, order="C")
@@ -130,14 +121,31 @@ def estimate_group(
         effects[~covered] = 0
         variances[~covered] = np.inf
         effects, variances, covered = effects[is_tested], variances[is_tested], covered[is_tested]
-    dof = covered.sum(axis=1) - float(design.rank)
+    return Sample(is_tested, effects, variances, covered)
 
-    tau2: Floats = np.zeros(len(effects))
-    i2: Floats = np.zeros(len(effects))
-    if method == "mixed" and len(effects):
-        tau2, i2 = heterogeneity(design, effects, variances)
-    weights = design.equal_weights(covered) if method == "ols" else 1 / (variances + tau2[:, None])
-    fit = WeightedFit(design, effects, weights)
+
+def weights_for(design: GroupDesign, sample: Sample, method: str) -> tuple[Floats, Heterogeneity]:
+    """The method's weights, voxels × estimates, with the τ² that is in them."""
+    between = Heterogeneity(*np.zeros((2, len(sample.effects))))
+    if method == "ols":
+        return design.equal_weights(sample.covered), between
+    if method in METHODS_WITH_TAU2 and len(sample.effects):
+        between = heterogeneity(design, sample.effects, sample.variances)
+    return 1 / (sample.variances + between.tau2[:, None]), between
+
+
+def estimate_group(
+    design: GroupDesign, effects: Floats, variances: Floats | None, method: str
+) -> GroupEstimates:
+    """Fit a block of voxels. ``effects`` and ``variances`` are estimates × voxels.
+
+    Only ``ols`` can do without variances, and only it allows for repeated subjects.
+    """
+    assert method == "ols" or not (design.has_repeats or variances is None)
+    sample = sample_of(design, effects, variances)
+    weights, between = weights_for(design, sample, method)
+    fit = WeightedFit(design, sample.effects, weights)
+    dof = sample.covered.sum(axis=1) - float(design.rank)
 
     scale = fit.sum_of_squares() / dof
     if method == "mixed":
@@ -146,19 +154,19 @@ def estimate_group(
         scale = np.ones(len(dof))
         dof = np.full(len(dof), np.inf)
     else:
-        scale[scale <= (_ROUNDING * np.abs(effects).max(axis=1)) ** 2] = 0
+        scale[fit.is_exact(sample.effects)] = 0
     sandwich = None
-    if design.has_repeats and len(effects):
-        sandwich = Sandwich(design, fit.residuals * (scale > 0)[:, None], covered)
+    if (method == "robust" or design.has_repeats) and len(dof):
+        sandwich = Sandwich(design, fit, scale > 0)
     return GroupEstimates(
-        is_tested,
+        sample.is_tested,
         fit.coefficients.T,
         scale * fit.unscaled,
         dof,
-        design.count_subjects(covered),
-        tau2,
-        i2,
-        _influence(fit, covered) if with_influence else None,
+        design.count_subjects(sample.covered),
+        between.tau2,
+        between.i2,
+        influence_of(fit, sample.covered),
         sandwich,
     )
 

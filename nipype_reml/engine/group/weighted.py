@@ -6,10 +6,11 @@ have the voxels on their last axis, where NumPy is fast.
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.group.design import GroupDesign
 
 _SMALL_RANK = 8
+_ROUNDING = 1e-13  # residuals that are this small a share of the effects are no spread
 
 
 def row_dots(left: Floats, right: Floats) -> Floats:
@@ -38,6 +39,31 @@ def inverses(matrices: Floats) -> Floats:
     return -swept
 
 
+def orthonormal(vectors: Floats, negligible: float = 0) -> Floats:
+    """Gram and Schmidt's process in each of many small sets, where LAPACK's QR is slow.
+
+    ``vectors`` has the shape (..., vectors, length). One of which no more than a ``negligible``
+    length is left becomes zero.
+
+    >>> orthonormal(np.array([[0, 2.0], [3, 1]])).tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
+    result = np.array(vectors, order="C")
+    for index in range(result.shape[-2]):
+        vector, earlier = result[..., index, :], result[..., :index, :]
+        if index:
+            overlaps = np.einsum("...jn,...n->...j", earlier, vector)
+            vector -= np.einsum("...j,...jn->...n", overlaps, earlier)
+        length = np.sqrt(np.einsum("...n,...n->...", vector, vector))
+        vector /= np.where(length > negligible, length, np.inf)[..., None]
+    return result
+
+
+def whitened_basis(design: GroupDesign, weights: Floats) -> Floats:
+    """Orthonormal columns that span W^½Z, in the order of Z's: voxels × rank × estimates."""
+    return orthonormal(np.sqrt(weights)[:, None] * design.basis.T)
+
+
 class WeightedFit:
     """The fit of y on the design's basis Z, under the weights W.
 
@@ -59,6 +85,10 @@ class WeightedFit:
     def sum_of_squares(self) -> Floats:
         """y′Py, where P = W − WZ(Z′WZ)⁻¹Z′W."""
         return row_dots(self.weights * self.residuals, self.residuals)
+
+    def is_exact(self, effects: Floats) -> Bools:
+        """Whether the residuals of each voxel are only the rounding of its ``effects``."""
+        return self.sum_of_squares() <= _ROUNDING**2 * row_dots(self.weights * effects, effects)
 
     def reml_criterion(self) -> Floats:
         """−2 times the restricted log-likelihood, but for a constant."""

@@ -60,7 +60,7 @@ def _null_distribution(array: Any) -> Distribution | None:
     return Distribution(name, tuple(value for value in parameters if value))
 
 
-def _load(path: Path) -> Any:
+def load_gifti(path: Path) -> Any:
     """Whatever the name ends in. External data are found beside the file."""
     with parsing(path):
         return GiftiImage.from_file_map({"image": FileHolder(str(path))}, mmap=False)
@@ -69,7 +69,7 @@ def _load(path: Path) -> Any:
 def open_gifti(source: Source) -> Dataset:
     """Read each data array as a volume, or each of its columns if it has several."""
     path = Path(source.name)
-    image = _load(path)
+    image = load_gifti(path)
     if any(array.intent in (_POINTSET, _TRIANGLE) for array in image.darrays):
         raise InputError(f"{path}: it holds a surface's shape, not values on its nodes")
     arrays = [array for array in image.darrays if array.intent != _NODE_INDEX]

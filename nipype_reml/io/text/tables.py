@@ -1,5 +1,7 @@
 """Tables of text and numbers: 1D files, matrices, designs, events and confounds all come here."""
 
+import csv
+import io
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,10 +19,10 @@ from nipype_reml.io.text.separators import DECIMAL_COMMA, Line, splitter
 
 _MISSING = {"", "n/a", "na", "nan", "-nan", "#n/a", "<na>"}
 _INFINITE = re.compile(r"[-+−]?inf(?:inity)?", re.I)
-_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}")
+THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}")
 _REPEAT = re.compile(r"([0-9]{1,15})[@*](\S+)")
-_SHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)", re.I)
-_COMMENT = re.compile(rf"(?:^|\s)(?!{_SHEET_ERROR.pattern})#.*", re.I)
+SHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)", re.I)
+_COMMENT = re.compile(rf"(?:^|\s)(?!{SHEET_ERROR.pattern})#.*", re.I)
 _LIKE_A_NUMBER = re.compile(r"[-+−.]?[0-9][-+0-9.,]*$")
 _PLAIN_NUMBERS = re.compile(r"[-+0-9.eE ]*")
 
@@ -40,7 +42,7 @@ def _is_value(cell: str) -> bool:
     """Whether a cell stands for a number, even a missing or broken one, and not for a name."""
     if is_missing(cell) or number(cell) is not None:
         return True
-    return any(pattern.fullmatch(cell) for pattern in (_INFINITE, DECIMAL_COMMA, _SHEET_ERROR))
+    return any(pattern.fullmatch(cell) for pattern in (_INFINITE, DECIMAL_COMMA, SHEET_ERROR))
 
 
 def _folded(name: str) -> str:
@@ -86,7 +88,7 @@ class Table:
         cells = [cell for row in self.rows for cell in row]
         if any("." in cell and number(cell) is not None for cell in cells):
             return "has a comma, while other numbers have a decimal point"
-        if all(_THOUSANDS.fullmatch(cell) for cell in cells if DECIMAL_COMMA.fullmatch(cell)):
+        if all(THOUSANDS.fullmatch(cell) for cell in cells if DECIMAL_COMMA.fullmatch(cell)):
             return "could have a decimal comma or a thousands separator. Use a decimal point"
         return None
 
@@ -286,3 +288,10 @@ def read_table(path: str | Path, *, has_header: bool = False) -> Table:
     text = read_text(path)
     with about(path):
         return parse_table(text, has_header=has_header)
+
+
+def tsv_text(rows: Sequence[Sequence[str]]) -> str:
+    """A cell that holds a tab or a line break is quoted."""
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    return text.getvalue()

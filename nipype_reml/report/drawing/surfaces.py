@@ -1,7 +1,7 @@
 """Values on the cortex, drawn on its mesh by nilearn."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.meshes import SIDES, Surface, structures
 from nipype_reml.report.drawing.slices import add_colour_bar, colour_scale
 from nipype_reml.report.drawing.style import DPI
-
-_SIDES = {"L": "left", "R": "right"}
 
 
 class Hemisphere(NamedTuple):
@@ -24,27 +23,6 @@ class Hemisphere(NamedTuple):
     values: Floats
 
 
-def _cortex(space: Space, sides: list[str]) -> Iterator[tuple[str, Any, Ints, int | None]]:
-    """For each hemisphere: its rows, their vertices, and how many the mesh has, if known."""
-    if "hemispheres" in space.details:
-        first = 0
-        for side, size in space.details["hemispheres"].items():
-            yield side, slice(first, first + size), np.arange(size), size
-            first += size
-    elif space.kind == "surface" and len(sides) == 1:
-        nodes = np.array(space.details.get("nodes", range(space.size)))
-        yield sides[0], slice(None), nodes, None if "nodes" in space.details else space.size
-    if space.kind == "grayordinates":
-        from nibabel.cifti2.parse_cifti2 import Cifti2Parser
-
-        parser = Cifti2Parser()
-        parser.parse(string=space.details["xml"].encode())
-        for name, rows, part in parser.header.get_axis(1).iter_structures():
-            for side in sides:
-                if name == f"CIFTI_STRUCTURE_CORTEX_{_SIDES[side].upper()}":
-                    yield side, rows, part.vertex, part.nvertices[name]
-
-
 def _mesh(source: Any, side: str) -> Any:
     """None if it cannot be read."""
     from nilearn import datasets, surface
@@ -52,7 +30,7 @@ def _mesh(source: Any, side: str) -> Any:
     if not isinstance(source, str):
         return source
     if source == "fsaverage5":  # it comes with nilearn
-        source = datasets.fetch_surf_fsaverage("fsaverage5")[f"infl_{_SIDES[side]}"]
+        source = datasets.fetch_surf_fsaverage("fsaverage5")[f"infl_{SIDES[side]}"]
     try:
         return surface.load_surf_mesh(source)
     except Exception:  # nibabel and its XML parser raise any kind
@@ -68,13 +46,14 @@ def hemispheres(
     flat = np.zeros(space.size)
     flat[voxels] = values
     drawable = []
-    for side, rows, vertices, n_vertices in _cortex(space, list(meshes)):
-        mesh = _mesh(meshes[side], side)
-        size = 0 if mesh is None else len(mesh.coordinates)
-        if size > vertices.max() and n_vertices in (None, size):
-            on_mesh = np.zeros(size)
-            on_mesh[vertices] = flat[rows]
-            drawable.append(Hemisphere(_SIDES[side], mesh, on_mesh))
+    for part in structures(space, next(iter(meshes)) if len(meshes) == 1 else ""):
+        if not isinstance(part, Surface) or part.side not in meshes:
+            continue
+        mesh = _mesh(meshes[part.side], part.side)
+        if mesh is not None and part.fits(len(mesh.coordinates)):
+            on_mesh = np.zeros(len(mesh.coordinates))
+            on_mesh[part.vertices] = flat[part.rows]
+            drawable.append(Hemisphere(SIDES[part.side], mesh, on_mesh))
     return drawable
 
 

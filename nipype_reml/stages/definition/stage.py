@@ -27,6 +27,8 @@ PLAIN_INPUTS = {
     "min_coverage": "float",
     "permutations": "int",
     "cluster_p": "float",
+    "tfce": "bool",
+    "correction": "str",
     "session_info": "list of dict",
     "contrasts": "list",
     "tr": "float",

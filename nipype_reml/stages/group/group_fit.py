@@ -5,23 +5,31 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.engine.arguments.numbers import real_number, whole_number
+from nipype_reml.engine.arguments.numbers import real_number
 from nipype_reml.engine.arguments.tables import Labelled
 from nipype_reml.engine.group.api import design_table, group_weights
 from nipype_reml.engine.group.design import MIN_COVERAGE, GroupDesign
-from nipype_reml.engine.group.estimates import require_method
-from nipype_reml.errors import InputError, about, counted, listed, suggestion
+from nipype_reml.engine.group.estimates import default_method, require_method
+from nipype_reml.errors import InputError, about, counted, listed, log, suggestion
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.meshes import read_meshes, side_of
 from nipype_reml.io.sources import parse_source, parse_sources
-from nipype_reml.io.text.tables import read_table
+from nipype_reml.io.text.tables import read_table, tsv_text
 from nipype_reml.stages.cache.tracking import file_names
 from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.options import options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
-from nipype_reml.stages.group.group_maps import GroupContrast, fit_stack
-from nipype_reml.stages.group.permutations import CLUSTER_P, Permutations
-from nipype_reml.stages.group.stack import ErrorKind, EstimateFiles, Stack, separate_volumes
+from nipype_reml.stages.group.geometry import Geometry
+from nipype_reml.stages.group.group_maps import GroupContrast, corrected, fit_stack, why_untested
+from nipype_reml.stages.group.permutations import Tested, permutations_for
+from nipype_reml.stages.group.stack import (
+    ErrorKind,
+    EstimateFiles,
+    Stack,
+    common_space,
+    separate_volumes,
+)
 
 Files = PathLike | Sequence[PathLike]
 
@@ -33,6 +41,10 @@ _OUTPUT_NAMES = {
     "nSubjects": "n_subjects",
     "pVoxelFWE": "p_voxel_fwe",
     "pClusterFWE": "p_cluster_fwe",
+    "pClusterMassFWE": "p_cluster_mass_fwe",
+    "pTfceFWE": "p_tfce_fwe",
+    "permuted": "permuted_stat",
+    "tfce": "tfce_stat",
 }
 
 
@@ -78,7 +90,7 @@ def _estimates(
     effect_files: Files,
     errors: dict[ErrorKind, Files],
     label: str | None,
-    method: str,
+    method: str | None,
 ) -> list[EstimateFiles]:
     effects = _names(effect_files, "effect_files")
     if not effects:
@@ -113,6 +125,13 @@ def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled
         return design_table(dict(zip(table.names, table.numbers().T, strict=True)), n_subjects)
 
 
+def _geometry(estimates: Sequence[EstimateFiles], mesh_files: Files) -> Geometry:
+    space = common_space(estimates)
+    first = estimates[0].effect
+    side = side_of(space.details.get("structure", ""), first if isinstance(first, str) else "")
+    return Geometry(space, read_meshes(_names(mesh_files, "mesh_files")), side)
+
+
 def group_fit(
     effect_files: Files,
     variance_files: Files = (),
@@ -122,10 +141,13 @@ def group_fit(
     regressors: Any = None,
     design_file: PathLike | None = None,
     contrast: Any = None,
-    method: str = "mixed",
+    method: str | None = None,
     min_coverage: float = MIN_COVERAGE,
     permutations: int = 0,
     cluster_p: float | None = None,
+    tfce: bool = False,
+    correction: str | None = None,
+    mesh_files: Files = (),
     *,
     out_dir: PathLike = ".",
     **keywords: Any,
@@ -143,21 +165,26 @@ def group_fit(
     tested = GroupContrast(
         "mean" if contrast is None else str(contrast), rows, "t" if len(rows) == 1 else "F"
     )
-    shuffles = None
-    if permutations:
-        forming_p = CLUSTER_P if cluster_p is None else real_number(cluster_p, "cluster_p")
-        shuffles = Permutations(whole_number(permutations, "permutations"), forming_p)
-    elif cluster_p is not None:
-        raise InputError("cluster_p needs permutations")
+    relabelling = permutations_for(permutations or None, cluster_p, tfce, correction)
+    geometry = _geometry(estimates, mesh_files)
+    for warning in relabelling.check(geometry, "mesh_files") if relabelling else ():
+        log.warning("%s", warning)
+    method = method or default_method(design)
 
     workers = workers_for(options)
     with output_folder(out_dir) as folder:
         stack = Stack(estimates, design, workers, Path(out_dir))
-        (result,), _ = fit_stack(stack, [tested], method, workers, shuffles)
+        (result,), _ = fit_stack(stack, [tested], method, workers)
         if not len(result.voxels):
-            raise InputError("the effects fit the design exactly, so nothing can be tested")
+            raise InputError(f"nothing can be tested: {why_untested(method)}")
+        for sentence in result.dominance:
+            log.warning("%s", sentence)
+        part = Tested(stack, rows, method, result.voxels, geometry)
+        (result,) = corrected(tested.name, [(part, result)], relabelling, workers)
         for stat, maps in result.images():
             folder.maps(_OUTPUT_NAMES.get(stat, stat), maps)
+        assert result.findings
+        folder.text("cluster_table", "cluster_table.tsv", tsv_text(result.findings.table()))
     return folder.written
 
 
@@ -172,12 +199,19 @@ STAGE = Stage(
         "z": "the normal deviate of the same tail",
         "p": "the upper tail",
         "q": "Benjamini and Hochberg's false discovery rate, from two-sided p",
-        "tau2": "τ², the variance between subjects, for mixed effects",
-        "i2": "I², the share of τ² in a typical subject's variance, for mixed effects",
+        "tau2": "τ², the variance between subjects, for the methods mixed and robust",
+        "i2": "I², the share of τ² in a typical subject's variance, with τ²",
         "n_subjects": "how many subjects cover each voxel that is tested",
         "dof": "each voxel's degrees of freedom, unless the effects are fixed",
         "p_voxel_fwe": "family-wise p by the largest t, with `permutations`",
-        "p_cluster_fwe": "family-wise p by the largest cluster, with `permutations` of volumes",
+        "p_cluster_fwe": "family-wise p by the largest cluster, with `permutations` and neighbours",
+        "p_cluster_mass_fwe": "the same, by the largest cluster mass",
+        "p_tfce_fwe": "the same, by the largest TFCE, with `tfce`",
+        "permuted_stat": "the t, or the root of F, that was permuted",
+        "tfce_stat": "its TFCE, with `tfce`",
+        "thresholded": "z where the `correction` gives 0.05 or less, and 0 elsewhere",
+        "clusters": "the number of each of those voxels' cluster",
+        "cluster_table": "a TSV file of those clusters and their peaks",
     },
     files={
         "effect_files": "a map of each subject, or one 4-D file of them; with `label`, buckets",
@@ -188,10 +222,13 @@ STAGE = Stage(
         "regressors": "the design's columns by name, with a value for each map (an intercept)",
         "design_file": "the same, as a table with a header",
         "contrast": "an expression, or rows of weights; a design of one column needs none",
-        "method": "mixed (the default), ols or fixed",
+        "method": "robust, mixed, ols or fixed (mixed for a plain mean, and else robust)",
         "min_coverage": "the share of the subjects that a voxel needs (0.5)",
         "permutations": "how many to draw for family-wise p (none)",
         "cluster_p": "the two-sided p below which voxels form clusters (0.001)",
+        "tfce": "also test by threshold-free cluster enhancement, with `permutations`",
+        "correction": "to threshold by: fdr, voxel, size, mass or tfce (the last that there is)",
+        "mesh_files": "the mesh of a surface, or of each hemisphere in CIFTI, to form clusters on",
     },
     required=("effect_files",),
 )

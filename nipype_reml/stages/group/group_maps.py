@@ -8,16 +8,21 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Statistics
-from nipype_reml.engine.group.estimates import Influence, estimate_group, joined
+from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, estimate_group, joined
+from nipype_reml.engine.group.family_wise import PermutationTest
+from nipype_reml.engine.group.influence import Influence, dominance
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
-from nipype_reml.errors import InputError, counted, log
-from nipype_reml.io.images.maps import Maps, p_map
+from nipype_reml.errors import InputError
+from nipype_reml.io.images.maps import Maps, p_map, plain_maps
 from nipype_reml.io.images.space import Space
-from nipype_reml.stages.group.permutations import Permutations, family_wise
+from nipype_reml.stages.group.findings import Findings, findings_of
+from nipype_reml.stages.group.geometry import Geometry
+from nipype_reml.stages.group.permutations import CORRECTED_P, Permutations, Tested, permute_family
 from nipype_reml.stages.group.stack import Stack
 
-_P_VALUES = ("p", "q", "pVoxelFWE", "pClusterFWE")
+_P_VALUES = ("p", *CORRECTED_P.values())
+_PLOTTED_PEAKS = 4
 
 
 class GroupContrast(NamedTuple):
@@ -32,13 +37,19 @@ class GroupContrast(NamedTuple):
 class ContrastMaps:
     """``values`` holds each map at ``voxels``, by the name of its statistic.
 
-    ``dof`` is that of the voxels with the most: one number for t, and two for F.
+    ``dof`` is that of the voxels with the most: one number for t, and two for F. ``dominance``
+    has a warning on each subject on whom the estimate rests. `corrected` adds the last three, of
+    which ``at_peaks`` has the estimates and their variances at the main peaks.
     """
 
     space: Space
     voxels: Ints
     values: dict[str, Floats]
     dof: tuple[float, ...]
+    dominance: Sequence[str]
+    permuted: PermutationTest | None = None
+    findings: Findings | None = None
+    at_peaks: Sequence[tuple[Floats, Floats]] = ()
 
     def images(self, prefix: str = "") -> Iterator[tuple[str, Maps]]:
         """A header gives degrees of freedom only if they hold in every voxel."""
@@ -50,8 +61,7 @@ class ContrastMaps:
             if stat in _P_VALUES:
                 yield stat, p_map(self.space, self.voxels, values, prefix + stat)
             else:
-                volumes = [values].copy
-                yield stat, Maps(self.space, self.voxels, 1, volumes, [prefix + stat], [null])
+                yield stat, plain_maps(self.space, self.voxels, {prefix + stat: values}, null)
 
 
 def _test_maps(statistics: Statistics, test: str) -> dict[str, Floats]:
@@ -65,33 +75,10 @@ def _test_maps(statistics: Statistics, test: str) -> dict[str, Floats]:
     return maps
 
 
-def _permuted(
-    stack: Stack, contrast: GroupContrast, tested: Ints, permutations: Permutations
-) -> dict[str, Floats]:
-    """Family-wise p at the ``tested`` places of the stack. It is 1 where a subject has a gap."""
-    is_complete = stack.is_complete[tested]
-    reason = None
-    if contrast.test == "F":
-        reason = "it is an F test"
-    elif stack.design.has_repeats:
-        reason = "a subject has several estimates in it"
-    elif not is_complete.any():
-        reason = f"no {stack.space.unit} has all the subjects"
-    if reason:
-        log.warning("contrast %r is not permuted: %s", contrast.name, reason)
-        return {}
-    if not is_complete.all():
-        gaps = counted(int(np.count_nonzero(~is_complete)), stack.space.unit)
-        log.warning("the permutations leave out %s that some subjects lack", gaps)
-    places = tested[is_complete]
-    effects = stack.effects.columns(0, len(stack.voxels))[:, places]
-    maps: dict[str, Floats] = {}
-    for name, values in family_wise(
-        effects, stack.design, contrast.rows[0], stack.space, stack.voxels[places], permutations
-    ).items():
-        maps[name] = np.ones(len(tested))
-        maps[name][is_complete] = values
-    return maps
+def why_untested(method: str) -> str:
+    """For a contrast that has a test in no voxel."""
+    cause = "too few subjects decide it, or their effects fit the design exactly"
+    return cause + (". The method mixed needs fewer than robust" if method == "robust" else "")
 
 
 def fit_stack(
@@ -99,14 +86,12 @@ def fit_stack(
     contrasts: Sequence[GroupContrast],
     method: str,
     workers: Workers,
-    permutations: Permutations | None = None,
 ) -> tuple[list[ContrastMaps], Influence]:
     """The maps of each contrast, at the voxels where it has a test; and each estimate's part."""
     from scipy.stats import false_discovery_control
 
     def fit_block(block: tuple[Floats, Floats]) -> tuple[Floats, Influence, list[Statistics]]:
-        fit = estimate_group(stack.design, *block, method, with_influence=True)
-        assert fit.influence
+        fit = estimate_group(stack.design, *block, method)
         model_maps = fit.spread(np.array([fit.n_subjects, fit.tau2, fit.i2]))
         return model_maps, fit.influence, [fit.test(contrast.rows) for contrast in contrasts]
 
@@ -119,8 +104,11 @@ def fit_stack(
         influence += own_influence
     if not influence.any():
         raise InputError(f"no {stack.space.unit} is covered by enough subjects to fit the design")
+    total = Influence(*influence)
     n_subjects, tau2, i2 = np.hstack(by_block)
-    shared = {"nSubjects": n_subjects} | ({"tau2": tau2, "I2": i2} if method == "mixed" else {})
+    shared = {"nSubjects": n_subjects} | (
+        {"tau2": tau2, "I2": i2} if method in METHODS_WITH_TAU2 else {}
+    )
 
     space = replace(stack.space, history="", tr=0.0, slice_times=[])
     results = []
@@ -134,10 +122,41 @@ def fit_stack(
         values = {stat: own[tested] for stat, own in everywhere.items()}
         if contrast.test != "pass" and len(tested):
             values["q"] = false_discovery_control(statistics.f_p[tested])
-            if permutations:
-                values |= _permuted(stack, contrast, tested, permutations)
         values = {stat: own.astype(np.float32) for stat, own in values.items()}
         most = float(dof.max())
         dofs = (numerator, most) if contrast.test == "F" else (most,)
-        results.append(ContrastMaps(space, stack.voxels[tested], values, dofs))
-    return results, Influence(*influence)
+        warnings = list(dominance(stack.design, total.weight, contrast.rows, stack.names))
+        results.append(ContrastMaps(space, stack.voxels[tested], values, dofs, warnings))
+    return results, total
+
+
+def _with_findings(
+    maps: ContrastMaps, stack: Stack, geometry: Geometry, correction: str
+) -> ContrastMaps:
+    findings = findings_of(maps.values, maps.voxels, geometry, correction, maps.permuted)
+    added = {"thresholded": np.where(findings.labels > 0, maps.values["z"], 0)}
+    added["clusters"] = findings.labels.astype(np.float32)
+    at_peaks = [stack.at(maps.voxels[peak]) for peak in findings.main_peaks[:_PLOTTED_PEAKS]]
+    return replace(maps, values=maps.values | added, findings=findings, at_peaks=at_peaks)
+
+
+def corrected(
+    name: str,
+    family: Sequence[tuple[Tested, ContrastMaps]],
+    permutations: Permutations | None,
+    workers: Workers,
+) -> list[ContrastMaps]:
+    """The maps of one test, with their family-wise p if there are permutations, and their findings.
+
+    The ``family`` has one member, or one for each hemisphere.
+    """
+    if permutations is None:
+        return [_with_findings(maps, part.stack, part.geometry, "fdr") for part, maps in family]
+    outcomes = permute_family(name, [part for part, _ in family], permutations, workers)
+    results = []
+    for (part, maps), permuted in zip(family, outcomes, strict=True):
+        added = {stat: values.astype(np.float32) for stat, values in permuted.maps.items()}
+        maps = replace(maps, values=maps.values | added, permuted=permuted.test)
+        correction = permutations.correction_for(part.geometry)
+        results.append(_with_findings(maps, part.stack, part.geometry, correction))
+    return results

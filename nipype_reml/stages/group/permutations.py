@@ -1,110 +1,175 @@
-"""Family-wise p-values, from nilearn's permutation test of the least-squares t."""
+"""Permutation tests of a stack of maps: their options, their families and their maps."""
 
-import warnings
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from nipype_reml.engine.arguments.numbers import real_number, whole_number
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.errors import InputError
-from nipype_reml.io.images.space import Space
-from nipype_reml.io.nibabel_images import image_of
+from nipype_reml.engine.group.family_wise import (
+    Clustering,
+    PermutationTest,
+    family_wise_p,
+    permutation_test,
+)
+from nipype_reml.engine.group.relabelled import Hypothesis
+from nipype_reml.engine.threads import Workers
+from nipype_reml.errors import InputError, listed, log
+from nipype_reml.io.progress import long_progress
+from nipype_reml.io.spool import Shelf
+from nipype_reml.stages.group.geometry import Geometry
+from nipype_reml.stages.group.stack import Stack
 
 CLUSTER_P = 0.001
-_NEGLIGIBLE = 1e-8
+ALPHA = 0.05
+# The map of each correction's p-values.
+CORRECTED_P = {
+    "fdr": "q",
+    "voxel": "pVoxelFWE",
+    "size": "pClusterFWE",
+    "mass": "pClusterMassFWE",
+    "tfce": "pTfceFWE",
+}
+_FEATURE_BYTES_IN_MEMORY = 128 << 20
 
 
 @dataclass(frozen=True)
 class Permutations:
-    """How many to draw, and the two-sided p below which voxels form clusters."""
+    """``count`` of them are drawn, and clusters form below the two-sided ``cluster_p``.
+
+    ``correction`` thresholds the results. None stands for the last of `CORRECTED_P` that there is.
+    """
 
     count: int
     cluster_p: float = CLUSTER_P
+    tfce: bool = False
+    correction: str | None = None
+    chose_cluster_p: bool = False
 
-    def __post_init__(self) -> None:
-        if self.count < 1:
-            raise InputError(f"the number of permutations must be at least 1, not {self.count}")
-        if not 0 < self.cluster_p < 1:
-            raise InputError(
-                f"the p that forms clusters lies between 0 and 1, not {self.cluster_p}"
-            )
-        if find_spec("nilearn") is None:
-            raise InputError("permutations need nilearn: pip install nilearn")
+    def correction_for(self, geometry: Geometry) -> str:
+        if self.correction:
+            return self.correction
+        return "tfce" if self.tfce else "mass" if geometry.has_neighbours else "voxel"
 
-
-def tested_and_confounds(design: GroupDesign, row: Floats) -> tuple[Floats, Floats | None]:
-    """The same model as one column whose t is that of ``row``, up to its sign, and the others.
-
-    nilearn flips the subjects' signs if one of these columns is constant, and otherwise shuffles
-    subjects, which leaves a mean in place. So a constant that the design holds is made explicit.
-    """
-    from scipy.linalg import null_space
-
-    ones = np.ones((len(design.basis), 1))
-    tested = design.basis @ row[:, None]
-    confounds = design.basis @ null_space(row[None])
-
-    def holds_constant(basis: Floats) -> bool:
-        return bool(np.abs(ones - basis @ (basis.T @ ones)).max() < _NEGLIGIBLE)
-
-    if holds_constant(confounds):
-        varying = np.linalg.svd(confounds - confounds.mean(axis=0), full_matrices=False)[0]
-        confounds = np.hstack([varying[:, : confounds.shape[1] - 1], ones])
-    elif holds_constant(design.basis):
-        tested = ones
-    return tested, confounds if confounds.size else None
+    def check(self, geometry: Geometry, mesh_option: str) -> Iterator[str]:
+        """Refuse what needs neighbours where there are none, and yield the warnings."""
+        if geometry.has_neighbours:
+            return
+        cause = f"the maps' {geometry.space.unit}s have no neighbours"
+        if geometry.lacks_mesh:
+            cause = f"the surface has no mesh. Give one with {mesh_option}"
+        if self.tfce or self.chose_cluster_p or self.correction in ("size", "mass"):
+            raise InputError(f"clusters and TFCE cannot be had: {cause}")
+        if geometry.lacks_mesh:
+            yield f"no clusters are tested: {cause}"
 
 
-def _cropped_mask(indices: Ints) -> Any:
-    """An image of these voxels, with a margin of one: nilearn needs some background."""
-    within = indices - indices.min(axis=1, keepdims=True) + 1
-    x, y, z = (within.max(axis=1) + 2).tolist()
-    voxels = np.ravel_multi_index(tuple(within), (x, y, z), order="F")
-    return image_of(Space("volume", (x, y, z)), voxels, np.ones(len(voxels), np.uint8))
-
-
-def family_wise(
-    effects: Floats,
-    design: GroupDesign,
-    row: Floats,
-    space: Space,
-    voxels: Ints,
-    permutations: Permutations,
-) -> dict[str, Floats]:
-    """Two-sided p by the largest |t|, and in a volume also by the largest cluster.
-
-    ``effects`` are estimates × ``voxels``, without gaps. ``row`` has weights on the design's basis.
-    """
-    from nilearn.maskers import NiftiMasker
-    from nilearn.mass_univariate import permuted_ols
-
-    order = np.arange(len(voxels))
-    tested, confounds = tested_and_confounds(design, row)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        clusters = {}
-        if space.has_neighbours:
-            indices = np.array(np.unravel_index(voxels, space.shape, order="F"))
-            mask = _cropped_mask(indices)
-            clusters = {"masker": NiftiMasker(mask).fit(), "threshold": permutations.cluster_p}
-            order = np.lexsort(indices[::-1])  # nilearn's, in which z varies fastest
-        outputs = permuted_ols(
-            tested,
-            effects[:, order].astype(float),
-            confounds,
-            model_intercept=False,
-            n_perm=permutations.count,
-            random_state=0,
-            n_jobs=1,  # each job would draw its own permutations, and so change the result
-            verbose=0,
-            output_type="dict",
-            **clusters,
+def permutations_for(
+    count: Any, cluster_p: Any, tfce: Any, correction: Any, spelled: Callable[[str], str] = str
+) -> Permutations | None:
+    """From a user's options, where None is one that is not given. ``spelled`` names them."""
+    if correction not in (None, *CORRECTED_P):
+        raise InputError(
+            f"{spelled('correction')} is one of {listed(list(CORRECTED_P))}, not {correction!r}"
         )
-    names = {"pVoxelFWE": "logp_max_t", "pClusterFWE": "logp_max_size"}
-    in_our_order = np.argsort(order)
-    return {
-        name: 10 ** -outputs[key][0, in_our_order] for name, key in names.items() if key in outputs
-    }
+    if tfce not in (None, True, False):
+        raise InputError(f"{spelled('tfce')} is true or false, not {tfce!r}")
+    if count is None:
+        given = {"cluster_p": cluster_p is not None, "tfce": tfce}
+        given["correction"] = correction not in (None, "fdr")
+        for name in filter(given.get, given):
+            raise InputError(f"{spelled(name)} needs {spelled('permutations')}")
+        return None
+    count = whole_number(count, spelled("permutations"))
+    if count < 1:
+        raise InputError(f"the number of permutations must be at least 1, not {count}")
+    forming_p = CLUSTER_P if cluster_p is None else real_number(cluster_p, spelled("cluster_p"))
+    if not 0 < forming_p < 1:
+        raise InputError(f"the p that forms clusters lies between 0 and 1, not {forming_p}")
+    tfce = bool(tfce) or correction == "tfce"
+    if tfce and find_spec("tfce") is None:
+        raise InputError("TFCE needs the package tfce: pip install tfce")
+    return Permutations(count, forming_p, tfce, correction, cluster_p is not None)
+
+
+class Tested(NamedTuple):
+    """A contrast in one file's worth of a family. ``voxels`` are those of the stack with a test."""
+
+    stack: Stack
+    rows: Floats
+    method: str
+    voxels: Ints
+    geometry: Geometry
+
+
+class Permuted(NamedTuple):
+    """``maps`` are by the names of their statistics."""
+
+    test: PermutationTest
+    maps: dict[str, Floats]
+
+
+def tfce_extent(geometry: Geometry) -> float:
+    """The usual exponent of a cluster's size. One family needs one, so CIFTI has the surface's."""
+    return 1.0 if geometry.has_surface else 0.5
+
+
+def _permute(part: Tested, permutations: Permutations, workers: Workers) -> PermutationTest:
+    clustering = None
+    if part.geometry.has_neighbours:
+        extent = tfce_extent(part.geometry) if permutations.tfce else None
+        neighbours = part.geometry.neighbours(part.voxels)
+        clustering = Clustering(neighbours, permutations.cluster_p, extent)
+    return permutation_test(
+        Hypothesis(part.stack.design, part.rows, part.method),
+        part.stack.blocks(part.voxels),
+        permutations.count,
+        clustering,
+        workers,
+        Shelf(_FEATURE_BYTES_IN_MEMORY, part.stack.folder).keep,
+    )
+
+
+def _warn_of_coarse_p(name: str, test: PermutationTest) -> None:
+    scheme, fewest = min(test.null.items(), key=lambda item: item[1].n_relabellings)
+    if 1 / fewest.n_relabellings > ALPHA:
+        cause = "there are only" if fewest.is_complete else "it has only"
+        log.warning(
+            "%s cannot reach a family-wise p of %g: %s %d %s, so the least p is %.3g",
+            *(name, ALPHA, cause, fewest.n_relabellings, scheme, 1 / fewest.n_relabellings),
+        )
+
+
+def permute_family(
+    name: str, parts: Sequence[Tested], permutations: Permutations, workers: Workers
+) -> list[Permuted]:
+    """Family-wise p over all the ``parts`` together, which are the hemispheres of one test."""
+    tests = []
+    for part in parts:
+        with long_progress(name) as progress:
+            tests.append(_permute(part, permutations, replace(workers, progress=progress)))
+        _warn_of_coarse_p(name, tests[-1])
+    if len(parts) == 1 and parts[0].geometry.space.kind == "surface":
+        log.warning(
+            "family-wise p is corrected for this one surface. Over two hemispheres, double it"
+        )
+
+    by_design: dict[object, list[PermutationTest]] = {}
+    for part, test in zip(parts, tests, strict=True):
+        identity = tuple(part.stack.names), part.stack.design.matrix.tobytes()
+        by_design.setdefault(identity, []).append(test)
+    if len(by_design) > 1:
+        log.warning("%s: the hemispheres have different subjects, so their p are added up", name)
+
+    results = []
+    for test in tests:
+        p = family_wise_p(test, list(by_design.values()))
+        maps = {CORRECTED_P[measure]: values for measure, values in p.items()}
+        maps["permuted"] = test.heights
+        if permutations.tfce:
+            maps["tfce"] = np.copysign(test.observed["tfce"], test.heights)
+        results.append(Permuted(test, maps))
+    return results

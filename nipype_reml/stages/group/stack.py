@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.engine.group.estimates import blocks_of
 from nipype_reml.engine.threads import Workers
@@ -110,7 +110,8 @@ def _read(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, F
 class Stack:
     """The estimates at the ``voxels`` that enough of them cover. A gap has the variance zero.
 
-    ``standard_errors`` has each estimate's median.
+    ``standard_errors`` has each estimate's median. ``names`` says whose each is in messages, and
+    are by default those of the files. Temporary files are in ``folder``, or else in TMPDIR.
     """
 
     def __init__(
@@ -119,8 +120,11 @@ class Stack:
         design: GroupDesign,
         workers: Workers,
         folder: Path | None = None,
+        names: Sequence[str] = (),
     ) -> None:
         self.design = design
+        self.folder = folder
+        self.names = names or [_name(files.effect) for files in estimates]
         self.space = common_space(estimates)
 
         def read(files: EstimateFiles) -> tuple[Floats, Floats, Bools]:
@@ -130,23 +134,32 @@ class Stack:
         for _, _, covered in workers.map(read, estimates):
             counts += covered
         self.voxels = np.flatnonzero(counts >= design.least_subjects)
-        self.is_complete = counts[self.voxels] == len(estimates)
 
         shape = len(estimates), len(self.voxels)
-        self.effects = RowStore(shape, _IN_MEMORY, np.float32, folder)
+        self._effects = RowStore(shape, _IN_MEMORY, np.float32, folder)
         self._variances = RowStore(shape, _IN_MEMORY, np.float32, folder)
         self.standard_errors = np.zeros(len(estimates))
         for row, (effect, variance, covered) in enumerate(workers.map(read, estimates)):
-            self.effects[np.array([row])] = effect[None, self.voxels]
+            self._effects[np.array([row])] = effect[None, self.voxels]
             self._variances[np.array([row])] = np.where(covered, variance, 0)[None, self.voxels]
             self.standard_errors[row] = np.sqrt(np.median(variance[covered]))
 
-    def blocks(self) -> Iterator[tuple[Floats, Floats]]:
-        """The effects and the variances of consecutive voxels, each estimates × voxels."""
+    def at(self, voxel: int) -> tuple[Floats, Floats]:
+        """Each estimate's effect and variance in one of the ``voxels``. A gap is NaN."""
+        column = int(np.searchsorted(self.voxels, voxel))
+        effects = self._effects.columns(column, column + 1)[:, 0]
+        variances = self._variances.columns(column, column + 1)[:, 0]
+        return np.where(variances > 0, effects, np.nan), np.where(variances > 0, variances, np.nan)
+
+    def blocks(self, chosen: Ints | None = None) -> Iterator[tuple[Floats, Floats]]:
+        """The effects and the variances, each estimates × voxels, of all or the ``chosen``."""
+        is_chosen = None if chosen is None else np.isin(self.voxels, chosen, kind="table")
         width = _BLOCKS_READ_AT_ONCE * self.design.block_size
         for start in range(0, len(self.voxels), width):
             stop = min(start + width, len(self.voxels))
-            effects = self.effects.columns(start, stop)
+            effects = self._effects.columns(start, stop)
             variances = self._variances.columns(start, stop)
-            for block in blocks_of(self.design, stop - start):
+            if is_chosen is not None and not (kept := is_chosen[start:stop]).all():
+                effects, variances = effects[:, kept], variances[:, kept]
+            for block in blocks_of(self.design, effects.shape[1]):
                 yield effects[:, block], variances[:, block]

@@ -1,0 +1,209 @@
+"""The tables that list subjects, sessions and runs, and what their rows say of a run."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nipype_reml.bids.inputs.inheritance import File, Tree
+from nipype_reml.bids.inputs.names import WITHIN_ACQUISITION, FileName
+from nipype_reml.bids.inputs.table_columns import Column, read_column
+from nipype_reml.errors import InputError, about, listed, log
+from nipype_reml.io.text.tables import Table, read_table
+
+_ROW_KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
+_ID_COLUMNS = {"sub": "participant_id", "ses": "session_id"}
+# What a spreadsheet makes of an id, past repair: 1.2E+05, a date, or 15 digits and then zeros.
+_MANGLED = re.compile(
+    r"[0-9.,]+e[-+][0-9]+|[0-9]+[-/.](?:[0-9]+|[a-z]{3})(?:[-/.][0-9]+)?(?: .*)?|[0-9]{15}0+"
+    r"|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[- ][0-9]+"
+)
+
+
+def _loosely(identifier: str, key: str) -> str:
+    """An id without what spreadsheets and typists change: prefix, case, leading zeros, and .0.
+
+    >>> [_loosely(text, "sub") for text in ("sub-007", "SUB_07", "7.0", "'07", "sub-ab01")]
+    ['7', '7', '7', '7', 'ab1']
+    """
+    text = re.sub(f"^'?(?:{key}[-–_ ]*)*", "", identifier.casefold())
+    text = re.sub(r"[.,]0+$" if "," not in text[-4:-3] else ",", "", text)
+    return re.sub("(?<![0-9])0+(?=[0-9])", "", text)
+
+
+class _Ids:
+    """A column of subjects' or sessions' ids. ``key`` is "sub" or "ses"."""
+
+    def __init__(self, cells: Sequence[str], key: str) -> None:
+        self._key = key
+        self._rows: dict[str, list[int]] = {}
+        for row, cell in enumerate(cells):
+            self._rows.setdefault(cell.removeprefix(f"{key}-"), []).append(row)
+
+    def rows(self, label: str, known: Collection[str]) -> list[int]:
+        """The rows of one of the ``known`` labels. An id that is not exact must fit no other."""
+        if label in self._rows:
+            return self._rows[label]
+        key = self._key
+        strays = [written for written in self._rows if written not in known]
+        alike = [own for own in strays if _loosely(own, key) == _loosely(label, key)]
+        rivals = [
+            f"{key}-{own}"
+            for own in sorted(known)
+            if own not in self._rows and _loosely(own, key) == _loosely(label, key)
+        ]
+        if alike and len(rivals) > 1:
+            raise InputError(f"the id {alike[0]!r} could be any of {listed(rivals)}")
+        mangled = [own for own in strays if _MANGLED.fullmatch(_loosely(own, key))]
+        if mangled and not alike:
+            raise InputError(
+                f"no row is of {key}-{label}, and a spreadsheet seems to have changed the ids "
+                f"{listed(list(map(repr, mangled)), 4)}. Write them as the folders are named"
+            )
+        return [row for own in alike for row in self._rows[own]]
+
+    def is_exact(self, label: str) -> bool:
+        return label in self._rows
+
+
+def _is_of_scan(file_name: str, run: FileName) -> bool:
+    scan = FileName.parse(file_name.replace("\\", "/").rpartition("/")[2])
+    if scan.suffix != "bold" or scan.pairs(WITHIN_ACQUISITION) != run.pairs(WITHIN_ACQUISITION):
+        return False
+    # The rows of all echoes describe a run that combines them.
+    return scan.applies_to(run, tuple(key for key in scan.entities if key not in run.entities))
+
+
+class Entry(NamedTuple):
+    """What one table says of a run in one column. ``gap`` says why, if it has no ``value``."""
+
+    value: str | None
+    gap: str
+    path: Path
+    levels: dict[str, str]
+
+
+class Listing:
+    """One table. Its ids and its cells are judged only when a column is used."""
+
+    def __init__(self, file: File, table: Table, owner: "Listings") -> None:
+        self.path = file.path
+        self._file = file
+        self._table = table
+        self._owner = owner
+        self._identifier = table.find(_ROW_KEYS[file.name.suffix])
+        self.names = [
+            name for index, name in enumerate(table.names) if name and index != self._identifier
+        ]
+        self._columns: dict[str, Column] = {}
+
+    @cached_property
+    def _ids(self) -> dict[str, _Ids]:
+        keys = ("sub", "ses") if self._file.name.suffix == "sessions" else ("sub",)
+        columns = {key: self._table.find(_ID_COLUMNS[key]) for key in keys}
+        return {k: _Ids(self._table.texts(c), k) for k, c in columns.items() if c is not None}
+
+    def _rows(self, run: FileName) -> list[int]:
+        matches = []
+        for key, ids in self._ids.items():
+            label = run.entities.get(key, "")
+            known = self._owner.labels(key, run.entities["sub"])
+            matches.append(set(ids.rows(label, known)) if label else set())
+            if matches[-1] and not ids.is_exact(label):
+                self._owner.note(
+                    f"{self.path}: some ids are not spelled as the folders are. They were matched "
+                    "without regard to prefix, case and leading zeros"
+                )
+        if self._file.name.suffix == "scans":
+            names = self._table.texts(self._identifier or 0)
+            matches.append({row for row, name in enumerate(names) if _is_of_scan(name, run)})
+        return sorted(set.intersection(*matches))
+
+    def _cells(self, name: str) -> list[str]:
+        return [cell.strip() for cell in self._table.texts(self._table.find(name) or 0)]
+
+    def _column(self, name: str) -> Column:
+        if name not in self._columns:
+            cells = self._cells(name)
+            with about(f"column {name}"):
+                self._columns[name] = read_column(cells, self._owner.description(self._file, name))
+            for note in self._columns[name].notes:
+                self._owner.note(f"{self.path}: column {name}: {note}")
+        return self._columns[name]
+
+    def entry(self, name: str, run: FileName, run_name: str) -> Entry:
+        with about(self.path):
+            column, rows = self._column(name), self._rows(run)
+            values = sorted({value for row in rows if (value := column.values[row])})
+            if len(values) > 1:
+                raise InputError(f"its rows for {run_name} differ in {name}: {listed(values)}")
+        self._owner.used.add(name)
+        if values:
+            return Entry(values[0], "", self.path, column.levels)
+        written = self._cells(name)[rows[0]] if rows else None
+        gap = f"no {name}" if written in ("", "n/a") else f"{name} is {written!r}"
+        return Entry(None, gap if rows else f"no row in {self.path.name}", self.path, column.levels)
+
+
+class Listings:
+    """``participants.tsv``, ``sessions.tsv`` and ``scans.tsv``, each read once.
+
+    ``used`` has the columns that have been read. What the user must know of them goes to ``notes``.
+    """
+
+    def __init__(self, raw: Tree, preprocessed: Tree, notes: list[str]) -> None:
+        self._raw = raw
+        self._roots = raw.root, preprocessed.root
+        self._notes = notes
+        self._listings: dict[Path, Listing | None] = {}
+        self._labels: dict[str, set[str]] = {}
+        self.used: set[str] = set()
+
+    def note(self, text: str) -> None:
+        if text not in self._notes:
+            self._notes.append(text)
+
+    def labels(self, key: str, subject: str) -> set[str]:
+        """Those of all the subjects' folders, or of the sessions' folders of one."""
+        pattern = "sub-*/" if key == "sub" else f"sub-{subject}/ses-*/"
+        if pattern not in self._labels:
+            folders = [folder for root in self._roots for folder in root.glob(pattern)]
+            self._labels[pattern] = {folder.name.partition("-")[2] for folder in folders}
+        return self._labels[pattern]
+
+    def description(self, table: File, column: str) -> Any:
+        """A column's entry in the nearest sidecar that has one."""
+        folder = table.path.parent.relative_to(self._raw.root)
+        for path, name in reversed(self._raw.files_above(folder)):
+            is_sidecar = (name.suffix, name.extension) == (table.name.suffix, ".json")
+            if is_sidecar and name.applies_to(table.name):
+                try:
+                    if column in self._raw.json(path):
+                        return self._raw.json(path)[column]
+                except InputError as error:
+                    self.note(f"{error}. Any Levels in it are not used")
+        return None
+
+    def _read(self, file: File) -> Listing | None:
+        """A model that needs a column of a faulty table is refused, and any other can run."""
+        identifier = _ROW_KEYS[file.name.suffix]
+        try:
+            table = read_table(file.path, has_header=True)
+        except InputError as error:
+            log.warning("%s. Its columns cannot be used", error)
+            return None
+        if table.find(identifier) is None:
+            log.warning("%s has no column %s, so it is not used", file.path, identifier)
+            return None
+        return Listing(file, table, self)
+
+    def above(self, run: FileName, folder: Path) -> Iterator[Listing]:
+        """Those that may list a run in this folder, the nearest last."""
+        for file in self._raw.files_above(folder):
+            name = file.name
+            if name.suffix in _ROW_KEYS and name.extension == ".tsv" and name.applies_to(run):
+                if file.path not in self._listings:
+                    self._listings[file.path] = self._read(file)
+                if listing := self._listings[file.path]:
+                    yield listing

@@ -1,0 +1,70 @@
+"""One value of a table's column for each of a group's estimates, which may pool several runs."""
+
+from collections.abc import Sequence
+from statistics import fmean
+from typing import NamedTuple
+
+from nipype_reml.bids.inputs.listings import Entry
+from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.errors import InputError, listed
+from nipype_reml.io.text.decoding import number
+
+
+class Values(NamedTuple):
+    """``cells`` has one for each estimate, and ``gaps`` the reason for each that is None.
+
+    ``levels`` has the descriptions of a declared factor's levels.
+    """
+
+    cells: list[str | None]
+    gaps: list[str]
+    levels: dict[str, str]
+
+
+def _nearest_values(entries_by_run: Sequence[Sequence[Entry]]) -> list[str]:
+    filled = [[entry.value for entry in entries if entry.value] for entries in entries_by_run]
+    return [values[-1] for values in filled if values]
+
+
+def why_missing(runs: Sequence[Run], name: str) -> str:
+    """For runs that have no one value of an entity, a column or a sidecar's field."""
+    if len({str(run.attribute(name)) for run in runs}) > 1:
+        return f"their runs or sessions differ in {name}"
+    entries = runs[0].entries(name)
+    return entries[0].gap if entries else f"no {name}"
+
+
+def subject_values(
+    name: str, runs_by_estimate: Sequence[Sequence[Run]], notes: list[str], may_average: bool = True
+) -> Values:
+    """The nearest table counts, if each estimate's runs agree in it.
+
+    If some do not, ``participants.tsv`` counts for everybody. Where that has no value, numbers are
+    averaged over the runs, and levels are refused.
+    """
+    entries = [[run.entries(name) for run in runs] for runs in runs_by_estimate]
+    nearest = [_nearest_values(by_run) for by_run in entries]
+    any_differ = any(len(set(values)) > 1 for values in nearest)
+    levels = {
+        k: v for by_run in entries for own in by_run for e in own for k, v in e.levels.items()
+    }
+    cells: list[str | None] = []
+    gaps = []
+    for runs, by_run, values in zip(runs_by_estimate, entries, nearest, strict=True):
+        stated = [e.value for e in by_run[0] if e.value and e.path.name == "participants.tsv"]
+        numbers = [value for value in map(number, values) if value is not None]
+        if any_differ and stated:
+            notes.append(f"{name} differs between sessions or runs, so participants.tsv's is used")
+            values = stated
+        elif len(set(values)) > 1:
+            if levels or len(numbers) < len(values) or not may_average:
+                raise InputError(
+                    f"the sessions or runs of sub-{runs[0].entities['sub']} differ in {name} "
+                    f"({listed(sorted(set(values)))}), and are one estimate here. Choose a session "
+                    f"with --session, or give {name} in participants.tsv"
+                )
+            notes.append(f"{name} differs between sessions or runs, so it is averaged over them")
+            values = [repr(fmean(numbers))]
+        cells.append(values[0] if values else None)
+        gaps.append("" if values else why_missing(runs, name))
+    return Values(cells, gaps, levels)

@@ -1,0 +1,235 @@
+"""A contrast's statistic under many relabellings at once, by matrix products.
+
+The design is split into the null model N and the q tested regressors X. The weights W, with their
+τ², are those of the null model, and so are its residuals e. They all stay with their subjects, and
+only X is relabelled (Smith's method, in Winkler et al. 2014). With N orthonormal under W,
+
+    g = X′We        I = X′WX − (X′WN)(X′WN)′        R² = g′I⁻¹g / e′We
+
+R² is the partial R² of weighted least squares, so F = (ν/q)·R²/(1 − R²), and t is its root. Each
+entry of g and I is a sum over subjects of a number from the relabelling times a *feature* of the
+subject's data. That is the matrix product.
+
+- A sign flip changes the signs of a subject's rows of X, after N is projected out of them. Null
+  residuals are too small where the leverage h is high, so the rows are also divided by √(1 − h).
+- A shuffle gives each subject another's row of X.
+- With τ² in the weights, a plain mean is tested by the one-sample t of the weighted effects. That
+  keeps its power where one subject is very precise, and it is just as exact.
+- With repeated estimates, e′We and ν count only what lies along each subject's own rows of X. In
+  a balanced design, t is then that of the subjects' differences, or of their means.
+
+The statistic is kept as the correlation r: the root of R², signed if there is one row. In a voxel
+that lacks subjects, it is turned into the r that is about as improbable with all of them.
+
+Subscripts: v voxels, i subjects, k a subject's estimates, a the null model's columns, s the tested.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, Sample, sample_of, weights_for
+from nipype_reml.engine.group.relabellings import Relabellings, shuffles, sign_flips
+from nipype_reml.engine.group.weighted import WeightedFit, orthonormal, whitened_basis
+
+FLIPS, SHUFFLES = "sign flips", "shuffles"
+_NEGLIGIBLE = 1e-7  # of a vector whose length is at most 1
+_MOST_LEVERAGE = 0.75  # a subject with a column to themselves would otherwise be all that counts
+_LEAST_INFORMATION = 1e-5  # of X′WX. Less is rounding: the relabelled X lies in the null model
+_LARGEST_R = 1 - 1e-7  # t is then finite in single precision
+
+
+class Prepared(NamedTuple):
+    """A block of voxels. All is zero where there is no test.
+
+    ``observed`` is r. ``features`` has an array of features × subjects × voxels for each scheme.
+    ``exponents`` are those of `_as_if_complete`.
+    """
+
+    observed: Floats
+    features: dict[str, Floats]
+    exponents: Floats
+
+
+class _Whitened(NamedTuple):
+    """Times W^½, with the axes of subjects and their estimates last.
+
+    The columns of ``nuisance`` and ``tested`` are orthonormal, and the ``residuals`` are divided by
+    the root of e′We. ``leverage`` is each subject's.
+    """
+
+    roots: Floats
+    nuisance: Floats
+    tested: Floats
+    residuals: Floats
+    leverage: Floats
+    dof: Floats
+
+
+def _as_if_complete(r: Floats, exponents: Floats) -> Floats:
+    """By Bartlett's approximation, that −(ν + q/2 − 1)·log(1 − R²) is χ² whatever ν is."""
+    if (exponents == 1).all():
+        return r
+    unexplained = np.log1p(-np.minimum(r * r, _LARGEST_R))
+    return np.copysign(np.sqrt(-np.expm1(exponents * unexplained)), r)
+
+
+def _correlation(scores: Floats, information: Floats, floors: Floats) -> Floats:
+    """From g (q × ...) and the upper triangle of I (q × q × ...), which are overwritten."""
+    if len(scores) == 1:
+        return scores[0] / np.sqrt(np.maximum(information[0, 0], floors[0]))
+    explained = np.zeros_like(scores[0])
+    for row in range(len(scores)):  # Gaussian elimination, in all voxels at once
+        pivot = np.maximum(information[row, row], floors[row])
+        explained += scores[row] ** 2 / pivot
+        for later in range(row + 1, len(scores)):
+            factor = information[row, later] / pivot
+            scores[later] -= factor * scores[row]
+            information[later, later:] -= factor * information[row, later:]
+    return np.sqrt(explained)
+
+
+class Hypothesis:
+    """That the contrast ``rows``, which are weights on the design's basis, is zero.
+
+    Attributes
+    ----------
+    n_rows : int
+        q, the number of independent rows.
+    dof : float
+        ν in a voxel that has all the subjects.
+    schemes : tuple of str
+        Signs are always flipped. Subjects are shuffled too, if the contrast compares them.
+    """
+
+    def __init__(self, design: GroupDesign, rows: Floats, method: str) -> None:
+        unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        self.n_rows = int(np.linalg.matrix_rank(unit_rows))
+        directions = np.linalg.svd(unit_rows)[2]
+        tested = unit_rows[:1] if self.n_rows == 1 else directions[: self.n_rows]
+        regressors = design.basis @ tested.T
+        nuisance = design.basis @ directions[self.n_rows :].T
+        self.design = design.with_basis(np.hstack([nuisance, regressors]))
+        self._null_model = design.with_basis(nuisance)
+        self._method = method
+
+        self._of_subjects = design.by_subject(regressors.T)[..., 0].T
+        is_between = np.allclose(self._of_subjects[design.subjects], regressors)
+        self.schemes: tuple[str, ...] = (FLIPS,)
+        if self._null_model.holds_constant and is_between:
+            self.schemes = (FLIPS, SHUFFLES)
+        everyone = np.ones((1, len(regressors)), bool)
+        self.dof = float(self._whitened(1.0 * everyone, design.equal_weights(everyone)).dof[0])
+
+    def relabellings(self, scheme: str, most: int) -> Relabellings:
+        """The same subjects and design always get the same ones."""
+        if scheme == FLIPS:
+            return sign_flips(self.design.n_subjects, most)
+        return shuffles(self._of_subjects, most)
+
+    def n_features(self, scheme: str) -> int:
+        rank = self._null_model.rank
+        return self.n_rows * (1 + rank) if scheme == FLIPS else 2 + rank
+
+    def heights(self, r: Floats) -> Floats:
+        """t, or the root of F."""
+        r = np.clip(r, -_LARGEST_R, _LARGEST_R)
+        return r * np.sqrt(self.dof / self.n_rows / ((1 - r) * (1 + r)))
+
+    def correlation_at(self, p: float) -> float:
+        """The |r| whose F has the upper tail ``p``."""
+        from scipy.special import betainccinv
+
+        return float(np.sqrt(betainccinv(self.n_rows / 2, self.dof / 2, p)))
+
+    def _whitened(self, effects: Floats, weights: Floats) -> _Whitened:
+        design, rank = self.design, self._null_model.rank
+        null_fit = WeightedFit(self._null_model, effects, weights)
+        roots = design.by_subject(np.sqrt(weights))
+        residuals = roots * design.by_subject(null_fit.residuals)
+        basis = design.by_subject(whitened_basis(design, weights))
+
+        # What counts of each subject's estimates, as orthonormal vectors: v, i, s, k.
+        counted: Floats | Bools = roots[:, :, None] > 0
+        if design.has_repeats:
+            counted = orthonormal(basis[:, rank:].swapaxes(1, 2), _NEGLIGIBLE)
+        n_counted = counted.any(axis=3).sum(axis=2)
+        fitted = np.einsum("visk,vaik->vais", counted, basis)
+        leverage = np.einsum("vais,vais->vi", fitted, fitted)
+        along = np.einsum("visk,vik->vis", counted, residuals)
+        length = np.sqrt(np.einsum("vis,vis->v", along, along))
+        length[null_fit.is_exact(effects) | (length == 0)] = np.inf
+        return _Whitened(
+            roots,
+            basis[:, :rank],
+            basis[:, rank:],
+            residuals / length[:, None, None],
+            leverage / n_counted.clip(min=1),
+            (n_counted - leverage).sum(axis=1).round(6),
+        )
+
+    def _weighted(self, sample: Sample) -> _Whitened:
+        weights, _ = weights_for(self._null_model, sample, self._method)
+        if self.design.is_mean and self._method in METHODS_WITH_TAU2:
+            return self._whitened(weights * sample.effects, 1.0 * sample.covered)
+        return self._whitened(sample.effects, weights / weights.mean(axis=1, keepdims=True))
+
+    def _flip_features(self, data: _Whitened) -> Floats:
+        """For each tested regressor: its product with e, and then with each column of N."""
+        tested = data.tested
+        if self._null_model.rank:
+            tested = tested / np.sqrt(1 - data.leverage.clip(max=_MOST_LEVERAGE))[:, None, :, None]
+            tested = orthonormal(tested.reshape(*tested.shape[:2], -1)).reshape(tested.shape)
+        factors = np.concatenate([data.residuals[:, None], data.nuisance], axis=1)
+        products = np.einsum("vsik,vaik->saiv", tested, factors)
+        return products.reshape(self.n_features(FLIPS), *products.shape[2:])
+
+    def _shuffle_features(self, data: _Whitened) -> Floats:
+        """We, then WN, and last the weights."""
+        factors = [data.residuals[:, None], data.nuisance, data.roots[:, None]]
+        return np.einsum("vik,vaik->aiv", data.roots, np.concatenate(factors, axis=1))
+
+    def prepare(self, effects: Floats, variances: Floats | None) -> Prepared:
+        """Fit the null model to a block. The arrays are estimates × voxels."""
+        sample = sample_of(self.design, effects, variances)
+        n_voxels = len(sample.is_tested)
+        observed, exponents = np.zeros(n_voxels), np.ones(n_voxels, np.float32)
+        features: dict[str, Floats] = {
+            scheme: np.zeros((self.n_features(scheme), self.design.n_subjects, n_voxels), "f4")
+            for scheme in self.schemes
+        }
+        if not sample.is_tested.any():
+            return Prepared(observed, features, exponents)
+
+        data = self._weighted(sample)
+        voxels = slice(None) if sample.is_tested.all() else sample.is_tested
+        scores = np.einsum("vsik,vik->sv", data.tested, data.residuals)
+        observed[voxels] = scores[0] if self.n_rows == 1 else np.linalg.norm(scores, axis=0)
+        offset = self.n_rows / 2 - 1
+        exponents[voxels] = (data.dof + offset).clip(min=0) / (self.dof + offset)
+        features[FLIPS][..., voxels] = self._flip_features(data)
+        if SHUFFLES in features:
+            features[SHUFFLES][..., voxels] = self._shuffle_features(data)
+        return Prepared(_as_if_complete(observed, exponents), features, exponents)
+
+    def correlations(
+        self, scheme: str, relabellings: Floats, features: Floats, exponents: Floats
+    ) -> Floats:
+        """r, as relabellings × voxels. ``relabellings`` are stacked rows of the scheme's."""
+        n_rows = self.n_rows
+        if scheme == FLIPS:
+            sums = relabellings @ features
+            if len(features) == 1:
+                return _as_if_complete(sums[0], exponents)
+            sums = sums.reshape(n_rows, -1, *sums.shape[1:])
+            whole = np.eye(n_rows, dtype=sums.dtype)[:, :, None, None]
+        else:
+            regressors = np.ascontiguousarray(np.moveaxis(relabellings, 2, 0))
+            sums = regressors[:, None] @ features[:-1]
+            whole = (regressors[:, None] * regressors) @ features[-1]
+        information = np.einsum("sapv,tapv->stpv", sums[:, 1:], sums[:, 1:])
+        np.subtract(whole, information, out=information)
+        floors = _LEAST_INFORMATION * np.einsum("sspv->spv", whole) + np.finfo(sums.dtype).tiny
+        return _as_if_complete(_correlation(sums[:, 0], information, floors), exponents)

@@ -1,0 +1,180 @@
+"""What passes a test's correction, as clusters and as the table of them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Floats, Ints, groups
+from nipype_reml.engine.group.family_wise import PermutationTest
+from nipype_reml.stages.group.geometry import Geometry, Places
+from nipype_reml.stages.group.permutations import ALPHA, CORRECTED_P
+
+SUB_PEAKS = 3
+PEAK_DISTANCE = 8.0  # mm
+MOST_ALONE = 100  # of values that have no neighbours, only the strongest are listed
+_CONFIDENCE = 0.95
+_CRITERIA = {
+    "fdr": "FDR q",
+    "voxel": "family-wise p",
+    "size": "family-wise p of cluster size",
+    "mass": "family-wise p of cluster mass",
+    "tfce": "family-wise p of TFCE",
+}
+# All that a table can have, in its order. Those that no row needs are left out.
+COLUMNS = {
+    "cluster": "Its number, as in the map of clusters. The one with the strongest peak is first",
+    "peak": f"1 for the largest |z|, then {SUB_PEAKS} more at most, {PEAK_DISTANCE:g} mm apart",
+    "size": "The number of voxels or vertices in the cluster",
+    "volume_mm3": "The cluster's volume",
+    "area_mm2": "The cluster's area on the mesh",
+    "mass": "The sum of the permuted statistic's excess over the cluster-forming threshold",
+    "structure": "The hemisphere or nucleus",
+    "vertex": "The peak's vertex, from 0",
+    "row": "The peak's row in the maps, from 0",
+    "x_mm": "The peak's place, to the right",
+    "y_mm": "The peak's place, to the front",
+    "z_mm": "The peak's place, to the top",
+    "z": "The normal deviate at the peak",
+    "t": "At the peak",
+    "F": "At the peak",
+    "dof": "The degrees of freedom of t, or of F's denominator",
+    "effect": "At the peak. Choosing the peak overstates it",
+    "effect_low": f"The lower end of its {_CONFIDENCE:.0%} interval, which allows for no search",
+    "effect_high": "The upper end of that",
+    "p_corrected": "The p or q by which the cluster was chosen. It repeats one of those below",
+    "q": "The false discovery rate at the peak",
+    "p_voxel_fwe": "Family-wise p of the peak's height",
+    "p_cluster_size_fwe": "Family-wise p of the cluster's size",
+    "p_cluster_mass_fwe": "Family-wise p of the cluster's mass",
+    "p_tfce_fwe": "Family-wise p of TFCE at the peak",
+}
+_AT_PEAKS = {name: name for name in ("z", "t", "F", "dof", "effect", "q")}
+_AT_PEAKS |= {"p_voxel_fwe": "pVoxelFWE", "p_tfce_fwe": "pTfceFWE"}
+_OF_CLUSTERS = {"p_cluster_size_fwe": "pClusterFWE", "p_cluster_mass_fwe": "pClusterMassFWE"}
+
+
+class Findings(NamedTuple):
+    """``labels`` has each tested voxel's cluster, from 1, or 0 if it does not pass.
+
+    ``rows`` has one for each peak, by the names of its ``columns``. ``main_peaks`` are positions
+    among the tested voxels, one for each cluster that is listed.
+    """
+
+    correction: str
+    labels: Ints
+    columns: list[str]
+    rows: list[dict[str, Any]]
+    main_peaks: list[int]
+
+    @property
+    def criterion(self) -> str:
+        return f"{_CRITERIA[self.correction]} ≤ {ALPHA}"
+
+    def table(self) -> list[list[str]]:
+        """The header, and then the rows as text."""
+
+        def text(value: Any) -> str:
+            if not isinstance(value, float):
+                return str(value)
+            return "n/a" if np.isnan(value) else f"{value:.7g}"
+
+        return [self.columns, *([text(row[name]) for name in self.columns] for row in self.rows)]
+
+
+def _columns(geometry: Geometry, values: Mapping[str, Floats], is_by_cluster: bool) -> list[str]:
+    kind = geometry.space.kind
+    names = {"cluster", "peak", "size", "p_corrected"}
+    names |= {name for name, stat in _AT_PEAKS.items() if stat in values}
+    if "effect" in values:
+        names |= {"effect_low", "effect_high"}
+    if is_by_cluster:
+        names |= {"mass", *_OF_CLUSTERS}
+    if geometry.space.has_neighbours or kind == "grayordinates":
+        names |= {"volume_mm3", "x_mm", "y_mm", "z_mm"}
+    if geometry.has_surface:
+        names |= {"area_mm2", "structure", "vertex", "x_mm", "y_mm", "z_mm"}
+    if kind == "grayordinates":
+        names.add("structure")
+    return [name for name in COLUMNS if name in names or (name == "row" and "x_mm" not in names)]
+
+
+def _spaced(candidates: Ints, points: Floats) -> Iterator[int]:
+    """Of peaks, the strongest first: each that is far enough from those before it."""
+    for _ in range(1 + SUB_PEAKS):
+        if not len(candidates):
+            return
+        yield int(candidates[0])
+        distances = np.linalg.norm(points[candidates] - points[candidates[0]], axis=1)
+        candidates = candidates[distances >= PEAK_DISTANCE]
+
+
+def _place(places: Places, peak: int, members: Ints, geometry: Geometry) -> dict[str, Any]:
+    is_vertex = np.isfinite(places.vertices[peak])
+    scale = np.nan if is_vertex and geometry.is_one_subjects else 1
+    x, y, z = (scale * places.points[peak] + 0.0).tolist()
+    return {
+        "size": len(members),
+        "volume_mm3": float(places.volumes[members].sum()),
+        "area_mm2": float(scale * places.areas[members].sum()),
+        "structure": places.structures[peak],
+        "vertex": int(places.vertices[peak]) if is_vertex else np.nan,
+        "x_mm": x,
+        "y_mm": y,
+        "z_mm": z,
+    }
+
+
+def _statistics(values: Mapping[str, Floats], position: int) -> dict[str, float]:
+    from scipy.special import stdtrit
+
+    stats = _AT_PEAKS | _OF_CLUSTERS
+    row = {name: float(values[stat][position]) for name, stat in stats.items() if stat in values}
+    if "effect" in row:
+        quantile = stdtrit(row.get("dof", np.inf), (1 + _CONFIDENCE) / 2)
+        margin = float(quantile * np.sqrt(values["variance"][position]))
+        row |= {"effect_low": row["effect"] - margin, "effect_high": row["effect"] + margin}
+    return row
+
+
+def findings_of(
+    values: Mapping[str, Floats],
+    voxels: Ints,
+    geometry: Geometry,
+    correction: str,
+    test: PermutationTest | None,
+) -> Findings:
+    """``values`` are a test's maps at ``voxels``, by their names.
+
+    By size or mass, the clusters are those that ``test`` judged. Otherwise they are the places that
+    pass, joined where they touch and have one sign.
+    """
+    p = values[CORRECTED_P[correction]]
+    passing = np.flatnonzero(p <= ALPHA)
+    z = values["z"][passing]
+    strength, signs = (z, np.ones(len(z))) if "F" in values else (np.abs(z), z)
+    neighbours = geometry.neighbours(voxels[passing])
+    judged = test if correction in ("size", "mass") else None
+    formed = judged.labels[passing] if judged else neighbours.clusters(signs, np.arange(len(z)))
+    is_peak = neighbours.is_peak(strength, formed)
+    places = geometry.places(voxels[passing])
+
+    labels = np.zeros(len(voxels), int)
+    rows, main_peaks = [], []
+    clusters = sorted(groups(formed), key=lambda members: -strength[members].max())
+    for number, members in enumerate(clusters, 1):
+        labels[passing[members]] = number
+        if number > MOST_ALONE and not geometry.has_neighbours:
+            continue
+        candidates = members[is_peak[members]]
+        candidates = candidates[np.argsort(-strength[candidates], kind="stable")]
+        main_peaks.append(int(passing[candidates[0]]))
+        for rank, peak in enumerate(_spaced(candidates, places.points), 1):
+            row = _place(places, peak, members, geometry) | _statistics(values, passing[peak])
+            row |= {"cluster": number, "peak": rank, "row": int(voxels[passing[peak]])}
+            row["p_corrected"] = float(p[passing[peak]])
+            if judged:
+                excess = np.abs(judged.heights[passing[members]]) - judged.threshold
+                row["mass"] = float(excess.sum())
+            rows.append(row)
+    return Findings(correction, labels, _columns(geometry, values, bool(judged)), rows, main_peaks)
