@@ -17,6 +17,11 @@ _VALUES_AT_ONCE = 1 << 18
 _CACHED_VALUES = 1 << 15
 
 
+def n_independent(rows: Floats) -> int:
+    """How many of a contrast's rows are no combination of the others, whatever their units."""
+    return int(np.linalg.matrix_rank(rows / np.linalg.norm(rows, axis=1, keepdims=True)))
+
+
 class GroupDesign:
     """A matrix with a row for each estimate. It is fitted in an orthonormal ``basis``.
 

@@ -31,7 +31,7 @@ _TIE = 2e-6  # single precision may lower an equal r by this share
 # All are counts of values. They do not depend on the threads, so neither does any rounding.
 _IN_A_ROUND = 1 << 25
 _IN_A_PRODUCT = 1 << 20
-_MEASURED_AT_ONCE = 1 << 21
+_MEASURED_AT_ONCE = 1 << 22
 _MOST_IN_A_ROUND = 256  # relabellings
 _LEAST_IN_A_PRODUCT = 16
 
@@ -89,12 +89,14 @@ class _Measures:
         self._least_r = hypothesis.correlation_at(clustering.p) if clustering else 1.0
         self.threshold = float(self._heights(np.array(self._least_r)))
 
-    def _clusters(self, maps: Floats, magnitudes: Floats) -> tuple[Ints, Ints, dict[str, Any]]:
+    def _clusters(self, maps: Floats) -> tuple[Ints, Ints, dict[str, Any]]:
         """The flat indices above the threshold, their clusters, and the measures of those."""
         assert self._clustering
-        members = np.flatnonzero(magnitudes > self._least_r)
+        # A map at a time stays in the cache.
+        passing = [np.flatnonzero(np.abs(r) > self._least_r) for r in maps]
+        members = np.concatenate([own + k * maps.shape[1] for k, own in enumerate(passing)])
         labels = self._clustering.neighbours.clusters(maps, members)
-        excess = self._heights(magnitudes.ravel()[members].astype(float)) - self.threshold
+        excess = self._heights(np.abs(maps.ravel()[members], dtype=float)) - self.threshold
         return members, labels, {"size": np.bincount(labels), "mass": np.bincount(labels, excess)}
 
     @property
@@ -102,20 +104,26 @@ class _Measures:
         return bool(self._clustering and self._clustering.tfce_extent)
 
     def _tfce(self, r: Floats) -> Floats:
+        """The package visits the places by height. In that order, they are read twice as fast."""
         from tfce import tfce
 
         assert self._clustering
-        adjacency, extent = self._clustering.neighbours.adjacency, self._clustering.tfce_extent
-        return np.abs(
-            tfce(self._heights(r), adjacency=adjacency, E=extent, H=_TFCE_HEIGHT_EXPONENT)
+        order = np.argsort(r)
+        enhanced = np.empty(len(r))
+        enhanced[order] = tfce(
+            self._heights(r[order]),
+            adjacency=self._clustering.neighbours.adjacency(order),
+            E=self._clustering.tfce_extent,
+            H=_TFCE_HEIGHT_EXPONENT,
         )
+        return np.abs(enhanced)
 
     def of_voxels(self, r: Floats) -> tuple[Ints, dict[str, Floats]]:
         """For one map: the clusters' labels, and each measure in every voxel."""
         numbers = np.zeros(len(r), int)
         measures = {"voxel": np.abs(r)}
         if self._clustering:
-            members, labels, of_clusters = self._clusters(r, np.abs(r))
+            members, labels, of_clusters = self._clusters(r[None])
             numbers[members] = labels + 1
             measures |= {name: np.append(0.0, own)[numbers] for name, own in of_clusters.items()}
         if self.has_tfce:
@@ -124,15 +132,14 @@ class _Measures:
 
     def largest(self, maps: Floats) -> dict[str, Floats]:
         """For several maps: each one's maximum of each measure."""
-        magnitudes = np.abs(maps)
-        largest = {"voxel": magnitudes.max(axis=1).astype(float)}
+        largest = {"voxel": np.maximum(maps.max(axis=1), -maps.min(axis=1), dtype=float)}
         if self._clustering:
-            members, labels, of_clusters = self._clusters(maps, magnitudes)
+            members, labels, of_clusters = self._clusters(maps)
             for name, values in of_clusters.items():
                 largest[name] = np.zeros(len(maps))
                 np.maximum.at(largest[name], members // maps.shape[1], 1.0 * values[labels])
         if self.has_tfce:
-            largest["tfce"] = np.array([self._tfce(r).max() for r in maps], float)
+            largest["tfce"] = np.array([self._tfce(r).max() for r in maps])
         return largest
 
 
@@ -158,18 +165,17 @@ def _null_maxima(
     in_a_round = min(_IN_A_ROUND // n_voxels + 1, _MOST_IN_A_ROUND, relabellings.total)
     at_once = _MEASURED_AT_ONCE // n_voxels + 1
     if measures.has_tfce:
-        at_once = at_once // 8 + 1  # it is slow, so finer shares keep the threads even
+        at_once = at_once // 16 + 1  # it is slow, so finer shares keep the threads even
     buffer = np.empty((in_a_round, n_voxels), np.float32)
 
     def fill(rows: Floats, block: _Block) -> None:
         features = block.features[scheme]()
         n_values = hypothesis.n_rows * len(features) * len(block.exponents)
         step = max(_IN_A_PRODUCT // n_values, _LEAST_IN_A_PRODUCT)
+        maps = buffer[: len(rows), block.voxels]
         for first in range(0, len(rows), step):
-            r = hypothesis.correlations(
-                scheme, rows[first : first + step], features, block.exponents
-            )
-            buffer[first : first + len(r), block.voxels] = r
+            some = slice(first, first + step)
+            hypothesis.correlate(scheme, rows[some], features, block.exponents, maps[some])
 
     parts: list[dict[str, Floats]] = []
     while len(rows := np.array(list(islice(relabellings.rows, in_a_round)), np.float32)):

@@ -29,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.design import GroupDesign, n_independent
 from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, Sample, sample_of, weights_for
 from nipype_reml.engine.group.relabellings import Relabellings, shuffles, sign_flips
 from nipype_reml.engine.group.weighted import WeightedFit, orthonormal, whitened_basis
@@ -68,12 +68,11 @@ class _Whitened(NamedTuple):
     dof: Floats
 
 
-def _as_if_complete(r: Floats, exponents: Floats) -> Floats:
-    """By Bartlett's approximation, that −(ν + q/2 − 1)·log(1 − R²) is χ² whatever ν is."""
-    if (exponents == 1).all():
-        return r
-    unexplained = np.log1p(-np.minimum(r * r, _LARGEST_R))
-    return np.copysign(np.sqrt(-np.expm1(exponents * unexplained)), r)
+def _as_if_complete(r: Floats, exponents: Floats) -> None:
+    """In place, by Bartlett's approximation: −(ν + q/2 − 1)·log(1 − R²) is χ² whatever ν is."""
+    if (exponents != 1).any():
+        unexplained = np.log1p(-np.minimum(r * r, _LARGEST_R))
+        np.copysign(np.sqrt(-np.expm1(exponents * unexplained)), r, out=r)
 
 
 def _correlation(scores: Floats, information: Floats, floors: Floats) -> Floats:
@@ -106,7 +105,7 @@ class Hypothesis:
 
     def __init__(self, design: GroupDesign, rows: Floats, method: str) -> None:
         unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-        self.n_rows = int(np.linalg.matrix_rank(unit_rows))
+        self.n_rows = n_independent(rows)
         directions = np.linalg.svd(unit_rows)[2]
         tested = unit_rows[:1] if self.n_rows == 1 else directions[: self.n_rows]
         regressors = design.basis @ tested.T
@@ -212,19 +211,24 @@ class Hypothesis:
         features[FLIPS][..., voxels] = self._flip_features(data)
         if SHUFFLES in features:
             features[SHUFFLES][..., voxels] = self._shuffle_features(data)
-        return Prepared(_as_if_complete(observed, exponents), features, exponents)
+        _as_if_complete(observed, exponents)
+        return Prepared(observed, features, exponents)
 
-    def correlations(
-        self, scheme: str, relabellings: Floats, features: Floats, exponents: Floats
-    ) -> Floats:
-        """r, as relabellings × voxels. ``relabellings`` are stacked rows of the scheme's."""
-        n_rows = self.n_rows
+    def correlate(
+        self, scheme: str, relabellings: Floats, features: Floats, exponents: Floats, out: Floats
+    ) -> None:
+        """Put r in ``out`` (relabellings × voxels). ``relabellings`` are the scheme's, stacked."""
+        if len(features) == 1:  # I is 1 under every flip
+            np.matmul(relabellings, features[0], out=out)
+        else:
+            out[:] = self._correlations(scheme, relabellings, features)
+        _as_if_complete(out, exponents)
+
+    def _correlations(self, scheme: str, relabellings: Floats, features: Floats) -> Floats:
         if scheme == FLIPS:
             sums = relabellings @ features
-            if len(features) == 1:
-                return _as_if_complete(sums[0], exponents)
-            sums = sums.reshape(n_rows, -1, *sums.shape[1:])
-            whole = np.eye(n_rows, dtype=sums.dtype)[:, :, None, None]
+            sums = sums.reshape(self.n_rows, -1, *sums.shape[1:])
+            whole = np.eye(self.n_rows, dtype=sums.dtype)[:, :, None, None]
         else:
             regressors = np.ascontiguousarray(np.moveaxis(relabellings, 2, 0))
             sums = regressors[:, None] @ features[:-1]
@@ -232,4 +236,4 @@ class Hypothesis:
         information = np.einsum("sapv,tapv->stpv", sums[:, 1:], sums[:, 1:])
         np.subtract(whole, information, out=information)
         floors = _LEAST_INFORMATION * np.einsum("sspv->spv", whole) + np.finfo(sums.dtype).tiny
-        return _as_if_complete(_correlation(sums[:, 0], information, floors), exponents)
+        return _correlation(sums[:, 0], information, floors)

@@ -1,7 +1,6 @@
 """Which places touch: voxels that share a face, and vertices that share an edge of a mesh."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -48,9 +47,26 @@ class Neighbours:
         self._onward = csr_array((np.ones(edges.shape[1], bool), ends), (n_places, n_places))
 
     @cached_property
-    def adjacency(self) -> Any:
-        """The symmetric sparse matrix."""
-        return (self._onward + self._onward.T).tocsr()
+    def _table(self) -> Ints:
+        """A row of neighbours for each place. The place itself fills the gaps."""
+        both_ways = (self._onward + self._onward.T).tocsr()
+        counts = np.diff(both_ways.indptr)
+        width = max(counts.max(), 1)
+        table = np.repeat(np.arange(len(counts))[:, None], width, axis=1)
+        table[np.arange(width) < counts[:, None]] = both_ways.indices
+        return table
+
+    def adjacency(self, order: Ints) -> tuple[Ints, Ints]:
+        """The graph as compressed sparse rows, with the places numbered in this ``order``.
+
+        >>> starts, others = Neighbours(3, np.array([[0], [1]])).adjacency(np.array([2, 0, 1]))
+        >>> starts.tolist(), others.tolist()
+        ([0, 1, 2, 3], [0, 2, 1])
+        """
+        numbers = np.empty(len(order), np.int32)
+        numbers[order] = np.arange(len(order))
+        others = numbers.take(self._table.take(order, axis=0).ravel())
+        return np.arange(0, len(others) + 1, self._table.shape[1], np.int32), others
 
     def clusters(self, maps: Floats, members: Ints) -> Ints:
         """Number the clusters that some places form: those that touch, and have one sign.

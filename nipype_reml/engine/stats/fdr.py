@@ -42,6 +42,23 @@ def _null_share(p: Floats) -> float:
     return share
 
 
+def _q_of_falling(p: Floats) -> Floats:
+    ranks = np.arange(len(p), 0, -1)
+    return np.minimum.accumulate(np.minimum(p * len(p) / ranks, 1))
+
+
+def plain_q_values(p: Floats) -> Floats:
+    """Benjamini and Hochberg's own, for p in any order. SciPy's would cost a second to import.
+
+    >>> plain_q_values(np.array([0.04, 0.01, 0.5, 0.03])).round(4).tolist()
+    [0.0533, 0.04, 0.5, 0.0533]
+    """
+    falling = np.argsort(-p)
+    q = np.empty(len(p))
+    q[falling] = _q_of_falling(p[falling])
+    return q
+
+
 def q_values(values: Floats, distribution: Distribution) -> tuple[Floats, Floats]:
     """The Benjamini-Hochberg q-values of a statistical map.
 
@@ -67,8 +84,7 @@ def q_values(values: Floats, distribution: Distribution) -> tuple[Floats, Floats
     is_test = p < _MAX_P
     magnitudes = magnitudes[is_test]
     p = np.maximum(p[is_test], _MIN_P)
-    ranks = np.arange(len(p), 0, -1)
-    q = np.minimum.accumulate(np.minimum(p * len(p) / ranks, 1))
+    q = _q_of_falling(p)
     if len(q) > 1 and q[-2] <= _DETECTED_Q:
         q *= _null_share(p[::-1])
     return magnitudes, q

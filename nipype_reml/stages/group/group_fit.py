@@ -181,8 +181,8 @@ def group_fit(
             log.warning("%s", sentence)
         part = Tested(stack, rows, method, result.voxels, geometry)
         (result,) = corrected(tested.name, [(part, result)], relabelling, workers)
-        for stat, maps in result.images():
-            folder.maps(_OUTPUT_NAMES.get(stat, stat), maps)
+        images = ((_OUTPUT_NAMES.get(stat, stat), maps) for stat, maps in result.images())
+        list(workers.map(lambda named: folder.maps(*named), images))
         assert result.findings
         folder.text("cluster_table", "cluster_table.tsv", tsv_text(result.findings.table()))
     return folder.written

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.glm.contrasts import Statistics
-from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, estimate_group, joined
+from nipype_reml.engine.group.design import n_independent
+from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, GroupEstimates, estimate_group
 from nipype_reml.engine.group.family_wise import PermutationTest
 from nipype_reml.engine.group.influence import Influence, dominance
+from nipype_reml.engine.stats.fdr import plain_q_values
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError
@@ -64,15 +65,44 @@ class ContrastMaps:
                 yield stat, plain_maps(self.space, self.voxels, {prefix + stat: values}, null)
 
 
-def _test_maps(statistics: Statistics, test: str) -> dict[str, Floats]:
+def _maps_of_block(fit: GroupEstimates, contrast: GroupContrast, method: str) -> dict[str, Floats]:
+    """In all the voxels. ``dof`` is zero where there is no test, and ``q`` still holds its p."""
+    statistics = fit.test(contrast.rows)
     maps = {}
-    if test != "F":
+    if contrast.test != "F":
         maps = {"effect": statistics.effect[0], "variance": statistics.se[0] ** 2}
-    if test == "t":
+    if contrast.test == "t":
         maps |= {"t": statistics.t[0], "z": statistics.z[0], "p": statistics.p[0]}
-    if test == "F":
+    if contrast.test == "F":
         maps |= {"F": statistics.f, "z": statistics.f_z, "p": statistics.f_p}
+    maps["nSubjects"] = fit.spread(fit.n_subjects)
+    if method in METHODS_WITH_TAU2:
+        maps |= {"tau2": fit.spread(fit.tau2), "I2": fit.spread(fit.i2)}
+    maps = {stat: values.astype(np.float32) for stat, values in maps.items()}
+    maps["dof"] = np.where(statistics.se.any(axis=0), statistics.dof[1], 0)
+    if contrast.test != "pass":
+        maps["q"] = statistics.f_p
     return maps
+
+
+def _joined_maps(
+    stack: Stack, contrast: GroupContrast, blocks: Sequence[dict[str, Floats]], weights: Floats
+) -> ContrastMaps:
+    values = {stat: np.concatenate([block[stat] for block in blocks]) for stat in blocks[0]}
+    most = float(values["dof"].max())
+    tested = np.flatnonzero(values["dof"] > 0)
+    values = {stat: own[tested] for stat, own in values.items()}
+    if "q" in values:
+        values["q"] = plain_q_values(values["q"])
+    if np.isinf(most):
+        del values["dof"]
+    return ContrastMaps(
+        replace(stack.space, history="", tr=0.0, slice_times=[]),
+        stack.voxels[tested],
+        {stat: own.astype(np.float32, copy=False) for stat, own in values.items()},
+        (n_independent(contrast.rows), most) if contrast.test == "F" else (most,),
+        list(dominance(stack.design, weights, contrast.rows, stack.names)),
+    )
 
 
 def why_untested(method: str) -> str:
@@ -88,46 +118,22 @@ def fit_stack(
     workers: Workers,
 ) -> tuple[list[ContrastMaps], Influence]:
     """The maps of each contrast, at the voxels where it has a test; and each estimate's part."""
-    from scipy.stats import false_discovery_control
 
-    def fit_block(block: tuple[Floats, Floats]) -> tuple[Floats, Influence, list[Statistics]]:
+    def fit_block(block: tuple[Floats, Floats]) -> tuple[Influence, list[dict[str, Floats]]]:
         fit = estimate_group(stack.design, *block, method)
-        model_maps = fit.spread(np.array([fit.n_subjects, fit.tau2, fit.i2]))
-        return model_maps, fit.influence, [fit.test(contrast.rows) for contrast in contrasts]
+        return fit.influence, [_maps_of_block(fit, contrast, method) for contrast in contrasts]
 
     by_block = []
-    tests_by_block = []
-    influence = np.zeros((3, len(stack.design.matrix)))
-    for model_maps, own_influence, tests in workers.map(fit_block, stack.blocks()):
-        by_block.append(model_maps)
-        tests_by_block.append(tests)
-        influence += own_influence
-    if not influence.any():
+    sums = np.zeros((len(Influence._fields), len(stack.design.matrix)))
+    for own_influence, maps in workers.map(fit_block, stack.blocks()):
+        by_block.append(maps)
+        sums += own_influence
+    if not sums.any():
         raise InputError(f"no {stack.space.unit} is covered by enough subjects to fit the design")
-    total = Influence(*influence)
-    n_subjects, tau2, i2 = np.hstack(by_block)
-    shared = {"nSubjects": n_subjects} | (
-        {"tau2": tau2, "I2": i2} if method in METHODS_WITH_TAU2 else {}
-    )
-
-    space = replace(stack.space, history="", tr=0.0, slice_times=[])
-    results = []
-    for contrast, parts in zip(contrasts, zip(*tests_by_block, strict=True), strict=True):
-        statistics = joined(list(parts))
-        numerator, dof = statistics.dof
-        tested = np.flatnonzero((dof > 0) & statistics.se.any(axis=0))
-        everywhere = _test_maps(statistics, contrast.test) | shared
-        if method != "fixed":
-            everywhere["dof"] = dof
-        values = {stat: own[tested] for stat, own in everywhere.items()}
-        if contrast.test != "pass" and len(tested):
-            values["q"] = false_discovery_control(statistics.f_p[tested])
-        values = {stat: own.astype(np.float32) for stat, own in values.items()}
-        most = float(dof.max())
-        dofs = (numerator, most) if contrast.test == "F" else (most,)
-        warnings = list(dominance(stack.design, total.weight, contrast.rows, stack.names))
-        results.append(ContrastMaps(space, stack.voxels[tested], values, dofs, warnings))
-    return results, total
+    influence = Influence(*sums)
+    by_contrast = zip(contrasts, zip(*by_block, strict=True), strict=True)
+    results = [_joined_maps(stack, *pair, influence.weight) for pair in by_contrast]
+    return results, influence
 
 
 def _with_findings(

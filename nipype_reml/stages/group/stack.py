@@ -80,13 +80,23 @@ def common_space(estimates: Sequence[EstimateFiles]) -> Space:
     return space
 
 
-def _read(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, Floats, Bools]:
-    """The effect, its variance, and where the estimate has both."""
-    effect = _open_map(files.effect, space, reference).volume(0).astype(np.float32)
+class _Estimate(NamedTuple):
+    """``values`` are the effect and its variance, in the voxels that have both."""
+
+    packed_cover: np.ndarray
+    values: Floats
+    median_se: float
+
+    def covered(self, size: int) -> Bools:
+        return np.unpackbits(self.packed_cover, count=size).view(bool)
+
+
+def _read(files: EstimateFiles, space: Space, reference: str) -> _Estimate:
+    effect = _open_map(files.effect, space, reference).volume(0).astype(np.float32, copy=False)
     if files.error is None:
         variance = (effect != 0).astype(np.float32)
     else:
-        error = _open_map(files.error, space, reference).volume(0).astype(np.float32)
+        error = _open_map(files.error, space, reference).volume(0).astype(np.float32, copy=False)
         with np.errstate(all="ignore"):
             if ((error * effect if files.kind == "t" else error) < 0).any():
                 fault = (
@@ -104,7 +114,8 @@ def _read(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, F
         covered &= read_mask(mask, space, reference)
     if not covered.any():
         raise InputError(f"{_name(files.effect)}: it has no {space.unit} with an estimate")
-    return effect, variance, covered
+    values = np.array([effect[covered], variance[covered]])
+    return _Estimate(np.packbits(covered), values, float(np.sqrt(np.median(values[1]))))
 
 
 class Stack:
@@ -125,24 +136,40 @@ class Stack:
         self.design = design
         self.folder = folder
         self.names = names or [_name(files.effect) for files in estimates]
-        self.space = common_space(estimates)
+        reference = _name(estimates[0].effect)
+        self.space = _open_map(estimates[0].effect, None, reference).space
 
-        def read(files: EstimateFiles) -> tuple[Floats, Floats, Bools]:
-            return _read(files, self.space, _name(estimates[0].effect))
+        def read(files: EstimateFiles) -> _Estimate:
+            return _read(files, self.space, reference)
 
+        # The voxels are known only after all are read. Those that fit in memory are read once.
         counts = np.zeros(self.space.size, np.int32)
-        for _, _, covered in workers.map(read, estimates):
-            counts += covered
+        held: dict[int, _Estimate] = {}
+        held_bytes = 0
+        self.standard_errors = np.zeros(len(estimates))
+        for row, estimate in enumerate(workers.map(read, estimates)):
+            counts += estimate.covered(self.space.size)
+            self.standard_errors[row] = estimate.median_se
+            held_bytes += estimate.values.nbytes + estimate.packed_cover.nbytes
+            if held_bytes <= 2 * _IN_MEMORY:
+                held[row] = estimate
         self.voxels = np.flatnonzero(counts >= design.least_subjects)
 
         shape = len(estimates), len(self.voxels)
         self._effects = RowStore(shape, _IN_MEMORY, np.float32, folder)
         self._variances = RowStore(shape, _IN_MEMORY, np.float32, folder)
-        self.standard_errors = np.zeros(len(estimates))
-        for row, (effect, variance, covered) in enumerate(workers.map(read, estimates)):
-            self._effects[np.array([row])] = effect[None, self.voxels]
-            self._variances[np.array([row])] = np.where(covered, variance, 0)[None, self.voxels]
-            self.standard_errors[row] = np.sqrt(np.median(variance[covered]))
+
+        def store(row: int) -> None:
+            estimate = held.pop(row, None) or read(estimates[row])
+            covered = estimate.covered(self.space.size)
+            whole = np.zeros(self.space.size, np.float32)
+            for target, values in zip(
+                (self._effects, self._variances), estimate.values, strict=True
+            ):
+                whole[covered] = values
+                target[np.array([row])] = whole[None, self.voxels]
+
+        list(workers.map(store, range(len(estimates))))
 
     def at(self, voxel: int) -> tuple[Floats, Floats]:
         """Each estimate's effect and variance in one of the ``voxels``. A gap is NaN."""
