@@ -82,7 +82,7 @@ def without_figures(monkeypatch):
     from nipype_reml.report import figures, fit_parts
 
     monkeypatch.setattr(fit_parts, "fit_parts", lambda *_: iter(()))
-    for name in ("brain_map", "glass_brain", "group_design"):
+    for name in ("brain_map", "glass_brain", "group_design", "subject_effects"):
         monkeypatch.setattr(figures, name, lambda *_: b"")
 
 

@@ -21,7 +21,7 @@ from nipype_reml.simulate import write_bids
 
 FAST = "--abfile =0,0 --nprocs 1"
 OPTIONS = f"{FAST} --contrast d=a-b"
-MAPS = "effect variance t z p q tau2 I2 nSubjects dof"
+MAPS = "effect variance t z p q tau2 I2 nSubjects dof thresholded clusters"
 PEOPLE = pandas.DataFrame(
     {
         "participant_id": [f"sub-{k}" for k in range(8)],
@@ -125,12 +125,14 @@ def test_holes_are_left_out_and_named(group):
     variance = nb.load(path).get_fdata()
     variance[0, 0, 0] = 0
     planted.write_image(variance, path)
-    said = group("--covariates age")
+    said = group("--covariates age --group-method mixed")
     assert "sub-1 is left out (no age)" in said
     assert "sub-2 is left out (no maps" in said
     assert list(group_sidecar("-d")["LeftOut"]) == ["sub-2", "sub-1"]
     kept = [0, 3, 4, 5, 6, 7]
-    expected = fit_group(*subjects(kept), {"mean": 1, "age": PEOPLE.age.to_numpy()[kept]})
+    expected = fit_group(
+        *subjects(kept), {"mean": 1, "age": PEOPLE.age.to_numpy()[kept]}, method="mixed"
+    )
     t = expected.test("age").t[0]
     assert_allclose(group_map("-dAge", "p"), stats.t.sf(t, [3] + [4] * 17), rtol=1e-4)
     assert group_map("-d", "nSubjects").tolist() == [5] + [6] * 17
@@ -159,7 +161,7 @@ def table_with(**columns):
         ("", move_a_map, r"sub-4\S*effect\S*: it is on another grid than \S*sub-0"),
         ("--smoothing 4", None, r"sub-0\S* was made with other settings: SmoothingFWHM is null"),
         ("--covariates aeg", None, "has no column 'aeg'. Did you mean 'age'"),
-        ("--covariates age", table_with(age=[*"1234567", "89+"]), r"numbers, and also '89\+'"),
+        ("--covariates age", table_with(age=[*"1234567", "old"]), "numbers, and also 'old'"),
         ("--group-by sex", table_with(sex=[*"FMFMFMmF"]), "has both 'M' and 'm'"),
         ("--group-by age", None, "nothing can be tested"),
         ("--covariates age --group-by age", None, "more than once"),

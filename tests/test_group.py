@@ -82,14 +82,16 @@ def test_mixed_effects_follow_the_dense_formulas():
     y, v, x = subjects()
     expected = np.array([dense(*voxel, x, ROWS) for voxel in zip(y.T, v.T, strict=True)])
     assert 5 < (expected[:, 0] < 1e-6).sum() < 30  # both sides of the boundary are tried
-    np.testing.assert_allclose(ours(fit_group(y, v, x), ROWS), expected, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(
+        ours(fit_group(y, v, x, method="mixed"), ROWS), expected, rtol=1e-4, atol=1e-6
+    )
 
 
 def test_pymare_finds_the_same_estimates_and_tests():
     y, v, x = subjects(n=20, spread=0.7)
     data = Dataset(y, v, x, add_intercept=False)
     theirs = VarianceBasedLikelihoodEstimator(method="reml").fit_dataset(data).summary()
-    result = fit_group(y, v, x)
+    result = fit_group(y, v, x, method="mixed")
     np.testing.assert_allclose(result.tau2, theirs.tau2.ravel(), rtol=2e-3, atol=1e-3)
     np.testing.assert_allclose(result.beta, theirs.fe_params, atol=1e-3)
     # Its weighted fit at that τ², with Knapp and Hartung's factor on top.
@@ -151,7 +153,7 @@ def test_each_voxel_has_the_degrees_of_freedom_of_the_subjects_that_cover_it():
     v[::2, 3] = 0  # half are left, but all of one group
     masked = np.ma.masked_array(y, np.zeros(y.shape, bool))
     masked[-1, 4] = np.ma.masked
-    result = fit_group(masked, v, x)
+    result = fit_group(masked, v, x, method="mixed")
     assert result.n_subjects.tolist() == [11, 8, 0, 0, 13]
     for voxel in (0, 1, 4):
         has = np.isfinite(masked.filled(np.nan)[:, voxel]) & (v[:, voxel] > 0)

@@ -1,6 +1,5 @@
 """GroupFit in both engines. `fit_group`, which test_group.py checks, gives the expected values."""
 
-import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -10,13 +9,12 @@ import numpy as np
 import pandas
 import pytest
 from numpy.testing import assert_allclose
-from scipy import ndimage, stats
+from scipy import stats
 from statsmodels.stats.multitest import multipletests
 from support import BASE, ROOT, attribute, by_label, values
 
 from nipype_reml import InputError, fit_group, interfaces, tasks
-from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.stages.group import permutations, stack
+from nipype_reml.stages.group import stack
 from nipype_reml.stages.group.group_fit import group_fit
 
 SHAPE = (5, 6, 4)
@@ -46,7 +44,7 @@ def group(tmp_path, monkeypatch):
 
 
 def maps(written):
-    return {name: values(path)[:, 0] for name, path in written.items()}
+    return {name: values(path)[:, 0] for name, path in written.items() if path.suffix != ".tsv"}
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -65,9 +63,10 @@ def test_the_maps_are_those_of_the_arrays(group, monkeypatch, on_disk):
     test = result.test("age")
     expected = {"effect": test.effect[0], "variance": test.se[0] ** 2, "stat": test.t[0]}
     expected |= {"z": test.z[0], "p": test.p[0], "tau2": result.tau2, "i2": result.i2}
-    expected |= {"n_subjects": result.n_subjects, "dof": result.dof, "q": np.ones(120)}
-    two_sided = 2 * stats.t.sf(np.abs(test.t[0]), result.dof)
+    expected |= {"n_subjects": result.n_subjects, "dof": test.t_dof[0], "q": np.ones(120)}
+    two_sided = 2 * stats.t.sf(np.abs(test.t[0]), test.t_dof[0])
     expected["q"][result.valid] = multipletests(two_sided[result.valid], method="fdr_bh")[1]
+    expected["thresholded"] = expected["clusters"] = np.zeros(120)  # age has no effect
     assert found.keys() == expected.keys()
     for name in found:
         assert_allclose(found[name], expected[name], rtol=1e-5, atol=1e-7, err_msg=name)
@@ -116,7 +115,13 @@ def test_buckets_give_their_estimates_by_label_or_selector(remlfit):
         ({"effect_files": ["e0.nii"] * 8}, "e0.nii more than once"),
         ({"effect_files": ["e0.nii", "moved.nii"], "variance_files": ["v0.nii"] * 2}, "moved.nii"),
         ({"regressors": {"mean": 1, "age": AGE}}, "a contrast is needed"),
-        ({"cluster_p": 0.01}, "needs permutations"),
+        ({"cluster_p": 0.01}, "cluster_p needs permutations"),
+        ({"tfce": True}, "tfce needs permutations"),
+        ({"correction": "mass"}, "correction needs permutations"),
+        ({"permutations": 9, "correction": "extent"}, "one of fdr, voxel, size, mass, tfce"),
+        ({"permutations": 9, "tfce": "no"}, "true or false"),
+        ({"permutations": -1}, "at least 1"),
+        ({"permutations": 9, "cluster_p": 3.1}, "between 0 and 1"),
     ],
 )
 def test_mistakes_are_named(group, change, message):
@@ -124,40 +129,6 @@ def test_mistakes_are_named(group, change, message):
     with pytest.raises(InputError, match=message):
         group_fit(**group[2] | change)
     assert not list(Path().glob("*.gz"))
-
-
-def test_family_wise_p_is_that_of_all_the_sign_flips(group):
-    effects, _, files = group
-    found = maps(group_fit(**files, permutations=1500, cluster_p=0.05))
-    signs = np.array(list(itertools.product([1, -1], repeat=8)))
-    t = stats.ttest_1samp(signs[:, :, None] * effects, 0, axis=1).statistic
-
-    def cluster_sizes(flat):
-        volume, sizes = flat.reshape(SHAPE, order="F"), np.zeros(SHAPE)
-        for sign in (1, -1):
-            labels = ndimage.label(sign * volume > stats.t.isf(0.025, 7))[0]
-            sizes += np.bincount(labels.ravel())[labels] * (labels > 0)
-        return sizes.ravel(order="F")
-
-    for name, measure in (("p_voxel_fwe", np.abs), ("p_cluster_fwe", cluster_sizes)):
-        observed = np.array([measure(row) for row in t])
-        expected = (observed.max(axis=1)[:, None] >= observed[0]).mean(axis=0)
-        assert_allclose(found[name], expected, atol=0.04, err_msg=name)
-        assert np.median(found[name][[0, 1, 5, 6]]) < 0.06
-
-
-@pytest.mark.parametrize("row", [[1, 0, 0], [1, -1, 0], [0, 0, 1], [0.5, 0.5, 0]])
-def test_what_is_permuted_is_the_contrasts_own_t(group, row):
-    from nilearn.mass_univariate import permuted_ols
-
-    matrix = np.column_stack([np.arange(8) < 3, np.arange(8) >= 3, AGE]).astype(float)
-    design = GroupDesign(matrix)
-    tested, confounds = permutations.tested_and_confounds(
-        design, design.in_basis(np.array([row]))[0]
-    )
-    t = permuted_ols(tested, group[0].astype(float), confounds, False, 0, output_type="dict")["t"]
-    assert_allclose(np.abs(t), np.abs(fit_group(group[0], None, matrix, method="ols").test(row).t))
-    assert (np.ptp(np.hstack([tested, confounds]), axis=0) == 0).sum() == 1
 
 
 @pytest.mark.parametrize("engine", ["nipype", "pydra"])

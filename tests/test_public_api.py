@@ -199,8 +199,8 @@ RELEASED_AT_THE_TOP = {
         "exhaustive=False, criterion='reml', refine=False, iterate=False, parcels=None, "
         "components=None, goforit=False, jobs=None)"
     ),
-    "fit_group": (
-        "(effects, variances=None, design=None, *, method='mixed', min_coverage=0.5, jobs=None)"
+    "fit_group": (  # its method was "mixed", which None still means for a plain mean
+        "(effects, variances=None, design=None, *, method=None, min_coverage=0.5, jobs=None)"
     ),
 }
 

@@ -34,6 +34,7 @@ _IN_A_PRODUCT = 1 << 20
 _MEASURED_AT_ONCE = 1 << 22
 _MOST_IN_A_ROUND = 256  # relabellings
 _LEAST_IN_A_PRODUCT = 16
+_LARGE_BLOCK = 31 << 20  # bytes
 
 
 class Clustering(NamedTuple):
@@ -209,6 +210,9 @@ def permutation_test(
     keep : callable
         Stores an array, perhaps on disk, and returns a function that fetches it.
     """
+    # Once glibc has freed a block this large, it reuses smaller ones and stops handing their pages
+    # back. Mapping those again for every relabelling took a quarter of TFCE's time.
+    np.empty(_LARGE_BLOCK, np.uint8)
     blocks = []
     observed = []
     start = 0

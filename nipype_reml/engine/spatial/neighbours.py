@@ -66,7 +66,7 @@ class Neighbours:
         numbers = np.empty(len(order), np.int32)
         numbers[order] = np.arange(len(order))
         others = numbers.take(self._table.take(order, axis=0).ravel())
-        return np.arange(0, len(others) + 1, self._table.shape[1], np.int32), others
+        return np.arange(0, len(others) + 1, self._table.shape[1], dtype=np.int32), others
 
     def clusters(self, maps: Floats, members: Ints) -> Ints:
         """Number the clusters that some places form: those that touch, and have one sign.

@@ -128,7 +128,9 @@ def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled
 def _geometry(estimates: Sequence[EstimateFiles], mesh_files: Files) -> Geometry:
     space = common_space(estimates)
     first = estimates[0].effect
-    side = side_of(space.details.get("structure", ""), first if isinstance(first, str) else "")
+    side = side_of(
+        space.details.get("structure", ""), first if isinstance(first, str) else first.name
+    )
     return Geometry(space, read_meshes(_names(mesh_files, "mesh_files")), side)
 
 
