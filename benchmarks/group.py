@@ -1,4 +1,4 @@
-"""The group level: python benchmarks/group.py [null] [permutations] [speed] [memory]
+"""The group level: python benchmarks/group.py [null] [unequal] [family_wise] [speed] [memory]
 
 The speed needs PyMARE, and the memory about 3 GB of scratch space.
 """
@@ -12,13 +12,15 @@ from pathlib import Path
 import nibabel
 import numpy as np
 from measure import measure, ratio, say, verdict
-from scipy import ndimage
+from scipy import ndimage, special
 
 from nipype_reml import fit_group
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.threads import serial_blas
-from nipype_reml.io.images.space import Space
-from nipype_reml.stages.group.permutations import Permutations, family_wise
+from nipype_reml.engine.group.family_wise import Clustering, family_wise_p, permutation_test
+from nipype_reml.engine.group.relabelled import Hypothesis
+from nipype_reml.engine.spatial.neighbours import Neighbours, grid_edges
+from nipype_reml.engine.threads import Workers, serial_blas
+from nipype_reml.errors import muted
 
 N_VOXELS = 235_000
 PEER_VOXELS = 4_700
@@ -40,7 +42,7 @@ def simulate(n_subjects, n_voxels, tau2, rng):
 
 
 def null(rng):
-    """False positives over the nominal rate, in 40 studies of 2,500 voxels for each row."""
+    """False positives of the default methods over the nominal rate, in 100,000 voxels a row."""
     for n_subjects in (12, 25, 60):
         for tau2 in (0, 0.3, 1, 10):
             p, squares = [], []
@@ -62,22 +64,74 @@ def null(rng):
             )
 
 
-def permutations(rng):
-    """The share of 200 null studies of 16 subjects, with smooth maps, in which anything passes."""
-    space = Space("volume", (10, 10, 10))
-    for name, row in (("mean", [1, 0, 0]), ("difference", [0, 0, 1])):
+def situation(name, rng, shape=(10, 10, 10)):
+    """A null study of smooth maps: its effects, variances, design and contrast."""
+    sizes = (20,) if "mean" in name else (10, 30)
+    n = sum(sizes)
+
+    def field():
+        noise = ndimage.gaussian_filter(rng.normal(size=(n, *shape)), (0, 1, 1, 1), mode="wrap")
+        return noise.reshape(n, -1) / noise.std()
+
+    variances = np.exp(0.7 * rng.normal(size=(n, 1)) + 0.2 * field())
+    between = field()
+    if "skew" in name:  # exponential, and outweighing the first level's noise
+        between, variances = -np.log(special.ndtr(between)) - 1, variances / 100
+    if "unequal" in name:
+        between[:10] *= 2
+    effects = between + np.sqrt(variances) * field()
+    if "gaps" in name:
+        effects[rng.random(n) < 0.3, :300] = np.nan
+    design = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+    if "covariate" in name:
+        age = rng.normal(size=n) + design[:, 0]
+        design = np.column_stack([design, age - age.mean()])
+        effects += 0.5 * design[:, -1:]
+    contrast = np.zeros((1, design.shape[1]))
+    contrast[0, : len(sizes)] = [1, -1][: len(sizes)]
+    return effects, variances, design, contrast
+
+
+SITUATIONS = (
+    "mean",
+    "mean, covariate, gaps",
+    "mean, skew",
+    "groups",
+    "groups, covariate, gaps",
+    "groups, unequal",
+    "groups, skew",
+    "groups, unequal, skew",
+)
+
+
+def unequal(rng):
+    """As `null`, where the model's assumptions fail. Each row has 300,000 voxels."""
+    for name in SITUATIONS:
+        p = {"mixed": [], "robust": []}
+        for _ in range(300):
+            *study, contrast = situation(name, rng)
+            for method, found in p.items():
+                result = fit_group(*study, method=method, jobs=1)
+                found.append(result.test(contrast).f_p[result.valid])
+        rates = {m: [np.mean(np.hstack(p[m]) < at) / at for at in (0.05, 0.001)] for m in p}
+        say("unequal", name, *("{} {:.2f}/{:.1f}".format(m, *own) for m, own in rates.items()))
+
+
+def family_wise(rng, n_studies=1000):
+    """The share of null studies in which anything passes 0.05, by 99 relabellings."""
+    neighbours = Neighbours(1000, grid_edges(np.indices((10, 10, 10)).reshape(3, -1)))
+    for name in SITUATIONS:
         passed = []
-        for _ in range(200):
-            _, variances, matrix = simulate(16, 1, 0, rng)
-            noise = ndimage.gaussian_filter(rng.normal(size=(16, *space.shape)), (0, 1, 1, 1))
-            effects = noise.reshape(16, -1) * np.sqrt(1 + variances) + 0.2 * matrix[:, [1]]
+        for _ in range(n_studies):
+            effects, variances, matrix, contrast = situation(name, rng)
             design = GroupDesign(matrix)
-            weights = design.in_basis(np.array([row]))[0]
-            p = family_wise(
-                effects, design, weights, space, np.arange(1000), Permutations(99, 0.01)
-            )
-            passed.append([values.min() <= 0.05 + 1e-9 for values in p.values()])
-        say("permutations", name, "voxels {:.3f}, clusters {:.3f}".format(*np.mean(passed, axis=0)))
+            hypothesis = Hypothesis(design, design.in_basis(contrast), "robust")
+            clustering = Clustering(neighbours, 0.01, 0.5)
+            test = permutation_test(hypothesis, [(effects, variances)], 99, clustering, Workers(1))
+            p = family_wise_p(test, [[test]])
+            passed.append([values.min() <= 0.05 for values in p.values()])
+        rates = zip(p, np.mean(passed, axis=0), strict=True)
+        say("family_wise", name, *(f"{measure} {rate:.1%}" for measure, rate in rates))
 
 
 def speed(rng):
@@ -87,9 +141,11 @@ def speed(rng):
 
     effects, variances, design = simulate(50, N_VOXELS, 1, rng)
     start = time.process_time()
-    result = fit_group(effects, variances, design, jobs=1)
+    result = fit_group(effects, variances, design, method="mixed", jobs=1)
     z = result.test([0, 0, 1]).z
     ours = time.process_time() - start
+    fit_group(effects, variances, design, method="robust", jobs=1).test([0, 0, 1]).z.sum()
+    say("speed", f"robust {time.process_time() - start - ours:.1f} s")
 
     part = Dataset(
         effects[:, :PEER_VOXELS], variances[:, :PEER_VOXELS], design, add_intercept=False
@@ -122,14 +178,14 @@ def memory(rng):
 
 
 def main():
-    parts = {part.__name__: part for part in (memory, null, permutations, speed)}
+    parts = {part.__name__: part for part in (memory, null, unequal, family_wise, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):
         parser.error(f"no part is called {', '.join(sorted(unknown))}")
-    with serial_blas():
+    with serial_blas(), muted():
         for name in given.parts or parts:
             parts[name](np.random.default_rng(given.seed))
 

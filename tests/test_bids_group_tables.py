@@ -29,7 +29,7 @@ EFFECTS = np.random.default_rng(0).normal(size=(9, *SHAPE)).astype("f4")
 
 def write_text(path, text):
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text)
+    path.write_text(text, "utf-8")
 
 
 def write_image(path, rows):
@@ -191,6 +191,14 @@ def test_doubtful_tables_are_refused(group, ids, ages, message):
     group()  # the table is not needed
 
 
+@pytest.mark.parametrize(
+    "slip", ["Café au lait", "café au  lait", "café au lait.", "cafe\u0301 au lait"]
+)
+def test_one_level_typed_in_two_ways_makes_no_third_group(group, slip):
+    write_people(drink=["tea"] * 4 + ["café au lait"] * 4 + [slip])
+    assert "drink has both" in group("--group-by drink", 1)
+
+
 SITES = [1, 2, 3] * 3
 LEVELS = {"1": "north", "2": {"Description": "centre"}, "3": "south"}
 
@@ -346,7 +354,7 @@ def test_the_page_shows_the_clusters_of_the_file(run, monkeypatch, options):
         assert_allclose(panel.errors, 0.1**0.5, rtol=1e-6)
 
     assert ("What passes family-wise p" in page) == bool(options)
-    assert "<h2>Results: d: task t, MNI space</h2>" in page
+    assert "<h2>Results: d (task t, MNI space)</h2>" in page
     assert (OUT / re.search(r'href="([^"]*\.tsv)"', page)[1]).exists()
     described = json.loads(output("d", "clusters.json").read_text())
     assert all(described[name]["Description"] for name in table.columns)

@@ -58,6 +58,11 @@ def _cell(cell: Cell) -> str:
     return tag("td", cell)
 
 
+def unwrapped(html: str) -> str:
+    """For a table of numbers: its cells stay on one line, and it scrolls if it must."""
+    return f'<div class="unwrapped">{html}</div>'
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
     lines = ["".join(tag("th", name) for name in header)]
     lines += ["".join(map(_cell, row)) for row in rows]

@@ -23,8 +23,9 @@ figure { margin: .5em 0 }
 .pair img { max-width: 49%; vertical-align: top }
 .advice { background: #fff4d6; }
 ul.advice { padding: .5em 2em }
-li, h2 { overflow-wrap: anywhere }
-td { overflow-wrap: break-word; max-width: 30em }
+li, td, h2 { overflow-wrap: anywhere }
+.unwrapped { overflow-x: auto; font-size: 90% }
+.unwrapped td { white-space: nowrap }
 table { border-collapse: collapse }
 summary { cursor: pointer; margin: .5em 0 }
 td, th { padding: .1em .7em; text-align: left; border-bottom: 1px solid #ddd }

@@ -10,7 +10,16 @@ from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.errors import counted
 from nipype_reml.report import figures
 from nipype_reml.report.content import SubjectEffects
-from nipype_reml.report.markup import Cell, Link, captioned, folded, paragraph, table, tag
+from nipype_reml.report.markup import (
+    Cell,
+    Link,
+    captioned,
+    folded,
+    paragraph,
+    table,
+    tag,
+    unwrapped,
+)
 from nipype_reml.stages.group.findings import MOST_ALONE
 from nipype_reml.stages.group.group_maps import ContrastMaps
 
@@ -60,7 +69,7 @@ def _table(rows: Sequence[Row], columns: Sequence[str], unit: str) -> str:
             cells.append("" if is_unknown or is_repeated else form.format(values[name]))
         lines.append(cells)
     units = {"node": "Vertices"}.get(unit, f"{unit.capitalize()}s")
-    return table([title.format(unit=units) for title, _ in shown.values()], lines)
+    return unwrapped(table([title.format(unit=units) for title, _ in shown.values()], lines))
 
 
 def _arranged(model: GroupModel, rows: Sequence[Weights]) -> tuple[Any, str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -78,6 +79,11 @@ class _Column(NamedTuple):
     descriptions: Mapping[str, str]
 
 
+def _plainly(level: str) -> str:
+    """Levels that are the same in this form are one level, typed in two ways."""
+    return "".join(normalize("NFKC", level).casefold().split()).rstrip(".")
+
+
 def _column(
     study: Study, results: Sequence[Result], name: str, is_covariate: bool, notes: list[str]
 ) -> _Column:
@@ -92,11 +98,11 @@ def _column(
     if is_covariate and 0 < len(words) < len(levels) and not set(levels) <= set(values.levels):
         raise InputError(
             f"{table}: {name} holds numbers, and also {listed(list(map(repr, words)))}. "
-            "If they are all levels, declare them as its Levels in participants.json"
+            "Write a gap as n/a, or declare them all as its Levels in participants.json"
         )
     for first, second in combinations(words, 2):
-        if first.casefold() == second.casefold():
-            raise InputError(f"{table}: {name} has both {first!r} and {second!r}")
+        if _plainly(first) == _plainly(second):
+            raise InputError(f"{table}: {name} has both {first!a} and {second!a}")
     # The slope over two codes is their difference already.
     is_factor = bool(words) or (bool(values.levels) and len(levels) > 2)
     cells = {result: cell for result, cell in zip(results, values.cells, strict=True) if cell}

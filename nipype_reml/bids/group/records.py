@@ -103,7 +103,7 @@ class GroupModel:
     def heading(self) -> str:
         """The title, as a person would write it.
 
-        Such as "faces: task localiser, sex F, left hemisphere, fsaverage5 space".
+        Such as "faces (task localiser, left hemisphere, fsaverage5 space, sex F)".
         """
         names = {key: name for name, key in KEYS.items()}
         phrases = {key: f"{names.get(key, key)} {label}" for key, label in self.entities.items()}
@@ -112,4 +112,4 @@ class GroupModel:
         if "space" in phrases:
             phrases["space"] = f"{self.entities['space']} space"
         contrasts = listed(list(dict.fromkeys(result.contrast.name for result in self.inputs)), 3)
-        return ": ".join(filter(None, [contrasts, ", ".join(phrases.values())]))
+        return f"{contrasts} ({', '.join(phrases.values())})" if phrases else contrasts
