@@ -171,10 +171,12 @@ def memory(rng):
                         folder / f"{name}{number}.nii"
                     )
             written = n_subjects
-            call = "group_fit(['e*.nii'], ['v*.nii'])"
-            code = f"from nipype_reml.stages.group.group_fit import group_fit; {call}"
-            cost = measure(f'{sys.executable} -c "{code}"', folder)
-            say("memory", f"{n_subjects} subjects {cost.megabytes:.0f} MB, {cost.cpu:.0f} s")
+            for count in (0, 200):
+                call = f"group_fit(['e*.nii'], ['v*.nii'], permutations={count})"
+                code = f"from nipype_reml.stages.group.group_fit import group_fit; {call}"
+                cost = measure(f'{sys.executable} -c "{code}"', folder)
+                facts = f"{count} permutations", f"{cost.megabytes:.0f} MB, {cost.cpu:.0f} s"
+                say("memory", f"{n_subjects} subjects", *facts)
 
 
 def main():

@@ -95,7 +95,7 @@ def report(folder, kind, repeats, peer=None, target=None):
     command = f"{sys.executable} program.py {kind}"
     pairs = [[measure(command, folder, threads) for threads in (1, 2)] for _ in range(repeats)]
     one, two = (median(costs) for costs in zip(*pairs, strict=True))
-    facts = [f"{one.wall:.1f} s, {one.megabytes:.0f} MB"]
+    facts = [f"{one.wall:.1f} s"]
     if peer:
         facts += [f"nilearn {peer:,.0f} s", ratio(peer, one.wall, target)]
     say(kind, *facts, f"two threads {two.wall:.1f} s", ratio(one.wall, two.wall, 1.7))

@@ -431,4 +431,5 @@ def test_meshes_come_from_the_derivatives_or_the_option(hemispheres):
     assert given["size"][0] >= 35 and given.area_mm2[0] > 0
     assert derived[["area_mm2", "x_mm"]].isna().all(axis=None)  # one subject's are not the group's
     Path(found[1]).unlink()
-    assert "only one hemisphere has a mesh" in hemispheres(SURFACE, 1)
+    assert "only one hemisphere has a mesh" in hemispheres(SURFACE)
+    assert "mass" not in pandas.read_csv(on_the_left("clusters.tsv"), sep="\t")

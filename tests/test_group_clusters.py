@@ -233,7 +233,7 @@ def test_all_grayordinates_are_one_family(meshes):
 def test_without_a_mesh_vertices_stand_alone(caplog, monkeypatch):
     monkeypatch.setattr(findings, "MOST_ALONE", 3)
     name = surfaces.save_cifti("y.dscalar.nii", WORKBENCH["effects"] + 9)
-    written = group_fit(name, method="ols", permutations=200)
+    written = group_fit(name, method="ols", permutations=200, cluster_p=0.01)
     assert "no clusters are tested: the surface has no mesh" in caplog.text
     assert "p_cluster_fwe" not in written
     z, p = (surfaces.read(written[name]) for name in ("z", "p_voxel_fwe"))
@@ -256,7 +256,7 @@ def test_freesurfers_meshes_and_lists_of_nodes_are_taken(all_pass):
     ("maps", "more", "message"),
     [
         ("y.dscalar.nii", {"tfce": True}, "cannot be had: the surface has no mesh"),
-        ("y.func.gii", {"cluster_p": 0.01}, "cannot be had: the surface has no mesh"),
+        ("y.func.gii", {"correction": "size"}, "cannot be had: the surface has no mesh"),
         ("y.dscalar.nii", {"mesh_files": "l.surf.gii"}, "no mesh is known .* right cortex"),
         ("y.dscalar.nii", {"mesh_files": ["l.surf.gii"] * 2}, "not one mesh of each hemisphere"),
         ("hemi-R.func.gii", {"mesh_files": "l.surf.gii"}, "no mesh is known .* right cortex"),

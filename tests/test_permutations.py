@@ -110,7 +110,7 @@ def fitted(x, y):
 
 
 class Whitened:
-    """Weighted least squares in each voxel, with other tested regressors each time."""
+    """Weighted least squares in each voxel, with other regressors or signs each time."""
 
     def __init__(self, y, weights, nuisance):
         self.roots = np.sqrt(weights).T[:, :, None]
@@ -120,14 +120,15 @@ class Whitened:
     def without_nuisance(self, columns):
         return columns - fitted(self.nuisance, columns)
 
-    def heights(self, tested):
-        """t, or the root of F."""
+    def heights(self, tested, factors=1):
+        """t, or the root of F, of the residuals times the ``factors``."""
+        y = self.without_nuisance(factors * self.residuals)
         n, n_rows = tested.shape[1:]
         full = np.concatenate([self.nuisance, tested], axis=2)
-        left = ((self.residuals - fitted(full, self.residuals)) ** 2).sum(axis=(1, 2))
-        explained = (self.residuals**2).sum(axis=(1, 2)) - left
+        left = ((y - fitted(full, y)) ** 2).sum(axis=(1, 2))
+        explained = (y**2).sum(axis=(1, 2)) - left
         root_f = np.sqrt(explained.clip(0) / n_rows / (left / (n - full.shape[2])))
-        return root_f * (np.sign(tested.mT @ self.residuals)[:, 0, 0] if n_rows == 1 else 1)
+        return root_f * (np.sign(tested.mT @ y)[:, 0, 0] if n_rows == 1 else 1)
 
 
 def test_a_mean_by_least_squares_is_the_loop_over_all_sign_flips():
@@ -183,11 +184,13 @@ def test_any_design_is_the_loop_over_all_relabellings(name, method):
     n_rows, dof = tested.shape[1], n - x.shape[1]
     threshold = stats.f.isf(CLUSTER_P, n_rows, dof) ** 0.5
 
-    flipped = data.without_nuisance(data.roots * tested)
+    scale = 1
     if nuisance.size:
         leverages = np.einsum("vii->vi", fitted(data.roots * x, np.eye(n)))
-        flipped /= np.sqrt(1 - leverages.clip(max=0.75))[:, :, None]
-    by_scheme = [[data.heights(s[:, None] * flipped) for s in half_of_the_signs(n)]]
+        scale = 1 / np.sqrt(1 - leverages.clip(max=0.75))[:, :, None]
+    by_scheme = [
+        [data.heights(data.roots * tested, s[:, None] * scale) for s in half_of_the_signs(n)]
+    ]
     if "groups" in name:
         own = tuple(map(tuple, tested.round(12)))
         orders = set(itertools.permutations(own)) - {own}
@@ -220,7 +223,7 @@ def test_pairs_are_flipped_by_whole_subjects(with_dummies):
 def test_groups_with_several_estimates_each_are_tested_by_their_subjects_means():
     owners = np.array([0, 1, 1, 2, 2, 2, 3, 4, 4, 5, 6, 6, 7])
     x = np.repeat(np.eye(2), [3, 5], axis=0)
-    y = study(13, seed=2)[0] + 2 * study(8)[0][owners] * x[owners, :1]
+    y = study(13, seed=2)[0] + 5 * x[owners, :1] * (np.arange(60) < 6)
     means = np.array([y[owners == subject].mean(axis=0) for subject in range(8)])
     test = permuted(y, None, x[owners], [[1, -1]], "ols", owners.tolist())
     assert_allclose(test.heights, stats.ttest_ind(means[:3], means[3:]).statistic)
@@ -389,3 +392,43 @@ def test_the_larger_p_holds_where_one_scheme_fails(trouble):
         )
     both, alone = np.mean(found, axis=0)
     assert both < 0.09 < 0.13 < alone
+
+
+def test_equal_groups_of_unequal_variance_hold_their_family_wise_error():
+    """Flipping the regressor, and not the residuals, gives 11% here."""
+    rng = np.random.default_rng(0)
+    design = GroupDesign(np.repeat(np.eye(2), 10, axis=0))
+    hypothesis = Hypothesis(design, design.in_basis(np.array([[1.0, -1]])), "ols")
+    found = []
+    for _ in range(600):
+        y = rng.normal(size=(20, 400)) * np.repeat([2, 1], 10)[:, None]
+        test = permutation_test(hypothesis, [(y, None)], 19, None, Workers(1))
+        found.append(p_of(test)["voxel"].min() <= 0.05)
+    assert 0.02 < np.mean(found) < 0.065
+
+
+def test_flips_of_repeats_fit_the_null_model_again():
+    """Two groups in two conditions, of which some are missing: the interaction."""
+    owners = np.array([0, 0, 1, 1, 2, 3, 3, 4, 4, 5, 6, 6])
+    x = np.eye(4)[2 * (owners > 2) + np.array([0, 1, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1])]
+    rows = np.array([[1.0, -1, -1, 1]])
+    y = study(12)[0] + study(7, seed=1)[0][owners]
+    roots = 1 / np.sqrt(np.bincount(owners)[owners])[:, None]
+    nuisance = roots * x @ linalg.null_space(rows)
+    tested = np.linalg.pinv(roots * x).T @ rows.T
+    along = tested * np.eye(7)[owners]
+    along /= np.linalg.norm(along, axis=0)
+    leverages = np.diag(along.T @ fitted(roots * x, along))
+
+    def r(values):
+        left = values - fitted(nuisance, values)
+        return (tested.T @ left)[0] / linalg.norm(tested) / linalg.norm(along.T @ left, axis=0)
+
+    residuals = roots * y - fitted(nuisance, roots * y)
+    scale = 1 / np.sqrt(1 - leverages)
+    expected = [
+        np.abs(r((s * scale)[owners, None] * residuals)).max() for s in half_of_the_signs(7)
+    ]
+    test = permuted(y, None, x, rows, "ols", owners.tolist())
+    assert_allclose(test.observed["voxel"], np.abs(r(residuals)), rtol=1e-5)
+    assert_allclose(test.null[FLIPS].largest["voxel"], expected, rtol=1e-4)

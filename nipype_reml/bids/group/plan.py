@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class GroupPlan:
         if not self.fits:
             raise InputError(f"nothing can be tested: {listed(self._unfitted, 3)}")
         self._require_distinct_names()
-        self._require_meshes_of_whole_families()
+        self._drop_lone_meshes()
         self._note_subjects_left_out()
         space = self.fits[0].model.entities.get("space")
         if space is None or space in OWN_SPACES:
@@ -153,10 +153,16 @@ class GroupPlan:
             by_kind.setdefault(kind, []).append(fit)
         return list(by_kind.values())
 
-    def _require_meshes_of_whole_families(self) -> None:
-        for family in self.families() if self.request.permutations else ():
-            if len({fit.geometry.has_neighbours for fit in family}) > 1:
-                raise InputError("only one hemisphere has a mesh. Give both with --mesh")
+    def _drop_lone_meshes(self) -> None:
+        """Clusters are tested in all of a family, or in none of it."""
+        permutations = self.request.permutations
+        for family in self.families():
+            if not permutations or len({fit.geometry.has_neighbours for fit in family}) == 1:
+                continue
+            self.notes.append("only one hemisphere has a mesh, so it is not used")
+            for fit in family:
+                bare = Geometry(fit.geometry.space, {}, fit.model.entities["hemi"])
+                self.fits[self.fits.index(fit)] = replace(fit, geometry=bare)
 
     def _require_distinct_names(self) -> None:
         names = Counter(

@@ -30,13 +30,16 @@ class Influence(NamedTuple):
 
 def influence_of(fit: WeightedFit, covered: Bools) -> Influence:
     """``covered`` is voxels × estimates."""
+    n_covering = np.count_nonzero(covered, axis=1)
 
     def relative(values: Floats) -> Floats:
-        means = values.sum(axis=1) / covered.sum(axis=1)
-        return (1 / np.where(means > 0, means, 1)) @ values
+        totals = values @ np.ones(values.shape[1])
+        return (n_covering / np.where(totals > 0, totals, 1)) @ values
 
-    misfit = relative(fit.weights * fit.residuals**2)
-    return Influence(covered.sum(axis=0).astype(float), relative(fit.weights), misfit)
+    misfit = fit.weights * fit.residuals
+    misfit *= fit.residuals
+    voxels = np.count_nonzero(covered, axis=0).astype(float)
+    return Influence(voxels, relative(fit.weights), relative(misfit))
 
 
 def shares(design: GroupDesign, weights: Floats, rows: Floats) -> Floats:

@@ -1,18 +1,19 @@
 """A contrast's statistic under many relabellings at once, by matrix products.
 
 The design is split into the null model N and the q tested regressors X. The weights W, with their
-τ², are those of the null model, and so are its residuals e. They all stay with their subjects, and
-only X is relabelled (Smith's method, in Winkler et al. 2014). With N orthonormal under W,
+τ², are those of the null model, and so are its residuals e. With N orthonormal under W,
 
     g = X′We        I = X′WX − (X′WN)(X′WN)′        R² = g′I⁻¹g / e′We
 
-R² is the partial R² of weighted least squares, so F = (ν/q)·R²/(1 − R²), and t is its root. Each
-entry of g and I is a sum over subjects of a number from the relabelling times a *feature* of the
-subject's data. That is the matrix product.
+R² is the partial R² of weighted least squares, so F = (ν/q)·R²/(1 − R²), and t is its root. The
+weights stay fixed. Then each of these terms is a sum over subjects of a number from the relabelling
+times a *feature* of the subject's data. That is the matrix product.
 
-- A sign flip changes the signs of a subject's rows of X, after N is projected out of them. Null
-  residuals are too small where the leverage h is high, so the rows are also divided by √(1 − h).
-- A shuffle gives each subject another's row of X.
+- A sign flip changes the signs of a subject's residuals, and fits N to them again (Freedman and
+  Lane's method). Residuals are too small where the full design's leverage h is high, so they are
+  first divided by √(1 − h). Flipping X instead doubles the errors under unequal variances.
+- A shuffle gives each subject another's row of X. Their weight, residual, gaps and row of N stay
+  with them (Smith's method).
 - With τ² in the weights, a plain mean is tested by the one-sample t of the weighted effects. That
   keeps its power where one subject is very precise, and it is just as exact.
 - With repeated estimates, e′We and ν count only what lies along each subject's own rows of X. In
@@ -21,14 +22,15 @@ subject's data. That is the matrix product.
 The statistic is kept as the correlation r: the root of R², signed if there is one row. In a voxel
 that lacks subjects, it is turned into the r that is about as improbable with all of them.
 
-Subscripts: v voxels, i subjects, k a subject's estimates, a the null model's columns, s the tested.
+Subscripts: v voxels, i subjects, k a subject's estimates, a and b columns of N, s and t those of X,
+and p relabellings.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.design import GroupDesign, n_independent
 from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, Sample, sample_of, weights_for
 from nipype_reml.engine.group.relabellings import Relabellings, shuffles, sign_flips
@@ -37,7 +39,7 @@ from nipype_reml.engine.group.weighted import WeightedFit, orthonormal, whitened
 FLIPS, SHUFFLES = "sign flips", "shuffles"
 _NEGLIGIBLE = 1e-7  # of a vector whose length is at most 1
 _MOST_LEVERAGE = 0.75  # a subject with a column to themselves would otherwise be all that counts
-_LEAST_INFORMATION = 1e-5  # of X′WX. Less is rounding: the relabelled X lies in the null model
+_LEAST_LEFT = 1e-5  # of X′WX or e′We. Less is rounding: what was relabelled lies in the null model
 _LARGEST_R = 1 - 1e-7  # t is then finite in single precision
 
 
@@ -57,15 +59,23 @@ class _Whitened(NamedTuple):
     """Times W^½, with the axes of subjects and their estimates last.
 
     The columns of ``nuisance`` and ``tested`` are orthonormal, and the ``residuals`` are divided by
-    the root of e′We. ``leverage`` is each subject's.
+    the root of e′We. ``counted`` has orthonormal vectors (v, i, s, k) that span what counts of each
+    subject's estimates, and ``leverage`` is each subject's.
     """
 
     roots: Floats
     nuisance: Floats
     tested: Floats
     residuals: Floats
+    counted: Floats
     leverage: Floats
     dof: Floats
+
+
+def _normalised(residuals: Floats, counted: Floats) -> Floats:
+    along = np.einsum("visk,vik->vis", counted, residuals)
+    length = np.sqrt(np.einsum("vis,vis->v", along, along))
+    return residuals / np.where(length > 0, length, np.inf)[:, None, None]
 
 
 def _as_if_complete(r: Floats, exponents: Floats) -> None:
@@ -88,6 +98,17 @@ def _correlation(scores: Floats, information: Floats, floors: Floats) -> Floats:
             scores[later] -= factor * scores[row]
             information[later, later:] -= factor * information[row, later:]
     return np.sqrt(explained)
+
+
+def _shuffled(regressors: Floats, features: Floats) -> Floats:
+    """r, from shuffles × subjects × q values of X."""
+    regressors = np.ascontiguousarray(np.moveaxis(regressors, 2, 0))
+    sums = regressors[:, None] @ features[:-1]
+    whole = (regressors[:, None] * regressors) @ features[-1]
+    information = np.einsum("sapv,tapv->stpv", sums[:, 1:], sums[:, 1:])
+    np.subtract(whole, information, out=information)
+    floors = _LEAST_LEFT * np.einsum("sspv->spv", whole) + np.finfo(sums.dtype).tiny
+    return _correlation(sums[:, 0], information, floors)
 
 
 class Hypothesis:
@@ -130,7 +151,7 @@ class Hypothesis:
 
     def n_features(self, scheme: str) -> int:
         rank = self._null_model.rank
-        return self.n_rows * (1 + rank) if scheme == FLIPS else 2 + rank
+        return self.n_rows + rank * (1 + self.design.has_repeats) if scheme == FLIPS else 2 + rank
 
     def heights(self, r: Floats) -> Floats:
         """t, or the root of F."""
@@ -150,21 +171,19 @@ class Hypothesis:
         residuals = roots * design.by_subject(null_fit.residuals)
         basis = design.by_subject(whitened_basis(design, weights))
 
-        # What counts of each subject's estimates, as orthonormal vectors: v, i, s, k.
-        counted: Floats | Bools = roots[:, :, None] > 0
+        counted = np.sign(roots)[:, :, None]
         if design.has_repeats:
             counted = orthonormal(basis[:, rank:].swapaxes(1, 2), _NEGLIGIBLE)
         n_counted = counted.any(axis=3).sum(axis=2)
         fitted = np.einsum("visk,vaik->vais", counted, basis)
         leverage = np.einsum("vais,vais->vi", fitted, fitted)
-        along = np.einsum("visk,vik->vis", counted, residuals)
-        length = np.sqrt(np.einsum("vis,vis->v", along, along))
-        length[null_fit.is_exact(effects) | (length == 0)] = np.inf
+        residuals[null_fit.is_exact(effects)] = 0
         return _Whitened(
             roots,
             basis[:, :rank],
             basis[:, rank:],
-            residuals / length[:, None, None],
+            _normalised(residuals, counted),
+            counted,
             leverage / n_counted.clip(min=1),
             (n_counted - leverage).sum(axis=1).round(6),
         )
@@ -176,14 +195,23 @@ class Hypothesis:
         return self._whitened(sample.effects, weights / weights.mean(axis=1, keepdims=True))
 
     def _flip_features(self, data: _Whitened) -> Floats:
-        """For each tested regressor: its product with e, and then with each column of N."""
-        tested = data.tested
+        """The products of e with X and with N, whose sums are g and the coefficients b of N.
+
+        Fitting N again takes b′b from e′We. With repeats it takes b′c, and the terms of
+        c = 2N′Pe − N′PNb follow, where P projects on what is counted.
+        """
+        residuals = data.residuals
         if self._null_model.rank:
-            tested = tested / np.sqrt(1 - data.leverage.clip(max=_MOST_LEVERAGE))[:, None, :, None]
-            tested = orthonormal(tested.reshape(*tested.shape[:2], -1)).reshape(tested.shape)
-        factors = np.concatenate([data.residuals[:, None], data.nuisance], axis=1)
-        products = np.einsum("vsik,vaik->saiv", tested, factors)
-        return products.reshape(self.n_features(FLIPS), *products.shape[2:])
+            shrinkage = np.sqrt(1 - data.leverage.clip(max=_MOST_LEVERAGE))
+            residuals = _normalised(residuals / shrinkage[:, :, None], data.counted)
+        features = [np.einsum("vaik,vik->aiv", x, residuals) for x in (data.tested, data.nuisance)]
+        if self.design.has_repeats:
+            nuisance = np.einsum("visk,vaik->vais", data.counted, data.nuisance)
+            along = np.einsum("visk,vik->vis", data.counted, residuals)
+            gram = np.einsum("vais,vbis->vab", nuisance, nuisance)
+            refitted = np.einsum("vab,biv->aiv", gram, features[1])
+            features.append(2 * np.einsum("vais,vis->aiv", nuisance, along) - refitted)
+        return np.concatenate(features)
 
     def _shuffle_features(self, data: _Whitened) -> Floats:
         """We, then WN, and last the weights."""
@@ -218,22 +246,18 @@ class Hypothesis:
         self, scheme: str, relabellings: Floats, features: Floats, exponents: Floats, out: Floats
     ) -> None:
         """Put r in ``out`` (relabellings × voxels). ``relabellings`` are the scheme's, stacked."""
-        if len(features) == 1:  # I is 1 under every flip
+        if len(features) == 1:  # there is no N, and the features' sum is r
             np.matmul(relabellings, features[0], out=out)
+        elif scheme == FLIPS:
+            out[:] = self._flipped(relabellings, features)
         else:
-            out[:] = self._correlations(scheme, relabellings, features)
+            out[:] = _shuffled(relabellings, features)
         _as_if_complete(out, exponents)
 
-    def _correlations(self, scheme: str, relabellings: Floats, features: Floats) -> Floats:
-        if scheme == FLIPS:
-            sums = relabellings @ features
-            sums = sums.reshape(self.n_rows, -1, *sums.shape[1:])
-            whole = np.eye(self.n_rows, dtype=sums.dtype)[:, :, None, None]
-        else:
-            regressors = np.ascontiguousarray(np.moveaxis(relabellings, 2, 0))
-            sums = regressors[:, None] @ features[:-1]
-            whole = (regressors[:, None] * regressors) @ features[-1]
-        information = np.einsum("sapv,tapv->stpv", sums[:, 1:], sums[:, 1:])
-        np.subtract(whole, information, out=information)
-        floors = _LEAST_INFORMATION * np.einsum("sspv->spv", whole) + np.finfo(sums.dtype).tiny
-        return _correlation(sums[:, 0], information, floors)
+    def _flipped(self, signs: Floats, features: Floats) -> Floats:
+        scores, fitted, cross = np.split(signs @ features, [self.n_rows, self.design.rank])
+        taken = np.einsum("apv,apv->pv", fitted, cross if self.design.has_repeats else fitted)
+        length = (
+            scores[0] if self.n_rows == 1 else np.sqrt(np.einsum("spv,spv->pv", scores, scores))
+        )
+        return length / np.sqrt(np.maximum(1 - taken, _LEAST_LEFT))

@@ -47,7 +47,6 @@ class Permutations:
     cluster_p: float = CLUSTER_P
     tfce: bool = False
     correction: str | None = None
-    chose_cluster_p: bool = False
 
     def correction_for(self, geometry: Geometry) -> str:
         if self.correction:
@@ -61,9 +60,9 @@ class Permutations:
         cause = f"the maps' {geometry.space.unit}s have no neighbours"
         if geometry.lacks_mesh:
             cause = f"the surface has no mesh. Give one with {mesh_option}"
-        if self.tfce or self.chose_cluster_p or self.correction in ("size", "mass"):
+        if self.tfce or self.correction in ("size", "mass"):
             raise InputError(f"clusters and TFCE cannot be had: {cause}")
-        if geometry.lacks_mesh:
+        if geometry.lacks_mesh or self.cluster_p != CLUSTER_P:
             yield f"no clusters are tested: {cause}"
 
 
@@ -92,7 +91,7 @@ def permutations_for(
     tfce = bool(tfce) or correction == "tfce"
     if tfce and find_spec("tfce") is None:
         raise InputError("TFCE needs the package tfce: pip install tfce")
-    return Permutations(count, forming_p, tfce, correction, cluster_p is not None)
+    return Permutations(count, forming_p, tfce, correction)
 
 
 class Tested(NamedTuple):
