@@ -331,7 +331,9 @@ def test_the_page_shows_the_clusters_of_the_file(run, monkeypatch, options):
     signal = np.zeros(SHAPE)
     signal[:10, 0] = 5
     signal[::2, 3::2] = -6  # more clusters than are shown unfolded
-    for label, effect in zip(LABELS, EFFECTS + signal, strict=True):
+    effects = EFFECTS + signal
+    effects[:, 11] = 0  # outside the brain
+    for label, effect in zip(LABELS, effects, strict=True):
         add_subject(label, effect)
     plotted = []
     monkeypatch.setattr(figures, "subject_effects", lambda *given: plotted.extend(given[0]) or b"")
@@ -350,7 +352,7 @@ def test_the_page_shows_the_clusters_of_the_file(run, monkeypatch, options):
             assert float(shown[leading]) == pytest.approx(row.p_corrected, rel=0.05)
     for panel, row in zip(plotted, table.query("peak == 1")[:4].itertuples(), strict=True):
         voxel = [round(mm / 3) for mm in (row.x_mm, row.y_mm, row.z_mm)]
-        assert_allclose(panel.effects, (EFFECTS + signal)[:, *voxel], rtol=1e-6)
+        assert_allclose(panel.effects, effects[:, *voxel], rtol=1e-6)
         assert_allclose(panel.errors, 0.1**0.5, rtol=1e-6)
 
     assert ("What passes family-wise p" in page) == bool(options)
@@ -358,6 +360,21 @@ def test_the_page_shows_the_clusters_of_the_file(run, monkeypatch, options):
     assert (OUT / re.search(r'href="([^"]*\.tsv)"', page)[1]).exists()
     described = json.loads(output("d", "clusters.json").read_text())
     assert all(described[name]["Description"] for name in table.columns)
+
+
+def test_effects_are_plotted_against_what_is_tested(run, monkeypatch):
+    arms = np.array([*"xyy" * 3])
+    for label, effect, age, arm in zip(LABELS, EFFECTS, AGES, arms, strict=True):
+        add_subject(label, effect + age + 50 * (arm == "y"))
+    write_people(age=AGES, arm=arms)
+    plotted = []
+    monkeypatch.setattr(figures, "subject_effects", lambda *given: plotted.append(given[1]) or b"")
+    said = run("--covariates age arm")
+    mean, slope, difference = plotted
+    assert len(set(mean)) == 1
+    assert_allclose(slope, AGES - np.mean(AGES))
+    assert difference.tolist() == np.where(arms == "y", "arm.y", "others").tolist()
+    assert "contrast-dAge: sub-09 dominates the estimate" in said
 
 
 @pytest.mark.parametrize("against", [np.arange(4.0), np.array(["b", "$a", "b", "$a"])])

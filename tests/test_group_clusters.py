@@ -133,6 +133,28 @@ def test_an_f_test_is_permuted_and_has_no_sign(effects):
     assert "F" in table and "effect" not in table
 
 
+def test_the_methods_weights_are_permuted_in_the_voxels_that_have_a_test(effects, caplog):
+    from tfce import tfce
+
+    variances = np.random.default_rng(0).uniform(0.5, 2, effects.shape)
+    variances[..., 2] /= 100
+    variances[:2, :, :, :5] = 0  # half of the subjects, but all of one group
+    nb.Nifti1Image(variances.astype("f4"), AFFINE).to_filename("v.nii")
+    design = {"a": [1] * 5 + [0] * 5, "b": [0] * 5 + [1] * 5}
+    inputs = {"regressors": design, "contrast": "a", "method": "fixed"}
+    maps = volumes(group_fit("y.nii", "v.nii", **inputs, permutations=20, tfce=True))
+
+    y, weights = (own[2:].reshape(*own[2:].shape[:3], 2, 5) for own in (effects, variances))
+    weights = 1 / weights
+    means = np.average(y, axis=4, weights=weights)
+    scale = (weights * (y - means[..., None]) ** 2).sum(axis=(3, 4)) / 8
+    t = np.zeros(SHAPE)
+    t[2:] = means[..., 0] * np.sqrt(weights[..., 0, :].sum(axis=3) / scale)
+    assert_allclose(maps["permuted_stat"], t, rtol=1e-4, atol=1e-6)
+    assert_allclose(maps["tfce_stat"], tfce(t, connectivity=6, E=0.5, H=2), rtol=5e-3, atol=1e-6)
+    assert "y.nii[2] dominates the estimate" in caplog.text
+
+
 def test_where_nothing_passes_the_table_has_only_its_header(effects, caplog):
     written = group_fit("y.nii[0..3]", method="ols", permutations=100)
     assert table_of(written).shape[0] == 0

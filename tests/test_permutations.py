@@ -375,6 +375,14 @@ def test_every_other_relabelling_comes_once(labels):
     assert_array_equal(list(flips.rows), half_of_the_signs(len(labels)))
 
 
+def test_drawn_relabellings_are_even_and_keep_each_row_whole():
+    regressors = np.array([[0.0, 10], [1, 11], [2, 12], [3, 13], [4, 14], [5, 15], [6, 16]])
+    drawn = np.array(list(shuffles(regressors, 2000).rows))
+    assert_array_equal(drawn[..., 1] - drawn[..., 0], 10)
+    assert_allclose(drawn[..., 0].mean(axis=0), 3, atol=0.15)
+    assert_allclose(np.mean(list(sign_flips(20, 2000).rows), axis=0), 0, atol=0.08)
+
+
 @pytest.mark.parametrize("trouble", ["skew", "unequal variances"])
 def test_the_larger_p_holds_where_one_scheme_fails(trouble):
     rng = np.random.default_rng(0)
