@@ -151,7 +151,7 @@ def test_the_methods_weights_are_permuted_in_the_voxels_that_have_a_test(effects
     t = np.zeros(SHAPE)
     t[2:] = means[..., 0] * np.sqrt(weights[..., 0, :].sum(axis=3) / scale)
     assert_allclose(maps["permuted_stat"], t, rtol=1e-4, atol=1e-6)
-    assert_allclose(maps["tfce_stat"], tfce(t, connectivity=6, E=0.5, H=2), rtol=5e-3, atol=1e-6)
+    assert_allclose(maps["tfce_stat"], tfce(t, connectivity=6, E=0.5, H=2), rtol=1e-3, atol=1e-6)
     assert "y.nii[2] dominates the estimate" in caplog.text
 
 
@@ -160,6 +160,9 @@ def test_where_nothing_passes_the_table_has_only_its_header(effects, caplog):
     assert table_of(written).shape[0] == 0
     assert not volumes(written)["thresholded"].any()
     assert "there are only 8 sign flips, so the least p is 0.125" in caplog.text
+    design = {"a": [1, 1, 1, 0, 0, 0], "b": [0, 0, 0, 1, 1, 1]}
+    group_fit("y.nii[0..5]", regressors=design, contrast="a - b", method="ols", permutations=100)
+    assert "there are only 20 shuffles, so the least p is 0.1\n" in caplog.text
 
 
 def test_progress_is_logged(effects, caplog):

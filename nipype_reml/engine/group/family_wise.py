@@ -64,21 +64,31 @@ class PermutationTest:
     Attributes
     ----------
     heights : ndarray, shape (voxels,)
+    enhanced : ndarray, shape (voxels,), or None
+        Their TFCE, with their signs.
     threshold : float
         The height above which clusters form.
     labels : ndarray, shape (voxels,)
         Each voxel's cluster, from 1. It is 0 outside them.
     observed : dict
-        Each measure in each voxel, which for size and mass is that of its cluster.
+        Each measure in each voxel, which for size and mass is that of its cluster. They are
+        lowered a little, so that a relabelling that ties with them is counted.
     null : dict of NullMaxima
         By the scheme.
     """
 
     heights: Floats
+    enhanced: Floats | None
     threshold: float
     labels: Ints
     observed: dict[str, Floats]
     null: dict[str, NullMaxima]
+
+    def least_p(self, scheme: str) -> float:
+        """No effect could get less, since swapping two equal groups always ties with it."""
+        null = self.null[scheme]
+        ties = np.isclose(null.largest["voxel"], self.observed["voxel"].max(), rtol=2 * _TIE)
+        return (1 + np.count_nonzero(ties)) / null.n_relabellings
 
 
 class _Measures:
@@ -104,7 +114,7 @@ class _Measures:
     def has_tfce(self) -> bool:
         return bool(self._clustering and self._clustering.tfce_extent)
 
-    def _tfce(self, r: Floats) -> Floats:
+    def tfce(self, r: Floats) -> Floats:
         """The package visits the places by height. In that order, they are read twice as fast."""
         from tfce import tfce
 
@@ -128,7 +138,7 @@ class _Measures:
             numbers[members] = labels + 1
             measures |= {name: np.append(0.0, own)[numbers] for name, own in of_clusters.items()}
         if self.has_tfce:
-            measures["tfce"] = self._tfce(r)
+            measures["tfce"] = self.tfce(r)
         return numbers, measures
 
     def largest(self, maps: Floats) -> dict[str, Floats]:
@@ -140,7 +150,7 @@ class _Measures:
                 largest[name] = np.zeros(len(maps))
                 np.maximum.at(largest[name], members // maps.shape[1], 1.0 * values[labels])
         if self.has_tfce:
-            largest["tfce"] = np.array([self._tfce(r).max() for r in maps])
+            largest["tfce"] = np.array([self.tfce(r).max() for r in maps])
         return largest
 
 
@@ -230,7 +240,9 @@ def permutation_test(
         for scheme in hypothesis.schemes
     }
     labels, of_voxels = measures.of_voxels(r.clip(-1, 1) * (1 - _TIE))
-    return PermutationTest(hypothesis.heights(r), measures.threshold, labels, of_voxels, null)
+    enhanced = np.copysign(measures.tfce(r), r) if measures.has_tfce else None
+    heights = hypothesis.heights(r)
+    return PermutationTest(heights, enhanced, measures.threshold, labels, of_voxels, null)
 
 
 def family_wise_p(

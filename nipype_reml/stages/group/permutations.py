@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from nipype_reml.engine.arguments.numbers import real_number, whole_number
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.group.family_wise import (
@@ -133,13 +131,14 @@ def _permute(part: Tested, permutations: Permutations, workers: Workers) -> Perm
 
 
 def _warn_of_coarse_p(name: str, test: PermutationTest) -> None:
-    scheme, fewest = min(test.null.items(), key=lambda item: item[1].n_relabellings)
-    if 1 / fewest.n_relabellings > ALPHA:
-        cause = "there are only" if fewest.is_complete else "it has only"
-        log.warning(
-            "%s cannot reach a family-wise p of %g: %s %d %s, so the least p is %.3g",
-            *(name, ALPHA, cause, fewest.n_relabellings, scheme, 1 / fewest.n_relabellings),
+    scheme = max(test.null, key=test.least_p)
+    if test.least_p(scheme) > ALPHA:
+        null = test.null[scheme]
+        cause = (
+            f"{'there are' if null.is_complete else 'it has'} only {null.n_relabellings} {scheme}"
         )
+        least = f"so the least p is {test.least_p(scheme):.3g}"
+        log.warning("%s cannot reach a family-wise p of %g: %s, %s", name, ALPHA, cause, least)
 
 
 def permute_family(
@@ -168,7 +167,7 @@ def permute_family(
         p = family_wise_p(test, list(by_design.values()))
         maps = {CORRECTED_P[measure]: values for measure, values in p.items()}
         maps["permuted"] = test.heights
-        if permutations.tfce:
-            maps["tfce"] = np.copysign(test.observed["tfce"], test.heights)
+        if test.enhanced is not None:
+            maps["tfce"] = test.enhanced
         results.append(Permuted(test, maps))
     return results
