@@ -33,7 +33,9 @@ _FROM_PERMUTATIONS = {"permuted", "tfce", *CORRECTED_P.values()} - {"q"}
 
 def _permutation_fields(result: ContrastMaps, n_hemispheres: int) -> dict[str, Any]:
     assert result.permuted
-    family = {"surface": "this hemisphere", "grayordinates": "all grayordinates"}
+    alone = {"surface": "this hemisphere", "grayordinates": "all grayordinates"}
+    family = "both hemispheres" if n_hemispheres > 1 else alone.get(result.space.kind, "this map")
+    threshold = result.permuted.threshold if "pClusterFWE" in result.values else None
     return {
         "Tail": "two-sided",
         "PermutedStatistic": "t, or the root of F, by least squares with the null model's weights",
@@ -41,12 +43,8 @@ def _permutation_fields(result: ContrastMaps, n_hemispheres: int) -> dict[str, A
             scheme: {"Count": null.n_relabellings, "Complete": null.is_complete}
             for scheme, null in result.permuted.null.items()
         },
-        "Family": "both hemispheres"
-        if n_hemispheres > 1
-        else family.get(result.space.kind, "this map"),
-        "ClusterFormingHeight": result.permuted.threshold
-        if "pClusterFWE" in result.values
-        else None,
+        "Family": family,
+        "ClusterFormingHeight": threshold,
     }
 
 

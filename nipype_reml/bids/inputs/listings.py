@@ -1,7 +1,7 @@
 """The tables that list subjects, sessions and runs, and what their rows say of a run."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from nipype_reml.bids.inputs.table_columns import Column, read_column
 from nipype_reml.errors import InputError, about, listed, log
 from nipype_reml.io.text.tables import Table, read_table
 
+Spellings = dict[str, list[str]]  # ids, by their loose form
 _ROW_KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
 _ID_COLUMNS = {"sub": "participant_id", "ses": "session_id"}
 # What a spreadsheet makes of an id, past repair: 1.2E+05, a date, or 15 digits and then zeros.
@@ -32,6 +33,13 @@ def _loosely(identifier: str, key: str) -> str:
     return re.sub("(?<![0-9])0+(?=[0-9])", "", text)
 
 
+def _by_loose_form(identifiers: Iterable[str], key: str) -> Spellings:
+    spellings: Spellings = {}
+    for identifier in sorted(identifiers):
+        spellings.setdefault(_loosely(identifier, key), []).append(identifier)
+    return spellings
+
+
 class _Ids:
     """A column of subjects' or sessions' ids. ``key`` is "sub" or "ses"."""
 
@@ -41,27 +49,29 @@ class _Ids:
         for row, cell in enumerate(cells):
             self._rows.setdefault(cell.removeprefix(f"{key}-"), []).append(row)
 
-    def rows(self, label: str, known: Collection[str]) -> list[int]:
+    @cached_property
+    def _spellings(self) -> Spellings:
+        return _by_loose_form(self._rows, self._key)
+
+    def rows(self, label: str, known: Spellings) -> list[int]:
         """The rows of one of the ``known`` labels. An id that is not exact must fit no other."""
         if label in self._rows:
             return self._rows[label]
-        key = self._key
-        strays = [written for written in self._rows if written not in known]
-        alike = [own for own in strays if _loosely(own, key) == _loosely(label, key)]
-        rivals = [
-            f"{key}-{own}"
-            for own in sorted(known)
-            if own not in self._rows and _loosely(own, key) == _loosely(label, key)
-        ]
+        key, form = self._key, _loosely(label, self._key)
+        labels = known.get(form, [])
+        alike = [own for own in self._spellings.get(form, ()) if own not in labels]
+        rivals = [f"{key}-{own}" for own in labels if own not in self._rows]
         if alike and len(rivals) > 1:
             raise InputError(f"the id {alike[0]!r} could be any of {listed(rivals)}")
-        mangled = [own for own in strays if _MANGLED.fullmatch(_loosely(own, key))]
-        if mangled and not alike:
+        if alike:
+            return [row for own in alike for row in self._rows[own]]
+        strays = [form for form in self._spellings if form not in known]
+        if mangled := [repr(self._spellings[own][0]) for own in strays if _MANGLED.fullmatch(own)]:
             raise InputError(
                 f"no row is of {key}-{label}, and a spreadsheet seems to have changed the ids "
-                f"{listed(list(map(repr, mangled)), 4)}. Write them as the folders are named"
+                f"{listed(mangled, 4)}. Write them as the folders are named"
             )
-        return [row for own in alike for row in self._rows[own]]
+        return []
 
     def is_exact(self, label: str) -> bool:
         return label in self._rows
@@ -157,19 +167,20 @@ class Listings:
         self._roots = raw.root, preprocessed.root
         self._notes = notes
         self._listings: dict[Path, Listing | None] = {}
-        self._labels: dict[str, set[str]] = {}
+        self._labels: dict[str, Spellings] = {}
         self.used: set[str] = set()
 
     def note(self, text: str) -> None:
         if text not in self._notes:
             self._notes.append(text)
 
-    def labels(self, key: str, subject: str) -> set[str]:
+    def labels(self, key: str, subject: str) -> Spellings:
         """Those of all the subjects' folders, or of the sessions' folders of one."""
         pattern = "sub-*/" if key == "sub" else f"sub-{subject}/ses-*/"
         if pattern not in self._labels:
             folders = [folder for root in self._roots for folder in root.glob(pattern)]
-            self._labels[pattern] = {folder.name.partition("-")[2] for folder in folders}
+            labels = {folder.name.partition("-")[2] for folder in folders}
+            self._labels[pattern] = _by_loose_form(labels, key)
         return self._labels[pattern]
 
     def description(self, table: File, column: str) -> Any:
