@@ -119,3 +119,20 @@ def test_a_subject_who_dominates_a_mean_or_a_slope_is_named(caplog):
     fit_group(pandas.DataFrame(y, names), None, {"mean": 1, "age": age}, method="ols").test("age")
     share = (80 - age.mean()) ** 2 / (20 * age.var())
     assert f"sub-7 dominates the estimate, with {share:.0%} of its weight: their cov" in caplog.text
+
+
+def test_skew_throughout_a_map_is_warned_of_where_it_breaks_the_test(caplog):
+    rng = np.random.default_rng(0)
+    symmetric = rng.standard_t(4, (20, 3000))
+    symmetric[0] += 10  # an outlier
+    fit_group(symmetric, method="ols").test()
+    skewed = rng.exponential(size=(20, 3000)) - 1
+    fit_group(skewed[:, :50], method="ols").test()
+    fit_group(skewed, None, np.repeat(np.eye(2), 10, axis=0), method="ols").test([1, -1])
+    assert not caplog.text
+
+    test = fit_group(skewed, method="ols").test()
+    assert np.mean(test.p > 0.995) > 0.02 > 0.002 > np.mean(test.p < 0.005)
+    stated = float(caplog.text.partition("(by ")[2].split()[0])
+    assert stated == pytest.approx(stats.skew(skewed).mean() * 19 / 20, abs=0.07)
+    assert "too often found to be negative" in caplog.text

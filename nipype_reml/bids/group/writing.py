@@ -115,7 +115,7 @@ class _GroupWriter:
                 reason = why_untested(fit.method)
                 log.warning("%s: %r is not written: %s", model.title, contrast.name, reason)
                 continue
-            for sentence in own.dominance:
+            for sentence in own.cautions:
                 log.warning("%s: %s", stem_of(model.entities | {"contrast": label}), sentence)
             tested = Tested(stack, contrast.rows, fit.method, own.voxels, fit.geometry)
             results[label] = tested, own

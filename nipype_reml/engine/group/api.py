@@ -24,7 +24,7 @@ from nipype_reml.engine.group.estimates import (
     joined,
     require_method,
 )
-from nipype_reml.engine.group.influence import dominance
+from nipype_reml.engine.group.influence import Influence, cautions
 from nipype_reml.engine.threads import serial_blas
 from nipype_reml.errors import InputError, counted, log
 
@@ -110,8 +110,8 @@ class GroupResult:
             statistics = joined([block.test(rows) for block in self._blocks])
         if not self.valid.any():
             return statistics
-        weights = np.sum([block.influence.weight for block in self._blocks], axis=0)
-        for sentence in dominance(self._design, weights, rows, self._names):
+        influence = Influence(*np.sum([block.influence for block in self._blocks], axis=0))
+        for sentence in cautions(self._design, influence, rows, self._names):
             log.warning("%s", sentence)
         if not statistics.dof[1].any():
             log.warning("too few subjects decide this contrast for a robust test. Its p is 1")

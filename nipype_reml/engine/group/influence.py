@@ -1,4 +1,4 @@
-"""How much each subject counts in a group fit."""
+"""How much each subject counts in a group fit, and the warnings that follow from that."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,32 +14,44 @@ _DECISIVE_SHARE = 0.45
 _HEAVY_SHARE = 0.2
 _TIMES_THE_DUE = 3
 _ALWAYS_DECISIVE = 0.8  # with three subjects, three times the due cannot be reached
+# With this much skew, a test of a mean has about twice its family-wise error. Chance can give as
+# much in a few smooth voxels.
+_SKEWED = 0.3
+_LEAST_VOXELS_FOR_SKEW = 1000
 
 
 class Influence(NamedTuple):
     """For each estimate, sums over the tested voxels that it covers.
 
     ``weight`` is its weight over the voxel's mean weight, and ``misfit`` its weighted squared
-    residual over the voxel's mean.
+    residual over the voxel's mean. ``skew`` is the cube of the residual that is scaled so.
     """
 
     voxels: Floats
     weight: Floats
     misfit: Floats
+    skew: Floats
 
 
 def influence_of(fit: WeightedFit, covered: Bools) -> Influence:
     """``covered`` is voxels × estimates."""
     n_covering = np.count_nonzero(covered, axis=1)
 
-    def relative(values: Floats) -> Floats:
+    def inverse_means(values: Floats) -> Floats:
         totals = values @ np.ones(values.shape[1])
-        return (n_covering / np.where(totals > 0, totals, 1)) @ values
+        return n_covering / np.where(totals > 0, totals, np.inf)
 
-    misfit = fit.weights * fit.residuals
-    misfit *= fit.residuals
-    voxels = np.count_nonzero(covered, axis=0).astype(float)
-    return Influence(voxels, relative(fit.weights), relative(misfit))
+    whitened = np.sqrt(fit.weights)
+    whitened *= fit.residuals
+    squares = whitened**2
+    precisions = inverse_means(squares)
+    whitened *= squares
+    return Influence(
+        np.count_nonzero(covered, axis=0).astype(float),
+        inverse_means(fit.weights) @ fit.weights,
+        precisions @ squares,
+        precisions**1.5 @ whitened,
+    )
 
 
 def shares(design: GroupDesign, weights: Floats, rows: Floats) -> Floats:
@@ -56,7 +68,7 @@ def shares(design: GroupDesign, weights: Floats, rows: Floats) -> Floats:
     return np.bincount(design.subjects, leverages) / leverages.sum()
 
 
-def dominance(
+def _dominance(
     design: GroupDesign, weights: Floats, rows: Floats, names: Sequence[str]
 ) -> Iterator[str]:
     """A sentence on each subject on whom a contrast rests. ``names`` has one for each estimate."""
@@ -72,3 +84,26 @@ def dominance(
         else:
             cause = "their covariate is extreme, or their group is tiny"
         yield f"{name_of[subject]} dominates the estimate, with {share:.0%} of its weight: {cause}"
+
+
+def _skew(influence: Influence) -> float:
+    """The residuals' mean skewness, without the estimate that adds most: an outlier is no skew."""
+    others = np.argsort(np.abs(influence.skew))[:-1]
+    return float(influence.skew[others].sum() / influence.voxels.sum())
+
+
+def cautions(
+    design: GroupDesign, influence: Influence, rows: Floats, names: Sequence[str]
+) -> Iterator[str]:
+    """What a reader of a contrast's test must know. ``names`` has one for each estimate."""
+    yield from _dominance(design, influence.weight, rows, names)
+    # Skew cancels in a difference, on which adding a constant to all the effects does nothing.
+    constant = design.basis.sum(axis=0) / np.sqrt(len(design.basis))
+    tests_a_mean = (np.abs(rows @ constant) > 1e-6 * np.linalg.norm(rows, axis=1)).any()
+    is_large = influence.voxels.max() >= _LEAST_VOXELS_FOR_SKEW
+    if tests_a_mean and is_large and abs(skew := _skew(influence)) > _SKEWED:
+        yield (
+            f"the subjects' effects are skewed throughout the map (by {skew:+.1f} on average). So "
+            f"a mean is too often found to be {'negative' if skew > 0 else 'positive'}, with or "
+            "without permutations"
+        )

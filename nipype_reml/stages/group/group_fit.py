@@ -179,7 +179,7 @@ def group_fit(
         (result,), _ = fit_stack(stack, [tested], method, workers)
         if not len(result.voxels):
             raise InputError(f"nothing can be tested: {why_untested(method)}")
-        for sentence in result.dominance:
+        for sentence in result.cautions:
             log.warning("%s", sentence)
         part = Tested(stack, rows, method, result.voxels, geometry)
         (result,) = corrected(tested.name, [(part, result)], relabelling, workers)

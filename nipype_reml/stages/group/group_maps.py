@@ -10,7 +10,7 @@ from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.group.design import n_independent
 from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, GroupEstimates, estimate_group
 from nipype_reml.engine.group.family_wise import PermutationTest
-from nipype_reml.engine.group.influence import Influence, dominance
+from nipype_reml.engine.group.influence import Influence, cautions
 from nipype_reml.engine.stats.fdr import plain_q_values
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
@@ -38,8 +38,8 @@ class GroupContrast(NamedTuple):
 class ContrastMaps:
     """``values`` holds each map at ``voxels``, by the name of its statistic.
 
-    ``dof`` is that of the voxels with the most: one number for t, and two for F. ``dominance``
-    has a warning on each subject on whom the estimate rests. `corrected` adds the last three, of
+    ``dof`` is that of the voxels with the most: one number for t, and two for F. ``cautions``
+    are warnings on its subjects. `corrected` adds the last three, of
     which ``at_peaks`` has the estimates and their variances at the main peaks.
     """
 
@@ -47,7 +47,7 @@ class ContrastMaps:
     voxels: Ints
     values: dict[str, Floats]
     dof: tuple[float, ...]
-    dominance: Sequence[str]
+    cautions: Sequence[str]
     permuted: PermutationTest | None = None
     findings: Findings | None = None
     at_peaks: Sequence[tuple[Floats, Floats]] = ()
@@ -86,7 +86,7 @@ def _maps_of_block(fit: GroupEstimates, contrast: GroupContrast, method: str) ->
 
 
 def _joined_maps(
-    stack: Stack, contrast: GroupContrast, blocks: Sequence[dict[str, Floats]], weights: Floats
+    stack: Stack, contrast: GroupContrast, blocks: Sequence[dict[str, Floats]], influence: Influence
 ) -> ContrastMaps:
     values = {stat: np.concatenate([block[stat] for block in blocks]) for stat in blocks[0]}
     most = float(values["dof"].max())
@@ -101,7 +101,7 @@ def _joined_maps(
         stack.voxels[tested],
         {stat: own.astype(np.float32, copy=False) for stat, own in values.items()},
         (n_independent(contrast.rows), most) if contrast.test == "F" else (most,),
-        list(dominance(stack.design, weights, contrast.rows, stack.names)),
+        list(cautions(stack.design, influence, contrast.rows, stack.names)),
     )
 
 
@@ -132,7 +132,7 @@ def fit_stack(
         raise InputError(f"no {stack.space.unit} is covered by enough subjects to fit the design")
     influence = Influence(*sums)
     by_contrast = zip(contrasts, zip(*by_block, strict=True), strict=True)
-    results = [_joined_maps(stack, *pair, influence.weight) for pair in by_contrast]
+    results = [_joined_maps(stack, *pair, influence) for pair in by_contrast]
     return results, influence
 
 
