@@ -324,13 +324,14 @@ def _run_group(args: argparse.Namespace) -> int:
 
 
 def _run_participants(args: argparse.Namespace) -> int:
+    from nipype_reml.bids.analysis import flag_for
     from nipype_reml.bids.plan.printing import plan_lines
     from nipype_reml.bids.sharing import share_out
     from nipype_reml.bids.subjects import announce, run_study
 
     for name in _GROUP_OPTIONS:
         if getattr(args, name) is not None:
-            raise InputError(f"--{name.replace('_', '-')} is for the level group")
+            raise InputError(f"{flag_for(name)} is for the level group")
     resources = _resources(args)
     study = _study(args, resources)
     announce(study)

@@ -49,8 +49,9 @@ def _codes_as_slopes(combination: Combination) -> Iterator[str]:
     """The model says what is a factor, so a sidecar's Levels only draw a warning."""
     runs = [result.runs for result in combination.inputs]
     terms = dict.fromkeys(term for name in combination.columns for term in name.split(":"))
-    for name in filter(runs[0][0].table_columns().__contains__, terms):
-        if len(subject_values(name, runs, []).levels) > 2:
+    in_tables = runs[0][0].table_columns()
+    for name in terms:
+        if name in in_tables and len(subject_values(name, runs, []).levels) > 2:
             yield f"{name} has Levels in its sidecar, but is fitted as one slope. Use Factor on it"
 
 

@@ -228,4 +228,5 @@ def default_models(
             first = next(iter(members))
             marks = {field_key(n): labels[n][own.cells[first]] for n, own in factors.items()}
             models.append(_model(entities | marks, members, factors, covariates, notes))
-        yield from (replace(model, left_out=maps.lacking(results) | lost) for model in models)
+        left_out = maps.lacking(results) | lost
+        yield from (replace(model, left_out=left_out) for model in models)

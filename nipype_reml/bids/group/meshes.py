@@ -27,10 +27,15 @@ def _read(sources: Mapping[str, str]) -> dict[str, Mesh]:
 
 def _candidates(model: GroupModel) -> Iterator[dict[str, str]]:
     """Each subject's files, and last the template. In a common space they have the same edges."""
-    found = [meshes_of(result.runs[0], TO_MEASURE_ON) for result in model.inputs]
-    yield from (sources for sources in found if sources and _TEMPLATE not in sources.values())
-    if find_spec("nilearn"):
-        yield from [sources for sources in found if _TEMPLATE in sources.values()][:1]
+    templates = []
+    for result in model.inputs:
+        sources = meshes_of(result.runs[0], TO_MEASURE_ON)
+        if _TEMPLATE in sources.values():
+            templates.append(sources)
+        elif sources:
+            yield sources
+    if templates and find_spec("nilearn"):
+        yield templates[0]
 
 
 class Geometries:

@@ -147,9 +147,9 @@ class GroupPlan:
         """The fits, with those together that differ only in their hemisphere."""
         by_kind: dict[object, list[GroupFitPlan]] = {}
         for fit in self.fits:
-            entities = {key: label for key, label in fit.model.entities.items() if key != "hemi"}
+            stem = stem_of(fit.model.family_entities)
             labels = frozenset(result.label for result in fit.model.inputs)
-            kind = (stem_of(entities), labels) if "hemi" in fit.model.entities else id(fit)
+            kind = (stem, labels) if "hemi" in fit.model.entities else id(fit)
             by_kind.setdefault(kind, []).append(fit)
         return list(by_kind.values())
 

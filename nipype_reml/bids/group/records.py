@@ -100,6 +100,11 @@ class GroupModel:
         return stem_of(self.entities | ({"contrast": min(labels)} if len(labels) == 1 else {}))
 
     @property
+    def family_entities(self) -> Entities:
+        """Those that the same model of the other hemisphere has too."""
+        return {key: label for key, label in self.entities.items() if key != "hemi"}
+
+    @property
     def heading(self) -> str:
         """The title, as a person would write it.
 

@@ -137,8 +137,7 @@ class _GroupWriter:
             members = [fitted[fit][label] for fit in fits]
             maps = [own for _, own in members]
             if fits[0].contrasts[label].test != "pass":
-                entities = {k: v for k, v in fits[0].model.entities.items() if k != "hemi"}
-                name = stem_of(entities | {"contrast": label})
+                name = stem_of(fits[0].model.family_entities | {"contrast": label})
                 maps = corrected(name, members, self._plan.request.permutations, self._workers)
             for fit, own in zip(fits, maps, strict=True):
                 self._write(fit, label, own, len(fits))

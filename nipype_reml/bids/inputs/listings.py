@@ -29,7 +29,8 @@ def _loosely(identifier: str, key: str) -> str:
     ['7', '7', '7', '7', 'ab1']
     """
     text = re.sub(f"^'?(?:{key}[-–_ ]*)*", "", identifier.casefold())
-    text = re.sub(r"[.,]0+$" if "," not in text[-4:-3] else ",", "", text)
+    has_thousands = text[-4:-3] == ","
+    text = text.replace(",", "") if has_thousands else re.sub("[.,]0+$", "", text)
     return re.sub("(?<![0-9])0+(?=[0-9])", "", text)
 
 

@@ -199,14 +199,20 @@ class Run:
     def _listings(self) -> list[Listing]:
         return list(self.layout.listings.above(self.file_name, self._folder))
 
+    @cached_property
+    def _entries(self) -> dict[str, list[Entry]]:
+        return {}
+
     def table_columns(self) -> list[str]:
         """The columns of ``participants.tsv``, ``sessions.tsv`` and ``scans.tsv``."""
         return list(dict.fromkeys(name for table in self._listings for name in table.names))
 
     def entries(self, name: str) -> list[Entry]:
         """What each of those tables that has the column says of this run, the nearest last."""
-        tables = [table for table in self._listings if name in table.names]
-        return [table.entry(name, self.file_name, self.bold.name) for table in tables]
+        if name not in self._entries:
+            tables = [table for table in self._listings if name in table.names]
+            self._entries[name] = [t.entry(name, self.file_name, self.bold.name) for t in tables]
+        return self._entries[name]
 
     def attribute_names(self) -> set[str]:
         entities = {name for name, key in KEYS.items() if key in self.file_name.entities}

@@ -9,6 +9,7 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats, Ints, groups
+from nipype_reml.engine.stats.second_level import independent_rows
 from nipype_reml.errors import InputError, counted
 
 MIN_COVERAGE = 0.5
@@ -17,9 +18,9 @@ _VALUES_AT_ONCE = 1 << 18
 _CACHED_VALUES = 1 << 15
 
 
-def n_independent(rows: Floats) -> int:
-    """How many of a contrast's rows are no combination of the others, whatever their units."""
-    return int(np.linalg.matrix_rank(rows / np.linalg.norm(rows, axis=1, keepdims=True)))
+def joint_rows(rows: Floats) -> list[int]:
+    """The rows of a contrast that are no combination of earlier ones, whatever their units."""
+    return independent_rows(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
 class GroupDesign:

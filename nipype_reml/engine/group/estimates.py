@@ -22,12 +22,12 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Statistics
-from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.design import GroupDesign, joint_rows
 from nipype_reml.engine.group.heterogeneity import Heterogeneity, heterogeneity
 from nipype_reml.engine.group.influence import Influence, influence_of
 from nipype_reml.engine.group.sandwich import Sandwich
 from nipype_reml.engine.group.weighted import WeightedFit
-from nipype_reml.engine.stats.second_level import independent_rows, wald_f
+from nipype_reml.engine.stats.second_level import wald_f
 from nipype_reml.errors import InputError, listed
 
 METHODS = ("mixed", "ols", "fixed", "robust")
@@ -82,7 +82,7 @@ class GroupEstimates:
         t = np.divide(effect, se, out=np.zeros(se.shape), where=se > 0)
         t_dof = np.array([dof for _, dof in by_row])
 
-        joint = independent_rows(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        joint = joint_rows(rows)
         f, dof = t[0] ** 2, t_dof[0]
         if len(joint) > 1:
             covariance, dof = self._covariance_of(rows[joint])

@@ -31,7 +31,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.group.design import GroupDesign, n_independent
+from nipype_reml.engine.group.design import GroupDesign, joint_rows
 from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, Sample, sample_of, weights_for
 from nipype_reml.engine.group.relabellings import Relabellings, shuffles, sign_flips
 from nipype_reml.engine.group.weighted import WeightedFit, orthonormal, whitened_basis
@@ -126,7 +126,7 @@ class Hypothesis:
 
     def __init__(self, design: GroupDesign, rows: Floats, method: str) -> None:
         unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-        self.n_rows = n_independent(rows)
+        self.n_rows = len(joint_rows(rows))
         directions = np.linalg.svd(unit_rows)[2]
         tested = unit_rows[:1] if self.n_rows == 1 else directions[: self.n_rows]
         regressors = design.basis @ tested.T

@@ -28,6 +28,7 @@ from nipype_reml.stages.group.stack import (
     EstimateFiles,
     Stack,
     common_space,
+    name_of,
     separate_volumes,
 )
 
@@ -127,10 +128,7 @@ def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled
 
 def _geometry(estimates: Sequence[EstimateFiles], mesh_files: Files) -> Geometry:
     space = common_space(estimates)
-    first = estimates[0].effect
-    side = side_of(
-        space.details.get("structure", ""), first if isinstance(first, str) else first.name
-    )
+    side = side_of(space.details.get("structure", ""), name_of(estimates[0].effect))
     return Geometry(space, read_meshes(_names(mesh_files, "mesh_files")), side)
 
 
@@ -202,7 +200,7 @@ STAGE = Stage(
         "p": "the upper tail",
         "q": "Benjamini and Hochberg's false discovery rate, from two-sided p",
         "tau2": "τ², the variance between subjects, for the methods mixed and robust",
-        "i2": "I², the share of τ² in a typical subject's variance, with τ²",
+        "i2": "I², the share of τ² in a typical subject's variance, for the same methods",
         "n_subjects": "how many subjects cover each voxel that is tested",
         "dof": "each voxel's degrees of freedom, unless the effects are fixed",
         "p_voxel_fwe": "family-wise p by the largest t, with `permutations`",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.group.design import n_independent
+from nipype_reml.engine.group.design import joint_rows
 from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, GroupEstimates, estimate_group
 from nipype_reml.engine.group.family_wise import PermutationTest
 from nipype_reml.engine.group.influence import Influence, cautions
@@ -39,8 +39,8 @@ class ContrastMaps:
     """``values`` holds each map at ``voxels``, by the name of its statistic.
 
     ``dof`` is that of the voxels with the most: one number for t, and two for F. ``cautions``
-    are warnings on its subjects. `corrected` adds the last three, of
-    which ``at_peaks`` has the estimates and their variances at the main peaks.
+    are warnings on its subjects. `corrected` adds the last three, of which ``at_peaks`` has the
+    estimates and their variances at the main peaks.
     """
 
     space: Space
@@ -100,7 +100,7 @@ def _joined_maps(
         replace(stack.space, history="", tr=0.0, slice_times=[]),
         stack.voxels[tested],
         {stat: own.astype(np.float32, copy=False) for stat, own in values.items()},
-        (n_independent(contrast.rows), most) if contrast.test == "F" else (most,),
+        (len(joint_rows(contrast.rows)), most) if contrast.test == "F" else (most,),
         list(cautions(stack.design, influence, contrast.rows, stack.names)),
     )
 

@@ -77,8 +77,8 @@ def permutations_for(
     if count is None:
         given = {"cluster_p": cluster_p is not None, "tfce": tfce}
         given["correction"] = correction not in (None, "fdr")
-        for name in filter(given.get, given):
-            raise InputError(f"{spelled(name)} needs {spelled('permutations')}")
+        if idle := [name for name, is_given in given.items() if is_given]:
+            raise InputError(f"{spelled(idle[0])} needs {spelled('permutations')}")
         return None
     count = whole_number(count, spelled("permutations"))
     if count < 1:

@@ -56,13 +56,13 @@ def separate_volumes(merged: Dataset) -> list[Dataset]:
     ]
 
 
-def _name(source: str | Dataset) -> str:
+def name_of(source: str | Dataset) -> str:
     return source if isinstance(source, str) else source.name
 
 
 def _open_map(source: str | Dataset, space: Space | None, reference: str) -> Dataset:
     dataset = open_dataset(source) if isinstance(source, str) else source
-    with about(_name(source)):
+    with about(name_of(source)):
         if len(dataset) != 1:
             labels = f" ({listed(dataset.labels)})" if dataset.labels else ""
             raise InputError(f"it has {len(dataset)} volumes{labels}. Choose one, as in name[0]")
@@ -72,7 +72,7 @@ def _open_map(source: str | Dataset, space: Space | None, reference: str) -> Dat
 
 def common_space(estimates: Sequence[EstimateFiles]) -> Space:
     """The grid of the first map. A map on any other is refused by name. Only headers are read."""
-    reference = _name(estimates[0].effect)
+    reference = name_of(estimates[0].effect)
     space = _open_map(estimates[0].effect, None, reference).space
     for files in estimates:
         for name in filter(None, (files.effect, files.error)):
@@ -100,12 +100,12 @@ def _read(files: EstimateFiles, space: Space, reference: str) -> _Estimate:
         with np.errstate(all="ignore"):
             if ((error * effect if files.kind == "t" else error) < 0).any():
                 fault = (
-                    f"differ in sign from {_name(files.effect)}"
+                    f"differ in sign from {name_of(files.effect)}"
                     if files.kind == "t"
                     else "are negative"
                 )
                 raise InputError(
-                    f"{_name(files.error)} is no {files.kind} map: some values {fault}"
+                    f"{name_of(files.error)} is no {files.kind} map: some values {fault}"
                 )
             se = effect / error if files.kind == "t" else error
             variance = error if files.kind == "variance" else se**2
@@ -113,7 +113,7 @@ def _read(files: EstimateFiles, space: Space, reference: str) -> _Estimate:
     for mask in files.masks:
         covered &= read_mask(mask, space, reference)
     if not covered.any():
-        raise InputError(f"{_name(files.effect)}: it has no {space.unit} with an estimate")
+        raise InputError(f"{name_of(files.effect)}: it has no {space.unit} with an estimate")
     values = np.array([effect[covered], variance[covered]])
     return _Estimate(np.packbits(covered), values, float(np.sqrt(np.median(values[1]))))
 
@@ -135,8 +135,8 @@ class Stack:
     ) -> None:
         self.design = design
         self.folder = folder
-        self.names = names or [_name(files.effect) for files in estimates]
-        reference = _name(estimates[0].effect)
+        self.names = names or [name_of(files.effect) for files in estimates]
+        reference = name_of(estimates[0].effect)
         self.space = _open_map(estimates[0].effect, None, reference).space
 
         def read(files: EstimateFiles) -> _Estimate:
