@@ -450,3 +450,11 @@ def test_meshes_come_from_the_derivatives_or_the_option(hemispheres):
     Path(found[1]).unlink()
     assert "only one hemisphere has a mesh" in hemispheres(SURFACE)
     assert "mass" not in pandas.read_csv(on_the_left("clusters.tsv"), sep="\t")
+
+
+def test_a_hemisphere_with_another_label_than_l_or_r_is_fitted(run):
+    for label, effect in zip(LABELS, HEMISPHERES["L"], strict=False):
+        add_subject(label, effect, space="hemi-lh_space-fsLR")
+    run("--space fsLR")
+    path = output("d", "stat-effect_statmap.func.gii", "task-t_hemi-lh_space-fsLR")
+    assert_allclose(surfaces.read(path), HEMISPHERES["L"].mean(axis=0), atol=1e-5)

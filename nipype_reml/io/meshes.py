@@ -147,7 +147,8 @@ def structures(space: Space, side: str = "") -> Sequence[Surface | Voxels]:
         return [cortex(own, first, np.arange(size), size) for (own, size), first in pairs]
     if space.kind != "surface":
         return []
-    side = side or side_of(space.details.get("structure", ""))
+    if side not in SIDES:
+        side = side_of(space.details.get("structure", ""))
     if "nodes" in space.details:
         return [cortex(side, 0, np.array(space.details["nodes"]), None)]
     return [cortex(side, 0, np.arange(space.size), space.size)]
