@@ -402,5 +402,5 @@ def test_a_cifti_atlas_brings_its_own_names(tmp_path):
     path = tmp_path / "a.dlabel.nii"
     nb.Cifti2Image(labels, (nb.cifti2.LabelAxis(["a"], names), models)).to_filename(path)
     space = open_dataset(surfaces.save_cifti(tmp_path / "x.dscalar.nii", labels)).space
-    atlas = read_atlas(path, None, space, [])
+    atlas = read_atlas(path, None, space)
     assert [atlas.name_at(row) for row in (0, len(models) - 1)] == ["cortex", "thalamus"]

@@ -17,8 +17,9 @@ from support import values
 
 from nipype_reml.errors import InputError
 from nipype_reml.io.grids import match
-from nipype_reml.io.images.reading import open_dataset, read_mask
+from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space, volume_space
+from nipype_reml.io.masks import read_mask
 from nipype_reml.stages.bold_prep import bold_prep
 
 DATA = np.random.default_rng(0).integers(50, 150, (6, 5, 4, 30)).astype("i2")

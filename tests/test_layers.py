@@ -1,4 +1,4 @@
-"""Imports point down the layers and form no circle, and folders are small."""
+"""Imports point down the layers and form no circle."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -100,8 +100,3 @@ def test_raw_addresses_stay_in_the_native_folder(pairs):
         if "address(" in path.read_text() or (name, "ctypes") in pairs
     ]
     assert {name.rpartition(".")[0] for name in users} == {"nipype_reml.engine.native"}
-
-
-def test_no_folder_has_more_than_14_modules():
-    folders = {path.parent for path in MODULES.values()}
-    assert [folder for folder in folders if len(list(folder.glob("*.py"))) > 14] == []

@@ -25,8 +25,9 @@ from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.engine.stats.second_level import independent_rows
 from nipype_reml.errors import SUMMARY, counted, log
-from nipype_reml.io.images.reading import open_dataset, read_mask
+from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.masks import read_mask
 from nipype_reml.io.regions import Atlas, read_atlas
 from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report.backdrop import Backdrop, read_backdrop
@@ -82,7 +83,7 @@ class _Publisher:
     def _atlas(self, name: str, space: Space) -> Atlas:
         key = name, grid_key(space)
         if key not in self._atlases:  # the plan has given its notes
-            self._atlases[key] = read_atlas(Path(name), names_table(Path(name)), space, [])
+            self._atlases[key] = read_atlas(Path(name), names_table(Path(name)), space)
         return self._atlases[key]
 
     def _backdrop(self, entry: Fields) -> Backdrop:

@@ -15,7 +15,7 @@ import numpy as np
 
 from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan
 from nipype_reml.errors import InputError, muted
-from nipype_reml.io.images.reading import read_mask
+from nipype_reml.io.masks import read_mask
 from nipype_reml.report.remlfit_report import report_bytes, warn_of_memory
 from nipype_reml.stages.data.memory import MB
 from nipype_reml.stages.data.scheduler_requests import memory_for_data

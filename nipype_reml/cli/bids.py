@@ -174,7 +174,7 @@ def _run_group(args: argparse.Namespace) -> int:
     from nipype_reml.bids.group.plan import GroupPlan
     from nipype_reml.bids.group.records import GroupRequest
     from nipype_reml.bids.group.writing import run_group
-    from nipype_reml.engine.group.design import MIN_COVERAGE
+    from nipype_reml.engine.group.methods import MIN_COVERAGE
     from nipype_reml.stages.group.permutations import permutations_for
 
     permutations = permutations_for(

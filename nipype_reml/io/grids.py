@@ -17,7 +17,6 @@ from nipype_reml.io.images.space import Space
 # What a dataset is for. A mask may leave nodes out, and a run may be tilted slightly about its
 # centre, as scanners do it.
 Purpose = Literal["map", "mask", "run"]
-_EDGE_MARGIN = 0.05  # of a voxel
 ABSENT = -1  # the index of a node or voxel that the dataset lacks
 _TOLERANCE = 0.02  # of a voxel, at any corner of the grid
 _NEGLIGIBLE_TILT = 0.01  # degrees
@@ -206,11 +205,10 @@ def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None
     return order
 
 
-def nearest_voxels(space: Space, reference: Space, margin: float = _EDGE_MARGIN) -> Ints:
+def nearest_voxels(space: Space, reference: Space, margin: float) -> Ints:
     """For each voxel of the volume ``reference``, the flat index of the nearest in ``space``.
 
-    It is `ABSENT` more than ``margin`` voxels beyond the centres of the outermost voxels. The
-    default margin is SPM's.
+    It is `ABSENT` more than ``margin`` voxels beyond the centres of the outermost voxels.
     """
     to_space = np.linalg.solve(space.affine, reference.affine)
     indices = np.array(np.unravel_index(np.arange(reference.size), reference.shape, order="F"))

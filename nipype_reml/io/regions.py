@@ -1,4 +1,4 @@
-"""A user's mask and atlas, on the grid of the data."""
+"""An atlas on the grid of the data, with the names of its regions."""
 
 import re
 from collections.abc import Mapping
@@ -7,49 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.errors import InputError, about, listed
-from nipype_reml.io.grids import ABSENT, match, nearest_voxels
-from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.masks import NEAREST, read_on_grid, require_overlap
 from nipype_reml.io.text.tables import read_table
 
-_HALF_A_VOXEL = 0.5
 _IMAGE_ENDING = r"(\.(label|dlabel|dscalar|func|shape))?\.\w+(\.gz|\.bz2)?$"
-
-
-def _values_on(path: Path, space: Space, notes: list[str]) -> Floats:
-    """A one-volume image's value at each voxel of ``space``. Caveats are added to ``notes``.
-
-    A volume on another grid is resampled by nearest neighbour, and is 0 beyond its field of view.
-    """
-    image = open_dataset(path)
-    with about(path):
-        if len(image) > 1:
-            raise InputError(f"it has {len(image)} volumes, and must have one")
-        try:
-            order, caveat = match(image.space, space, "the data", "mask")
-        except InputError:
-            if not (space.has_neighbours and image.space.has_neighbours):
-                raise
-            order, caveat = nearest_voxels(image.space, space, _HALF_A_VOXEL), ""
-            notes.append(f"{path.name} is resampled to the data's grid, by the nearest voxel")
-    if caveat:
-        notes.append(f"{path.name} is taken to have the data's voxels, though {caveat}")
-    values = np.nan_to_num(image.volume(0))
-    if order is not None:
-        values = np.where(order == ABSENT, 0, values[order])
-    if not values.any():
-        raise InputError(f"{path}: it covers no {space.unit} of the data. Is it in their space?")
-    return values
-
-
-def read_region(path: Path, space: Space, notes: list[str]) -> Bools:
-    """Read a mask: for each voxel of ``space``, whether the image is nonzero there."""
-    values = _values_on(path, space, notes)
-    if (values != np.rint(values)).any():
-        notes.append(f"{path.name} holds fractions. All that is not 0 is taken to be in the mask")
-    return values != 0
 
 
 class Atlas(NamedTuple):
@@ -107,12 +71,13 @@ def _names_in_header(path: Path) -> Mapping[int, str]:
     return {}
 
 
-def read_atlas(path: Path, table: Path | None, space: Space, notes: list[str]) -> Atlas:
+def read_atlas(path: Path, table: Path | None, space: Space) -> Atlas:
     """Read a label image onto ``space``, with the names of its regions.
 
     The names come from the columns ``index`` and ``name`` of ``table``, or else from the header.
     """
-    values = _values_on(path, space, notes)
+    values = read_on_grid(path, space, "the data", "atlas", NEAREST)
+    require_overlap(path, values, space)
     if (values != np.rint(values)).any():
         raise InputError(f"{path}: an atlas holds whole numbers, and this has fractions")
     labels = values.astype(int)

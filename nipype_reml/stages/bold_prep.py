@@ -20,9 +20,9 @@ from nipype_reml.errors import InputError, about, counted, listed, log
 from nipype_reml.io.geometry import Geometry, smoothable
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
-from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.masks import NEAREST, read_mask, read_on_grid
 from nipype_reml.io.meshes import read_meshes, side_of
-from nipype_reml.io.regions import read_region
 from nipype_reml.io.spool import BLOCK_BYTES, RowStore
 from nipype_reml.io.stored.series import write_series
 from nipype_reml.io.text.decoding import read_text
@@ -190,13 +190,12 @@ class _Series:
 
 def _regions(data: Dataset, mask_files: Sequence[str], voxels: Ints) -> Ints:
     """The region of each of ``voxels``, numbered from 0 by its label in the masks."""
-    masks = [
-        conformed(open_dataset(name), data.space, data.name, "mask", "mask") for name in mask_files
-    ]
-    values = [mask.volume(0)[voxels] for mask in masks] or [np.ones(len(voxels))]
-    for mask, labels in zip(masks, values, strict=False):
+    values = [read_on_grid(name, data.space, data.name, "mask")[voxels] for name in mask_files]
+    if not values:
+        return np.zeros(len(voxels), int)
+    for name, labels in zip(mask_files, values, strict=True):
         if (labels % 1).any() or (labels != values[0]).any():
-            raise InputError(f"{mask.name}: Aggregate needs whole labels, the same in every run")
+            raise InputError(f"{name}: Aggregate needs whole labels, the same in every run")
     return np.unique(values[0], return_inverse=True)[1]
 
 
@@ -228,14 +227,6 @@ def _geometry(data: Dataset, mesh_files: Sequence[str]) -> Geometry:
     side = side_of(data.space.details.get("structure", ""), data.name)
     with about(f"smoothing of {data.name}"):
         return smoothable(Geometry(data.space, meshes, side), "mesh_files")
-
-
-def _region(path: PathLike, data: Dataset) -> Bools:
-    notes: list[str] = []
-    is_inside = read_region(Path(path), data.space, notes)
-    for note in notes:
-        log.warning("%s", note)
-    return is_inside
 
 
 def unsteady_text(volumes: Sequence[int]) -> str:
@@ -275,7 +266,7 @@ def bold_prep(
         geometry = _geometry(data, mesh_files)
     elif mesh_files:
         raise InputError("mesh_files are for smoothing, and none is asked for")
-    in_region = _region(region, data) if region else None
+    in_region = read_mask(region, space, "the data", resample=NEAREST) if region else None
     if aggregate not in _AGGREGATES:
         raise InputError(f"aggregate is one of {listed(_AGGREGATES)}, not {aggregate!r}")
     left_out = _read_unsteady(unsteady, len(data)) if unsteady else []

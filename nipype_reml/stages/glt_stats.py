@@ -66,7 +66,7 @@ def read_statmask(options: Options, space: Space, reference: str) -> Bools | Non
     if not options.statmask:
         return None
     # Imported here, so that a contrast from a saved fit loads none of the image readers.
-    from nipype_reml.io.images.reading import read_mask
+    from nipype_reml.io.masks import read_mask
 
     mask = read_mask(options.statmask, space, reference, "-STATmask")
     n_voxels = int(mask.sum())

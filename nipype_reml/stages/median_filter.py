@@ -9,8 +9,9 @@ from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.registry import chosen_name
 from nipype_reml.engine.spatial.median import median_filter
 from nipype_reml.errors import InputError
-from nipype_reml.io.images.reading import open_dataset, read_mask
+from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.masks import read_mask
 from nipype_reml.stages.definition.options import Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.products.noise_map import NoiseMap, given_noise, read_noise_map

@@ -20,18 +20,11 @@ from nipype_reml.bids.plan.printing import sum_of
 from nipype_reml.bids.plan.records import Result
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.group.estimates import default_method
+from nipype_reml.engine.group.methods import METHODS, default_method
 from nipype_reml.errors import InputError, about, counted, listed
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.stages.group.group_maps import GroupContrast
 from nipype_reml.stages.group.stack import EstimateFiles, common_space
-
-_ESTIMATORS = {
-    "robust": "mixed effects (REML), with a robust variance (CR2) and its degrees of freedom",
-    "mixed": "mixed effects (REML, with the conservative Knapp-Hartung test)",
-    "ols": "least squares",
-    "fixed": "fixed effects",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +44,7 @@ class GroupFitPlan:
     def estimator(self) -> str:
         if self.design.has_repeats:
             return "least squares, with a sandwich variance over subjects"
-        return _ESTIMATORS[self.method]
+        return METHODS[self.method].description
 
     @property
     def description(self) -> str:
@@ -139,7 +132,7 @@ class GroupPlan:
 
     def _method(self, model: GroupModel, design: GroupDesign) -> str:
         is_glm = model.node is not None and not model.node.fixed_effects
-        wanted = self.request.method or ("ols" if is_glm else default_method(design))
+        wanted = self.request.method or ("ols" if is_glm else default_method(design.is_mean))
         if design.has_repeats and wanted != "ols":
             self.notes.append(
                 f"{model.title}: a subject has several estimates, which the method {wanted} would "

@@ -12,7 +12,7 @@ from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.plan.records import Result
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.group.design import MIN_COVERAGE
+from nipype_reml.engine.group.methods import MIN_COVERAGE
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.meshes import SIDES
 from nipype_reml.stages.group.permutations import Permutations

@@ -12,12 +12,13 @@ from nipype_reml.bids.inputs.inheritance import Tree, choose
 from nipype_reml.bids.inputs.names import Entities, FileName
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.engine.arrays import Bools
-from nipype_reml.errors import InputError, about, listed
+from nipype_reml.errors import InputError, about, collected_warnings, listed
 from nipype_reml.io.geometry import Geometry, smoothable
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.masks import NEAREST, read_mask
 from nipype_reml.io.meshes import SIDES, read_mesh, read_meshes, side_of, structures
-from nipype_reml.io.regions import Atlas, read_atlas, read_region, table_beside
+from nipype_reml.io.regions import Atlas, read_atlas, table_beside
 
 _UNFOLDED = ("inflated", "sphere", "flat")
 
@@ -113,8 +114,10 @@ class Regions:
         path = self._masks.choose(entities, notes)
         key = path, grid_key(space)
         if path and key not in self._read_masks:
-            with about("--mask"):
-                self._read_masks[key] = MaskFile(path, read_region(path, space, notes))
+            with about("--mask"), collected_warnings() as warnings:
+                is_inside = read_mask(path, space, "the data", resample=NEAREST)
+            notes += warnings
+            self._read_masks[key] = MaskFile(path, is_inside)
         self._note(notes)
         return self._read_masks.get(key)
 
@@ -123,8 +126,9 @@ class Regions:
         path = self._atlases.choose(entities, notes)
         key = path, grid_key(space)
         if path and key not in self._read_atlases:
-            with about("--atlas"):
-                atlas = read_atlas(path, names_table(path), space, notes)
+            with about("--atlas"), collected_warnings() as warnings:
+                atlas = read_atlas(path, names_table(path), space)
+            notes += warnings
             self._read_atlases[key] = AtlasFile(path, atlas)
         self._note(notes)
         return self._read_atlases.get(key)

@@ -17,10 +17,9 @@ import numpy as np
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.estimability import ESTIMABLE, estimable_rows, unit_rows, zeros_to_ones
 from nipype_reml.engine.stats.tails import Distribution, p_and_z
 from nipype_reml.errors import InputError, about, listed, log
-
-_ESTIMABLE = 1e-5  # the share of a test's weight that may lie in the design's null space
 
 
 class Glt(NamedTuple):
@@ -56,41 +55,28 @@ class Contrast:
         return len(self.joint) or len(self.rows)
 
 
-def _row_basis(unit_rows: Floats) -> Floats:
+def _row_basis(rows: Floats) -> Floats:
     """Orthonormal rows that span the given rows of unit length."""
-    if len(unit_rows) < 2:
-        return unit_rows
-    n_columns_used = np.count_nonzero(unit_rows.any(axis=0))
-    if np.count_nonzero(unit_rows) == n_columns_used:
-        return unit_rows  # no two rows share a column
-    _, singular_values, right_vectors = np.linalg.svd(unit_rows, full_matrices=False)
+    if len(rows) < 2:
+        return rows
+    n_columns_used = np.count_nonzero(rows.any(axis=0))
+    if np.count_nonzero(rows) == n_columns_used:
+        return rows  # no two rows share a column
+    _, singular_values, right_vectors = np.linalg.svd(rows, full_matrices=False)
     return right_vectors[singular_values > 1e-6 * singular_values[0]]
 
 
-def _zeros_to_ones(norms: Floats) -> Floats:
-    return np.where(norms > 0, norms, 1)
-
-
 def _estimable_part(design: Design, rows: Floats) -> tuple[Bools, Floats]:
-    """Which rows are estimable, and a basis of the combinations of rows that are.
-
-    A row is estimable if it is orthogonal to the null space of the design in every slice. That is
-    judged for columns of unit length, so that their units do not matter.
-    """
-    norms = _zeros_to_ones(design.bases[0].norms)
-    scaled_rows = rows / norms
-    unit_rows = scaled_rows / np.linalg.norm(scaled_rows, axis=1, keepdims=True)
-    joint = _row_basis(unit_rows)
-    null_spaces = [basis.null_space * norms / _zeros_to_ones(basis.norms) for basis in design.bases]
-    null_vectors = np.vstack(null_spaces).T
-    if not null_vectors.size:
-        return np.ones(len(rows), bool), joint * norms
-
-    estimable = np.abs(unit_rows @ null_vectors).max(axis=1) <= _ESTIMABLE
-    combinations, overlaps, _ = np.linalg.svd(joint @ null_vectors)
-    n_inestimable = np.count_nonzero(overlaps > _ESTIMABLE)
-    joint = combinations[:, n_inestimable:].T @ joint
-    return estimable, joint * norms
+    """Which rows are estimable in every slice, and a basis of the combinations of rows that are."""
+    norms = zeros_to_ones(design.bases[0].norms)
+    joint = _row_basis(unit_rows(rows, norms))
+    null_spaces = [basis.null_space * norms / zeros_to_ones(basis.norms) for basis in design.bases]
+    null_space = np.vstack(null_spaces)
+    if null_space.size:
+        combinations, overlaps, _ = np.linalg.svd(joint @ null_space.T)
+        n_inestimable = np.count_nonzero(overlaps > ESTIMABLE)
+        joint = combinations[:, n_inestimable:].T @ joint
+    return estimable_rows(rows, norms, null_space), joint * norms
 
 
 def _padded_weights(glt: Glt, design: Design) -> Floats:

@@ -15,16 +15,20 @@ from nipype_reml.engine.arguments.tables import (
 )
 from nipype_reml.engine.arguments.weights import weights_of
 from nipype_reml.engine.glm.contrasts import Statistics
-from nipype_reml.engine.group.design import MIN_COVERAGE, GroupDesign
+from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.engine.group.estimates import (
     GroupEstimates,
     blocks_of,
-    default_method,
     estimate_group,
     joined,
-    require_method,
 )
 from nipype_reml.engine.group.influence import Influence, cautions
+from nipype_reml.engine.group.methods import (
+    MIN_COVERAGE,
+    default_method,
+    needs_variances,
+    require_method,
+)
 from nipype_reml.engine.threads import serial_blas
 from nipype_reml.errors import InputError, counted, log
 
@@ -193,7 +197,7 @@ def fit_group(
     """
     require_method(method)
     workers = workers_for(jobs)
-    if variances is None and method != "ols":
+    if variances is None and needs_variances(method):
         wanted = f"the method {method!r}" if method else "the default method"
         raise InputError(f"{wanted} needs the variances. Without them, use 'ols'")
     given = {"the effects": labelled(effects, "the effects")}
@@ -209,7 +213,7 @@ def fit_group(
     if len(shapes[0]) == 2:
         require_same_labels({what: argument.columns for what, argument in given.items()}, "columns")
     group_design = GroupDesign(table.values, None, real_number(min_coverage, "min_coverage"))
-    chosen = method or default_method(group_design)
+    chosen = method or default_method(group_design.is_mean)
     arrays = [argument.values.reshape(n_subjects, -1) for argument in given.values()]
 
     def fit_block(block: slice) -> GroupEstimates:

@@ -9,10 +9,11 @@ import numpy as np
 
 from nipype_reml import limits
 from nipype_reml.engine.arrays import Bools, Floats, Ints, groups
+from nipype_reml.engine.glm.estimability import ColumnSpace
+from nipype_reml.engine.group.methods import MIN_COVERAGE
 from nipype_reml.engine.stats.second_level import independent_rows
 from nipype_reml.errors import InputError, counted
 
-MIN_COVERAGE = 0.5
 _SINGULAR = 1e-8
 _VALUES_AT_ONCE = 1 << 18
 _CACHED_VALUES = 1 << 15
@@ -50,14 +51,10 @@ class GroupDesign:
         if not matrix.any():
             raise InputError("the design has no column that differs from zero")
         self.matrix = matrix
-        norms = np.linalg.norm(matrix, axis=0)
-        self._norms = np.where(norms > 0, norms, 1)
-        left, singular_values, right = np.linalg.svd(matrix / self._norms, full_matrices=False)
-        rank = int(np.count_nonzero(singular_values > _SINGULAR * singular_values[0]))
-        limits.require_within(rank, limits.GROUP_COLUMNS, "columns in a group design")
-        self._set_basis(left[:, :rank])
-        self._row_space = right[: self.rank]
-        self.to_beta = self._row_space.T / singular_values[: self.rank] / self._norms[:, None]
+        self._columns = ColumnSpace(matrix)
+        limits.require_within(self._columns.rank, limits.GROUP_COLUMNS, "columns in a group design")
+        self._set_basis(self._columns.basis)
+        self.to_beta = self._columns.to_beta
 
         owners = range(len(matrix)) if subjects is None else subjects
         numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
@@ -101,14 +98,7 @@ class GroupDesign:
 
     def in_basis(self, rows: Floats) -> Floats:
         """A contrast's rows, as weights on the coefficients of the basis."""
-        scaled = rows / self._norms
-        outside = scaled - scaled @ self._row_space.T @ self._row_space
-        lengths = np.linalg.norm(scaled, axis=1)
-        if not lengths.all():
-            raise InputError("a row of the contrast is all zero")
-        if (np.linalg.norm(outside, axis=1) > 1e-6 * lengths).any():
-            raise InputError("the contrast cannot be estimated: its columns are zero or collinear")
-        return rows @ self.to_beta
+        return self._columns.in_basis(rows)
 
     def gram(self, weights: Floats) -> Floats:
         """Z′WZ for the basis Z (rank × rank × voxels), from weights that are voxels × estimates."""

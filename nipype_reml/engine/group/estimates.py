@@ -1,19 +1,4 @@
-"""Fit a group model to some voxels, and test contrasts there.
-
-With Z the design and W the weights, the coefficients have the covariance k·(Z′WZ)⁻¹.
-
-======  ==============  ========================  ==================
-Method  Weights         k                         Degrees of freedom
-======  ==============  ========================  ==================
-mixed   1/(vᵢ + τ²)     max(1, y′Py/(n − p))      n − p
-ols     1               y′Py/(n − p)              n − p
-fixed   1/vᵢ            1                         infinite
-======  ==============  ========================  ==================
-
-The k of ``mixed`` is that of Knapp and Hartung (2003), in its conservative form. ``robust`` has the
-weights and the coefficients of ``mixed``, and takes its covariance and degrees of freedom from
-`sandwich`.
-"""
+"""Fit a group model to some voxels, and test contrasts there. `methods` has the formulas."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,28 +11,10 @@ from nipype_reml.engine.glm.contrasts import Statistics
 from nipype_reml.engine.group.design import GroupDesign, joint_rows
 from nipype_reml.engine.group.heterogeneity import Heterogeneity, heterogeneity
 from nipype_reml.engine.group.influence import Influence, influence_of
+from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.group.sandwich import Sandwich
 from nipype_reml.engine.group.weighted import WeightedFit
 from nipype_reml.engine.stats.second_level import wald_f
-from nipype_reml.errors import InputError, listed
-
-METHODS = ("mixed", "ols", "fixed", "robust")
-METHODS_WITH_TAU2 = ("robust", "mixed")
-
-
-def require_method(method: str | None) -> None:
-    """Refuse a method that is not one of `METHODS`. None stands for the `default_method`."""
-    if method is not None and (not isinstance(method, str) or method not in METHODS):
-        raise InputError(f"the group method is one of {listed(METHODS)}, not {method!r}")
-
-
-def default_method(design: GroupDesign) -> str:
-    """The method "mixed" for a plain mean, and "robust" for any other design.
-
-    Under "mixed", a difference or a slope is too often significant if some subjects vary more than
-    others.
-    """
-    return "mixed" if design.is_mean else "robust"
 
 
 @dataclass(frozen=True)
@@ -55,7 +22,7 @@ class GroupEstimates:
     """The group fit of a block of voxels. Its arrays cover only the voxels that ``is_tested``.
 
     ``coefficients`` (voxels × rank) are those of the design's basis, and their ``covariance`` is
-    rank × rank × voxels. ``tau2`` and ``i2`` are zero unless the method is ``mixed`` or ``robust``.
+    rank × rank × voxels. ``tau2`` and ``i2`` are zero unless the method has τ².
     """
 
     is_tested: Bools
@@ -133,9 +100,9 @@ def sample_of(design: GroupDesign, effects: Floats, variances: Floats | None) ->
 def weights_for(design: GroupDesign, sample: Sample, method: str) -> tuple[Floats, Heterogeneity]:
     """The method's weights, voxels × estimates, with the τ² that is in them."""
     between = Heterogeneity(*np.zeros((2, len(sample.effects))))
-    if method == "ols":
+    if not METHODS[method].uses_variances:
         return design.equal_weights(sample.covered), between
-    if method in METHODS_WITH_TAU2 and len(sample.effects):
+    if METHODS[method].has_tau2 and len(sample.effects):
         between = heterogeneity(design, sample.effects, sample.variances)
     return 1 / (sample.variances + between.tau2[:, None]), between
 
@@ -145,24 +112,25 @@ def estimate_group(
 ) -> GroupEstimates:
     """Fit a block of voxels. ``effects`` and ``variances`` are estimates × voxels.
 
-    Only ``ols`` can do without variances, and only it allows for repeated subjects.
+    ``method`` is a key of `METHODS`.
     """
-    assert method == "ols" or not (design.has_repeats or variances is None)
+    rules = METHODS[method]
+    assert rules.allows_repeats or not design.has_repeats
+    assert variances is not None or not rules.uses_variances
     sample = sample_of(design, effects, variances)
     weights, between = weights_for(design, sample, method)
     fit = WeightedFit(design, sample.effects, weights)
     dof = sample.covered.sum(axis=1) - float(design.rank)
 
-    scale = fit.sum_of_squares() / dof
-    if method == "mixed":
-        scale = np.maximum(scale, 1)
-    elif method == "fixed":
+    if rules.estimates_scale:
+        scale = fit.sum_of_squares() / dof
+        scale[fit.is_exact(sample.effects)] = 0
+        scale = np.maximum(scale, rules.least_scale)
+    else:
         scale = np.ones(len(dof))
         dof = np.full(len(dof), np.inf)
-    else:
-        scale[fit.is_exact(sample.effects)] = 0
     sandwich = None
-    if (method == "robust" or design.has_repeats) and len(dof):
+    if (rules.has_sandwich or design.has_repeats) and len(dof):
         sandwich = Sandwich(design, fit, scale > 0)
     return GroupEstimates(
         sample.is_tested,

@@ -32,7 +32,8 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.design import GroupDesign, joint_rows
-from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, Sample, sample_of, weights_for
+from nipype_reml.engine.group.estimates import Sample, sample_of, weights_for
+from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.group.relabellings import Relabellings, shuffles, sign_flips
 from nipype_reml.engine.group.weighted import WeightedFit, orthonormal, whitened_basis
 
@@ -200,7 +201,7 @@ class Hypothesis:
 
     def _weighted(self, sample: Sample) -> _Whitened:
         weights, _ = weights_for(self._null_model, sample, self._method)
-        if self.design.is_mean and self._method in METHODS_WITH_TAU2:
+        if self.design.is_mean and METHODS[self._method].has_tau2:
             return self._whitened(weights * sample.effects, 1.0 * sample.covered)
         return self._whitened(sample.effects, weights / weights.mean(axis=1, keepdims=True))
 

@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, excerpt, log
 from nipype_reml.io.grids import Purpose, match
 from nipype_reml.io.images.attributes import describe_volumes, statistics_of
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.formats import FORMATS, match_ending
 from nipype_reml.io.images.space import Space
-from nipype_reml.io.sources import Source, parse_source, parse_sources
+from nipype_reml.io.sources import Source, parse_sources
 from nipype_reml.io.text.decoding import number
 from nipype_reml.io.text.lists import select
 
@@ -139,18 +138,3 @@ def open_dataset(names: Name | Sequence[Name]) -> Dataset:
         held_bytes=sum(part.held_bytes for part in parts),
         part_starts=(0, *itertools.accumulate(len(part) for part in parts[:-1])),
     )
-
-
-def read_mask(name: Name, space: Space, reference: str, role: str = "mask") -> Bools:
-    """Mark the voxels of ``space`` at which the first volume is neither zero nor NaN.
-
-    ``reference`` and ``role`` are for messages, as in `conformed`. An empty mask is refused.
-    """
-    dataset = conformed(_open_source(parse_source(name)), space, reference, role, "mask")
-    if len(dataset) > 1:
-        log.warning("%s %s has %d volumes: the first is used", role, dataset.name, len(dataset))
-    values = dataset.volume(0)
-    mask: Bools = (values != 0) & ~np.isnan(values)
-    if not mask.any():
-        raise InputError(f"{role} {dataset.name}: no voxel is in it")
-    return mask

@@ -14,7 +14,8 @@ from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.images.dataset import Dataset
-from nipype_reml.io.images.reading import conformed, open_dataset, read_mask
+from nipype_reml.io.images.reading import conformed, open_dataset
+from nipype_reml.io.masks import read_mask
 from nipype_reml.io.stored.fits import slices_of
 from nipype_reml.stages.data.masked_series import MaskedSeries, StoredSeries, read_series
 from nipype_reml.stages.data.memory import budget_for, workers_for

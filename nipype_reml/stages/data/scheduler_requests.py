@@ -6,7 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 from nipype_reml.errors import InputError
-from nipype_reml.io.images.reading import open_dataset, read_mask
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.masks import read_mask
 from nipype_reml.stages.data.memory import MB
 from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.definition.stage import Stage

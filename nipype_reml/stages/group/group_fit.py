@@ -8,8 +8,13 @@ from typing import Any
 from nipype_reml.engine.arguments.numbers import real_number
 from nipype_reml.engine.arguments.tables import Labelled
 from nipype_reml.engine.group.api import design_table, group_weights
-from nipype_reml.engine.group.design import MIN_COVERAGE, GroupDesign
-from nipype_reml.engine.group.estimates import default_method, require_method
+from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.methods import (
+    MIN_COVERAGE,
+    default_method,
+    needs_variances,
+    require_method,
+)
 from nipype_reml.errors import InputError, about, counted, listed, log, suggestion
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.dataset import Dataset
@@ -103,7 +108,8 @@ def _estimates(
     given = {
         kind: _subjects(_names(files, f"{kind}_files")) for kind, files in errors.items() if files
     }
-    if len(given) + bool(label) > 1 or not (given or label or method == "ols"):
+    n_sources = len(given) + bool(label)
+    if n_sources > 1 or (n_sources == 0 and needs_variances(method)):
         raise InputError("give one of variance_files, se_files, t_files and label")
     if label:
         return [_in_bucket(name, label) for name in effects]
@@ -171,7 +177,7 @@ def group_fit(
     geometry = _geometry(estimates, mesh_files)
     for warning in relabelling.check(geometry, "mesh_files") if relabelling else ():
         log.warning("%s", warning)
-    method = method or default_method(design)
+    method = method or default_method(design.is_mean)
 
     workers = workers_for(options)
     with output_folder(out_dir) as folder:

@@ -8,9 +8,10 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.group.design import joint_rows
-from nipype_reml.engine.group.estimates import METHODS_WITH_TAU2, GroupEstimates, estimate_group
+from nipype_reml.engine.group.estimates import GroupEstimates, estimate_group
 from nipype_reml.engine.group.family_wise import PermutationTest
 from nipype_reml.engine.group.influence import Influence, cautions
+from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.stats.fdr import plain_q_values
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
@@ -101,7 +102,7 @@ def maps_of_block(fit: GroupEstimates, contrast: GroupContrast, method: str) -> 
     if contrast.test == "F":
         maps |= {"F": statistics.f, "z": statistics.f_z, "p": statistics.f_p}
     maps["nSubjects"] = fit.spread(fit.n_subjects)
-    if method in METHODS_WITH_TAU2:
+    if METHODS[method].has_tau2:
         maps |= {"tau2": fit.spread(fit.tau2), "I2": fit.spread(fit.i2)}
     maps = {stat: values.astype(np.float32) for stat, values in maps.items()}
     maps["dof"] = np.where(statistics.se.any(axis=0), statistics.dof[1], 0)
@@ -134,7 +135,7 @@ def _joined_maps(
 def why_untested(method: str) -> str:
     """The likely reason, for a message, why a contrast could be tested in no voxel."""
     cause = "too few subjects decide it, or their effects fit the design exactly"
-    return cause + (". The method mixed needs fewer than robust" if method == "robust" else "")
+    return ". ".join(filter(None, [cause, METHODS[method].advice]))
 
 
 def fit_stack(

@@ -10,6 +10,7 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.estimates import estimate_group
+from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.stats.fdr import plain_q_values
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.text.tables import cell_text
@@ -53,8 +54,7 @@ class RegionMeans:
         pairs = [atlas.means(*stack.estimate(row)) for row in range(len(design.matrix))]
         self.atlas = atlas
         self.means, self.counts = np.array(pairs).transpose(1, 0, 2)
-        # Equal variances give equal weights, and leave the sandwich as it is.
-        self._method = "robust" if method == "robust" else "ols"
+        self._method = METHODS[method].without_variances
         self._fit = estimate_group(design, self.means, np.ones(self.means.shape), self._method)
 
     def tests(self, contrast: GroupContrast) -> list[list[str]]:

@@ -15,8 +15,9 @@ from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, about, listed
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.dataset import Dataset
-from nipype_reml.io.images.reading import open_dataset, read_mask
+from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.masks import read_mask
 from nipype_reml.io.spool import RowStore
 
 ErrorKind = Literal["variance", "se", "t"]

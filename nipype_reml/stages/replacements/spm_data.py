@@ -12,11 +12,10 @@ from itertools import pairwise
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.errors import InputError, log
-from nipype_reml.io.grids import nearest_voxels
+from nipype_reml.errors import InputError
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import open_dataset
-from nipype_reml.io.images.space import Space
+from nipype_reml.io.masks import AS_IN_SPM, read_on_grid
 
 GRAND_MEAN = 100.0
 _BACKGROUND = 1 / 8  # of a volume's mean; fainter voxels do not count towards its global value
@@ -48,19 +47,10 @@ class Scans:
     threshold: float | None
 
 
-def open_mask(name: str) -> Dataset:
-    mask = open_dataset(name)
+def require_one_volume(mask_image: str) -> None:
+    mask = open_dataset(mask_image)
     if len(mask) > 1 or mask.space.kind != "volume":
-        raise InputError(f"mask_image {name}: it must be one volume")
-    return mask
-
-
-def _explicit_mask(name: str, space: Space) -> Bools:
-    mask = open_mask(name)
-    order = nearest_voxels(mask.space, space)
-    if not np.array_equal(np.sort(order), np.arange(mask.space.size)):
-        log.warning("mask_image %s is on another grid: its nearest voxels are taken", name)
-    return mask.reordered(order, space).volume(0) > 0
+        raise InputError(f"mask_image {mask_image}: it must be one volume")
 
 
 def _global_value(volume: Floats) -> float:
@@ -102,7 +92,9 @@ def scaled_and_masked(scans: Scans) -> tuple[Dataset, Bools]:
     data = open_dataset(scans.files)
     if len(data) != sum(scans.lengths):
         raise InputError(f"{data.name} has changed its length since Level1Design. Run that again")
-    mask = _explicit_mask(scans.mask, data.space) if scans.mask else np.ones(data.space.size, bool)
+    mask = np.ones(data.space.size, bool)
+    if scans.mask:
+        mask = read_on_grid(scans.mask, data.space, data.name, "mask_image", AS_IN_SPM) > 0
     varies = np.zeros(data.space.size, bool)
     factors: list[float] = []
     for start, stop in pairwise(np.cumsum([0, *scans.lengths]).tolist()):

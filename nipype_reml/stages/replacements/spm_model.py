@@ -35,7 +35,7 @@ from nipype_reml.stages.definition.stage import Written, output_folder
 from nipype_reml.stages.products.contrast_tests import Bucket, Tested
 from nipype_reml.stages.products.fit_maps import beta_maps
 from nipype_reml.stages.replacements.fitting import checked_noise, fit_data
-from nipype_reml.stages.replacements.spm_data import Scans, open_mask, scaled_and_masked
+from nipype_reml.stages.replacements.spm_data import Scans, require_one_volume, scaled_and_masked
 
 _ENDING = ".nii"
 _CONTRAST_FILES = r"(con|ess|spmT|spmF)_[0-9]{4}\.nii"
@@ -84,7 +84,7 @@ def specify(
     by_session = [open_dataset(session.scans) for session in sessions]
     scans = Scans(files, [len(dataset) for dataset in by_session], **scaling_and_masking)
     if scans.mask:
-        open_mask(scans.mask)
+        require_one_volume(scans.mask)
     design = spm_design(sessions, scans.lengths, kernels, timing)
 
     notes: list[str] = []

@@ -1,0 +1,98 @@
+"""Every method of fitting a group model. A new one is an entry in `METHODS`.
+
+With Z the design and W the weights, the coefficients have the covariance k·(Z′WZ)⁻¹.
+
+======  ==============  ========================  ==================
+Method  Weights         k                         Degrees of freedom
+======  ==============  ========================  ==================
+mixed   1/(vᵢ + τ²)     max(1, y′Py/(n − p))      n − p
+ols     1               y′Py/(n − p)              n − p
+fixed   1/vᵢ            1                         infinite
+======  ==============  ========================  ==================
+
+The k of ``mixed`` is that of Knapp and Hartung (2003), in its conservative form. ``robust`` has the
+weights and the coefficients of ``mixed``, and takes its covariance and degrees of freedom from
+`sandwich`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nipype_reml.errors import InputError, listed
+
+
+@dataclass(frozen=True)
+class GroupMethod:
+    """How a method weights the subjects, and where it takes the variance of its tests from.
+
+    Attributes
+    ----------
+    description : str
+        Its name in a methods paragraph.
+    uses_variances : bool
+        Whether the first-level variances are in the weights.
+    has_tau2 : bool
+        Whether the weights also hold a variance between subjects, estimated by REML.
+    estimates_scale : bool
+        Whether k comes from the residuals. Otherwise it is 1, and the dof are infinite.
+    least_scale : float
+        The least value of k.
+    has_sandwich : bool
+        Whether the covariance is the sandwich.
+    allows_repeats : bool
+        Whether a subject may have several estimates.
+    without_variances : str
+        The method that takes its place where only the effects are known, as for regions' means.
+    advice : str
+        What to try if it can test nothing.
+    """
+
+    description: str
+    uses_variances: bool = True
+    has_tau2: bool = False
+    estimates_scale: bool = True
+    least_scale: float = 0.0
+    has_sandwich: bool = False
+    allows_repeats: bool = False
+    without_variances: str = "ols"
+    advice: str = ""
+
+
+METHODS = {
+    "robust": GroupMethod(
+        "mixed effects (REML), with a robust variance (CR2) and its degrees of freedom",
+        has_tau2=True,
+        has_sandwich=True,
+        without_variances="robust",  # equal variances give equal weights, and keep the sandwich
+        advice="Try the method mixed, which needs fewer subjects",
+    ),
+    "mixed": GroupMethod(
+        "mixed effects (REML, with the conservative Knapp-Hartung test)",
+        has_tau2=True,
+        least_scale=1.0,
+    ),
+    "ols": GroupMethod("least squares", uses_variances=False, allows_repeats=True),
+    "fixed": GroupMethod("fixed effects", estimates_scale=False),
+}
+LEAST_SQUARES = "ols"  # for a Stats Model's Type glm, and for several estimates of one subject
+MIN_COVERAGE = 0.5  # the share of the subjects that a voxel needs, by default
+
+
+def require_method(method: Any) -> None:
+    """Refuse a method that is not one of `METHODS`. None stands for the `default_method`."""
+    if method is not None and (not isinstance(method, str) or method not in METHODS):
+        raise InputError(f"the group method is one of {listed(list(METHODS))}, not {method!r}")
+
+
+def needs_variances(method: str | None) -> bool:
+    """Whether a method needs the first-level variances. The default methods do."""
+    return method is None or METHODS[method].uses_variances
+
+
+def default_method(is_plain_mean: bool) -> str:
+    """The method "mixed" for a plain mean, and "robust" for any other design.
+
+    Under "mixed", a difference or a slope is too often significant if some subjects vary more than
+    others.
+    """
+    return "mixed" if is_plain_mean else "robust"

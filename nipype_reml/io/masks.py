@@ -1,0 +1,93 @@
+"""Masks and label images, on the grid of the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.errors import InputError, about, log
+from nipype_reml.io.grids import match, nearest_voxels
+from nipype_reml.io.images.reading import Name, conformed, open_dataset
+from nipype_reml.io.images.space import Space
+
+
+class Resampling(NamedTuple):
+    """How a volume on another grid is resampled, by the nearest voxel.
+
+    It reaches ``reach`` voxels beyond the centres of its outermost voxels. With
+    ``forgives_headers``, a grid that nearly matches the data's is taken voxel for voxel.
+    """
+
+    reach: float
+    forgives_headers: bool
+
+
+NEAREST = Resampling(reach=0.5, forgives_headers=True)
+AS_IN_SPM = Resampling(reach=0.05, forgives_headers=False)
+
+
+def _lies_on(image: Space, space: Space) -> bool:
+    try:
+        match(image, space, "", "mask")
+    except InputError:
+        return False
+    return True
+
+
+def read_on_grid(
+    name: Name, space: Space, reference: str, role: str, resample: Resampling | None = None
+) -> Floats:
+    """An image's value at each voxel of ``space``. NaN, and all that the image lacks, is 0.
+
+    Parameters
+    ----------
+    name : path-like
+    space : Space
+    reference, role : str
+        For messages: the data that ``space`` came from, and what the image is for.
+    resample : Resampling, optional
+        With it, the image must have one volume. Without it, another grid is refused, and the
+        first of several volumes is used, as AFNI does.
+    """
+    image = open_dataset(name)
+    if len(image) > 1 and resample is not None:
+        with about(f"{role} {image.name}"):
+            raise InputError(f"it has {len(image)} volumes, and must have one")
+    if len(image) > 1:
+        log.warning("%s %s has %d volumes: the first is used", role, image.name, len(image))
+
+    are_volumes = space.has_neighbours and image.space.has_neighbours
+    if (
+        resample
+        and are_volumes
+        and not (resample.forgives_headers and _lies_on(image.space, space))
+    ):
+        order = nearest_voxels(image.space, space, resample.reach)
+        if not np.array_equal(np.sort(order), np.arange(image.space.size)):
+            log.warning("%s %s is resampled to the data's grid, by the nearest voxel", role, name)
+        image = image.reordered(order, space)
+    else:
+        image = conformed(image, space, reference, role, "mask")
+    return np.nan_to_num(image.volume(0))
+
+
+def read_mask(
+    name: Name, space: Space, reference: str, role: str = "mask", resample: Resampling | None = None
+) -> Bools:
+    """Mark the voxels of ``space`` at which an image is neither zero nor NaN.
+
+    The arguments are those of `read_on_grid`. An empty mask is refused.
+    """
+    values = read_on_grid(name, space, reference, role, resample)
+    if resample is None and not values.any():
+        raise InputError(f"{role} {name}: no voxel is in it")
+    require_overlap(name, values, space)
+    if resample is not None and (values != np.rint(values)).any():
+        log.warning("%s %s holds fractions. All that is not 0 is taken to be in it", role, name)
+    return values != 0
+
+
+def require_overlap(name: Name, values: Floats, space: Space) -> None:
+    """Refuse an image that is zero all over the data."""
+    if not values.any():
+        raise InputError(f"{name}: it covers no {space.unit} of the data. Is it in their space?")
