@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 log = logging.getLogger("nipype_reml")
 SUMMARY = logging.INFO + 5  # the level shown unless -quiet; INFO is for -verb
+ROUTINE = SUMMARY + 1  # of what happens to most subjects, and is counted
 
 
 class InputError(ValueError):
@@ -21,6 +22,10 @@ class InputError(ValueError):
     ...     print(error)
     the design has 2 rows, but the data have 3 volumes, 3 of them kept
     """
+
+
+class RoutineNote(str):
+    """A note on something that happens in most studies. The terminal only counts such notes."""
 
 
 @contextmanager
@@ -63,6 +68,22 @@ def muted() -> Iterator[None]:
         yield
     finally:
         log.disabled = was_disabled
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Print nothing that is logged inside. Unlike under `muted`, warnings can be collected."""
+    handlers, propagate = log.handlers, log.propagate
+    log.handlers, log.propagate = [logging.NullHandler()], False
+    try:
+        yield
+    finally:
+        log.handlers, log.propagate = handlers, propagate
+
+
+def log_note(owner: str, note: str) -> None:
+    """Log a note about ``owner``: as a warning, unless it is a `RoutineNote`."""
+    log.log(ROUTINE if isinstance(note, RoutineNote) else logging.WARNING, "%s: %s", owner, note)
 
 
 @contextmanager

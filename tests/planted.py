@@ -124,8 +124,8 @@ def write_model(*nodes, **more):
 
 
 def plan(**options):
-    from nipype_reml.bids.analysis import Analysis
     from nipype_reml.bids.plan.study import Study
+    from nipype_reml.options.study import Analysis
 
     study = Study(Analysis(RAW, OUT, PREPROCESSED, **options))
     assert not study.failures, study.failures

@@ -11,11 +11,11 @@ from scipy import integrate, special, stats
 from nipype_reml.design.canonical import canonical_kernels
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.runs import Clock, read_inputs
-from nipype_reml.design.options import DesignOptions
 from nipype_reml.design.responses import Response
 from nipype_reml.engine.stats.tails import Distribution, p_and_z
 from nipype_reml.errors import InputError
 from nipype_reml.io.labels import safe_labels
+from nipype_reml.options.study import DesignOptions
 
 EVENTS = np.array([[10.3, 41, 77.7], [4, 11.5, 2], [1, -2, 0.5]])
 TIMES = 0.4 + 1.5 * np.arange(80)

@@ -17,10 +17,10 @@ import matplotlib
 import nibabel as nb
 import numpy as np
 import pytest
+from nipype_reml.report.clusters import peaks, place_of
 from support import stages_computed
 
 from nipype_reml.bids import sharing, subjects
-from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.plan import tasks
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.cli import console
@@ -28,8 +28,8 @@ from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.stored.tables import StoredTable
+from nipype_reml.options.study import Analysis
 from nipype_reml.report import cache, figures
-from nipype_reml.report.clusters import peaks, place_of
 from nipype_reml.report.content import StatMap
 from nipype_reml.simulate import write_bids
 

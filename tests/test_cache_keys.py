@@ -12,9 +12,9 @@ from typing import NamedTuple
 import pytest
 
 from nipype_reml import interfaces, tasks
+from nipype_reml.options.fit import OPTIONS
 from nipype_reml.stages import bold_prep, contrast_maps, design_build
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants
 
 DESIGN = "DesignLoad"

@@ -29,10 +29,10 @@ from support import (
 import nipype_reml
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS
+from nipype_reml.options.fit import OPTIONS, flag_of
 from nipype_reml.stages.data import bold
 from nipype_reml.stages.data.masked_series import MaskedSeries
 from nipype_reml.stages.data.memory import Budget
-from nipype_reml.stages.definition.options import OPTIONS, flag_of
 
 
 def test_the_shipped_example_finds_its_active_region(remlfit, monkeypatch):

@@ -12,9 +12,9 @@ from numpy.testing import assert_array_equal
 from support import BASE, ROOT, attribute, by_label, inside, save_like, values
 
 from nipype_reml import InputError, interfaces, tasks
+from nipype_reml.options.fit import OPTIONS
 from nipype_reml.simulate import simulate_example
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.graph import OUTPUT_NAMES
 from nipype_reml.workflows import init_reml_wf
 

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, spatial, stats
 
 from nipype_reml import InputError, interfaces, tasks
-from nipype_reml.stages.group import findings
 from nipype_reml.stages.group.group_fit import group_fit
+from nipype_reml.stages.products import clusters as cluster_tables
 
 SHAPE = (16, 12, 9)
 # The axes are swapped, flipped and unequal, so that no slip in a coordinate goes unseen.
@@ -175,13 +175,13 @@ def meshes():
 @pytest.fixture
 def all_pass(monkeypatch):
     """So that the map of clusters shows every one that was formed."""
-    real = findings.findings_of
+    real = cluster_tables.cluster_table
 
-    def findings_of(values, voxels, geometry, correction, test, atlas):
+    def cluster_table(values, voxels, geometry, correction, test, atlas):
         passing = {"pClusterMassFWE": 1.0 * (test.labels == 0)}
         return real(values | passing, voxels, geometry, "mass", test, atlas)
 
-    monkeypatch.setattr("nipype_reml.stages.group.group_maps.findings_of", findings_of)
+    monkeypatch.setattr("nipype_reml.stages.group.group_maps.cluster_table", cluster_table)
 
 
 OPTIONS = {"method": "ols", "permutations": 200, "cluster_p": surfaces.CLUSTER_P}
@@ -251,7 +251,7 @@ def test_all_grayordinates_are_one_family(meshes):
 
 
 def test_without_a_mesh_vertices_stand_alone(caplog, monkeypatch):
-    monkeypatch.setattr(findings, "MOST_ALONE", 3)
+    monkeypatch.setattr(cluster_tables, "MOST_ALONE", 3)
     name = surfaces.save_cifti("y.dscalar.nii", WORKBENCH["effects"] + 9)
     written = group_fit(name, method="ols", permutations=200, cluster_p=0.01)
     assert "no clusters are tested: the surface has no mesh" in caplog.text

@@ -11,6 +11,7 @@ LAYERS = [
     {"__init__", "errors", "limits"},
     {"engine"},
     {"io"},
+    {"options"},
     {"design"},
     {"stages", "simulate"},
     {"job"},

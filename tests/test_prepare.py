@@ -17,11 +17,11 @@ from nipype_reml.io import binary
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.series import write_series
+from nipype_reml.options.fit import Options
 from nipype_reml.stages import bold_prep as prepare
 from nipype_reml.stages.data.masked_series import read_series
 from nipype_reml.stages.data.memory import MB, workers_within_cap
 from nipype_reml.stages.data.scheduler_requests import memory_needed
-from nipype_reml.stages.definition.options import Options
 
 SHAPE = (21, 9, 7)
 SIZES = np.array([2.0, 3, 2.5])

@@ -13,10 +13,10 @@ import pytest
 from pydra.compose.base.task import Task
 
 from nipype_reml import bids, interfaces, tasks, workflows
-from nipype_reml.bids.analysis import Analysis
+from nipype_reml.options.fit import OPTIONS
+from nipype_reml.options.study import Analysis
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.docstrings import fill_docstring
-from nipype_reml.stages.definition.options import OPTIONS
 from nipype_reml.stages.first_level import FIRST_LEVEL_OPTIONS
 
 PACKAGES = ("interfaces", "tasks", "workflows", "bids", "simulate")

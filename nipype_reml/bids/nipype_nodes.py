@@ -7,20 +7,51 @@ from typing import Any
 
 from nipype_reml.workflows.nipype_graph import add_steps  # isort: skip  (sets NIPYPE_NO_ET)
 from nipype import IdentityInterface, Node, Workflow
+from nipype.interfaces.utility import Merge
 
-from nipype_reml.bids import collect, publish
-from nipype_reml.bids.analysis import Analysis
-from nipype_reml.bids.outputs.derivatives import describe_dataset
+from nipype_reml.bids import publish
+from nipype_reml.bids.plan.records import SubjectPlan
 from nipype_reml.bids.plan.study import Study
-from nipype_reml.bids.steps import subject_graph
-from nipype_reml.bids.subjects import announce
+from nipype_reml.bids.running import announce, open_output_folder, publishing_name
+from nipype_reml.bids.steps import fit_steps
 from nipype_reml.errors import InputError
 from nipype_reml.interfaces.stages import interface_for
+from nipype_reml.options.declaration import options_of
+from nipype_reml.options.study import Analysis
+from nipype_reml.stages.definition.docstrings import fill_docstring, input_entry
+from nipype_reml.stages.definition.stage import declared_input
+from nipype_reml.stages.graph import Graph, Link, Step
 
-Collect = interface_for(collect.STAGE, __name__)
 Publish = interface_for(publish.STAGE, __name__)
 
 
+def _documented_options() -> str:
+    options = [own for name, own in options_of(Analysis).items() if name != "derivatives"]
+    return "\n".join(input_entry(declared_input(own)._replace(name=own.name)) for own in options)
+
+
+def _add_subject(workflow: Workflow, study: Study, plan: SubjectPlan, work: Path) -> Node:
+    """Add a subject's fits, and return the node that publishes them."""
+    fits = [fit_steps(study, plan, fit, work) for fit in plan.fits]
+    nodes: dict[str, Any] = {}
+    add_steps(workflow, Graph(steps=[step for fit in fits for step in fit.steps]), nodes)
+
+    name = publishing_name(plan.subject)
+    links = [link for fit in fits for link in fit.links.values()]
+    files = nodes["files"] = Node(Merge(len(links)), f"{name}_files", run_without_submitting=True)
+    for number, link in enumerate(links, 1):
+        workflow.connect(nodes[link.step], link.output, files, f"in{number}")
+    inputs = {
+        "publication": publish.Publication.of(study, plan, work),
+        "roles": [list(fit.links) for fit in fits],
+        "files": Link("files", "out"),
+    }
+    this_module = sys.modules[__name__]  # it holds the interface Publish
+    add_steps(workflow, Graph(steps=[Step(name, publish.STAGE, inputs)]), nodes, this_module)
+    return nodes[name]
+
+
+@fill_docstring(options=_documented_options())
 def init_bids_wf(
     bids_dir: str | os.PathLike[str],
     out_dir: str | os.PathLike[str],
@@ -37,13 +68,11 @@ def init_bids_wf(
         design --> DesignLoad --> ABGridSetup
                                       |
                                       v
-        runs ----> BoldPrep ----> REMLScan --> GLSQFit --> GLTStats
-                                                               |
-                                                               v
-                                         the fits before --> Collect --> Publish
+        runs ----> BoldPrep ----> REMLScan --> GLSQFit --> Publish
 
-    ``BoldPrep`` joins, smooths and scales the runs. ``Collect`` lists a subject's fits, and one
-    ``Publish`` for each subject combines them and writes the derivatives and the report.
+    ``BoldPrep`` joins, smooths and scales the runs. One ``Publish`` for each subject takes the
+    place of ``GLTStats``: it tests the contrasts on all their fits, combines those, and writes the
+    derivatives and the report.
 
     Parameters
     ----------
@@ -68,56 +97,7 @@ def init_bids_wf(
 
     Other Parameters
     ----------------
-    participants : str or list of str, optional
-        The labels of the subjects. By default, all.
-    filters : dict, optional
-        Entities or metadata that the BOLD files must have, such as ``{"task": "faces"}``.
-    model : path-like, optional
-        A BIDS Stats Model. It excludes ``hrf``, ``modulators``, ``condition_column``,
-        ``confounds``, ``run_by_run`` and ``trials``.
-    contrasts : str or list of str, optional
-        Each is written ``"NAME=a - b"``. Rows joined by ``;`` make an F test.
-    hrf : str, optional
-        The response model, such as ``"spm"`` (the default), ``"glover+derivative"`` or ``"GAM"``.
-    modulators : str or list of str, optional
-        Columns of the events that modulate each condition.
-    condition_column : str, optional
-        The column of the events that names the conditions, in place of ``trial_type``.
-    confounds : str or list of str, optional
-        Sets such as ``"motion6"`` (the default) and ``"acompcor"``, or columns of the confounds.
-    drift : {"cosine", "legendre", "none"}, optional
-        The drift terms. The default is cosines.
-    high_pass : float, optional
-        The cut-off of the cosine terms, in Hz. The default is 1/128.
-    fd_threshold : float, optional
-        Censor volumes with a larger framewise displacement, in mm.
-    smoothing : float, optional
-        The FWHM of Gaussian smoothing within the brain or along the mesh, in mm.
-    mesh : path-like or list of path-like, optional
-        Each hemisphere's mesh, to smooth along. By default, those in the derivatives.
-    slice_time_ref : float, optional
-        The share of the TR at which a volume is modelled. By default, the sidecars say.
-    dummy_scans : int, optional
-        Censor this many first volumes, in place of those that the confounds mark as unsteady.
-    exclude : path-like, optional
-        A table of the subjects, sessions, tasks or runs to leave out.
-    exclude_fd : float, optional
-        Leave out the runs with a larger mean framewise displacement, in mm.
-    exclude_censored : float, optional
-        Leave out the runs that have a larger share of their volumes censored.
-    mask : path-like or list of path-like, optional
-        Fit only there. GIFTI data need one for each hemisphere.
-    atlas : path-like or list of path-like, optional
-        A label image, which names the clusters and gives a table of each region's mean effect.
-    scale : bool, optional
-        Scale the data to percent signal. It is true by default.
-    run_by_run : bool, optional
-        Fit each run alone, then combine the runs by fixed effects.
-    trials : {"lsa", "lss"}, optional
-        Also write an estimate for each trial.
-    fit : dict, optional
-        Noise options by their Python names, such as ``{"noise": "auto"}``; and ``jobs`` and
-        ``maxmem``. Any other is refused.
+    {options}
 
     Raises
     ------
@@ -142,19 +122,16 @@ def init_bids_wf(
     if study.failures:
         raise next(iter(study.failures.values()))
     announce(study)
+    open_output_folder(study)
     if not study.plans:
         raise InputError("every run is excluded, so there is nothing to fit")
-    describe_dataset(analysis.out_dir, analysis.bids_dir, analysis.derivatives)
 
     work = Path(work_dir).absolute()
     workflow = Workflow(name, base_dir=str(work))
     outputnode = Node(
         IdentityInterface([f"sub_{subject}" for subject in study.plans]), "outputnode"
     )
-    this_module = sys.modules[__name__]  # it holds the interfaces of the app's own stages
-    nodes: dict[str, Any] = {}
     for subject, plan in study.plans.items():
-        graph, published = subject_graph(study, plan, work)
-        add_steps(workflow, graph, nodes, this_module)
-        workflow.connect(nodes[published.step], published.output, outputnode, f"sub_{subject}")
+        last_node = _add_subject(workflow, study, plan, work)
+        workflow.connect(last_node, "outputs", outputnode, f"sub_{subject}")
     return workflow

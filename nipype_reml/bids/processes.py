@@ -10,12 +10,18 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 from nipype_reml.errors import log
 
 _STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_FAILED = 3  # the exit status of a process that has logged why it failed
+
+
+class SubjectOutcome(NamedTuple):
+    """Whether all of a subject's tasks succeeded, and a few words on what was done."""
+
+    succeeded: bool
+    summary: str
 
 
 class _Sender(logging.Handler):
@@ -43,34 +49,36 @@ def _signals_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
-def _child(work: Callable[[str], bool], subject: str, parent: Connection) -> None:
+def _child(work: Callable[[str], SubjectOutcome], subject: str, parent: Connection) -> None:
     log.handlers[:] = [_Sender(parent)]
     log.propagate = False
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on, as SIGTERM
     signal.signal(signal.SIGTERM, _stop)
     try:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING_SIGNALS)
-        succeeded = work(subject)
+        outcome = work(subject)
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGTERM) from None
-    raise SystemExit(0 if succeeded else _FAILED)
+    with suppress(BrokenPipeError):
+        parent.send(outcome)
 
 
 def side_by_side(
-    work: Callable[[str], bool],
+    work: Callable[[str], SubjectOutcome],
     subjects: Iterable[str],
     n_processes: int,
-    finished: Callable[[str, bool], None],
+    finished: Callable[[str, SubjectOutcome], None],
 ) -> None:
-    """Call ``work(subject)`` in up to ``n_processes`` at a time. It returns whether it succeeded.
+    """Call ``work(subject)`` in up to ``n_processes`` at a time.
 
-    ``finished`` is called here with each subject and that answer. On an error or Ctrl-C, the
+    ``finished`` is called here with each subject and their outcome. On an error or Ctrl-C, the
     processes are stopped and awaited.
     """
     context = multiprocessing.get_context("fork")
     waiting = deque(subjects)
     running: dict[Any, tuple[str, Any]] = {}  # by the pipe that the process writes to
+    outcomes: dict[Any, SubjectOutcome] = {}
 
     def start(subject: str) -> None:
         receiver, sender = context.Pipe(duplex=False)
@@ -84,13 +92,13 @@ def side_by_side(
         process.join()
         del running[receiver]
         receiver.close()
-        if process.exitcode not in (0, _FAILED):
+        if receiver not in outcomes:
             log.error(
                 "sub-%s: its process was killed, perhaps for lack of memory. "
                 "Set --mem, or a lower --nprocs",
                 subject,
             )
-        finished(subject, process.exitcode == 0)
+        finished(subject, outcomes.pop(receiver, SubjectOutcome(False, "killed")))
 
     try:
         while waiting or running:
@@ -99,10 +107,14 @@ def side_by_side(
             ready: list[Any] = wait(list(running))
             for receiver in ready:
                 try:
-                    level, message = receiver.recv()
+                    received = receiver.recv()
                 except (EOFError, OSError):
                     collect(receiver)
+                    continue
+                if isinstance(received, SubjectOutcome):
+                    outcomes[receiver] = received
                 else:
+                    level, message = received
                     log.log(level, "%s", message)
     finally:
         for _, process in running.values():

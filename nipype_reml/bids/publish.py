@@ -1,234 +1,370 @@
-"""Publish: a subject's higher-level nodes, derivatives and report."""
+"""Publish: test a subject's contrasts, combine their fits, and write the maps and the report."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.inputs.names import FileName, stem_of
-from nipype_reml.bids.inputs.regions import grid_key, names_table
-from nipype_reml.bids.outputs.derivatives import Derivatives, described
-from nipype_reml.bids.outputs.estimates import (
+from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
+from nipype_reml.bids.inputs.names import FileName
+from nipype_reml.bids.inputs.regions import geometry_of, grid_key, names_table
+from nipype_reml.bids.outputs.derivatives import Derivatives, described, report_name
+from nipype_reml.bids.outputs.methods_paragraph import combination_methods, exclusion_methods
+from nipype_reml.bids.outputs.provenance import Leftovers, Settings, exclusion_rules
+from nipype_reml.bids.outputs.series import write_curves, write_trials
+from nipype_reml.bids.outputs.sidecars import contrast_fields, model_fields
+from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
+from nipype_reml.bids.plan.study import Study
+from nipype_reml.engine.combine import (
     Estimate,
-    FitOrigin,
     FixedEffects,
     LeastSquares,
-    direct_estimate,
-    tested,
+    first_level_estimates,
+    result_of,
 )
-from nipype_reml.bids.outputs.provenance import leftover_warning
-from nipype_reml.bids.outputs.series import write_curve, write_trials
-from nipype_reml.engine.glm.contrasts import Glt
+from nipype_reml.engine.glm.contrasts import ContrastResult, Glt
 from nipype_reml.engine.glm.fitted import whiteness_advice
-from nipype_reml.engine.stats.second_level import independent_rows
-from nipype_reml.errors import SUMMARY, counted, log
+from nipype_reml.engine.stats.tails import p_and_z
+from nipype_reml.engine.threads import serial_blas
+from nipype_reml.errors import counted, log, muted
+from nipype_reml.io.atomic import Transaction
+from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.masks import read_mask
 from nipype_reml.io.regions import Atlas, read_atlas
-from nipype_reml.io.stored.fits import read_fit
+from nipype_reml.io.stored.fits import MappedFit, read_fit
+from nipype_reml.options.fit import Options
+from nipype_reml.options.study import Analysis
 from nipype_reml.report.backdrop import Backdrop, read_backdrop
 from nipype_reml.report.content import (
     Section,
     StatMap,
     contrast_details,
+    first_level_map,
     fit_line,
     fit_methods,
     weights_line,
 )
+from nipype_reml.report.remlfit_report import noise_adjustments
+from nipype_reml.stages.cache.records import read_record
 from nipype_reml.stages.cache.tracking import fingerprint
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.combine_runs import on_grid
+from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
+from nipype_reml.stages.definition.stage import (
+    PathLike,
+    Stage,
+    Written,
+    output_folder,
+    value_input,
+)
 from nipype_reml.stages.group.regions import MEAN_COLUMNS, mean_rows
-from nipype_reml.stages.products.contrast_tests import GLT_PREFIX, Bucket, Tested
+from nipype_reml.stages.products.clusters import first_level_clusters
+from nipype_reml.stages.products.contrast_tests import GLT_PREFIX
 
-Fields = Mapping[str, Any]  # part of a plan, as `steps` writes it in JSON
+FitFiles = Mapping[str, Path]  # what the stages wrote for one fit, by the roles of `fit_steps`
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Publication:
+    """A subject's plan, with all that publishing needs of the study.
+
+    The sidecars record ``settings`` and ``dataset_nodes``. ``notes`` are warnings for the report.
+    Up to ``n_drawing`` processes draw its figures, which are kept in ``report_cache``.
+    """
+
+    plan: SubjectPlan
+    analysis: Analysis
+    options: Options
+    settings: Settings
+    dataset_nodes: list[str]
+    notes: list[str]
+    report_cache: Path
+    n_drawing: int
+
+    @classmethod
+    def of(cls, study: Study, plan: SubjectPlan, work: Path) -> "Publication":
+        notes = [*study.notes, *plan.notes, *plan.failures]
+        dataset_nodes = [node.name for node in study.model.nodes if node.level == "Dataset"]
+        return cls(
+            plan,
+            study.analysis,
+            study.options,
+            study.settings,
+            dataset_nodes,
+            notes,
+            work / "report",
+            study.n_drawing,
+        )
+
+
+def stage_warnings(files: FitFiles) -> list[str]:
+    """The warnings of the stages that made a fit's files."""
+    folders = dict.fromkeys(path.parent for path in files.values())
+    return [text for folder in folders for text in read_record(folder).get("warnings", ())]
 
 
 class _Publisher:
     """Writes one subject's results in the order of the plan, and keeps those that are needed."""
 
-    def __init__(self, settings: Fields, derivatives: Derivatives) -> None:
-        self._settings = settings
+    def __init__(self, publication: Publication, derivatives: Derivatives) -> None:
+        self._publication = publication
+        self._plan = publication.plan
         self._derivatives = derivatives
-        self._estimates: dict[str, Estimate] = {}
-        self._backdrops: dict[str, Backdrop] = {}  # by the same keys
+        self._estimates: dict[str, tuple[Space, Estimate]] = {}  # by the results' keys
+        self._backdrops: dict[PlannedFit, Backdrop] = {}
+        self._checksums: dict[PlannedFit, str] = {}  # of the prepared data
         self._anatomy: dict[tuple[str, ...], Backdrop] = {}  # by its files
-        self._atlases: dict[tuple[str, str], Atlas] = {}
-        self.designs: dict[str, set[str]] = {}  # the fingerprints behind each stem's maps
+        self._atlases: dict[tuple[Path, str], Atlas] = {}
+        self._geometries: dict[PlannedFit, Geometry] = {}
+        self.leftovers = Leftovers()
 
-    def _write(
-        self, model: Fields, result: Fields, estimate: Estimate, test: Tested, details: list[str]
-    ) -> list[StatMap]:
-        """Write one contrast. Returns a list of its map for the report, or none if untested."""
-        self._estimates[result["key"]] = estimate
-        self.designs.setdefault(stem_of(model["entities"]), set()).update(
-            model["provenance"]["Designs"]
-        )
-        entities = model["entities"] | {"contrast": result["label"]}
-        sidecar = {"Contrast": result["name"], "Weights": result["rows"], "Test": result["test"]}
-        self._derivatives.contrast(estimate, test, entities, sidecar | model["provenance"])
-        space, voxels = estimate.space, estimate.voxels
-        atlas = self._atlas(model["atlas"], space) if model["atlas"] else None
-        if atlas and test.effect is not None:
-            rows = [list(MEAN_COLUMNS), *mean_rows(atlas, *atlas.means(voxels, test.effect))]
-            self._derivatives.table(entities, "regions", rows, described(MEAN_COLUMNS))
-        if result["test"] == "pass":
-            return []
-        shown = StatMap(result["name"], space, voxels, test.statistic, test.null, details=details)
-        return [shown._replace(atlas=atlas)]
+    def _fields(self, model: PlannedFit | Combination, fits: Sequence[PlannedFit]) -> Settings:
+        """What every sidecar of a model records."""
+        fields = model_fields(model, fits, self._plan, self._publication.settings)
+        fields["DataChecksums"] = [self._checksums[fit] for fit in fits]
+        self.leftovers.add(model.group.name_parts, fields["Settings"], fields["Designs"])
+        return fields
 
-    def _atlas(self, name: str, space: Space) -> Atlas:
-        key = name, grid_key(space)
-        if key not in self._atlases:  # the plan has given its notes
-            self._atlases[key] = read_atlas(Path(name), names_table(Path(name)), space)
+    def _contrast_fields(self, result: Result, model: PlannedFit | Combination) -> Settings:
+        publication = self._publication
+        return contrast_fields(result, model, publication.analysis, publication.dataset_nodes)
+
+    def _atlas(self, path: Path, space: Space) -> Atlas:
+        key = path, grid_key(space)
+        if key not in self._atlases:
+            with muted():  # the plan has given its warnings
+                self._atlases[key] = read_atlas(path, names_table(path), space)
         return self._atlases[key]
 
-    def _backdrop(self, entry: Fields) -> Backdrop:
+    def _geometry(self, fit: PlannedFit, space: Space) -> Geometry:
+        if fit not in self._geometries:
+            self._geometries[fit] = geometry_of(fit.runs[0], space, fit.meshes)
+        return self._geometries[fit]
+
+    def _backdrop(self, fit: PlannedFit, mean: Path) -> Backdrop:
         """The background for a fit's maps: the anatomy, which fits share, or the mean image."""
-        paths = tuple(entry["anatomy"])
+        paths = tuple(anatomy_of(fit.runs[:1]))
         if paths and paths not in self._anatomy:
             self._anatomy[paths] = read_backdrop({"the anatomy": paths}, {})
         if paths and self._anatomy[paths].volumes:
             return self._anatomy[paths]
-        return read_backdrop({"the mean image": [entry["mean"]]}, entry["meshes"])
+        return read_backdrop({"the mean image": [str(mean)]}, meshes_of(fit.runs[0]))
 
-    def fit(self, entry: Fields) -> Section:
+    def _write_contrast(
+        self,
+        result: Result,
+        space: Space,
+        estimate: Estimate,
+        tested: ContrastResult,
+        fields: Settings,
+    ) -> StatMap | None:
+        """Write one contrast's maps and tables. Returns its map for the report, if it is tested."""
+        self._estimates[result.key] = space, estimate
+        voxels, test, first_fit = estimate.voxels, result.contrast.test, result.fits[0]
+        entities = result.group.name_parts | {"contrast": result.label}
+        by_stat = {}
+        if tested.effect is not None and tested.variance is not None:
+            by_stat = {"effect": tested.effect, "variance": tested.variance}
+        if test != "pass":
+            p, z = p_and_z(tested.statistic, tested.null)
+            by_stat |= {test: tested.statistic, "z": z, "p": p}
+        self._derivatives.contrast(entities, space, voxels, by_stat, tested.null, fields)
+
+        atlas = self._atlas(first_fit.atlas, space) if first_fit.atlas else None
+        of_tables = {"Settings": fields["Settings"]}
+        if first_fit.atlas:
+            of_tables["Atlas"] = first_fit.atlas.name
+        if atlas and tested.effect is not None:
+            rows = [list(MEAN_COLUMNS), *mean_rows(atlas, *atlas.means(voxels, tested.effect))]
+            self._derivatives.table(entities, "regions", rows, described(MEAN_COLUMNS) | of_tables)
+        if test == "pass":
+            return None
+        geometry = self._geometry(first_fit, space)
+        clusters = first_level_clusters(tested, by_stat["z"], voxels, geometry, atlas=atlas)
+        self._derivatives.clusters(entities, clusters, of_tables | {"Procedure": "AFNI's adaptive"})
+        shown = first_level_map(result.contrast.name, space, voxels, tested, clusters)
+        return shown._replace(atlas=atlas)
+
+    def _test_contrasts(
+        self, fit: PlannedFit, mapped: MappedFit, fields: Settings
+    ) -> list[StatMap]:
+        contrasts = [(result.weights, result.contrast.test == "F") for result in fit.results]
+        workers = workers_for(self._publication.options)
+        tests = first_level_estimates(mapped.fit, mapped.voxels, contrasts, workers)
+        maps = []
+        for result, (estimate, tested) in zip(fit.results, tests, strict=True):
+            own_fields = self._contrast_fields(result, fit) | fields
+            if shown := self._write_contrast(result, mapped.space, estimate, tested, own_fields):
+                details = contrast_details(mapped.fit.design, result.weights)
+                maps.append(shown._replace(details=details))
+        return maps
+
+    def _methods(self, fit: PlannedFit, mapped: MappedFit) -> str:
+        rules = exclusion_rules(self._publication.analysis)
+        sentences = [
+            exclusion_methods(rules.items(), self._plan.excluded),
+            fit.methods,
+            fit_methods(mapped, noise_adjustments(self._publication.options)),
+        ]
+        return " ".join(filter(None, sentences))
+
+    def fit(self, fit: PlannedFit, files: FitFiles) -> Section:
         """Write the outputs of one first-level fit, and return its section of the report."""
         from nipype_reml.report import fit_parts
 
-        mapped = read_fit(entry["fit"], memory=0)  # its betas are not needed, and stay on disk
-        entities, results = entry["entities"], entry["results"]
-        glts = [
-            Glt(GLT_PREFIX + result["label"], np.array(result["weights"])) for result in results
-        ]
-        findings = mapped.fit.noise.model.findings
-        if findings:
-            found = {"NoiseFindings": findings.for_sidecar()}
-            entry = {**entry, "provenance": entry["provenance"] | found}
-            log.log(SUMMARY, "%s: %s", stem_of(entities), ". ".join(findings.allowances()))
+        options, derivatives = self._publication.options, self._derivatives
+        stem, entities = fit.group.stem, fit.group.name_parts
+        mapped = read_fit(files["fit"], saved_record_bytes(options) // len(self._plan.fits))
+        data = open_dataset(files["prepared"])
+        assert data.by_voxel
+        self._checksums[fit] = f"{data.by_voxel.table.checksum:08x}"
+        fields = self._fields(fit, [fit])
+        if findings := mapped.fit.noise.model.findings:
+            fields["NoiseFindings"] = findings.for_sidecar()
+            log.info("%s: %s", stem, ". ".join(findings.allowances()))
         warnings = list(mapped.ignored.warnings("--noise auto"))
         for warning in warnings:
-            log.warning("%s: %s", stem_of(entities), warning)
-        notes = entry["notes"] + warnings
-        self._derivatives.fit(mapped, glts, entities, entry["provenance"], notes)
-        if "residuals" in entry:
-            residuals = open_dataset(entry["residuals"])
-            self._derivatives.residuals(
-                residuals, mapped.fit.design.tr, entities, entry["provenance"]
-            )
-        self._derivatives.mean_image(open_dataset(entry["mean"]), entities, entry["provenance"])
-        backdrop = self._backdrop(entry)
-        self._backdrops |= {result["key"]: backdrop for result in results}
-        maps = []
-        if results:
-            origin = FitOrigin(mapped.fit)
-            voxels = mapped.voxels[origin.noisy]
-            bucket = Bucket.of_file(entry["bucket"], voxels)
-            for result, glt in zip(results, glts, strict=True):
-                chosen = independent_rows(glt.weights)
-                effects = np.column_stack([bucket.effect(glt.label, row) for row in chosen])
-                test = bucket.tested(glt.label, as_f=result["test"] == "F")
-                origin.remember(glt.weights[chosen], test)
-                estimate = direct_estimate(
-                    mapped.space, voxels, origin, glt.weights[chosen], effects
-                )
-                details = contrast_details(mapped.fit.design, glt.weights)
-                maps += self._write(entry, result, estimate, test, details)
-        methods = f"{entry['methods']} {fit_methods(mapped, self._settings['adjustments'])}"
-        curves = [write_curve(self._derivatives, mapped, entry, curve) for curve in entry["curves"]]
-        if "trials" in entry:
-            methods += " " + write_trials(self._derivatives, entry, notes)
-        data = open_dataset(entry["prepared"])
-        diagnostics = partial(fit_parts.fit_parts, mapped, data, backdrop, entry["displacement"])
-        identity = [fingerprint([entry["fit"], entry["prepared"]]), backdrop, entry["displacement"]]
-        notes += filter(None, [whiteness_advice(mapped.fit, "--noise auto")])
-        title = stem_of(entities)
-        fitted = fit_line(mapped, self._settings["noise"])
-        return Section(title, fitted, maps, notes, methods, backdrop, diagnostics, identity, curves)
+            log.warning("%s: %s", stem, warning)
+        notes = [*map(str, fit.notes), *stage_warnings(files), *warnings]
 
-    def _combination(self, combination: Fields, methods: str) -> Section:
-        stem = stem_of(combination["entities"])
-        inputs = [self._estimates.get(key) for key in combination["inputs"]]
-        estimates = [estimate for estimate in inputs if estimate is not None]
+        glts = [Glt(GLT_PREFIX + result.label, result.weights) for result in fit.results]
+        derivatives.fit(mapped, glts, entities, fields, notes)
+        if fit.writes_residuals:
+            residuals = open_dataset(files["residuals"])
+            derivatives.residuals(residuals, mapped.fit.design.tr, entities, fields)
+        derivatives.mean_image(open_dataset(files["mean"]), entities, fields)
+        maps = self._test_contrasts(fit, mapped, fields)
+        curves = write_curves(derivatives, fit, mapped, fields)
+        methods = self._methods(fit, mapped)
+        if method := self._publication.analysis.trials:
+            methods += " " + write_trials(derivatives, fit, files["trials"], method, fields, notes)
+
+        backdrop = self._backdrops[fit] = self._backdrop(fit, files["mean"])
+        displacement = [None if np.isnan(mm) else mm for mm in fit.displacement.tolist()]
+        diagnostics = partial(fit_parts.fit_parts, mapped, data, backdrop, displacement)
+        identity = [fingerprint([files["fit"], files["prepared"]]), backdrop, displacement]
+        notes += filter(None, [whiteness_advice(mapped.fit, "--noise auto")])
+        fitted = fit_line(mapped, options.noise)
+        return Section(stem, fitted, maps, notes, methods, backdrop, diagnostics, identity, curves)
+
+    def _model(self, combination: Combination, space: Space) -> FixedEffects | LeastSquares:
+        estimates = []
+        for result in combination.inputs:
+            own_space, estimate = self._estimates[result.key]
+            estimates.append(on_grid(estimate, own_space, space, "the first estimate"))
+        mask = np.ones(space.size, bool)
+        for path in combination.masks:
+            mask &= read_mask(path, space, combination.group.stem)
+        method = FixedEffects if combination.fixed_effects else LeastSquares
+        return method(estimates, combination.design, mask)
+
+    def _combination(self, combination: Combination, methods: str) -> Section:
+        stem, first = combination.group.stem, combination.inputs[0]
         model = None
-        if len(estimates) == len(inputs):
-            masks = [read_mask(path, estimates[0].space, stem) for path in combination["masks"]]
-            mask = np.all(masks, axis=0) if masks else None
-            method = FixedEffects if combination["fixed_effects"] else LeastSquares
-            model = method(estimates, np.array(combination["design"]), mask)
+        if all(result.key in self._estimates for result in combination.inputs):
+            space, _ = self._estimates[first.key]
+            model = self._model(combination, space)
         if model is None or not len(model.voxels):
             note = "it is not written: its inputs have no voxel in common"
             log.warning("%s: %s", stem, note)
             return Section(stem, "", [], [note])
-        backdrop = self._backdrops[combination["inputs"][0]]
-        maps = []
-        for result in combination["results"]:
-            estimate = model.contrast(np.array(result["weights"]))
-            test = tested(estimate, as_f=result["test"] == "F")
-            maps += self._write(combination, result, estimate, test, [weights_line(result["rows"])])
-            self._backdrops[result["key"]] = backdrop
-        how = "fixed effects" if combination["fixed_effects"] else "least squares"
-        fitted = f"combined from {counted(len(estimates), 'estimate')}, by {how}"
-        return Section(stem, fitted, maps, (), methods, backdrop)
 
-    def node(self, node: Fields) -> list[Section]:
-        """Fit and write a higher node's models, and return its sections of the report.
+        fields = self._fields(combination, combination.results[0].fits)
+        maps = []
+        for result in combination.results:
+            estimate = model.contrast(result.weights)
+            tested = result_of(estimate, as_f=result.contrast.test == "F")
+            own_fields = self._contrast_fields(result, combination) | fields
+            if shown := self._write_contrast(result, space, estimate, tested, own_fields):
+                maps.append(shown._replace(details=[weights_line(result.contrast.rows)]))
+        how = "fixed effects" if combination.fixed_effects else "least squares"
+        fitted = f"combined from {counted(len(combination.inputs), 'estimate')}, by {how}"
+        return Section(stem, fitted, maps, (), methods, self._backdrops[first.fits[0]])
+
+    def higher_nodes(self) -> list[Section]:
+        """Fit and write the models above the Run level, and return their sections of the report.
 
         Models that differ only in their contrast have the same stem, and share a section.
         """
-        by_stem: dict[str, Section] = {}
-        for combination in node["combinations"]:
-            section = self._combination(combination, node["methods"])
-            earlier = by_stem.setdefault(section.title, section)
-            if earlier is not section:
-                earlier.maps = [*earlier.maps, *section.maps]
-                earlier.warnings = [*earlier.warnings, *section.warnings]
-        return [Section(node["title"], "", [], node["notes"]), *by_stem.values()]
+        sections = []
+        for node in self._plan.nodes:
+            combinations = [model for model in self._plan.combinations if model.node is node]
+            notes = list(dict.fromkeys(self._plan.node_notes.get(node.name, ())))
+            if not (combinations or notes):
+                continue
+            methods = combination_methods(node.level, {c.fixed_effects for c in combinations})
+            by_stem: dict[str, Section] = {}
+            for combination in combinations:
+                section = self._combination(combination, methods)
+                earlier = by_stem.setdefault(section.title, section)
+                if earlier is not section:
+                    earlier.maps = [*earlier.maps, *section.maps]
+                    earlier.warnings = [*earlier.warnings, *section.warnings]
+            sections.append(Section(f"{node.level} level: {node.name}", "", [], notes))
+            sections += by_stem.values()
+        return sections
 
 
-def _excluded_sources(excluded: list[str], name: FileName, sidecar: Fields) -> set[str]:
-    is_stale = set(excluded) & set(sidecar.get("Sources", ()))
+def _excluded_sources(plan: SubjectPlan, name: FileName, sidecar: Mapping[str, Any]) -> set[str]:
+    is_stale = any(run.uri in sidecar.get("Sources", ()) for run in plan.excluded)
     return {"runs that are now excluded"} if is_stale else set()
 
 
-def publish(settings: dict[str, Any], fits: PathLike, *, out_dir: PathLike = ".") -> Written:
-    """Write all of a subject's outputs, or none."""
+def publish(publication: Publication, files_by_fit: Sequence[FitFiles]) -> list[Path]:
+    """Write all of a subject's outputs, or none. Returns their paths, the report's first."""
     from nipype_reml.report.page import render
 
-    root, subject = Path(settings["out_dir"]), f"sub-{settings['subject']}"
-    with output_folder(out_dir) as folder:
-        derivatives = Derivatives(root, folder.transaction, settings["recorded"])
-        publisher = _Publisher(settings, derivatives)
-        sections = [publisher.fit(entry) for entry in json.loads(Path(fits).read_bytes())]
-        sections += [section for node in settings["nodes"] for section in publisher.node(node)]
-        notes = list(settings["notes"])
-        leftovers = leftover_warning(
-            root / subject,
-            derivatives.written,
-            settings["recorded"],
-            publisher.designs,
-            partial(_excluded_sources, settings["excluded"]),
+    plan, analysis = publication.plan, publication.analysis
+    subject = f"sub-{plan.subject}"
+    with serial_blas(), Transaction() as transaction:
+        derivatives = Derivatives(analysis.out_dir, transaction)
+        publisher = _Publisher(publication, derivatives)
+        sections = [publisher.fit(*pair) for pair in zip(plan.fits, files_by_fit, strict=True)]
+        sections += publisher.higher_nodes()
+        notes = list(publication.notes)
+        leftovers = publisher.leftovers.warning(
+            analysis.out_dir / subject, derivatives.written, partial(_excluded_sources, plan)
         )
         if leftovers:
             log.warning("%s", leftovers)
             notes.append(leftovers)
-        report = root / settings["report"]
-        cache = Path(settings["report_cache"])
-        page = render(subject, sections, notes, cache, n_processes=settings["n_drawing"])
-        folder.transaction.write(report, page)
-        paths = [str(path) for path in (report, *derivatives.written)]
-        folder.text("outputs", "outputs.json", json.dumps(paths))
+        cache, n_drawing = publication.report_cache, publication.n_drawing
+        report = analysis.out_dir / report_name(analysis, subject)
+        transaction.write(report, render(subject, sections, notes, cache, n_processes=n_drawing))
+    return [report, *derivatives.written]
+
+
+def publish_in_workflow(
+    publication: Publication,
+    roles: Sequence[Sequence[str]],
+    files: Sequence[PathLike],
+    *,
+    out_dir: PathLike = ".",
+) -> Written:
+    """Write all of a subject's outputs, or none."""
+    paths = map(Path, files)
+    written = publish(publication, [{role: next(paths) for role in own} for own in roles])
+    with output_folder(out_dir) as folder:
+        folder.text("outputs", "outputs.json", json.dumps(list(map(str, written))))
     return folder.written
 
 
 STAGE = Stage(
     "Publish",
-    publish,
+    publish_in_workflow,
     (),
     outputs={"outputs": "a JSON list of the files written, the report first"},
-    files={"settings": "the higher nodes, and where to write", "fits": "the list, from Collect"},
-    required=("settings", "fits"),
+    own_inputs=[
+        value_input("publication", "Publication", "the subject's plan"),
+        value_input("roles", "list of list of str", "for each fit, what its files are"),
+        value_input("files", "list of path-like", "the files of all the fits, in that order"),
+    ],
+    required=("publication", "roles", "files"),
+    unread=lambda inputs: ("publication",),  # no key is needed for what is never reused
+    is_reusable=False,  # its outputs lie outside the cache
 )

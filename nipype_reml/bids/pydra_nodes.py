@@ -1,7 +1,6 @@
-"""The BIDS app's own stages as Pydra tasks."""
+"""The BIDS app's own stage as a Pydra task."""
 
-from nipype_reml.bids import collect, publish
+from nipype_reml.bids import publish
 from nipype_reml.tasks.stages import task_for
 
-Collect = task_for(collect.STAGE, __name__)
 Publish = task_for(publish.STAGE, __name__)

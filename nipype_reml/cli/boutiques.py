@@ -34,7 +34,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
     if isinstance(action, argparse.BooleanOptionalAction):  # it is on by default
         name = f"no_{name}"
         flags = flags[1:]
-        description = f"do not {description}"
+        description = f"Do not {str(description)[0].lower()}{str(description)[1:]}"
     fields = {
         "id": name,
         "name": flags[0] if flags else name,

@@ -23,24 +23,34 @@ def _without_bars() -> AbstractContextManager[Any]:
     return sys.modules["tqdm"].tqdm.external_write_mode(sys.stderr, nolock=True)
 
 
-class _Console(logging.Handler):
+class Console(logging.Handler):
     """Writes each distinct message once, to standard error."""
 
     def __init__(self, program: str) -> None:
         super().__init__()
-        self._program = program
+        self.program = program
+        self.has_written_progress = False
         self._seen: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        if record.levelno >= logging.WARNING:
-            message = f"{self._program}: {record.levelname.lower()}: {message}"
         if record.exc_info and record.exc_info[0]:
             message += "\n" + logging.Formatter().formatException(record.exc_info)
-        if message not in self._seen:
+        self.write(record.levelno, message)
+
+    def write(self, level: int, message: str, again: bool = False) -> None:
+        """Write a line, unless it has been written before and is not wanted ``again``."""
+        if level >= logging.WARNING:
+            message = f"{self.program}: {logging.getLevelName(level).lower()}: {message}"
+        else:
+            self.has_written_progress = True
+        if again or message not in self._seen:
             self._seen.add(message)
             with _without_bars():
                 print(message, file=sys.stderr)
+
+    def finish(self, is_interrupted: bool = False) -> None:
+        """Write what has been held back. This console holds nothing."""
 
 
 def set_verbosity(verbosity: int) -> None:
@@ -56,7 +66,7 @@ def _terminate(number: int, frame: object) -> None:
     raise _Terminated
 
 
-def run_command(program: str, work: Callable[[], int]) -> int:
+def run_command(program: str, work: Callable[[], int], console: Console | None = None) -> int:
     """Call ``work`` with its messages going to standard error, and return the exit status.
 
     An error of the input or of the machine prints one message and gives 1. A signal gives 128
@@ -64,7 +74,7 @@ def run_command(program: str, work: Callable[[], int]) -> int:
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # as standard error has it
-    console = _Console(program)
+    console = console or Console(program)
     previous_level = log.level
     previous_propagate = log.propagate
     log.addHandler(console)
@@ -74,12 +84,16 @@ def run_command(program: str, work: Callable[[], int]) -> int:
     set_verbosity(1)
     previous_handler = signal.signal(signal.SIGTERM, _terminate)
     try:
-        return work()
+        status = work()
+        console.finish()
+        return status
     except KeyboardInterrupt as interruption:
+        console.finish(is_interrupted=True)
         log.error("interrupted")
         number = signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT
         return 128 + number
     except Exception as error:
+        console.finish()
         message = explain(error)
         if message is None:
             raise
@@ -93,21 +107,25 @@ def run_command(program: str, work: Callable[[], int]) -> int:
 
 
 @contextmanager
-def subject_progress(total: int) -> Iterator[Callable[[], None]]:
-    """A function to call after each subject. It moves a bar on a terminal, and else logs a line."""
-    if total < 2 or not log.isEnabledFor(SUMMARY):
-        yield lambda: None
-    elif sys.stderr.isatty():
+def subject_progress(total: int) -> Iterator[Callable[[str, str], None]]:
+    """A function of a finished subject and a summary, which logs a line and moves a bar."""
+    numbers = itertools.count(1)
+    bar: Any = None
+    if total > 1 and log.isEnabledFor(SUMMARY) and sys.stderr.isatty():
         from tqdm import tqdm
 
         tqdm.monitor_interval = 0  # no thread of its own, since the process forks
         layout = "{n} of {total} subjects |{bar}| {remaining} left"
-        bar: Any = tqdm(total=total, leave=False, bar_format=layout, mininterval=0, smoothing=0)
-        with bar:
-            yield bar.update
-    else:
-        numbers = itertools.count(1)
-        yield lambda: log.log(SUMMARY, "%d of %d subjects finished", next(numbers), total)
+        bar = tqdm(total=total, leave=False, bar_format=layout, mininterval=0, smoothing=0)
+
+    def finished(subject: str, summary: str) -> None:
+        count = f" ({next(numbers)} of {total} subjects finished)" if total > 1 else ""
+        log.log(SUMMARY, "sub-%s: %s%s", subject, summary, count)
+        if bar is not None:
+            bar.update()
+
+    with nullcontext() if bar is None else bar:
+        yield finished
 
 
 def planning_progress() -> Callable[[int, int], None]:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from nipype_reml.cli.bids_arguments import manual_page
 from nipype_reml.cli.boutiques import descriptor
 from nipype_reml.cli.console import run_command
 from nipype_reml.errors import InputError
@@ -40,6 +41,8 @@ def _write_afni_script(folder: Path) -> None:
 def _run(args: argparse.Namespace) -> int:
     if args.tool == "afni":
         _write_afni_script(args.folder)
+    elif args.tool == "manual":
+        print(manual_page())
     else:
         print(json.dumps(descriptor(args.image), indent=2))
     return 0
@@ -55,5 +58,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     afni.add_argument("folder", type=Path, help="to be put first on PATH. It is made if need be")
     boutiques = tools.add_parser("boutiques", help="print the descriptor of remlfit-bids")
     boutiques.add_argument("--image", help="the Docker image that Boutiques should run it in")
+    tools.add_parser("manual", help="print the manual's page of the options of remlfit-bids")
     args = parser.parse_args(arguments)
     return run_command(parser.prog, lambda: _run(args))

@@ -4,7 +4,7 @@ import textwrap
 
 from nipype_reml.job.arguments import ALIASES, JOB_FLAGS
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS
-from nipype_reml.stages.definition.options import OPTIONS, flag_of, kind_of
+from nipype_reml.options.fit import OPTIONS, flag_of, kind_of
 
 _INTRODUCTION = """\
 usage: remlfit -input BOLD -matrix X.xmat.1D [-mask MASK] -tout -Rbuck stats.nii.gz ...

@@ -16,10 +16,11 @@ from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.stats.information import is_barely_recorded, least_dof
-from nipype_reml.errors import InputError, counted, listed
+from nipype_reml.errors import InputError, RoutineNote, counted, listed
 from nipype_reml.io.images.attributes import require_label
 
 INTERCEPT = "intercept"
+MUCH_CENSORED = 0.25  # of a run's volumes. More than that needs attention
 
 
 @dataclass
@@ -50,6 +51,11 @@ class Terms:
     curves: dict[str, tuple[list[str], Curve]] = field(default_factory=dict)
     event_energies: dict[str, Floats] = field(default_factory=dict)
     fir_terms: set[str] = field(default_factory=set)
+
+    @property
+    def conditions(self) -> set[str]:
+        """The names of the terms that the runs share."""
+        return {name for run in self.runs for name in run.shared}
 
     def add_energies(self, name: str, energies: Floats) -> None:
         """Record one event's sum of squares in each column, from the first run that has one."""
@@ -219,7 +225,8 @@ def joined_design(
         if not is_kept.any():
             continue
         if censored := int(np.count_nonzero(~is_kept)):
-            notes.append(f"{run_label}: censored {censored} of {len(is_kept)} volumes")
+            note = f"{run_label}: censored {censored} of {len(is_kept)} volumes"
+            notes.append(note if censored > MUCH_CENSORED * len(is_kept) else RoutineNote(note))
         for name, values in _nuisance_terms(run, drift, tr):
             nuisance.setdefault(name, []).append(len(columns))
             columns.append(np.zeros(timeline.n_rows))

@@ -5,17 +5,17 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from nipype_reml.design.columns import RunColumns, Terms
-from nipype_reml.design.inputs.confounds import DEFAULT, STRATEGIES
+from nipype_reml.design.inputs.confounds import STRATEGIES
 from nipype_reml.design.inputs.events import Events
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.design.inputs.runs import RunInputs
 from nipype_reml.design.inputs.sessions import Modulator, Session
 from nipype_reml.design.inputs.usage import Usage
-from nipype_reml.design.options import DesignOptions
 from nipype_reml.design.responses import Response, mean_curve
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.errors import InputError, counted, listed
+from nipype_reml.options.study import DesignOptions
 
 Timing = tuple[Floats, Floats, Floats]  # the onsets, durations and heights of some events
 
@@ -89,7 +89,7 @@ def chosen_confounds(
     option = options.spelled("confounds")
     columns: dict[str, Floats] = {}
     absent = []
-    for term in DEFAULT if options.confounds is None else options.confounds:
+    for term in options.confounds:
         names = run.confounds.names_for(term)
         values = {name: run.confounds.column(name) for name in names}
         present = {name: column for name, column in values.items() if column is not None}
@@ -98,7 +98,7 @@ def chosen_confounds(
         known = [*run.confounds.names, *STRATEGIES]
         if is_pattern(term):
             usage.pattern(option, term, bool(present), known)
-        elif options.confounds is not None and term != "none":
+        elif "confounds" in options.given and term != "none":
             what = "any column of" if term in STRATEGIES else "the confound"
             usage.name(option, term, bool(present), known, f"no run has {what}")
     if absent:
@@ -154,7 +154,7 @@ def condition_terms(
     """The columns of a fit from tables of events and confounds."""
     pairs = list(zip(runs, labels, strict=True))
     events = [_events_by_term(run, label, options, usage, notes) for run, label in pairs]
-    terms = _responses(runs, events, options.response)
+    terms = _responses(runs, events, Response.named(options.hrf))
     for columns, (run, label) in zip(terms.runs, pairs, strict=True):
         columns.nuisance = chosen_confounds(run, label, options, usage, notes)
     return terms

@@ -7,9 +7,6 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError
 
-DRIFTS = ("cosine", "legendre", "none")
-HIGH_PASS = 1 / 128  # Hz, by default
-
 
 @dataclass(frozen=True)
 class Drift:
@@ -19,7 +16,7 @@ class Drift:
     """
 
     kind: str
-    high_pass: float = HIGH_PASS
+    high_pass: float
     low_pass: float | None = None
 
     def columns(self, n_volumes: int, tr: float) -> dict[str, Floats]:

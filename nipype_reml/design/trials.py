@@ -8,12 +8,12 @@ import numpy as np
 from nipype_reml.design.columns import RunColumns, Terms, joined_design
 from nipype_reml.design.drift import Drift
 from nipype_reml.design.inputs.runs import RunInputs
-from nipype_reml.design.options import DesignOptions
 from nipype_reml.design.responses import Response
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.design import Design, check_design
 from nipype_reml.engine.stats.information import LEAST_COVERAGE
 from nipype_reml.errors import InputError, muted
+from nipype_reml.options.study import DesignOptions
 
 _RESERVED_COLUMNS = ("run", "session", "direction", "onset", "duration", "condition", "coverage")
 _NAMED_BY_ENTITY = {"session": "ses", "direction": "dir"}
@@ -77,7 +77,7 @@ def plan_trials(
 
     ``entities`` has each run's BIDS entities, for the table.
     """
-    response = options.response
+    response = Response.named(options.hrf)
     records = []
     columns = []  # each with the number of its run
     for number, (run, run_entities) in enumerate(zip(terms.runs, entities, strict=True)):

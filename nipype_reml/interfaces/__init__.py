@@ -13,6 +13,7 @@ from nipype_reml.interfaces.remlfit import Remlfit
 from nipype_reml.interfaces.stages import (
     ABGridSetup,
     BoldPrep,
+    CombineRuns,
     ContrastMaps,
     DesignBuild,
     DesignLoad,
@@ -26,6 +27,7 @@ from nipype_reml.interfaces.stages import (
 __all__ = [
     "ABGridSetup",
     "BoldPrep",
+    "CombineRuns",
     "ContrastMaps",
     "DesignBuild",
     "DesignLoad",

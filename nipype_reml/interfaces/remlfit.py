@@ -24,9 +24,10 @@ from nipype_reml.io.sources import BRIK_NAME
 from nipype_reml.job.arguments import JOB_FLAGS, parse_arguments
 from nipype_reml.job.plan import plan_job
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
+from nipype_reml.options.fit import OPTIONS, RESOURCES, flag_of, kind_of
 from nipype_reml.stages.cache.tracking import engine_version, fingerprint
 from nipype_reml.stages.definition.docstrings import entry, fill_docstring, option_entry
-from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, flag_of, kind_of
+from nipype_reml.stages.definition.stage import file_input, option_input
 from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS
 
 # A trait has the name that Nipype's Remlfit gives it, and otherwise the option's own.
@@ -119,7 +120,7 @@ class _InputSpec(CommandLineInputSpec):
     outputtype = traits.Enum(
         *_ENDING_BY_OUTPUTTYPE, desc="the format of outputs whose names have no ending"
     )
-    fit = trait_for("fit", desc=_trait_description("-fit"))
+    fit = trait_for(file_input("fit", _trait_description("-fit")))
 
     def get_hashval(self, hash_method: str | None = None) -> Any:
         """The inputs' hash, which also covers the files named in ``args``, and each BRIK."""
@@ -139,7 +140,7 @@ class _InputSpec(CommandLineInputSpec):
 
 
 def _input_traits() -> dict[str, Any]:
-    members = {trait: trait_for(option) for trait, option in _OPTION_BY_TRAIT.items()}
+    members = {trait: trait_for(option_input(option)) for trait, option in _OPTION_BY_TRAIT.items()}
     for trait, flag in _SWITCH_FLAGS.items():
         members[trait] = traits.Bool(desc=_trait_description(flag))
     for trait, flag in _OUTPUT_FLAGS.items():

@@ -9,15 +9,15 @@ from typing import Any
 from nipype.interfaces.base import Undefined, isdefined, traits
 
 from nipype_reml.errors import InputError
-from nipype_reml.stages.cache.tracking import input_kind, made_absolute
-from nipype_reml.stages.definition.options import OPTIONS
+from nipype_reml.stages.cache.tracking import made_absolute
+from nipype_reml.stages.definition.stage import Input
 
 _PLAIN_TRAITS = {
     "switch": traits.Bool,
     "int": traits.Int,
     "float": traits.Float,
     "text": traits.Str,
-    "data": traits.Any,
+    "value": traits.Any,
 }
 
 
@@ -30,31 +30,29 @@ class _FileNames(traits.TraitType):
     default_value = Undefined
     info_text = "a file's name, a list of names, or (expression, label) pairs, as the input needs"
 
-    def __init__(self, option: str, **metadata: Any) -> None:
+    def __init__(self, declared: Input, **metadata: Any) -> None:
         super().__init__(**metadata)
-        self._option = option
+        self._declared = declared
 
     def validate(self, spec: Any, name: str, value: Any) -> Any:
         if not isdefined(value) or value is None:
             return Undefined
         try:
-            return made_absolute(self._option, value)
+            return made_absolute(self._declared, value)
         except InputError as error:
             raise traits.TraitError(str(error)) from None
         except (TypeError, ValueError):
             return self.error(spec, name, value)
 
 
-def trait_for(name: str, **metadata: Any) -> Any:
-    """The trait of an option, or of a file from an earlier stage."""
-    if name in OPTIONS:
-        metadata.setdefault("desc", OPTIONS[name].metadata["help"])
-    kind = input_kind(name)
-    if kind in _PLAIN_TRAITS and name != "session_info":
-        return _PLAIN_TRAITS[kind](**metadata)
-    if kind == "size":
+def trait_for(declared: Input, **metadata: Any) -> Any:
+    """The trait of a stage's input."""
+    metadata.setdefault("desc", declared.help)
+    if declared.kind in _PLAIN_TRAITS:
+        return _PLAIN_TRAITS[declared.kind](**metadata)
+    if declared.kind == "size":
         return traits.Union(traits.Int, traits.Str, **metadata)
-    return _FileNames(name, **metadata)
+    return _FileNames(declared, **metadata)
 
 
 def spec_class(qualified_name: str, base: Any, module: str, members: dict[str, Any]) -> Any:

@@ -10,7 +10,7 @@ from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.files import exists
 from nipype_reml.io.text.decoding import as_typed, number
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
-from nipype_reml.stages.definition.options import OPTIONS, Options, flag_of, kind_of, parse_size
+from nipype_reml.options.fit import OPTIONS, Options, flag_of, kind_of, parse_size
 
 ENGINES = ("nipype", "pydra")
 

@@ -13,6 +13,7 @@ from nipype_reml.io.images.space import Space
 from nipype_reml.io.images.writing import Target, target_of
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.cache.tracking import files_of
+from nipype_reml.stages.definition.stage import option_input
 from nipype_reml.stages.definition.variants import Variant
 
 
@@ -111,7 +112,7 @@ def _require_distinct(destinations: Iterable[Destination], inputs: Iterable[Path
 def _input_files(job: Job) -> list[Path]:
     files = []
     for name, value in job.options.given().items():
-        files += files_of(name, value)
+        files += files_of(option_input(name), value)
     if job.fit:
         files.append(Path(job.fit))
     return files

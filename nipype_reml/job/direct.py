@@ -5,8 +5,8 @@ from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
 from nipype_reml.job.plan import Plan
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.definition.variants import Variant
 
 

@@ -6,8 +6,8 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, listed, log
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
-from nipype_reml.stages.definition.idle_options import effective_for_products
-from nipype_reml.stages.definition.options import CONTRAST_OPTIONS, RESOURCES, flag_of
+from nipype_reml.options.fit import CONTRAST_OPTIONS, RESOURCES, flag_of
+from nipype_reml.options.ignored import effective_for_products
 from nipype_reml.stages.glt_stats import BUCKET_OPTIONS
 
 _WITH_SAVED_FIT = (

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from nipype_reml.stages.definition.options import Options
+from nipype_reml.options.fit import Options
 
 # By the ending of an output's flag: the product of a fit that it names, and its help.
 _PRODUCTS = {

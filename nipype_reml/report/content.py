@@ -8,21 +8,22 @@ import numpy as np
 
 from nipype_reml import __version__
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.contrasts import ContrastResult, Glt, prepare
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.noise.registry import chosen_name
-from nipype_reml.engine.stats.fdr import q_values
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import counted, listed
+from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.attributes import stat_symbol
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report.backdrop import Backdrop
+from nipype_reml.report.cluster_tables import strongest_clusters
 from nipype_reml.report.diagnostics import variance_inflation
+from nipype_reml.stages.products.clusters import ALPHA, ClusterTable, first_level_clusters
 
-FDR = 0.05
 ADAPTIVE_FDR = (
     "AFNI's adaptive procedure: Benjamini and Hochberg's q, from two-sided p, times the estimated "
     "share of voxels without an effect. It can pass more voxels than theirs"
@@ -38,19 +39,17 @@ class StatMap(NamedTuple):
     voxels, values : ndarray, shape (voxels,)
         Ascending flat indices in ``space``, and the statistic at each.
     null : Distribution or None
-        The null distribution of t or F, for the FDR threshold. A z map has none.
-    counted : bool array of shape (voxels,), or None
-        The voxels that FDR counts; by default all.
+        The null distribution of t or F. A z map has none.
     details : sequence of str
         Lines of text about the test.
     cutoff : float
-        The threshold of a z map.
+        The least magnitude that passes.
     clusters : sequence of str
-        HTML to show in place of our cluster table, for a map that is thresholded already.
+        The HTML of its cluster table.
     criterion : str
         The threshold, in words.
     atlas : Atlas or None
-        Names the regions of the peaks.
+        Names the region of the peak.
     appendix : sequence of str
         HTML that follows the map.
     figure : bytes or None
@@ -62,11 +61,10 @@ class StatMap(NamedTuple):
     voxels: Ints
     values: Floats
     null: Distribution | None
-    counted: Bools | None = None
     details: Sequence[str] = ()
     cutoff: float = np.inf
     clusters: Sequence[str] = ()
-    criterion: str = f"FDR q ≤ {FDR}"
+    criterion: str = f"FDR q ≤ {ALPHA}"
     atlas: Atlas | None = None
     appendix: Sequence[str] = ()
     figure: bytes | None = None
@@ -74,14 +72,6 @@ class StatMap(NamedTuple):
     @property
     def symbol(self) -> str:
         return stat_symbol(self.null) if self.null else "z"
-
-    def threshold(self) -> float:
-        """The least magnitude with q ≤ `FDR`, or infinity if none has; for z, the ``cutoff``."""
-        if self.null is None:
-            return self.cutoff
-        values = self.values if self.counted is None else self.values[self.counted]
-        magnitudes, q = q_values(values, self.null)
-        return float(magnitudes[q <= FDR].min(initial=np.inf))
 
 
 class MeanResponse(NamedTuple):
@@ -147,6 +137,15 @@ def contrast_details(design: Design, rows: Floats) -> list[str]:
     return details
 
 
+def first_level_map(
+    name: str, space: Space, voxels: Ints, result: ContrastResult, clusters: ClusterTable
+) -> StatMap:
+    """A subject's map of t or F, thresholded as its cluster table is."""
+    cutoff = float(np.abs(result.statistic[clusters.labels > 0]).min(initial=np.inf))
+    html = list(strongest_clusters(clusters, space))
+    return StatMap(name, space, voxels, result.statistic, result.null, cutoff=cutoff, clusters=html)
+
+
 def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[StatMap]:
     """A map for each estimable GLT: t if it has one row, and otherwise F."""
     fit = mapped.fit
@@ -157,16 +156,17 @@ def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[St
     values = np.zeros((len(contrasts), len(fit)), np.float32)
     for voxels, tests in fit.test(contrasts, Workers(1)):
         values[:, voxels] = [test.t[0] if len(test.t) == 1 else test.f for test in tests]
+    geometry = Geometry(mapped.space, {})
     maps = []
     for contrast, statistic, dof in zip(contrasts, values, fit.dofs(contrasts), strict=True):
         if len(contrast.rows) == 1:
             null = Distribution("Ttest", (dof,))
         else:
             null = Distribution("Ftest", (len(contrast.joint), dof))
-        details = contrast_details(fit.design, contrast.rows)
-        maps.append(
-            StatMap(contrast.label, mapped.space, mapped.voxels, statistic, null, counted, details)
-        )
+        result = ContrastResult(statistic, null)
+        clusters = first_level_clusters(result, None, mapped.voxels, geometry, counted)
+        shown = first_level_map(contrast.label, mapped.space, mapped.voxels, result, clusters)
+        maps.append(shown._replace(details=contrast_details(fit.design, contrast.rows)))
     return maps
 
 

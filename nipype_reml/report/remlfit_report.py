@@ -13,8 +13,8 @@ from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.job.plan import Plan
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.memory import MB, overhead
-from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.glt_stats import fdr_voxels
 from nipype_reml.stages.products.bucket import stimulus_glts
 

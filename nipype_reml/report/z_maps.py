@@ -11,11 +11,14 @@ from nilearn.reporting import get_clusters_table
 
 from nipype_reml.engine.arguments.numbers import real_number
 from nipype_reml.errors import InputError, refusals_as_input_errors
+from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.nibabel_images import image_of, open_image
 from nipype_reml.report.backdrop import Backdrop
+from nipype_reml.report.cluster_tables import strongest_clusters
 from nipype_reml.report.content import StatMap
 from nipype_reml.report.drawing.style import DPI, as_png
 from nipype_reml.report.markup import table
+from nipype_reml.stages.products.clusters import cluster_table
 
 _CONTROLS = {
     "fpr": "uncorrected p",
@@ -112,7 +115,12 @@ def z_map(
     if not values.any():
         return shown
     if not inside.space.has_neighbours:
-        return shown._replace(cutoff=cutoff)
+        # nilearn's table is for volumes. In ours, all that has passed is marked by a q of 0.
+        maps = {"z": values, "q": 1.0 * (values == 0)}
+        found = cluster_table(maps, voxels, Geometry(inside.space, {}), "fdr", None)
+        found = found._replace(columns=[name for name in found.columns if name != "q"])
+        html = list(strongest_clusters(found, inside.space))
+        return shown._replace(cutoff=cutoff, clusters=html)
     clusters = get_clusters_table(passing, _LEAST_Z, 0, values.min() < 0, display.min_distance)
     cells = clusters.round(2).astype(str).values.tolist()
     figure = _view(passing, cutoff, display, backdrop) if display.asks_for_a_view else None

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arguments.numbers import positive_number, switch
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.native.calls import transpose
 from nipype_reml.engine.spatial.regions import region_series
@@ -27,10 +26,20 @@ from nipype_reml.io.spool import BLOCK_BYTES, RowStore
 from nipype_reml.io.stored.series import write_series
 from nipype_reml.io.text.decoding import read_text
 from nipype_reml.io.text.lists import integer_list
+from nipype_reml.options.fit import RESOURCES, options_for
+from nipype_reml.options.study import PreparationOptions
 from nipype_reml.stages.data.blur import Blur, blur_of
 from nipype_reml.stages.data.memory import workers_within_cap
-from nipype_reml.stages.definition.options import RESOURCES, options_for
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.stage import (
+    PathLike,
+    Stage,
+    Written,
+    declared_inputs,
+    file_input,
+    files_input,
+    output_folder,
+    value_input,
+)
 
 _AGGREGATES = ("none", "mean", "pca")
 _LEAST_RELATIVE_SIGNAL = 0.02  # of the 98th percentile of the voxels' root mean squares
@@ -247,22 +256,23 @@ def bold_prep(
     bold: Sequence[str],
     mask_files: Sequence[str] = (),
     unsteady: PathLike | None = None,
-    smoothing: float | None = None,
-    scale: bool = True,
     aggregate: str = "none",
     mesh_files: Sequence[str] = (),
     region: PathLike | None = None,
     *,
     out_dir: PathLike = ".",
-    **resources: Any,
+    **keywords: Any,
 ) -> Written:
-    """Join runs within the voxels that have signal in all of them."""
-    options = options_for(STAGE.name, RESOURCES, resources)
+    """Join runs within the voxels that have signal in all of them.
+
+    The ``keywords`` are the resources, and the fields of `PreparationOptions`.
+    """
+    preparation: PreparationOptions = PreparationOptions.take_from(keywords)
+    smoothing, scale = preparation.smoothing, preparation.scale
+    options = options_for(STAGE.name, RESOURCES, keywords)
     data = open_dataset(bold)
     space = data.space
-    scale = switch(scale, "scale")
     if smoothing is not None:
-        positive_number(smoothing, "smoothing")
         geometry = _geometry(data, mesh_files)
     elif mesh_files:
         raise InputError("mesh_files are for smoothing, and none is asked for")
@@ -303,6 +313,24 @@ def bold_prep(
     return folder.written
 
 
+_DESCRIPTION = """
+Mask, smooth, scale and join the runs of one fit, as the BIDS app does.
+
+Voxels that are nearly zero, constant or not finite in any run are left out. Give
+``prepared`` to the later stages as their ``bold``, and ``brain`` as their ``mask``.
+"""
+
+_EXAMPLE = """
+>>> import numpy as np
+>>> from nipype_reml.{package} import BoldPrep
+>>> from nipype_reml.simulate import write_bids
+>>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+>>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+>>> outputs = run(BoldPrep(bold=bold, smoothing=5))
+>>> round(float(np.load(outputs.prepared)["series"].mean()))
+100
+"""
+
 STAGE = Stage(
     "BoldPrep",
     bold_prep,
@@ -312,14 +340,23 @@ STAGE = Stage(
         "brain": "the mask of the voxels kept",
         "mean": "the mean image, before smoothing and scaling",
     },
-    files={
-        "mask_files": "brain masks. A voxel must be in all of them",
-        "unsteady": "a list of volumes, from 0 over all runs, that the means leave out",
-        "smoothing": "the FWHM of Gaussian smoothing within the mask, in mm",
-        "scale": "scale each run to percent of its mean in each voxel (true)",
-        "aggregate": "mean or pca: give each voxel the series of its label in the masks (none)",
-        "mesh_files": "the mesh of a surface, or of each hemisphere in CIFTI, to smooth along",
-        "region": "a mask to which the result is cut down, after smoothing. It may be resampled",
-    },
+    own_inputs=[
+        files_input("mask_files", "brain masks. A voxel must be in all of them"),
+        file_input("unsteady", "a list of volumes, from 0 over all runs, that the means leave out"),
+        value_input(
+            "aggregate",
+            "str",
+            "mean or pca: give each voxel the series of its label in the masks (none)",
+        ),
+        files_input(
+            "mesh_files", "the mesh of a surface, or of each hemisphere in CIFTI, to smooth along"
+        ),
+        file_input(
+            "region", "a mask to which the result is cut down, after smoothing. It may be resampled"
+        ),
+        *declared_inputs(PreparationOptions),
+    ],
     required=("bold",),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

@@ -1,20 +1,63 @@
 """ContrastMaps: a file for each statistic of each contrast."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.glm.contrasts import ContrastResult
 from nipype_reml.errors import InputError, log
 from nipype_reml.io.images.maps import plain_maps
+from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.io.text.decoding import read_json
-from nipype_reml.stages.definition.stage import PathLike, Stage, output_folder
+from nipype_reml.stages.definition.stage import (
+    Folder,
+    PathLike,
+    Stage,
+    file_input,
+    output_folder,
+)
 from nipype_reml.stages.products.contrast_tests import GLT_PREFIX, Bucket
 
-_OUTPUTS = {
+OUTPUTS = {
     "effect": "the estimate of each contrast",
     "variance": "the variance of each estimate",
     "stat": "t, or F",
     "z": "the z with the same tail probability as t or F",
 }
+
+
+class ContrastFiles:
+    """Writes each contrast's `OUTPUTS` in a stage's folder, and lists them in ``written``."""
+
+    def __init__(self, folder: Folder, space: Space) -> None:
+        self._folder = folder
+        self._space = space
+        self.written: dict[str, list[Path]] = {name: [] for name in OUTPUTS}
+
+    def add(
+        self,
+        label: str,
+        voxels: Ints,
+        result: ContrastResult,
+        effects: Iterable[Floats],
+        variances: Iterable[Floats],
+    ) -> None:
+        """Write one contrast. ``effects`` and ``variances`` have a map for each of its rows."""
+        test = "F" if result.effect is None else "t"
+        effect_volumes = {f"{label}#{row}_effect": values for row, values in enumerate(effects)}
+        variance_volumes = {
+            f"{label}#{row}_variance": values for row, values in enumerate(variances)
+        }
+        for output, stat, volumes, null in (
+            ("effect", "effect", effect_volumes, None),
+            ("variance", "variance", variance_volumes, None),
+            ("stat", test, {f"{label}_{test}": result.statistic}, result.null),
+            ("z", "z", {f"{label}_z": result.z}, None),
+        ):
+            maps = plain_maps(self._space, voxels, volumes, null)
+            stem = f"{GLT_PREFIX}{label}_stat-{stat}_statmap"
+            self.written[output].append(self._folder.image(stem, maps))
 
 
 def contrast_maps(
@@ -29,8 +72,8 @@ def contrast_maps(
     contrasts = read_json(str(tests)).get("contrasts")
     if not contrasts:
         raise InputError(f"{tests} lists no contrasts. Give the output `tests` of DesignBuild")
-    written: dict[str, list[Path]] = {name: [] for name in _OUTPUTS}
     with output_folder(out_dir) as folder:
+        files = ContrastFiles(folder, mapped.space)
         for contrast in contrasts:
             name, test = contrast["label"], contrast["test"]
             label = GLT_PREFIX + name
@@ -41,29 +84,46 @@ def contrast_maps(
                 )
             tested = volumes.tested(label, as_f=test == "F")
             rows = range(len(contrast["rows"]))
-            effects = {f"{name}#{row}_effect": volumes.effect(label, row) for row in rows}
-            variances = {f"{name}#{row}_variance": volumes.variance(label, row) for row in rows}
-            for output, stat, values, null in (
-                ("effect", "effect", effects, None),
-                ("variance", "variance", variances, None),
-                ("stat", test, {f"{name}_{test}": tested.statistic}, tested.null),
-                ("z", "z", {f"{name}_z": tested.z}, None),
-            ):
-                maps = plain_maps(mapped.space, voxels, values, null)
-                written[output].append(folder.image(f"{label}_stat-{stat}_statmap", maps))
-    return written
+            effects = [volumes.effect(label, row) for row in rows]
+            variances = [volumes.variance(label, row) for row in rows]
+            files.add(name, voxels, tested, effects, variances)
+    return files.written
 
+
+_DESCRIPTION = """
+Write the effect, its variance, t or F, and z of each contrast, as a file each.
+
+The lists are in the order of the contrasts. The effect and the variance of an F test
+have a volume for each of its rows. All maps are zero where nothing was fitted.
+"""
+
+_EXAMPLE = """
+>>> from nipype_reml.{package} import ContrastMaps, DesignBuild, DesignLoad, GLSQFit, GLTStats
+>>> from nipype_reml.simulate import write_bids
+>>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+>>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+>>> events = sorted(Path("study").rglob("*_events.tsv"))
+>>> built = run(DesignBuild(bold=bold, events=events, contrasts=["d=face - house"]))
+>>> loaded = run(DesignLoad(matrix=built.matrix))
+>>> fit = run(GLSQFit(design=loaded.design, bold=bold, ab=(0.5, -0.1))).fit
+>>> stats = GLTStats(fit=fit, matrix_glts=loaded.matrix_glts, tout=True, fout=True, seout=True)
+>>> maps = run(ContrastMaps(fit=fit, bucket=run(stats).bucket, tests=built.tests))
+>>> [Path(name).name for name in maps.z]
+['contrast-d_stat-z_statmap.nii.gz']
+"""
 
 STAGE = Stage(
     "ContrastMaps",
     contrast_maps,
     (),
-    outputs=_OUTPUTS,
-    files={
-        "fit": "the fit, from GLSQFit",
-        "bucket": "from GLTStats, with `tout`, `fout` and `seout`",
-        "tests": "the contrasts, from DesignBuild",
-    },
+    outputs=OUTPUTS,
+    own_inputs=[
+        file_input("fit", "the fit, from GLSQFit"),
+        file_input("bucket", "from GLTStats, with `tout`, `fout` and `seout`"),
+        file_input("tests", "the contrasts, from DesignBuild"),
+    ],
     required=("fit", "bucket", "tests"),
-    lists=tuple(_OUTPUTS),
+    lists=tuple(OUTPUTS),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

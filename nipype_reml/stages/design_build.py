@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nipype_reml.design.building import BuiltDesign, build_design, each_condition
 from nipype_reml.design.columns import (
-    NamedDesign,
     Terms,
     common_tr,
-    joined_design,
-    without_thin_runs,
 )
 from nipype_reml.design.conditions import condition_terms, session_terms
 from nipype_reml.design.contrasts import NamedContrast, parse_contrasts
-from nipype_reml.design.drift import HIGH_PASS, Drift
+from nipype_reml.design.drift import Drift
 from nipype_reml.design.inputs.runs import (
     Clock,
     checked_tr,
@@ -31,19 +29,31 @@ from nipype_reml.design.inputs.runs import (
 )
 from nipype_reml.design.inputs.sessions import Session, parse_sessions
 from nipype_reml.design.inputs.usage import Usage
-from nipype_reml.design.options import DesignOptions
+from nipype_reml.design.responses import Response
 from nipype_reml.engine.arguments.numbers import real_number
+from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import Glt
-from nipype_reml.engine.glm.design import check_design
-from nipype_reml.errors import InputError, about, counted, listed, log, muted
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.errors import InputError, counted, listed, log
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.labels import lookalike_notes, safe_labels
 from nipype_reml.io.sources import parse_sources
 from nipype_reml.io.text.design_table import write_design_table
 from nipype_reml.io.text.xmat import write_xmat
+from nipype_reml.options.fit import options_for
+from nipype_reml.options.study import DesignOptions
 from nipype_reml.stages.bold_prep import unsteady_text
 from nipype_reml.stages.cache.tracking import file_names
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.stage import (
+    Input,
+    PathLike,
+    Stage,
+    Written,
+    declared_inputs,
+    files_input,
+    output_folder,
+    value_input,
+)
 from nipype_reml.stages.products.contrast_tests import GLT_PREFIX
 
 _FOR_TABLES = ("modulators", "condition_column", "confounds", "fd_threshold")
@@ -68,11 +78,6 @@ class _Runs(NamedTuple):
     terms: Terms
     drift: Drift
     starts: list[int]
-
-
-def _spelled(name: str) -> str:
-    """This stage's name for a field of `DesignOptions`, for messages."""
-    return "confound_columns" if name == "confounds" else name
 
 
 def _run_names(bold: Any) -> list[str]:
@@ -115,25 +120,25 @@ def _from_tables(
         usage.labels("the conditions", conditions, run.events.path)
     terms = condition_terms(runs, _labels(len(runs)), options, usage, notes)
     notes += usage.check()
-    drift = Drift(options.drift or "cosine", options.high_pass or HIGH_PASS)
+    drift = Drift(options.drift, options.high_pass)
     return _Runs(terms, drift, list(open_dataset(names).part_starts))
 
 
 def _session_drift(sessions: Sequence[Session], options: DesignOptions, notes: list[str]) -> Drift:
     cutoffs = sorted({session.cutoff for session in sessions if session.cutoff})
-    if options.drift or options.high_pass or not cutoffs:
+    if options.given & {"drift", "high_pass"} or not cutoffs:
         if cutoffs:
             notes.append("drift and high_pass replace the hpf of session_info")
-        return Drift(options.drift or "cosine", options.high_pass or HIGH_PASS)
+        return Drift(options.drift, options.high_pass)
     if len(cutoffs) > 1:
         raise InputError(f"the sessions have the hpf {listed(cutoffs)}. Choose one with high_pass")
-    return Drift("none") if math.isinf(cutoffs[0]) else Drift("cosine", 1 / cutoffs[0])
+    return Drift("none" if math.isinf(cutoffs[0]) else "cosine", 1 / cutoffs[0])
 
 
 def _from_sessions(
     bold: Any, session_info: Any, timing: _Timing, options: DesignOptions, notes: list[str]
 ) -> _Runs:
-    if idle := [_spelled(name) for name in _FOR_TABLES if name in options.given]:
+    if idle := [options.spelled(name) for name in _FOR_TABLES if name in options.given]:
         raise InputError(f"{listed(idle)} cannot be used with session_info")
     sessions = parse_sessions(session_info)
     runs = []
@@ -156,39 +161,35 @@ def _from_sessions(
             )
     names = [condition.name for session in sessions for condition in session.conditions]
     notes += lookalike_notes(dict.fromkeys(names, ""), "the conditions")
-    terms = session_terms(runs, sessions, options.response)
+    terms = session_terms(runs, sessions, Response.named(options.hrf))
     return _Runs(terms, _session_drift(sessions, options, notes), starts)
 
 
-def _design(runs: _Runs, notes: list[str]) -> NamedDesign:
+def _design(runs: _Runs, notes: list[str]) -> tuple[BuiltDesign, Design]:
+    """The design, and its matrix with the first volume of every run marked."""
     common_tr([run.contents for run in runs.terms.runs], "Fit them apart")
     labels = _labels(len(runs.terms.runs))
-    terms = without_thin_runs(runs.terms, runs.drift, labels, notes)
-    named = joined_design(terms, runs.drift, labels, notes)
-    timeline = replace(named.design.timeline, run_starts=np.array(runs.starts))
-    named = replace(named, design=replace(named.design, timeline=timeline))
-    with muted():  # DesignLoad gives the warnings
-        check_design(named.design, force=True)
-    return named
+    built = build_design(runs.terms, runs.drift, labels, notes, drops_thin_runs=False)
+    design = built.named.design
+    timeline = replace(design.timeline, run_starts=np.array(runs.starts))
+    return built, replace(design, timeline=timeline)
 
 
-def _contrasts(asked: Any, terms: Terms, named: NamedDesign) -> list[NamedContrast]:
-    """The contrasts that were ``asked`` for, or else each condition against the baseline."""
-    conditions = {name for run in terms.runs for name in run.shared}
+def _contrasts(asked: Any, built: BuiltDesign) -> tuple[list[NamedContrast], dict[str, Floats]]:
+    """The contrasts that were ``asked`` for, or else each condition; and their weights by name."""
+    conditions, columns = built.terms.conditions, set(built.named.columns)
     if asked:
-        return parse_contrasts(asked, conditions | set(named.columns))
-    contrasts = []
-    for name in sorted(conditions & set(named.columns)):
-        contrast = NamedContrast(name, [{name: 1.0}])
-        try:
-            named.weights(contrast)
-        except InputError as reason:
-            log.warning("%r is not tested: %s", name, reason)
-        else:
-            contrasts.append(contrast)
-    if not contrasts:
+        contrasts = parse_contrasts(asked, conditions | columns)
+    else:
+        contrasts = each_condition(conditions & columns)
+    weights, refusals = built.estimable(contrasts)
+    for name, reason in refusals.items():
+        if asked:
+            raise InputError(f"contrast {name!r}: {reason}")
+        log.warning("%r is not tested: %s", name, reason)
+    if not weights:
         raise InputError("no condition has a response within the runs, and no contrast is given")
-    return contrasts
+    return [contrast for contrast in contrasts if contrast.name in weights], weights
 
 
 def design_build(
@@ -199,13 +200,14 @@ def design_build(
     contrasts: Any = None,
     tr: float | None = None,
     start_time: float | None = None,
-    confound_columns: Any = None,
     *,
     out_dir: PathLike = ".",
     **choices: Any,
 ) -> Written:
-    """Build a design and its contrasts. ``choices`` are the other fields of `DesignOptions`."""
-    options = DesignOptions(confounds=confound_columns, spelled=_spelled, **choices)
+    """Build a design and its contrasts. ``choices`` are the fields of `DesignOptions`."""
+    options: DesignOptions = DesignOptions.take_from(choices)
+    options_for(STAGE.name, (), choices)
+    Response.named(options.hrf)
     timing = _Timing(
         None if tr is None else checked_tr(real_number(tr, "tr"), "tr"),
         None if start_time is None else real_number(start_time, "start_time"),
@@ -217,23 +219,19 @@ def design_build(
         raise InputError("session_info excludes events and confounds")
     else:
         runs = _from_sessions(bold, session_info, timing, options, notes)
-    named = _design(runs, notes)
+    built, design = _design(runs, notes)
     for note in dict.fromkeys(notes):
         log.warning("%s", note)
 
-    tested = _contrasts(contrasts, runs.terms, named)
+    tested, weights = _contrasts(contrasts, built)
     labels = safe_labels(contrast.name for contrast in tested)
-    glts = []
-    for contrast in tested:
-        with about(f"contrast {contrast.name!r}"):
-            glts.append(Glt(GLT_PREFIX + labels[contrast.name], named.weights(contrast)))
+    glts = [Glt(GLT_PREFIX + labels[name], rows) for name, rows in weights.items()]
     tests = [contrast._asdict() | {"label": labels[contrast.name]} for contrast in tested]
-    steady = np.concatenate([run.contents.steady for run in runs.terms.runs])
     with output_folder(out_dir) as folder:
-        folder.file("matrix", "design.xmat.1D", write_xmat, named.design, glts)
-        folder.file("table", "design.tsv", write_design_table, named.design)
+        folder.file("matrix", "design.xmat.1D", write_xmat, design, glts)
+        folder.file("table", "design.tsv", write_design_table, design)
         folder.text("tests", "contrasts.json", json.dumps({"contrasts": tests}, indent=1))
-        folder.text("unsteady", "unsteady.txt", unsteady_text(np.flatnonzero(~steady).tolist()))
+        folder.text("unsteady", "unsteady.txt", unsteady_text(built.unsteady))
     return folder.written
 
 
@@ -249,6 +247,25 @@ def _implied(inputs: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(str(path) for path in paths if path.exists()))
 
 
+_DESCRIPTION = """
+Build a design and its contrasts from events and confounds, as the BIDS app does.
+
+Give ``bold`` with ``events`` and ``confounds``, a file for each run; or Nipype's
+``session_info``, in seconds. The runs share the conditions, and each has its own
+constant, drift terms and confounds. Of the images, only the headers are read.
+"""
+
+_EXAMPLE = """
+>>> from nipype_reml.{package} import DesignBuild
+>>> from nipype_reml.simulate import write_bids
+>>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
+>>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
+>>> events = sorted(Path("study").rglob("*_events.tsv"))
+>>> build = DesignBuild(bold=bold, events=events, tr=2, contrasts=["d=face - house"])
+>>> Path(run(build).table).read_text().split()[:3]
+['face', 'house', 'constant']
+"""
+
 STAGE = Stage(
     "DesignBuild",
     design_build,
@@ -259,21 +276,32 @@ STAGE = Stage(
         "tests": "the contrasts' names and weights, for ContrastMaps",
         "unsteady": "the volumes before the steady state, for BoldPrep",
     },
-    files={
-        "events": "a table for each run, with `onset`, `duration` and `trial_type`",
-        "confounds": "a table for each run, as fMRIPrep writes it",
-        "session_info": "the output of Nipype's SpecifyModel, in place of events and confounds",
-        "contrasts": "each is `'name=face - house'`, or Nipype's T or F tuple (each condition)",
-        "tr": "seconds between volumes (the RepetitionTime of the sidecar beside each run)",
-        "start_time": "the time that the first volume stands for (that sidecar's StartTime, or 0)",
-        "hrf": "the response model, such as `glover+derivative` or `FIR(8)` (spm)",
-        "modulators": "columns of the events that modulate each condition",
-        "condition_column": "the column of the events that names the conditions (trial_type)",
-        "confound_columns": "sets such as `acompcor`, names or patterns of confounds (motion6)",
-        "drift": "cosine (the default), legendre or none",
-        "high_pass": "the cutoff of the cosine terms, in Hz (1/128)",
-        "fd_threshold": "censor volumes with a larger framewise displacement, in mm",
-        "dummy_scans": "censor this many first volumes (those that the confounds mark unsteady)",
-    },
+    own_inputs=[
+        files_input("events", "a table for each run, with `onset`, `duration` and `trial_type`"),
+        files_input("confounds", "a table for each run, as fMRIPrep writes it"),
+        Input(
+            "session_info",
+            "sessions",
+            "the output of Nipype's SpecifyModel, in place of events and confounds",
+        ),
+        value_input(
+            "contrasts",
+            "list",
+            "each is `'name=face - house'`, or Nipype's T or F tuple (each condition)",
+        ),
+        value_input(
+            "tr",
+            "float",
+            "seconds between volumes (the RepetitionTime of the sidecar beside each run)",
+        ),
+        value_input(
+            "start_time",
+            "float",
+            "the time that the first volume stands for (that sidecar's StartTime, or 0)",
+        ),
+        *declared_inputs(DesignOptions),
+    ],
     implied=_implied,
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

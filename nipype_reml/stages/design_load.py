@@ -24,8 +24,8 @@ from nipype_reml.io.text.design_table import parse_design_table
 from nipype_reml.io.text.oned import read_1d
 from nipype_reml.io.text.vest import design_of, is_vest, parse_vest
 from nipype_reml.io.text.xmat import command_of, is_xmat, parse_xmat
+from nipype_reml.options.fit import Options, options_for
 from nipype_reml.stages.data.bold import open_bold
-from nipype_reml.stages.definition.options import Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
 _DESIGN_OPTIONS = ("matrix", "matim", "polort")  # the first one that is given holds
@@ -256,10 +256,30 @@ def design_load(*, out_dir: PathLike = ".", **keywords: Any) -> Written:
     return folder.written
 
 
+_DESCRIPTION = """
+Read a design matrix, add baseline columns to it, and check it.
+
+The design comes from ``matrix``, ``matim`` or ``polort``, which also adds to a table.
+FSL's ``design.mat`` gets a constant. All-zero and collinear columns
+are refused unless ``goforit`` is set. ``bold`` is needed only where the design depends
+on the number of volumes or slices, and the result does not depend on its values.
+"""
+
+_EXAMPLE = """
+>>> from nipype_reml.{package} import DesignLoad
+>>> from nipype_reml.simulate import simulate_example
+>>> files = simulate_example(shape=(6, 6, 4)).write("example")
+>>> outputs = run(DesignLoad(matrix=files["matrix"]))
+>>> Path(outputs.design).name, Path(outputs.matrix_glts).name
+('design.npz', 'matrix_glts.npz')
+"""
+
 STAGE = Stage(
     "DesignLoad",
     design_load,
     _OPTIONS,
     outputs={"design": "the design", "matrix_glts": "the GLTs of the matrix file"},
     unread=_unread,
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

@@ -3,29 +3,40 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from nipype_reml.options.fit import Options
+from nipype_reml.options.ignored import FIT_OPTIONS, effective_options
+from nipype_reml.options.study import PreparationOptions
 from nipype_reml.stages import bold_prep, contrast_maps, design_build
 from nipype_reml.stages.definition.docstrings import input_entry, option_entry
-from nipype_reml.stages.definition.idle_options import NOISE_OPTIONS, effective_options
-from nipype_reml.stages.definition.options import RESOURCES, Options
+from nipype_reml.stages.definition.stage import declared_inputs, files_input, option_input
 from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.graph import Graph, Step, add_fit
 from nipype_reml.stages.grid_setup import grid_of
 from nipype_reml.stages.products.contrast_tests import BUCKET_VOLUMES
 
+_OF_DESIGN = design_build.STAGE.inputs
+_OF_PREPARATION = bold_prep.STAGE.inputs
 # What differs between subjects, and so goes through a Nipype workflow's inputnode.
-INPUTS = ("bold", "mask", "events", "confounds", "session_info", "contrasts")
-DESIGN_OPTIONS = tuple(name for name in design_build.STAGE.files if name not in INPUTS)
-PREPARATION_OPTIONS = ("smoothing", "mesh_files", "scale")
-FIT_OPTIONS = (*NOISE_OPTIONS, *RESOURCES)
-FIRST_LEVEL_OPTIONS = (*DESIGN_OPTIONS, *PREPARATION_OPTIONS, *FIT_OPTIONS)
+INPUTS = {
+    "bold": files_input("bold", "the runs, which are fitted together"),
+    "mask": _OF_PREPARATION["mask_files"]._replace(help="one brain mask, or one for each run"),
+    **{name: _OF_DESIGN[name] for name in ("events", "confounds", "session_info", "contrasts")},
+}
+_PREPARATION_OPTIONS = (*(own.name for own in declared_inputs(PreparationOptions)), "mesh_files")
+FIRST_LEVEL_OPTIONS = {
+    **{name: declared for name, declared in _OF_DESIGN.items() if name not in INPUTS},
+    **{name: _OF_PREPARATION[name] for name in _PREPARATION_OPTIONS},
+    **{name: option_input(name) for name in FIT_OPTIONS},
+}
 OUTPUTS = (*contrast_maps.STAGE.outputs, "bucket", "fit", "var", "matrix", "brain")
 
 
 def documented_options() -> str:
     """The numpydoc items of the options that both first-level workflows take."""
-    entries = [input_entry(design_build.STAGE, name) for name in DESIGN_OPTIONS]
-    entries += [input_entry(bold_prep.STAGE, name) for name in PREPARATION_OPTIONS]
-    entries += [option_entry(name) for name in FIT_OPTIONS]
+    entries = [
+        option_entry(name) if name in FIT_OPTIONS else input_entry(declared)
+        for name, declared in FIRST_LEVEL_OPTIONS.items()
+    ]
     return "\n".join(entries)
 
 
@@ -61,16 +72,14 @@ def add_first_level(graph: Graph, values: Mapping[str, Any]) -> dict[str, Any]:
     def chosen(names: Collection[str]) -> dict[str, Any]:
         return {name: values[name] for name in names if values.get(name) is not None}
 
-    design = graph.add(
-        "design_build", design_build.STAGE, values, **chosen(design_build.STAGE.files)
-    )
+    design = graph.add("design_build", design_build.STAGE, values, **chosen(_OF_DESIGN))
     prepared = graph.add(
         "bold_prep",
         bold_prep.STAGE,
         values,
         mask_files=values.get("mask"),
         unsteady=design["unsteady"],
-        **chosen(PREPARATION_OPTIONS),
+        **chosen(_PREPARATION_OPTIONS),
     )
     outputs = add_prepared_fit(graph, chosen(FIT_OPTIONS), prepared, design["matrix"], ["bucket"])
     links = {"fit": outputs["fit"], "bucket": outputs["bucket"], "tests": design["tests"]}

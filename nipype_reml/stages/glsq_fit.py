@@ -13,10 +13,10 @@ from nipype_reml.errors import InputError, log
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import RowStore, Spool
 from nipype_reml.io.stored.fits import MappedFit, read_design, write_fit
+from nipype_reml.options.fit import RESOURCES, Options, options_for
 from nipype_reml.stages.data.bold import Bold, load_bold
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, file_input, output_folder
 from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
 from nipype_reml.stages.products.noise_map import NoiseMap, given_noise
 
@@ -94,6 +94,28 @@ def glsq_fit(design: PathLike, *, out_dir: PathLike = ".", **given: Any) -> Writ
     return folder.written
 
 
+_DESCRIPTION = """
+Fit the design to each voxel by generalised least squares, under given noise.
+
+With ``R`` the correlation matrix that ``ab`` gives to the voxel::
+
+    beta = inv(X' inv(R) X) X' inv(R) y
+
+Give either ``ab`` or ``ols``, which makes ``R`` the identity. The series ``fitts``,
+``errts`` and ``wherr`` are written only if the input of the same name is set.
+"""
+
+_EXAMPLE = """
+>>> import nibabel
+>>> from nipype_reml.{package} import DesignLoad, GLSQFit
+>>> from nipype_reml.simulate import simulate_example
+>>> files = simulate_example(shape=(6, 6, 4)).write("example")
+>>> design = run(DesignLoad(matrix=files["matrix"])).design
+>>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
+>>> nibabel.load(run(gls).beta).shape[-1]  # one for each column
+6
+"""
+
 STAGE = Stage(
     "GLSQFit",
     glsq_fit,
@@ -106,6 +128,8 @@ STAGE = Stage(
         "errts": "the residual series",
         "wherr": "the whitened residual series",
     },
-    files={"design": "the design, from DesignLoad"},
+    own_inputs=[file_input("design", "the design, from DesignLoad")],
     required=("design", "bold"),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

@@ -15,9 +15,9 @@ from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, read_glts
 from nipype_reml.io.text.gltsym import read_glt
 from nipype_reml.io.text.vest import read_f_tests, read_t_contrasts
+from nipype_reml.options.fit import CONTRAST_OPTIONS, RESOURCES, Options, options_for
 from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
-from nipype_reml.stages.definition.options import CONTRAST_OPTIONS, RESOURCES, Options, options_for
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, file_input, output_folder
 from nipype_reml.stages.products.bucket import bucket_maps
 from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS, stimulus_maps
 
@@ -114,6 +114,29 @@ def glt_stats(
     return folder.written
 
 
+_DESCRIPTION = """
+Test the stimuli and the general linear tests (GLTs) on a finished fit.
+
+For each matrix of weights ``C``, it computes the estimates ``C beta``, a t statistic for
+each row, and F and R² for the rows together. They are written as a bucket: one image,
+with AFNI's order of volumes, labels and FDR curves. ``lss``, ``iresp`` and ``sresp`` each
+name a stimulus, whose single trials or response are then written. The BOLD data are not
+read.
+"""
+
+_EXAMPLE = """
+>>> import nibabel
+>>> from nipype_reml.{package} import DesignLoad, GLSQFit, GLTStats
+>>> from nipype_reml.simulate import simulate_example
+>>> files = simulate_example(shape=(6, 6, 4)).write("example")
+>>> design = run(DesignLoad(matrix=files["matrix"])).design
+>>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
+>>> fit = run(gls).fit
+>>> stats = GLTStats(fit=fit, glts=[("SYM: face -house", "difference")], tout=True)
+>>> nibabel.load(run(stats).glt).shape[-1]  # the estimate and its t
+2
+"""
+
 STAGE = Stage(
     "GLTStats",
     glt_stats,
@@ -125,6 +148,11 @@ STAGE = Stage(
         "iresp": "the response over time, if the input of this name is set",
         "sresp": "the response's standard error, if the input of this name is set",
     },
-    files={"fit": "the fit, from GLSQFit", "matrix_glts": "the matrix's GLTs, from DesignLoad"},
+    own_inputs=[
+        file_input("fit", "the fit, from GLSQFit"),
+        file_input("matrix_glts", "the matrix's GLTs, from DesignLoad"),
+    ],
     required=("fit",),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

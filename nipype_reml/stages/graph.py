@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.stages.definition.stage import Stage, Written
 from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS
 
@@ -51,6 +52,18 @@ class Graph:
         given = {key: value for key, value in inputs.items() if value is not None}
         self.steps.append(Step(self.prefix + name, stage, given))
         return self.steps[-1]
+
+
+class EngineRun(NamedTuple):
+    """What a workflow engine reports of a graph, by the names of its steps.
+
+    ``written`` has the files of those that finished. If the engine raised an ``error``, ``folders``
+    has the folders of the others, where it knows them.
+    """
+
+    written: dict[str, Written]
+    folders: dict[str, Path]
+    error: Exception | None
 
 
 def default_variants(values: Mapping[str, Any], with_ols: bool) -> dict[Variant, Collection[str]]:

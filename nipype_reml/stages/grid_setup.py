@@ -9,8 +9,8 @@ from nipype_reml.engine.noise.estimation import Method
 from nipype_reml.engine.noise.registry import GRID_OPTIONS
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.stored.fits import read_design, write_grid
-from nipype_reml.stages.definition.options import Options, flag_of, options_for
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.options.fit import Options, flag_of, options_for
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, file_input, output_folder
 
 _OPTIONS = ("noise", *GRID_OPTIONS)
 
@@ -42,11 +42,31 @@ def ab_grid_setup(design: PathLike, *, out_dir: PathLike = ".", **given: Any) ->
     return folder.written
 
 
+_DESCRIPTION = """
+Choose the noise model, and lay out the grid of ARMA(1,1) parameters to search.
+
+The noise follows ``e[t] = a e[t-1] + u[t] + b u[t-1]``, where ``u`` is white. This stage
+lists the pairs (a, b), and factors the correlation matrices that the search starts
+with. These depend on the design's runs and censoring, but not on the data.
+"""
+
+_EXAMPLE = """
+>>> from nipype_reml.{package} import ABGridSetup, DesignLoad
+>>> from nipype_reml.simulate import simulate_example
+>>> files = simulate_example(shape=(6, 6, 4)).write("example")
+>>> design = run(DesignLoad(matrix=files["matrix"])).design
+>>> setup = ABGridSetup(design=design, grid=4, max_a=0.9)
+>>> Path(run(setup).ab_grid).name
+'ab_grid.npz'
+"""
+
 STAGE = Stage(
     "ABGridSetup",
     ab_grid_setup,
     _OPTIONS,
     outputs={"ab_grid": "the grid and its factors"},
-    files={"design": "the design, from DesignLoad"},
+    own_inputs=[file_input("design", "the design, from DesignLoad")],
     required=("design",),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

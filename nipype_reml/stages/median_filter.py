@@ -12,7 +12,7 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.masks import read_mask
-from nipype_reml.stages.definition.options import Options, options_for
+from nipype_reml.options.fit import Options, options_for
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 from nipype_reml.stages.products.noise_map import NoiseMap, given_noise, read_noise_map
 
@@ -77,10 +77,31 @@ def median_filter_ab(*, out_dir: PathLike = ".", **given: Any) -> Written:
     return folder.written
 
 
+_DESCRIPTION = """
+Smooth a map of noise parameters with a median filter.
+
+Each parameter is replaced by its median over the fitted voxels within the radius
+``mfilt``. If the map came from a grid search, the result is moved to that grid.
+"""
+
+_EXAMPLE = """
+>>> from nipype_reml.{package} import ABGridSetup, DesignLoad, MedianFilterAB, REMLScan
+>>> from nipype_reml.simulate import simulate_example
+>>> files = simulate_example(shape=(6, 6, 4)).write("example")
+>>> design = run(DesignLoad(matrix=files["matrix"])).design
+>>> grid = run(ABGridSetup(design=design)).ab_grid
+>>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
+>>> median = MedianFilterAB(ab=run(scan).ab, mfilt=6)
+>>> Path(run(median).ab).name
+'ab_mfilt.nii.gz'
+"""
+
 STAGE = Stage(
     "MedianFilterAB",
     median_filter_ab,
     _OPTIONS,
     outputs={"ab": "the smoothed map"},
     required=("ab", "mfilt"),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

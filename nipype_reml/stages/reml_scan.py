@@ -12,10 +12,10 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import conformed, open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import read_design, read_grid
+from nipype_reml.options.fit import RESOURCES, Options, options_for
 from nipype_reml.stages.data.bold import Bold, load_bold
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.definition.options import RESOURCES, Options, options_for
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.stage import PathLike, Stage, Written, file_input, output_folder
 from nipype_reml.stages.grid_setup import method_of
 from nipype_reml.stages.median_filter import require_neighbours
 from nipype_reml.stages.products.noise_map import NoiseMap
@@ -86,11 +86,42 @@ def reml_scan(
     return folder.written
 
 
+_DESCRIPTION = """
+Estimate the noise parameters of each voxel.
+
+For ARMA(1,1) noise, it searches the grid for the (a, b) that minimises the restricted
+maximum likelihood (REML) criterion::
+
+    (n - m) log(y' P y) + log det(R) + log det(X' inv(R) X)
+
+Here ``y`` is the voxel's series of ``n`` volumes, ``X`` is the design of rank ``m``,
+``R`` is the correlation matrix at (a, b), and ``y' P y`` is the sum of squares of the
+whitened residuals. If ``ABGridSetup`` chose another model, the map holds its parameters.
+"""
+
+_EXAMPLE = """
+>>> import nibabel
+>>> from nipype_reml.{package} import ABGridSetup, DesignLoad, REMLScan
+>>> from nipype_reml.simulate import simulate_example
+>>> files = simulate_example(shape=(6, 6, 4)).write("example")
+>>> design = run(DesignLoad(matrix=files["matrix"])).design
+>>> grid = run(ABGridSetup(design=design)).ab_grid
+>>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
+>>> a = nibabel.load(run(scan).ab).get_fdata()[..., 0]
+>>> print(f"{a.min():.1f} to {a.max():.1f}")
+0.0 to 0.8
+"""
+
 STAGE = Stage(
     "REMLScan",
     reml_scan,
     _OPTIONS,
     outputs={"ab": "the map of (a, b), which is also a valid ABfile"},
-    files={"design": "the design, from DesignLoad", "ab_grid": "the grid, from ABGridSetup"},
+    own_inputs=[
+        file_input("design", "the design, from DesignLoad"),
+        file_input("ab_grid", "the grid, from ABGridSetup"),
+    ],
     required=("design", "ab_grid", "bold"),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

@@ -11,6 +11,7 @@ from nipype_reml.tasks.slurm import SlurmWorker
 from nipype_reml.tasks.stages import (
     ABGridSetup,
     BoldPrep,
+    CombineRuns,
     ContrastMaps,
     DesignBuild,
     DesignLoad,
@@ -26,6 +27,7 @@ from nipype_reml.tasks.workflow import RemlWorkflow
 __all__ = [
     "ABGridSetup",
     "BoldPrep",
+    "CombineRuns",
     "ContrastMaps",
     "DesignBuild",
     "DesignLoad",

@@ -5,7 +5,7 @@ from typing import Any
 from pydra.compose import workflow
 from pydra.utils.typing import is_lazy
 
-from nipype_reml.stages import bold_prep, design_build
+from nipype_reml.options.ignored import FIT_OPTIONS
 from nipype_reml.stages.definition.docstrings import (
     FIRST_LEVEL_GRAPH,
     fill_docstring,
@@ -13,7 +13,6 @@ from nipype_reml.stages.definition.docstrings import (
 )
 from nipype_reml.stages.first_level import (
     FIRST_LEVEL_OPTIONS,
-    FIT_OPTIONS,
     INPUTS,
     OUTPUTS,
     add_first_level,
@@ -35,10 +34,6 @@ contrast runs no scan and no fit.
 
 Parameters
 ----------
-bold : path-like or list of path-like
-    the runs, which are fitted together
-mask : path-like or list of path-like, optional
-    one brain mask, or one for each run
 {inputs}
 {options}
 
@@ -80,17 +75,15 @@ def construct(**values: Any) -> Any:
 
 
 def _define_workflow() -> Any:
-    descriptions = {**design_build.STAGE.files, **bold_prep.STAGE.files}
     inputs = {
-        name: field_for(workflow.arg, name, descriptions.get(name, ""), required=name == "bold")
-        for name in (*INPUTS, *FIRST_LEVEL_OPTIONS)
+        name: field_for(workflow.arg, name, declared, required=name == "bold")
+        for name, declared in (INPUTS | FIRST_LEVEL_OPTIONS).items()
     }
-    inputs["mask"] = field_for(workflow.arg, "mask", descriptions["mask_files"], like="mask_files")
     outputs = dict.fromkeys(OUTPUTS, Any)
     task_class = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[StageWorkflow])
     make_picklable(task_class, "FirstLevelWorkflow", __name__)
     task_class.__doc__ = _DOCSTRING
-    tables = [input_entry(design_build.STAGE, name) for name in INPUTS if name in descriptions]
+    tables = [input_entry(own._replace(name=name), name == "bold") for name, own in INPUTS.items()]
     parts = {"inputs": "\n".join(tables), "options": documented_options()}
     return fill_docstring(graph=FIRST_LEVEL_GRAPH, **parts)(task_class)
 

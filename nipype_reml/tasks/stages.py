@@ -13,15 +13,21 @@ from pydra.utils.general import attrs_values
 from pydra.utils.hash import hash_function
 from pydra.utils.typing import StateArray, is_lazy
 
-from nipype_reml.stages import bold_prep, contrast_maps, design_build
+from nipype_reml.stages import bold_prep, combine_runs, contrast_maps, design_build
 from nipype_reml.stages.cache.records import run_recorded
 from nipype_reml.stages.cache.tracking import cache_key, made_absolute
 from nipype_reml.stages.catalogue import STAGES
-from nipype_reml.stages.definition.docstrings import stage_docstring
-from nipype_reml.stages.definition.options import OPTIONS
-from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.stages.definition.docstrings import Wording, stage_docstring
+from nipype_reml.stages.definition.stage import Input, Stage
 from nipype_reml.stages.group import group_fit
 from nipype_reml.tasks.submitter import UsesSubmitter
+
+_WORDING = Wording(
+    package="tasks",
+    threads="jobs",
+    output_type="pathlib.Path",
+    running='step(cache_root=Path("cache").absolute())',
+)
 
 
 def _without_none(values: dict[str, Any]) -> dict[str, Any]:
@@ -68,30 +74,28 @@ class StageTask(UsesSubmitter, python.Task):
         return hash_function(sorted(hash_by_field.items())), hash_by_field
 
 
-def _absolute_path_converter(name: str) -> Callable[[Any], Any]:
+def _absolute_path_converter(declared: Input) -> Callable[[Any], Any]:
     def convert(value: Any) -> Any:
         if isinstance(value, StateArray):  # the values of a split input
             return StateArray(map(convert, value))
         if is_lazy(value) or value is attrs.NOTHING:
             return value
-        return made_absolute(name, value)
+        return made_absolute(declared, value)
 
     return convert
 
 
-def field_for(
-    field_class: Any, name: str, help_text: str = "", required: bool = False, like: str = ""
-) -> Any:
-    """The ``python.arg`` or ``workflow.arg`` of an option, or of a file from an earlier stage.
+def field_for(field_class: Any, name: str, declared: Input, required: bool = False) -> Any:
+    """The ``python.arg`` or ``workflow.arg`` of an input, under the given ``name``.
 
     Files are plain names, so that they may have selectors. They become absolute when set, because
-    a task runs in its own folder. ``like`` names another input whose kind of value it takes.
+    a task runs in its own folder.
     """
     settings = {
         "name": name,
         "type": Any,
-        "help": help_text or OPTIONS[name].metadata["help"],
-        "converter": _absolute_path_converter(like or name),
+        "help": declared.help,
+        "converter": _absolute_path_converter(declared),
     }
     if not required:
         settings["default"] = 1 if name == "jobs" else None
@@ -110,8 +114,8 @@ def make_picklable(task_class: Any, name: str, module: str) -> None:
 def task_for(stage: Stage, module: str) -> Any:
     """The task of a stage. For pickle's sake, bind it to the stage's name in ``module``."""
     inputs = {
-        name: field_for(python.arg, name, stage.files.get(name, ""), name in stage.required)
-        for name in stage.inputs
+        name: field_for(python.arg, name, declared, name in stage.required)
+        for name, declared in stage.inputs.items()
     }
     inputs["stage_module"] = python.arg(type=str, default=stage.function.__module__)
     outputs = {
@@ -127,174 +131,20 @@ def task_for(stage: Stage, module: str) -> Any:
     return task_class
 
 
-def _public_task(stage: Stage, example: str) -> Any:
+def _public_task(stage: Stage) -> Any:
     task_class = task_for(stage, __name__)
-    task_class.__doc__ = stage_docstring(stage, example, "jobs", output_type="pathlib.Path")
+    task_class.__doc__ = stage_docstring(stage, _WORDING)
     return task_class
 
 
-DesignLoad = _public_task(
-    STAGES["DesignLoad"],
-    example="""
-    >>> from pathlib import Path
-    >>> from nipype_reml.simulate import simulate_example
-    >>> from nipype_reml.tasks import DesignLoad
-    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
-    >>> cache = Path("cache").absolute()
-    >>> outputs = DesignLoad(matrix=files["matrix"])(cache_root=cache)
-    >>> outputs.design.name, outputs.matrix_glts.name
-    ('design.npz', 'matrix_glts.npz')
-    """,
-)
-
-ABGridSetup = _public_task(
-    STAGES["ABGridSetup"],
-    example="""
-    >>> from pathlib import Path
-    >>> from nipype_reml.simulate import simulate_example
-    >>> from nipype_reml.tasks import ABGridSetup, DesignLoad
-    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
-    >>> cache = Path("cache").absolute()
-    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
-    >>> setup = ABGridSetup(design=design, grid=4, max_a=0.9)
-    >>> setup(cache_root=cache).ab_grid.name
-    'ab_grid.npz'
-    """,
-)
-
-REMLScan = _public_task(
-    STAGES["REMLScan"],
-    example="""
-    >>> from pathlib import Path
-    >>> import nibabel
-    >>> from nipype_reml.simulate import simulate_example
-    >>> from nipype_reml.tasks import ABGridSetup, DesignLoad, REMLScan
-    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
-    >>> cache = Path("cache").absolute()
-    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
-    >>> grid = ABGridSetup(design=design)(cache_root=cache).ab_grid
-    >>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
-    >>> a = nibabel.load(scan(cache_root=cache).ab).get_fdata()[..., 0]
-    >>> print(f"{a.min():.1f} to {a.max():.1f}")
-    0.0 to 0.8
-    """,
-)
-
-MedianFilterAB = _public_task(
-    STAGES["MedianFilterAB"],
-    example="""
-    >>> from pathlib import Path
-    >>> from nipype_reml.simulate import simulate_example
-    >>> from nipype_reml.tasks import ABGridSetup, DesignLoad, MedianFilterAB, REMLScan
-    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
-    >>> cache = Path("cache").absolute()
-    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
-    >>> grid = ABGridSetup(design=design)(cache_root=cache).ab_grid
-    >>> scan = REMLScan(design=design, ab_grid=grid, bold=files["bold"], mask=files["mask"])
-    >>> median = MedianFilterAB(ab=scan(cache_root=cache).ab, mfilt=6)
-    >>> median(cache_root=cache).ab.name
-    'ab_mfilt.nii.gz'
-    """,
-)
-
-GLSQFit = _public_task(
-    STAGES["GLSQFit"],
-    example="""
-    >>> from pathlib import Path
-    >>> import nibabel
-    >>> from nipype_reml.simulate import simulate_example
-    >>> from nipype_reml.tasks import DesignLoad, GLSQFit
-    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
-    >>> cache = Path("cache").absolute()
-    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
-    >>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
-    >>> nibabel.load(gls(cache_root=cache).beta).shape[-1]  # one for each column
-    6
-    """,
-)
-
-GLTStats = _public_task(
-    STAGES["GLTStats"],
-    example="""
-    >>> from pathlib import Path
-    >>> import nibabel
-    >>> from nipype_reml.simulate import simulate_example
-    >>> from nipype_reml.tasks import DesignLoad, GLSQFit, GLTStats
-    >>> files = simulate_example(shape=(6, 6, 4)).write("example")
-    >>> cache = Path("cache").absolute()
-    >>> design = DesignLoad(matrix=files["matrix"])(cache_root=cache).design
-    >>> gls = GLSQFit(design=design, bold=files["bold"], mask=files["mask"], ab=(0.5, -0.1))
-    >>> fit = gls(cache_root=cache).fit
-    >>> stats = GLTStats(fit=fit, glts=[("SYM: face -house", "difference")], tout=True)
-    >>> nibabel.load(stats(cache_root=cache).glt).shape[-1]  # the estimate and its t
-    2
-    """,
-)
-
-GroupFit = _public_task(
-    group_fit.STAGE,
-    example="""
-    >>> from pathlib import Path
-    >>> import nibabel
-    >>> import numpy as np
-    >>> from nipype_reml.tasks import GroupFit
-    >>> for number, effect in enumerate([1, 2, 6]):
-    ...     both = np.full((2, 2, 2, 2), [effect, 1], "f4")  # an effect, and its variance
-    ...     nibabel.Nifti1Image(both, np.eye(4)).to_filename(f"sub-{number}.nii")
-    >>> group = GroupFit(effect_files=["sub-*.nii[0]"], variance_files=["sub-*.nii[1]"])
-    >>> outputs = group(cache_root=Path("cache").absolute())
-    >>> [float(nibabel.load(name).get_fdata().mean()) for name in (outputs.effect, outputs.tau2)]
-    [3.0, 6.0]
-    """,
-)
-
-DesignBuild = _public_task(
-    design_build.STAGE,
-    example="""
-    >>> from nipype_reml.tasks import DesignBuild
-    >>> from pathlib import Path
-    >>> from nipype_reml.simulate import write_bids
-    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
-    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
-    >>> events = sorted(Path("study").rglob("*_events.tsv"))
-    >>> build = DesignBuild(bold=bold, events=events, tr=2, contrasts=["d=face - house"])
-    >>> Path(build(cache_root=Path("cache").absolute()).table).read_text().split()[:3]
-    ['face', 'house', 'constant']
-    """,
-)
-
-BoldPrep = _public_task(
-    bold_prep.STAGE,
-    example="""
-    >>> import numpy as np
-    >>> from nipype_reml.tasks import BoldPrep
-    >>> from pathlib import Path
-    >>> from nipype_reml.simulate import write_bids
-    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
-    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
-    >>> outputs = BoldPrep(bold=bold, smoothing=5)(cache_root=Path("cache").absolute())
-    >>> round(float(np.load(outputs.prepared)["series"].mean()))
-    100
-    """,
-)
-
-ContrastMaps = _public_task(
-    contrast_maps.STAGE,
-    example="""
-    >>> from nipype_reml.tasks import ContrastMaps, DesignBuild, DesignLoad, GLSQFit, GLTStats
-    >>> from pathlib import Path
-    >>> from nipype_reml.simulate import write_bids
-    >>> fmriprep = write_bids("study", subjects=["01"], run_lengths=[80], shape=(6, 6, 4))
-    >>> bold = sorted(fmriprep.rglob("*_bold.nii.gz"))
-    >>> events = sorted(Path("study").rglob("*_events.tsv"))
-    >>> def run(step):
-    ...     return step(cache_root=Path("cache").absolute())
-    >>> built = run(DesignBuild(bold=bold, events=events, contrasts=["d=face - house"]))
-    >>> loaded = run(DesignLoad(matrix=built.matrix))
-    >>> fit = run(GLSQFit(design=loaded.design, bold=bold, ab=(0.5, -0.1))).fit
-    >>> stats = GLTStats(fit=fit, matrix_glts=loaded.matrix_glts, tout=True, fout=True, seout=True)
-    >>> maps = run(ContrastMaps(fit=fit, bucket=run(stats).bucket, tests=built.tests))
-    >>> [Path(name).name for name in maps.z]
-    ['contrast-d_stat-z_statmap.nii.gz']
-    """,
-)
+DesignLoad = _public_task(STAGES["DesignLoad"])
+ABGridSetup = _public_task(STAGES["ABGridSetup"])
+REMLScan = _public_task(STAGES["REMLScan"])
+MedianFilterAB = _public_task(STAGES["MedianFilterAB"])
+GLSQFit = _public_task(STAGES["GLSQFit"])
+GLTStats = _public_task(STAGES["GLTStats"])
+GroupFit = _public_task(group_fit.STAGE)
+DesignBuild = _public_task(design_build.STAGE)
+BoldPrep = _public_task(bold_prep.STAGE)
+ContrastMaps = _public_task(contrast_maps.STAGE)
+CombineRuns = _public_task(combine_runs.STAGE)

@@ -7,9 +7,10 @@ from typing import Any
 from pydra.compose import workflow
 from pydra.utils.typing import is_lazy
 
+from nipype_reml.options.fit import OPTIONS
+from nipype_reml.options.ignored import effective_values
 from nipype_reml.stages.definition.docstrings import STAGE_GRAPH, fill_docstring, option_entry
-from nipype_reml.stages.definition.idle_options import effective_values
-from nipype_reml.stages.definition.options import OPTIONS
+from nipype_reml.stages.definition.stage import option_input
 from nipype_reml.stages.graph import OUTPUT_NAMES, Graph, Link, add_fit, default_variants
 from nipype_reml.tasks import stages
 from nipype_reml.tasks.submitter import UsesSubmitter
@@ -65,7 +66,8 @@ class StageWorkflow(UsesSubmitter, workflow.Task):
     """The base of our workflows. Calling one goes through our ``Submitter``."""
 
 
-def _task_class(stage_name: str, modules: Sequence[ModuleType]) -> Any:
+def task_class_of(stage_name: str, modules: Sequence[ModuleType]) -> Any:
+    """A stage's task: from the first of the ``modules`` that has it, or else the public one."""
     for module in modules:
         if hasattr(module, stage_name):
             return getattr(module, stage_name)
@@ -86,7 +88,7 @@ def add_steps(graph: Graph, *modules: ModuleType) -> Mapping[str, Any]:
     """
     outputs_by_step: dict[str, Any] = {}
     for step in graph.steps:
-        task_class = _task_class(step.stage.name, modules)
+        task_class = task_class_of(step.stage.name, modules)
         inputs = {name: resolve_link(value, outputs_by_step) for name, value in step.inputs.items()}
         outputs_by_step[step.name] = workflow.add(task_class(**inputs), name=step.name)
     return outputs_by_step
@@ -107,7 +109,7 @@ def _define_reml_workflow() -> Any:
     documented_inputs = []
     for name in OPTIONS:
         required = name == "bold"
-        inputs[name] = stages.field_for(workflow.arg, name, required=required)
+        inputs[name] = stages.field_for(workflow.arg, name, option_input(name), required=required)
         documented_inputs.append(option_entry(name, required=required))
     inputs["with_ols"] = workflow.arg(type=bool, default=False, help="also fit by least squares")
     outputs = dict.fromkeys(OUTPUT_NAMES, Any)

@@ -14,7 +14,7 @@ from nipype_reml.io.stored.fits import MappedFit, read_fit
 from nipype_reml.job.delivery import deliver_fit, deliver_maps
 from nipype_reml.job.plan import Plan
 from nipype_reml.stages.cache.locks import locked
-from nipype_reml.stages.cache.tracking import made_absolute
+from nipype_reml.stages.cache.tracking import absolute_options, made_absolute
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.data.memory import saved_record_bytes, workers_for
 from nipype_reml.stages.definition.variants import Variant
@@ -31,7 +31,7 @@ def _stage_values(plan: Plan) -> dict[str, Any]:
     options = plan.job.options
     # These two apply when outputs are written from the fit, so no stage need know of them.
     options = replace(options, nobout=False, tr_times=None, jobs=workers_for(options).jobs)
-    return {name: made_absolute(name, value) for name, value in options.given().items()}
+    return absolute_options(options)
 
 
 def _add_tests_of_saved_fit(graph: Graph, plan: Plan, values: dict[str, Any]) -> dict[str, Link]:
@@ -40,7 +40,7 @@ def _add_tests_of_saved_fit(graph: Graph, plan: Plan, values: dict[str, Any]) ->
     products = plan.by_variant()[Variant()]
     if not any(bucket in products for bucket in _BUCKETS):
         return {}
-    saved_fit = made_absolute("fit", plan.job.fit)
+    saved_fit = made_absolute(STAGES["GLTStats"].inputs["fit"], plan.job.fit)
     step = graph.add("glt_stats", STAGES["GLTStats"], values, fit=saved_fit)
     return {name: step[name] for name in step.stage.outputs}
 

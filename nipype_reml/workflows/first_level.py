@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from nipype_reml.options.declaration import options_of
+from nipype_reml.options.study import Analysis
+
 # This comes first because it sets NIPYPE_NO_ET.
 from nipype_reml.workflows.nipype_graph import add_outputnode, add_steps  # isort: skip
 from nipype import IdentityInterface, Node, Workflow
@@ -20,15 +23,12 @@ from nipype_reml.stages.first_level import (
 from nipype_reml.stages.graph import Graph, Link
 
 _INPUTNODE = "inputnode"
-# The options that only the BIDS app has, with what to do here.
+# What to do here in place of some options that only the BIDS app has.
 _FOR_THE_APP = {
-    "run_by_run": "Iterate the inputnode over the runs, and join them by GroupFit(method='fixed')",
+    "run_by_run": "Iterate the inputnode over the runs, and join them by CombineRuns",
     "trials": "Give each trial its own trial_type, or use init_bids_wf",
     "slice_time_ref": "Give start_time, in seconds",
     "mesh": "Give mesh_files",
-    **dict.fromkeys(
-        ["model", "atlas", "exclude", "exclude_fd", "exclude_censored"], "Use init_bids_wf"
-    ),
 }
 
 # Unlike Nipype's own spec for an inputnode, this refuses a field that nothing would read.
@@ -36,7 +36,7 @@ _InputSpec = spec_class(
     "_InputSpec",
     TraitedSpec,
     __name__,
-    {name: trait_for("mask_files" if name == "mask" else name) for name in INPUTS},
+    {name: trait_for(declared) for name, declared in INPUTS.items()},
 )
 
 
@@ -52,8 +52,10 @@ def _require_known(options: dict[str, Any]) -> None:
             raise TypeError(f"init_first_level_wf has no option {name}. {_FOR_THE_APP[name]}")
         if name in INPUTS:
             raise TypeError(f"init_first_level_wf takes {name} through its inputnode")
+        if name not in FIRST_LEVEL_OPTIONS and name in options_of(Analysis):
+            raise TypeError(f"init_first_level_wf has no option {name}. Use init_bids_wf")
         if name not in FIRST_LEVEL_OPTIONS:
-            known = listed(FIRST_LEVEL_OPTIONS, 50)
+            known = listed(list(FIRST_LEVEL_OPTIONS), 50)
             raise TypeError(f"init_first_level_wf has no option {name}; it has {known}")
 
 

@@ -13,7 +13,7 @@ from nipype.utils.filemanip import loadpkl
 from nipype_reml.interfaces.node import silence_nipype
 from nipype_reml.interfaces.stages import THREADS
 from nipype_reml.stages.definition.stage import Written
-from nipype_reml.stages.graph import Graph, Link
+from nipype_reml.stages.graph import EngineRun, Graph, Link
 
 
 def _interface_class(stage_name: str, modules: Sequence[ModuleType]) -> Any:
@@ -73,8 +73,8 @@ def run_graph(
     plugin: str | None,
     arguments: Mapping[str, Any],
     *modules: ModuleType,
-) -> dict[str, Written]:
-    """Run the steps in ``folder`` under a plugin, and return the files of each step by its name."""
+) -> EngineRun:
+    """Run the steps in ``folder`` under a plugin."""
     workflow = Workflow(folder.name, base_dir=str(folder.parent))
     nodes: dict[str, Any] = {}
     add_steps(workflow, graph, nodes, *modules)
@@ -84,5 +84,17 @@ def run_graph(
     for node in nodes.values():
         node.is_quiet = True
     os.environ.setdefault("LOGNAME", "remlfit")  # Nipype's cluster plugins name jobs by it
-    workflow.run(plugin or "Linear", dict(arguments))
-    return {step.name: _written_by(step.name, folder) for step in graph.steps}
+    finished = []
+
+    def note_status(node: Node, status: str) -> None:
+        if status == "end":
+            finished.append(node.name)
+
+    error = None
+    try:
+        workflow.run(plugin or "Linear", {**arguments, "status_callback": note_status})
+    except Exception as raised:
+        error = raised
+    written = {name: _written_by(name, folder) for name in finished}
+    folders = {step.name: folder / step.name for step in graph.steps if step.name not in written}
+    return EngineRun(written, folders, error)

@@ -3,17 +3,18 @@
 import logging
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from nipype_reml.tasks.workflow import StageWorkflow, add_steps  # isort: skip  (sets NO_ET)
+from nipype_reml.tasks.workflow import StageWorkflow, add_steps, task_class_of  # isort: skip  (sets NO_ET)
 from pydra.compose import workflow
+from pydra.engine.result import load_result
 
-from nipype_reml.stages.cache.records import RECORD
+from nipype_reml.stages.cache.records import RECORD, has_finished
 from nipype_reml.stages.definition.stage import Written
-from nipype_reml.stages.graph import Graph
+from nipype_reml.stages.graph import EngineRun, Graph, Link
 
 _PYDRA_FOLDER_OR_LOCK = r"(?:python|workflow)-[0-9a-f]{32}(?:\S*\.lock)?"
 
@@ -32,14 +33,33 @@ def _remove_leftovers(folder: Path) -> None:
             shutil.rmtree(path)
 
 
+def _found_in_cache(graph: Graph, folder: Path, modules: Sequence[ModuleType]) -> EngineRun:
+    """Look each step up by its inputs. A workflow that fails reports nothing of its tasks."""
+    found = EngineRun({}, {}, None)
+    for step in graph.steps:
+        links = {name: link for name, link in step.inputs.items() if isinstance(link, Link)}
+        if any(link.step not in found.written for link in links.values()):
+            continue
+        files = {name: found.written[link.step].get(link.output) for name, link in links.items()}
+        task = task_class_of(step.stage.name, modules)(**(step.inputs | files))
+        task_folder = folder / task._checksum
+        result = load_result(task_folder.name, [folder]) if has_finished(task_folder) else None
+        if result is None or result.errored or result.outputs is None:
+            found.folders[step.name] = task_folder
+            continue
+        paths = {name: getattr(result.outputs, name) for name in step.stage.outputs}
+        found.written[step.name] = {name: Path(path) for name, path in paths.items() if path}
+    return found
+
+
 def run_graph(
     graph: Graph,
     folder: Path,
     plugin: str | None,
     arguments: Mapping[str, Any],
     *modules: ModuleType,
-) -> dict[str, Written]:
-    """Run the steps in ``folder`` under a worker, and return the files of each step by its name."""
+) -> EngineRun:
+    """Run the steps in ``folder`` under a worker."""
     link_by_field = {}
     for step in graph.steps:
         for output in step.stage.outputs:
@@ -56,11 +76,14 @@ def run_graph(
     _remove_leftovers(folder)
     # Pydra remembers a constructed workflow by its inputs, so they must tell graphs apart.
     task = task_class(identity=repr([(step.name, step.inputs) for step in graph.steps]))
-    outputs = task(cache_root=folder, worker=plugin or "debug", **arguments)
+    try:
+        outputs = task(cache_root=folder, worker=plugin or "debug", **arguments)
+    except Exception as error:
+        return _found_in_cache(graph, folder, modules)._replace(error=error)
 
     written_by_step: dict[str, Written] = {step.name: {} for step in graph.steps}
     for field, link in link_by_field.items():
         path = getattr(outputs, field)
         if path:
             written_by_step[link.step][link.output] = Path(path)
-    return written_by_step
+    return EngineRun(written_by_step, {}, None)

@@ -2,15 +2,17 @@
 
 from typing import Any
 
+from nipype_reml.stages.definition.stage import option_input
+
 # This comes first because it sets NIPYPE_NO_ET.
 from nipype_reml.workflows.nipype_graph import add_outputnode, add_steps  # isort: skip
 from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces.base import TraitedSpec
 
 from nipype_reml.interfaces.specs import spec_class, trait_for
+from nipype_reml.options.fit import OPTIONS, options_for
+from nipype_reml.options.ignored import effective_values
 from nipype_reml.stages.definition.docstrings import STAGE_GRAPH, fill_docstring, option_entry
-from nipype_reml.stages.definition.idle_options import effective_values
-from nipype_reml.stages.definition.options import OPTIONS, options_for
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants
 
 _INPUTNODE = "inputnode"
@@ -29,9 +31,14 @@ _INPUTNODE_FIELDS = (
 
 # Unlike Nipype's own spec for an inputnode, these refuse a field that nothing would read.
 _InputSpec = spec_class(
-    "_InputSpec", TraitedSpec, __name__, {name: trait_for(name) for name in _INPUTNODE_FIELDS}
+    "_InputSpec",
+    TraitedSpec,
+    __name__,
+    {name: trait_for(option_input(name)) for name in _INPUTNODE_FIELDS},
 )
-_InputSpecWithAB = spec_class("_InputSpecWithAB", _InputSpec, __name__, {"ab": trait_for("ab")})
+_InputSpecWithAB = spec_class(
+    "_InputSpecWithAB", _InputSpec, __name__, {"ab": trait_for(option_input("ab"))}
+)
 
 
 class _Inputs(IdentityInterface):

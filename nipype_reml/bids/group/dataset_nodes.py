@@ -1,26 +1,25 @@
 """The group models that a Stats Model's Dataset nodes describe."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 
-from nipype_reml.bids.group.records import GroupModel, require_most, subject_of
-from nipype_reml.bids.group.subject_maps import SubjectMaps
-from nipype_reml.bids.inputs.subject_values import subject_values, why_missing
+from nipype_reml.bids.group.cohort import Cohort
+from nipype_reml.bids.group.estimates import narrowest, widest
+from nipype_reml.bids.group.models import Sample, group_model, require_most
+from nipype_reml.bids.group.records import GroupInput, GroupModel, subject_of
+from nipype_reml.bids.group.subject_maps import SubjectMap
+from nipype_reml.bids.group.variables import subject_values, variable_names, why_missing
 from nipype_reml.bids.model.nodes import Node
-from nipype_reml.bids.plan.combinations import node_inputs, plan_combination
-from nipype_reml.bids.plan.groups import Grouper, node_mark
-from nipype_reml.bids.plan.records import Combination, Result
-from nipype_reml.bids.plan.study import Study
-from nipype_reml.bids.plan.subject import MODEL_POOLINGS
-from nipype_reml.bids.transformations.sources import common_attribute
+from nipype_reml.bids.plan.combinations import node_inputs, note_pooled_contrasts, weights_on
+from nipype_reml.bids.plan.groups import MODEL_POOLINGS, Grouper, node_mark
+from nipype_reml.bids.transformations.sources import common_attribute, estimate_namespace
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.errors import InputError, about, listed
+from nipype_reml.io.labels import safe_labels
 
-_ADVICE = "choose the subjects with a Filter or --participant-label"
 
-
-def _require_runnable(node: Node, study: Study) -> None:
-    levels = {other.name: other.level for other in study.model.nodes}
+def _require_runnable(node: Node, nodes: Sequence[Node]) -> None:
+    levels = {other.name: other.level for other in nodes}
     for edge in node.edges:
         if levels[edge.source] == "Dataset":
             raise InputError(f"{node.place}: it cannot be fed by the Dataset node {edge.source!r}")
@@ -28,105 +27,124 @@ def _require_runnable(node: Node, study: Study) -> None:
         raise InputError(f"{node.place}: filters and Aggregate apply to Run nodes only")
 
 
-def _unfitted(combination: Combination, inputs: Sequence[Result], study: Study) -> dict[str, str]:
-    """The subjects of ``inputs`` who have no row in the design, each with the reason."""
-    fitted = set(map(subject_of, combination.inputs))
-    lost = {}
-    for result in combination.incomplete:
-        used = sorted(study.listings.used & set(result.runs[0].table_columns()))
-        empty = [name for name in used if not any(run.attribute(name) for run in result.runs)]
-        gaps = listed(list(dict.fromkeys(why_missing(result.runs, name) for name in empty)))
-        if subject_of(result) not in fitted:
-            lost[subject_of(result)] = f"an n/a in X: {gaps}" if gaps else "an n/a in X"
-    subjects = dict.fromkeys(map(subject_of, inputs), "only zeros in X")
-    require_most(lost, len(subjects), _ADVICE)
-    return {
-        subject: reason for subject, reason in (subjects | lost).items() if subject not in fitted
-    }
+def _why_incomplete(own: GroupInput) -> str:
+    first_run = own.runs[0]
+    used = sorted(first_run.layout.listings.used & set(first_run.table_columns()))
+    empty = [name for name in used if not any(run.attribute(name) for run in own.runs)]
+    gaps = listed(list(dict.fromkeys(why_missing(own.runs, name) for name in empty)))
+    return f"an n/a in X: {gaps}" if gaps else "an n/a in X"
 
 
-def _codes_as_slopes(combination: Combination) -> Iterator[str]:
+def _codes_as_slopes(model: GroupModel) -> Iterator[str]:
     """Warn of each variable that has more than two Levels, but is fitted as one slope.
 
     The model decides what is a factor, so a sidecar's Levels do not change the design.
     """
-    runs = [result.runs for result in combination.inputs]
-    terms = dict.fromkeys(term for name in combination.columns for term in name.split(":"))
-    in_tables = runs[0][0].table_columns()
+    terms = dict.fromkeys(term for name in model.columns for term in name.split(":"))
+    in_tables = model.inputs[0].runs[0].table_columns()
     for name in terms:
-        if name in in_tables and len(subject_values(name, runs, []).levels) > 2:
+        if name in in_tables and len(subject_values(name, model.inputs, []).levels) > 2:
             yield f"{name} has Levels in its sidecar, but is fitted as one slope. Use Factor on it"
 
 
+def _model(
+    node: Node, sample: Sample, declared: Collection[str], usage: Usage, notes: list[str]
+) -> GroupModel:
+    """A node's model of one sample, with those of its contrasts whose terms it has."""
+    inputs = sample.inputs
+    incoming = [own.contrast.name for own in inputs]
+
+    def cells_of(name: str) -> list[str | None]:
+        return subject_values(name, inputs, notes).cells
+
+    columns = {name: partial(cells_of, name) for name in variable_names(inputs)}
+    runs = [own.runs for own in inputs]
+    namespace = estimate_namespace(incoming, runs, declared, usage, notes, columns)
+    model, contrasts = group_model(node, sample, namespace, _why_incomplete, declared, True)
+    model.node = node
+    labels = safe_labels({*(contrast.name for contrast in contrasts), *declared})
+    for contrast in contrasts:
+        try:
+            weights_on(contrast, model.columns)
+        except InputError as reason:
+            notes.append(f"contrast {contrast.name!r} is not written: {reason}")
+        else:
+            model.contrasts[labels[contrast.name]] = contrast
+    if model.contrasts:
+        note_pooled_contrasts(model.columns, incoming, notes)
+        notes.extend(_codes_as_slopes(model))
+    return model
+
+
 def _node_models(
-    node: Node, study: Study, maps: SubjectMaps, usage: Usage, notes: list[str]
+    node: Node, cohort: Cohort, usage: Usage, notes: list[str]
 ) -> Iterator[GroupModel]:
     """Yield a Dataset node's models: first with tasks and acquisitions apart, and then pooled."""
-    plans = list(study.plans.values())
-    sources = [edge.source for edge in node.edges]
-    declared = {name: {c for plan in plans for c in plan.declared[name]} for name in sources}
+    of_model = cohort.of_model
+    assert of_model
+    sources = [own for own in of_model.nodes if own.name in {edge.source for edge in node.edges}]
+    maps = {
+        source.name: [own for own in cohort.all_maps() if of_model.node_of(own) is source]
+        for source in sources
+    }
+    declared = {source.name: {own.contrast.name for own in maps[source.name]} for source in sources}
+    for source in sources:
+        if source.level == "Run" or "contrast" not in source.group_by:
+            declared[source.name].update(contrast.name for contrast in source.contrasts)
     incoming = set().union(*declared.values())
-    runs = [run for plan in plans for fit in plan.fits for run in fit.runs]
-    grouper = Grouper(node, list(dict.fromkeys(runs)), node_mark(node, study.model.nodes), usage)
+    runs = list(dict.fromkeys(run for own in cohort.all_maps() for run in own.runs))
+    grouper = Grouper(node, runs, node_mark(node, cohort.model.nodes), usage)
     planned = set()
-    for pooling, wider in enumerate(MODEL_POOLINGS):
-        results = {
-            name: [result for plan in plans for result in plan.results_by_pooling[pooling][name]]
-            for name in sources
-        }
+    for wider in MODEL_POOLINGS:
+        choose = widest if wider else narrowest
+        passed_on = {name: choose(own_maps) for name, own_maps in maps.items()}
         members = []
-        ungrouped: dict[Result, str] = {}
-        for member in node_inputs(node, results, declared, usage):
+        ungrouped: dict[SubjectMap, str] = {}
+        for member in node_inputs(node, passed_on, declared, usage):
             gaps = [name for name in grouper.fields if common_attribute(member.runs, name) is None]
             if member.item.contrast.test == "F":
                 notes.append(f"the F test {member.item.contrast.name!r} has no effect to pass on")
-            elif maps.present([member.item]) and gaps:
+            elif gaps:
                 ungrouped[member.item] = listed([why_missing(member.runs, name) for name in gaps])
-            elif maps.present([member.item]):
-                members.append(member)
+            else:
+                members.append(
+                    member._replace(kind=member.item.contrast.name if member.kind else None)
+                )
         for group, inputs, differing in grouper.groups(members, wider):
-            if tuple(inputs) in planned or (pooling and not differing):
+            if tuple(inputs) in planned or (wider and not differing):
                 continue
             planned.add(tuple(inputs))
-            # The estimator is chosen later. As fixed effects, the plan draws no notes about it.
-            as_fixed = replace(node, fixed_effects=True, mask=None)
-            combination, _ = plan_combination(as_fixed, group, inputs, incoming, usage, notes)
-            names = {result.contrast.name for result in inputs}
+            names = {own.contrast.name for own in inputs}
             alike = [
-                result
-                for result in (*(member.item for member in members), *ungrouped)
-                if result.contrast.name in names
-                and group.entities.get("task") in (None, result.group.entities.get("task"))
+                own
+                for own in (*(member.item for member in members), *ungrouped)
+                if own.contrast.name in names
+                and group.entities.get("task") in (None, own.group.entities.get("task"))
             ]
-            left_out = maps.lacking(alike)
-            without_group = {subject_of(r): ungrouped[r] for r in alike if r in ungrouped}
-            contrasts = {result.label: result.contrast for result in combination.results}
-            if not contrasts:
-                continue
+            without_group = {subject_of(own): ungrouped[own] for own in alike if own in ungrouped}
             with about(node.place):
-                require_most(without_group, len(set(map(subject_of, alike))), _ADVICE)
-                left_out |= without_group | _unfitted(combination, inputs, study)
-            notes.extend(_codes_as_slopes(combination))
-            yield GroupModel(
-                group.name_parts, combination.inputs, combination.columns, contrasts, left_out, node
-            )
+                require_most(without_group, len(set(map(subject_of, alike))))
+            sample = Sample(group.name_parts, inputs, cohort.lacking(alike) | without_group)
+            model = _model(node, sample, incoming, usage, notes)
+            if model.contrasts:
+                yield model
 
 
-def dataset_models(study: Study, maps: SubjectMaps, notes: list[str]) -> list[GroupModel]:
+def dataset_models(cohort: Cohort, notes: list[str]) -> list[GroupModel]:
     """The models of all the Dataset nodes.
 
     A node that names what no subject has, or that would write nothing, is refused.
     """
-    nodes = [node for node in study.model.nodes if node.level == "Dataset"]
+    nodes = [node for node in cohort.model.nodes if node.level == "Dataset"]
     usage = Usage()
     while True:
         usage.has_new_levels = False
         models = []
         new_notes = []
         for node in nodes:
-            _require_runnable(node, study)
+            _require_runnable(node, cohort.model.nodes)
             node_notes: list[str] = []
-            node_models = list(_node_models(node, study, maps, usage, node_notes))
+            node_models = list(_node_models(node, cohort, usage, node_notes))
             reasons = listed(list(dict.fromkeys(node_notes)), 3) or "no contrast names its inputs"
             usage.require(node.place, bool(node_models), f"it would write nothing: {reasons}")
             models += node_models

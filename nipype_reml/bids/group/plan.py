@@ -5,31 +5,38 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from nipype_reml.bids.group.cohort import Cohort
+from nipype_reml.bids.group.consistency import common_settings, staleness_notes
 from nipype_reml.bids.group.dataset_nodes import dataset_models
-from nipype_reml.bids.group.default_models import DefaultModels
+from nipype_reml.bids.group.flags import FlagModels
 from nipype_reml.bids.group.meshes import Geometries
-from nipype_reml.bids.group.records import GroupModel, GroupRequest, parts_of
-from nipype_reml.bids.group.subject_maps import SubjectMaps
+from nipype_reml.bids.group.records import GroupInput, GroupModel, parts_of, subject_of
 from nipype_reml.bids.inputs.anatomy import SUBJECT_SPACES
 from nipype_reml.bids.inputs.exclusions import exclusion_note
 from nipype_reml.bids.inputs.names import Entities, stem_of
-from nipype_reml.bids.inputs.regions import AtlasFile, MaskFile
+from nipype_reml.bids.inputs.regions import AtlasFile, MaskFile, Regions
+from nipype_reml.bids.outputs.provenance import Settings, recorded
 from nipype_reml.bids.plan.combinations import require_equal_bins
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.printing import sum_of
-from nipype_reml.bids.plan.records import Result
-from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.group.methods import METHODS, default_method
+from nipype_reml.engine.group.methods import LEAST_SQUARES, METHODS, default_method
 from nipype_reml.errors import InputError, about, counted, listed
 from nipype_reml.io.geometry import Geometry
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.options.declaration import Level, options_of
+from nipype_reml.options.study import Analysis, GroupOptions
 from nipype_reml.stages.group.group_maps import GroupContrast
+from nipype_reml.stages.group.permutations import permutations_for
 from nipype_reml.stages.group.stack import EstimateFiles, common_space
 
 
 @dataclass(frozen=True, eq=False)
 class GroupFitPlan:
-    """A group model that passed its checks. ``contrasts`` are keyed by their file-name labels."""
+    """A group model that passed its checks. ``contrasts`` are keyed by their file-name labels.
+
+    ``settings`` are those of both levels, for the sidecars.
+    """
 
     model: GroupModel
     design: GroupDesign
@@ -39,6 +46,7 @@ class GroupFitPlan:
     geometry: Geometry
     mask: MaskFile | None
     atlas: AtlasFile | None
+    settings: Settings
 
     @property
     def estimator(self) -> str:
@@ -67,22 +75,21 @@ class GroupFitPlan:
 class GroupPlan:
     """The ``fits`` of the group level, and the ``notes`` that the user must see.
 
-    ``failures`` has the fault of each task that cannot be tested, while another can.
+    ``failures`` has the fault of each task that cannot be tested, while another can. ``folder``
+    is the name of the results' folder and of their report.
     """
 
-    def __init__(self, study: Study, request: GroupRequest) -> None:
-        self.study = study
-        self.request = request
-        self.notes: list[str] = []
+    def __init__(self, analysis: Analysis, options: GroupOptions) -> None:
+        self.options = options
+        self.permutations = permutations_for(options)
+        self.folder = f"group-{options.name}" if options.name else "group"
+        self.cohort = Cohort(analysis)
+        self.notes = self.cohort.notes
         self.failures: dict[str | None, InputError] = {}
-        if not (study.plans or study.failures):
-            raise InputError("every run is excluded, so there is nothing to test")
-        if not study.plans:
-            subject, failure = next(iter(study.failures.items()))
-            raise InputError(f"no subject can be used. sub-{subject}: {failure}")
-        self.maps = SubjectMaps(study, self.notes)
         self._unfitted: list[str] = []
-        self._geometries = Geometries(study.regions.meshes, request.permutations, self.notes)
+        self._regions = Regions(analysis.mask, analysis.atlas, analysis.mesh, self.notes)
+        self._geometries = Geometries(self._regions.meshes, self.permutations, self.notes)
+        self._settings = self._own_settings()
         self.fits = self._plan_fits()
         if self.failures and not self.fits:
             raise next(iter(self.failures.values()))
@@ -91,13 +98,27 @@ class GroupPlan:
         self._require_distinct_names()
         self._drop_lone_meshes()
         self._note_subjects_left_out()
+        self._note_first_level()
         space = self.fits[0].model.entities.get("space")
         if space is None or space in SUBJECT_SPACES:
             self.notes.append(
                 f"the maps are in each subject's own space ({space or 'native'}), so a voxel may "
                 "not be the same place in all. Choose a template with --space"
             )
-        self.notes = list(dict.fromkeys(study.notes + self.notes + self._unfitted))
+        self.notes = list(dict.fromkeys(self.notes + self._unfitted))
+
+    def _own_settings(self) -> Settings:
+        """What the sidecars record of this call, beside the settings of the subjects' maps."""
+        analysis = self.cohort.analysis
+        of_both = [own for own in options_of(Analysis).values() if own.level is Level.BOTH]
+        settings = recorded(analysis, of_both) | recorded(
+            self.options, options_of(GroupOptions).values()
+        )
+        settings["GroupMeshes"] = settings.pop("Meshes")  # the subjects' may have been others
+        for key in ("Model", "Mask"):  # if these are not given, the subjects' apply
+            if settings[key] is None:
+                del settings[key]
+        return settings
 
     @contextmanager
     def _failing_by_task(self, entities: Entities) -> Iterator[None]:
@@ -115,46 +136,54 @@ class GroupPlan:
         return [fit for fit in fits if fit and fit.model.entities.get("task") not in self.failures]
 
     def _models(self) -> list[GroupModel]:
-        study, request = self.study, self.request
-        if all(node.level != "Dataset" for node in study.model.nodes):
-            defaults = DefaultModels(study, self.maps, request, self.notes)
+        cohort = self.cohort
+        if all(node.level != "Dataset" for node in cohort.model.nodes):
+            of_flags = FlagModels(cohort, self.options, self.notes)
             models = []
-            for estimates in defaults.estimates:
-                with self._failing_by_task(estimates.entities):
-                    models += defaults.of(estimates)
+            for sample in of_flags.samples:
+                with self._failing_by_task(sample.entities):
+                    models += of_flags.of(sample)
             return models
-        if request.design_flags:
+        overruled = [
+            self.options.spelled(name)
+            for name, declaration in options_of(GroupOptions).items()
+            if declaration.is_set_by_model and name in self.options.given
+        ]
+        if overruled:
             raise InputError(
-                f"the Dataset nodes of {study.analysis.model} set the group's design, so "
-                f"{listed(request.design_flags)} cannot be used with it"
+                f"the Dataset nodes of {cohort.analysis.model} set the group's design, so "
+                f"{listed(overruled)} cannot be used with it"
             )
-        return dataset_models(study, self.maps, self.notes)
+        return dataset_models(cohort, self.notes)
 
     def _method(self, model: GroupModel, design: GroupDesign) -> str:
         is_glm = model.node is not None and not model.node.fixed_effects
-        wanted = self.request.method or ("ols" if is_glm else default_method(design.is_mean))
-        if design.has_repeats and wanted != "ols":
+        wanted = self.options.group_method or (
+            LEAST_SQUARES if is_glm else default_method(design.is_mean)
+        )
+        if design.has_repeats and not METHODS[wanted].allows_repeats:
             self.notes.append(
                 f"{model.title}: a subject has several estimates, which the method {wanted} would "
                 "take as independent. So it is fitted by least squares, with a sandwich variance. "
                 "To avoid that, combine each subject's estimates in a Subject node"
             )
-        return "ols" if design.has_repeats else wanted
+            return LEAST_SQUARES
+        return wanted
 
-    def _files(self, model: GroupModel, result: Result) -> EstimateFiles:
+    def _files(self, model: GroupModel, own: GroupInput) -> EstimateFiles:
         files = []
-        for part in parts_of(result):
-            self.maps.require_current(part)
-            effect, variance = (str(self.maps.path(part, s)) for s in ("effect", "variance"))
+        for part in parts_of(own):
+            self.cohort.require_usable(part)
             masks = []
             if model.node and model.node.mask:
-                masks = masks_of(model.node, part.runs, part.fits[0].space)
-            files.append(EstimateFiles(effect, variance, masks=list(map(str, masks))))
+                masks = masks_of(model.node, part.runs, open_dataset(part.path).space)
+            masks_used = list(map(str, masks))
+            files.append(EstimateFiles(str(part.path), str(part.variance), masks=masks_used))
         return files[0]._replace(minus=files[1] if len(files) > 1 else None)
 
     def _plan_fit(self, model: GroupModel) -> GroupFitPlan | None:
         try:
-            design = GroupDesign(model.matrix, model.subjects, self.request.min_coverage)
+            design = GroupDesign(model.matrix, model.subjects, self.options.min_coverage)
         except InputError as reason:
             self._unfitted.append(f"{model.title} is not fitted: {reason}")
             return None
@@ -168,10 +197,11 @@ class GroupPlan:
         if not contrasts:
             return None
         with about(model.title):
-            require_equal_bins([part for result in model.inputs for part in parts_of(result)])
+            require_equal_bins(model.maps)
         files = [self._files(model, result) for result in model.inputs]
+        first_level = common_settings(model.maps, self.cohort.written, self.notes)
         space = common_space(files)
-        regions = self.study.regions
+        regions = self._regions
         return GroupFitPlan(
             model,
             design,
@@ -181,6 +211,7 @@ class GroupPlan:
             self._geometries.of(model, space),
             regions.mask(model.entities, space),
             regions.atlas(model.entities, space),
+            first_level | self._settings,
         )
 
     def families(self) -> list[list[GroupFitPlan]]:
@@ -195,7 +226,7 @@ class GroupPlan:
 
     def _drop_lone_meshes(self) -> None:
         """If only one hemisphere has a mesh, drop it: a family needs one kind of correction."""
-        permutations = self.request.permutations
+        permutations = self.permutations
         for family in self.families():
             if not permutations or len({fit.geometry.has_neighbours for fit in family}) == 1:
                 continue
@@ -213,14 +244,40 @@ class GroupPlan:
         if repeated := [name for name, count in names.items() if count > 1]:
             raise InputError(f"two results would both be named {listed(repeated)}")
 
+    def _note_first_level(self) -> None:
+        """Add notes on the maps that are tested, and on options that belong to their level."""
+        analysis = self.cohort.analysis
+        maps = list(dict.fromkeys(own for fit in self.fits for own in fit.model.maps))
+        self.notes += staleness_notes(maps, self.cohort.written)
+        masks = {subject_of(own): (own.settings or {}).get("Mask") for own in maps}
+        others = [
+            own for own, mask in masks.items() if mask not in (None, self._settings.get("Mask"))
+        ]
+        if others and analysis.mask:
+            self.notes.append(
+                f"the maps of {listed(others)} were fitted within another --mask, so they count "
+                "only there"
+            )
+        model = self.fits[0].settings.get("Model")
+        if not analysis.model and any(own.sidecar.get("DatasetNodes") for own in maps):
+            self.notes.append(f"the Dataset nodes of {model} are not run. Give it with --model")
+        if analysis.trials:
+            self.notes.append("--trials has no effect at the group level")
+
     def _note_subjects_left_out(self) -> None:
         """Add a note for each excluded run, and for each subject whom a model leaves out."""
-        for plan in self.study.plans.values():
-            self.notes += [exclusion_note(*item) for item in plan.excluded.items()]
+        for run, exclusion in self.cohort.excluded.items():
+            if self.cohort.maps[f"sub-{run.entities['sub']}"]:
+                self.notes.append(exclusion_note(run, exclusion))
         titles: dict[tuple[str, str], dict[str, None]] = {}
         for fit in self.fits:
             for subject_and_reason in fit.model.left_out.items():
                 titles.setdefault(subject_and_reason, {})[fit.model.title] = None
+        tested = {subject for fit in self.fits for subject in fit.model.subjects}
+        tested.update(subject for subject, _ in titles)
+        for subject in self.cohort.subjects:
+            if subject not in tested:
+                self.notes.append(f"{subject} is in no model that could be fitted")
         for (subject, reason), model_titles in titles.items():
             self.notes.append(
                 f"{subject} is left out ({reason}) of {listed(list(model_titles), 4)}"

@@ -32,7 +32,7 @@ def write_regions(
     """
     model = fit.model
     assert fit.atlas
-    source = {"Atlas": fit.atlas.path.name}
+    source = {"Atlas": fit.atlas.path.name, "Settings": fit.settings}
     incoming = {result.label for result in model.inputs}
     name = min(incoming) if len(incoming) == 1 else next(iter(fit.contrasts))
     entities = model.entities | {"contrast": name, "desc": "subjects"}

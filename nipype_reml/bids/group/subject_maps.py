@@ -1,158 +1,227 @@
-"""Find the participant level's maps, and check that they are those that the options describe."""
+"""Read what the participant level wrote: each subject's maps, and what their sidecars say.
 
-import json
-from collections.abc import Iterable, Mapping
+Sidecars of earlier releases say less, and some maps have none. What is missing is then looked up
+in the preprocessed data, if those are at hand.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.group.records import subject_of
-from nipype_reml.bids.inputs.names import SPATIAL
-from nipype_reml.bids.outputs.derivatives import folder_for
-from nipype_reml.bids.outputs.provenance import recorded_settings
-from nipype_reml.bids.plan.records import Result, SubjectPlan
-from nipype_reml.bids.plan.study import Study
-from nipype_reml.errors import InputError, listed
-from nipype_reml.io.images.formats import default_ending
+import numpy as np
+
+from nipype_reml.bids.inputs.discovery import all_runs, matching
+from nipype_reml.bids.inputs.exclusions import Motion
+from nipype_reml.bids.inputs.names import KEYS, SPATIAL, Entities, FileName, comparable, stem_of
+from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.outputs.provenance import Settings
+from nipype_reml.bids.plan.records import Group, NamedEstimate
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.inputs.confounds import Confounds
+from nipype_reml.design.inputs.runs import censoring
+from nipype_reml.errors import InputError
+from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.text.decoding import read_json
+from nipype_reml.options.study import Analysis, DesignOptions
 
-_MAY_DIFFER = ("Model", "Mask")  # a model's digest is compared, and the group may have its own mask
-_ADVICE = "Give both levels the same options, or run the participant level again"
+_SUBJECT_FOLDER = re.compile(r"sub-([a-zA-Z0-9+]+)")
+_MAP = re.compile(
+    r"(?P<stem>sub-.+)_contrast-(?P<label>[a-zA-Z0-9]+)_stat-(?P<stat>effect|F)_statmap"
+    r"(?P<ending>\.nii\.gz|\.func\.gii|\.dscalar\.nii|\.nii)"
+)
+_BOLD_URI = re.compile(r"bids:\w+:sub-.*_bold\.(?:nii|nii\.gz|func\.gii|dtseries\.nii)")
+_FIELD_TYPES = {
+    **dict.fromkeys(("Contrast", "Test", "Node"), str),
+    **dict.fromkeys(("Weights", "Sources", "Designs", "Runs", "InputNodes"), list),
+    **dict.fromkeys(("FirstLevelWeights", "ExcludedRuns", "ExclusionRules"), dict),
+}
 
 
-def _kind(result: Result) -> tuple[str | None, ...]:
-    entities = result.group.entities
-    return result.contrast.name, *map(entities.get, ("task", "hemi", *SPATIAL))
+@dataclass(frozen=True, eq=False)
+class SubjectMap(NamedEstimate):
+    """One subject's maps of one contrast, as they lie in the output folder.
+
+    ``path`` is the map of the effect, or of F. ``variance`` is None if there is no such map.
+    ``sidecar`` is empty if there is none, and the ``runs`` are then a guess. ``assumed`` are the
+    options that are taken to have censored the runs, where the sidecar does not say.
+    """
+
+    path: Path
+    variance: Path | None
+    sidecar: Mapping[str, Any]
+    assumed: DesignOptions
+
+    @property
+    def settings(self) -> Settings | None:
+        settings = self.sidecar.get("Settings")
+        return settings if isinstance(settings, dict) else None
+
+    @property
+    def designs(self) -> list[str]:
+        """The fingerprints of the first-level designs behind it."""
+        return list(self.sidecar.get("Designs", ()))
+
+    @property
+    def knows_its_runs(self) -> bool:
+        return bool(self.sidecar.get("Sources"))
+
+    @cached_property
+    def motions(self) -> list[Motion]:
+        """Each run's motion and censoring."""
+        if "Runs" in self.sidecar:
+            return [Motion.from_json(record) for record in self.sidecar["Runs"]]
+        options = self.assumed
+        if settings := self.settings:
+            threshold, n_dummies = settings.get("FDThresholdMM"), settings.get("DummyScans")
+            options = DesignOptions(fd_threshold=threshold, dummy_scans=n_dummies)
+        return [_measured_motion(run, options) for run in self.runs]
+
+    def renamed_run(self, uri: str, layout: Layout) -> Run:
+        """The run that a URI in the sidecar names."""
+        return layout.run_at(_of_subject(uri, self.group.entities["sub"]))
 
 
-class SubjectMaps:
-    """Which of the subjects' planned maps are in the output folder. Warnings go to ``notes``."""
+def _measured_motion(run: Run, options: DesignOptions) -> Motion:
+    """A run's motion from its confounds. It has no volumes if that cannot be known."""
+    with suppress(InputError, OSError):
+        path = run.find_confounds([])
+        confounds = Confounds(path, None if path else len(open_dataset(run.bold)), [])
+        return Motion.of(confounds, censoring(run.bold.name, confounds, options, [])[1])
+    return Motion(0, 0, np.nan, 0)
 
-    def __init__(self, study: Study, notes: list[str]) -> None:
-        self._study = study
-        self._out_dir = study.analysis.out_dir
-        self._present: set[Result] = set()
-        self._unwritten: set[str] = set()
-        self._unrecorded: dict[str, None] = {}
-        self._outdated: dict[str, None] = {}
-        self._masked: dict[str, None] = {}
-        self._faults: dict[Result, str] = {}  # they matter only if the result is used
-        planned = []
-        for plan in study.plans.values():
-            planned += self._check(plan)
-        if not planned:
-            raise InputError("the options ask for no t contrast, so there is nothing to test")
-        if not self._present:
-            raise InputError(
-                f"{self._out_dir} has none of the maps that these options ask for, such as "
-                f"{self.path(planned[0], 'effect').name}. Run the participant level first, with "
-                "the same options"
-            )
-        if self._unrecorded:
-            notes.append(
-                f"the maps of {listed(list(self._unrecorded))} do not record their settings, so "
-                "those were not checked"
-            )
-        if self._outdated:
-            notes.append(
-                f"the runs, events or confounds of {listed(list(self._outdated))} may have changed "
-                "since their maps were made"
-            )
-        if self._masked:
-            notes.append(
-                f"the maps of {listed(list(self._masked))} were fitted within another --mask, so "
-                "they count only there"
-            )
 
-    def path(self, result: Result, stat: str) -> Path:
-        name = f"{result.key}_stat-{stat}_statmap{default_ending(result.fits[0].space)}"
-        return folder_for(self._out_dir, result.group.entities) / name
+def _of_subject(uri: str, subject: str) -> str:
+    """A URI with this subject's label. A map keeps its sidecar when its subject is renamed."""
+    return _SUBJECT_FOLDER.sub(f"sub-{subject}", uri)
 
-    def _check(self, plan: SubjectPlan) -> list[Result]:
-        """Look for a subject's maps and check their sidecars. Returns all results but F tests."""
-        study = self._study
-        settings = json.loads(
-            json.dumps(recorded_settings(study.analysis, plan.nodes, study.options))
-        )
-        results = [r for model in plan.models for r in model.results if r.contrast.test != "F"]
-        for result in results:
-            paths = [self.path(result, stat) for stat in ("effect", "variance")]
-            if all(path.exists() or path.is_symlink() for path in paths):
-                self._check_sidecar(result, settings)
-                self._present.add(result)
-        if results and self._present.isdisjoint(results):
-            self._unwritten.add(f"sub-{plan.subject}")
-        return results
 
-    def _check_sidecar(self, result: Result, settings: dict[str, Any]) -> None:
-        effect = self.path(result, "effect")
-        path = effect.with_name(f"{result.key}_stat-effect_statmap.json")
-        sidecar = read_json(path) if path.exists() else {}
-        recorded = sidecar.get("Settings")
-        if not isinstance(recorded, dict):
-            self._unrecorded[subject_of(result)] = None
-            return
-        if recorded.get("Mask") not in (None, settings["Mask"]):
-            self._masked[subject_of(result)] = None
-        differences = [
-            f"{key} is {json.dumps(recorded.get(key))}, not {json.dumps(settings.get(key))}"
-            for key in recorded | settings
-            if key not in _MAY_DIFFER and recorded.get(key) != settings.get(key)
+def subject_folders(root: Path) -> set[str]:
+    """The labels of the subjects who have a folder in a dataset."""
+    names = os.listdir(root) if root.is_dir() else []
+    return {match[1] for match in map(_SUBJECT_FOLDER.fullmatch, names) if match}
+
+
+def _listing(folder: str) -> list[str]:
+    try:
+        return sorted(os.listdir(folder))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def _read_sidecar(path: str) -> dict[str, Any]:
+    fields = read_json(path)
+    for name, expected in _FIELD_TYPES.items():
+        if not isinstance(fields.get(name, expected()), expected):
+            raise InputError(f"{path}: its {name} is not as the participant level writes it")
+    try:
+        for record in fields.get("Runs", ()):
+            Motion.from_json(record)
+            if not _BOLD_URI.fullmatch(record["Source"]):
+                raise ValueError
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path}: its Runs are not as the participant level writes them") from None
+    return fields
+
+
+class MapReader:
+    """Reads the subjects' maps in an output folder.
+
+    ``names`` has the contrasts that a label may stand for, where no sidecar says. With
+    ``has_fir``, maps of earlier releases are taken to weight FIR bins.
+    """
+
+    def __init__(
+        self, analysis: Analysis, layout: Layout, names: Mapping[str, str], has_fir: bool
+    ) -> None:
+        self._analysis = analysis
+        self._layout = layout
+        self._names = names
+        self._has_fir = has_fir
+        self._preprocessed: dict[str, list[Run]] = {}  # by subject
+
+    def _guessed_runs(self, name_parts: Entities, folder: str, ending: str) -> list[Run]:
+        """The preprocessed runs that have a map's entities, or else one run of the map's name."""
+        subject = name_parts["sub"]
+        entities = {k: v for k, v in name_parts.items() if k in KEYS.values() and v != "combined"}
+        if subject not in self._preprocessed:
+            self._preprocessed[subject] = matching(all_runs(self._layout, [subject]), {})
+        runs = [
+            run
+            for run in self._preprocessed[subject]
+            if entities.items() <= run.entities.items()
+            and all(run.entities.get(key) == entities.get(key) for key in SPATIAL)
         ]
-        if sidecar.get("Weights") != result.contrast.rows:
-            differences.append(f"Weights are {sidecar.get('Weights')}, not {result.contrast.rows}")
-        if differences:
-            raise InputError(
-                f"{effect} was made with other settings: {listed(differences, 4)}. {_ADVICE}"
-            )
-        if fault := self._other_exclusions(result, sidecar):
-            self._faults[result] = f"{effect} {fault}. {_ADVICE}"
-        elif set(sidecar.get("Designs", ())) != {fit.design.fingerprint for fit in result.fits}:
-            self._outdated[subject_of(result)] = None
+        relative = os.path.relpath(folder, self._analysis.out_dir)
+        stand_in = f"bids:preprocessed:{relative}/{stem_of(entities)}_bold{ending}"
+        return runs or [self._layout.run_at(stand_in)]
 
-    def _other_exclusions(self, result: Result, sidecar: dict[str, Any]) -> str:
-        """How a map's runs conflict with the present exclusions, or "" if they do not.
+    def _recorded_runs(self, sidecar: Mapping[str, Any], subject: str) -> list[Run]:
+        uris = [record["Source"] for record in sidecar.get("Runs", ())]
+        sources = map(str, sidecar.get("Sources", ()))
+        uris = uris or list(filter(_BOLD_URI.fullmatch, sources))
+        return [self._layout.run_at(_of_subject(uri, subject)) for uri in uris]
 
-        The group level can leave out a whole estimate, but cannot take a run out of one.
-        """
-        for run in self._study.excluded.get(result.group.entities["sub"], ()):
-            if run.uri in sidecar.get("Sources", ()):
-                return f"was fitted with {run.acquisition}, which is now excluded"
-        for run in result.runs:
-            if run.uri in sidecar.get("ExcludedRuns", ()):
-                return f"was fitted without {run.acquisition}, which was excluded then"
-        return ""
+    def _bin_width(self, sidecar: Mapping[str, Any], runs: Sequence[Run]) -> float | None:
+        if "Runs" in sidecar:
+            return sidecar.get("BinWidth")
+        settings = sidecar.get("Settings")
+        response = settings.get("HRF") if isinstance(settings, dict) else self._analysis.hrf
+        if not (self._has_fir or str(response).lower().startswith("fir")):
+            return None
+        return runs[0].sidecars.typed("RepetitionTime", (int, float), "a number")
 
-    def require_current(self, result: Result) -> None:
-        """Refuse a result whose maps were made with other exclusions."""
-        if result in self._faults:
-            raise InputError(self._faults[result])
+    def _read(self, match: re.Match[str], folder: str, names: Sequence[str]) -> SubjectMap:
+        stem, label, stat, ending = match.groups()
+        start = f"{stem}_contrast-{label}_stat-"
+        sidecar_name, variance_name = f"{start}{stat}_statmap.json", f"{start}variance_statmap"
+        sidecar = _read_sidecar(f"{folder}/{sidecar_name}") if sidecar_name in names else {}
+        name_parts = FileName.parse(f"{stem}_statmap").entities
+        runs = self._recorded_runs(sidecar, name_parts["sub"])
+        runs = runs or self._guessed_runs(name_parts, folder, ending)
+        entities = {
+            key: value
+            for key, value in name_parts.items()
+            if comparable(key, runs[0].entities.get(key)) == comparable(key, value)
+        }
+        marks = {key: value for key, value in name_parts.items() if key not in entities}
+        contrast = NamedContrast(
+            sidecar.get("Contrast", self._names.get(label, label)),
+            sidecar.get("Weights", [{}]),
+            "F" if stat == "F" else sidecar.get("Test", "t"),
+        )
+        has_variance = variance_name + ending in names
+        return SubjectMap(
+            contrast,
+            label,
+            Group(entities, marks),
+            runs,
+            self._bin_width(sidecar, runs),
+            Path(f"{folder}/{match[0]}"),
+            Path(f"{folder}/{variance_name}{ending}") if has_variance else None,
+            sidecar,
+            self._analysis,
+        )
 
-    def has_maps(self, label: str) -> bool:
-        """Whether a subject was planned, and does not lack all of their planned maps."""
-        return label in self._study.plans and f"sub-{label}" not in self._unwritten
+    def _folders(self, subject: str) -> Iterator[str]:
+        top = f"{self._analysis.out_dir}/sub-{subject}"
+        for name in _listing(top):
+            if name == "func":
+                yield f"{top}/func"
+            elif name.startswith("ses-"):
+                yield f"{top}/{name}/func"
 
-    def present(self, results: Iterable[Result]) -> list[Result]:
-        """The results whose effect and variance maps both exist."""
-        return [result for result in results if result in self._present]
-
-    def why_absent(self, subject: str, entities: Mapping[str, str | None]) -> str:
-        """Why a subject has no estimate with these entities, if the study knows."""
-        label = subject.removeprefix("sub-")
-        if subject in self._unwritten:
-            return "no maps in the output folder"
-        if reasons := self._study.why_excluded(label, entities):
-            return f"excluded: {reasons}"
-        return str(self._study.failures.get(label, ""))
-
-    def lacking(self, results: Iterable[Result]) -> dict[str, str]:
-        """The reason for each subject who lacks an estimate of a contrast in ``results``."""
-        owners: dict[tuple[str | None, ...], set[str]] = {}
-        for result in results:
-            owners.setdefault(_kind(result), set()).add(subject_of(result))
-        reasons = {}
-        for subject in (f"sub-{label}" for label in self._study.runs):
-            if kinds := [kind for kind, subjects in owners.items() if subject not in subjects]:
-                names = listed(list(dict.fromkeys(repr(kind[0]) for kind in kinds)))
-                known = self.why_absent(subject, {"task": kinds[0][1]})
-                reasons[subject] = known or f"no estimate of {names}"
-        return reasons
+    def maps_of(self, subject: str) -> list[SubjectMap]:
+        """A subject's maps, in the order of their runs."""
+        maps = []
+        for folder in self._folders(subject):
+            names = _listing(folder)
+            for match in filter(None, map(_MAP.fullmatch, names)):
+                is_theirs = match["stem"].startswith(f"sub-{subject}_")
+                if is_theirs and f"{match[0]}.gz" not in names:
+                    maps.append(self._read(match, folder, names))
+        return sorted(maps, key=lambda own: str(own.runs[0].bold))

@@ -4,26 +4,30 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from nipype_reml.bids.group.earlier_results import StudyRecord
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
 from nipype_reml.bids.group.region_tables import write_regions
 from nipype_reml.bids.group.report.sections import PROCEDURE, group_backdrop, group_section
 from nipype_reml.bids.group.report.subject_table import SubjectTable
-from nipype_reml.bids.group.study_record import StudyRecord
 from nipype_reml.bids.inputs.names import SPATIAL, stem_of
-from nipype_reml.bids.outputs.derivatives import Derivatives, describe_dataset, described, dof_field
-from nipype_reml.bids.outputs.provenance import leftover_warning, recorded_settings
-from nipype_reml.bids.steps import report_name
+from nipype_reml.bids.outputs.derivatives import (
+    Derivatives,
+    describe_dataset,
+    dof_field,
+    report_name,
+)
+from nipype_reml.bids.outputs.provenance import Leftovers
 from nipype_reml.errors import SUMMARY, InputError, about, collected_warnings, log
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import Section
 from nipype_reml.report.page import render
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.group.findings import COLUMNS
 from nipype_reml.stages.group.group_maps import ContrastMaps, corrected, fit_stack, why_untested
-from nipype_reml.stages.group.permutations import CORRECTED_P, Tested
+from nipype_reml.stages.group.permutations import Tested
 from nipype_reml.stages.group.regions import RegionMeans
 from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.products.clusters import CORRECTED_P
 
 _FROM_PERMUTATIONS = {"permuted", "tfce", *CORRECTED_P.values()} - {"q"}
 
@@ -53,16 +57,14 @@ def _model_fields(fit: GroupFitPlan, out_dir: Path) -> dict[str, Any]:
             "Node": model.node.name,
             "NodeType": "meta" if model.node.fixed_effects else "glm",
         }
-    fingerprints = [
-        run_fit.design.fingerprint for result in model.inputs for run_fit in result.fits
-    ]
-    effects = [part.effect for files in fit.files for part in (files, files.minus) if part]
+    fingerprints = [fingerprint for own in model.maps for fingerprint in own.designs]
     return fields | {
         "Subjects": model.subjects,
         "LeftOut": model.left_out,
         "DesignMatrix": {name: values.tolist() for name, values in model.columns.items()},
-        "Sources": [f"bids::{Path(str(effect)).relative_to(out_dir)}" for effect in effects],
+        "Sources": [f"bids::{own.path.relative_to(out_dir)}" for own in model.maps],
         "Designs": list(dict.fromkeys(fingerprints)),
+        "Settings": fit.settings,
     }
 
 
@@ -71,38 +73,37 @@ class _GroupWriter:
         self._plan = plan
         self._derivatives = derivatives
         self._scratch = scratch
-        self._workers = workers_for(plan.study.options)
+        self._workers = workers_for(plan.cohort.options)
         self._backdrops: dict[object, Backdrop] = {}
         self._region_tests: dict[GroupFitPlan, dict[str, list[list[str]]]] = {}
         self.subjects = SubjectTable(plan)
         self.study_record = StudyRecord(plan)
-        self.designs: dict[str, set[str]] = {}
+        self.leftovers = Leftovers()
 
     def _write(
         self, fit: GroupFitPlan, label: str, result: ContrastMaps, n_hemispheres: int
     ) -> None:
         """Write a contrast's maps and cluster table. ``n_hemispheres`` is its family's size."""
         model = fit.model
-        shared = _model_fields(fit, self._plan.study.analysis.out_dir)
+        shared = _model_fields(fit, self._plan.cohort.analysis.out_dir)
         shared["Study"] = self.study_record.of(model.entities)
-        self.designs.setdefault(stem_of(model.entities), set()).update(shared["Designs"])
+        self.leftovers.add(model.entities, fit.settings, shared["Designs"])
         name, rows, test = model.contrasts[label]
         fields = {"Contrast": name, "Weights": rows, "Test": test} | dof_field(test, result.dof)
         entities = model.entities | {"contrast": label}
-        findings = result.findings
+        clusters = result.clusters
 
         def more_fields(stat: str) -> dict[str, Any]:
             if stat in _FROM_PERMUTATIONS:
                 return _permutation_fields(result, n_hemispheres) | shared
-            if findings and stat in ("thresholded", "clusters"):
-                return {"Threshold": findings.criterion} | shared
+            if clusters and stat in ("thresholded", "clusters"):
+                return {"Threshold": clusters.criterion} | shared
             return shared
 
         self._derivatives.statmaps(entities, result.images(f"{label}_"), fields, more_fields)
-        if findings:
-            sidecar = described({column: COLUMNS[column] for column in findings.columns})
-            sidecar["Threshold"] = findings.criterion
-            self._derivatives.table(entities, "clusters", findings.table(), sidecar)
+        if clusters:
+            fields = {"Atlas": fit.atlas.path.name} if fit.atlas else {}
+            self._derivatives.clusters(entities, clusters, fields | {"Settings": fit.settings})
 
     def _fit(self, fit: GroupFitPlan) -> dict[str, tuple[Tested, ContrastMaps]]:
         """Fit one model. Returns, by label, the contrasts that could be tested in some voxel."""
@@ -153,7 +154,7 @@ class _GroupWriter:
             maps = [contrast_maps for _, contrast_maps in members]
             if fits[0].contrasts[label].test != "pass":
                 name = stem_of(fits[0].model.family_entities | {"contrast": label})
-                maps = corrected(name, members, self._plan.request.permutations, self._workers)
+                maps = corrected(name, members, self._plan.permutations, self._workers)
             for fit, contrast_maps in zip(fits, maps, strict=True):
                 self._write(fit, label, contrast_maps, len(fits))
                 results[fit][label] = contrast_maps
@@ -162,38 +163,31 @@ class _GroupWriter:
 
 def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
     """Run the group level. Temporary files go in ``scratch``, or else in TMPDIR."""
-    study = plan.study
-    analysis = study.analysis
+    analysis = plan.cohort.analysis
     out_dir = analysis.out_dir
+    report = out_dir / f"{plan.folder}.html"
     if scratch:
         scratch.mkdir(parents=True, exist_ok=True)
-    settings = recorded_settings(analysis, study.model.nodes, study.options)
-    settings |= plan.request.recorded(analysis)
     failures = [f"task {task} is not tested: {fault}" for task, fault in plan.failures.items()]
     with Transaction() as transaction, collected_warnings() as warnings:
-        derivatives = Derivatives(out_dir, transaction, settings)
+        derivatives = Derivatives(out_dir, transaction, plan.folder)
         writer = _GroupWriter(plan, derivatives, scratch)
         sections = [section for family in plan.families() for section in writer.fit_family(family)]
         if not sections:
             raise InputError("no contrast could be tested")
-        leftovers = leftover_warning(
-            out_dir / "group",
-            derivatives.written,
-            settings,
-            writer.designs,
-            writer.study_record.changes,
+        leftovers = writer.leftovers.warning(
+            out_dir / plan.folder, derivatives.written, writer.study_record.changes
         )
         for warning in filter(None, [*writer.subjects.warnings(), leftovers]):
             log.warning("%s", warning)
         sections.insert(0, Section("the subjects", "", [], diagnostics=writer.subjects.html))
-        permutations = plan.request.permutations
+        permutations = plan.permutations
         is_by_fdr = not permutations or permutations.correction == "fdr"
         procedure = PROCEDURE if is_by_fdr else ""
-        page = render("Group", sections, failures + plan.notes + warnings, procedure=procedure)
+        title = f"Group: {plan.options.name}" if plan.options.name else "Group"
+        page = render(title, sections, failures + plan.notes + warnings, procedure=procedure)
         # A call for another task or space replaces the first of these, and not the second.
-        for name in dict.fromkeys(["group.html", report_name(analysis, "group")]):
+        for name in dict.fromkeys([report.name, report_name(analysis, plan.folder)]):
             transaction.write(out_dir / name, page)
-    describe_dataset(out_dir, analysis.bids_dir, analysis.derivatives)
-    log.log(
-        SUMMARY, "group: wrote %d files and %s", len(derivatives.written), out_dir / "group.html"
-    )
+    describe_dataset(out_dir, analysis.bids_dir, plan.cohort.derivatives)
+    log.log(SUMMARY, "group: wrote %d files and %s", len(derivatives.written), report)

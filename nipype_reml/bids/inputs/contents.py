@@ -9,9 +9,9 @@ from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.design.inputs.events import NO_EVENTS, read_events
 from nipype_reml.design.inputs.runs import Clock, RunInputs, read_inputs
-from nipype_reml.design.options import DesignOptions
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.options.study import Analysis
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +22,12 @@ class RunContents(RunInputs):
     space: Space
 
 
-def read_run(run: Run, options: DesignOptions, slice_time_ref: float | None) -> RunContents:
+def read_run(run: Run, analysis: Analysis) -> RunContents:
     notes: list[str] = []
     image = open_dataset(run.bold)
-    clock = Clock(*run.timing(slice_time_ref, notes), len(image))
+    clock = Clock(*run.timing(analysis.slice_time_ref, notes), len(image))
     tables = run.find_events(notes), run.find_confounds(notes)
-    inputs = read_inputs(run.bold.name, clock, *tables, options, notes)
+    inputs = read_inputs(run.bold.name, clock, *tables, analysis, notes)
     return RunContents(**vars(inputs), run=run, space=image.space)
 
 

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from nipype_reml.bids.inputs.filters import accepts, as_list
@@ -61,9 +62,12 @@ def _passes(run: Run, name: str, wanted: Sequence[Any], by_regex: bool) -> bool:
     return accepts(name, wanted, value)
 
 
-def matching(runs: Sequence[Run], filters: Mapping[str, Any]) -> list[Run]:
-    """The runs that pass every filter. Without one on ``desc``, other variants are left out."""
-    query = {"desc": ["preproc", None], **filters}
+def matching(runs: Sequence[Run], filters: Mapping[str, Any], any_desc: bool = False) -> list[Run]:
+    """The runs that pass every filter.
+
+    Without one on ``desc``, other variants than fMRIPrep's own are left out, unless ``any_desc``.
+    """
+    query = dict(filters) if any_desc else {"desc": ["preproc", None], **filters}
     by_regex = bool(query.pop("regex_search", False))
     # Entities first, so that no sidecar is read for a run that they rule out.
     for name in sorted(query, key=lambda name: key_of(name) is None):
@@ -97,17 +101,41 @@ def _check_filters(runs: Sequence[Run], filters: Mapping[str, Any], notes: list[
                 notes.append(f"no run has {key}-{item}{advice}")
 
 
-def _in_one_space(runs: list[Run], asked: Any, derivatives: object) -> list[Run]:
+def _in_one_space(runs: list[Run], asked: Any, root: Path) -> list[Run]:
     spaces = sorted({space_of(run) for run in runs})
     # `A` stands for A:res-2 where that is the only one, but otherwise for A itself.
     exact = [space or NATIVE for space in as_list(asked)] if asked != () else []
     if len(exact) == 1 and exact[0] in spaces:
         return [run for run in runs if space_of(run) == exact[0]]
     if len(spaces) > 1:
-        raise InputError(
-            f"{derivatives} has the spaces {listed(spaces, 100)}. Choose one with --space"
-        )
+        raise InputError(f"{root} has the spaces {listed(spaces, 100)}. Choose one with --space")
     return runs
+
+
+def choose_runs(
+    candidates: Sequence[Run],
+    filters: Mapping[str, Any],
+    root: Path,
+    nothing: str,
+    notes: list[str],
+    any_desc: bool = False,
+) -> list[Run]:
+    """The ``candidates`` from ``root`` that pass the filters. They must be in one space.
+
+    If none does, the error begins with the words ``nothing``.
+    """
+    unmatched: list[str] = []
+    if candidates:
+        _check_filters(candidates, filters, unmatched)
+    runs = matching(candidates, filters, any_desc)
+    if not runs:
+        message = f"{root}: {nothing}" + (f" matches {dict(filters)}" if filters else "")
+        if "space" in filters and candidates:
+            spaces = sorted({space_of(run) for run in matching(candidates, {}, any_desc)})
+            unmatched.append(f"the spaces are {listed(spaces, 100)}")
+        raise InputError("; ".join([message, *unmatched]))
+    notes += unmatched
+    return _in_one_space(runs, filters.get("space", ()), root)
 
 
 def find_runs(
@@ -115,22 +143,13 @@ def find_runs(
 ) -> dict[str, list[Run]]:
     """The runs by subject. A subject who was asked for, and has no run, has an empty list."""
     subjects = [label.removeprefix("sub-") for label in participants]
-    root = layout.preprocessed.root
-    candidates = all_runs(layout, subjects)
-    unmatched: list[str] = []
-    if candidates:
-        _check_filters(candidates, filters, unmatched)
-    runs = matching(candidates, filters)
-    if not runs:
-        asked = dict(filters) | ({"subject": subjects} if subjects else {})
-        message = f"{root}: no preprocessed BOLD file" + (f" matches {asked}" if asked else "")
-        if "space" in filters and candidates:
-            spaces = sorted({space_of(run) for run in matching(candidates, {})})
-            unmatched.append(f"the spaces are {listed(spaces, 100)}")
-        raise InputError("; ".join([message, *unmatched]))
-    notes += unmatched
+    whose = f" of {listed([f'sub-{label}' for label in subjects])}" if subjects else ""
+    nothing = f"no preprocessed BOLD file{whose}"
+    runs = choose_runs(
+        all_runs(layout, subjects), filters, layout.preprocessed.root, nothing, notes
+    )
     by_subject: dict[str, list[Run]] = {label: [] for label in subjects}
-    for run in _in_one_space(runs, filters.get("space", ()), root):
+    for run in runs:
         by_subject.setdefault(run.entities["sub"], []).append(run)
     return by_subject
 

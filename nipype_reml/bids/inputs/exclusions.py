@@ -1,24 +1,93 @@
 """The runs that the user leaves out: those that a table lists, and those with too much motion."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.listings import folder_label
 from nipype_reml.bids.inputs.names import Entities, comparable, key_of
 from nipype_reml.bids.inputs.runs import Layout, Run
-from nipype_reml.design.inputs.confounds import mean_displacement
+from nipype_reml.design.inputs.confounds import Confounds
+from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, listed, suggestion
 from nipype_reml.io.text.cells import is_missing
 from nipype_reml.io.text.decoding import number
 from nipype_reml.io.text.tables import read_table
+from nipype_reml.options.declaration import options_of
+from nipype_reml.options.study import ExclusionOptions
 
+# The rules, by their keys in the sidecars.
+BY_DISPLACEMENT = options_of(ExclusionOptions)["exclude_fd"].sidecar
+BY_CENSORING = options_of(ExclusionOptions)["exclude_censored"].sidecar
+BY_TABLE = options_of(ExclusionOptions)["exclude"].sidecar
 _KEYS = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo")
 _REASONS = ("reason", "reasons", "comment", "comments", "note", "notes", "remark", "remarks")
 _COLUMNS = ("participant_id", "session", "task", "run", "acquisition", "direction", "reason")
+
+
+class Motion(NamedTuple):
+    """How much a run moved, and how many of its volumes are censored.
+
+    ``mean_displacement`` is over the ``n_measured`` volumes that have one, and NaN without any.
+    """
+
+    n_volumes: int
+    n_censored: int
+    mean_displacement: float
+    n_measured: int
+
+    @classmethod
+    def of(cls, confounds: Confounds, kept: Bools) -> "Motion":
+        displacement = confounds.displacement()
+        measured = displacement[np.isfinite(displacement)]
+        mean = float(measured.mean()) if len(measured) else math.nan
+        return cls(len(kept), int(np.count_nonzero(~kept)), mean, len(measured))
+
+    @classmethod
+    def over(cls, runs: Sequence["Motion"]) -> "Motion":
+        """Several runs together. Censored volumes count in the mean displacement."""
+        n_measured = sum(run.n_measured for run in runs)
+        total = sum(run.mean_displacement * run.n_measured for run in runs if run.n_measured)
+        return cls(
+            sum(run.n_volumes for run in runs),
+            sum(run.n_censored for run in runs),
+            total / n_measured if n_measured else math.nan,
+            n_measured,
+        )
+
+    @property
+    def censored_share(self) -> float:
+        return self.n_censored / self.n_volumes if self.n_volumes else math.nan
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "Volumes": self.n_volumes,
+            "CensoredVolumes": self.n_censored,
+            "MeanFramewiseDisplacement": self.mean_displacement if self.n_measured else None,
+            "VolumesWithDisplacement": self.n_measured,
+        }
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "Motion":
+        mean = fields["MeanFramewiseDisplacement"]
+        return cls(
+            int(fields["Volumes"]),
+            int(fields["CensoredVolumes"]),
+            math.nan if mean is None else float(mean),
+            int(fields["VolumesWithDisplacement"]),
+        )
+
+
+class Exclusion(NamedTuple):
+    """Why a run is left out: in words, and by the ``rule``'s sidecar key and its ``limit``."""
+
+    reason: str
+    rule: str
+    limit: Any
+    motion: Motion | None = None
 
 
 class _Row(NamedTuple):
@@ -48,7 +117,7 @@ def _label(key: str, cell: str, known: set[str]) -> str:
     return comparable(key, cell if value is None else f"{value:g}")
 
 
-def _named_in(layout: Layout) -> list[Entities]:
+def named_in(layout: Layout) -> list[Entities]:
     """The entities of every subject's files and folders, in the raw and preprocessed datasets."""
     names = set()
     for tree in (layout.raw, layout.preprocessed):
@@ -58,10 +127,9 @@ def _named_in(layout: Layout) -> list[Entities]:
     return list(map(dict, names))
 
 
-def _read_rows(path: Path, layout: Layout) -> Iterator[_Row]:
-    """Read the exclusion table. A row that matches no file is refused, as a likely typo."""
+def _read_rows(path: Path, names: Sequence[Entities]) -> Iterator[_Row]:
+    """Read the exclusion table. A row that matches none of the ``names`` is a likely typo."""
     table = read_table(path, has_header=True)
-    names = _named_in(layout)
     known = {key: {name[key] for name in names if key in name} for key in _KEYS}
     by_subject: dict[str, list[Entities]] = {}
     for name in names:
@@ -86,30 +154,50 @@ def _read_rows(path: Path, layout: Layout) -> Iterator[_Row]:
 
 
 class Exclusions:
-    """Each method gives the reason why a run is left out, or None if it is not."""
+    """The user's rules. Each method gives the reason why a run is left out, or None if it is not.
 
-    def __init__(
-        self, layout: Layout, table: Path | None, most_fd: float | None, most_censored: float | None
-    ) -> None:
-        self._rows = list(_read_rows(table, layout)) if table else []
-        self._most_fd = most_fd
-        self._most_censored = most_censored
+    ``names`` is a function that lists the entities of the study's files, to check the table by.
+    """
 
-    def by_name(self, run: Run) -> str | None:
+    def __init__(self, options: ExclusionOptions, names: Callable[[], Sequence[Entities]]) -> None:
+        self._options = options
+        self._rows: dict[str | None, list[tuple[int, _Row]]] = {}  # by subject
+        for place, row in enumerate(
+            _read_rows(options.exclude, names()) if options.exclude else ()
+        ):
+            self._rows.setdefault(row.entities.get("sub"), []).append((place, row))
+
+    @property
+    def needs_motion(self) -> bool:
+        return self._options.exclude_fd is not None or self._options.exclude_censored is not None
+
+    def by_name(self, run: Run) -> Exclusion | None:
         """The table's reason. No file of the run is opened, since it may be excluded as damaged."""
-        return next((row.reason for row in self._rows if row.lists(run.entities)), None)
+        table = self._options.exclude
+        if table is None:
+            return None
+        rows = [*self._rows.get(run.entities["sub"], ()), *self._rows.get(None, ())]
+        for _, row in sorted(rows):
+            if row.lists(run.entities):
+                return Exclusion(row.reason, BY_TABLE, table.name)
+        return None
 
-    def by_motion(self, run: Run, contents: RunContents) -> str | None:
-        if self._most_fd is not None:
-            displacement = contents.confounds.needed_displacement(run.bold.name, "--exclude-fd")
-            mean = mean_displacement([displacement])
-            if mean > self._most_fd:
-                return f"mean framewise displacement {mean:.3g} mm, above {self._most_fd:g}"
-        share = np.count_nonzero(~contents.kept) / len(contents.kept)
-        if self._most_censored is not None and share > self._most_censored:
-            return f"{share:.1%} of the volumes censored, above {100 * self._most_censored:g}%"
+    def by_motion(self, motion: Motion, source: object) -> Exclusion | None:
+        """``source`` names what the ``motion`` comes from, in case it lacks what a rule needs."""
+        most_fd, most_censored = self._options.exclude_fd, self._options.exclude_censored
+        mean, share = motion.mean_displacement, motion.censored_share
+        if self.needs_motion and not motion.n_volumes:
+            raise InputError(f"the motion of {source} is not known. Give --derivatives")
+        if most_fd is not None and not motion.n_measured:
+            raise InputError(f"{source} has no framewise_displacement, which --exclude-fd needs")
+        if most_fd is not None and mean > most_fd:
+            reason = f"mean framewise displacement {mean:.3g} mm, above {most_fd:g}"
+            return Exclusion(reason, BY_DISPLACEMENT, most_fd, motion)
+        if most_censored is not None and share > most_censored:
+            reason = f"{share:.1%} of the volumes censored, above {100 * most_censored:g}%"
+            return Exclusion(reason, BY_CENSORING, most_censored, motion)
         return None
 
 
-def exclusion_note(run: Run, reason: str) -> str:
-    return f"{run.acquisition} is excluded: {reason}"
+def exclusion_note(run: Run, exclusion: Exclusion) -> str:
+    return f"{run.acquisition} is excluded: {exclusion.reason}"

@@ -1,11 +1,14 @@
 """Filters on entities and metadata: those of the command, a model's Input and an edge's Filter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from nipype_reml.bids.inputs.names import comparable, key_of
 from nipype_reml.design.inputs.patterns import matches_pattern
-from nipype_reml.io.text.decoding import number
+from nipype_reml.errors import InputError, listed, log, nearest
+from nipype_reml.io.text.decoding import number, read_json
+from nipype_reml.options.study import Analysis
 
 
 def as_list(value: Any) -> list[Any]:
@@ -37,3 +40,39 @@ def accepts(name: str, wanted: Sequence[Any], value: Any) -> bool:
     As in fMRIPrep's filter files, None asks for no value and ``*`` for any.
     """
     return list(wanted) == value or any(_accepts(name, item, value) for item in wanted)
+
+
+def _read_filter_file(path: Path) -> dict[str, Any]:
+    """Read entities that are listed plainly, or in fMRIPrep's form: a query for each file kind."""
+    content = read_json(path)
+    if not any(isinstance(value, dict) for value in content.values()):
+        return content
+    misspelling = nearest("bold", set(content) - {"bold"}, cutoff=0.7)
+    if misspelling:
+        raise InputError(f"{path}: there is no query {misspelling!r}. Use 'bold'")
+    outside_queries = [key for key, value in content.items() if not isinstance(value, dict)]
+    if outside_queries:
+        raise InputError(f"{path}: {listed(outside_queries)} must be inside a query")
+    if "bold" not in content:
+        log.warning("%s has no query 'bold', and so has no effect", path)
+    return dict(content.get("bold", {}))
+
+
+def chosen_entities(analysis: Analysis) -> dict[str, Any]:
+    """The entities and fields that select the BOLD files. The flags override the filter file."""
+    chosen = _read_filter_file(analysis.bids_filter_file) if analysis.bids_filter_file else {}
+    chosen |= analysis.filters
+    if analysis.task:
+        chosen["task"] = list(analysis.task)
+    if analysis.session:
+        chosen["session"] = [label.removeprefix("ses-") for label in analysis.session]
+    if analysis.space:
+        chosen["space"] = analysis.space
+    return chosen
+
+
+def with_model_input(chosen: Mapping[str, Any], model_input: Mapping[str, Any]) -> dict[str, Any]:
+    """The filters of a model's Input, where ``chosen`` ones replace those of the same key."""
+    replaced = {key_of(name) or name for name in chosen}
+    kept = {name: v for name, v in model_input.items() if (key_of(name) or name) not in replaced}
+    return kept | dict(chosen)

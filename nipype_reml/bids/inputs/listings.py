@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from nipype_reml.bids.inputs.inheritance import File, Tree
 from nipype_reml.bids.inputs.names import WITHIN_ACQUISITION, FileName
-from nipype_reml.errors import InputError, about, listed, log
+from nipype_reml.errors import InputError, about, listed, log, muted
 from nipype_reml.io.text.columns import Column, read_column
 from nipype_reml.io.text.tables import Table, read_table
 
 Spellings = dict[str, list[str]]  # ids, by their loose form
+_PARTICIPANTS = "participants.tsv"
 _ROW_KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
 _ID_COLUMNS = {"sub": "participant_id", "ses": "session_id"}
 # What a spreadsheet makes of an id, past repair: 1.2E+05, a date, or 15 digits and then zeros.
@@ -124,6 +125,7 @@ class Listing:
             name for index, name in enumerate(table.names) if name and index != self._identifier
         ]
         self._columns: dict[str, Column] = {}
+        self._texts: dict[str, list[str]] = {}
 
     @cached_property
     def _ids(self) -> dict[str, _Ids]:
@@ -143,12 +145,19 @@ class Listing:
                     "without regard to prefix, case and leading zeros"
                 )
         if self._file.name.suffix == "scans":
-            names = self._table.texts(self._identifier or 0)
+            names = self.identifiers
             matches.append({row for row, name in enumerate(names) if _is_of_scan(name, run)})
         return sorted(set.intersection(*matches))
 
     def _cells(self, name: str) -> list[str]:
-        return [cell.strip() for cell in self._table.texts(self._table.find(name) or 0)]
+        if name not in self._texts:
+            cells = self._table.texts(self._table.find(name) or 0)
+            self._texts[name] = [cell.strip() for cell in cells]
+        return self._texts[name]
+
+    @property
+    def identifiers(self) -> list[str]:
+        return self._table.texts(self._identifier or 0)
 
     def _column(self, name: str) -> Column:
         if name not in self._columns:
@@ -176,12 +185,13 @@ class Listing:
 class Listings:
     """``participants.tsv``, ``sessions.tsv`` and ``scans.tsv``, each read once.
 
-    ``used`` has the columns that have been read. What the user must know of them goes to ``notes``.
+    Their ids are matched with the folders in ``roots``. ``used`` has the columns that have been
+    read. What the user must know of them goes to ``notes``.
     """
 
-    def __init__(self, raw: Tree, preprocessed: Tree, notes: list[str]) -> None:
+    def __init__(self, raw: Tree, roots: Sequence[Path], notes: list[str]) -> None:
         self._raw = raw
-        self._roots = raw.root, preprocessed.root
+        self._roots = roots
         self._notes = notes
         self._listings: dict[Path, Listing | None] = {}
         self._labels: dict[str, Spellings] = {}
@@ -199,6 +209,18 @@ class Listings:
             labels = {folder.name.partition("-")[2] for folder in folders}
             self._labels[pattern] = _by_loose_form(labels, key)
         return self._labels[pattern]
+
+    def subjects_without_folder(self) -> set[str]:
+        """The labels of those whom ``participants.tsv`` lists, and no folder could be meant for."""
+        known = self.labels("sub", "")
+        labels = set()
+        with muted():  # a table that is needed is judged when it is used
+            files = [file for file in self._raw.files_in(Path()) if file.path.name == _PARTICIPANTS]
+            listings = list(filter(None, map(self._read, files)))
+        for cell in listings[0].identifiers if listings else ():
+            if re.fullmatch("sub-[a-zA-Z0-9]+", cell) and _loosely(cell, "sub") not in known:
+                labels.add(cell.removeprefix("sub-"))
+        return labels
 
     def description(self, table: File, column: str) -> Any:
         """A column's entry in the nearest sidecar that has one."""

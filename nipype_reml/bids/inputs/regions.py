@@ -1,13 +1,20 @@
 """The images that the user gives beside the data: masks, atlases and meshes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from nipype_reml.bids.inputs.anatomy import TEMPLATE, TO_SMOOTH_ON, mesh_file, meshes_of
+from nipype_reml.bids.inputs.anatomy import (
+    TEMPLATE,
+    TO_MEASURE_ON,
+    TO_SMOOTH_ON,
+    mesh_file,
+    meshes_of,
+)
 from nipype_reml.bids.inputs.inheritance import Tree, choose
 from nipype_reml.bids.inputs.names import Entities, FileName
 from nipype_reml.bids.inputs.runs import Run
@@ -163,6 +170,19 @@ class Regions:
                 f"distances on {listed(unfolded)} are not the cortex's. Use a midthickness"
             )
         return used
+
+
+def geometry_of(run: Run, space: Space, smoothed_along: Sequence[str]) -> Geometry:
+    """What joins a subject's values into clusters. Without a usable mesh, vertices stand alone."""
+    side = run.entities.get("hemi", "")
+    sources = {} if smoothed_along else meshes_of(run, TO_MEASURE_ON)
+    if TEMPLATE in sources.values() and find_spec("nilearn") is None:
+        sources = {}
+    with suppress(InputError):  # as in a dataset that was fetched in part
+        meshes = read_meshes(smoothed_along)
+        meshes |= {own: read_mesh(mesh_file(own, name))[0] for own, name in sources.items()}
+        return Geometry(space, meshes, side)
+    return Geometry(space, {}, side)
 
 
 def grid_key(space: Space) -> str:

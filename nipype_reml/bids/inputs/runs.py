@@ -6,9 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.inputs.inheritance import File, Tree, choose, mentions, near_misses
+from nipype_reml.bids.inputs.inheritance import File, Sidecars, Tree, choose, mentions, near_misses
 from nipype_reml.bids.inputs.listings import Entry, Listing, Listings
-from nipype_reml.bids.inputs.metadata import Sidecars
 from nipype_reml.bids.inputs.names import (
     KEYS,
     SPATIAL,
@@ -19,9 +18,7 @@ from nipype_reml.bids.inputs.names import (
     key_of,
     stem_of,
 )
-from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.design.inputs.runs import DESCRIPTION, checked_tr, read_description, start_time
-from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, listed
 
 BRAIN_MASK = {"desc": ["brain"], "suffix": ["mask"]}
@@ -31,14 +28,40 @@ _IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii")
 
 
 class Layout:
-    """The raw dataset and the preprocessed one. Warnings on their tables go to ``notes``."""
+    """The raw dataset and the preprocessed one. Warnings on their tables go to ``notes``.
 
-    def __init__(self, bids_dir: Path, derivatives: Path, notes: list[str] | None = None) -> None:
+    The folders in ``out_dir``, if it is given, also show which subjects and sessions there are.
+    """
+
+    def __init__(
+        self,
+        bids_dir: Path,
+        derivatives: Path,
+        notes: list[str] | None = None,
+        out_dir: Path | None = None,
+    ) -> None:
         self.raw = Tree(bids_dir)
         self.preprocessed = Tree(derivatives)
         notes = [] if notes is None else notes
-        self.listings = Listings(self.raw, self.preprocessed, notes)
+        self.listings = Listings(self.raw, [bids_dir, derivatives, *filter(None, [out_dir])], notes)
         self.description = read_description(derivatives / DESCRIPTION, notes)
+        self._runs: dict[str, Run] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A job on a cluster gets the folders' names, not all that was read of every subject."""
+        return Layout, (self.raw.root, self.preprocessed.root)
+
+    def path_of(self, uri: str) -> Path:
+        """The file that one of our BIDS URIs names."""
+        _, dataset, name = uri.split(":", 2)
+        return (self.raw if dataset == "raw" else self.preprocessed).root / name
+
+    def run_at(self, uri: str) -> "Run":
+        """The one run whose image has this URI, whether or not the file exists."""
+        name = uri.split(":", 2)[2]
+        if name not in self._runs:
+            self._runs[name] = Run(self.preprocessed.root / name, self)
+        return self._runs[name]
 
     def uri(self, path: Path) -> str:
         """The BIDS URI of a file in the raw or the preprocessed dataset."""
@@ -63,6 +86,9 @@ class Run:
 
     bold: Path
     layout: Layout
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Run, (self.bold, self.layout)
 
     @cached_property
     def file_name(self) -> FileName:
@@ -219,11 +245,6 @@ class Run:
         if recorded is not None and abs(recorded - start) > _SAME_START * tr:
             notes.append(f"--slice-time-ref replaces the StartTime {recorded:g} s by {start:g} s")
         return float(tr), start
-
-    @cached_property
-    def displacement(self) -> Floats:
-        """Each volume's framewise displacement, or NaN. It is empty without confounds."""
-        return Confounds(self.find_confounds([]), None, []).displacement()
 
     @cached_property
     def _listings(self) -> list[Listing]:

@@ -25,7 +25,7 @@ from nipype_reml.bids.transformations.variables import (
 from nipype_reml.design.columns import INTERCEPT, RunColumns, Terms
 from nipype_reml.design.contrasts import NamedContrast, Weights
 from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
-from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.errors import InputError, about, listed
 
 _NOT_IN_X = "no run's design has the term"
@@ -210,6 +210,15 @@ class HigherDesign:
     columns: dict[str, Floats]
     is_complete: Bools
     contrasts: list[NamedContrast]
+
+    def without_zeros(self) -> tuple[Ints, dict[str, Floats]]:
+        """The complete estimates whose rows are not all zero, and the nonzero columns at those."""
+        columns = {name: values for name, values in self.columns.items() if values.any()}
+        is_used = np.zeros(np.count_nonzero(self.is_complete), bool)
+        for values in columns.values():
+            is_used |= values != 0
+        used = np.flatnonzero(is_used)
+        return used, {name: values[used] for name, values in columns.items()}
 
 
 def higher_design(

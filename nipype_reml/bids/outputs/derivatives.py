@@ -2,20 +2,22 @@
 
 import json
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 import numpy as np
 
 from nipype_reml import __version__
-from nipype_reml.bids.inputs.names import Entities, stem_of
-from nipype_reml.bids.outputs.estimates import Estimate
+from nipype_reml.bids.inputs.filters import as_list, chosen_entities
+from nipype_reml.bids.inputs.names import KEYS, Entities, stem_of
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
-from nipype_reml.engine.stats.tails import Distribution, p_and_z
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.images.dataset import Dataset
@@ -23,15 +25,18 @@ from nipype_reml.io.images.formats import default_ending
 from nipype_reml.io.images.maps import Maps, plain_maps
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.images.writing import target_of, write_maps
+from nipype_reml.io.labels import safe_label
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.io.text.decoding import read_json
 from nipype_reml.io.text.design_table import write_design_table
 from nipype_reml.io.text.tables import tsv_text
 from nipype_reml.io.text.xmat import write_xmat
+from nipype_reml.options.study import Analysis
 from nipype_reml.stages.group.group_maps import statistic_images
-from nipype_reml.stages.products.contrast_tests import Tested
+from nipype_reml.stages.products.clusters import COLUMNS, ClusterTable
 from nipype_reml.stages.products.fit_maps import var_maps
 
+EXCLUDED_FOLDER = "excluded"
 _NOT_IN_BIDS = (
     "*_statmap.*",
     "*_design.*",
@@ -42,7 +47,10 @@ _NOT_IN_BIDS = (
     "*_regions.*",
     "*_[is]resp.*",
     "*.html",
+    "*_clusters.*",
     "/group",
+    "/group-*",
+    f"/{EXCLUDED_FOLDER}",
 )
 _PROGRAM = "nipype-reml"
 _FIELDS_BY_STAT = {
@@ -51,7 +59,7 @@ _FIELDS_BY_STAT = {
 }
 
 
-def _json(content: Mapping[str, Any]) -> bytes:
+def json_bytes(content: Mapping[str, Any]) -> bytes:
     text = json.dumps(content, indent=2, ensure_ascii=False) + "\n"
     return text.encode(errors="backslashreplace")  # a file's name may not be Unicode
 
@@ -74,42 +82,60 @@ def require_own_folder(out_dir: Path) -> None:
         raise InputError(f"{out_dir} already holds another dataset. Choose another output folder")
 
 
-def describe_dataset(out_dir: Path, bids_dir: Path, derivatives: Path) -> None:
+def describe_dataset(out_dir: Path, bids_dir: Path, derivatives: Path | None) -> None:
     """Create the output folder, with its ``dataset_description.json`` and ``.bidsignore``."""
     out_dir.mkdir(parents=True, exist_ok=True)
+    links = {"raw": bids_dir, "preprocessed": derivatives}
     description = {
         "Name": "First-level statistics",
         "BIDSVersion": "1.9.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": _PROGRAM, "Version": __version__}],
-        "DatasetLinks": {"raw": bids_dir.as_uri(), "preprocessed": derivatives.as_uri()},
+        "DatasetLinks": {name: folder.as_uri() for name, folder in links.items() if folder},
     }
     with Transaction() as transaction:
-        transaction.write(out_dir / "dataset_description.json", _json(description))
+        transaction.write(out_dir / "dataset_description.json", json_bytes(description))
         transaction.write(out_dir / ".bidsignore", "\n".join([*_NOT_IN_BIDS, ""]).encode())
 
 
-def folder_for(out_dir: Path, entities: Entities) -> Path:
-    """The folder for files with these entities. Without a subject, it is the group's."""
-    if "sub" not in entities:
-        return out_dir / "group"
-    parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-    return out_dir.joinpath(*parts, "func")
+def linked_derivatives(out_dir: Path) -> Path | None:
+    """Where the preprocessed data were when the participant level ran, if that is recorded."""
+    path = out_dir / "dataset_description.json"
+    links = read_json(path).get("DatasetLinks") if path.exists() else None
+    uri = links.get("preprocessed") if isinstance(links, dict) else None
+    if not (isinstance(uri, str) and uri.startswith("file://")):
+        return None
+    return Path(os.fsdecode(unquote_to_bytes(uri.removeprefix("file://"))))
+
+
+def report_name(analysis: Analysis, owner: str) -> str:
+    """The report's file name. It has any chosen session, task and space, so reports can coexist."""
+    parts = [owner]
+    chosen = chosen_entities(analysis)
+    for name in ("session", "task", "space"):
+        if chosen.get(name):
+            parts.append(f"{KEYS[name]}-{safe_label(' '.join(map(str, as_list(chosen[name]))))}")
+    return f"{'_'.join(parts)}.html"
 
 
 class Derivatives:
-    """Writes images and tables in one transaction. Every sidecar records the ``settings``."""
+    """Writes images and tables in one transaction.
 
-    def __init__(
-        self, out_dir: Path, transaction: Transaction, settings: Mapping[str, Any]
-    ) -> None:
-        self._out_dir = out_dir
+    A subject's files go in their folder within ``root``, and a group's in ``group_folder`` there.
+    """
+
+    def __init__(self, root: Path, transaction: Transaction, group_folder: str = "") -> None:
+        self._root = root
+        self._group_folder = group_folder
         self._transaction = transaction
-        self._settings = settings
         self.written: list[Path] = []
 
     def _path(self, entities: Entities, ending: str) -> Path:
-        path = folder_for(self._out_dir, entities) / f"{stem_of(entities)}_{ending}"
+        folder = self._root / self._group_folder
+        if "sub" in entities:
+            parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+            folder = self._root.joinpath(*parts, "func")
+        path = folder / f"{stem_of(entities)}_{ending}"
         if path in self.written:
             raise InputError(f"two results would both be written to {path}")
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -117,10 +143,8 @@ class Derivatives:
         return path
 
     def _sidecar(self, entities: Entities, suffix: str, fields: Mapping[str, Any]) -> None:
-        recorded = {"Settings": self._settings, "SoftwareVersion": __version__}
-        self._transaction.write(
-            self._path(entities, f"{suffix}.json"), _json({**fields, **recorded})
-        )
+        content = json_bytes({**fields, "SoftwareVersion": __version__})
+        self._transaction.write(self._path(entities, f"{suffix}.json"), content)
 
     def image(
         self, entities: Entities, suffix: str, maps: Maps, sidecar: Mapping[str, Any]
@@ -170,18 +194,25 @@ class Derivatives:
             self.image(entities | {"stat": stat}, "statmap", maps, fields)
 
     def contrast(
-        self, estimate: Estimate, tested: Tested, entities: Entities, sidecar: Mapping[str, Any]
+        self,
+        entities: Entities,
+        space: Space,
+        voxels: Ints,
+        by_stat: Mapping[str, Floats],
+        null: Distribution,
+        sidecar: Mapping[str, Any],
     ) -> None:
         """Write the maps of one subject's contrast. ``sidecar`` must have its "Test"."""
-        test = sidecar["Test"]
-        optional = {"effect": tested.effect, "variance": tested.variance}
-        by_stat = {stat: values for stat, values in optional.items() if values is not None}
-        if test != "pass":
-            p, z = p_and_z(tested.statistic, tested.null)
-            by_stat |= {test: tested.statistic, "z": z, "p": p}
-        prefix = f"{entities['contrast']}_"
-        images = statistic_images(estimate.space, estimate.voxels, by_stat, tested.null, prefix)
-        self.statmaps(entities, images, {**sidecar, **dof_field(test, tested.null.parameters)})
+        images = statistic_images(space, voxels, by_stat, null, f"{entities['contrast']}_")
+        self.statmaps(entities, images, {**sidecar, **dof_field(sidecar["Test"], null.parameters)})
+
+    def clusters(
+        self, entities: Entities, clusters: ClusterTable, sidecar: Mapping[str, Any]
+    ) -> None:
+        """Write a test's cluster table, with a sidecar that describes its columns."""
+        fields = described({column: COLUMNS[column] for column in clusters.columns})
+        fields["Threshold"] = clusters.criterion
+        self.table(entities, "clusters", clusters.as_text(), {**fields, **sidecar})
 
     def fit(
         self,

@@ -1,14 +1,16 @@
 """The part of the methods paragraph that describes the design."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
-from nipype_reml.bids.analysis import Analysis
+from nipype_reml.bids.inputs.exclusions import BY_CENSORING, BY_DISPLACEMENT, BY_TABLE, Exclusion
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.design.columns import Terms
 from nipype_reml.design.drift import Drift
 from nipype_reml.errors import counted, listed
 from nipype_reml.io.images.space import Space
+from nipype_reml.options.study import Analysis
 
 _AGGREGATES = {"mean": "mean", "pca": "first principal component"}
 _SMOOTHED = {
@@ -16,31 +18,32 @@ _SMOOTHED = {
     "surface": "along the cortical mesh",
     "grayordinates": "along the cortical meshes, and within each subcortical structure",
 }
+_RULES: dict[str, Callable[[Any], str]] = {
+    BY_DISPLACEMENT: "their mean framewise displacement was above {:g} mm".format,
+    BY_CENSORING: lambda share: f"more than {100 * share:g}% of their volumes were censored",
+    BY_TABLE: "they were listed in {}".format,
+}
 
 
-def exclusion_methods(analysis: Analysis, by_subject: Iterable[Mapping[Run, str]]) -> str:
-    """Sentences on the rules that excluded runs, and on which runs. Empty if there is no rule."""
-    rules = []
-    if analysis.exclude_fd is not None:
-        rules.append(f"their mean framewise displacement was above {analysis.exclude_fd:g} mm")
-    if analysis.exclude_censored is not None:
-        rules.append(
-            f"more than {100 * analysis.exclude_censored:g}% of their volumes were censored"
-        )
-    if analysis.exclude:
-        rules.append(f"they were listed in {analysis.exclude.name}")
-    if not rules:
+def exclusion_methods(rules: Iterable[tuple[str, Any]], excluded: Mapping[Run, Exclusion]) -> str:
+    """Sentences on the rules that excluded runs, and on which runs. Empty if there is no rule.
+
+    Each rule is its key in the sidecars, and its limit or its table's name.
+    """
+    phrases = [_RULES[key](value) for key, value in dict.fromkeys(rules) if key in _RULES]
+    reasons = {run.acquisition: exclusion.reason for run, exclusion in excluded.items()}
+    if not (phrases or reasons):
         return ""
-    reasons = {run.acquisition: why for runs in by_subject for run, why in runs.items()}
     named = "; ".join(f"{name} ({reason})" for name, reason in reasons.items())
     outcome = f"That left out {counted(len(reasons), 'run')}: {named}" if reasons else "None was"
-    return f"Runs were excluded if {', or if '.join(rules)}. {outcome}."
+    conditions = f" if {', or if '.join(phrases)}" if phrases else ""
+    return f"Runs were excluded{conditions}. {outcome}."
 
 
 def design_methods(
-    analysis: Analysis, node: Node, terms: Terms, drift: Drift, labels: Sequence[str], space: Space
+    analysis: Analysis, node: Node, terms: Terms, drift: Drift, thin: Sequence[str], space: Space
 ) -> str:
-    """Sentences on one fit's preparation, regressors and censoring. ``labels`` name its runs."""
+    """Sentences on a fit's preparation, regressors and censoring. ``thin`` runs are left out."""
     confounds = list(dict.fromkeys(name for run in terms.runs for name in run.nuisance))
     regressors = listed(list(dict.fromkeys(name for run in terms.runs for name in run.shared)), 50)
     sentences = []
@@ -58,8 +61,7 @@ def design_methods(
             f"Each region of the mask was represented by its {_AGGREGATES[node.aggregate]}."
         )
     if not analysis.model:
-        response = analysis.hrf or "spm"
-        sentences.append(f"Events ({regressors}) were modelled with the response {response}.")
+        sentences.append(f"Events ({regressors}) were modelled with the response {analysis.hrf}.")
     elif regressors:
         sentences.append(
             f"The regressors of interest ({regressors}) followed {analysis.model.name}."
@@ -77,8 +79,7 @@ def design_methods(
         censored.append(f"with framewise displacement above {analysis.fd_threshold:g} mm")
     if censored:
         sentences.append(f"Volumes {' or '.join(censored)} were censored.")
-    pairs = zip(labels, terms.runs, strict=True)
-    if thin := [label for label, run in pairs if not run.contents.kept.any()]:
+    if thin:
         sentences.append(f"Runs with too few degrees of freedom ({listed(thin)}) were left out.")
     return " ".join(sentences)
 

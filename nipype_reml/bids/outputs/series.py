@@ -1,18 +1,21 @@
 """A fit's outputs that have several volumes: response curves, and single trials."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.inputs.names import stem_of
 from nipype_reml.bids.outputs.derivatives import Derivatives
+from nipype_reml.bids.plan.records import PlannedFit
 from nipype_reml.engine.arrays import chunks
 from nipype_reml.engine.glm.contrasts import Glt, prepare
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.trials import SeparateModels
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import listed, log
+from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.labels import safe_labels
 from nipype_reml.io.stored.fits import MappedFit, read_fit
 from nipype_reml.report.content import MeanResponse
 from nipype_reml.stages.products.stimulus_series import curve_maps, trial_maps
@@ -29,19 +32,23 @@ _METHODS = {
 }
 
 
-def write_curve(
-    derivatives: Derivatives, mapped: MappedFit, entry: Mapping[str, Any], fields: Mapping[str, Any]
-) -> MeanResponse:
-    """Write one condition's response and its standard error. Returns what the report draws."""
-    start, step, weights = fields["curve"]
-    curve = Curve(start, step, np.array(weights))
-    maps = curve_maps(mapped, fields["name"], curve, Workers(1))
-    sidecar = {"Condition": fields["name"], "Times": curve.times.round(6).tolist()}
-    entities = entry["entities"] | {"condition": fields["label"]}
-    for suffix, image in maps.items():
-        derivatives.image(entities, suffix, image, sidecar | entry["provenance"])
+def write_curves(
+    derivatives: Derivatives, fit: PlannedFit, mapped: MappedFit, fields: Mapping[str, Any]
+) -> list[MeanResponse]:
+    """Write each condition's response and its standard error. Returns what the report draws."""
+    responses = []
+    for name, label in safe_labels(fit.curves).items():
+        curve = fit.curves[name]
+        maps = curve_maps(mapped, name, curve, Workers(1))
+        sidecar = {"Condition": name, "Times": curve.times.round(6).tolist(), **fields}
+        for suffix, image in maps.items():
+            derivatives.image(fit.group.name_parts | {"condition": label}, suffix, image, sidecar)
+        responses.append(_mean_response(name, curve, maps))
+    return responses
 
-    strength = np.zeros(len(mapped.voxels))
+
+def _mean_response(name: str, curve: Curve, maps: Mapping[str, Maps]) -> MeanResponse:
+    strength = np.zeros(len(maps["iresp"].voxels))
     for values, errors in zip(maps["iresp"].volumes(), maps["sresp"].volumes(), strict=True):
         strength += (values / np.where(errors > 0, errors, np.inf)) ** 2
     strongest = np.argsort(-strength, kind="stable")[:_STRONGEST_VOXELS]
@@ -49,14 +56,21 @@ def write_curve(
         np.array([volume[strongest].mean() for volume in maps[suffix].volumes()])
         for suffix in ("iresp", "sresp")
     )
-    return MeanResponse(fields["name"], curve.times, values, errors, len(strongest))
+    return MeanResponse(name, curve.times, values, errors, len(strongest))
 
 
-def write_trials(derivatives: Derivatives, entry: Mapping[str, Any], notes: list[str]) -> str:
+def write_trials(
+    derivatives: Derivatives,
+    planned: PlannedFit,
+    fit_file: Path,
+    method: str,
+    fields: Mapping[str, Any],
+    notes: list[str],
+) -> str:
     """Write the single-trial estimates and their table. Returns the methods' sentence on them."""
-    table = entry["trial_table"]
-    header, rows, method = table["header"], table["rows"], table["method"]
-    mapped = read_fit(entry["trials"], memory=0)
+    assert planned.trials
+    header, rows = planned.trials.header, planned.trials.rows
+    mapped = read_fit(fit_file, memory=0)
     fit = mapped.fit
     columns = np.arange(len(rows))
     conditions = [row[header.index("condition")] for row in rows]
@@ -69,15 +83,15 @@ def write_trials(derivatives: Derivatives, entry: Mapping[str, Any], notes: list
         is_estimable = prepare(each, fit.design, warn=False, keep_rows=True).rows.any(axis=1)
         all_voxels = chunks(np.arange(len(fit)), _VOXELS_AT_ONCE)
         blocks = ((voxels, fit.records[voxels][:, columns].T) for voxels in all_voxels)
-    has_data = is_estimable & table["has_data"]
+    has_data = is_estimable & planned.trials.has_data
     if not has_data.all():
         lost = listed(np.flatnonzero(~has_data).tolist(), 30)
         notes.append(f"these trials, counted from 0, cannot be estimated, and are zero: {lost}")
-        log.warning("%s: %s", stem_of(entry["entities"]), notes[-1])
+        log.warning("%s: %s", planned.group.stem, notes[-1])
 
-    entities = entry["entities"] | {"desc": method}
+    entities = planned.group.name_parts | {"desc": method}
     maps = trial_maps(mapped, blocks, [f"trial#{k}" for k in columns], has_data)
-    sidecar = entry["provenance"] | {"Method": method, "Designs": [fit.design.fingerprint]}
+    sidecar = {**fields, "Method": method, "Designs": [fit.design.fingerprint]}
     sidecar.pop("NoiseFindings", None)  # those are the other fit's
     derivatives.image(entities, "trials", maps, sidecar)
     marked = [[*row, str(int(has))] for row, has in zip(rows, has_data, strict=True)]

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from itertools import compress
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,22 +14,31 @@ from nipype_reml.bids.model.designs import higher_design
 from nipype_reml.bids.model.nodes import Edge, Node
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.groups import Member
-from nipype_reml.bids.plan.records import Combination, Group, PlannedFit, Result, UnwrittenNote
+from nipype_reml.bids.plan.records import (
+    Combination,
+    Group,
+    NamedEstimate,
+    PlannedFit,
+    Result,
+    UnwrittenNote,
+)
 from nipype_reml.bids.transformations.sources import as_text, common_attribute, estimate_namespace
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.design.inputs.runs import SAME_TR
 from nipype_reml.design.inputs.usage import Usage
-from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.glm.estimability import ColumnSpace
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.labels import safe_labels
 
 _TOLERANCE = 1e-8
+Named = TypeVar("Named", bound=NamedEstimate)
 
 
 def _passing(
-    node: Node, edge: Edge, results: Sequence[Result], declared: Collection[str], usage: Usage
-) -> list[Result]:
+    node: Node, edge: Edge, results: Sequence[Named], declared: Collection[str], usage: Usage
+) -> list[Named]:
     """The results that an edge lets through. All that its Filter names must exist."""
     place = f"{node.place}: the Filter of the edge from {edge.source!r}"
     runs = list(dict.fromkeys(run for result in results for run in result.runs))
@@ -59,10 +70,10 @@ def _passing(
 
 def node_inputs(
     node: Node,
-    results: Mapping[str, Sequence[Result]],
+    results: Mapping[str, Sequence[Named]],
     declared: Mapping[str, Collection[str]],
     usage: Usage,
-) -> list[Member[Result]]:
+) -> list[Member[Named]]:
     """The estimates that a node's edges let through, ready to be grouped.
 
     ``results`` and ``declared`` have each earlier node's results and the names of its contrasts.
@@ -83,42 +94,39 @@ def node_inputs(
     return members
 
 
-def _weights(contrast: NamedContrast, columns: Mapping[str, Floats]) -> Floats:
+def weights_on(contrast: NamedContrast, columns: Mapping[str, Floats]) -> Floats:
     """The contrast as rows × ``columns``, which must have all its terms."""
     if lacking := [term for term in contrast.terms if term not in columns]:
         raise InputError(f"there is no estimate of {listed(lacking)}")
     return contrast.weights_on(columns)
 
 
-def _loadings(weights: Floats, design: Floats) -> Floats:
-    """How much each estimate counts in each row of ``weights``: rows × estimates, up to a factor.
+def _rows_in_fit(weights: Floats, space: ColumnSpace) -> tuple[Floats, Bools]:
+    """A contrast's rows for the matrix that is fitted, and which estimates count in it.
 
-    The ``design`` X is estimates × columns. Weights c are estimable if cX⁺X = c, and else this
-    raises `InputError`. Columns are scaled to unit length, so that their units do not decide.
+    A singular design is fitted in its basis, and any other as it is.
     """
-    norms = np.linalg.norm(design, axis=0)
-    scaled = weights / norms
-    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
-    loadings = scaled @ np.linalg.pinv(design / norms, _TOLERANCE)
-    if not np.allclose(loadings @ (design / norms), scaled):
-        raise InputError("the terms are collinear")
-    return loadings
-
-
-def _basis(design: Floats) -> Floats:
-    """Columns × rank. A singular ``design`` is fitted in this basis, and any other as it is."""
-    if not design.size:
-        return np.zeros((design.shape[1], 0))
-    norms = np.linalg.norm(design, axis=0)
-    _, sizes, axes = np.linalg.svd(design / norms, full_matrices=False)
-    rank = int(np.count_nonzero(sizes > _TOLERANCE * sizes[0]))
-    return np.eye(rank) if rank == len(norms) else axes[:rank].T / norms[:, None]
+    in_basis = space.in_basis(weights)
+    loadings = np.abs(in_basis @ space.basis.T)
+    counts = (loadings > _TOLERANCE * loadings.max(axis=1, keepdims=True)).any(axis=0)
+    return (in_basis if space.rank < weights.shape[1] else weights), counts
 
 
 def _tells_apart(columns: Collection[str], incoming: Collection[str]) -> bool:
     """Whether a column is named after one of the ``incoming`` contrasts, as a whole word."""
     names = "|".join(map(re.escape, set(incoming)))
     return any(re.search(rf"(?<![^\W_])(?:{names})(?![^\W_])", column) for column in columns)
+
+
+def note_pooled_contrasts(
+    columns: Collection[str], incoming: Sequence[str], notes: list[str]
+) -> None:
+    """Warn of a design that averages different contrasts, as when GroupBy lacks ``contrast``."""
+    if len(set(incoming)) > 1 and not _tells_apart(columns, incoming):
+        notes.append(
+            f"it pools the different contrasts {listed(sorted(set(incoming)))}. To keep them "
+            "apart, add contrast to its GroupBy"
+        )
 
 
 def _require_independent(node: Node, inputs: Sequence[Result]) -> None:
@@ -133,7 +141,7 @@ def _require_independent(node: Node, inputs: Sequence[Result]) -> None:
                 )
 
 
-def require_equal_bins(results: Sequence[Result]) -> None:
+def require_equal_bins(results: Sequence[NamedEstimate]) -> None:
     """Refuse to combine FIR estimates whose bins differ in length."""
     widths = sorted({result.bin_width for result in results if result.bin_width})
     if widths and widths[-1] > widths[0] * (1 + SAME_TR):
@@ -159,25 +167,22 @@ def plan_combination(
     """
     incoming = [result.contrast.name for result in inputs]
     runs = [result.runs for result in inputs]
-    namespace = estimate_namespace(incoming, runs, declared, usage, notes, node.level == "Dataset")
+    namespace = estimate_namespace(incoming, runs, declared, usage, notes)
     model = higher_design(node, namespace, incoming, declared)
     incomplete = [result for result, has in zip(inputs, model.is_complete, strict=True) if not has]
     if stems := list(dict.fromkeys(result.group.stem for result in incomplete)):
         notes.append(f"left out, for an n/a in X: {listed(stems)}")
 
     complete = [result for result, has in zip(inputs, model.is_complete, strict=True) if has]
-    columns = {name: values for name, values in model.columns.items() if values.any()}
-    design = np.array(list(columns.values()), float).reshape(len(columns), len(complete)).T
-    used = np.flatnonzero(design.any(axis=1))
-    design = design[used]
-    columns = {name: values[used] for name, values in columns.items()}
+    used, columns = model.without_zeros()
     inputs = [complete[index] for index in used]
-    basis = _basis(design)
-    is_fixed = node.fixed_effects or len(inputs) <= basis.shape[1]
+    design = np.array(list(columns.values()), float).reshape(len(columns), len(inputs)).T
+    space = ColumnSpace(design) if design.size else None
+    rank = space.rank if space else 0
+    is_fixed = node.fixed_effects or len(inputs) <= rank
     masks = masks_of(node, inputs[0].runs, inputs[0].fits[0].space) if node.mask and inputs else []
-    combination = Combination(
-        node, group, inputs, columns, design @ basis, is_fixed, masks, incomplete
-    )
+    fitted = space.basis if space and rank < len(columns) else design
+    combination = Combination(node, group, inputs, columns, fitted, is_fixed, masks)
 
     contrasts = model.contrasts
     if complete and complete[0].contrast.test == "F":
@@ -192,24 +197,26 @@ def plan_combination(
     fits = tuple(dict.fromkeys(fit for result in inputs for fit in result.fits))
     names = [contrast.name for contrast in contrasts]
     labels = safe_labels({*names, *(name for fit in fits for name in fit.declared)})
+    runs_behind = list(dict.fromkeys(run for fit in fits for run in fit.runs))
+    first_level = list({own.name: own for r in inputs for own in r.first_level}.values())
+    width = max((result.bin_width or 0 for result in inputs), default=0) or None
     for contrast in contrasts:
         try:
-            weights = _weights(contrast, columns)
-            shares = np.abs(_loadings(weights, design)).max(axis=0)
+            weights = weights_on(contrast, columns)
+            if space is None:
+                raise InputError("no estimate is left")
+            rows, counts = _rows_in_fit(weights, space)
         except InputError as reason:
             notes.append(UnwrittenNote(f"contrast {contrast.name!r} is not written: {reason}"))
             continue
-        _require_independent(node, [inputs[k] for k in np.flatnonzero(shares > _TOLERANCE)])
+        _require_independent(node, list(compress(inputs, counts)))
         if inputs[0].contrast.test == "F":
             contrast = contrast._replace(rows=inputs[0].contrast.rows)
         label = labels[contrast.name]
-        width = max(result.bin_width or 0 for result in inputs) or None
-        combination.results.append(Result(contrast, label, weights @ basis, group, fits, width))
+        result = Result(contrast, label, group, runs_behind, width, rows, fits, first_level)
+        combination.results.append(result)
     if combination.results and is_fixed and not node.fixed_effects:
         notes.append("too few estimates for a glm, so they are combined as fixed effects")
-    if combination.results and len(set(incoming)) > 1 and not _tells_apart(columns, incoming):
-        notes.append(
-            f"it pools the different contrasts {listed(sorted(set(incoming)))}. To keep them "
-            "apart, add contrast to its GroupBy"
-        )
+    if combination.results:
+        note_pooled_contrasts(columns, incoming, notes)
     return combination, names

@@ -1,14 +1,13 @@
 """Plan one fit: its files, its design and its contrasts."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
-from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.inputs.contents import RunContents
+from nipype_reml.bids.inputs.exclusions import Motion
 from nipype_reml.bids.inputs.regions import Regions
 from nipype_reml.bids.inputs.runs import Run, run_labels
 from nipype_reml.bids.model.designs import run_design
@@ -16,24 +15,23 @@ from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.outputs.methods_paragraph import design_methods
 from nipype_reml.bids.plan.records import Group, PlannedFit, Result, UnwrittenNote
 from nipype_reml.bids.transformations.sources import run_namespace
+from nipype_reml.design.building import BuiltDesign, build_design, each_condition
 from nipype_reml.design.columns import (
-    NamedDesign,
+    NoRunLeft,
     Terms,
     common_tr,
-    joined_design,
-    without_thin_runs,
 )
 from nipype_reml.design.conditions import condition_terms
 from nipype_reml.design.contrasts import NamedContrast
-from nipype_reml.design.drift import HIGH_PASS, Drift
+from nipype_reml.design.drift import Drift
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.design.trials import plan_trials
-from nipype_reml.engine.glm.design import check_design
-from nipype_reml.errors import InputError, about, muted
+from nipype_reml.errors import InputError, about
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.labels import safe_labels
+from nipype_reml.options.study import Analysis
 
 
 def require_one_grid(names: Sequence[object], spaces: Sequence[Space]) -> None:
@@ -51,9 +49,12 @@ def masks_of(node: Node, runs: Sequence[Run], space: Space) -> list[Path]:
 
 
 def _drift(analysis: Analysis, node: Node, tr: float, notes: list[str]) -> Drift:
-    high_pass = analysis.high_pass or node.high_pass
-    default = "cosine" if high_pass or not analysis.model else "none"
-    drift = Drift(analysis.drift or default, high_pass or HIGH_PASS, node.low_pass)
+    has_cutoff = "high_pass" in analysis.given
+    high_pass = analysis.high_pass if has_cutoff else node.high_pass or analysis.high_pass
+    kind = analysis.drift
+    if analysis.model and not (has_cutoff or node.high_pass or "drift" in analysis.given):
+        kind = "none"  # a model has only the drift terms that it asks for
+    drift = Drift(kind, high_pass, node.low_pass)
     if node.high_pass and (drift.kind, drift.high_pass) != ("cosine", node.high_pass):
         notes.append("the command's drift options replace the model's HighPassFilterCutoffHz")
     if node.low_pass and node.low_pass >= 0.5 / tr:
@@ -69,26 +70,36 @@ def _remedy_for_trs(node: Node, runs: Sequence[Run], has_model: bool) -> str:
     return f"To fit them apart, add {' and '.join(differing)} to the GroupBy of node {node.name!r}"
 
 
-def _add_results(
-    fit: PlannedFit, terms: Terms, named: NamedDesign, contrasts: Sequence[NamedContrast]
-) -> None:
+def _add_results(fit: PlannedFit, built: BuiltDesign, contrasts: Sequence[NamedContrast]) -> None:
     labels = safe_labels(fit.declared)
-    stimuli = named.design.stimuli
-    bins = [
-        column
-        for stimulus in stimuli
-        if stimulus.name in terms.fir_terms
-        for column in stimulus.columns
+    design = built.named.design
+    fir_stimuli = [
+        stimulus for stimulus in design.stimuli if stimulus.name in built.terms.fir_terms
     ]
+    bins = [column for stimulus in fir_stimuli for column in stimulus.columns]
+    weights_by_name, refusals = built.estimable(contrasts)
+    for name, reason in refusals.items():
+        fit.notes.append(UnwrittenNote(f"contrast {name!r} is not written: {reason}"))
     for contrast in contrasts:
-        try:
-            weights = named.weights(contrast)
-        except InputError as reason:
-            fit.notes.append(UnwrittenNote(f"contrast {contrast.name!r} is not written: {reason}"))
-        else:
-            label = labels[contrast.name]
-            width = named.design.tr if weights[:, bins].any() else None
-            fit.results.append(Result(contrast, label, weights, fit.group, (fit,), width))
+        if contrast.name in refusals:
+            continue
+        weights = weights_by_name[contrast.name]
+        width = design.tr if weights[:, bins].any() else None
+        label = labels[contrast.name]
+        result = Result(contrast, label, fit.group, fit.runs, width, weights, (fit,), [contrast])
+        fit.results.append(result)
+
+
+def _sources(
+    node: Node, runs: Sequence[Run], contents: Sequence[RunContents], meshes: Sequence[str]
+) -> list[str]:
+    """The URIs of the study's files that a fit reads."""
+    layout = runs[0].layout
+    paths: list[Path | None] = []
+    for run, content in zip(runs, contents, strict=True):
+        paths += [run.bold, run.find_mask(node.mask), content.confounds.path, content.events.path]
+    paths += [Path(mesh) for mesh in meshes if Path(mesh).is_relative_to(layout.preprocessed.root)]
+    return list(dict.fromkeys(layout.uri(path) for path in paths if path))
 
 
 def _terms_and_contrasts(
@@ -103,9 +114,8 @@ def _terms_and_contrasts(
 ) -> tuple[Terms, list[NamedContrast]]:
     if analysis.model:
         return run_design(node, contents, run_namespace(contents, labels, usage, notes), asked)
-    terms = condition_terms(contents, labels, analysis.design, usage, notes)
-    names = sorted({*conditions, *(name for run in terms.runs for name in run.shared)})
-    return terms, list(asked) or [NamedContrast(name, [{name: 1.0}]) for name in names]
+    terms = condition_terms(contents, labels, analysis, usage, notes)
+    return terms, list(asked) or each_condition({*conditions, *terms.conditions})
 
 
 def plan_fit(
@@ -137,45 +147,44 @@ def plan_fit(
         node, contents, labels, analysis, asked, conditions, usage, notes
     )
     drift = _drift(analysis, node, contents[0].clock.tr, notes)
-    terms = without_thin_runs(terms, drift, labels, notes)
-    methods = design_methods(analysis, node, terms, drift, labels, space)
-    # A run that is left out must not narrow the mask, or stop the fit with its image.
-    is_fitted = [run.contents.kept.any() for run in terms.runs]
-    terms = replace(terms, runs=list(compress(terms.runs, is_fitted)))
-    runs, labels = list(compress(runs, is_fitted)), list(compress(labels, is_fitted))
-    contents = list(compress(contents, is_fitted))
+    try:
+        # A run that is left out must not narrow the mask, or stop the fit with its image.
+        built = build_design(terms, drift, labels, notes, drops_thin_runs=True)
+    except NoRunLeft:
+        raise
+    except InputError as fault:
+        raise InputError(f"{group.stem}: {fault}") from None
+    named, terms = built.named, built.terms
+    thin = [label for label, has_data in zip(labels, built.has_data, strict=True) if not has_data]
+    methods = design_methods(analysis, node, terms, drift, thin, space)
+    runs = list(compress(runs, built.has_data))
+    labels = list(compress(labels, built.has_data))
+    contents = list(compress(contents, built.has_data))
     space = contents[0].space
     masks = masks_of(node, runs, space)
-    with about(group.stem):
-        named = joined_design(terms, drift, labels, notes)
-        with muted():  # DesignLoad gives the warnings
-            check_design(named.design, force=True)
 
-    sources = []
-    for run, content in zip(runs, contents, strict=True):
-        paths = run.bold, run.find_mask(node.mask), content.confounds.path, content.events.path
-        sources += [run.layout.uri(path) for path in paths if path]
-    steady = np.concatenate([content.steady for content in contents])
     fit = PlannedFit(
         node,
         group,
         runs,
         space,
         masks,
-        np.flatnonzero(~steady).tolist(),
+        built.unsteady,
         np.concatenate([content.confounds.displacement() for content in contents]),
         named.design,
         list(named.columns),
         [contrast.name for contrast in contrasts],
-        list(dict.fromkeys(sources)),
+        _sources(node, runs, contents, meshes),
         methods,
         # What the confounds noted while their columns were read comes last.
         list(dict.fromkeys([*notes, *(note for content in contents for note in content.notes)])),
         meshes,
         mask.path if mask else None,
         atlas.path if atlas else None,
+        [Motion.of(content.confounds, content.kept) for content in contents],
+        [content.events.path for content in contents],
     )
-    _add_results(fit, terms, named, contrasts)
+    _add_results(fit, built, contrasts)
     for name, (columns, curve) in terms.curves.items():
         try:
             fit.curves[name] = named.curve(columns, curve)
@@ -184,7 +193,7 @@ def plan_fit(
     if analysis.trials:
         with about(f"{group.stem}: --trials"):
             entities = [run.entities for run in runs]
-            fit.trials = plan_trials(terms, drift, labels, entities, analysis.design, fit.notes)
+            fit.trials = plan_trials(terms, drift, labels, entities, analysis, fit.notes)
     is_untested = bool(analysis.model) and not (node.contrasts or node.dummies or asked)
     if is_untested and not any(run.shared for run in terms.runs):
         fit.writes_residuals = True

@@ -13,13 +13,14 @@ from typing import Generic, NamedTuple, TypeVar
 from nipype_reml.bids.inputs.names import KEYS, Entities, comparable, key_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
-from nipype_reml.bids.outputs.labels import field_key, value_labels
 from nipype_reml.bids.plan.records import Group
 from nipype_reml.bids.transformations.sources import as_text, common_attribute
 from nipype_reml.design.inputs.usage import Usage
-from nipype_reml.io.labels import safe_labels
+from nipype_reml.io.labels import field_key, safe_labels, value_labels
 
 T = TypeVar("T")
+# A model's nodes are planned once for each of these sets of entities, which may then be pooled too.
+MODEL_POOLINGS = ((), ("ses", "task", "acq", "ce"))
 
 
 class Member(NamedTuple, Generic[T]):

@@ -1,9 +1,10 @@
 """What a plan consists of: fits, the combinations of their results, and the maps of both."""
 
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from nipype_reml.bids.inputs.exclusions import Exclusion, Motion
 from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
@@ -12,6 +13,7 @@ from nipype_reml.design.trials import Trials
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.design import Design
+from nipype_reml.errors import explain
 from nipype_reml.io.images.space import Space
 
 
@@ -40,28 +42,36 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
-    """A contrast that will be written.
+class NamedEstimate:
+    """One subject's estimate of a contrast in some runs, planned or already written.
 
-    ``weights`` is rows × the columns of its model's design, and ``fits`` are the first-level fits
-    behind it. If it weights FIR bins, ``bin_width`` is their length in seconds.
+    ``label`` stands for the contrast in file names. If it weights FIR bins, ``bin_width`` is their
+    length in seconds.
     """
 
     contrast: NamedContrast
     label: str
-    weights: Floats
     group: Group
-    fits: tuple["PlannedFit", ...]
-    bin_width: float | None = None
+    runs: Sequence[Run]
+    bin_width: float | None
 
     @property
     def key(self) -> str:
         """The start of its files' names."""
         return f"{self.group.stem}_contrast-{self.label}"
 
-    @property
-    def runs(self) -> list[Run]:
-        return list(dict.fromkeys(run for fit in self.fits for run in fit.runs))
+
+@dataclass(frozen=True, eq=False)
+class Result(NamedEstimate):
+    """A contrast that will be written.
+
+    ``weights`` is rows × the columns of its model's design. ``fits`` are the first-level fits
+    behind it, and ``first_level`` are their contrasts that it is made of.
+    """
+
+    weights: Floats
+    fits: tuple["PlannedFit", ...]
+    first_level: Sequence[NamedContrast]
 
 
 @dataclass(eq=False)
@@ -72,7 +82,7 @@ class PlannedFit:
     ``results`` has those that can be estimated. ``unsteady`` are the indices of the
     non-steady-state volumes, and ``displacement`` has each volume's framewise displacement, or NaN.
     ``masks`` are the runs' masks, ``mask`` is the file of --mask, and ``meshes`` are those to
-    smooth along.
+    smooth along. ``motions`` and ``events`` have an entry for each run.
     """
 
     node: Node
@@ -91,10 +101,16 @@ class PlannedFit:
     meshes: list[str]
     mask: Path | None
     atlas: Path | None
+    motions: list[Motion]
+    events: list[Path | None]
     writes_residuals: bool = False
     curves: dict[str, Curve] = field(default_factory=dict)
     trials: Trials | None = None
     results: list[Result] = field(default_factory=list)
+
+    @property
+    def tasks(self) -> frozenset[str | None]:
+        return frozenset(run.task for run in self.runs)
 
 
 @dataclass(eq=False)
@@ -102,8 +118,7 @@ class Combination:
     """One model of a node above the Run level.
 
     ``columns`` has each term's value for each of the ``inputs``. ``design`` (inputs × rank) is the
-    matrix that is fitted: those columns, or a basis for them if they are collinear. ``incomplete``
-    are the estimates that were left out for an n/a in X.
+    matrix that is fitted: those columns, or a basis for them if they are collinear.
     """
 
     node: Node
@@ -113,7 +128,6 @@ class Combination:
     design: Floats
     fixed_effects: bool
     masks: list[Path]
-    incomplete: list[Result]
     results: list[Result] = field(default_factory=list)
 
 
@@ -122,8 +136,8 @@ class SubjectPlan:
     """All the fits and combinations of one subject.
 
     ``node_notes`` and ``declared`` have, by node name, its warnings and the names of its contrasts,
-    written or not. ``results_by_pooling`` has what each node passes on, for each way of pooling.
-    ``excluded`` has the reason for each run that the user leaves out.
+    written or not. ``excluded`` has the reason for each run that the user leaves out, and
+    ``failures`` has the fault of each task that is not fitted.
     """
 
     subject: str
@@ -133,32 +147,27 @@ class SubjectPlan:
     combinations: list[Combination] = field(default_factory=list)
     node_notes: dict[str, list[str]] = field(default_factory=dict)
     declared: dict[str, set[str]] = field(default_factory=dict)
-    results_by_pooling: list[dict[str, list[Result]]] = field(default_factory=list)
-    excluded: dict[Run, str] = field(default_factory=dict)
+    excluded: dict[Run, Exclusion] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
 
-    @property
-    def tasks(self) -> list[str | None]:
-        return list(dict.fromkeys(run.task for fit in self.fits for run in fit.runs))
-
-    def only(self, tasks: Collection[str | None]) -> "SubjectPlan":
-        """A copy with only the fits and combinations that need no task but ``tasks``."""
-        fits = [fit for fit in self.fits if all(run.task in tasks for run in fit.runs)]
+    def without(self, faults: Mapping[str | None, Exception]) -> "SubjectPlan":
+        """A copy without the fits and combinations of the tasks that have ``faults``."""
+        fits = [fit for fit in self.fits if fit.tasks.isdisjoint(faults)]
         combinations = [
             model for model in self.combinations if set(model.results[0].fits) <= set(fits)
         ]
-        return replace(self, fits=fits, combinations=combinations)
+        failures = self.failures + [f"task {t}: {explain(fault)}" for t, fault in faults.items()]
+        return replace(self, fits=fits, combinations=combinations, failures=failures)
 
     @property
     def models(self) -> list[PlannedFit | Combination]:
         return [*self.fits, *self.combinations]
 
-    def warnings(self) -> list[str]:
-        """Every note, led by what it is about."""
-        lines = [f"sub-{self.subject}: {note}" for note in self.notes]
-        lines += [f"{fit.group.stem}: {note}" for fit in self.fits for note in fit.notes]
-        lines += [
-            f"sub-{self.subject}: {node}: {note}"
-            for node, notes in self.node_notes.items()
-            for note in notes
-        ]
-        return list(dict.fromkeys(lines))
+    def all_notes(self) -> list[tuple[str, str]]:
+        """Every note, with what it is about."""
+        subject = f"sub-{self.subject}"
+        pairs = [(subject, note) for note in self.notes]
+        pairs += [(fit.group.stem, note) for fit in self.fits for note in fit.notes]
+        for node, notes in self.node_notes.items():
+            pairs += [(f"{subject}: {node}", note) for note in notes]
+        return list(dict.fromkeys(pairs))

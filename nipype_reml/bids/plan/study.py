@@ -1,13 +1,11 @@
 """Plan a whole study, and refuse what is wrong with the request as a whole."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.inputs.contents import read_tables
 from nipype_reml.bids.inputs.discovery import (
     all_runs,
@@ -16,12 +14,14 @@ from nipype_reml.bids.inputs.discovery import (
     matching,
     space_of,
 )
-from nipype_reml.bids.inputs.exclusions import Exclusions
+from nipype_reml.bids.inputs.exclusions import Exclusion, Exclusions, named_in
+from nipype_reml.bids.inputs.filters import chosen_entities, with_model_input
 from nipype_reml.bids.inputs.names import key_of
 from nipype_reml.bids.inputs.regions import Regions
 from nipype_reml.bids.inputs.runs import Layout, Run
 from nipype_reml.bids.model.nodes import Model
 from nipype_reml.bids.outputs.derivatives import require_own_folder
+from nipype_reml.bids.outputs.provenance import study_settings
 from nipype_reml.bids.plan.records import SubjectPlan
 from nipype_reml.bids.plan.subject import Request, plan_subject
 from nipype_reml.bids.plan.tasks import Tasks
@@ -30,9 +30,11 @@ from nipype_reml.design.conditions import chosen_confounds, modulated, present_m
 from nipype_reml.design.contrasts import NamedContrast, parse_contrast, require_distinct_names
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.responses import Response
 from nipype_reml.errors import InputError, explain, listed, muted
-from nipype_reml.stages.definition.idle_options import effective_options
-from nipype_reml.stages.definition.options import Options
+from nipype_reml.options.fit import Options
+from nipype_reml.options.ignored import effective_options
+from nipype_reml.options.study import Analysis
 from nipype_reml.stages.grid_setup import grid_of
 
 _SHORT_TR = 1.5  # seconds. Below it, ARMA(1,1) cannot follow breathing and the pulse
@@ -49,12 +51,19 @@ class Study:
     of that subject, and is kept in ``failures``. ``excluded`` has each subject's runs that the user
     leaves out, with the reasons. A subject with no other run has no plan. ``notes`` are the
     warnings about the study as a whole. ``progress`` is told how many subjects have been planned,
-    and of how many.
+    and of how many. ``settings`` are what the sidecars record of the options.
     """
 
     def __init__(
         self, analysis: Analysis, progress: Callable[[int, int], None] = lambda *counts: None
     ) -> None:
+        if analysis.derivatives is None:
+            raise InputError("the participant level needs --derivatives, fMRIPrep's output folder")
+        self._n_columns = len(Response.named(analysis.hrf).endings)  # for each condition
+        if analysis.trials and self._n_columns > 1:
+            raise InputError(
+                f"--trials needs a response of one column, and {analysis.hrf} has several"
+            )
         self.analysis = analysis
         self._progress = progress
         self.n_drawing = 1  # processes for a report's figures. A command that may fork raises it
@@ -64,34 +73,28 @@ class Study:
         self.notes: list[str] = []
         self.model = self._read_model()
         self._layout = Layout(analysis.bids_dir, analysis.derivatives, self.notes)
-        self.listings = self._layout.listings
+        self._chosen = chosen_entities(analysis)
         self.runs = self._find_runs()
         self._tasks = Tasks(self._layout, self._chosen_runs(), analysis)
         eventless = self._skip_tasks_without_events()
         nodes = [node for node in self.model.nodes if node.level != "Dataset"]
         conditions = (lambda task: set()) if analysis.model else self._tasks.conditions
-        limits = analysis.exclude_fd, analysis.exclude_censored
-        exclusions = Exclusions(self._layout, analysis.exclude, *limits)
+        exclusions = Exclusions(analysis, partial(named_in, self._layout))
         self.regions = Regions(analysis.mask, analysis.atlas, analysis.mesh, self.notes)
         self._request = Request(
             analysis, nodes, (), conditions, eventless, exclusions, self.regions
         )
         self.plans: dict[str, SubjectPlan] = {}
         self.failures: dict[str, InputError] = {}
-        self.excluded: dict[str, dict[Run, str]] = {}
+        self.excluded: dict[str, dict[Run, Exclusion]] = {}
         if analysis.contrasts:
             self._add_contrasts()
         else:
             self._tasks.widen()  # each condition is a contrast, whose label must differ from all
         self._plan()
+        self._require_possible_contrasts()
+        self.settings = study_settings(analysis, nodes, self.options)
         self.notes += self._advice()
-
-    def why_excluded(self, subject: str, entities: Mapping[str, str | None] | None = None) -> str:
-        """Why a subject's runs are excluded. ``entities`` narrows that to some of the runs."""
-        wanted = {(key, label) for key, label in (entities or {}).items() if label}
-        by_run = self.excluded.get(subject, {})
-        reasons = [reason for run, reason in by_run.items() if wanted <= run.entities.items()]
-        return "; ".join(dict.fromkeys(reasons))
 
     def _chosen_runs(self) -> list[Run]:
         return [run for runs in self.runs.values() for run in runs]
@@ -106,18 +109,11 @@ class Study:
     def _find_runs(self) -> dict[str, list[Run]]:
         """The command's filters replace those of the model's Input that have the same key."""
         analysis = self.analysis
-        replaced = {_entity(name) for name in analysis.filters}
-        filters: dict[str, Any] = {
-            name: values
-            for name, values in self.model.input.items()
-            if _entity(name) not in replaced
-        }
-        runs = find_runs(
-            self._layout, analysis.participants, filters | dict(analysis.filters), self.notes
-        )
+        filters = with_model_input(self._chosen, self.model.input)
+        runs = find_runs(self._layout, analysis.participants, filters, self.notes)
         chosen = [run for subject_runs in runs.values() for run in subject_runs]
         for name, values in self.model.input.items():
-            allowed = matching(chosen, {"desc": [None, "*"], name: values})
+            allowed = matching(chosen, {name: values}, any_desc=True)
             if len(allowed) < len(chosen):
                 self.notes.append(
                     f"the command chooses runs whose {name} the model's Input excludes"
@@ -151,13 +147,17 @@ class Study:
         """What ``--contrast`` can name."""
         if not self.analysis.model:
             tasks = {run.task for run in self._chosen_runs()}
-            terms = {term for task in tasks for term in self._tasks.conditions(task)}
+            terms = {term for task in tasks for term in self._tasks.base_conditions(task)}
             # A modulator that no task has is then refused as that, and not as a contrast's fault.
             terms |= {modulated(term, name) for term in terms for name in self.analysis.modulators}
             if self._tasks.faults and not terms:
                 raise self._tasks.faults[0]
             return terms
         self._plan_subjects(Usage())
+        return self._model_terms()
+
+    def _model_terms(self) -> set[str]:
+        """The terms that a model's Run nodes name, or that the planned fits have."""
         fits = [fit for plan in self.plans.values() for fit in plan.fits]
         firsts = [node for node in self.model.nodes if node.level == "Run"]
         written = {term for node in firsts for term in node.terms or () if not is_pattern(term)}
@@ -192,35 +192,18 @@ class Study:
                 require_distinct_names([*node.contrasts, *asked])
         self._request = replace(self._request, asked=asked)
 
-    def _plan_sound_tasks(self, subject: str, runs: Sequence[Run], usage: Usage) -> SubjectPlan:
-        """Plan a subject. If only some of their tasks are faulty, plan the others."""
-        try:
-            return plan_subject(subject, runs, self._request, usage)
-        except (InputError, OSError):
-            tasks = list(dict.fromkeys(run.task for run in runs))
-            faults = {}
-            for task in tasks if len(tasks) > 1 else ():
-                try:
-                    task_runs = [run for run in runs if run.task == task]
-                    plan_subject(subject, task_runs, self._request, usage)
-                except (InputError, OSError) as error:
-                    faults[task] = f"task {task}: {explain(error)}"
-            if len(faults) in (0, len(tasks)):
-                raise
-        self.failures[subject] = InputError("; ".join(faults.values()))
-        sound = [run for run in runs if run.task not in faults]
-        return plan_subject(subject, sound, self._request, usage)
-
     def _plan_subjects(self, usage: Usage) -> None:
         self.plans, self.failures, self.excluded = {}, {}, {}
         usage.has_new_levels = False
         for number, (subject, runs) in enumerate(self.runs.items()):
             self._progress(number, len(self.runs))
             try:
-                plan = self._plan_sound_tasks(subject, runs, usage)
+                plan = plan_subject(subject, runs, self._request, usage)
             except (InputError, OSError) as error:
                 self.failures[subject] = InputError(explain(error))
                 continue
+            if plan.failures:
+                self.failures[subject] = InputError("; ".join(plan.failures))
             if plan.excluded:
                 self.excluded[subject] = plan.excluded
             if plan.fits:
@@ -232,8 +215,8 @@ class Study:
 
         contents = read_tables(events, confounds)
         if not self.analysis.model:
-            chosen_confounds(contents, "", self.analysis.design, usage, [])
-            present_modulators(contents.events, self.analysis.design, usage)
+            chosen_confounds(contents, "", self.analysis, usage, [])
+            present_modulators(contents.events, self.analysis, usage)
         for node in self.model.nodes:
             if node.level == "Run":
                 with suppress(InputError):
@@ -253,7 +236,7 @@ class Study:
                 yield partial(self._survey_tables, usage, None, path)
         if not self.analysis.model:
             return
-        desc = {key: value for key, value in self.analysis.filters.items() if key == "desc"}
+        desc = {key: value for key, value in self._chosen.items() if key == "desc"}
         filters = {k: v for k, v in self.model.input.items() if _entity(k) != "space"} | desc
         by_subject: dict[str, list[Run]] = {}
         for run in all_runs(self._layout):
@@ -281,6 +264,31 @@ class Study:
         while usage.has_new_levels:
             self._plan_subjects(usage)
         self.notes += usage.check()
+
+    def _is_possible(self, contrast: NamedContrast, conditions: Collection[str]) -> bool:
+        """Whether a fit with these ``conditions`` would have all of a contrast's terms."""
+        columns = {f"{name}[{k}]" for name in conditions for k in range(self._n_columns)}
+        return set(contrast.terms) <= columns | set(conditions)
+
+    def _require_possible_contrasts(self) -> None:
+        """Refuse a contrast that no subject has, and that no task of the study could give."""
+        fits = [fit for plan in self.plans.values() for fit in plan.fits]
+        written = {result.contrast.name for fit in fits for result in fit.results}
+        unwritten = [own for own in self._request.asked if own.name not in written]
+        if not (fits and unwritten):
+            return
+        if self.analysis.model:
+            by_task = [self._model_terms()]
+        else:
+            self._tasks.widen()
+            by_task = [self._tasks.conditions(task) for task in self._tasks.names]
+        for contrast in unwritten:
+            if not any(self._is_possible(contrast, conditions) for conditions in by_task):
+                columns = f"columns [0] to [{self._n_columns - 1}]"
+                raise InputError(
+                    f"--contrast {contrast.name!r}: no task has all of {listed(contrast.terms)}. "
+                    f"Each task is fitted alone, and each condition has the {columns}"
+                )
 
     def _advice(self) -> Iterator[str]:
         analysis = self.analysis

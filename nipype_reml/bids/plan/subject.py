@@ -1,26 +1,25 @@
 """Plan all the nodes for one subject."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.inputs.contents import RunContents, read_run
 from nipype_reml.bids.inputs.discovery import distinct_runs
-from nipype_reml.bids.inputs.exclusions import Exclusions, exclusion_note
+from nipype_reml.bids.inputs.exclusions import Exclusions, Motion, exclusion_note
 from nipype_reml.bids.inputs.regions import Regions
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Dummies, Edge, Node
 from nipype_reml.bids.plan.combinations import node_inputs, plan_combination, require_equal_bins
 from nipype_reml.bids.plan.fits import plan_fit, require_one_grid
-from nipype_reml.bids.plan.groups import Grouper, Member, node_mark, set_apart
+from nipype_reml.bids.plan.groups import MODEL_POOLINGS, Grouper, Member, node_mark, set_apart
 from nipype_reml.bids.plan.records import Group, Result, SubjectPlan, UnwrittenNote
 from nipype_reml.design.columns import NoRunLeft, common_tr
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.errors import InputError, listed, nearest
+from nipype_reml.options.study import Analysis
 
-# The nodes are planned once for each of these sets of entities, which may then be pooled too.
-MODEL_POOLINGS = ((), ("ses", "task", "acq", "ce"))
 _DEFAULT_POOLINGS = ((), ("acq",))
 
 
@@ -54,7 +53,7 @@ def _default_nodes(analysis: Analysis, runs: Sequence[Run]) -> list[Node]:
 
 
 def _read(run: Run, request: Request) -> RunContents:
-    contents = read_run(run, request.analysis.design, request.analysis.slice_time_ref)
+    contents = read_run(run, request.analysis)
     if contents.events.path is None and run.task not in request.eventless:
         files = run.other_events()
         same_task = [
@@ -78,24 +77,48 @@ class _Planner:
         # Runs that are left out count here, so that leaving one out changes no map's name.
         nodes = list(request.nodes) or _default_nodes(request.analysis, runs)
         self.plan = SubjectPlan(subject, nodes, notes)
-        self._contents = self._read_runs(runs)
-        self._runs = list(self._contents)
+        self.faults: dict[str | None, Exception] = {}  # by task
+        self._contents: dict[Run, RunContents] = {}
+        for task in dict.fromkeys(run.task for run in runs):
+            task_runs = [run for run in runs if run.task == task]
+            with self._failing_their_task(task_runs):
+                self._contents |= self._read_runs(task_runs)
+        self._order = runs
         self.unfitted: list[str] = []  # why fits were left with no run
         self._made: dict[object, list[Result]] = {}  # by node and inputs
         self._declared = self.plan.declared = {node.name: set[str]() for node in nodes}
         self.blocked: set[str] = set()  # nodes whose inputs cannot be combined
 
+    @property
+    def _runs(self) -> list[Run]:
+        """The runs that are neither excluded nor of a task that has failed."""
+        return [run for run in self._order if run in self._contents and run.task not in self.faults]
+
+    @contextmanager
+    def _failing_their_task(self, runs: Sequence[Run]) -> Iterator[None]:
+        """If the runs are of one task, record a fault in the block as that task's, and go on."""
+        try:
+            yield
+        except (InputError, OSError) as fault:
+            if len({run.task for run in runs}) > 1:
+                raise
+            self.faults.setdefault(runs[0].task, fault)
+
     def _read_runs(self, runs: Sequence[Run]) -> dict[Run, RunContents]:
         """Read the runs that are not excluded, and record why the others are."""
-        exclusions, excluded = self._request.exclusions, self.plan.excluded
-        excluded |= {run: reason for run in runs if (reason := exclusions.by_name(run))}
+        exclusions = self._request.exclusions
+        excluded = {run: reason for run in runs if (reason := exclusions.by_name(run))}
         kept = {}
         for run in distinct_runs([run for run in runs if run not in excluded], self.plan.notes):
             contents = _read(run, self._request)
-            if reason := exclusions.by_motion(run, contents):
+            if self._request.analysis.exclude_fd is not None:
+                contents.confounds.needed_displacement(run.bold.name, "--exclude-fd")
+            motion = Motion.of(contents.confounds, contents.kept)
+            if reason := exclusions.by_motion(motion, run.bold.name):
                 excluded[run] = reason
             else:
                 kept[run] = contents
+        self.plan.excluded |= excluded
         self.plan.notes += [exclusion_note(run, reason) for run, reason in excluded.items()]
         return kept
 
@@ -140,9 +163,10 @@ class _Planner:
                     parts = [f for f in self.plan.fits if f.node is node and f.runs[0] in runs]
                     results += [result for fit in parts for result in fit.results]
                     continue
-            if key not in self._made:
-                self._made[key] = self._fit(node, set_apart(group, differing, taken), runs)
-            results += self._made[key]
+            with self._failing_their_task(runs):
+                if key not in self._made:
+                    self._made[key] = self._fit(node, set_apart(group, differing, taken), runs)
+                results += self._made[key]
         return results
 
     def _combinations(
@@ -173,7 +197,12 @@ class _Planner:
                 self.blocked.add(node.name)
                 continue
             group = set_apart(group, differing, taken)
-            combination, names = plan_combination(node, group, inputs, declared, self._usage, notes)
+            planned = None
+            with self._failing_their_task([run for result in inputs for run in result.runs]):
+                planned = plan_combination(node, group, inputs, declared, self._usage, notes)
+            if planned is None:
+                continue
+            combination, names = planned
             self._declared[node.name].update(names)
             # Pooling sessions a level earlier leads to the same names, which keep their maps.
             self._made[key] = [written.get(result.key, result) for result in combination.results]
@@ -194,7 +223,11 @@ class _Planner:
                 results[node.name] = self._fits(node, wider, taken)
             else:
                 results[node.name] = self._combinations(node, results, wider, taken)
-        self.plan.results_by_pooling.append(results)
+            if self.faults:
+                results = {name: self._of_sound_tasks(made) for name, made in results.items()}
+
+    def _of_sound_tasks(self, results: Sequence[Result]) -> list[Result]:
+        return [r for r in results if all(run.task not in self.faults for run in r.runs)]
 
 
 def _require_output(plan: SubjectPlan, node: Node, is_blocked: bool, usage: Usage) -> None:
@@ -214,7 +247,11 @@ def _require_output(plan: SubjectPlan, node: Node, is_blocked: bool, usage: Usag
 
 
 def plan_subject(subject: str, runs: Sequence[Run], request: Request, usage: Usage) -> SubjectPlan:
-    """Plan one subject from tables, sidecars and headers. If all runs are excluded, it is empty."""
+    """Plan one subject from tables, sidecars and headers. If all runs are excluded, it is empty.
+
+    A task with a fault is left out, and named in the plan's ``failures``. If no other is left, the
+    fault is raised.
+    """
     if not runs:
         raise InputError(
             f"{request.analysis.derivatives} has no matching BOLD file for this subject"
@@ -222,8 +259,10 @@ def plan_subject(subject: str, runs: Sequence[Run], request: Request, usage: Usa
     planner = _Planner(subject, runs, request, usage)
     for wider in MODEL_POOLINGS if request.nodes else _DEFAULT_POOLINGS:
         planner.add_nodes(wider)
-    plan = planner.plan
+    plan = planner.plan.without(planner.faults)
     if not plan.fits:
+        if planner.faults:
+            raise next(iter(planner.faults.values()))
         if planner.unfitted:
             raise InputError(listed(planner.unfitted, 4))
         return plan

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from nipype_reml.bids.analysis import Analysis
 from nipype_reml.bids.inputs.discovery import events_files
 from nipype_reml.bids.inputs.runs import Layout, Run
 from nipype_reml.design.conditions import modulated
 from nipype_reml.design.inputs.events import read_events
 from nipype_reml.errors import InputError, listed, muted
 from nipype_reml.io.labels import lookalike_notes
+from nipype_reml.options.study import Analysis
 
 
 class Tasks:
@@ -105,6 +105,10 @@ class Tasks:
         """The names that contrasts can use in a task: its conditions, and their modulators."""
         names = set(self._sources(task))
         return names | {modulated(n, m) for n in names for m in self._modulators.get(task, ())}
+
+    def base_conditions(self, task: str | None) -> set[str]:
+        """A task's conditions, without their modulators."""
+        return set(self._sources(task))
 
     def notes_on_spelling(self) -> Iterator[str]:
         for task in self.names:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -65,8 +66,13 @@ class Namespace:
         self.fir_columns: set[str] = set()
         self._load = load
         self._visible = dict.fromkeys(visible)
-        self._hidden = set(hidden)
+        self._hidden_names = hidden
         self._variables: dict[str, Variable | None] = {}
+
+    @cached_property
+    def _hidden(self) -> set[str]:
+        """They are listed only when needed, since that reads every run's sidecars."""
+        return set(self._hidden_names)
 
     def __setitem__(self, name: str, variable: Variable) -> None:
         self._variables[name] = variable

@@ -2,8 +2,9 @@
 
 import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ import numpy as np
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.names import INDICES, key_of
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.inputs.subject_values import MEAN_FD, subject_values
 from nipype_reml.bids.transformations.namespace import Namespace, indicator
 from nipype_reml.bids.transformations.variables import Kind, Variable, constants, series
 from nipype_reml.design.columns import INTERCEPT
@@ -109,13 +109,13 @@ def estimate_namespace(
     declared: Collection[str],
     usage: Usage,
     notes: list[str],
-    is_of_group: bool = False,
+    group_columns: Mapping[str, Callable[[], list[str | None]]] | None = None,
 ) -> Namespace:
     """The variables of the estimates that enter a higher node.
 
     Estimate i is of ``contrasts[i]``. Each ``declared`` contrast is an indicator of its estimates,
-    whether or not there are any. With ``is_of_group``, the tables' columns come from
-    `subject_values`.
+    whether or not there are any. At the group level, ``group_columns`` has a function
+    for the cells of each of the tables' columns, since other rules apply there.
     """
     names = constants(np.array(contrasts, object))
     runs = list(dict.fromkeys(run for runs in runs_by_estimate for run in runs))
@@ -145,16 +145,12 @@ def estimate_namespace(
                 variable = in_one_level(contrast, name.removeprefix(f"{contrast}."))
                 if variable is not None:
                     return variable
-        if is_of_group and name in (*columns, MEAN_FD) and not key_of(name):
-            cells = subject_values(name, runs_by_estimate, notes).cells
+        if group_columns and name in group_columns and not key_of(name):
+            cells = group_columns[name]()
             return constants(typed(cells)) if any(cells) else None
         return _attribute(name, runs_by_estimate)
 
     visible = [*contrasts, *columns]
-    hidden = [
-        "contrast",
-        *[MEAN_FD] * is_of_group,
-        *declared,
-        *(name for run in runs for name in run.attribute_names()),
-    ]
+    attributes = (name for run in runs for name in run.attribute_names())
+    hidden = chain(["contrast"], group_columns or (), declared, attributes)
     return Namespace(load, visible, hidden, [], usage, notes)

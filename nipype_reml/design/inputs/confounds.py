@@ -1,7 +1,6 @@
 """A run's confounds, and the volumes that they say to censor."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,7 +24,6 @@ STRATEGIES = {
     "global": ["global_signal"],
     "acompcor": [f"a_comp_cor_{index:02d}" for index in range(_COMPONENTS)],
 }
-DEFAULT = ("motion6",)
 
 
 class Confounds:
@@ -145,13 +143,3 @@ def filled_with_mean(values: Floats, name: str, notes: list[str]) -> Floats:
     if count := int(missing[1:].sum()):
         notes.append(f"{name} lacks {counted(count, 'value')}: its mean is used")
     return np.where(missing, 0 if missing.all() else values[~missing].mean(), values)
-
-
-def mean_displacement(by_run: Sequence[Floats]) -> float:
-    """The mean framewise displacement over runs, censored volumes included. NaN is skipped.
-
-    The result is NaN if no volume has a value.
-    """
-    displacement = np.concatenate(by_run)
-    known = displacement[np.isfinite(displacement)]
-    return float(known.mean()) if len(known) else np.nan

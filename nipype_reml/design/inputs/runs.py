@@ -12,11 +12,11 @@ import numpy as np
 
 from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.design.inputs.events import NO_EVENTS, Events, read_events
-from nipype_reml.design.options import DesignOptions
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, counted, excerpt
 from nipype_reml.io.sources import parse_source
 from nipype_reml.io.text.decoding import read_json
+from nipype_reml.options.study import DesignOptions
 
 # Looks up a field of a run's metadata, given its name, its types, and those types in words.
 TypedField = Callable[[str, tuple[type, ...], str], Any]
@@ -80,6 +80,17 @@ def _steady_volumes(confounds: Confounds, options: DesignOptions, notes: list[st
     return steady
 
 
+def censoring(
+    name: str, confounds: Confounds, options: DesignOptions, notes: list[str]
+) -> tuple[Bools, Bools]:
+    """Masks of the steady-state volumes and of those that are fitted, in the run ``name``."""
+    steady = _steady_volumes(confounds, options, notes)
+    if options.fd_threshold is None:
+        return steady, steady
+    displacement = confounds.needed_displacement(name, options.spelled("fd_threshold"))
+    return steady, steady & ~(displacement > options.fd_threshold)
+
+
 def read_inputs(
     name: str,
     clock: Clock,
@@ -93,11 +104,7 @@ def read_inputs(
     if events_path:
         note_event_times(events_path.name, events.onsets, events.durations, clock, notes)
     confounds = Confounds(confounds_path, clock.n_volumes, notes)
-    steady = _steady_volumes(confounds, options, notes)
-    kept = steady
-    if options.fd_threshold is not None:
-        displacement = confounds.needed_displacement(name, options.spelled("fd_threshold"))
-        kept = steady & ~(displacement > options.fd_threshold)
+    steady, kept = censoring(name, confounds, options, notes)
     return RunInputs(clock, events, confounds, steady, kept, notes)
 
 

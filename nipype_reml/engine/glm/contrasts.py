@@ -220,6 +220,20 @@ def _tails(statistic: Floats, is_tested: Bools, name: str, *dofs: Any) -> Floats
     return tails
 
 
+class ContrastResult(NamedTuple):
+    """One contrast's test in each voxel. ``statistic`` is t or F; F has no effect or variance."""
+
+    statistic: Floats
+    null: Distribution
+    effect: Floats | None = None
+    variance: Floats | None = None
+
+    @property
+    def z(self) -> Floats:
+        """The z with the same tail probability. It is zero where nothing was tested."""
+        return np.where(self.statistic != 0, p_and_z(self.statistic, self.null)[1], 0)
+
+
 def _ratio_or_zero(numerator: Floats, denominator: Floats) -> Floats:
     return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)
 

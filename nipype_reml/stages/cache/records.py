@@ -1,8 +1,8 @@
 """Run a stage for a workflow engine, and record in its folder how that went.
 
 The record is a JSON object with the ``stage`` and its ``state``: "started", "failed" or "done".
-A failed stage adds the ``error``. A finished one adds the state of its ``files``, and the
-``warnings`` to repeat when it is reused.
+A failed stage adds the ``error``. A finished one adds the state of its ``files``, the
+``warnings`` to repeat when it is reused, and whether it ``is_reusable``.
 """
 
 import json
@@ -37,7 +37,8 @@ def run_recorded(stage: Stage, inputs: Mapping[str, Any], folder: Path) -> Mappi
     paths = [path for name in stage.lists for path in written[name]]
     paths += [path for name, path in written.items() if name not in stage.lists]
     files = {os.path.relpath(path, folder): file_state(path, in_cache=True) for path in paths}
-    _write_record(folder, stage=stage.name, state="done", files=files, warnings=warnings)
+    outcome = {"files": files, "warnings": warnings, "is_reusable": stage.is_reusable}
+    _write_record(folder, stage=stage.name, state="done", **outcome)
     return written
 
 
@@ -49,7 +50,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         return {}
 
 
-def is_intact(folder: Path) -> bool:
+def has_finished(folder: Path) -> bool:
     """Whether a stage finished in ``folder``, and its output files are unchanged since."""
     record = read_record(folder)
     if record.get("state") != "done":
@@ -57,3 +58,8 @@ def is_intact(folder: Path) -> bool:
     return all(
         file_state(folder / name, in_cache=True) == state for name, state in record["files"].items()
     )
+
+
+def is_intact(folder: Path) -> bool:
+    """Whether the result in a stage's folder may stand in for running the stage again."""
+    return bool(read_record(folder).get("is_reusable", True)) and has_finished(folder)

@@ -12,31 +12,16 @@ from nipype_reml.design.inputs.sessions import with_scans
 from nipype_reml.errors import InputError
 from nipype_reml.io.files import exists
 from nipype_reml.io.sources import Source, absolute, parse_sources
-from nipype_reml.stages.definition.options import OPTIONS, RESOURCES, kind_of, normalised
-from nipype_reml.stages.definition.stage import PLAIN_INPUTS, Stage, is_file_list
+from nipype_reml.options.fit import OPTIONS, RESOURCES, Options, normalised
+from nipype_reml.stages.definition.stage import Input, Stage, option_input
 
 # A larger file is known by its size and times, so that a rerun need not read the BOLD data.
 HASHED_BYTES = 32 << 20
 
 
-def input_kind(name: str) -> str:
-    """The kind of value that a stage's input takes.
-
-    An option has the kind that `Options` gives it. Of the other inputs, `PLAIN_INPUTS` are "data",
-    a list of files is "sources", and the rest are one "file".
-    """
-    if name in OPTIONS:
-        return kind_of(name)
-    if name in PLAIN_INPUTS:
-        return "data"
-    if is_file_list(name):
-        return "sources"
-    return "file"
-
-
-def names_files(name: str) -> bool:
+def _names_files(declared: Input) -> bool:
     """Whether the value of this input can hold the names of files."""
-    return input_kind(name) in ("file", "source", "sources", "glts")
+    return declared.kind in ("file", "source", "sources", "glts")
 
 
 def _flattened_names(value: Any) -> Iterator[str]:
@@ -48,11 +33,11 @@ def _flattened_names(value: Any) -> Iterator[str]:
             yield from _flattened_names(item)
 
 
-def files_of(name: str, value: Any) -> list[Path]:
-    """Every file that the input ``name`` reads when it has this value."""
-    if not names_files(name):
+def files_of(declared: Input, value: Any) -> list[Path]:
+    """Every file that an input reads when it has this value."""
+    if not _names_files(declared):
         return []
-    if input_kind(name) == "glts":
+    if declared.kind == "glts":
         return [Path(expression) for expression, _ in value if exists(expression)]
     sources = parse_sources(_flattened_names(value))
     return [path for source in sources for path in source.files]
@@ -74,15 +59,15 @@ def file_names(value: Any, name: str) -> list[str]:
     return [inner[0] for inner in names]
 
 
-def made_absolute(name: str, value: Any) -> Any:
-    """The value of the input ``name`` with absolute paths, for a stage that runs elsewhere."""
-    if name == "session_info":
+def made_absolute(declared: Input, value: Any) -> Any:
+    """An input's value with absolute paths, for a stage that runs elsewhere."""
+    name, kind = declared.name, declared.kind
+    if kind == "sessions":
         return with_scans(value, os.path.abspath)
-    if value is None or not names_files(name):
+    if value is None or not _names_files(declared):
         return value
     if name in OPTIONS:
         value = normalised(name, value)
-    kind = input_kind(name)
     if kind == "glts":
         return [
             (os.path.abspath(expression) if exists(expression) else expression, label)
@@ -93,6 +78,12 @@ def made_absolute(name: str, value: Any) -> Any:
     if name == "ab" and value.startswith("="):
         return value  # a fixed pair, =a,b
     return absolute(value)
+
+
+def absolute_options(options: Options) -> dict[str, Any]:
+    """The options that are given, as inputs for stages that run elsewhere."""
+    given = options.given()
+    return {name: made_absolute(option_input(name), value) for name, value in given.items()}
 
 
 def file_state(path: Path, in_cache: bool = False) -> str:
@@ -152,7 +143,7 @@ def engine_version() -> str:
     """The release and a digest of its code, so that no cache outlives a change to either."""
     root = Path(nipype_reml.__file__).parent
     digest = hashlib.sha256()
-    for layer in ("engine", "io", "design", "stages", "interfaces", "report", "bids"):
+    for layer in ("engine", "io", "options", "design", "stages", "interfaces", "report", "bids"):
         for path in sorted((root / layer).rglob("*.py")):
             digest.update(path.read_bytes())
     return f"{nipype_reml.__version__}+{digest.hexdigest()[:12]}"
@@ -187,12 +178,13 @@ def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in inputs.items():
         if name in ignored:
             continue
-        if name == "session_info":
+        declared = stage.inputs[name]
+        if declared.kind == "sessions":
             key[name] = _as_json(with_scans(value, fingerprint))
-        elif input_kind(name) == "data":
+        elif declared.kind == "value":
             key[name] = _as_json(value)
         elif value is not False and value != []:  # those are the same as not setting it
-            key[name] = fingerprint(value) if names_files(name) else value
+            key[name] = fingerprint(value) if _names_files(declared) else value
     if implied := stage.implied(inputs):
         key["implied files"] = fingerprint(implied)
     key["stage"] = stage.name

@@ -17,9 +17,9 @@ from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import conformed, open_dataset
 from nipype_reml.io.masks import read_mask
 from nipype_reml.io.stored.fits import slices_of
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.masked_series import MaskedSeries, StoredSeries, read_series
 from nipype_reml.stages.data.memory import budget_for, workers_for
-from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.products.noise_map import family_in_use
 
 # Without a mask, FDR curves count only the brain, if the grid and the brain are this large.

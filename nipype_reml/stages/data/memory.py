@@ -6,7 +6,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import record_length
 from nipype_reml.engine.threads import Progress, Workers, no_progress
 from nipype_reml.errors import InputError, log
-from nipype_reml.stages.definition.options import Options
+from nipype_reml.options.fit import Options
 
 MB = 1 << 20
 PIECE_GRAIN = 1024  # voxels; sums over voxels are taken in blocks that divide this

@@ -8,8 +8,8 @@ from typing import Any
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.masks import read_mask
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.memory import MB
-from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.definition.stage import Stage
 
 _BASE_BYTES = 450 * MB  # the 300 MB that a fit may use beside its data, and the engine's modules

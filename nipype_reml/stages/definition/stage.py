@@ -2,54 +2,83 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from nipype_reml.engine.threads import serial_blas
+from nipype_reml.errors import listed
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.images.formats import default_ending
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.writing import target_of, write_maps
+from nipype_reml.options.declaration import Option, options_of
+from nipype_reml.options.fit import OPTIONS, kind_of
 
 PathLike = str | os.PathLike[str]
 Written = dict[str, Path]  # the files that a stage wrote, by output name
 
-# The inputs that are neither options nor files, with their types.
-PLAIN_INPUTS = {
-    "settings": "dict",
-    "label": "str",
-    "regressors": "dict",
-    "contrast": "str or list",
-    "method": "str",
-    "min_coverage": "float",
-    "permutations": "int",
-    "cluster_p": "float",
-    "tfce": "bool",
-    "correction": "str",
-    "session_info": "list of dict",
-    "contrasts": "list",
-    "tr": "float",
-    "start_time": "float",
-    "hrf": "str",
-    "modulators": "str or list of str",
-    "condition_column": "str",
-    "confound_columns": "str or list of str",
-    "drift": "str",
-    "high_pass": "float",
-    "fd_threshold": "float",
-    "dummy_scans": "int",
-    "smoothing": "float",
-    "scale": "bool",
-    "aggregate": "str",
+_TYPE_NAMES = {
+    "switch": "bool",
+    "int": "int",
+    "float": "float",
+    "text": "str",
+    "size": "int or str",
+    "file": "path-like",
+    "source": "path-like",
+    "sources": "path-like or list of path-like",
+    "glts": "list of (str, str)",
+    "sessions": "list of dict",
 }
 
 
-def is_file_list(name: str) -> bool:
-    """Whether a stage's input, other than a field of `Options`, takes a list of files."""
-    return name.endswith("_files") or name in ("events", "confounds")
+class Input(NamedTuple):
+    """The declaration of a stage's input.
+
+    ``kind`` is one of those of `Options`; or "file", for one file; or "sessions", for Nipype's
+    ``session_info``; or "value", for anything else, which the stage checks itself.
+    """
+
+    name: str
+    kind: str
+    help: str
+    value_type: str = ""
+
+    @property
+    def type_name(self) -> str:
+        """Its type, for docstrings."""
+        return self.value_type or _TYPE_NAMES[self.kind]
+
+
+def file_input(name: str, help: str) -> Input:
+    return Input(name, "file", help)
+
+
+def files_input(name: str, help: str) -> Input:
+    return Input(name, "sources", help)
+
+
+def value_input(name: str, value_type: str, help: str) -> Input:
+    return Input(name, "value", help, value_type)
+
+
+def option_input(name: str) -> Input:
+    """The input for a field of `Options`."""
+    return Input(name, kind_of(name), OPTIONS[name].metadata["help"])
+
+
+def declared_input(option: Option) -> Input:
+    """The input for an option of `nipype_reml.options.study`."""
+    choices = f" It is one of {listed(option.choices)}." if option.choices else ""
+    return value_input(option.stage_name, option.kind.type_name, option.help + choices)
+
+
+def declared_inputs(declared: type) -> list[Input]:
+    """An input for each option of a subclass of `Declared`."""
+    return [declared_input(option) for option in options_of(declared).values()]
 
 
 def _no_names(inputs: Mapping[str, Any]) -> tuple[str, ...]:
@@ -70,9 +99,8 @@ class Stage:
         The fields of `Options` that it reads.
     outputs : mapping
         A description of each output, by name.
-    files : mapping
-        A description of each input that is not an option, by name. Most are outputs of
-        earlier stages.
+    own_inputs : sequence of Input
+        The inputs that are not fields of `Options`. Most are outputs of earlier stages.
     required : tuple of str
         The inputs that have no default.
     unread : callable
@@ -83,21 +111,32 @@ class Stage:
         sidecars. They are added to its cache key.
     lists : tuple of str
         The outputs that are lists of files.
+    description : str
+        What it computes. It opens the docstrings of the interface and of the task.
+    example : str
+        A doctest for both, in which ``run(step)`` gives a step's outputs, and ``{package}``
+        stands for ``interfaces`` or ``tasks``.
+    is_reusable : bool
+        Whether a cached result may stand in for running it.
     """
 
     name: str
     function: Callable[..., Mapping[str, Any]]
     options: tuple[str, ...]
     outputs: Mapping[str, str]
-    files: Mapping[str, str] = field(default_factory=dict)
+    own_inputs: Sequence[Input] = ()
     required: tuple[str, ...] = ()
     unread: Callable[[Mapping[str, Any]], tuple[str, ...]] = _no_names
     implied: Callable[[Mapping[str, Any]], tuple[str, ...]] = _no_names
     lists: tuple[str, ...] = ()
+    description: str = ""
+    example: str = ""
+    is_reusable: bool = True
 
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return (*self.files, *self.options)
+    @cached_property
+    def inputs(self) -> dict[str, Input]:
+        """All its inputs, by name."""
+        return {own.name: own for own in (*self.own_inputs, *map(option_input, self.options))}
 
 
 class Folder:

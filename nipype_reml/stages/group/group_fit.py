@@ -5,15 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.engine.arguments.numbers import real_number
 from nipype_reml.engine.arguments.tables import Labelled
 from nipype_reml.engine.group.api import design_table, group_weights
 from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.engine.group.methods import (
-    MIN_COVERAGE,
     default_method,
     needs_variances,
-    require_method,
 )
 from nipype_reml.errors import InputError, about, counted, listed, log, suggestion
 from nipype_reml.io.geometry import Geometry
@@ -22,10 +19,20 @@ from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.meshes import read_meshes, side_of
 from nipype_reml.io.sources import parse_source, parse_sources
 from nipype_reml.io.text.tables import read_table, tsv_text
+from nipype_reml.options.fit import options_for
+from nipype_reml.options.study import GroupTestOptions
 from nipype_reml.stages.cache.tracking import file_names
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.definition.options import options_for
-from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
+from nipype_reml.stages.definition.stage import (
+    PathLike,
+    Stage,
+    Written,
+    declared_inputs,
+    file_input,
+    files_input,
+    output_folder,
+    value_input,
+)
 from nipype_reml.stages.group.group_maps import GroupContrast, corrected, fit_stack, why_untested
 from nipype_reml.stages.group.permutations import Tested, permutations_for
 from nipype_reml.stages.group.stack import (
@@ -149,31 +156,30 @@ def group_fit(
     regressors: Any = None,
     design_file: PathLike | None = None,
     contrast: Any = None,
-    method: str | None = None,
-    min_coverage: float = MIN_COVERAGE,
-    permutations: int = 0,
-    cluster_p: float | None = None,
-    tfce: bool = False,
-    correction: str | None = None,
     mesh_files: Files = (),
     *,
     out_dir: PathLike = ".",
     **keywords: Any,
 ) -> Written:
-    """Fit a group model to the subjects' maps, and test one contrast."""
+    """Fit a group model to the subjects' maps, and test one contrast.
+
+    The ``keywords`` are ``mask``, ``jobs``, and the fields of `GroupTestOptions`.
+    """
+    keywords["permutations"] = keywords.get("permutations") or None  # 0 asks for none
+    test_options: GroupTestOptions = GroupTestOptions.take_from(keywords)
     options = options_for(STAGE.name, _OPTIONS, keywords)
-    require_method(method)
+    method = test_options.group_method
     errors: dict[ErrorKind, Any] = {"variance": variance_files, "se": se_files, "t": t_files}
     estimates = _estimates(effect_files, errors, label, method)
     if options.mask:
         estimates = [files._replace(masks=[options.mask]) for files in estimates]
     table = _design(regressors, design_file, len(estimates))
-    design = GroupDesign(table.values, None, real_number(min_coverage, "min_coverage"))
+    design = GroupDesign(table.values, None, test_options.min_coverage)
     rows = design.in_basis(group_weights(contrast, table.names, table.values.shape[1]))
     tested = GroupContrast(
         "mean" if contrast is None else str(contrast), rows, "t" if len(rows) == 1 else "F"
     )
-    relabelling = permutations_for(permutations or None, cluster_p, tfce, correction)
+    relabelling = permutations_for(test_options)
     geometry = _geometry(estimates, mesh_files)
     for warning in relabelling.check(geometry, "mesh_files") if relabelling else ():
         log.warning("%s", warning)
@@ -191,10 +197,32 @@ def group_fit(
         (result,) = corrected(tested.name, [(part, result)], relabelling, workers)
         images = ((_OUTPUT_NAMES.get(stat, stat), maps) for stat, maps in result.images())
         list(workers.map(lambda named: folder.maps(*named), images))
-        assert result.findings
-        folder.text("cluster_table", "cluster_table.tsv", tsv_text(result.findings.table()))
+        assert result.clusters
+        folder.text("cluster_table", "cluster_table.tsv", tsv_text(result.clusters.as_text()))
     return folder.written
 
+
+_DESCRIPTION = """
+Fit a group model to the subjects' maps, and test one contrast.
+
+By default each effect has its known variance plus τ², which REML estimates in each voxel,
+and the test is Knapp and Hartung's conservative one. Give the effects with one of
+``variance_files``, ``se_files`` and ``t_files``; or give buckets, and a ``label``. One 4-D
+file may hold the maps of all the subjects.
+"""
+
+_EXAMPLE = """
+>>> import nibabel
+>>> import numpy as np
+>>> from nipype_reml.{package} import GroupFit
+>>> for number, effect in enumerate([1, 2, 6]):
+...     both = np.full((2, 2, 2, 2), [effect, 1], "f4")  # an effect, and its variance
+...     nibabel.Nifti1Image(both, np.eye(4)).to_filename(f"sub-{number}.nii")
+>>> group = GroupFit(effect_files=["sub-*.nii[0]"], variance_files=["sub-*.nii[1]"])
+>>> outputs = run(group)
+>>> [float(nibabel.load(name).get_fdata().mean()) for name in (outputs.effect, outputs.tau2)]
+[3.0, 6.0]
+"""
 
 STAGE = Stage(
     "GroupFit",
@@ -221,22 +249,34 @@ STAGE = Stage(
         "clusters": "the number of each of those voxels' cluster",
         "cluster_table": "a TSV file of those clusters and their peaks",
     },
-    files={
-        "effect_files": "a map of each subject, or one 4-D file of them; with `label`, buckets",
-        "variance_files": "the variances of those effects",
-        "se_files": "their standard errors, in place of the variances",
-        "t_files": "their t statistics, in place of the variances",
-        "label": "the stimulus or GLT whose estimate and t are taken from each bucket",
-        "regressors": "the design's columns by name, with a value for each map (an intercept)",
-        "design_file": "the design, as a table with a header, in place of `regressors`",
-        "contrast": "an expression, or rows of weights; a design of one column needs none",
-        "method": "robust, mixed, ols or fixed (mixed for a plain mean, and else robust)",
-        "min_coverage": "the share of the subjects that a voxel needs (0.5)",
-        "permutations": "how many to draw for family-wise p (none)",
-        "cluster_p": "the two-sided p below which voxels form clusters (0.001)",
-        "tfce": "also test by threshold-free cluster enhancement, with `permutations`",
-        "correction": "to threshold by: fdr, voxel, size, mass or tfce (the last that there is)",
-        "mesh_files": "the mesh of a surface, or of each hemisphere in CIFTI, to form clusters on",
-    },
+    own_inputs=[
+        files_input(
+            "effect_files", "a map of each subject, or one 4-D file of them; with `label`, buckets"
+        ),
+        files_input("variance_files", "the variances of those effects"),
+        files_input("se_files", "their standard errors, in place of the variances"),
+        files_input("t_files", "their t statistics, in place of the variances"),
+        value_input(
+            "label", "str", "the stimulus or GLT whose estimate and t are taken from each bucket"
+        ),
+        value_input(
+            "regressors",
+            "dict",
+            "the design's columns by name, with a value for each map (an intercept)",
+        ),
+        file_input("design_file", "the design, as a table with a header, in place of `regressors`"),
+        value_input(
+            "contrast",
+            "str or list",
+            "an expression, or rows of weights; a design of one column needs none",
+        ),
+        files_input(
+            "mesh_files",
+            "the mesh of a surface, or of each hemisphere in CIFTI, to form clusters on",
+        ),
+        *declared_inputs(GroupTestOptions),
+    ],
     required=("effect_files",),
+    description=_DESCRIPTION,
+    example=_EXAMPLE,
 )

@@ -18,9 +18,9 @@ from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.maps import Maps, p_map, plain_maps
 from nipype_reml.io.images.space import Space
-from nipype_reml.stages.group.findings import Findings, findings_of
-from nipype_reml.stages.group.permutations import CORRECTED_P, Permutations, Tested, permute_family
+from nipype_reml.stages.group.permutations import Permutations, Tested, permute_family
 from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.products.clusters import CORRECTED_P, ClusterTable, cluster_table
 
 _P_VALUES = ("p", *CORRECTED_P.values())
 _PLOTTED_PEAKS = 4
@@ -76,7 +76,7 @@ class ContrastMaps:
     dof: tuple[float, ...]
     cautions: Sequence[str]
     permuted: PermutationTest | None = None
-    findings: Findings | None = None
+    clusters: ClusterTable | None = None
     at_peaks: Sequence[tuple[Floats, Floats]] = ()
 
     def images(self, prefix: str = "") -> Iterator[tuple[str, Maps]]:
@@ -167,15 +167,15 @@ def fit_stack(
     return results, influence
 
 
-def _with_findings(maps: ContrastMaps, part: Tested, correction: str) -> ContrastMaps:
+def _with_clusters(maps: ContrastMaps, part: Tested, correction: str) -> ContrastMaps:
     stack, geometry = part.stack, part.geometry
-    findings = findings_of(
+    clusters = cluster_table(
         maps.values, maps.voxels, geometry, correction, maps.permuted, part.atlas
     )
-    added = {"thresholded": np.where(findings.labels > 0, maps.values["z"], 0)}
-    added["clusters"] = findings.labels.astype(np.float32)
-    at_peaks = [stack.at(maps.voxels[peak]) for peak in findings.main_peaks[:_PLOTTED_PEAKS]]
-    return replace(maps, values=maps.values | added, findings=findings, at_peaks=at_peaks)
+    added = {"thresholded": np.where(clusters.labels > 0, maps.values["z"], 0)}
+    added["clusters"] = clusters.labels.astype(np.float32)
+    at_peaks = [stack.at(maps.voxels[peak]) for peak in clusters.main_peaks[:_PLOTTED_PEAKS]]
+    return replace(maps, values=maps.values | added, clusters=clusters, at_peaks=at_peaks)
 
 
 def corrected(
@@ -190,12 +190,12 @@ def corrected(
     family-wise p. ``family`` has one member, or one for each hemisphere.
     """
     if permutations is None:
-        return [_with_findings(maps, part, "fdr") for part, maps in family]
+        return [_with_clusters(maps, part, "fdr") for part, maps in family]
     outcomes = permute_family(name, [part for part, _ in family], permutations, workers)
     results = []
     for (part, maps), permuted in zip(family, outcomes, strict=True):
         added = {stat: values.astype(np.float32) for stat, values in permuted.maps.items()}
         maps = replace(maps, values=maps.values | added, permuted=permuted.test)
         correction = permutations.correction_for(part.geometry)
-        results.append(_with_findings(maps, part, correction))
+        results.append(_with_clusters(maps, part, correction))
     return results

@@ -4,12 +4,11 @@ A family-wise p is the share of relabellings whose maximum over the map is at le
 value (Nichols and Holmes 2002). `nipype_reml.engine.group.family_wise` computes it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from nipype_reml.engine.arguments.numbers import real_number, whole_number
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.group.family_wise import (
     Clustering,
@@ -19,23 +18,15 @@ from nipype_reml.engine.group.family_wise import (
 )
 from nipype_reml.engine.group.relabelled import Hypothesis
 from nipype_reml.engine.threads import Workers
-from nipype_reml.errors import InputError, listed, log
+from nipype_reml.errors import InputError, log
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.progress import long_progress
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.spool import Shelf
+from nipype_reml.options.study import CLUSTER_P, GroupTestOptions
 from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
 
-CLUSTER_P = 0.001
-ALPHA = 0.05
-# The map of each correction's p-values.
-CORRECTED_P = {
-    "fdr": "q",
-    "voxel": "pVoxelFWE",
-    "size": "pClusterFWE",
-    "mass": "pClusterMassFWE",
-    "tfce": "pTfceFWE",
-}
 _FEATURE_BYTES_IN_MEMORY = 128 << 20
 
 
@@ -71,35 +62,14 @@ class Permutations:
             yield f"no clusters are tested: {cause}"
 
 
-def permutations_for(
-    count: Any, cluster_p: Any, tfce: Any, correction: Any, spelled: Callable[[str], str] = str
-) -> Permutations | None:
-    """Check a user's permutation options. Returns None if ``count`` is None.
-
-    An option that was not given is None. ``spelled`` gives an option's name for messages.
-    """
-    if correction not in (None, *CORRECTED_P):
-        raise InputError(
-            f"{spelled('correction')} is one of {listed(list(CORRECTED_P))}, not {correction!r}"
-        )
-    if tfce not in (None, True, False):
-        raise InputError(f"{spelled('tfce')} is true or false, not {tfce!r}")
-    if count is None:
-        given = {"cluster_p": cluster_p is not None, "tfce": tfce}
-        given["correction"] = correction not in (None, "fdr")
-        if idle := [name for name, is_given in given.items() if is_given]:
-            raise InputError(f"{spelled(idle[0])} needs {spelled('permutations')}")
+def permutations_for(options: GroupTestOptions) -> Permutations | None:
+    """The permutation test that the options ask for, if any."""
+    if options.permutations is None:
         return None
-    count = whole_number(count, spelled("permutations"))
-    if count < 1:
-        raise InputError(f"the number of permutations must be at least 1, not {count}")
-    forming_p = CLUSTER_P if cluster_p is None else real_number(cluster_p, spelled("cluster_p"))
-    if not 0 < forming_p < 1:
-        raise InputError(f"the p that forms clusters lies between 0 and 1, not {forming_p}")
-    tfce = bool(tfce) or correction == "tfce"
+    tfce = bool(options.tfce) or options.correction == "tfce"
     if tfce and find_spec("tfce") is None:
         raise InputError("TFCE needs the package tfce: pip install tfce")
-    return Permutations(count, forming_p, tfce, correction)
+    return Permutations(options.permutations, options.cluster_p, tfce, options.correction)
 
 
 class Tested(NamedTuple):

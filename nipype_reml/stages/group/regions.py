@@ -14,9 +14,9 @@ from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.stats.fdr import plain_q_values
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.text.tables import cell_text
-from nipype_reml.stages.group.findings import statistics_at
 from nipype_reml.stages.group.group_maps import GroupContrast, maps_of_block
 from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.products.clusters import as_rows, statistics_at
 
 _NAMES = {"index": "The region's label in the atlas", "name": "The region's name"}
 MEAN_COLUMNS = _NAMES | {
@@ -67,10 +67,9 @@ class RegionMeans:
         absent = ("effect", "effect_low", "effect_high", "t") if contrast.test == "F" else ("F",)
         table = [[name for name in TEST_COLUMNS if name not in absent]]
         regions = list(self.atlas.names.items())
-        for position, region in enumerate(tested):
-            index, name = regions[region]
-            row = {"index": index, "name": name, "p": float(p[position])}
-            row["n_subjects"] = int(values["nSubjects"][position])
-            row |= statistics_at(values, position)
+        columns = statistics_at(values, np.arange(len(tested)))
+        columns |= {"p": p, "n_subjects": values["nSubjects"].astype(int)}
+        for region, row in zip(tested, as_rows(columns), strict=True):
+            row["index"], row["name"] = regions[region]
             table.append([cell_text(row[column]) for column in table[0]])
         return table

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -13,6 +14,7 @@ from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.engine.group.estimates import blocks_of
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, about, listed
+from nipype_reml.io.binary import open_decompressed
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import open_dataset
@@ -23,6 +25,7 @@ from nipype_reml.io.spool import RowStore
 ErrorKind = Literal["variance", "se", "t"]
 _IN_MEMORY = 64 << 20  # bytes
 _BLOCKS_READ_AT_ONCE = 8
+_NIFTI_HEADER_BYTES = 348
 
 
 class EstimateFiles(NamedTuple):
@@ -76,13 +79,31 @@ def _open_map(source: str | Dataset, space: Space | None, reference: str) -> Dat
     return dataset if order is None or space is None else dataset.reordered(order, space)
 
 
+def _header_of(source: str | Dataset) -> object:
+    """The start of a NIfTI or CIFTI file, which is far quicker to read than to parse.
+
+    Any other source stands for itself.
+    """
+    if isinstance(source, str) and source.endswith((".nii", ".nii.gz")):
+        with suppress(Exception), open_decompressed(Path(source)) as file:  # opening it says why
+            return file.read(_NIFTI_HEADER_BYTES)
+    return name_of(source)
+
+
 def common_space(estimates: Sequence[EstimateFiles]) -> Space:
-    """The grid of the first map. A map on any other is refused by name. Only headers are read."""
+    """The grid of the first map. A map on any other is refused by name. Only headers are read.
+
+    Of maps whose headers start alike, one is checked here, and the others when they are read.
+    """
     reference = name_of(estimates[0].effect)
     space = _open_map(estimates[0].effect, None, reference).space
+    checked = set()
     for files in (*estimates, *(files.minus for files in estimates if files.minus)):
-        for name in filter(None, (files.effect, files.error)):
-            _open_map(name, space, reference)
+        for source in filter(None, (files.effect, files.error)):
+            header = _header_of(source)
+            if header not in checked:
+                _open_map(source, space, reference)
+                checked.add(header)
     return space
 
 

@@ -22,8 +22,8 @@ from nipype_reml.io.images.attributes import Attributes
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.spool import Spool
 from nipype_reml.io.stored.fits import MappedFit
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.definition.options import Options
 
 # The end of a volume's label, by the field of `Statistics` that it holds.
 _SUFFIXES = {"effect": "Coef", "se": "SE", "t": "Tstat", "r2": "R^2", "f": "Fstat"}

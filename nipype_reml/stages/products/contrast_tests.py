@@ -2,36 +2,20 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.glm.contrasts import Glt
-from nipype_reml.engine.stats.tails import Distribution, p_and_z
+from nipype_reml.engine.glm.contrasts import ContrastResult, Glt
+from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.images.attributes import statistics_of
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.stored.fits import MappedFit
-from nipype_reml.stages.definition.options import Options
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.products.bucket import bucket_maps
 
 GLT_PREFIX = "contrast-"  # starts a contrast's labels in the bucket
 # The options that give a bucket the volumes that `Bucket` reads.
 BUCKET_VOLUMES: dict[str, Any] = {"tout": True, "fout": True, "seout": True, "nofdr": True}
-
-
-class Tested(NamedTuple):
-    """One contrast's test in each voxel. ``statistic`` is t or F; F has no effect or variance."""
-
-    statistic: Floats
-    null: Distribution
-    effect: Floats | None = None
-    variance: Floats | None = None
-
-    @property
-    def z(self) -> Floats:
-        """The z with the same tail probability. It is zero where nothing was tested."""
-        return np.where(self.statistic != 0, p_and_z(self.statistic, self.null)[1], 0)
 
 
 class Bucket:
@@ -89,11 +73,11 @@ class Bucket:
     def variance(self, label: str, row: int) -> Floats:
         return self._values(label, f"#{row}_SE").astype(float) ** 2
 
-    def tested(self, label: str, as_f: bool) -> Tested:
+    def tested(self, label: str, as_f: bool) -> ContrastResult:
         ending = "_Fstat" if as_f else "#0_Tstat"
         statistic = self._values(label, ending)
         null = self._nulls[self._index_of[label + ending]]
         assert null
         if as_f:
-            return Tested(statistic, null)
-        return Tested(statistic, null, self.effect(label, 0), self.variance(label, 0))
+            return ContrastResult(statistic, null)
+        return ContrastResult(statistic, null, self.effect(label, 0), self.variance(label, 0))

@@ -21,7 +21,7 @@ from nipype_reml.io.images.reading import conformed, open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.container import FORMAT_VERSION
 from nipype_reml.io.text.decoding import number
-from nipype_reml.stages.definition.options import Options
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.grid_setup import grid_of
 from nipype_reml.stages.products.fit_maps import LIMITS_KEY, NOISE_KEY, noise_attributes
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from nipype_reml import __version__
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.engine.glm.contrasts import Glt, is_estimable
+from nipype_reml.engine.glm.contrasts import ContrastResult, Glt, is_estimable
 from nipype_reml.engine.glm.design import Design, check_design
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.errors import InputError, about, collected_warnings, counted, log
@@ -18,11 +18,11 @@ from nipype_reml.io.images.maps import plain_maps
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.io.text.vest import design_of, read_f_tests, read_t_contrasts, read_vest
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.bold import check_inputs
-from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.definition.stage import Folder, output_folder
 from nipype_reml.stages.design_load import with_polynomials
-from nipype_reml.stages.products.contrast_tests import Bucket, Tested
+from nipype_reml.stages.products.contrast_tests import Bucket
 from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
 from nipype_reml.stages.replacements.feat_model import PREWHITEN
 from nipype_reml.stages.replacements.fitting import (
@@ -139,7 +139,7 @@ def _write_tests(
 ) -> list[float]:
     """Write the maps of each t contrast and F test. Returns each t's degrees of freedom."""
     zeros = np.zeros(len(mapped.voxels))
-    untested = Tested(zeros, Distribution("Ttest", (mapped.fit.dof,)), zeros, zeros)
+    untested = ContrastResult(zeros, Distribution("Ttest", (mapped.fit.dof,)), zeros, zeros)
     dofs = []
     for glt in t_glts:
         tested = bucket.tested(glt.label, as_f=False) if bucket.has(glt.label) else untested
@@ -148,7 +148,7 @@ def _write_tests(
         results.add("tstats", "tstat", tested.statistic, tested.null)
         results.add("zstats", "zstat", tested.z)
         dofs.append(tested.null.parameters[0])
-    untested = Tested(zeros, Distribution("Ftest", (1, mapped.fit.dof)))
+    untested = ContrastResult(zeros, Distribution("Ftest", (1, mapped.fit.dof)))
     for glt in f_glts:
         tested = bucket.tested(glt.label, as_f=True) if bucket.has(glt.label) else untested
         results.add("fstats", "fstat", tested.statistic, tested.null)

@@ -10,9 +10,9 @@ from nipype_reml.errors import log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.stored.fits import MappedFit
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.bold import Bold, check_inputs
 from nipype_reml.stages.data.memory import workers_for
-from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.glsq_fit import fit_bold, stated_noise
 from nipype_reml.stages.reml_scan import scan_bold
 

@@ -16,7 +16,7 @@ from nipype_reml.design.inputs.runs import Clock, note_event_times
 from nipype_reml.design.inputs.sessions import Session
 from nipype_reml.design.spm import ConditionColumns, Timing, spm_design
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.engine.glm.contrasts import Glt, is_estimable
+from nipype_reml.engine.glm.contrasts import ContrastResult, Glt, is_estimable
 from nipype_reml.engine.glm.design import Design, check_design
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.images.maps import Maps, plain_maps
@@ -28,11 +28,11 @@ from nipype_reml.io.stored.fits import (
     write_design,
     write_fit,
 )
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.cache.tracking import fingerprint
 from nipype_reml.stages.data.memory import saved_record_bytes
-from nipype_reml.stages.definition.options import Options
 from nipype_reml.stages.definition.stage import Written, output_folder
-from nipype_reml.stages.products.contrast_tests import Bucket, Tested
+from nipype_reml.stages.products.contrast_tests import Bucket
 from nipype_reml.stages.products.fit_maps import beta_maps
 from nipype_reml.stages.replacements.fitting import checked_noise, fit_data
 from nipype_reml.stages.replacements.spm_data import Scans, require_one_volume, scaled_and_masked
@@ -160,7 +160,7 @@ def _glts(
     return glts
 
 
-def _test_maps(mapped: MappedFit, tested: Tested) -> dict[str, Maps]:
+def _test_maps(mapped: MappedFit, tested: ContrastResult) -> dict[str, Maps]:
     """A test's two maps, by the prefix of their files: con and spmT, or ess and spmF."""
     if tested.effect is None:
         extra_squares = tested.statistic * tested.null.parameters[0] * mapped.fit.sigma**2

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from nipype_reml import __version__
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.group.report.cluster_parts import cluster_parts
-from nipype_reml.bids.group.report.region_parts import region_parts
+from nipype_reml.bids.group.records import parts_of, subject_of
+from nipype_reml.bids.group.report.result_tables import cluster_parts, region_parts
+from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
-from nipype_reml.bids.inputs.names import stem_of
-from nipype_reml.bids.outputs.derivatives import folder_for
+from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
 from nipype_reml.bids.outputs.methods_paragraph import exclusion_methods
 from nipype_reml.engine.group.relabelled import SHUFFLES
 from nipype_reml.errors import counted, listed
@@ -21,29 +22,36 @@ from nipype_reml.report.content import Section, StatMap, weights_line
 from nipype_reml.report.markup import captioned, image
 from nipype_reml.report.page import MOST_DRAWN
 from nipype_reml.stages.group.group_maps import ContrastMaps
-from nipype_reml.stages.group.permutations import ALPHA, CORRECTED_P, tfce_extent
+from nipype_reml.stages.group.permutations import tfce_extent
+from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
 
 Rows = list[list[str]]
 
 PROCEDURE = "Benjamini and Hochberg's procedure, from two-sided p, in each map"
 _SUBJECTS_IN_THE_BACKDROP = 5
+_MOST_NAMED = 100  # of the subjects who are left out
 _LEAST_SHOWN = 1e-3  # of |z|, so that all of a cluster is drawn
 _MEASURES = {"voxel": "height", "size": "cluster size", "mass": "cluster mass", "tfce": "TFCE"}
+
+
+def _mean_images(plan: GroupPlan, own: SubjectMap) -> list[Path]:
+    """The mean images of a subject's fits that are of a map's first run."""
+    folder = plan.cohort.analysis.out_dir / subject_of(own)
+    run_entities = own.runs[0].entities
+    paths = []
+    for path in sorted(folder.rglob("*_desc-mean_boldref.nii.gz")):
+        entities = FileName.parse(path.name).entities
+        if all(entities.get(key) == run_entities.get(key) for key in ("task", *SPATIAL)):
+            paths.append(path)
+    return paths
 
 
 def group_backdrop(plan: GroupPlan, fit: GroupFitPlan) -> Backdrop:
     """The background for a group's maps: the first subjects' average anatomy, or mean BOLD."""
     by_subject = dict(zip(fit.model.subjects, fit.model.inputs, strict=True))
-    fits = [result.fits[0] for result in by_subject.values()][:_SUBJECTS_IN_THE_BACKDROP]
-    out_dir = plan.study.analysis.out_dir
-    means = [
-        str(
-            folder_for(out_dir, first_level.group.entities)
-            / f"{first_level.group.stem}_desc-mean_boldref.nii.gz"
-        )
-        for first_level in fits
-    ]
-    runs = [first_level.runs[0] for first_level in fits]
+    maps = [parts_of(own)[0] for own in by_subject.values()][:_SUBJECTS_IN_THE_BACKDROP]
+    means = [str(path) for own in maps for path in _mean_images(plan, own)[:1]]
+    runs = [own.runs[0] for own in maps]
     choices = {"the first subjects' anatomy": anatomy_of(runs), "the first subjects' means": means}
     backdrop = read_backdrop(choices, meshes_of(runs[0]))
     return backdrop._replace(is_in_mni=fit.model.entities.get("space", "").startswith("MNI152"))
@@ -81,14 +89,19 @@ def _details(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]
 
 
 def _stat_map(
-    fit: GroupFitPlan, label: str, maps: ContrastMaps, regions: Rows | None, is_drawn: bool
+    folder: str,
+    fit: GroupFitPlan,
+    label: str,
+    maps: ContrastMaps,
+    regions: Rows | None,
+    is_drawn: bool,
 ) -> StatMap:
     model = fit.model
-    assert maps.findings
-    passes = maps.findings.labels > 0
+    assert maps.clusters
+    passes = maps.clusters.labels > 0
     z = maps.values["z"].clip(min=0) if "F" in maps.values else maps.values["z"]
     shown = np.copysign(np.abs(z).clip(min=_LEAST_SHOWN), z) * passes
-    stem = f"group/{stem_of(model.entities | {'contrast': label})}"
+    stem = f"{folder}/{stem_of(model.entities | {'contrast': label})}"
     return StatMap(
         model.headings.get(label, model.contrasts[label].name),
         maps.space,
@@ -98,7 +111,7 @@ def _stat_map(
         details=list(_details(fit, label, maps)),
         cutoff=float(np.abs(shown[passes]).min(initial=np.inf)),
         clusters=list(cluster_parts(model, label, maps, f"{stem}_clusters.tsv", is_drawn)),
-        criterion=maps.findings.criterion,
+        criterion=maps.clusters.criterion,
         appendix=list(region_parts(regions, f"{stem}_regions.tsv")) if regions else (),
     )
 
@@ -119,7 +132,7 @@ def _diagnostics(fit: GroupFitPlan, maps: ContrastMaps, backdrop: Backdrop) -> I
 def _permutation_methods(
     plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]
 ) -> Iterator[str]:
-    permutations = plan.request.permutations
+    permutations = plan.permutations
     assert permutations
     yield (
         "Two-sided family-wise p-values came from the maximum of a weighted least-squares t or F, "
@@ -141,26 +154,26 @@ def _permutation_methods(
 
 def _sample_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
     """Yield the methods' sentences on exclusions and on paired differences."""
-    study, model = plan.study, fit.model
+    cohort, model = plan.cohort, fit.model
     tasks = {run.task for result in model.inputs for run in result.runs}
-    excluded = [
-        {run: reason for run, reason in by_run.items() if run.task in tasks}
-        for by_run in study.excluded.values()
-    ]
-    if sentence := exclusion_methods(study.analysis, excluded):
+    excluded = {run: why for run, why in cohort.excluded.items() if run.task in tasks}
+    if sentence := exclusion_methods(cohort.exclusion_rules(), excluded):
         yield sentence
     if model.left_out:
-        named = "; ".join(f"{subject} ({reason})" for subject, reason in model.left_out.items())
+        reasons = [f"{subject} ({reason})" for subject, reason in model.left_out.items()]
+        named = "; ".join(reasons[:_MOST_NAMED])
+        if len(reasons) > _MOST_NAMED:
+            named += "; and others, whom the sidecars name"
         yield f"The analysis left out {counted(len(model.left_out), 'subject')}: {named}."
-    if plan.request.paired:
+    if plan.options.paired:
         yield (
-            f"Each subject's estimate was the difference between two {plan.request.paired}s, with "
+            f"Each subject's estimate was the difference between two {plan.options.paired}s, with "
             "the sum of their variances."
         )
 
 
 def _methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) -> str:
-    request = plan.request
+    request = plan.options
     sentences = [
         *_sample_methods(plan, fit),
         f"The subjects' estimates were analysed by {fit.estimator}, in nipype-reml {__version__}.",
@@ -169,15 +182,15 @@ def _methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) -> s
     ]
     if request.covariates:
         sentences.append(f"The covariates ({', '.join(request.covariates)}) were centred.")
-    if request.formula:
-        sentences.append(f"The design followed the formula {request.formula}.")
+    if request.group_formula:
+        sentences.append(f"The design followed the formula {request.group_formula}.")
     if fit.mask:
         sentences.append(f"Tests and their corrections were limited to {fit.mask.path.name}.")
-    if request.permutations and tests:
+    if plan.permutations and tests:
         sentences += _permutation_methods(plan, fit, tests)
-    if tests and (findings := tests[0].findings):
-        procedure = f", by {PROCEDURE}" if findings.correction == "fdr" else ""
-        sentences.append(f"Results were thresholded at {findings.criterion}{procedure}.")
+    if tests and (clusters := tests[0].clusters):
+        procedure = f", by {PROCEDURE}" if clusters.correction == "fdr" else ""
+        sentences.append(f"Results were thresholded at {clusters.criterion}{procedure}.")
     if fit.atlas:
         sentences.append(
             f"Clusters were named by {fit.atlas.path.name}. The subjects' means in its regions "
@@ -195,10 +208,12 @@ def group_section(
 ) -> Section:
     """One model's section. ``results`` and ``region_tests`` are keyed by contrasts' labels."""
     tests = {
-        label: contrast_maps for label, contrast_maps in results.items() if contrast_maps.findings
+        label: contrast_maps for label, contrast_maps in results.items() if contrast_maps.clusters
     }
     maps = [
-        _stat_map(fit, label, contrast_maps, region_tests.get(label), number < MOST_DRAWN)
+        _stat_map(
+            plan.folder, fit, label, contrast_maps, region_tests.get(label), number < MOST_DRAWN
+        )
         for number, (label, contrast_maps) in enumerate(tests.items())
     ]
     first = next(iter(results.values()))

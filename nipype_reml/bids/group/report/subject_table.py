@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.steps import report_name
-from nipype_reml.design.inputs.confounds import mean_displacement
+from nipype_reml.bids.group.records import subject_of
+from nipype_reml.bids.inputs.exclusions import Motion
+from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.outputs.derivatives import report_name
+from nipype_reml.design.columns import MUCH_CENSORED
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.influence import Influence
 from nipype_reml.report.markup import Cell, Link, Marked, table, tag
@@ -23,7 +26,7 @@ class _Column(NamedTuple):
 
 
 _COLUMNS = (
-    _Column("Censored", "{:.0%}", 0.25, "{:.0%} of the volumes are censored"),
+    _Column("Censored", "{:.0%}", MUCH_CENSORED, "{:.0%} of the volumes are censored"),
     _Column("Mean FD, mm", "{:.2f}", 0.5, "the mean framewise displacement is {:.2f} mm"),
     _Column("Noise", "{:.2f}", 1.5, "the standard errors are {:.1f} times the median subject's"),
     _Column("Weight", "{:.2f}"),
@@ -40,7 +43,8 @@ class SubjectTable:
     """Each subject's censoring, motion, noise, weight and misfit, gathered over the group fits."""
 
     def __init__(self, plan: GroupPlan) -> None:
-        self._study = plan.study
+        self._cohort = plan.cohort
+        self._motions: dict[str, dict[Run, Motion]] = {}
         self._measures: dict[str, list[Floats]] = {}
 
     def add(self, fit: GroupFitPlan, standard_errors: Floats, influence: Influence) -> None:
@@ -49,13 +53,14 @@ class SubjectTable:
         rows = np.column_stack([noise, influence.weight / counts, influence.misfit / counts])
         for subject, row in zip(fit.model.subjects, rows, strict=True):
             self._measures.setdefault(subject, []).append(row)
+        for own in fit.model.maps:
+            by_run = self._motions.setdefault(subject_of(own), {})
+            by_run.update(zip(own.runs, own.motions, strict=True))
 
     def _values(self, subject: str) -> list[float]:
-        fits = self._study.plans[subject.removeprefix("sub-")].fits
-        n_kept = sum(fit.design.timeline.n_rows for fit in fits)
-        displacement = np.concatenate([fit.displacement for fit in fits])
-        motion = mean_displacement([displacement])
-        return [1 - n_kept / len(displacement), motion, *np.mean(self._measures[subject], axis=0)]
+        motion = Motion.over(list(self._motions[subject].values()))
+        measures = np.mean(self._measures[subject], axis=0)
+        return [motion.censored_share, motion.mean_displacement, *measures]
 
     def warnings(self) -> Iterator[str]:
         for subject in sorted(self._measures):
@@ -65,7 +70,7 @@ class SubjectTable:
                 yield f"{subject} is an outlier: {', and '.join(faults)}"
 
     def _name(self, subject: str) -> Cell:
-        analysis = self._study.analysis
+        analysis = self._cohort.analysis
         for page in (report_name(analysis, subject), f"{subject}.html"):
             if (analysis.out_dir / page).exists():
                 return Link(subject, page)
@@ -73,11 +78,11 @@ class SubjectTable:
 
     def html(self) -> list[str]:
         rows = []
-        for subject in sorted(f"sub-{label}" for label in self._study.runs):
+        for subject in sorted(self._cohort.subjects):
             cells: list[Cell] = [self._name(subject)]
             if subject not in self._measures:
-                label = subject.removeprefix("sub-")
-                is_excluded = label in self._study.excluded and label not in self._study.plans
+                reason = self._cohort.why_absent(subject, {})
+                is_excluded = reason.startswith("excluded") and not self._cohort.maps[subject]
                 rows.append([*cells, Marked("excluded" if is_excluded else "left out")])
                 continue
             for column, value in zip(_COLUMNS, self._values(subject), strict=True):

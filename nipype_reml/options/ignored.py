@@ -9,9 +9,10 @@ from typing import Any
 
 from nipype_reml.engine.noise.choice import ESTIMATION_OPTIONS, Source, options_without_effect
 from nipype_reml.errors import listed, log
-from nipype_reml.stages.definition.options import CONTRAST_OPTIONS, OPTIONS, Options, flag_of
+from nipype_reml.options.fit import CONTRAST_OPTIONS, OPTIONS, RESOURCES, Options, flag_of
 
 NOISE_OPTIONS = ("noise", *(name for name in ESTIMATION_OPTIONS if name in OPTIONS), "ab")
+FIT_OPTIONS = (*NOISE_OPTIONS, *RESOURCES)  # what the app and the first-level workflows pass on
 _FOR_BUCKETS = ("fout", "tout", "rout", "seout", "statmask")
 
 

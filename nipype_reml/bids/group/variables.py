@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
+from nipype_reml.bids.group.records import GroupInput, parts_of
+from nipype_reml.bids.inputs.exclusions import Motion
 from nipype_reml.bids.inputs.listings import Entry
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.design.inputs.confounds import mean_displacement
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.text.decoding import number
 
@@ -38,29 +39,32 @@ def why_missing(runs: Sequence[Run], name: str) -> str:
     return entries[0].gap if entries else f"no {name}"
 
 
-def variable_names(runs: Iterable[Run]) -> list[str]:
+def variable_names(inputs: Iterable[GroupInput]) -> list[str]:
     """The names that `subject_values` accepts: the tables' columns, and `MEAN_FD`."""
+    runs = [run for own in inputs for run in own.runs]
     return [*dict.fromkeys(name for run in runs for name in run.table_columns()), MEAN_FD]
 
 
-def _mean_displacements(runs_by_estimate: Sequence[Sequence[Run]]) -> Values:
-    means = [mean_displacement([run.displacement for run in runs]) for runs in runs_by_estimate]
+def _mean_displacements(inputs: Sequence[GroupInput]) -> Values:
+    motions = [[motion for part in parts_of(own) for motion in part.motions] for own in inputs]
+    means = [Motion.over(by_run).mean_displacement for by_run in motions]
     cells = [None if math.isnan(mean) else repr(mean) for mean in means]
     return Values(cells, ["" if cell else "no framewise_displacement" for cell in cells], {})
 
 
 def subject_values(
-    name: str, runs_by_estimate: Sequence[Sequence[Run]], notes: list[str], may_average: bool = True
+    name: str, inputs: Sequence[GroupInput], notes: list[str], may_average: bool = True
 ) -> Values:
     """A variable's value for each estimate, from the tables that list the estimate's runs.
 
     The nearest table is used if every estimate's runs agree in it. Otherwise ``participants.tsv``
     is used for everybody. Where that has no value, numbers are averaged over the runs, and levels
-    are refused. `MEAN_FD` is computed from the confounds, unless a table has such a column.
+    are refused. `MEAN_FD` comes from the maps' sidecars, unless a table has such a column.
     """
+    runs_by_estimate = [own.runs for own in inputs]
     entries = [[run.entries(name) for run in runs] for runs in runs_by_estimate]
     if name == MEAN_FD and not any(run_entries for by_run in entries for run_entries in by_run):
-        return _mean_displacements(runs_by_estimate)
+        return _mean_displacements(inputs)
     nearest = [_nearest_values(by_run) for by_run in entries]
     any_differ = any(len(set(values)) > 1 for values in nearest)
     levels = {

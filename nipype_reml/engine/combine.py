@@ -18,7 +18,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
-from nipype_reml.engine.glm.contrasts import Contrast
+from nipype_reml.engine.glm.contrasts import Contrast, ContrastResult, Glt, prepare
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.stats.second_level import (
     FEW_DOF,
@@ -29,9 +29,7 @@ from nipype_reml.engine.stats.second_level import (
     wald_f,
 )
 from nipype_reml.engine.stats.tails import Distribution
-from nipype_reml.io.grids import order_in
-from nipype_reml.io.images.space import Space
-from nipype_reml.stages.products.contrast_tests import Tested
+from nipype_reml.engine.threads import Workers
 
 _VOXELS_AT_ONCE = 8192
 _SAMPLED_VOXELS = 256  # the sample for whole-map quantities, such as the degrees of freedom
@@ -59,14 +57,20 @@ class Share(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """A contrast's estimate. ``at(places)`` gives its values (places × q), and their shares."""
+    """A contrast's estimate at ``voxels``, which are flat indices in a grid.
 
-    space: Space
+    ``at(places)`` gives its values (places × q), and their shares.
+    """
+
     voxels: Ints
     at: Callable[[Ints], tuple[Floats, list[Share]]]
 
+    def reordered(self, order: Ints) -> "Estimate":
+        """The estimate on a grid whose voxel i is our voxel ``order[i]``."""
+        return Estimate(np.argsort(order)[self.voxels], self.at)
 
-class FitOrigin:
+
+class _FitOrigin:
     """A first-level fit as an `Origin`. Its places index ``noisy``, the voxels with σ > 0."""
 
     def __init__(self, fit: Fit) -> None:
@@ -75,10 +79,10 @@ class FitOrigin:
         self._covariances: dict[bytes, Callable[[Ints], Floats]] = {}
         self._dofs: dict[bytes, float] = {}
 
-    def remember(self, rows: Floats, tested: Tested) -> None:
-        """Keep the variance and dof that GLTStats found for ``rows``, to save computing them."""
-        self._dofs[rows.tobytes()] = tested.null.parameters[-1]
-        variance = tested.variance
+    def remember(self, rows: Floats, result: ContrastResult) -> None:
+        """Keep the variance and dof of a finished test of ``rows``, to save computing them."""
+        self._dofs[rows.tobytes()] = result.null.parameters[-1]
+        variance = result.variance
         if variance is not None:
             self._covariances[rows.tobytes()] = lambda places: variance[places, None, None]
 
@@ -95,16 +99,61 @@ class FitOrigin:
         return self._fit.dofs([Contrast("", rows, rows[independent_rows(rows)])])[0]
 
 
-def direct_estimate(
-    space: Space, voxels: Ints, origin: Origin, rows: Floats, effects: Floats
-) -> Estimate:
+def _direct_estimate(voxels: Ints, origin: Origin, rows: Floats, effects: Floats) -> Estimate:
     """An estimate from one origin: ``effects`` (voxels × q) are ``rows`` times its coefficients."""
 
     def at(places: Ints) -> tuple[Floats, list[Share]]:
         identity = np.broadcast_to(np.eye(len(rows)), (len(places), len(rows), len(rows)))
         return effects[places].astype(float), [Share(origin, rows, places, identity)]
 
-    return Estimate(space, voxels, at)
+    return Estimate(voxels, at)
+
+
+def first_level_estimates(
+    fit: Fit, voxels: Ints, contrasts: Sequence[tuple[Floats, bool]], workers: Workers
+) -> list[tuple[Estimate, ContrastResult]]:
+    """Test contrasts on a fit, in the voxels that have noise. Maps are in single precision.
+
+    Parameters
+    ----------
+    fit : Fit
+    voxels : ndarray, shape (fitted voxels,)
+        The flat index of each of the fit's voxels.
+    contrasts : sequence
+        Each is the estimable weights (rows × columns), and whether they are tested by F.
+    workers : Workers
+    """
+    if not contrasts:
+        return []
+    prepared = [prepare(Glt("", weights), fit.design) for weights, _ in contrasts]
+    row_numbers = [independent_rows(weights) for weights, _ in contrasts]
+    effects = [np.zeros((len(fit), len(rows)), np.float32) for rows in row_numbers]
+    statistics, errors = np.zeros((2, len(contrasts), len(fit)), np.float32)
+    for block, tests in fit.test(prepared, workers):
+        for index, (test, (_, as_f)) in enumerate(zip(tests, contrasts, strict=True)):
+            effects[index][block] = test.effect[row_numbers[index]].T
+            statistics[index, block] = test.f if as_f else test.t[0]
+            errors[index, block] = test.se[0]
+
+    origin = _FitOrigin(fit)
+    noisy = origin.noisy
+    noisy_voxels = voxels[noisy]
+    dofs = [float(dof) for dof in fit.dofs(prepared)]
+    tested = []
+    for index, ((weights, as_f), dof) in enumerate(zip(contrasts, dofs, strict=True)):
+        effect, statistic = effects[index][noisy], statistics[index, noisy]
+        if as_f:
+            null = Distribution("Ftest", (prepared[index].numerator_dof, dof))
+            result = ContrastResult(statistic, null)
+        else:
+            variance = errors[index, noisy].astype(float) ** 2
+            result = ContrastResult(
+                statistic, Distribution("Ttest", (dof,)), effect[:, 0], variance
+            )
+        rows = weights[row_numbers[index]]
+        origin.remember(rows, result)
+        tested.append((_direct_estimate(noisy_voxels, origin, rows, effect), result))
+    return tested
 
 
 def _weighted(parts: Sequence[Sequence[Share]], loadings: Sequence[Floats]) -> list[Share]:
@@ -146,7 +195,17 @@ def _dof(share: Share) -> float:
     return share.origin.dof(share.loadings.mean(axis=0) @ share.rows)
 
 
-def tested(estimate: Estimate, as_f: bool) -> Tested:
+def rows_of(estimate: Estimate) -> tuple[Floats, Floats]:
+    """The values of an estimate's q rows, and their variances. Both are q × voxels."""
+    effects, variances = [], []
+    for places in chunks(np.arange(len(estimate.voxels)), _VOXELS_AT_ONCE):
+        values, shares = estimate.at(places)
+        effects.append(values)
+        variances.append(np.einsum("vii->vi", _covariance(shares)))
+    return np.vstack(effects).T, np.vstack(variances).T
+
+
+def result_of(estimate: Estimate, as_f: bool) -> ContrastResult:
     """The t or F test of an estimate in each voxel, with one dof for the whole map."""
     count = len(estimate.voxels)
     values, shares = estimate.at(_sample(count))
@@ -159,26 +218,24 @@ def tested(estimate: Estimate, as_f: bool) -> Tested:
         effect_or_f[places] = wald_f(effects, covariance) if as_f else effects[:, 0]
         variance[places] = covariance[:, 0, 0]
     if as_f:
-        return Tested(effect_or_f, Distribution("Ftest", (values.shape[1], dof)))
-    return Tested(
+        return ContrastResult(effect_or_f, Distribution("Ftest", (values.shape[1], dof)))
+    return ContrastResult(
         effect_or_f / np.sqrt(variance), Distribution("Ttest", (dof,)), effect_or_f, variance
     )
 
 
 class _Inputs:
-    """The estimates that enter a model, at the voxels of ``mask`` that all of them have."""
+    """The estimates that enter a model, at the voxels that all have within a grid's ``mask``."""
 
-    def __init__(self, estimates: Sequence[Estimate], mask: Bools | None) -> None:
+    def __init__(self, estimates: Sequence[Estimate], mask: Bools) -> None:
         self._estimates = estimates
-        self.space = estimates[0].space
-        shared = np.ones(self.space.size, bool) if mask is None else mask.copy()
+        shared = mask.copy()
         places = []
         for estimate in estimates:
-            place_of = np.full(self.space.size, -1, np.int32)
+            place_of = np.full(len(mask), -1, np.int32)
             place_of[estimate.voxels] = np.arange(len(estimate.voxels))
-            order = order_in(estimate.space, self.space, "the first estimate")
-            places.append(place_of if order is None else place_of[order])
-            shared &= places[-1] >= 0
+            places.append(place_of)
+            shared &= place_of >= 0
         self.voxels = np.flatnonzero(shared)
         self._places = [place_of[self.voxels] for place_of in places]
 
@@ -199,7 +256,7 @@ class FixedEffects:
     variance still comes from the voxel's own variances.
     """
 
-    def __init__(self, estimates: Sequence[Estimate], design: Floats, mask: Bools | None) -> None:
+    def __init__(self, estimates: Sequence[Estimate], design: Floats, mask: Bools) -> None:
         self._inputs = _Inputs(estimates, mask)
         self._design = design
         self.voxels = self._inputs.voxels
@@ -227,7 +284,7 @@ class FixedEffects:
             loadings = np.kron(rows, np.eye(values.shape[2])) @ to_coefficients
             return np.einsum("nvab,nvb->va", loadings, values), _weighted(parts, list(loadings))
 
-        return Estimate(self._inputs.space, self.voxels, at)
+        return Estimate(self.voxels, at)
 
 
 class LeastSquares:
@@ -241,9 +298,8 @@ class LeastSquares:
     own contrasts.
     """
 
-    def __init__(self, estimates: Sequence[Estimate], design: Floats, mask: Bools | None) -> None:
+    def __init__(self, estimates: Sequence[Estimate], design: Floats, mask: Bools) -> None:
         inputs = _Inputs(estimates, mask)
-        self._space = inputs.space
         self.voxels = inputs.voxels
         count = len(self.voxels)
         if not count:
@@ -270,4 +326,4 @@ class LeastSquares:
 
     def contrast(self, rows: Floats) -> Estimate:
         rows = rows[independent_rows(rows)]
-        return direct_estimate(self._space, self.voxels, self, rows, (rows @ self._coefficients).T)
+        return _direct_estimate(self.voxels, self, rows, (rows @ self._coefficients).T)

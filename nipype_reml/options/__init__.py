@@ -1,0 +1,1 @@
+"""Every option of every way in, each declared once."""

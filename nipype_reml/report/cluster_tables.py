@@ -1,0 +1,96 @@
+"""A cluster table on the page."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nipype_reml.errors import counted
+from nipype_reml.io.images.space import Space
+from nipype_reml.report.markup import Cell, folded, table, tag, unwrapped
+from nipype_reml.stages.products.clusters import MOST_ALONE, ClusterTable
+
+FIRST_CLUSTERS = 10
+LEAST_SIZE = 5  # voxels; a subject's smaller clusters are counted, and not listed
+Row = Mapping[str, Any]
+
+# The title and the format of each column. Those of a cluster are on its first row only.
+_OF_CLUSTERS = {
+    "cluster": ("Cluster", "{}"),
+    "p_cluster_mass_fwe": ("Cluster-level FWE p, by mass", "{:.2g}"),
+    "p_cluster_size_fwe": ("Cluster-level FWE p, by size", "{:.2g}"),
+    "volume_mm3": ("Volume, mm³", "{:,.0f}"),
+    "area_mm2": ("Area, mm²", "{:,.0f}"),
+    "size": ("{unit} in the cluster", "{}"),
+}
+_OF_PEAKS = {
+    "place": ("Peak", "{}"),
+    "region": ("Region", "{}"),
+    "z": ("z", "{:.2f}"),
+    "t": ("t", "{:.2f}"),
+    "F": ("F", "{:.2f}"),
+    "effect": ("Effect (95% interval)", "{}"),
+    "p_tfce_fwe": ("FWE p of TFCE", "{:.2g}"),
+    "p_voxel_fwe": ("Peak-level FWE p", "{:.2g}"),
+    "q": ("FDR q", "{:.2g}"),
+}
+
+
+def place_of(row: Row) -> str:
+    """Where a row's peak lies, in words."""
+    parts = [row["structure"]]
+    if np.isfinite(row["vertex"]):
+        parts.append(f"vertex {row['vertex']}")
+    if np.isfinite(row["x_mm"]):
+        parts.append(", ".join(str(round(row[f"{axis}_mm"])) for axis in "xyz") + " mm")
+    return ", ".join(filter(None, parts)) or f"row {row['row']}"
+
+
+def _table(rows: Sequence[Row], columns: Sequence[str], unit: str) -> str:
+    if "z" in columns:  # it says what t or F would
+        columns = [name for name in columns if name not in ("t", "F")]
+    shown = {k: v for k, v in (_OF_CLUSTERS | _OF_PEAKS).items() if k in (*columns, "place")}
+    lines = []
+    for row in rows:
+        values = {**row, "place": place_of(row)}
+        if "effect" in row:
+            values["effect"] = "{effect:.3g} ({effect_low:.3g} to {effect_high:.3g})".format(**row)
+        cells: list[Cell] = []
+        for name, (_, form) in shown.items():
+            is_unknown = isinstance(values[name], float) and np.isnan(values[name])
+            is_repeated = name in _OF_CLUSTERS and row["peak"] > 1
+            cells.append("" if is_unknown or is_repeated else form.format(values[name]))
+        lines.append(cells)
+    units = {"node": "Vertices"}.get(unit, f"{unit.capitalize()}s")
+    return unwrapped(table([title.format(unit=units) for title, _ in shown.values()], lines))
+
+
+def all_clusters(clusters: ClusterTable, space: Space) -> Iterator[str]:
+    """Yield the whole table as HTML. All but the first clusters are folded."""
+    first = [row for row in clusters.rows if row["cluster"] <= FIRST_CLUSTERS]
+    yield _table(first, clusters.columns, space.unit)
+    if others := clusters.rows[len(first) :]:
+        more = counted(len(clusters.main_peaks) - FIRST_CLUSTERS, "weaker cluster")
+        yield folded(more, _table(others, clusters.columns, space.unit))
+    if clusters.labels.max() > len(clusters.main_peaks):
+        yield tag(
+            "p", f"These values form no clusters, so only the {MOST_ALONE} strongest are listed."
+        )
+
+
+def strongest_clusters(clusters: ClusterTable, space: Space) -> Iterator[str]:
+    """Yield the main peaks of the strongest clusters as HTML, and a count of the others."""
+    main_peaks = [row for row in clusters.rows if row["peak"] == 1]
+    least_size = LEAST_SIZE if space.has_neighbours else 1
+    large = [row for row in main_peaks if row["size"] >= least_size]
+    if large:
+        yield _table(large[:FIRST_CLUSTERS], clusters.columns, space.unit)
+    omitted = []
+    n_small = len(main_peaks) - len(large)
+    n_weaker = int(clusters.labels.max(initial=0)) - n_small - FIRST_CLUSTERS
+    if n_weaker > 0:
+        omitted.append(counted(n_weaker, "weaker cluster"))
+    if n_small:
+        omitted.append(f"{counted(n_small, 'cluster')} of fewer than {LEAST_SIZE} voxels")
+    if omitted:
+        yield tag("p", f"Not listed: {', and '.join(omitted)}.")

@@ -1,0 +1,283 @@
+"""The clusters that survive a test's correction, and the table of their peaks, at both levels."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats, Ints, groups
+from nipype_reml.engine.glm.contrasts import ContrastResult
+from nipype_reml.engine.stats.fdr import q_values
+from nipype_reml.io.geometry import Geometry, Places
+from nipype_reml.io.regions import Atlas
+from nipype_reml.io.text.tables import cell_text
+
+if TYPE_CHECKING:
+    from nipype_reml.engine.group.family_wise import PermutationTest
+
+ALPHA = 0.05
+# The map of each correction's p-values.
+CORRECTED_P = {
+    "fdr": "q",
+    "voxel": "pVoxelFWE",
+    "size": "pClusterFWE",
+    "mass": "pClusterMassFWE",
+    "tfce": "pTfceFWE",
+}
+SUB_PEAKS = 3
+PEAK_DISTANCE = 8.0  # mm
+MOST_ALONE = 100  # the most rows listed for maps without neighbours, and so without clusters
+_CONFIDENCE = 0.95
+_CRITERIA = {
+    "fdr": "FDR q",
+    "voxel": "family-wise p",
+    "size": "family-wise p of cluster size",
+    "mass": "family-wise p of cluster mass",
+    "tfce": "family-wise p of TFCE",
+}
+# Every column that a cluster table can have, in order, with its description for the sidecar.
+COLUMNS = {
+    "cluster": "Its number, as in the map of clusters. The one with the strongest peak is first",
+    "peak": f"1 for the largest |z|, then {SUB_PEAKS} more at most, {PEAK_DISTANCE:g} mm apart",
+    "size": "The number of voxels or vertices in the cluster",
+    "volume_mm3": "The cluster's volume",
+    "area_mm2": "The cluster's area on the mesh",
+    "mass": "The sum of the permuted statistic's excess over the cluster-forming threshold",
+    "structure": "The hemisphere or nucleus",
+    "vertex": "The peak's vertex, from 0",
+    "row": "The peak's row in the maps, from 0",
+    "x_mm": "The peak's place, to the right",
+    "y_mm": "The peak's place, to the front",
+    "z_mm": "The peak's place, to the top",
+    "region": "The atlas's region at the peak",
+    "regions": "The regions that the cluster lies in, each with its share of the cluster",
+    "z": "The normal deviate at the peak",
+    "t": "At the peak",
+    "F": "At the peak",
+    "dof": "The degrees of freedom of t, or of F's denominator",
+    "effect": "At the peak. Choosing the peak overstates it",
+    "effect_low": f"The lower end of its {_CONFIDENCE:.0%} interval, which allows for no search",
+    "effect_high": "The upper end of that",
+    "p_corrected": "The p or q by which the cluster was chosen. It repeats one of those below",
+    "q": "The false discovery rate at the peak",
+    "p_voxel_fwe": "Family-wise p of the peak's height",
+    "p_cluster_size_fwe": "Family-wise p of the cluster's size",
+    "p_cluster_mass_fwe": "Family-wise p of the cluster's mass",
+    "p_tfce_fwe": "Family-wise p of TFCE at the peak",
+}
+_AT_PEAKS = {name: name for name in ("z", "t", "F", "dof", "effect", "q")}
+_AT_PEAKS |= {"p_voxel_fwe": "pVoxelFWE", "p_tfce_fwe": "pTfceFWE"}
+_OF_CLUSTERS = {"p_cluster_size_fwe": "pClusterFWE", "p_cluster_mass_fwe": "pClusterMassFWE"}
+
+
+class ClusterTable(NamedTuple):
+    """The significant clusters of one test.
+
+    ``labels`` (tested voxels,) numbers each voxel's cluster from 1, and is 0 where it is not
+    significant. ``rows`` has a dictionary for each peak, with at least the keys in ``columns``.
+    ``main_peaks`` has the index, among the tested voxels, of each listed cluster's strongest peak.
+    """
+
+    correction: str
+    labels: Ints
+    columns: list[str]
+    rows: list[dict[str, Any]]
+    main_peaks: list[int]
+
+    @property
+    def criterion(self) -> str:
+        return f"{_CRITERIA[self.correction]} ≤ {ALPHA}"
+
+    def as_text(self) -> list[list[str]]:
+        """The header, and then the rows as text."""
+        return [self.columns, *([cell_text(row[n]) for n in self.columns] for row in self.rows)]
+
+
+def _columns(
+    geometry: Geometry, values: Mapping[str, Floats], is_by_cluster: bool, has_atlas: bool
+) -> list[str]:
+    """The `COLUMNS` that apply to this kind of space and these statistics."""
+    kind = geometry.space.kind
+    names = {"cluster", "peak", "size", "p_corrected"}
+    names |= {name for name, stat in _AT_PEAKS.items() if stat in values}
+    if "effect" in values:
+        names |= {"effect_low", "effect_high"}
+    if has_atlas:
+        names |= {"region", "regions"}
+    if is_by_cluster:
+        names |= {"mass", *_OF_CLUSTERS}
+    if geometry.space.has_neighbours or kind == "grayordinates":
+        names |= {"volume_mm3", "x_mm", "y_mm", "z_mm"}
+    if geometry.has_surface:
+        names |= {"area_mm2", "structure", "vertex", "x_mm", "y_mm", "z_mm"}
+    if kind == "grayordinates":
+        names.add("structure")
+    return [name for name in COLUMNS if name in names or (name == "row" and "x_mm" not in names)]
+
+
+def _separated_peaks(candidates: Ints, points: Floats) -> Iterator[int]:
+    """Yield the main peak and its sub-peaks, at least `PEAK_DISTANCE` apart.
+
+    ``candidates`` are local maxima, the strongest first, as rows of ``points`` (voxels × 3, in mm).
+    """
+    for _ in range(1 + SUB_PEAKS):
+        yield int(candidates[0])
+        if len(candidates) == 1:
+            return
+        distances = np.linalg.norm(points[candidates] - points[candidates[0]], axis=1)
+        candidates = candidates[distances >= PEAK_DISTANCE]
+        if not len(candidates):
+            return
+
+
+def _place_columns(
+    places: Places, peaks: Ints, numbers: Ints, geometry: Geometry
+) -> dict[str, Any]:
+    """The table's columns for each peak's location, and for the extent of its cluster.
+
+    ``numbers`` has the cluster of each of the ``places``. A vertex's coordinates and area are NaN
+    if the mesh is one subject's, and so not the group's.
+    """
+    vertices = places.vertices[peaks]
+    scale = np.where(np.isfinite(vertices) & geometry.is_one_subjects, np.nan, 1)
+    x, y, z = scale * places.points[peaks].T + 0.0
+    return {
+        "size": np.bincount(numbers)[numbers[peaks]],
+        "volume_mm3": np.bincount(numbers, places.volumes)[numbers[peaks]],
+        "area_mm2": scale * np.bincount(numbers, places.areas)[numbers[peaks]],
+        "structure": places.structures[peaks],
+        "vertex": np.array([int(v) if np.isfinite(v) else np.nan for v in vertices], object),
+        "x_mm": x,
+        "y_mm": y,
+        "z_mm": z,
+    }
+
+
+def _region_cells(atlas: Atlas, peak: int, voxels: Ints) -> dict[str, str]:
+    shares = [f"{name} ({share:.0%})" for name, share in atlas.composition(voxels)]
+    return {"region": atlas.name_at(peak) or "n/a", "regions": "; ".join(shares) or "n/a"}
+
+
+def statistics_at(values: Mapping[str, Floats], positions: Ints) -> dict[str, Floats]:
+    """The table's statistics at some indices of a test's maps, with the effect's 95% interval."""
+    stats = _AT_PEAKS | _OF_CLUSTERS
+    columns = {
+        name: values[stat][positions].astype(float)
+        for name, stat in stats.items()
+        if stat in values
+    }
+    if "effect" in columns:
+        from scipy.special import stdtrit
+
+        dofs, place = np.unique(columns.get("dof", [np.inf]), return_inverse=True)
+        quantiles = stdtrit(dofs, (1 + _CONFIDENCE) / 2)[place]
+        margins = quantiles * np.sqrt(values["variance"][positions])
+        columns["effect_low"] = columns["effect"] - margins
+        columns["effect_high"] = columns["effect"] + margins
+    return columns
+
+
+def as_rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Columns of equal length, as a dictionary of plain values for each row."""
+    lists = [np.asarray(values).tolist() for values in columns.values()]
+    return [dict(zip(columns, cells, strict=True)) for cells in zip(*lists, strict=True)]
+
+
+def _numbered_by_strength(cluster_ids: Ints, strength: Floats) -> Ints:
+    """Number the clusters from 1, beginning with the one that has the strongest peak."""
+    _, indices = np.unique(cluster_ids, return_inverse=True)
+    strongest = np.full(indices.max() + 1, -np.inf)
+    np.maximum.at(strongest, indices, strength)
+    return np.argsort(np.argsort(-strongest, kind="stable"))[indices] + 1
+
+
+def _listed_peaks(
+    maxima: Ints, numbers: Ints, strength: Floats, points: Floats
+) -> tuple[Ints, Ints]:
+    """Of the local ``maxima``, those that get a row, and the rank of each in its cluster."""
+    maxima = maxima[np.argsort(-strength[maxima], kind="stable")]
+    peaks, ranks = [], []
+    for members in groups(numbers[maxima]):
+        for rank, peak in enumerate(_separated_peaks(maxima[members], points), 1):
+            peaks.append(peak)
+            ranks.append(rank)
+    return np.array(peaks), np.array(ranks)
+
+
+def cluster_table(
+    values: Mapping[str, Floats],
+    voxels: Ints,
+    geometry: Geometry,
+    correction: str,
+    test: "PermutationTest | None",
+    atlas: Atlas | None = None,
+) -> ClusterTable:
+    """Threshold a test at a corrected p of `ALPHA`, and tabulate its clusters and peaks.
+
+    ``values`` has each statistic's map at ``voxels``. With a correction by size or mass, the
+    clusters are those of the permutation ``test``. Otherwise they are the connected sets of
+    significant voxels of one sign.
+    """
+    p = values[CORRECTED_P[correction]]
+    passing = np.flatnonzero(p <= ALPHA)
+    cluster_test = test if correction in ("size", "mass") else None
+    names = _columns(geometry, values, bool(cluster_test), bool(atlas))
+    labels = np.zeros(len(voxels), int)
+    if not len(passing):
+        return ClusterTable(correction, labels, names, [], [])
+
+    signed = values[next(stat for stat in ("z", "t", "F") if stat in values)][passing]
+    strength, signs = (signed, np.ones(len(signed))) if "F" in values else (np.abs(signed), signed)
+    neighbours = geometry.neighbours(voxels[passing])
+    if cluster_test:
+        cluster_ids = cluster_test.labels[passing]
+    else:
+        cluster_ids = neighbours.clusters(signs, np.arange(len(passing)))
+    numbers = _numbered_by_strength(cluster_ids, strength)
+    labels[passing] = numbers
+
+    places = geometry.places(voxels[passing])
+    is_listed = neighbours.is_peak(strength, cluster_ids)
+    if not geometry.has_neighbours:
+        is_listed &= numbers <= MOST_ALONE
+    peaks, ranks = _listed_peaks(np.flatnonzero(is_listed), numbers, strength, places.points)
+    columns = _place_columns(places, peaks, numbers, geometry)
+    columns |= statistics_at(values, passing[peaks])
+    columns |= {"cluster": numbers[peaks], "peak": ranks, "row": voxels[passing[peaks]]}
+    columns["p_corrected"] = p[passing[peaks]]
+    if cluster_test:
+        excess = np.abs(cluster_test.heights[passing]) - cluster_test.threshold
+        columns["mass"] = np.bincount(numbers, excess)[numbers[peaks]]
+    rows = as_rows(columns)
+    if atlas:
+        members = groups(numbers)
+        for row in rows:
+            row |= _region_cells(atlas, row["row"], voxels[passing[members[row["cluster"] - 1]]])
+    return ClusterTable(correction, labels, names, rows, passing[peaks[ranks == 1]].tolist())
+
+
+def adaptive_q(result: ContrastResult, counted: Bools | None = None) -> Floats:
+    """A first-level map's q by AFNI's adaptive FDR, over the ``counted`` voxels or else all.
+
+    Each voxel has the q of the largest counted magnitude that is not above its own.
+    """
+    statistic = result.statistic
+    magnitudes, q = q_values(statistic if counted is None else statistic[counted], result.null)
+    return np.append(1, q)[np.searchsorted(magnitudes, np.abs(statistic), side="right")]
+
+
+def first_level_clusters(
+    result: ContrastResult,
+    z: Floats | None,
+    voxels: Ints,
+    geometry: Geometry,
+    counted: Bools | None = None,
+    atlas: Atlas | None = None,
+) -> ClusterTable:
+    """The cluster table of a subject's test, thresholded by `adaptive_q`."""
+    values = {"q": adaptive_q(result, counted)}
+    values["t" if result.null.name == "Ttest" else "F"] = result.statistic
+    values["dof"] = np.full(len(voxels), result.null.parameters[-1])
+    optional = {"z": z, "effect": result.effect, "variance": result.variance}
+    values |= {stat: own for stat, own in optional.items() if own is not None}
+    return cluster_table(values, voxels, geometry, "fdr", None, atlas)
