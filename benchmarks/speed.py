@@ -26,7 +26,7 @@ from measure import (
     second_cpu,
     verdict,
 )
-from planning import planning
+from planning import group_planning, planning
 from study import study
 
 PEER = "3dREMLfit"
@@ -144,6 +144,9 @@ class Bench:
     def planning(self) -> None:
         planning(self.scratch)
 
+    def group_planning(self) -> None:
+        group_planning(self.scratch)
+
     def threads(self) -> None:
         for workload, options, wanted in (
             ("typical", "", 1.6),
@@ -217,7 +220,8 @@ class Bench:
 
 
 def main() -> None:
-    others = "auto planning exhaustive lss threads first_run reuse memory maxmem growth breakdown"
+    others = "auto planning group_planning exhaustive lss threads first_run reuse memory maxmem"
+    others += " growth breakdown"
     known = ["study", *JOBS, *others.split()]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"default: all of {', '.join(known)}")

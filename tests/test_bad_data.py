@@ -249,7 +249,8 @@ def test_dummy_scans_are_censored_and_kept_out_of_the_mean(fit_study):
     marked = {"non_steady_state_outlier00": 1 * (np.arange(VOLUMES) == 0)}
     path = add_run("sub-1_task-t", EVENTS, SIGNAL, confounds=marked)
     planted.write_image(nb.load(path).get_fdata() * np.r_[[5] * 4, [1] * 116], path)
-    assert "censored 4 of 120" in fit_study("--dummy-scans 4")
+    fit_study("--dummy-scans 4")
+    assert "censored 4 of 120" in (planted.OUT / "sub-1.html").read_text()
     assert effect("contrast-a") == pytest.approx(2, abs=0.02)
     assert "keeps 1 volume that the confounds mark" in fit_study("--dummy-scans 0 --dry-run")
     assert "cannot be negative" in fit_study("--dummy-scans -1", status=1)

@@ -162,14 +162,13 @@ def test_pybids_and_the_validator_accept_the_output(app, with_report):
 def test_adding_a_contrast_runs_no_scan_and_no_fit(app, how):
     dataset()
     assert {"BoldPrep", "REMLScan", "GLSQFit"} <= stages_computed(
-        app(f"{DIFFERENCE} -w work {how}")
+        app(f"{DIFFERENCE} -w work --verbose {how}")
     )
     first = stat("d")
     shutil.rmtree("out")
-    assert stages_computed(app(f"{DIFFERENCE} --contrast 'r=house - face' -w work {how}")) == {
-        "DesignLoad",
-        "GLTStats",
-    }
+    said = app(f"{DIFFERENCE} --contrast 'r=house - face' -w work --verbose {how}")
+    assert "GLSQFit: reused" in said
+    assert not stages_computed(said)
     assert_array_equal(stat("d"), first)
     assert_array_equal(stat("r"), -first)
 

@@ -90,7 +90,9 @@ def test_the_group_can_drop_a_subject_but_never_uses_a_map_of_other_runs(movers)
     said = movers("--exclude-fd 0.5", 1, "group")
     assert "was fitted with sub-01_task-t_run-2, which is now excluded" in said
     assert "Their earlier maps are left" in movers("--exclude-fd 0.5")
-    assert "was fitted without sub-01_task-t_run-2" in movers("", 1, "group")
+    assert "sub-04 is left out (excluded: " in movers("", level="group")
+    assert group_map("d").mean() == pytest.approx(2, abs=0.03)
+    assert "was fitted without sub-01_task-t_run-2" in movers("--exclude-fd 0.9", 1, "group")
 
 
 def test_maps_of_a_run_that_is_now_excluded_are_named(movers):

@@ -34,7 +34,7 @@ from planted import (
 from pytest import approx
 from scipy.linalg import block_diag
 
-from nipype_reml.bids.outputs import estimates
+from nipype_reml.engine import combine
 
 DIFFERENCE = contrast("d", AB, [1, -1])
 ANY = contrast("any", AB, [[1, 0], [0, 1], [1, 1]], "F")
@@ -81,7 +81,7 @@ def test_a_subject_contrast_of_one_fit_is_the_run_contrast(fit_study, noise):
 
 
 def test_covariance_is_carried_through_two_levels(fit_study, monkeypatch):
-    monkeypatch.setattr(estimates, "_VOXELS_AT_ONCE", 3)
+    monkeypatch.setattr(combine, "_VOXELS_AT_ONCE", 3)
     stems = ["ses-1_task-x_run-1", "ses-1_task-x_run-2", "ses-2_task-x_run-1"]
     bolds = [add_pairs(f"sub-01_{stem}", 1.5 + k, 1 + k) for k, stem in enumerate(stems)]
     sessions = mean_node("session", "Session", ["subject", "session", "contrast"])
@@ -229,7 +229,7 @@ def test_a_covariates_unit_does_not_decide_what_can_be_estimated(fit_study, unit
     warnings = fit_study(write_model(run_node(), second, Edges=[edge]))
     assert effect("node-s_contrast-trialTypeABase") == approx(1, abs=0.1)
     if "double" in terms:
-        assert "slope' is not written: the terms are collinear" in warnings
+        assert "slope' is not written: the contrast cannot be estimated" in warnings
     else:
         assert effect("node-s_contrast-trialTypeASlope") == approx(1, abs=0.1)
 

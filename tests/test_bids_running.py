@@ -16,11 +16,11 @@ from pathlib import Path
 import matplotlib
 import nibabel as nb
 import numpy as np
+import planted
 import pytest
-from nipype_reml.report.clusters import peaks, place_of
 from support import stages_computed
 
-from nipype_reml.bids import sharing, subjects
+from nipype_reml.bids import running, sharing
 from nipype_reml.bids.plan import tasks
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.cli import console
@@ -32,6 +32,7 @@ from nipype_reml.options.study import Analysis
 from nipype_reml.report import cache, figures
 from nipype_reml.report.content import StatMap
 from nipype_reml.simulate import write_bids
+from nipype_reml.stages.bold_prep import STAGE as BOLD_PREP
 
 APP = "in out participant --derivatives in/derivatives/fmriprep --contrast d=face-house"
 MB = 1 << 20
@@ -86,8 +87,9 @@ def test_a_new_contrast_reads_no_series_and_draws_only_its_own_map(remlfit_bids,
             patched.delattr(figures, name)
         for name in ("read", "mapped"):
             patched.delattr(StoredTable, name)
-        said = remlfit_bids(f"{APP} f=face -w work").err
-    assert "BoldPrep" not in stages_computed(said)
+        said = remlfit_bids(f"{APP} f=face -w work --verbose").err
+    assert "BoldPrep: reused" in said
+    assert not stages_computed(said)
     assert len(maps) == 1
     cached = outputs()
     with matplotlib.rc_context({"axes.facecolor": "pink"}):
@@ -152,10 +154,9 @@ def test_every_field_of_a_map_and_the_code_count_in_its_key(tmp_path, monkeypatc
         np.arange(1, 4),
         -np.ones(3),
         Distribution("Ttest", (8,)),
-        np.ones(3, bool),
         ["Weights"],
         2.0,
-        {"p": np.ones(3)},
+        ["<table>"],
         "p < 0.001",
         Atlas(np.ones(9, int), {1: "all"}),
         ["<p>"],
@@ -261,19 +262,6 @@ def test_a_long_plan_shows_its_progress(remlfit_bids, monkeypatch):
     assert re.findall(r"(\d) of 3 subjects planned", said) == ["1", "2"]
 
 
-def test_peaks_are_those_of_the_strongest_clusters():
-    volume = np.zeros((30, 4, 3))
-    volume[0:24:2, 0, 0] = 3 + np.arange(12) / 10
-    volume[5:8, 2, 1] = [4, 9, 5]
-    volume[8:10, 2, 1] = [-4, -7]  # adjacent, but of the other sign
-    volume[10, 2, 1] = -1
-    space = Space("volume", volume.shape, np.diag([2.0, 2, 2, 1]).tolist())
-    found = peaks(space, np.arange(360), volume.ravel(order="F"), 2)
-    singles = [(3 + k / 10, 1, f"{4 * k}, 0, 0 mm") for k in range(11, -1, -1)]
-    places = [(value, size, place_of(space, voxel)) for value, size, voxel in found]
-    assert places == [(9, 3, "12, 4, 2 mm"), (-7, 2, "18, 4, 2 mm"), *singles]
-
-
 @pytest.fixture
 def ample_memory(monkeypatch):
     monkeypatch.setattr(sharing, "available_memory", lambda: 1 << 40)
@@ -283,7 +271,7 @@ def ample_memory(monkeypatch):
 @pytest.mark.parametrize("engine", ["nipype", "pydra"])
 def test_subjects_side_by_side_write_the_same_files(remlfit_bids, drawn, ample_memory, engine):
     dataset("01", "02", "03")
-    said = remlfit_bids(f"{APP} --engine {engine} --nprocs 2").err
+    said = remlfit_bids(f"{APP} --engine {engine} --nprocs 2 --verbose").err
     assert not drawn  # other processes drew them
     assert re.findall(r"(\d) of 3 subjects finished", said) == ["1", "2", "3"]
     assert said.count("GLSQFit: computed") == 3
@@ -302,15 +290,15 @@ def test_a_subject_who_fails_or_is_killed_stops_no_other(
     content = bytearray(damaged.read_bytes())
     content[-6] ^= 1
     damaged.write_bytes(content)
-    real = subjects.subject_graph
+    real = running.fit_steps
     parent = os.getpid()
 
-    def subject_graph(study, plan, work):
+    def fit_steps(study, plan, fit, work):
         if plan.subject == "02" and os.getpid() != parent:
             os.kill(os.getpid(), signal.SIGKILL)
-        return real(study, plan, work)
+        return real(study, plan, fit, work)
 
-    monkeypatch.setattr(subjects, "subject_graph", subject_graph)
+    monkeypatch.setattr(running, "fit_steps", fit_steps)
     said = remlfit_bids(f"{APP} --nprocs 2", status=1).err
     assert f"{damaged.name}: the compressed data are damaged" in said
     assert "sub-02: its process was killed" in said
@@ -323,14 +311,14 @@ def test_a_temporary_work_folder_holds_one_subject_at_a_time(
     remlfit_bids, without_figures, monkeypatch
 ):
     dataset("01", "02")
-    real = subjects.subject_graph
+    real = running.fit_steps
     present = []
 
-    def subject_graph(study, plan, work):
+    def fit_steps(study, plan, fit, work):
         present.append(os.listdir(work.parent))
-        return real(study, plan, work)
+        return real(study, plan, fit, work)
 
-    monkeypatch.setattr(subjects, "subject_graph", subject_graph)
+    monkeypatch.setattr(running, "fit_steps", fit_steps)
     remlfit_bids(f"{APP} --nprocs 1")
     assert present == [["sub-01"], ["sub-02"]]
 
@@ -346,7 +334,7 @@ def interrupt(*_):  # it is called when a subject's maps are written, and not ye
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sharing.available_memory = lambda: 1 << 40
-publish.leftover_warning = interrupt
+publish.Leftovers.warning = interrupt
 sys.exit(main())
 """
 
@@ -414,3 +402,32 @@ def test_a_plain_run_imports_no_heavy_package_that_it_does_not_need():
     modules = set(subprocess.run(command, capture_output=True, text=True).stdout.split())
     assert Path("out/sub-01.html").exists()
     assert modules & {"nipype", "nilearn", "pandas", "scipy.stats", "pydra"} == {"nipype"}
+
+
+@pytest.mark.parametrize(
+    "how", ["", "--engine pydra", "--plugin MultiProc", "--engine pydra --plugin cf"]
+)
+def test_a_task_that_fails_costs_no_second_run_and_reuses_no_older_fit(fit_study, monkeypatch, how):
+    events = planted.trials()
+    signal = planted.two_and_one(events)
+    planted.add_run("sub-1_task-good", events, signal)
+    damaged = planted.add_run("sub-1_task-bad", events, signal)
+    options = f"-w work --nprocs 1 {how}"
+    fit_study(options)
+    shutil.rmtree("out")
+    planted.add_run("sub-1_task-good", events, 3 * signal)
+    content = bytearray(damaged.read_bytes())
+    content[-6] ^= 1  # in the checksum, so only reading it all shows the damage
+    damaged.write_bytes(content)
+
+    def bold_prep(*, bold, **inputs):
+        with open(Path(bold[0]).parents[3] / "prepared.txt", "a") as record:
+            print(Path(bold[0]).name.split("_")[1], file=record)
+        return real(bold=bold, **inputs)
+
+    real = BOLD_PREP.function
+    monkeypatch.setitem(vars(BOLD_PREP), "function", bold_prep)
+    assert damaged.name in fit_study(options, status=1)
+    assert sorted(Path("prepared.txt").read_text().split()) == ["task-bad", "task-good"]
+    assert planted.effect("task-good_*contrast-a") == pytest.approx(6, abs=0.05)
+    assert not list(Path("out").rglob("*task-bad*"))

@@ -28,6 +28,7 @@ from planted import (
     write_table,
 )
 from pytest import approx
+from scipy import ndimage, stats
 from support import stages_computed
 
 from nipype_reml.bids import init_bids_wf
@@ -272,9 +273,9 @@ def test_one_text_stands_for_a_list_of_one():
     add_planted()
     init_bids_wf(
         RAW, OUT, PREPROCESSED, "work", participants="01", confounds="motion12", contrasts="d=a - b"
-    )
-    header = next(Path("work").glob("designs/*.1D")).read_text()
-    assert all(word in header for word in ("rot_z_derivative1", "contrast-d"))
+    ).run()
+    assert "rot_z_derivative1" in design()
+    assert effect("contrast-d") == approx(1, abs=0.03)
 
 
 def test_fd_threshold_censors_the_volume_that_moved(fit_study):
@@ -311,7 +312,7 @@ def test_the_cache_follows_the_preparation(remlfit_bids, without_figures, engine
     variances = []
     for options in ("", "--smoothing 4", "--smoothing 8", "--smoothing 8 --no-scale"):
         assert "BoldPrep" in stages_computed(
-            remlfit_bids(f"{APP} -w work --engine {engine} {options}").err
+            remlfit_bids(f"{APP} -w work --verbose --engine {engine} {options}").err
         )
         variances.append(image("contrast-a", "variance"))
     remlfit_bids(f"{APP} --smoothing 8")
@@ -333,7 +334,7 @@ def test_dry_run_prints_the_plan_and_reads_no_voxel(remlfit_bids, without_figure
     promised = {
         text.split()[1].split("_stat")[0] for text in printed.splitlines() if "writes" in text
     }
-    assert promised == {path.name.split("_stat")[0] for path in OUT.rglob("*contrast*")}
+    assert promised == {path.name.split("_stat")[0] for path in OUT.rglob("*contrast*statmap*")}
     assert f"columns: {', '.join(design('run-1_*'))}" in printed
 
 
@@ -360,3 +361,24 @@ def test_sidecars_record_the_settings_and_leftovers_are_named(fit_study):
     )
     assert "(the runs or their events)" in said
     assert "contrast-new" in said
+
+
+def test_a_subjects_cluster_table_has_the_clusters_of_the_thresholded_map(fit_study):
+    events = planted.trials()
+    gains = np.zeros((10, 9, 4, 1))
+    gains[1:4, 1:4, 1:3], gains[6:9, 5:7, :2] = 1, -0.7
+    add_run("sub-1_task-t", events, gains * planted.two_and_one(events), 0.2, shape=(10, 9, 4))
+    fit_study("--contrast d=a")
+    table = pandas.read_csv(planted.output("*contrast-d_clusters.tsv"), sep="\t")
+    z, effect = (
+        planted.image("contrast-d", s).reshape(10, 9, 4, order="F") for s in ("z", "effect")
+    )
+    passes = (
+        stats.false_discovery_control(2 * stats.norm.sf(abs(z)), axis=None).reshape(z.shape) <= 0.05
+    )
+    for row, sign in zip(table[table.peak == 1].head(2).itertuples(), (1, -1), strict=True):
+        labels = ndimage.label(passes & (sign * z > 0))[0]
+        peak = np.unravel_index(np.argmax(sign * z), z.shape)
+        assert (row.x_mm, row.y_mm, row.z_mm) == tuple(3 * np.array(peak))
+        assert row.volume_mm3 == 27 * np.sum(labels == labels[peak])
+        assert (row.z, row.effect) == pytest.approx((z[peak], effect[peak]), rel=1e-4)

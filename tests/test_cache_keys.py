@@ -13,7 +13,7 @@ import pytest
 
 from nipype_reml import interfaces, tasks
 from nipype_reml.options.fit import OPTIONS
-from nipype_reml.stages import bold_prep, contrast_maps, design_build
+from nipype_reml.stages import bold_prep, combine_runs, contrast_maps, design_build
 from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants
 
@@ -26,7 +26,10 @@ STATS = "GLTStats"
 PREP = "BoldPrep"
 BUILD = "DesignBuild"
 MAPS = "ContrastMaps"
-DECLARATIONS = STAGES | {m.STAGE.name: m.STAGE for m in (bold_prep, contrast_maps, design_build)}
+COMBINE = "CombineRuns"
+DECLARATIONS = STAGES | {
+    m.STAGE.name: m.STAGE for m in (bold_prep, combine_runs, contrast_maps, design_build)
+}
 
 
 class Input(NamedTuple):
@@ -87,8 +90,8 @@ OPTION_TABLE = {
     "fitts": Input(ON, {FIT}),
     "errts": Input(ON, {FIT}),
     "wherr": Input(ON, {FIT}),
-    "jobs": Input([2, 3], set(), {SCAN, FIT, STATS, PREP}),
-    "maxmem": Input([1 << 30, "2G"], set(), {SCAN, FIT, STATS, PREP}),
+    "jobs": Input([2, 3], set(), {SCAN, FIT, STATS, PREP, COMBINE}),
+    "maxmem": Input([1 << 30, "2G"], set(), {SCAN, FIT, STATS, PREP, COMBINE}),
 }
 
 TABLE = OPTION_TABLE | {
@@ -119,6 +122,8 @@ TABLE = OPTION_TABLE | {
     "fd_threshold": Input([0.5, 0.9], {BUILD}),
     "bucket": Input(ONE_FILE[:2], {MAPS}),
     "tests": Input(ONE_FILE[:2], {MAPS}),
+    "fit_files": Input(FILES[:2] + FILES[3:], {COMBINE}),
+    "matrix_files": Input(FILES[:2] + FILES[3:], {COMBINE}),
 }
 
 # What each stage is given before one input is changed.
@@ -132,6 +137,7 @@ BASE_INPUTS = {
     PREP: {"bold": ["base.txt"]},
     BUILD: {"bold": ["base.txt"]},
     MAPS: {"fit": "base.txt", "bucket": "base.txt", "tests": "base.txt"},
+    COMBINE: {"fit_files": ["base.txt"], "matrix_files": ["base.txt"]},
 }
 
 
@@ -271,7 +277,7 @@ def changes_by_step(values, name, value):
 @pytest.mark.parametrize("name", [name for name in OPTION_TABLE if name not in SHAPING_OPTIONS])
 def test_an_option_reaches_its_steps_and_no_others(name):
     value = TABLE[name].values[0]
-    steps = {step for stage in takers(name) - {PREP, BUILD} for step in STEPS[stage]}
+    steps = {step for stage in takers(name) - {PREP, BUILD, COMBINE} for step in STEPS[stage]}
     steps -= WITHHELD.get(name, set())
     assert changes_by_step(LARGEST, name, value) == {step: {name: value} for step in steps}
 

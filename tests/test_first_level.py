@@ -321,7 +321,8 @@ def test_the_workflow_takes_the_apps_names_and_refuses_the_rest():
     workflow = init_first_level_wf(confounds="acompcor", contrasts=["d=a"])
     assert workflow.inputs.design_build.confound_columns == "acompcor"
     assert workflow.inputs.inputnode.contrasts == ["d=a"]
-    for name, message in {"run_by_run": "GroupFit", "smooth": "smoothing", "bold": "input"}.items():
+    advice = {"run_by_run": "CombineRuns", "smooth": "smoothing", "bold": "input"}
+    for name, message in advice.items():
         with pytest.raises(TypeError, match=message):
             init_first_level_wf(**{name: 1})
     with pytest.raises(InputError, match="-Mfilt cannot be used"):

@@ -190,7 +190,7 @@ def test_equal_effects_give_no_statistic_by_least_squares():
         ({"variances": None}, "needs the variances"),
         ({"variances": [1, -1, 1]}, "row 1 .* is negative"),
         ({"variances": [1, 1]}, r"shape \(3,\), and the variances \(2,\)"),
-        ({"method": "random"}, "one of mixed, ols, fixed"),
+        ({"method": "random"}, "one of robust, mixed, ols, fixed"),
         ({"design": {"age": [20, None, 30]}}, "row 1 .* of column 'age' is missing"),
         ({"design": {"sex": ["F", "M", "F"]}}, "column 'sex' of the design must hold real"),
         ({"design": np.eye(3)}, "3 subjects cannot test a design of 3 columns"),

@@ -118,7 +118,7 @@ def test_buckets_give_their_estimates_by_label_or_selector(remlfit):
         ({"tfce": True}, "tfce needs permutations"),
         ({"correction": "mass"}, "correction needs permutations"),
         ({"permutations": 9, "correction": "extent"}, "one of fdr, voxel, size, mass, tfce"),
-        ({"permutations": 9, "tfce": "no"}, "true or false"),
+        ({"permutations": 9, "tfce": "no"}, "True or False"),
         ({"permutations": -1}, "at least 1"),
         ({"permutations": 9, "cluster_p": 3.1}, "between 0 and 1"),
     ],

@@ -17,17 +17,19 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.outliers_influence import variance_inflation_factor
 from support import BASE, inside, values
 
+from nipype_reml.engine.glm.contrasts import ContrastResult
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.stats.tails import Distribution
+from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import read_fit
-from nipype_reml.report import clusters, diagnostics, figures
+from nipype_reml.report import diagnostics, figures
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.content import StatMap
 from nipype_reml.report.drawing import surfaces
 from nipype_reml.simulate import arma_noise, write_bids
+from nipype_reml.stages.products import clusters
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = (
@@ -40,9 +42,7 @@ def test_it_states_the_fits_own_numbers(remlfit, example):
     remlfit(f"{BASE} -report r.html -tout -Rbuck b.nii -Rvar v.nii -savefit fit.npz -Mfilt 5")
     page, t = Path("r.html").read_text(), values("b.nii")[:, -1]
     place = example.brain.affine[:3] @ [*np.unravel_index(t.argmax(), (9, 10, 6), order="F"), 1]
-    assert re.search(
-        rf"<td>{t.max():.2f}</td><td>\d+</td><td>{', '.join(f'{mm:.0f}' for mm in place)} mm", page
-    )
+    assert f"<td>{', '.join(f'{mm:.0f}' for mm in place)} mm</td><td>{t.max():.2f}</td>" in page
     assert f"a in {np.mean(values('v.nii')[inside(), 0] > 0.79):.1%}" in page
     assert "115 of 120 volumes kept, 109 residual degrees of freedom" in page
     assert "median-filtered over 5 mm" in page
@@ -66,16 +66,19 @@ def test_peaks_and_their_places_are_those_of_scipys_clusters(tmp_path):
         labels, count = ndimage.label(signed >= 1)
         for label in range(1, count + 1):
             top = ndimage.maximum_position(signed, labels, label)
-            place = "{:.0f}, {:.0f}, {:.0f} mm".format(*nb.affines.apply_affine(affine, top))
-            expected.append((volume[top], np.sum(labels == label), place))
+            place = nb.affines.apply_affine(affine, top)
+            expected.append((volume[top], np.sum(labels == label), *place))
     expected.sort(key=lambda peak: -abs(peak[0]))
 
     nb.Nifti1Image(volume, affine).to_filename(tmp_path / "map.nii")
     space = open_dataset(tmp_path / "map.nii").space
     voxels = np.flatnonzero(volume.ravel(order="F"))
-    found = clusters.peaks(space, voxels, volume.ravel(order="F")[voxels], 1)
-    assert [(p.value, p.size, clusters.place_of(space, p.voxel)) for p in found] == expected
-    assert max(peak.size for peak in found) > 10
+    z = volume.ravel(order="F")[voxels]
+    maps = {"z": z, "q": 1.0 * (np.abs(z) < 1)}
+    rows = clusters.cluster_table(maps, voxels, Geometry(space, {}), "fdr", None).rows
+    names = "z", "size", "x_mm", "y_mm", "z_mm"
+    assert [tuple(map(row.get, names)) for row in rows if row["peak"] == 1] == expected
+    assert max(row["size"] for row in rows) > 10
 
 
 def test_it_works_for_data_with_no_grid(remlfit):
@@ -104,8 +107,8 @@ def test_maps_are_cut_where_benjamini_and_hochberg_cut_them():
     rng = np.random.default_rng(0)
     t = rng.standard_t(50, 4000) + np.repeat([0, 3], [3920, 80])
     rejected = multipletests(2 * stats.t.sf(np.abs(t), 50), 0.05, "fdr_bh")[0]
-    stat_map = StatMap("t", None, np.arange(4000), t, Distribution("Ttest", (50,)))
-    assert stat_map.threshold() == pytest.approx(np.abs(t[rejected]).min(), abs=0.05)
+    passes = clusters.adaptive_q(ContrastResult(t, Distribution("Ttest", (50,)))) <= 0.05
+    assert np.abs(t[passes]).min() == pytest.approx(np.abs(t[rejected]).min(), abs=0.05)
 
 
 def test_the_summary_has_the_commands_warnings_and_no_single_voxel_is_a_cluster(remlfit):

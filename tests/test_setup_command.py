@@ -106,3 +106,9 @@ def test_bosh_runs_a_subject(remlfit_bids, tmp_path):
         next(Path(name).rglob("*contrast-d_stat-effect*.gz")) for name in ("found", "expected")
     )
     assert_array_equal(values(found), values(expected))
+
+
+def test_the_manuals_page_of_options_is_the_declarations(capfd):
+    """To renew it: remlfit-setup manual > docs/bids-options.md"""
+    main(["manual"])
+    assert capfd.readouterr().out == (ROOT / "docs/bids-options.md").read_text()

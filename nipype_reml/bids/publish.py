@@ -30,7 +30,7 @@ from nipype_reml.engine.glm.contrasts import ContrastResult, Glt
 from nipype_reml.engine.glm.fitted import whiteness_advice
 from nipype_reml.engine.stats.tails import p_and_z
 from nipype_reml.engine.threads import serial_blas
-from nipype_reml.errors import counted, log, muted
+from nipype_reml.errors import ROUTINE, counted, log, muted
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.reading import open_dataset
@@ -226,7 +226,8 @@ class _Publisher:
         fields = self._fields(fit, [fit])
         if findings := mapped.fit.noise.model.findings:
             fields["NoiseFindings"] = findings.for_sidecar()
-            log.info("%s: %s", stem, ". ".join(findings.allowances()))
+            for allowance in findings.allowances():
+                log.log(ROUTINE, "%s: %s", stem, allowance)
         warnings = list(mapped.ignored.warnings("--noise auto"))
         for warning in warnings:
             log.warning("%s: %s", stem, warning)

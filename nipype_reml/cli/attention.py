@@ -10,9 +10,15 @@ from nipype_reml.errors import ROUTINE, SUMMARY, listed
 _IN_FULL = 3  # more messages of one kind than this are counted
 _MOST_NAMED = 30
 _SUBJECT = re.compile(r"\bsub-[a-zA-Z0-9+]+")
-# What varies between messages of one kind: names of subjects, sessions and runs, and numbers.
-# A quoted name tells messages apart, whatever it holds.
-_VARYING = re.compile(r"""('[^' ]*')|(?:sub|ses|run)-[a-zA-Z0-9+]+_?|[0-9]+(?:[.,][0-9]+)*""")
+_VARYING = re.compile(
+    r"""
+    ('[^' ]*')                                  # a quoted name is kept: it tells messages apart
+    | (?:sub|ses|run)-[a-zA-Z0-9+]+_?
+    | [0-9]+ (?:[.,]\ ?[0-9]+)* (?:\ and\ [0-9]+\ more)?  # a number, or a list of them
+    | s\b                                       # a plural
+    """,
+    re.VERBOSE,
+)  # between messages of one kind
 
 
 def _counted(messages: list[str], in_full: int) -> Iterator[str]:
@@ -71,7 +77,8 @@ class StudyConsole(Console):
 
     def finish(self, is_interrupted: bool = False) -> None:
         """Write the routine notes, and then all that needs attention."""
-        self._write_kinds([key for key in self._unwritten if key[0] < logging.WARNING])
+        if not is_interrupted:
+            self._write_kinds([key for key in self._unwritten if key[0] < logging.WARNING])
         pressing = [key for key in self._held if key[0] >= logging.WARNING]
         if not self._is_buried or is_interrupted:
             pressing = [key for key in pressing if key in self._unwritten]

@@ -15,7 +15,7 @@ from pydra.compose import python, workflow
 from pydra.engine import job as pydra_job
 
 from nipype_reml.errors import log
-from nipype_reml.stages.cache.records import is_intact
+from nipype_reml.stages.cache.records import has_finished
 from nipype_reml.stages.definition.stage import Stage
 
 _RESULT = "_result.pklz"
@@ -82,7 +82,7 @@ def _drop_untrusted(job: Any) -> bool:
         if not (folder / _RESULT).exists():
             return False
         if is_stage:
-            return not (is_intact(folder) and _has_outputs(folder))
+            return not (has_finished(folder) and _has_outputs(folder))
         return _held_stages(folder)
 
     if _is_first_look(job) and is_untrusted(job.cache_dir):

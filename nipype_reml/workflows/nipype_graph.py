@@ -95,6 +95,11 @@ def run_graph(
         workflow.run(plugin or "Linear", {**arguments, "status_callback": note_status})
     except Exception as raised:
         error = raised
-    written = {name: _written_by(name, folder) for name in finished}
+    written: dict[str, Written] = {}
+    for step in graph.steps:
+        # Nipype also reports the end of a node that it skipped, which may have an older result.
+        sources = [link.step for link in step.inputs.values() if isinstance(link, Link)]
+        if step.name in finished and all(source in written for source in sources):
+            written[step.name] = _written_by(step.name, folder)
     folders = {step.name: folder / step.name for step in graph.steps if step.name not in written}
     return EngineRun(written, folders, error)

@@ -364,7 +364,8 @@ class Cohort:
             return self._absences[subject]
         if reasons:
             return f"excluded: {'; '.join(dict.fromkeys(reasons))}"
-        return "" if self.written[subject] else "no maps in the output folder"
+        was_fitted = self.written[subject] or (self.analysis.out_dir / subject).is_dir()
+        return "" if was_fitted else "no maps in the output folder"
 
     def lacking(self, inputs: Iterable[GroupInput]) -> dict[str, str]:
         """The reason for each subject who lacks an estimate of a contrast in ``inputs``."""

@@ -24,10 +24,15 @@ _Comparison = Callable[[frozenset[Run], frozenset[Run]], bool]
 def _unless_beaten(maps: Sequence[SubjectMap], is_beaten_by: _Comparison) -> list[SubjectMap]:
     """Drop each map whose runs are beaten by those of another of its subject and contrast.
 
-    Of maps that have the same runs, the one whose name has the fewest parts is kept.
+    Of maps that have the same runs, the one whose name is the most general is kept.
     """
+
+    def generality(own: SubjectMap) -> tuple[int, int]:
+        labels = list(own.group.name_parts.values())
+        return labels.count("combined") - len(labels), labels.count("combined")
+
     rivals: dict[tuple[str, str], dict[frozenset[Run], SubjectMap]] = {}
-    for own in sorted(maps, key=lambda own: -len(own.group.name_parts)):
+    for own in sorted(maps, key=generality):
         rivals.setdefault((subject_of(own), own.contrast.name), {})[frozenset(own.runs)] = own
     kept = set()
     for by_runs in rivals.values():

@@ -17,7 +17,7 @@ import numpy as np
 
 from nipype_reml.bids.inputs.discovery import all_runs, matching
 from nipype_reml.bids.inputs.exclusions import Motion
-from nipype_reml.bids.inputs.names import KEYS, SPATIAL, Entities, FileName, comparable, stem_of
+from nipype_reml.bids.inputs.names import KEYS, SPATIAL, FileName, comparable, stem_of
 from nipype_reml.bids.inputs.runs import Layout, Run
 from nipype_reml.bids.outputs.provenance import Settings
 from nipype_reml.bids.plan.records import Group, NamedEstimate
@@ -142,23 +142,41 @@ class MapReader:
         self._layout = layout
         self._names = names
         self._has_fir = has_fir
-        self._preprocessed: dict[str, list[Run]] = {}  # by subject
+        self._guesses: dict[str, list[Run]] = {}  # by subject
 
-    def _guessed_runs(self, name_parts: Entities, folder: str, ending: str) -> list[Run]:
-        """The preprocessed runs that have a map's entities, or else one run of the map's name."""
-        subject = name_parts["sub"]
+    def _stand_in(self, match: re.Match[str]) -> Run:
+        """A run that has the entities of a map's name, and that need not exist."""
+        name_parts = FileName.parse(f"{match['stem']}_statmap").entities
         entities = {k: v for k, v in name_parts.items() if k in KEYS.values() and v != "combined"}
-        if subject not in self._preprocessed:
-            self._preprocessed[subject] = matching(all_runs(self._layout, [subject]), {})
+        folders = "".join(f"{key}-{entities[key]}/" for key in ("sub", "ses") if key in entities)
+        name = f"{stem_of(entities)}_bold{match['ending']}"
+        return self._layout.run_at(f"bids:preprocessed:{folders}func/{name}")
+
+    def _possible_runs(self, subject: str) -> list[Run]:
+        """A subject's preprocessed runs, or else stand-ins for their most finely divided maps."""
+        if runs := matching(all_runs(self._layout, [subject]), {}):
+            return runs
+        stand_ins = dict.fromkeys(self._stand_in(match) for match, _, _ in self._matches(subject))
+        return [
+            run
+            for run in stand_ins
+            if not any(run.entities.items() < other.entities.items() for other in stand_ins)
+        ]
+
+    def _guessed_runs(self, match: re.Match[str]) -> list[Run]:
+        """The runs that have the entities of a map's name."""
+        stand_in = self._stand_in(match)
+        entities = stand_in.entities
+        subject = entities["sub"]
+        if subject not in self._guesses:
+            self._guesses[subject] = self._possible_runs(subject)
         runs = [
             run
-            for run in self._preprocessed[subject]
+            for run in self._guesses[subject]
             if entities.items() <= run.entities.items()
             and all(run.entities.get(key) == entities.get(key) for key in SPATIAL)
         ]
-        relative = os.path.relpath(folder, self._analysis.out_dir)
-        stand_in = f"bids:preprocessed:{relative}/{stem_of(entities)}_bold{ending}"
-        return runs or [self._layout.run_at(stand_in)]
+        return runs or [stand_in]
 
     def _recorded_runs(self, sidecar: Mapping[str, Any], subject: str) -> list[Run]:
         uris = [record["Source"] for record in sidecar.get("Runs", ())]
@@ -182,7 +200,7 @@ class MapReader:
         sidecar = _read_sidecar(f"{folder}/{sidecar_name}") if sidecar_name in names else {}
         name_parts = FileName.parse(f"{stem}_statmap").entities
         runs = self._recorded_runs(sidecar, name_parts["sub"])
-        runs = runs or self._guessed_runs(name_parts, folder, ending)
+        runs = runs or self._guessed_runs(match)
         entities = {
             key: value
             for key, value in name_parts.items()
@@ -215,13 +233,16 @@ class MapReader:
             elif name.startswith("ses-"):
                 yield f"{top}/{name}/func"
 
-    def maps_of(self, subject: str) -> list[SubjectMap]:
-        """A subject's maps, in the order of their runs."""
-        maps = []
+    def _matches(self, subject: str) -> Iterator[tuple[re.Match[str], str, list[str]]]:
+        """Yield the parsed name of each of a subject's maps, its folder, and all names there."""
         for folder in self._folders(subject):
             names = _listing(folder)
             for match in filter(None, map(_MAP.fullmatch, names)):
                 is_theirs = match["stem"].startswith(f"sub-{subject}_")
                 if is_theirs and f"{match[0]}.gz" not in names:
-                    maps.append(self._read(match, folder, names))
+                    yield match, folder, names
+
+    def maps_of(self, subject: str) -> list[SubjectMap]:
+        """A subject's maps, in the order of their runs."""
+        maps = [self._read(*found) for found in self._matches(subject)]
         return sorted(maps, key=lambda own: str(own.runs[0].bold))

@@ -37,7 +37,7 @@ _CRITERIA = {
 }
 # Every column that a cluster table can have, in order, with its description for the sidecar.
 COLUMNS = {
-    "cluster": "Its number, as in the map of clusters. The one with the strongest peak is first",
+    "cluster": "Its number, as in any map of clusters. The one with the strongest peak is first",
     "peak": f"1 for the largest |z|, then {SUB_PEAKS} more at most, {PEAK_DISTANCE:g} mm apart",
     "size": "The number of voxels or vertices in the cluster",
     "volume_mm3": "The cluster's volume",
