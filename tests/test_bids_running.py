@@ -353,7 +353,7 @@ def test_ctrl_c_stops_all_subjects_and_leaves_nothing_partial(remlfit_bids, with
     assert set(outputs()) == {"out/dataset_description.json", "out/.bidsignore"}
     assert not list(Path().rglob("*.part"))
     assert not Path("work/sub-03").exists()
-    assert "GLSQFit: reused" in remlfit_bids(line).err
+    assert "reused the fit" in remlfit_bids(line).err
 
 
 @on_linux

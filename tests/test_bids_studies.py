@@ -367,18 +367,20 @@ def test_a_subjects_cluster_table_has_the_clusters_of_the_thresholded_map(fit_st
     events = planted.trials()
     gains = np.zeros((10, 9, 4, 1))
     gains[1:4, 1:4, 1:3], gains[6:9, 5:7, :2] = 1, -0.7
+    gains[8, 1, 3] = 5  # the strongest, but too small to list
     add_run("sub-1_task-t", events, gains * planted.two_and_one(events), 0.2, shape=(10, 9, 4))
     fit_study("--contrast d=a")
     table = pandas.read_csv(planted.output("*contrast-d_clusters.tsv"), sep="\t")
     z, effect = (
         planted.image("contrast-d", s).reshape(10, 9, 4, order="F") for s in ("z", "effect")
     )
+    assert table.cluster.unique().tolist() == [1, 2]
     passes = (
         stats.false_discovery_control(2 * stats.norm.sf(abs(z)), axis=None).reshape(z.shape) <= 0.05
     )
-    for row, sign in zip(table[table.peak == 1].head(2).itertuples(), (1, -1), strict=True):
+    for row, sign in zip(table[table.peak == 1].itertuples(), (1, -1), strict=True):
         labels = ndimage.label(passes & (sign * z > 0))[0]
-        peak = np.unravel_index(np.argmax(sign * z), z.shape)
+        peak = np.unravel_index(np.argmax(sign * z * (gains[..., 0] < 5)), z.shape)
         assert (row.x_mm, row.y_mm, row.z_mm) == tuple(3 * np.array(peak))
         assert row.volume_mm3 == 27 * np.sum(labels == labels[peak])
         assert (row.z, row.effect) == pytest.approx((z[peak], effect[peak]), rel=1e-4)

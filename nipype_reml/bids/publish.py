@@ -63,7 +63,7 @@ from nipype_reml.stages.definition.stage import (
     value_input,
 )
 from nipype_reml.stages.group.regions import MEAN_COLUMNS, mean_rows
-from nipype_reml.stages.products.clusters import first_level_clusters
+from nipype_reml.stages.products.clusters import LEAST_SIZE, first_level_clusters
 from nipype_reml.stages.products.contrast_tests import GLT_PREFIX
 
 FitFiles = Mapping[str, Path]  # what the stages wrote for one fit, by the roles of `fit_steps`
@@ -176,7 +176,7 @@ class _Publisher:
         self._derivatives.contrast(entities, space, voxels, by_stat, tested.null, fields)
 
         atlas = self._atlas(first_fit.atlas, space) if first_fit.atlas else None
-        of_tables = {"Settings": fields["Settings"]}
+        of_tables: Settings = {"Settings": fields["Settings"]}
         if first_fit.atlas:
             of_tables["Atlas"] = first_fit.atlas.name
         if atlas and tested.effect is not None:
@@ -186,7 +186,10 @@ class _Publisher:
             return None
         geometry = self._geometry(first_fit, space)
         clusters = first_level_clusters(tested, by_stat["z"], voxels, geometry, atlas=atlas)
-        self._derivatives.clusters(entities, clusters, of_tables | {"Procedure": "AFNI's adaptive"})
+        of_clusters = of_tables | {"Procedure": "AFNI's adaptive"}
+        if space.has_neighbours:
+            of_clusters["LeastSize"] = LEAST_SIZE
+        self._derivatives.clusters(entities, clusters, of_clusters)
         shown = first_level_map(result.contrast.name, space, voxels, tested, clusters)
         return shown._replace(atlas=atlas)
 

@@ -8,10 +8,9 @@ import numpy as np
 from nipype_reml.errors import counted
 from nipype_reml.io.images.space import Space
 from nipype_reml.report.markup import Cell, folded, table, tag, unwrapped
-from nipype_reml.stages.products.clusters import MOST_ALONE, ClusterTable
+from nipype_reml.stages.products.clusters import LEAST_SIZE, MOST_ALONE, ClusterTable
 
 FIRST_CLUSTERS = 10
-LEAST_SIZE = 5  # voxels; a subject's smaller clusters are counted, and not listed
 Row = Mapping[str, Any]
 
 # The title and the format of each column. Those of a cluster are on its first row only.
@@ -81,13 +80,12 @@ def all_clusters(clusters: ClusterTable, space: Space) -> Iterator[str]:
 def strongest_clusters(clusters: ClusterTable, space: Space) -> Iterator[str]:
     """Yield the main peaks of the strongest clusters as HTML, and a count of the others."""
     main_peaks = [row for row in clusters.rows if row["peak"] == 1]
-    least_size = LEAST_SIZE if space.has_neighbours else 1
-    large = [row for row in main_peaks if row["size"] >= least_size]
-    if large:
-        yield _table(large[:FIRST_CLUSTERS], clusters.columns, space.unit)
+    if main_peaks:
+        yield _table(main_peaks[:FIRST_CLUSTERS], clusters.columns, space.unit)
     omitted = []
-    n_small = len(main_peaks) - len(large)
-    n_weaker = int(clusters.labels.max(initial=0)) - n_small - FIRST_CLUSTERS
+    n_clusters = int(clusters.labels.max(initial=0))
+    n_small = n_clusters - len(main_peaks) if space.has_neighbours else 0
+    n_weaker = n_clusters - n_small - FIRST_CLUSTERS
     if n_weaker > 0:
         omitted.append(counted(n_weaker, "weaker cluster"))
     if n_small:

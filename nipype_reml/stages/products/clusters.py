@@ -26,6 +26,7 @@ CORRECTED_P = {
 }
 SUB_PEAKS = 3
 PEAK_DISTANCE = 8.0  # mm
+LEAST_SIZE = 5  # voxels. A subject's map can have thousands of smaller clusters
 MOST_ALONE = 100  # the most rows listed for maps without neighbours, and so without clusters
 _CONFIDENCE = 0.95
 _CRITERIA = {
@@ -183,12 +184,12 @@ def as_rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*lists, strict=True)]
 
 
-def _numbered_by_strength(cluster_ids: Ints, strength: Floats) -> Ints:
-    """Number the clusters from 1, beginning with the one that has the strongest peak."""
-    _, indices = np.unique(cluster_ids, return_inverse=True)
+def _numbered_by_strength(cluster_ids: Ints, strength: Floats, least_size: int) -> Ints:
+    """Number the clusters from 1, by the strength of their peaks. Smaller ones come last."""
+    _, indices, sizes = np.unique(cluster_ids, return_inverse=True, return_counts=True)
     strongest = np.full(indices.max() + 1, -np.inf)
     np.maximum.at(strongest, indices, strength)
-    return np.argsort(np.argsort(-strongest, kind="stable"))[indices] + 1
+    return np.argsort(np.lexsort([-strongest, sizes < least_size]))[indices] + 1
 
 
 def _listed_peaks(
@@ -211,12 +212,13 @@ def cluster_table(
     correction: str,
     test: "PermutationTest | None",
     atlas: Atlas | None = None,
+    least_size: int = 1,
 ) -> ClusterTable:
     """Threshold a test at a corrected p of `ALPHA`, and tabulate its clusters and peaks.
 
     ``values`` has each statistic's map at ``voxels``. With a correction by size or mass, the
     clusters are those of the permutation ``test``. Otherwise they are the connected sets of
-    significant voxels of one sign.
+    significant voxels of one sign. Those under ``least_size`` are labelled, but not listed.
     """
     p = values[CORRECTED_P[correction]]
     passing = np.flatnonzero(p <= ALPHA)
@@ -233,11 +235,14 @@ def cluster_table(
         cluster_ids = cluster_test.labels[passing]
     else:
         cluster_ids = neighbours.clusters(signs, np.arange(len(passing)))
-    numbers = _numbered_by_strength(cluster_ids, strength)
+    numbers = _numbered_by_strength(cluster_ids, strength, least_size)
     labels[passing] = numbers
+    is_large = np.bincount(numbers)[numbers] >= least_size
+    if not is_large.any():
+        return ClusterTable(correction, labels, names, [], [])
 
     places = geometry.places(voxels[passing])
-    is_listed = neighbours.is_peak(strength, cluster_ids)
+    is_listed = is_large & neighbours.is_peak(strength, cluster_ids)
     if not geometry.has_neighbours:
         is_listed &= numbers <= MOST_ALONE
     peaks, ranks = _listed_peaks(np.flatnonzero(is_listed), numbers, strength, places.points)
@@ -280,4 +285,5 @@ def first_level_clusters(
     values["dof"] = np.full(len(voxels), result.null.parameters[-1])
     optional = {"z": z, "effect": result.effect, "variance": result.variance}
     values |= {stat: own for stat, own in optional.items() if own is not None}
-    return cluster_table(values, voxels, geometry, "fdr", None, atlas)
+    least_size = LEAST_SIZE if geometry.space.has_neighbours else 1
+    return cluster_table(values, voxels, geometry, "fdr", None, atlas, least_size)
