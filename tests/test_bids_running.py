@@ -431,3 +431,15 @@ def test_a_task_that_fails_costs_no_second_run_and_reuses_no_older_fit(fit_study
     assert sorted(Path("prepared.txt").read_text().split()) == ["task-bad", "task-good"]
     assert planted.effect("task-good_*contrast-a") == pytest.approx(6, abs=0.05)
     assert not list(Path("out").rglob("*task-bad*"))
+
+
+@pytest.mark.parametrize("how", ["--plugin MultiProc", "--engine pydra --plugin cf"])
+def test_a_models_plan_reaches_another_process_whole(fit_study, how):
+    events = planted.trials()
+    for run in "12":
+        planted.add_run(f"sub-1_task-t_run-{run}", events, planted.two_and_one(events), 0.3)
+    model = planted.write_model(planted.run_node(), planted.mean_node())
+    fit_study(f"{model} --nprocs 1")
+    alone = outputs()
+    fit_study(f"{model} --nprocs 2 {how}")
+    assert outputs() == alone

@@ -152,6 +152,13 @@ def test_maps_of_earlier_releases_give_the_group_maps_that_they_gave(group, rele
         assert_allclose(found[path.name], nb.load(path).get_fdata(), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.parametrize("options", ["--covariates mean_fd", "--exclude-fd 0.5"])
+def test_motion_that_an_earlier_release_did_not_record_needs_the_confounds(group, options):
+    with zipfile.ZipFile(STORED / "0.3.0.zip") as stored:
+        stored.extractall()
+    assert "Give --derivatives" in group(options, status=1)
+
+
 def test_a_subject_who_is_added_to_a_study_of_the_last_release_joins_it(fit_study, group):
     with zipfile.ZipFile(STORED / "0.3.0.zip") as stored:
         stored.extractall()

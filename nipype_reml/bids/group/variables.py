@@ -47,6 +47,11 @@ def variable_names(inputs: Iterable[GroupInput]) -> list[str]:
 
 def _mean_displacements(inputs: Sequence[GroupInput]) -> Values:
     motions = [[motion for part in parts_of(own) for motion in part.motions] for own in inputs]
+    if not any(motion.n_volumes for by_run in motions for motion in by_run):
+        raise InputError(
+            f"{MEAN_FD}: these maps do not record the motion, and the confounds are not found. "
+            "Give --derivatives"
+        )
     means = [Motion.over(by_run).mean_displacement for by_run in motions]
     cells = [None if math.isnan(mean) else repr(mean) for mean in means]
     return Values(cells, ["" if cell else "no framewise_displacement" for cell in cells], {})
