@@ -296,3 +296,35 @@ def test_replacing_other_results_is_announced_first(group, whole_brain, options,
 def test_a_name_that_is_no_label_is_refused(group, name):
     RAW.mkdir()
     assert "--name takes letters, digits and hyphens" in group(f"--name '{name}'", status=1)
+
+
+def test_a_stats_model_needs_no_data_and_its_dataset_node_is_never_skipped_in_silence(
+    fit_study, group
+):
+    add_study(sessions="12")
+    by_age = planted.node("Dataset", "g", ["contrast"], [1, "age"], Type="glm")
+    model = planted.write_model(planted.run_node(), planted.mean_node(), by_age)
+    fit_study(f"{model} --nprocs 1")
+    archive()
+    paths = sorted(OUT.glob("sub-*/func/*node-subject_contrast-trialTypeA_stat-effect*.nii.gz"))
+    values = np.array([nb.load(path).get_fdata().ravel() for path in paths])
+    group(model)
+    slopes = group_map("trialTypeAAge", "effect").ravel()
+    assert_allclose(slopes, np.polyfit(AGES, values, 1)[0], rtol=1e-3, atol=1e-7)
+    said = group("--name plain --group-method ols")
+    assert "the Dataset nodes of model.json are not run" in said
+    means = group_map("trialTypeA", "effect", "group-plain").ravel()
+    assert_allclose(means, values.mean(axis=0), rtol=1e-5)
+
+
+def test_a_table_of_exclusions_is_checked_against_the_maps(fit_study, group):
+    add_study(sessions="12")
+    fit_study("--contrast d=a --nprocs 1")
+    archive()
+    write_table({"participant_id": ["sub-2"], "session": ["3"]}, Path("bad.tsv"))
+    assert "no file of the study has sub-2, ses-3" in group("--exclude bad.tsv", status=1)
+    write_table({"participant_id": ["sub-2"], "session": ["2"]}, Path("bad.tsv"))
+    group("--exclude bad.tsv --group-method ols")
+    expected = effects()
+    expected[1] = effects("sub-2_ses-1_task-t")[0]
+    assert_allclose(group_map("d", "effect"), expected.mean(axis=0), rtol=1e-5)
