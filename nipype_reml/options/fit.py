@@ -1,4 +1,4 @@
-"""The one definition of each option.
+"""The one definition of each option of ``remlfit`` and the six stages. `study` has the others.
 
 The flags and help of the command line, the Nipype traits and the Pydra inputs are all generated
 from the fields of `Options`. A new option also needs a row in docs/options.md, a place in the
