@@ -12,7 +12,7 @@ from nipype.interfaces.utility import Merge
 from nipype_reml.bids import publish
 from nipype_reml.bids.plan.records import SubjectPlan
 from nipype_reml.bids.plan.study import Study
-from nipype_reml.bids.running import announce, open_output_folder, publishing_name
+from nipype_reml.bids.running import announce, open_output_folder, publishing_step
 from nipype_reml.bids.steps import fit_steps
 from nipype_reml.errors import InputError
 from nipype_reml.interfaces.stages import interface_for
@@ -20,7 +20,7 @@ from nipype_reml.options.declaration import options_of
 from nipype_reml.options.study import Analysis
 from nipype_reml.stages.definition.docstrings import fill_docstring, input_entry
 from nipype_reml.stages.definition.stage import declared_input
-from nipype_reml.stages.graph import Graph, Link, Step
+from nipype_reml.stages.graph import Graph, Link
 
 Publish = interface_for(publish.STAGE, __name__)
 
@@ -36,19 +36,16 @@ def _add_subject(workflow: Workflow, study: Study, plan: SubjectPlan, work: Path
     nodes: dict[str, Any] = {}
     add_steps(workflow, Graph(steps=[step for fit in fits for step in fit.steps]), nodes)
 
-    name = publishing_name(plan.subject)
+    publication = publish.Publication.of(study, plan, work)
+    step = publishing_step(publication, [fit.links for fit in fits], Link("files", "out"))
     links = [link for fit in fits for link in fit.links.values()]
-    files = nodes["files"] = Node(Merge(len(links)), f"{name}_files", run_without_submitting=True)
+    files = Node(Merge(len(links)), f"{step.name}_files", run_without_submitting=True)
     for number, link in enumerate(links, 1):
         workflow.connect(nodes[link.step], link.output, files, f"in{number}")
-    inputs = {
-        "publication": publish.Publication.of(study, plan, work),
-        "roles": [list(fit.links) for fit in fits],
-        "files": Link("files", "out"),
-    }
+    nodes["files"] = files
     this_module = sys.modules[__name__]  # it holds the interface Publish
-    add_steps(workflow, Graph(steps=[Step(name, publish.STAGE, inputs)]), nodes, this_module)
-    return nodes[name]
+    add_steps(workflow, Graph(steps=[step]), nodes, this_module)
+    return nodes[step.name]
 
 
 @fill_docstring(options=_documented_options())

@@ -73,8 +73,8 @@ FitFiles = Mapping[str, Path]  # what the stages wrote for one fit, by the roles
 class Publication:
     """A subject's plan, with all that publishing needs of the study.
 
-    The sidecars record ``settings`` and ``dataset_nodes``. ``notes`` are warnings for the report.
-    Up to ``n_drawing`` processes draw its figures, which are kept in ``report_cache``.
+    The sidecars record ``settings`` and ``dataset_nodes``. ``notes`` are warnings for the
+    ``report``. Up to ``n_drawing`` processes draw its figures, which are kept in ``report_cache``.
     """
 
     plan: SubjectPlan
@@ -83,6 +83,7 @@ class Publication:
     settings: Settings
     dataset_nodes: list[str]
     notes: list[str]
+    report: Path
     report_cache: Path
     n_drawing: int
 
@@ -97,6 +98,7 @@ class Publication:
             study.settings,
             dataset_nodes,
             notes,
+            study.analysis.out_dir / report_name(study.entities, f"sub-{plan.subject}"),
             work / "report",
             study.n_drawing,
         )
@@ -338,9 +340,9 @@ def publish(publication: Publication, files_by_fit: Sequence[FitFiles]) -> list[
             log.warning("%s", leftovers)
             notes.append(leftovers)
         cache, n_drawing = publication.report_cache, publication.n_drawing
-        report = analysis.out_dir / report_name(analysis, subject)
-        transaction.write(report, render(subject, sections, notes, cache, n_processes=n_drawing))
-    return [report, *derivatives.written]
+        page = render(subject, sections, notes, cache, n_processes=n_drawing)
+        transaction.write(publication.report, page)
+    return [publication.report, *derivatives.written]
 
 
 def publish_in_workflow(

@@ -4,7 +4,7 @@ import json
 import shutil
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
@@ -22,7 +22,7 @@ from nipype_reml.engine.native.dispatch import can_execute_memory
 from nipype_reml.errors import SUMMARY, InputError, counted, explain, log, log_note, unheard
 from nipype_reml.stages import glsq_fit
 from nipype_reml.stages.cache.locks import locked
-from nipype_reml.stages.graph import Graph, Step
+from nipype_reml.stages.graph import Graph, Link, Step
 from nipype_reml.workflows.outcomes import Attempt, attempt_steps
 
 _FAILED = SubjectOutcome(succeeded=False, summary="failed")
@@ -213,7 +213,9 @@ class _Runner:
             with _logging_errors(subject):
                 for fits in run.units():
                     run.take(fits, fitting)
-                last_steps[subject] = _publishing_step(*run.to_publish())
+                publication, files_by_fit = run.to_publish()
+                files = [str(path) for own in files_by_fit for path in own.values()]
+                last_steps[subject] = publishing_step(publication, files_by_fit, files)
         publishing = attempt(list(last_steps.values()))
 
         for subject in self._study.plans:
@@ -224,18 +226,13 @@ class _Runner:
             self._finished(subject, outcome)
 
 
-def publishing_name(subject: str) -> str:
-    """The name of the step that publishes a subject."""
-    return f"sub_{subject}_publish".replace("+", "_")
-
-
-def _publishing_step(publication: Publication, files_by_fit: Sequence[FitFiles]) -> Step:
-    inputs = {
-        "publication": publication,
-        "roles": [list(files) for files in files_by_fit],
-        "files": [str(path) for files in files_by_fit for path in files.values()],
-    }
-    return Step(publishing_name(publication.plan.subject), publish.STAGE, inputs)
+def publishing_step(
+    publication: Publication, roles_by_fit: Sequence[Iterable[str]], files: list[str] | Link
+) -> Step:
+    """The step that publishes a subject. ``files`` are those of all the roles, in that order."""
+    name = f"sub_{publication.plan.subject}_publish".replace("+", "_")
+    inputs = {"publication": publication, "roles": list(map(list, roles_by_fit)), "files": files}
+    return Step(name, publish.STAGE, inputs)
 
 
 def _published(step: Step, attempt: Attempt) -> list[Path]:

@@ -72,7 +72,6 @@ def fit_steps(study: Study, plan: SubjectPlan, fit: PlannedFit, work: Path) -> F
         links["residuals"] = outputs["errts"]
     if fit.trials:
         of_trials = Graph(f"{graph.prefix}trials_", graph.steps)
-        links["trials"] = _add_stages(of_trials, fit.trials.design, [], prepared, study, work)[
-            "fit"
-        ]
+        trial_outputs = _add_stages(of_trials, fit.trials.design, [], prepared, study, work)
+        links["trials"] = trial_outputs["fit"]
     return FitSteps(graph.steps, links)

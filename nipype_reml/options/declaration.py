@@ -214,6 +214,11 @@ class Declared:
         """An option's name as the user writes it, for messages."""
         return options_of(type(self))[name].stage_name
 
+    def left_to_a_model(self) -> list[str]:
+        """The names of the options that are given, and whose place a Stats Model would take."""
+        options = options_of(type(self)).values()
+        return [own.name for own in options if own.is_set_by_model and own.name in self.given]
+
     def stage_inputs(self, part: type) -> dict[str, Any]:
         """The values of the options of the class ``part``, by their names as a stage's inputs."""
         return {own.stage_name: getattr(self, name) for name, own in options_of(part).items()}

@@ -338,11 +338,7 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
                 raise InputError(f"{folder}: no such folder")
             if folder.resolve() == self.out_dir.resolve():
                 raise InputError(f"{folder} is an input, so it cannot be the output folder")
-        overruled = [
-            self.spelled(name)
-            for name, declaration in options_of(Analysis).items()
-            if declaration.is_set_by_model and name in self.given and getattr(self, name)
-        ]
+        overruled = [self.spelled(name) for name in self.left_to_a_model() if getattr(self, name)]
         if self.model and overruled:
             raise InputError(
                 f"{self.model} sets the design, so {listed(overruled)} cannot be used with it"

@@ -206,8 +206,8 @@ def design_build(
 ) -> Written:
     """Build a design and its contrasts. ``choices`` are the fields of `DesignOptions`."""
     options: DesignOptions = DesignOptions.take_from(choices)
-    options_for(STAGE.name, (), choices)
-    Response.named(options.hrf)
+    options_for(STAGE.name, (), choices)  # refuses any that are left
+    Response.named(options.hrf)  # refuses an unknown one before any file is read
     timing = _Timing(
         None if tr is None else checked_tr(real_number(tr, "tr"), "tr"),
         None if start_time is None else real_number(start_time, "start_time"),

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-from nipype_reml.options.declaration import options_of
-from nipype_reml.options.study import Analysis
-
 # This comes first because it sets NIPYPE_NO_ET.
 from nipype_reml.workflows.nipype_graph import add_outputnode, add_steps  # isort: skip
 from nipype import IdentityInterface, Node, Workflow
@@ -12,6 +9,8 @@ from nipype.interfaces.base import TraitedSpec
 
 from nipype_reml.errors import listed
 from nipype_reml.interfaces.specs import spec_class, trait_for
+from nipype_reml.options.declaration import options_of
+from nipype_reml.options.study import Analysis
 from nipype_reml.stages.definition.docstrings import FIRST_LEVEL_GRAPH, fill_docstring
 from nipype_reml.stages.first_level import (
     FIRST_LEVEL_OPTIONS,

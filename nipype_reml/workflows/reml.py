@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from nipype_reml.stages.definition.stage import option_input
-
 # This comes first because it sets NIPYPE_NO_ET.
 from nipype_reml.workflows.nipype_graph import add_outputnode, add_steps  # isort: skip
 from nipype import IdentityInterface, Node, Workflow
@@ -13,6 +11,7 @@ from nipype_reml.interfaces.specs import spec_class, trait_for
 from nipype_reml.options.fit import OPTIONS, options_for
 from nipype_reml.options.ignored import effective_values
 from nipype_reml.stages.definition.docstrings import STAGE_GRAPH, fill_docstring, option_entry
+from nipype_reml.stages.definition.stage import option_input
 from nipype_reml.stages.graph import Graph, Link, add_fit, default_variants
 
 _INPUTNODE = "inputnode"

@@ -1,19 +1,17 @@
 """The maps that the group level tests, and why every other subject is absent."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from nipype_reml.bids.group.consistency import ADVICE, GivenOptions
 from nipype_reml.bids.group.model_maps import ModelMaps, names_in
 from nipype_reml.bids.group.records import GroupInput, subject_of
-from nipype_reml.bids.group.subject_maps import MapReader, SubjectMap, subject_folders
+from nipype_reml.bids.group.subject_maps import MapReader, SubjectMap
 from nipype_reml.bids.inputs.discovery import choose_runs, matching
 from nipype_reml.bids.inputs.exclusions import BY_TABLE, Exclusion, Exclusions, named_in
 from nipype_reml.bids.inputs.filters import accepts, as_list, chosen_entities, with_model_input
 from nipype_reml.bids.inputs.names import SPATIAL, Entities, key_of
 from nipype_reml.bids.inputs.runs import Layout, Run
-from nipype_reml.bids.model.nodes import Model
 from nipype_reml.bids.outputs.derivatives import (
     EXCLUDED_FOLDER,
     linked_derivatives,
@@ -21,6 +19,7 @@ from nipype_reml.bids.outputs.derivatives import (
 )
 from nipype_reml.bids.outputs.exclusion_records import read_exclusions
 from nipype_reml.bids.outputs.provenance import exclusion_rules
+from nipype_reml.bids.plan.study import model_of
 from nipype_reml.errors import InputError, listed, suggestion
 from nipype_reml.io.labels import safe_label, safe_labels
 from nipype_reml.options.fit import Options
@@ -46,12 +45,9 @@ def _stand_ins(own: SubjectMap, others: Iterable[SubjectMap]) -> list[set[Run]]:
     return [set(other.runs) for other in others if _family(other) == _family(own)]
 
 
-def _read_model(path: Path | None, notes: list[str]) -> Model:
-    if path is None:
-        return Model([], {})
-    from nipype_reml.bids.model.reading import read_model
-
-    return read_model(path, notes)
+def _is_covered(runs: set[Run], own: SubjectMap, others: Iterable[SubjectMap]) -> bool:
+    """Whether the ``others`` can take the place of a map for these of its ``runs``."""
+    return runs <= set().union(*_stand_ins(own, others))
 
 
 class Cohort:
@@ -79,7 +75,7 @@ class Cohort:
         self.derivatives = analysis.derivatives or linked_derivatives(analysis.out_dir)
         derivatives = self.derivatives or analysis.out_dir / "derivatives"
         self.layout = Layout(analysis.bids_dir, derivatives, self.notes, analysis.out_dir)
-        self.model = _read_model(analysis.model, self.notes)
+        self.model = model_of(analysis, self.notes)
         self.entities = chosen_entities(analysis)
         self._filters = with_model_input(self.entities, self.model.input)
         self._asked = [text.partition("=")[0].strip() for text in analysis.contrasts]
@@ -87,7 +83,9 @@ class Cohort:
 
         self._absences: dict[str, str] = {}  # by subject
         self._faults: dict[SubjectMap, str] = {}  # they matter only if the map is used
-        self._all_labels = self._labels_in_study()
+        self._recorded = read_exclusions(analysis.out_dir, self.layout)
+        with_records = {run.entities["sub"] for run in self._recorded}
+        self._all_labels = sorted(self.layout.listings.subjects() | with_records)
         self.subjects = [f"sub-{label}" for label in self._chosen_labels()]
         self.written = self._read_maps()
         self.maps = dict(self.written)
@@ -99,14 +97,6 @@ class Cohort:
         self._excluded_by_subject: dict[str, list[Run]] = {}
         for run in self.excluded:
             self._excluded_by_subject.setdefault(f"sub-{run.entities['sub']}", []).append(run)
-
-    def _labels_in_study(self) -> list[str]:
-        layout = self.layout
-        roots = self.analysis.out_dir, layout.raw.root, layout.preprocessed.root
-        self._recorded = read_exclusions(self.analysis.out_dir, layout)
-        labels = {run.entities["sub"] for run in self._recorded}
-        labels = labels.union(*map(subject_folders, roots))
-        return sorted(labels | layout.listings.subjects_without_folder())
 
     def _chosen_labels(self) -> list[str]:
         asked = [label.removeprefix("sub-") for label in self.analysis.participants]
@@ -159,21 +149,23 @@ class Cohort:
                 f"the maps of {listed(others)} are not the model's, and are not tested"
             )
 
-    def _known_names(self, runs: Collection[Run]) -> list[Entities]:
-        """The entities of all that a table of exclusions may list."""
-        names = [{"sub": label} for label in self._all_labels]
-        return names + [run.entities for run in runs]
+    def _names_in_maps(self) -> list[Entities]:
+        """The entities of the subjects, and of the runs that the output folder knows of."""
+        runs = set(self._recorded)
+        for maps in self.written.values():
+            for own in maps:
+                runs.update(own.runs, self._excluded_in_sidecar(own))
+        return [{"sub": label} for label in self._all_labels] + [run.entities for run in runs]
+
+    def _all_names(self) -> list[Entities]:
+        of_others = [run.entities for run in self._runs_of_others()]
+        return [*self._names_in_maps(), *named_in(self.layout), *of_others]
 
     def _rules(self) -> Exclusions:
-        runs = {run for maps in self.written.values() for own in maps for run in own.runs}
-        for maps in self.written.values():
-            runs.update(run for own in maps for run in self._excluded_in_sidecar(own))
-        known = self._known_names([*runs, *self._recorded])
         try:
-            return Exclusions(self.analysis, lambda: known)
+            return Exclusions(self.analysis, self._names_in_maps)
         except InputError:  # a row may be of a run that has no maps. Listing all runs is slow
-            more = [*named_in(self.layout), *(run.entities for run in self._runs_of_others())]
-            return Exclusions(self.analysis, lambda: known + more)
+            return Exclusions(self.analysis, self._all_names)
 
     def _runs_of_others(self) -> list[Run]:
         reader = MapReader(self.analysis, self.layout, {}, has_fir=False)
@@ -255,11 +247,10 @@ class Cohort:
         whole = [own for own in maps if chosen.issuperset(own.runs)]
         kept = []
         for own in maps:
-            wanted = chosen.intersection(own.runs)
             if own in whole:
                 kept.append(own)
                 continue
-            is_replaced = wanted <= set().union(*_stand_ins(own, whole))
+            is_replaced = _is_covered(chosen.intersection(own.runs), own, whole)
             if not is_replaced and "task" in own.group.entities:
                 other = next(run for run in own.runs if run not in chosen)
                 self._faults[own] = f"was fitted with {other.acquisition}, which is not chosen"
@@ -318,17 +309,16 @@ class Cohort:
             sound = [own for own in maps if own not in differing]
             self.maps[subject] = []
             for own in maps:
-                if own in differing and may_skip and test(own) not in agreeing:
+                if own not in differing:
+                    self.maps[subject].append(own)
+                elif may_skip and test(own) not in agreeing:
                     self.notes.append(
                         f"the maps of {own.contrast.name!r} are not tested, since they were made "
                         f"with other settings: {differing[own]}"
                     )
-                    continue
-                if own in differing and set(own.runs) <= set().union(*_stand_ins(own, sound)):
-                    continue
-                if own in differing:
+                elif not _is_covered(set(own.runs), own, sound):
                     self._faults[own] = f"was made with other settings: {differing[own]}"
-                self.maps[subject].append(own)
+                    self.maps[subject].append(own)
 
     def _require_variances(self) -> None:
         for subject, maps in self.maps.items():

@@ -139,14 +139,14 @@ def _refusal(own: SubjectMap, usual: SubjectMap, differences: Sequence[str]) -> 
 def _require_one_input_kind(maps: Sequence[SubjectMap]) -> None:
     known = [own for own in maps if own.knows_its_runs]
     kinds = [input_kind(own.runs) for own in known]
-    for own, kind in zip(known, kinds, strict=True):
-        if kind != kinds[0]:
-            usual = _commonest(kinds)
-            odd, odd_kind = (own, kind) if kind != kinds[usual] else (known[0], kinds[0])
-            raise InputError(
-                f"{odd.path} was made from desc-{odd_kind} images, and {known[usual].path.name} "
-                f"from desc-{kinds[usual]}. {ADVICE}"
-            )
+    if len(set(kinds)) < 2:
+        return
+    usual = _commonest(kinds)
+    odd = next(index for index, kind in enumerate(kinds) if kind != kinds[usual])
+    raise InputError(
+        f"{known[odd].path} was made from desc-{kinds[odd]} images, and {known[usual].path.name} "
+        f"from desc-{kinds[usual]}. {ADVICE}"
+    )
 
 
 def _require_same_weights(

@@ -144,11 +144,7 @@ class GroupPlan:
                 with self._failing_by_task(sample.entities):
                     models += of_flags.of(sample)
             return models
-        overruled = [
-            self.options.spelled(name)
-            for name, declaration in options_of(GroupOptions).items()
-            if declaration.is_set_by_model and name in self.options.given
-        ]
+        overruled = [self.options.spelled(name) for name in self.options.left_to_a_model()]
         if overruled:
             raise InputError(
                 f"the Dataset nodes of {cohort.analysis.model} set the group's design, so "

@@ -17,7 +17,7 @@ import numpy as np
 
 from nipype_reml.bids.inputs.discovery import all_runs, matching
 from nipype_reml.bids.inputs.exclusions import Motion
-from nipype_reml.bids.inputs.names import KEYS, SPATIAL, FileName, comparable, stem_of
+from nipype_reml.bids.inputs.names import KEYS, SPATIAL, FileName, comparable, folder_of, stem_of
 from nipype_reml.bids.inputs.runs import Layout, Run
 from nipype_reml.bids.outputs.provenance import Settings
 from nipype_reml.bids.plan.records import Group, NamedEstimate
@@ -29,7 +29,7 @@ from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.text.decoding import read_json
 from nipype_reml.options.study import Analysis, DesignOptions
 
-_SUBJECT_FOLDER = re.compile(r"sub-([a-zA-Z0-9+]+)")
+_SUBJECT = re.compile(r"sub-[a-zA-Z0-9+]+")
 _MAP = re.compile(
     r"(?P<stem>sub-.+)_contrast-(?P<label>[a-zA-Z0-9]+)_stat-(?P<stat>effect|F)_statmap"
     r"(?P<ending>\.nii\.gz|\.func\.gii|\.dscalar\.nii|\.nii)"
@@ -97,13 +97,7 @@ def _measured_motion(run: Run, options: DesignOptions) -> Motion:
 
 def _of_subject(uri: str, subject: str) -> str:
     """A URI with this subject's label. A map keeps its sidecar when its subject is renamed."""
-    return _SUBJECT_FOLDER.sub(f"sub-{subject}", uri)
-
-
-def subject_folders(root: Path) -> set[str]:
-    """The labels of the subjects who have a folder in a dataset."""
-    names = os.listdir(root) if root.is_dir() else []
-    return {match[1] for match in map(_SUBJECT_FOLDER.fullmatch, names) if match}
+    return _SUBJECT.sub(f"sub-{subject}", uri)
 
 
 def _listing(folder: str) -> list[str]:
@@ -148,9 +142,8 @@ class MapReader:
         """A run that has the entities of a map's name, and that need not exist."""
         name_parts = FileName.parse(f"{match['stem']}_statmap").entities
         entities = {k: v for k, v in name_parts.items() if k in KEYS.values() and v != "combined"}
-        folders = "".join(f"{key}-{entities[key]}/" for key in ("sub", "ses") if key in entities)
         name = f"{stem_of(entities)}_bold{match['ending']}"
-        return self._layout.run_at(f"bids:preprocessed:{folders}func/{name}")
+        return self._layout.run_at(f"bids:preprocessed:{folder_of(entities)}/{name}")
 
     def _possible_runs(self, subject: str) -> list[Run]:
         """A subject's preprocessed runs, or else stand-ins for their most finely divided maps."""

@@ -187,7 +187,7 @@ def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
         title = f"Group: {plan.options.name}" if plan.options.name else "Group"
         page = render(title, sections, failures + plan.notes + warnings, procedure=procedure)
         # A call for another task or space replaces the first of these, and not the second.
-        for name in dict.fromkeys([report.name, report_name(analysis, plan.folder)]):
+        for name in dict.fromkeys([report.name, report_name(plan.cohort.entities, plan.folder)]):
             transaction.write(out_dir / name, page)
     describe_dataset(out_dir, analysis.bids_dir, plan.cohort.derivatives)
     log.log(SUMMARY, "group: wrote %d files and %s", len(derivatives.written), report)

@@ -210,10 +210,11 @@ class Listings:
             self._labels[pattern] = _by_loose_form(labels, key)
         return self._labels[pattern]
 
-    def subjects_without_folder(self) -> set[str]:
-        """The labels of those whom ``participants.tsv`` lists, and no folder could be meant for."""
+    def subjects(self) -> set[str]:
+        """The labels of all who have a folder, or else a row of ``participants.tsv``."""
         known = self.labels("sub", "")
-        labels = set()
+        of_folders = [label for spellings in known.values() for label in spellings]
+        labels = {label for label in of_folders if re.fullmatch("[a-zA-Z0-9+]+", label)}
         with muted():  # a table that is needed is judged when it is used
             files = [file for file in self._raw.files_in(Path()) if file.path.name == _PARTICIPANTS]
             listings = list(filter(None, map(self._read, files)))

@@ -49,6 +49,16 @@ def comparable(key: str, value: object) -> str:
     return str(int(text)) if key in INDICES and text.isdecimal() else text
 
 
+def folder_of(entities: Entities) -> str:
+    """The folder of a subject's functional files, within a dataset.
+
+    >>> folder_of({"sub": "01", "ses": "pre", "task": "faces"})
+    'sub-01/ses-pre/func'
+    """
+    parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+    return "/".join([*parts, "func"])
+
+
 def stem_of(entities: Entities) -> str:
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 

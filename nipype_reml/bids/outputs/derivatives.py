@@ -13,8 +13,8 @@ from urllib.parse import unquote_to_bytes
 import numpy as np
 
 from nipype_reml import __version__
-from nipype_reml.bids.inputs.filters import as_list, chosen_entities
-from nipype_reml.bids.inputs.names import KEYS, Entities, stem_of
+from nipype_reml.bids.inputs.filters import as_list
+from nipype_reml.bids.inputs.names import KEYS, Entities, folder_of, stem_of
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.stats.tails import Distribution
@@ -31,7 +31,6 @@ from nipype_reml.io.text.decoding import read_json
 from nipype_reml.io.text.design_table import write_design_table
 from nipype_reml.io.text.tables import tsv_text
 from nipype_reml.io.text.xmat import write_xmat
-from nipype_reml.options.study import Analysis
 from nipype_reml.stages.group.group_maps import statistic_images
 from nipype_reml.stages.products.clusters import COLUMNS, ClusterTable
 from nipype_reml.stages.products.fit_maps import var_maps
@@ -108,10 +107,9 @@ def linked_derivatives(out_dir: Path) -> Path | None:
     return Path(os.fsdecode(unquote_to_bytes(uri.removeprefix("file://"))))
 
 
-def report_name(analysis: Analysis, owner: str) -> str:
-    """The report's file name. It has any chosen session, task and space, so reports can coexist."""
+def report_name(chosen: Mapping[str, Any], owner: str) -> str:
+    """A report's file name. It has any ``chosen`` session, task and space, so all can coexist."""
     parts = [owner]
-    chosen = chosen_entities(analysis)
     for name in ("session", "task", "space"):
         if chosen.get(name):
             parts.append(f"{KEYS[name]}-{safe_label(' '.join(map(str, as_list(chosen[name]))))}")
@@ -131,10 +129,7 @@ class Derivatives:
         self.written: list[Path] = []
 
     def _path(self, entities: Entities, ending: str) -> Path:
-        folder = self._root / self._group_folder
-        if "sub" in entities:
-            parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-            folder = self._root.joinpath(*parts, "func")
+        folder = self._root / (folder_of(entities) if "sub" in entities else self._group_folder)
         path = folder / f"{stem_of(entities)}_{ending}"
         if path in self.written:
             raise InputError(f"two results would both be written to {path}")

@@ -38,14 +38,17 @@ def _mask_checksum(path: Path) -> str:
     return f"{zlib.crc32(open_dataset(path).volume(0).tobytes()):08x}"
 
 
-def _recorded_value(options: Declared, declaration: Option) -> Any:
-    if declaration.recorded:
-        return declaration.recorded(options)
-    value = getattr(options, declaration.name)
+def _as_recorded(value: Any, declaration: Option) -> Any:
     if declaration.kind is PATHS:
         checksum_of = _mask_checksum if declaration.name == "mask" else checksum
         return [f"{path.name} ({checksum_of(path)})" for path in value] or None
     return list(value) if isinstance(value, tuple) else value
+
+
+def _recorded_value(options: Declared, declaration: Option) -> Any:
+    if declaration.recorded:
+        return declaration.recorded(options)
+    return _as_recorded(getattr(options, declaration.name), declaration)
 
 
 def recorded(options: Declared, declarations: Collection[Option]) -> Settings:
@@ -111,13 +114,8 @@ def input_settings(runs: Sequence[Run]) -> Settings:
 @cache
 def _defaults() -> Settings:
     """What a key stands for where it is absent: a release without an option had its default."""
-    defaults: Settings = {"ModelDigest": None}
-    for own in first_level_options():
-        is_list = isinstance(own.default, tuple) and own.kind is not PATHS
-        defaults[own.sidecar] = list(own.default) if is_list else own.default
-        if own.kind is PATHS:
-            defaults[own.sidecar] = None
-    return defaults
+    defaults = {own.sidecar: _as_recorded(own.default, own) for own in first_level_options()}
+    return {"ModelDigest": None} | defaults
 
 
 def differing_keys(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:

@@ -44,6 +44,15 @@ def _entity(name: str) -> str:
     return key_of(name) or name
 
 
+def model_of(analysis: Analysis, notes: list[str]) -> Model:
+    """The Stats Model, or one without nodes if none is given."""
+    if not analysis.model:
+        return Model([], {})
+    from nipype_reml.bids.model.reading import read_model
+
+    return read_model(analysis.model, notes)
+
+
 class Study:
     """The plan of each chosen subject, made from tables, sidecars and headers alone.
 
@@ -51,7 +60,8 @@ class Study:
     of that subject, and is kept in ``failures``. ``excluded`` has each subject's runs that the user
     leaves out, with the reasons. A subject with no other run has no plan. ``notes`` are the
     warnings about the study as a whole. ``progress`` is told how many subjects have been planned,
-    and of how many. ``settings`` are what the sidecars record of the options.
+    and of how many. ``settings`` are what the sidecars record of the options, and ``entities`` are
+    the command's filters.
     """
 
     def __init__(
@@ -71,9 +81,9 @@ class Study:
         grid_of(self.options)
         require_own_folder(analysis.out_dir)
         self.notes: list[str] = []
-        self.model = self._read_model()
+        self.model = model_of(analysis, self.notes)
         self._layout = Layout(analysis.bids_dir, analysis.derivatives, self.notes)
-        self._chosen = chosen_entities(analysis)
+        self.entities = chosen_entities(analysis)
         self.runs = self._find_runs()
         self._tasks = Tasks(self._layout, self._chosen_runs(), analysis)
         eventless = self._skip_tasks_without_events()
@@ -99,17 +109,10 @@ class Study:
     def _chosen_runs(self) -> list[Run]:
         return [run for runs in self.runs.values() for run in runs]
 
-    def _read_model(self) -> Model:
-        if not self.analysis.model:
-            return Model([], {})
-        from nipype_reml.bids.model.reading import read_model
-
-        return read_model(self.analysis.model, self.notes)
-
     def _find_runs(self) -> dict[str, list[Run]]:
         """The command's filters replace those of the model's Input that have the same key."""
         analysis = self.analysis
-        filters = with_model_input(self._chosen, self.model.input)
+        filters = with_model_input(self.entities, self.model.input)
         runs = find_runs(self._layout, analysis.participants, filters, self.notes)
         chosen = [run for subject_runs in runs.values() for run in subject_runs]
         for name, values in self.model.input.items():
@@ -236,7 +239,7 @@ class Study:
                 yield partial(self._survey_tables, usage, None, path)
         if not self.analysis.model:
             return
-        desc = {key: value for key, value in self._chosen.items() if key == "desc"}
+        desc = {key: value for key, value in self.entities.items() if key == "desc"}
         filters = {k: v for k, v in self.model.input.items() if _entity(k) != "space"} | desc
         by_subject: dict[str, list[Run]] = {}
         for run in all_runs(self._layout):

@@ -71,7 +71,7 @@ class SubjectTable:
 
     def _name(self, subject: str) -> Cell:
         analysis = self._cohort.analysis
-        for page in (report_name(analysis, subject), f"{subject}.html"):
+        for page in (report_name(self._cohort.entities, subject), f"{subject}.html"):
             if (analysis.out_dir / page).exists():
                 return Link(subject, page)
         return subject
