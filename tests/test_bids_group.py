@@ -282,9 +282,15 @@ def test_dataset_nodes_take_their_estimator_from_their_type(group, fit_study):
     assert [group_sidecar(name)[key] for key in ("NodeType", "Estimator")] == ["glm", "ols"]
 
     name = "node-paired_contrast-gap"
+    design, owners = np.repeat(np.eye(2), 8, axis=0), [*range(8)] * 2
+    nested = fit_group(*np.concatenate([a, b], axis=1), design, subjects=owners)
+    assert_allclose(group_map(name, "t"), nested.test([1, -1]).t[0], rtol=1e-4)
+    assert "random intercepts for subjects" in group_sidecar(name)["EstimatorDescription"]
+    said = fit_study(f"{options} --group-method mixed", level="group")
+    assert "as independent. So it is fitted by the method robust" in said
+    fit_study(f"{options} --group-method ols", level="group")
     assert_allclose(group_map(name, "t"), stats.ttest_rel(a[0], b[0]).statistic, rtol=1e-4)
     assert "sandwich" in group_sidecar(name)["EstimatorDescription"]
-    assert "a subject has several estimates" in said
 
     assert "cannot be used with it" in fit_study(f"{options} --covariates age", 1, "group")
     planted.write_model(planted.run_node(), dataset_node("typo", ["contrast"], [1, "aeg"]))

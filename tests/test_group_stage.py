@@ -14,8 +14,9 @@ from statsmodels.stats.multitest import multipletests
 from support import BASE, ROOT, attribute, by_label, values
 
 from nipype_reml import InputError, fit_group, interfaces, tasks
-from nipype_reml.stages.group import stack
+from nipype_reml.options.fit import Options
 from nipype_reml.stages.group.group_fit import group_fit
+from nipype_reml.stages.group.memory import group_budget
 
 SHAPE = (5, 6, 4)
 AGE = [21, 50, 33, 64, 45, 28, 39, 57]
@@ -47,9 +48,8 @@ def maps(written):
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
-def test_the_maps_are_those_of_the_arrays(group, monkeypatch, on_disk):
+def test_the_maps_are_those_of_the_arrays(group, on_disk):
     effects, variances, files = group
-    monkeypatch.setattr(stack, "_IN_MEMORY", 0 if on_disk else 1 << 20)
     variances[:2, 7] = 0
     variances[:5, 8] = 0
     for name, row in zip(files["variance_files"], variances, strict=True):
@@ -57,13 +57,14 @@ def test_the_maps_are_those_of_the_arrays(group, monkeypatch, on_disk):
     nb.load("e3.nii").slicer[::-1].to_filename("flipped.nii")
     files["effect_files"][3] = "flipped.nii"
     design = {"mean": 1, "age": AGE}
-    found = maps(group_fit(**files, regressors=design, contrast="age", jobs=2))
+    cap = {"maxmem": "310M"} if on_disk else {}  # it leaves nothing for the maps
+    found = maps(group_fit(**files, regressors=design, contrast="age", jobs=2, **cap))
     result = fit_group(effects, variances, design)
     test = result.test("age")
     expected = {"effect": test.effect[0], "variance": test.se[0] ** 2, "stat": test.t[0]}
     expected |= {"z": test.z[0], "p": test.p[0], "tau2": result.tau2, "i2": result.i2}
     expected |= {"n_subjects": result.n_subjects, "dof": test.t_dof[0], "q": np.ones(120)}
-    two_sided = 2 * stats.t.sf(np.abs(test.t[0]), test.t_dof[0])
+    two_sided = 2 * stats.norm.sf(np.abs(test.z[0]))
     expected["q"][result.valid] = multipletests(two_sided[result.valid], method="fdr_bh")[1]
     expected["thresholded"] = expected["clusters"] = np.zeros(120)  # age has no effect
     assert found.keys() == expected.keys()
@@ -104,9 +105,26 @@ def test_buckets_give_their_estimates_by_label_or_selector(remlfit):
         group_fit(buckets, buckets)
 
 
+def test_the_rows_of_a_buckets_test_are_tested_together(remlfit):
+    buckets = [f"b{k}.nii" for k in range(6)]
+    for k, name in enumerate(buckets):
+        remlfit(
+            f"{BASE} -ABfile =0.{k},0.{k * k % 7} -gltsym 'SYM: face \\ house' two -tout -Rbuck {name}"
+        )
+    effects, t = (
+        np.array([[by_label(b)[f"two#{row}_{k}"] for row in (0, 1)] for b in buckets])
+        for k in ("Coef", "Tstat")
+    )
+    with np.errstate(invalid="ignore"):
+        expected = fit_group(effects, (effects / t) ** 2).test().f
+    assert_allclose(maps(group_fit(buckets, label="two"))["stat"], expected, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        ({"f_rows": 2}, "it has 1 volume, but the F contrast has 2 rows"),
+        ({"subjects": ["a", "b"]}, "subjects must list a label for each of the 8"),
         ({"variance_files": []}, "give one of"),
         ({"label": "face"}, "give one of"),
         ({"variance_files": ["v0.nii"]}, "8 effects, and 1 variance_files"),
@@ -205,3 +223,44 @@ def test_volumes_that_are_not_subjects_are_refused(group, remlfit):
         group_fit(four_d, method="ols")
     with pytest.raises(InputError, match="Choose one from each"):
         group_fit([["a.nii", "b.nii"], ["c.nii", "d.nii"]], method="ols")
+
+
+@pytest.mark.parametrize("package", [interfaces, tasks])
+def test_subjects_blocks_and_a_tail_reach_both_engines(group, package, tmp_path, caplog):
+    effects, variances, files = group
+    nesting = {"subjects": [*"aabbccde"], "blocks": [1, 1, 1, 1, 2, 2, 3, 4]}
+    node = package.GroupFit(**files, **nesting, tail="positive", permutations=100)
+    outputs = node.run().outputs if package is interfaces else node(cache_root=tmp_path / "cache")
+    result = fit_group(effects, variances, **nesting)
+    assert_allclose(values(outputs.z)[:, 0], result.test().z[0], rtol=1e-5)
+    assert_allclose(values(outputs.tau2_block)[:, 0], result.components["block"], rtol=1e-5)
+    expected = multipletests(result.test().p[0], method="fdr_bh")[1]
+    assert_allclose(values(outputs.q)[:, 0], expected, rtol=1e-5)
+    assert "there are only 16 sign flips" in caplog.text  # of four blocks, to one side
+
+
+def test_an_f_test_has_no_tail(group):
+    with pytest.raises(InputError, match="an F test has no sign"):
+        group_fit(**group[2], regressors={"a": 1, "age": AGE}, contrast="a; age", tail="negative")
+
+
+def test_the_subjects_weights_are_written():
+    effects = np.random.default_rng(0).normal(0, np.arange(1, 9), (10, 10, 10, 8)).astype("f4")
+    for name, array in (("e.nii", effects), ("v.nii", 0 * effects + 0.01)):
+        nb.Nifti1Image(array, np.eye(4)).to_filename(name)
+    written = group_fit("e.nii", "v.nii", weigh_subjects=True)
+    rows = effects.reshape(-1, 8).T
+    expected = fit_group(rows, 0 * rows + 0.01, weigh_subjects=True).subject_weights
+    found = np.loadtxt(written["subject_weights"], skiprows=1, usecols=1)
+    assert_allclose(found, list(expected.values()), rtol=1e-4)
+
+
+def test_a_cap_on_memory_limits_the_threads_and_the_maps_that_are_held(caplog):
+    def budget(megabytes):
+        return group_budget(Options(jobs=16, maxmem=megabytes << 20), permutes=True)
+
+    assert (budget(1024).workers.jobs, budget(1024).store_bytes) == (3, 64 << 20)
+    assert (budget(600).workers.jobs, budget(600).store_bytes) == (1, 20 << 20)
+    assert not caplog.text
+    assert budget(300).store_bytes == 0
+    assert "the cap on memory is 300 MB, but the group level may take up to 480 MB" in caplog.text

@@ -440,3 +440,74 @@ def test_flips_of_repeats_fit_the_null_model_again():
     test = permuted(y, None, x, rows, "ols", owners.tolist())
     assert_allclose(test.observed["voxel"], np.abs(r(residuals)), rtol=1e-5)
     assert_allclose(test.null[FLIPS].largest["voxel"], expected, rtol=1e-4)
+
+
+def relabelled(design, rows, y, v=None, method="robust", tail=0):
+    hypothesis = Hypothesis(design, design.in_basis(np.array(rows, float)), method, tail)
+    return permutation_test(hypothesis, [(y, v)], 10_000, Clustering(GRID, CLUSTER_P), Workers(1))
+
+
+@pytest.mark.parametrize("tail", [1, -1])
+def test_a_one_sided_test_is_the_loop_over_both_halves_of_the_sign_flips(tail):
+    y = tail * study(7)[0]
+    test = relabelled(GroupDesign(np.ones((7, 1))), [[1]], y, method="ols", tail=tail)
+
+    def in_tail(signs):
+        return (tail * stats.ttest_1samp(signs[:, None] * y, 0).statistic).clip(min=0)
+
+    others = [in_tail(signs) for signs in [*all_signs(7), -np.ones(7)]]
+    threshold = stats.t.isf(CLUSTER_P, 6)
+    assert test.threshold == pytest.approx(threshold)
+    assert_same_p(p_of(test), looped_p(in_tail(np.ones(7)), others, threshold))
+    assert_allclose(test.heights, stats.ttest_1samp(y, 0).statistic)
+
+
+@pytest.mark.parametrize("method", ["ols", "robust"])
+def test_twins_are_flipped_and_shuffled_as_whole_pairs(method):
+    pairs = np.arange(16) % 8
+    x = np.repeat(np.eye(2), [3, 5], axis=0)
+    y = study(16, seed=2)[0] + 5 * x[pairs, :1] * (np.arange(60) < 6)
+    test = relabelled(GroupDesign(x[pairs], blocks=pairs), [[1, -1]], y, np.ones(y.shape), method)
+    means = (y[:8] + y[8:]) / 2
+    assert_allclose(test.heights, stats.ttest_ind(means[:3], means[3:]).statistic)
+    assert [null.n_relabellings for null in test.null.values()] == [2**7, 56]
+    assert_same_p(p_of(test), p_of(permuted(means, None, x, [[1, -1]], "ols")))
+
+
+def test_a_change_is_permuted_within_subjects_whoever_drops_out():
+    """Three subjects of a far higher level have only the first visit."""
+    differences, levels = study(7)[0], study(10, seed=1)[0] + 20 * (np.arange(10) > 6)[:, None]
+    y = np.vstack([levels, levels[:7] + differences])
+    design = GroupDesign(np.repeat(np.eye(2), [10, 7], axis=0), [*range(10), *range(7)])
+    test = relabelled(design, [[-1, 1]], y, np.ones(y.shape))
+    assert_allclose(test.heights, stats.ttest_1samp(differences, 0).statistic)
+    plain = p_of(permuted(differences, None, np.ones((7, 1)), [[1]], "ols"))
+    assert_allclose(p_of(test)["voxel"], plain["voxel"], atol=1e-9)
+
+
+def test_the_rows_of_an_f_contrast_are_permuted_by_hotellings_test():
+    first, second = study(8)[0], study(8, seed=1)[0]
+    rows = np.stack([first, 30 * first + 10 * second], axis=2)
+
+    def root_of_f(signs):
+        values = (signs[:, None, None] * rows).swapaxes(0, 1)
+        t2 = [8 * own.mean(0) @ np.linalg.solve(np.cov(own.T), own.mean(0)) for own in values]
+        return np.sqrt(np.array(t2) * 6 / (2 * 7))
+
+    design = GroupDesign(np.ones((8, 1)), n_outcomes=2)
+    test = relabelled(design, [[1]], rows.reshape(8, -1), method="ols")
+    assert_allclose(test.heights, root_of_f(np.ones(8)), rtol=1e-6)
+    others = [root_of_f(signs) for signs in half_of_the_signs(8)]
+    threshold = stats.f.isf(CLUSTER_P, 2, 6) ** 0.5
+    assert_same_p(p_of(test), looped_p(test.heights, others, threshold))
+
+
+def test_rows_between_three_groups_are_permuted_by_pillais_trace():
+    from statsmodels.multivariate.manova import MANOVA
+
+    rows = np.stack([study(12, seed)[0] for seed in range(2)], axis=2) @ [[1, 5], [0, 2]]
+    x, contrast = np.repeat(np.eye(3), 4, axis=0), np.array([[1.0, -1, 0], [1, 0, -1]])
+    test = relabelled(GroupDesign(x, n_outcomes=2), contrast, rows.reshape(12, -1), method="ols")
+    for voxel in range(3):
+        table = MANOVA(rows[:, voxel], x).mv_test([("groups", contrast)])["groups"]["stat"]
+        assert test.heights[voxel] ** 2 == pytest.approx(table.loc["Pillai's trace", "F Value"])

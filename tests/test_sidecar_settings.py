@@ -21,6 +21,7 @@ FIRST_LEVEL = {
     "hrf": ("", "--hrf glover"),
     "modulators": ("", "--modulators rt"),
     "condition_column": ("", "--condition-column relabelled"),
+    "factors": ("--factors trial_type", "--factors relabelled"),
     "confounds": ("", "--confounds none"),
     "drift": ("", "--drift legendre"),
     "high_pass": ("", "--high-pass 0.02"),
@@ -61,6 +62,10 @@ GROUP_LEVEL = {
     "tfce": ("--permutations 50", "--permutations 50 --tfce"),
     "correction": ("--permutations 50", "--permutations 50 --correction voxel"),
     "covariates": ("", "--covariates age"),
+    "adjust_for": ("", "--adjust-for age"),
+    "blocks": ("", "--blocks family"),
+    "weigh_subjects": ("--group-method robust", "--group-method robust --weigh-subjects"),
+    "tail": ("", "--tail positive"),
     "group_by": ("", "--group-by arm"),
     "group_formula": ("--group-formula age", "--group-formula 'age + arm'"),
     "group_contrasts": (
@@ -180,12 +185,12 @@ def test_the_mesh_is_in_the_sidecar(fit_study):
 
 @pytest.mark.parametrize("option", GROUP_LEVEL)
 def test_an_option_that_changes_a_group_map_changes_its_sidecar(fit_study, option):
-    effects = EFFECTS.copy()
+    effects = np.tile(EFFECTS, 3) if option == "weigh_subjects" else EFFECTS.copy()
     effects[:, 2:8, 2:7] += 1.6
     effects[0, 0] = 0
     for label, effect in zip(LABELS, effects, strict=True):
         add_subject(label, effect)
-    write_people(age=AGES, arm=list("pcpcpcpcp"))
+    write_people(age=AGES, arm=list("pcpcpcpcp"), family=list("aabbccdde"))
     write_masks(SHAPE)
     write_table({"participant_id": ["sub-02"]}, Path("bad.tsv"))
     results = []

@@ -25,6 +25,7 @@ from nipype_reml.engine.combine import (
     LeastSquares,
     first_level_estimates,
     result_of,
+    rows_of,
 )
 from nipype_reml.engine.glm.contrasts import ContrastResult, Glt
 from nipype_reml.engine.glm.fitted import whiteness_advice
@@ -176,6 +177,8 @@ class _Publisher:
             p, z = p_and_z(tested.statistic, tested.null)
             by_stat |= {test: tested.statistic, "z": z, "p": p}
         self._derivatives.contrast(entities, space, voxels, by_stat, tested.null, fields)
+        if test == "F":
+            self._derivatives.contrast_rows(entities, space, voxels, *rows_of(estimate), fields)
 
         atlas = self._atlas(first_fit.atlas, space) if first_fit.atlas else None
         of_tables: Settings = {"Settings": fields["Settings"]}

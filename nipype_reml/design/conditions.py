@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from nipype_reml.design.columns import RunColumns, Terms
+from nipype_reml.design.factors import event_conditions
 from nipype_reml.design.inputs.confounds import STRATEGIES
 from nipype_reml.design.inputs.events import Events
 from nipype_reml.design.inputs.patterns import is_pattern
@@ -51,7 +52,7 @@ def _events_by_term(
 ) -> Iterator[tuple[str, Timing]]:
     """Yield the name and timing of each condition of a run, and of each of its modulators."""
     events = run.events
-    conditions = np.array(events.conditions(options.condition_column, notes), object)
+    conditions = np.array(event_conditions(events, options, notes), object)
     modulators = present_modulators(events, options, usage)
     if events and (absent := [name for name in options.modulators if name not in modulators]):
         notes.append(f"{label}: fitted without the absent modulators {listed(absent)}")

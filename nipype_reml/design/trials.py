@@ -7,6 +7,7 @@ import numpy as np
 
 from nipype_reml.design.columns import RunColumns, Terms, joined_design
 from nipype_reml.design.drift import Drift
+from nipype_reml.design.factors import event_conditions
 from nipype_reml.design.inputs.runs import RunInputs
 from nipype_reml.design.responses import Response
 from nipype_reml.engine.arrays import Bools, Floats
@@ -53,10 +54,12 @@ def _column(
     return column, min(float(np.sum(column[informative] ** 2) / max(whole, 1e-300)), 1)
 
 
-def _other_cells(run: RunInputs, event: int, condition_column: str) -> dict[str, str]:
+def _other_cells(run: RunInputs, event: int, options: DesignOptions) -> dict[str, str]:
     """An event's remaining cells by column. A name that our table uses gets ``event_`` in front."""
     table = run.events.table
-    taken = {table.find(name) for name in ("onset", "duration", condition_column)}
+    taken = {table.find("onset"), table.find("duration")}
+    if not options.factors:
+        taken.add(table.find(options.condition_column or "trial_type"))
     cells = {}
     for index, name in enumerate(table.names):
         if name and index not in taken:
@@ -84,7 +87,7 @@ def plan_trials(
         contents = run.contents
         events = contents.events
         informative = _informative_volumes(run)
-        for event, condition in enumerate(events.conditions(options.condition_column, [])):
+        for event, condition in enumerate(event_conditions(events, options, [])):
             if condition is None:
                 continue
             column, coverage = _column(contents, event, response, informative)
@@ -98,7 +101,7 @@ def plan_trials(
             record["onset"] = f"{events.onsets[event]:.10g}"
             record["duration"] = f"{events.durations[event]:.10g}"
             record |= {"condition": condition, "coverage": f"{coverage:.4f}"}
-            others = _other_cells(contents, event, options.condition_column or "trial_type")
+            others = _other_cells(contents, event, options)
             records.append(record | others)
     has_data = np.array([float(record["coverage"]) >= LEAST_COVERAGE for record in records])
     if not has_data.any():

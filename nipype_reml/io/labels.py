@@ -58,6 +58,13 @@ def value_labels(values: Iterable[str]) -> dict[str, str]:
     return {value: labels[text] for value, text in spelled.items()}
 
 
+def in_order(levels: set[str]) -> list[str]:
+    """Sort levels by their values if all are numbers, and otherwise alphabetically."""
+    if all(number(level) is not None for level in levels):
+        return sorted(levels, key=lambda level: number(level) or 0)
+    return sorted(levels)
+
+
 def _plain_form(label: str) -> str | float:
     """The label as a number, or without case, spaces, invisible characters and final points."""
     value = number(label.replace(",", ".", 1))

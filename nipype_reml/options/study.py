@@ -43,6 +43,7 @@ NOISE = "The noise model's details, as in remlfit"
 SECTIONS = (COMMON, EXCLUSIONS, GROUP_DESIGN, CORRECTIONS, FIRST_LEVEL, RUNNING, NOISE)
 
 CLUSTER_P = 0.001
+TAILS = {"both": 0, "positive": 1, "negative": -1}
 PLUGINS = {
     "nipype": ("MultiProc", "SLURM", "SGE", "PBS", "LSF"),
     "pydra": ("cf", "slurm"),
@@ -98,6 +99,15 @@ class DesignOptions(Declared):
         recorded=lambda options: options.condition_column or "trial_type",
         is_set_by_model=True,
     )
+    factors: tuple[str, ...] = option(
+        TEXTS,
+        "--factors COLUMN",
+        "Columns of the events that form a factorial design. Each combination of their levels is "
+        "a condition, and their main effects and interactions are tested.",
+        FIRST_LEVEL,
+        sidecar="Factors",
+        is_set_by_model=True,
+    )
     confounds: tuple[str, ...] = option(
         TEXTS,
         "--confounds TERM",
@@ -145,6 +155,8 @@ class DesignOptions(Declared):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if len(set(self.factors)) < len(self.factors):
+            raise InputError(f"{self.spelled('factors')} names a column more than once")
         if "high_pass" in self.given and self.drift != "cosine":
             raise InputError(
                 f"{self.spelled('high_pass')} applies to cosine drift terms, not to {self.drift}"
@@ -356,12 +368,23 @@ class GroupTestOptions(Declared):
     group_method: str | None = option(
         TEXT,
         "--group-method",
-        "The estimator (default: mixed for a plain mean, and robust for any other design).",
+        "The estimator (default: mixed for a plain mean of independent subjects, and robust for "
+        "any other design).",
         GROUP_DESIGN,
         level=Level.GROUP,
         choices=tuple(METHODS),
         sidecar="GroupMethod",
         stage_name="method",
+    )
+    weigh_subjects: bool = option(
+        SWITCH,
+        "--weigh-subjects",
+        "Estimate each subject's overall noise from all the voxels, and give noisy subjects less "
+        "weight. It uses the method robust.",
+        GROUP_DESIGN,
+        level=Level.GROUP,
+        default=False,
+        sidecar="WeighSubjects",
     )
     min_coverage: float = option(
         SHARE,
@@ -371,6 +394,16 @@ class GroupTestOptions(Declared):
         level=Level.GROUP,
         default=MIN_COVERAGE,
         sidecar="MinCoverage",
+    )
+    tail: str = option(
+        TEXT,
+        "--tail",
+        "Make the FDR, the thresholds and the permutations of t tests one-sided (default both).",
+        CORRECTIONS,
+        level=Level.GROUP,
+        default="both",
+        choices=tuple(TAILS),
+        sidecar="Tail",
     )
     permutations: int | None = option(
         POSITIVE_COUNT,
@@ -383,7 +416,8 @@ class GroupTestOptions(Declared):
     cluster_p: float = option(
         NUMBER,
         "--cluster-p P",
-        f"The two-sided cluster-forming threshold of the permutations (default {CLUSTER_P}).",
+        f"The cluster-forming threshold of the permutations (default {CLUSTER_P}). It is "
+        "two-sided, unless a tail is chosen.",
         CORRECTIONS,
         level=Level.GROUP,
         default=CLUSTER_P,
@@ -440,6 +474,15 @@ class GroupOptions(Flagged, GroupTestOptions):
         sidecar="Covariates",
         is_set_by_model=True,
     )
+    adjust_for: tuple[str, ...] = option(
+        TEXTS,
+        "--adjust-for COLUMN",
+        "Covariates of no interest, such as the site. They are fitted, but not tested.",
+        GROUP_DESIGN,
+        level=Level.GROUP,
+        sidecar="AdjustFor",
+        is_set_by_model=True,
+    )
     group_by: tuple[str, ...] = option(
         TEXTS,
         "--group-by COLUMN",
@@ -449,10 +492,20 @@ class GroupOptions(Flagged, GroupTestOptions):
         sidecar="GroupBy",
         is_set_by_model=True,
     )
+    blocks: str | None = option(
+        TEXT,
+        "--blocks COLUMN",
+        "The column of participants.tsv that names each subject's family or site. Each gets a "
+        "random intercept, and permutations keep it whole.",
+        GROUP_DESIGN,
+        level=Level.GROUP,
+        sidecar="Blocks",
+    )
     paired: str | None = option(
         TEXT,
         "--paired",
-        "Test each subject's differences between sessions, or between tasks.",
+        "Test each subject's differences between sessions, or between tasks. More than two also "
+        "get an omnibus F test.",
         GROUP_DESIGN,
         level=Level.GROUP,
         choices=("session", "task"),
@@ -462,7 +515,8 @@ class GroupOptions(Flagged, GroupTestOptions):
     group_formula: str | None = option(
         TEXT,
         "--group-formula FORMULA",
-        "The whole group design as a formula, such as 'center(age) * diagnosis + sex'.",
+        "The whole group design as a formula, such as 'center(age) * diagnosis + sex'. With a "
+        "column that differs between sessions, each session is an estimate of its own.",
         GROUP_DESIGN,
         level=Level.GROUP,
         sidecar="GroupFormula",
@@ -481,14 +535,16 @@ class GroupOptions(Flagged, GroupTestOptions):
         super().__post_init__()
         if self.name is not None and not re.fullmatch("[A-Za-z0-9-]{1,100}", self.name):
             raise InputError(f"--name takes letters, digits and hyphens, not {self.name!r}")
-        columns = [*self.covariates, *self.group_by]
+        columns = [*self.covariates, *self.adjust_for, *self.group_by]
         for name in columns:
             if columns.count(name) > 1:
-                raise InputError(f"--covariates and --group-by name {name!r} more than once")
+                raise InputError(
+                    f"--covariates, --adjust-for and --group-by name {name!r} more than once"
+                )
         if self.group_formula is not None and columns:
             raise InputError(
-                "--group-formula sets the whole design. Put the columns of --covariates and "
-                "--group-by in it"
+                "--group-formula sets the whole design. Put the columns of --covariates, "
+                "--adjust-for and --group-by in it"
             )
 
 

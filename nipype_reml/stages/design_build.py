@@ -16,8 +16,9 @@ from nipype_reml.design.columns import (
     common_tr,
 )
 from nipype_reml.design.conditions import condition_terms, session_terms
-from nipype_reml.design.contrasts import NamedContrast, parse_contrasts
+from nipype_reml.design.contrasts import NamedContrast, parse_contrasts, require_distinct_names
 from nipype_reml.design.drift import Drift
+from nipype_reml.design.factors import cells_in, event_conditions, factorial_contrasts
 from nipype_reml.design.inputs.runs import (
     Clock,
     checked_tr,
@@ -34,7 +35,7 @@ from nipype_reml.engine.arguments.numbers import real_number
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
-from nipype_reml.errors import InputError, counted, listed, log
+from nipype_reml.errors import InputError, about, counted, listed, log
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.labels import lookalike_notes, safe_labels
 from nipype_reml.io.sources import parse_sources
@@ -56,7 +57,7 @@ from nipype_reml.stages.definition.stage import (
 )
 from nipype_reml.stages.products.contrast_tests import GLT_PREFIX
 
-_FOR_TABLES = ("modulators", "condition_column", "confounds", "fd_threshold")
+_FOR_TABLES = ("modulators", "condition_column", "factors", "confounds", "fd_threshold")
 
 
 class _Timing(NamedTuple):
@@ -116,7 +117,7 @@ def _from_tables(
         runs.append(read_inputs(name, clock, tables[0], tables[1], options, notes))
     usage = Usage()
     for run in runs:
-        conditions = run.events.conditions(options.condition_column, [])
+        conditions = event_conditions(run.events, options, [])
         usage.labels("the conditions", conditions, run.events.path)
     terms = condition_terms(runs, _labels(len(runs)), options, usage, notes)
     notes += usage.check()
@@ -175,13 +176,25 @@ def _design(runs: _Runs, notes: list[str]) -> tuple[BuiltDesign, Design]:
     return built, replace(design, timeline=timeline)
 
 
-def _contrasts(asked: Any, built: BuiltDesign) -> tuple[list[NamedContrast], dict[str, Floats]]:
-    """The contrasts that were ``asked`` for, or else each condition; and their weights by name."""
+def _contrasts(
+    asked: Any, built: BuiltDesign, options: DesignOptions
+) -> tuple[list[NamedContrast], dict[str, Floats]]:
+    """The contrasts, and their weights by name.
+
+    They are the effects of any factors, and then those ``asked`` for, or else each condition.
+    """
     conditions, columns = built.terms.conditions, set(built.named.columns)
     if asked:
         contrasts = parse_contrasts(asked, conditions | columns)
     else:
         contrasts = each_condition(conditions & columns)
+    if options.factors:
+        cells = {
+            cell for run in built.terms.runs for cell in cells_in(run.contents.events, options)
+        }
+        with about("factors"):
+            contrasts = [*factorial_contrasts(options.factors, cells), *contrasts]
+            require_distinct_names(contrasts)
     weights, refusals = built.estimable(contrasts)
     for name, reason in refusals.items():
         if asked:
@@ -223,7 +236,7 @@ def design_build(
     for note in dict.fromkeys(notes):
         log.warning("%s", note)
 
-    tested, weights = _contrasts(contrasts, built)
+    tested, weights = _contrasts(contrasts, built, options)
     labels = safe_labels(contrast.name for contrast in tested)
     glts = [Glt(GLT_PREFIX + labels[name], rows) for name, rows in weights.items()]
     tests = [contrast._asdict() | {"label": labels[contrast.name]} for contrast in tested]

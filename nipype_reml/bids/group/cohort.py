@@ -321,17 +321,34 @@ class Cohort:
                     self.maps[subject].append(own)
 
     def _require_variances(self) -> None:
+        without_rows: dict[str, dict[str, None]] = {}  # the subjects, by the F contrast
         for subject, maps in self.maps.items():
-            incomplete = [own for own in maps if own.contrast.test != "F" and not own.variance]
-            if incomplete:
-                self._absences[subject] = f"{incomplete[0].path.name} has no map of its variance"
-                families = set(map(_family, incomplete))
-                self.maps[subject] = [own for own in maps if _family(own) not in families]
+            incomplete = [own for own in maps if not own.variance]
+            for own in reversed(incomplete):
+                if own.contrast.test == "F":
+                    without_rows.setdefault(own.contrast.name, {})[subject] = None
+                else:
+                    self._absences[subject] = f"{own.path.name} has no map of its variance"
+            families = set(map(_family, incomplete))
+            self.maps[subject] = [own for own in maps if _family(own) not in families]
+        for name, subjects in without_rows.items():
+            reason = (
+                f"the F test {name!r} of {listed(list(subjects))} has no maps of its rows, which "
+                "0.3.0 and earlier did not write. For the group to test it, run the participant "
+                "level again"
+            )
+            if not self.all_maps():
+                raise InputError(reason)
+            self.notes.append(reason)
         if not self.all_maps():
             reasons = [f"{subject}: {reason}" for subject, reason in self._absences.items()]
             if reasons:
                 raise InputError(f"no subject can be used. {reasons[0]}")
             raise InputError("every run is excluded, so there is nothing to test")
+
+    def leave_out(self, subject: str, reason: str) -> None:
+        self.maps[subject] = []
+        self._absences[subject] = reason
 
     def require_usable(self, own: SubjectMap) -> None:
         """Refuse a map that was made from other runs, or with other options, than are asked for."""

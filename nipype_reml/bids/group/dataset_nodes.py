@@ -102,9 +102,7 @@ def _node_models(
         ungrouped: dict[SubjectMap, str] = {}
         for member in node_inputs(node, passed_on, declared, usage):
             gaps = [name for name in grouper.fields if common_attribute(member.runs, name) is None]
-            if member.item.contrast.test == "F":
-                notes.append(f"the F test {member.item.contrast.name!r} has no effect to pass on")
-            elif gaps:
+            if gaps:
                 ungrouped[member.item] = listed([why_missing(member.runs, name) for name in gaps])
             else:
                 members.append(

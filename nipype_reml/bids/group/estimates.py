@@ -1,24 +1,24 @@
 """What the group tests without a Dataset node: each subject's estimates, or their differences."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import combinations
 from operator import gt, lt
 
 from nipype_reml.bids.group.cohort import Cohort
 from nipype_reml.bids.group.models import Sample
-from nipype_reml.bids.group.records import Difference, GroupInput, subject_of
+from nipype_reml.bids.group.records import Difference, GroupInput, Visits, subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.filters import as_list
 from nipype_reml.bids.inputs.names import KEYS
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.plan.records import Group
-from nipype_reml.bids.transformations.variables import in_order
-from nipype_reml.errors import InputError, listed
-from nipype_reml.io.labels import safe_label
+from nipype_reml.errors import InputError
+from nipype_reml.io.labels import in_order, safe_label
 
 MOST_PAIRED_LEVELS = 6
 _POOLED = ("sub", "ses", "run", "dir", "acq", "ce")
 _Comparison = Callable[[frozenset[Run], frozenset[Run]], bool]
+_BySubject = dict[str, dict[str, list[SubjectMap]]]  # and then by session or task
 
 
 def _unless_beaten(maps: Sequence[SubjectMap], is_beaten_by: _Comparison) -> list[SubjectMap]:
@@ -73,7 +73,7 @@ def _of_last_nodes(cohort: Cohort, maps: Sequence[SubjectMap], key: str | None) 
     return [own for own in maps if own.sidecar.get("Node") not in feeding]
 
 
-def _by_contrast(cohort: Cohort, key: str | None, notes: list[str]) -> list[list[SubjectMap]]:
+def _by_contrast(cohort: Cohort, key: str | None) -> list[list[SubjectMap]]:
     """The estimates in a list for each contrast, task and space.
 
     Each subject gives the estimates that pool the most runs; with ``key``, for each value of that
@@ -81,19 +81,13 @@ def _by_contrast(cohort: Cohort, key: str | None, notes: list[str]) -> list[list
     """
     maps = [own for own in cohort.all_maps() if key is None or key in own.group.entities]
     by_kind: dict[object, dict[str | None, list[SubjectMap]]] = {}
-    f_tests: dict[str, None] = {}
     for own in _of_last_nodes(cohort, maps, key):
-        if own.contrast.test == "F":
-            f_tests[repr(own.contrast.name)] = None
-            continue
         name_parts = own.group.name_parts
         parts = frozenset((k, v) for k, v in name_parts.items() if k not in (*_POOLED, key))
         by_level = by_kind.setdefault((parts, own.contrast.name), {})
         by_level.setdefault(name_parts.get(key or ""), []).append(own)
-    if f_tests:
-        notes.append(f"the F tests {listed(list(f_tests))} have no effect for the group to test")
     if not (by_kind or key):
-        raise InputError("the subjects have no t contrast, so there is nothing to test")
+        raise InputError("the subjects have no contrast, so there is nothing to test")
     return [
         [own for same_level in by_level.values() for own in widest(same_level)]
         for by_level in by_kind.values()
@@ -134,12 +128,49 @@ def _difference(later: SubjectMap, earlier: SubjectMap, column: str) -> Differen
     )
 
 
+def _visits(maps: Mapping[str, SubjectMap], column: str, levels: Sequence[str]) -> Visits:
+    first, *others = maps.values()
+    shared = {
+        key: label
+        for key, label in first.group.entities.items()
+        if all(own.group.entities.get(key) == label for own in others)
+    }
+    return Visits(
+        first.contrast._replace(name=f"{first.contrast.name}_{column}"),
+        first.label + column.capitalize(),
+        Group(shared, first.group.marks),
+        [run for own in maps.values() for run in own.runs],
+        None,
+        maps,
+        column,
+        levels,
+        f"{first.contrast.name}, any difference between {column}s",
+    )
+
+
+def _omnibus_sample(
+    cohort: Cohort, column: str, by_subject: _BySubject, levels: Sequence[str]
+) -> Iterator[Sample]:
+    """Yield the sample of all who have at least two of the ``levels``, if there are any."""
+    inputs = []
+    left_out = {}
+    for subject in cohort.subjects:
+        by_level = by_subject.get(subject, {})
+        maps = {level: by_level[level][0] for level in levels if len(by_level.get(level, ())) == 1}
+        if len(maps) > 1:
+            inputs.append(_visits(maps, column, levels))
+        else:
+            left_out[subject] = cohort.why_absent(subject, {}) or f"fewer than two {column}s"
+    if inputs:
+        yield _sample(inputs, left_out)
+
+
 def _differences(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> Iterator[Sample]:
-    """Yield the subjects' differences between each two sessions or tasks.
+    """Yield the subjects' differences between each two sessions or tasks, and then all of these.
 
     The two estimates come from different runs, and so are independent.
     """
-    by_subject: dict[str, dict[str, list[SubjectMap]]] = {}
+    by_subject: _BySubject = {}
     for own in maps:
         level = own.group.entities[KEYS[column]]
         by_subject.setdefault(subject_of(own), {}).setdefault(level, []).append(own)
@@ -147,7 +178,7 @@ def _differences(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> Ite
     if len(levels) > MOST_PAIRED_LEVELS:
         raise InputError(
             f"--paired: there are {len(levels)} {column}s. Choose up to {MOST_PAIRED_LEVELS} with "
-            f"--{column}"
+            f"--{column}, or test them all at once with --group-formula"
         )
     for pair in combinations(levels, 2):
         differences = []
@@ -165,6 +196,14 @@ def _differences(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> Ite
             left_out[subject] = f"{column} {level}: {reason}"
         if differences:
             yield _sample(differences, left_out)
+    if len(levels) > 2:
+        yield from _omnibus_sample(cohort, column, by_subject, levels)
+
+
+def session_samples(cohort: Cohort) -> list[Sample]:
+    """For each first-level contrast, the estimates of single sessions, where there are any."""
+    by_contrast = [sorted(maps, key=subject_of) for maps in _by_contrast(cohort, "ses")]
+    return [_sample(maps, cohort.lacking(maps)) for maps in by_contrast]
 
 
 def samples_to_test(cohort: Cohort, paired: str | None, notes: list[str]) -> list[Sample]:
@@ -172,7 +211,7 @@ def samples_to_test(cohort: Cohort, paired: str | None, notes: list[str]) -> lis
 
     With ``paired``, which is "session" or "task", they are differences within subjects.
     """
-    by_contrast = _by_contrast(cohort, KEYS[paired] if paired else None, notes)
+    by_contrast = _by_contrast(cohort, KEYS[paired] if paired else None)
     if not paired:
         return [_sample(maps, cohort.lacking(maps)) for maps in by_contrast]
     paired_by_contrast = [list(_differences(cohort, paired, maps)) for maps in by_contrast]

@@ -4,71 +4,41 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import combinations, compress
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from nipype_reml.bids.group.cohort import Cohort
-from nipype_reml.bids.group.estimates import MOST_PAIRED_LEVELS, samples_to_test
+from nipype_reml.bids.group.columns import FORMULA, SESSION, Column, read_column
+from nipype_reml.bids.group.estimates import MOST_PAIRED_LEVELS, samples_to_test, session_samples
 from nipype_reml.bids.group.models import Sample, group_model
-from nipype_reml.bids.group.records import GroupInput, GroupModel, subject_matter, subject_of
-from nipype_reml.bids.group.variables import subject_values, variable_names
+from nipype_reml.bids.group.omnibus import over_visits
+from nipype_reml.bids.group.records import (
+    GroupInput,
+    GroupModel,
+    Visits,
+    subject_matter,
+    subject_of,
+)
+from nipype_reml.bids.group.variables import (
+    differs_between_sessions,
+)
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.transformations.expressions import formula_variables
 from nipype_reml.bids.transformations.namespace import Namespace, plain_levels
-from nipype_reml.bids.transformations.variables import Values, constants, in_order
+from nipype_reml.bids.transformations.variables import Values, constants
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.contrasts import NamedContrast, parse_contrast, require_distinct_names
 from nipype_reml.design.inputs.cells import typed
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.errors import InputError, about, listed, suggestion
-from nipype_reml.io.labels import field_key, lookalikes, safe_labels, value_labels
+from nipype_reml.errors import InputError, about, listed
+from nipype_reml.io.labels import field_key, in_order, safe_labels, value_labels
 from nipype_reml.io.text.decoding import number
 from nipype_reml.options.study import GroupOptions
 
-_FORMULA = "--group-formula"
 _LEVEL = re.compile(r"\[[^\[\]]*\]")
 _LONGEST_LEVEL = 30  # letters of a description that still fit in a heading
-
-
-class _Column(NamedTuple):
-    """A column of the subjects' tables.
-
-    ``cells`` has each estimate's value, and ``gaps`` the reason for each that has none.
-    ``descriptions`` are those of the levels, from the sidecar.
-    """
-
-    cells: dict[GroupInput, str]
-    gaps: dict[GroupInput, str]
-    is_factor: bool
-    descriptions: Mapping[str, str]
-
-
-def _column(
-    table: Path, results: Sequence[GroupInput], name: str, flag: str, notes: list[str]
-) -> _Column:
-    is_covariate = flag != "--group-by"
-    known = variable_names(results)
-    if name not in known:
-        raise InputError(f"{flag}: {table} has no column {name!r}{suggestion(name, known)}")
-    values = subject_values(name, results, notes, is_covariate)
-    levels = sorted(set(filter(None, values.cells)))
-    words = [level for level in levels if number(level) is None]
-    if is_covariate and 0 < len(words) < len(levels) and not set(levels) <= set(values.levels):
-        raise InputError(
-            f"{table}: {name} holds numbers, and also {listed(list(map(repr, words)))}. "
-            "Write a gap as n/a, or declare them all as its Levels in participants.json"
-        )
-    for first, second, *_ in lookalikes(words):
-        raise InputError(f"{table}: {name} has both {first!a} and {second!a}")
-    # The slope over two codes is their difference already.
-    is_factor = bool(words) or (bool(values.levels) and len(levels) > 2)
-    cells = {result: cell for result, cell in zip(results, values.cells, strict=True) if cell}
-    gaps = {result: gap for result, gap in zip(results, values.gaps, strict=True) if gap}
-    return _Column(cells, gaps, is_factor, values.levels)
 
 
 class _Terms:
@@ -124,8 +94,10 @@ class _Terms:
         self.headings[""] = "the mean of the groups' means" if len(levels) > 1 else "the mean"
         self._compare(name, {level: {term: 1.0} for level, term in terms.items()}, descriptions)
 
-    def add_covariate(self, name: str, values: Sequence[str], column: _Column) -> None:
-        """Add a centred covariate or factor, and its tests. A constant one adds nothing.
+    def add_covariate(
+        self, name: str, values: Sequence[str], column: Column, is_tested: bool
+    ) -> None:
+        """Add a centred covariate or factor, and any tests. A constant one adds nothing.
 
         Centring makes the groups' means those at the covariate's mean.
         """
@@ -134,13 +106,15 @@ class _Terms:
             return
         if not column.is_factor:
             self.columns[name] = self._centred(np.array([number(v) for v in values], float))
-            self.contrasts[name] = [{name: 1.0}]
-            self.headings[name] = f"the slope of {name}"
+            if is_tested:
+                self.contrasts[name] = [{name: 1.0}]
+                self.headings[name] = f"the slope of {name}"
             return
         for level in others:
             self.columns[f"{name}.{level}"] = self._centred(1.0 * (np.array(values) == level))
-        weights = {level: {f"{name}.{level}": 1.0} for level in others}
-        self._compare(name, {first: {}} | weights, column.descriptions)
+        if is_tested:
+            weights = {level: {f"{name}.{level}": 1.0} for level in others}
+            self._compare(name, {first: {}} | weights, column.descriptions)
 
 
 def _add_contrasts(
@@ -189,6 +163,26 @@ def _asked_contrasts(texts: Sequence[str], columns: Collection[str]) -> dict[str
     return by_name
 
 
+def _is_omnibus(sample: Sample) -> bool:
+    return isinstance(sample.inputs[0], Visits)
+
+
+def _samples(
+    cohort: Cohort, paired: str | None, in_formula: Sequence[str], notes: list[str]
+) -> list[Sample]:
+    """The samples to test. Sessions stay apart if they differ in a variable of the formula."""
+    samples = samples_to_test(cohort, paired, notes)
+    everything = [own for sample in samples for own in sample.inputs]
+    varying = [
+        name
+        for name in (() if paired else in_formula)
+        if name == SESSION or differs_between_sessions(name, everything)
+    ]
+    if varying and (by_session := session_samples(cohort)):
+        return by_session
+    return samples
+
+
 class FlagModels:
     """Builds the group models that the command's options describe.
 
@@ -200,22 +194,29 @@ class FlagModels:
         self._options = options
         self._notes = notes
         self._usage = Usage()
-        self.samples = samples_to_test(cohort, options.paired, notes)
+        in_formula: list[str] = []
+        if options.group_formula is not None:
+            with about(FORMULA):
+                in_formula = formula_variables(options.group_formula)
+        self.samples = _samples(cohort, options.paired, in_formula, notes)
         everything = [own for sample in self.samples for own in sample.inputs]
-        table = cohort.analysis.bids_dir / "participants.tsv"
 
-        def columns(names: Sequence[str], flag: str) -> dict[str, _Column]:
-            return {name: _column(table, everything, name, flag, notes) for name in names}
+        def columns(names: Sequence[str], flag: str) -> dict[str, Column]:
+            return {name: read_column(cohort, everything, name, flag, notes) for name in names}
 
         self._covariates = columns(options.covariates, "--covariates")
+        self._covariates |= columns(options.adjust_for, "--adjust-for")
         self._factors = columns(options.group_by, "--group-by")
-        if options.group_formula is not None:
-            with about(_FORMULA):
-                names = formula_variables(options.group_formula)
-            self._covariates = columns(names, _FORMULA)
-            for name, column in self._covariates.items():
-                if column.is_factor:  # so that all the models code it alike
-                    self._usage.levels(f"{_FORMULA}: X: {name}", column.cells.values())
+        for name, column in columns(in_formula, FORMULA).items():
+            self._covariates[name] = column
+            if column.is_factor:  # so that all the models code it alike
+                self._usage.levels(f"{FORMULA}: X: {name}", column.cells.values())
+        changes = [name for name, column in self._covariates.items() if column.is_change]
+        if changes and any(map(_is_omnibus, self.samples)):
+            notes.append(
+                f"{listed(changes)} is of two {options.paired}s, so no omnibus test is made"
+            )
+            self.samples = [sample for sample in self.samples if not _is_omnibus(sample)]
 
     def _gaps(self, own: GroupInput) -> str:
         columns = (self._factors | self._covariates).values()
@@ -224,7 +225,7 @@ class FlagModels:
 
     def _model(self, sample: Sample, variables: Mapping[str, Values]) -> GroupModel:
         """The model of a node whose X is these variables, which have a value for each input."""
-        node = Node("", "Dataset", [], _FORMULA, terms=list(variables))
+        node = Node("", "Dataset", [], FORMULA, terms=list(variables))
         node.formula = self._options.group_formula
         loaded = {name: constants(values) for name, values in variables.items()}
         namespace = Namespace(loaded.get, loaded, (), [], self._usage, self._notes)
@@ -239,14 +240,14 @@ class FlagModels:
             variables[name] = np.array(cells, object) if column.is_factor else typed(cells)
         model = self._model(sample, variables)
         if not (model.columns and self._options.group_formula):
-            raise InputError(f"{_FORMULA}: {self._options.group_formula!r} gives no column")
+            raise InputError(f"{FORMULA}: {self._options.group_formula!r} gives no column")
         for name, column in self._covariates.items():
             if column.is_factor or not any(name in term.split(":") for term in model.columns):
                 continue
             values = typed([column.cells[own] for own in model.inputs])
             if not values.min() <= 0 <= values.max():
                 self._notes.append(
-                    f"{_FORMULA}: the intercept, and any term that {name} interacts with, are "
+                    f"{FORMULA}: the intercept, and any term that {name} interacts with, are "
                     f"those at {name} = 0, beyond all subjects. center({name}) puts them at its "
                     "mean"
                 )
@@ -269,7 +270,8 @@ class FlagModels:
                 " ".join(self._factors), list(map(self._group_of, complete)), descriptions
             )
             for name, column in self._covariates.items():
-                terms.add_covariate(name, [column.cells[own] for own in complete], column)
+                cells = [column.cells[own] for own in complete]
+                terms.add_covariate(name, cells, column, name not in self._options.adjust_for)
         variables = {
             name: np.full(len(is_complete), np.nan) for name in terms.columns or [INTERCEPT]
         }
@@ -301,4 +303,5 @@ class FlagModels:
         has_formula = self._options.group_formula is not None
         model = self._by_formula(sample) if has_formula else self._by_means(sample)
         _add_contrasts(model, _asked_contrasts(self._options.group_contrasts, model.columns), {})
-        return [model, *self._each_group_alone(model)]
+        models = [model, *self._each_group_alone(model)]
+        return list(map(over_visits, models)) if _is_omnibus(sample) else models

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from nipype_reml.bids.group.cohort import Cohort
+from nipype_reml.bids.group.columns import subject_blocks
 from nipype_reml.bids.group.consistency import common_settings, staleness_notes
 from nipype_reml.bids.group.dataset_nodes import dataset_models
 from nipype_reml.bids.group.flags import FlagModels
@@ -19,14 +20,14 @@ from nipype_reml.bids.outputs.provenance import Settings, recorded
 from nipype_reml.bids.plan.combinations import require_equal_bins
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.printing import sum_of
-from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.group.methods import LEAST_SQUARES, METHODS, default_method
+from nipype_reml.engine.group.design import GroupDesign, method_for
+from nipype_reml.engine.group.methods import LEAST_SQUARES, METHODS, ROBUST
 from nipype_reml.errors import InputError, about, counted, listed
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.options.declaration import Level, options_of
 from nipype_reml.options.study import Analysis, GroupOptions
-from nipype_reml.stages.group.group_maps import GroupContrast
+from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.permutations import permutations_for
 from nipype_reml.stages.group.stack import EstimateFiles, common_space
 
@@ -50,13 +51,22 @@ class GroupFitPlan:
 
     @property
     def estimator(self) -> str:
-        if self.design.has_repeats:
-            return "least squares, with a sandwich variance over subjects"
-        return METHODS[self.method].description
+        method, design = METHODS[self.method], self.design
+        levels = [f"{level}s" for level in design.levels]
+        if not (method.is_robust or design.is_independent):
+            units = levels[-1] if levels else "subjects"
+            return f"{method.description}, with a sandwich variance over {units}"
+        if levels:
+            return f"{method.description}, and random intercepts for {' within '.join(levels)}"
+        return method.description
 
     @property
     def description(self) -> str:
         subjects = counted(self.design.n_subjects, "subject")
+        if self.design.subjects.has_repeats:
+            subjects = f"{len(self.files)} estimates of {subjects}"
+        if "block" in self.design.levels:
+            subjects += f" in {self.design.units.count} blocks"
         return f"{subjects}; {listed(list(self.model.columns))}; by {self.estimator}"
 
     def lines(self) -> Iterator[str]:
@@ -66,9 +76,9 @@ class GroupFitPlan:
         for result, row in zip(model.inputs, model.matrix, strict=True):
             source = " minus ".join(part.key for part in parts_of(result))
             yield f"  takes {source}: {', '.join(f'{value:g}' for value in row)}"
-        for label in self.contrasts:
-            name, rows, test = model.contrasts[label]
-            yield f"  {test} {name} = {'; '.join(map(sum_of, rows))}"
+        for label, contrast in self.contrasts.items():
+            name, rows, _ = model.contrasts[label]
+            yield f"  {contrast.test} {name} = {'; '.join(map(sum_of, rows))}"
             yield f"    writes {stem_of(model.entities | {'contrast': label})}_stat-*"
 
 
@@ -90,6 +100,9 @@ class GroupPlan:
         self._regions = Regions(analysis.mask, analysis.atlas, analysis.mesh, self.notes)
         self._geometries = Geometries(self._regions.meshes, self.permutations, self.notes)
         self._settings = self._own_settings()
+        self.blocks: dict[str, str] = {}  # by subject
+        if options.blocks is not None:
+            self.blocks = subject_blocks(self.cohort, options.blocks, self.notes)
         self.fits = self._plan_fits()
         if self.failures and not self.fits:
             raise next(iter(self.failures.values()))
@@ -99,6 +112,9 @@ class GroupPlan:
         self._drop_lone_meshes()
         self._note_subjects_left_out()
         self._note_first_level()
+        has_tail = any(own.tail for fit in self.fits for own in fit.contrasts.values())
+        if options.tail != "both" and not has_tail:
+            self.notes.append("--tail has no effect, since all the tests are F tests")
         space = self.fits[0].model.entities.get("space")
         if space is None or space in SUBJECT_SPACES:
             self.notes.append(
@@ -153,20 +169,20 @@ class GroupPlan:
         return dataset_models(cohort, self.notes)
 
     def _method(self, model: GroupModel, design: GroupDesign) -> str:
-        is_glm = model.node is not None and not model.node.fixed_effects
-        wanted = self.options.group_method or (
-            LEAST_SQUARES if is_glm else default_method(design.is_mean)
-        )
-        if design.has_repeats and not METHODS[wanted].allows_repeats:
+        options = self.options
+        asked = options.group_method
+        if model.node and not model.node.fixed_effects and not (asked or options.weigh_subjects):
+            asked = LEAST_SQUARES
+        has_several = design.subjects.has_repeats or design.n_outcomes > 1
+        if asked and has_several and not METHODS[asked].allows_repeats:
             self.notes.append(
-                f"{model.title}: a subject has several estimates, which the method {wanted} would "
-                "take as independent. So it is fitted by least squares, with a sandwich variance. "
-                "To avoid that, combine each subject's estimates in a Subject node"
+                f"{model.title}: a subject has several estimates, which the method {asked} would "
+                f"take as independent. So it is fitted by the method {ROBUST}"
             )
-            return LEAST_SQUARES
-        return wanted
+            asked = ROBUST
+        return method_for(design, asked, options.weigh_subjects)
 
-    def _files(self, model: GroupModel, own: GroupInput) -> EstimateFiles:
+    def _files(self, model: GroupModel, own: GroupInput, n_rows: int) -> EstimateFiles:
         files = []
         for part in parts_of(own):
             self.cohort.require_usable(part)
@@ -174,12 +190,16 @@ class GroupPlan:
             if model.node and model.node.mask:
                 masks = masks_of(model.node, part.runs, open_dataset(part.path).space)
             masks_used = list(map(str, masks))
-            files.append(EstimateFiles(str(part.path), str(part.variance), masks=masks_used))
+            paths = str(part.path), str(part.variance)
+            files.append(EstimateFiles(*paths, masks=masks_used, n_rows=n_rows))
         return files[0]._replace(minus=files[1] if len(files) > 1 else None)
 
     def _plan_fit(self, model: GroupModel) -> GroupFitPlan | None:
+        options, first = self.options, model.maps[0]
+        n_rows = len(open_dataset(first.path)) if first.contrast.test == "F" else 1
+        blocks = [self.blocks[subject] for subject in model.subjects] if self.blocks else None
         try:
-            design = GroupDesign(model.matrix, model.subjects, self.options.min_coverage)
+            design = GroupDesign(model.matrix, model.subjects, options.min_coverage, blocks, n_rows)
         except InputError as reason:
             self._unfitted.append(f"{model.title} is not fitted: {reason}")
             return None
@@ -187,14 +207,16 @@ class GroupPlan:
         for label, contrast in model.contrasts.items():
             name, weights = contrast.name, contrast.weights_on(model.columns)
             try:
-                contrasts[label] = GroupContrast(name, design.in_basis(weights), contrast.test)
+                contrasts[label] = GroupContrast.of(
+                    name, weights, contrast.test, design, options.tail
+                )
             except InputError as reason:
                 self._unfitted.append(f"{model.title}: {name!r} is not written: {reason}")
         if not contrasts:
             return None
         with about(model.title):
             require_equal_bins(model.maps)
-        files = [self._files(model, result) for result in model.inputs]
+        files = [self._files(model, result, n_rows) for result in model.inputs]
         first_level = common_settings(model.maps, self.cohort.written, self.notes)
         space = common_space(files)
         regions = self._regions
@@ -211,12 +233,11 @@ class GroupPlan:
         )
 
     def families(self) -> list[list[GroupFitPlan]]:
-        """The fits, grouped for family-wise correction: a model's two hemispheres go together."""
+        """The fits, grouped for correction: a model's two hemispheres go together."""
         by_kind: dict[object, list[GroupFitPlan]] = {}
         for fit in self.fits:
             stem = stem_of(fit.model.family_entities)
-            labels = frozenset(result.label for result in fit.model.inputs)
-            kind = (stem, labels) if "hemi" in fit.model.entities else id(fit)
+            kind = (stem, fit.model.labels) if "hemi" in fit.model.entities else id(fit)
             by_kind.setdefault(kind, []).append(fit)
         return list(by_kind.values())
 

@@ -1,6 +1,6 @@
 """The estimates that enter a group model, and the model that is planned for them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,17 +24,32 @@ class Difference(NamedEstimate):
     words: str
 
 
-GroupInput = SubjectMap | Difference  # a row of a group design
+@dataclass(frozen=True, eq=False)
+class Visits(NamedEstimate):
+    """All of one subject's sessions or tasks, which are the levels of ``factor``.
+
+    ``maps`` has the estimate of each that they have, and ``levels`` are those of the study.
+    """
+
+    maps: Mapping[str, SubjectMap]
+    factor: str
+    levels: Sequence[str]
+    words: str
+
+
+GroupInput = SubjectMap | Difference | Visits  # a row of a group design
 
 
 def parts_of(own: GroupInput) -> list[SubjectMap]:
-    """The maps behind a group's input: two for a difference, and else itself."""
+    """The maps behind a group's input."""
+    if isinstance(own, Visits):
+        return list(own.maps.values())
     return [own.later, own.earlier] if isinstance(own, Difference) else [own]
 
 
 def subject_matter(own: GroupInput) -> str:
     """What an input estimates, in words for a heading."""
-    return own.words if isinstance(own, Difference) else own.contrast.name
+    return own.contrast.name if isinstance(own, SubjectMap) else own.words
 
 
 def subject_of(own: GroupInput) -> str:
@@ -47,7 +62,8 @@ class GroupModel:
 
     Each of ``columns`` has a value for each of the ``inputs``. ``contrasts`` and ``headings`` are
     keyed by the contrasts' file-name labels, and a heading says in words what is tested.
-    ``left_out`` has the reason for each subject who is not in the model.
+    ``left_out`` has the reason for each subject who is not in the model. The model is named after
+    its inputs, or after its ``matter`` if it has one.
     """
 
     entities: Entities
@@ -57,6 +73,12 @@ class GroupModel:
     left_out: dict[str, str] = field(default_factory=dict)
     node: Node | None = None
     headings: dict[str, str] = field(default_factory=dict)
+    matter: GroupInput | None = None
+
+    @property
+    def labels(self) -> frozenset[str]:
+        """The file-name labels of the first-level contrasts that it is of."""
+        return frozenset(own.label for own in ([self.matter] if self.matter else self.inputs))
 
     @property
     def matrix(self) -> Floats:
@@ -75,7 +97,7 @@ class GroupModel:
 
     @property
     def title(self) -> str:
-        labels = {result.label for result in self.inputs}
+        labels = self.labels
         return stem_of(self.entities | ({"contrast": min(labels)} if len(labels) == 1 else {}))
 
     @property
@@ -95,5 +117,6 @@ class GroupModel:
             phrases["hemi"] = f"{SIDES.get(self.entities['hemi'], 'one')} hemisphere"
         if "space" in phrases:
             phrases["space"] = f"{self.entities['space']} space"
-        contrasts = listed(list(dict.fromkeys(map(subject_matter, self.inputs))), 3)
+        matters = map(subject_matter, [self.matter] if self.matter else self.inputs)
+        contrasts = listed(list(dict.fromkeys(matters)), 3)
         return f"{contrasts} ({', '.join(phrases.values())})" if phrases else contrasts

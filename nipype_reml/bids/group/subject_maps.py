@@ -19,6 +19,7 @@ from nipype_reml.bids.inputs.discovery import all_runs, matching
 from nipype_reml.bids.inputs.exclusions import Motion
 from nipype_reml.bids.inputs.names import KEYS, SPATIAL, FileName, comparable, folder_of, stem_of
 from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.outputs.derivatives import ROW_EFFECTS, ROW_VARIANCES
 from nipype_reml.bids.outputs.provenance import Settings
 from nipype_reml.bids.plan.records import Group, NamedEstimate
 from nipype_reml.design.contrasts import NamedContrast
@@ -46,7 +47,8 @@ _FIELD_TYPES = {
 class SubjectMap(NamedEstimate):
     """One subject's maps of one contrast, as they lie in the output folder.
 
-    ``path`` is the map of the effect, or of F. ``variance`` is None if there is no such map.
+    ``path`` is the map of the effect, or those of an F contrast's rows. ``variance`` is None if
+    there is no such map, and the ``path`` of an F contrast is then that of F.
     ``sidecar`` is empty if there is none, and the ``runs`` are then a guess. ``assumed`` are the
     options that are taken to have censored the runs, where the sidecar does not say.
     """
@@ -189,7 +191,7 @@ class MapReader:
     def _read(self, match: re.Match[str], folder: str, names: Sequence[str]) -> SubjectMap:
         stem, label, stat, ending = match.groups()
         start = f"{stem}_contrast-{label}_stat-"
-        sidecar_name, variance_name = f"{start}{stat}_statmap.json", f"{start}variance_statmap"
+        sidecar_name = f"{start}{stat}_statmap.json"
         sidecar = _read_sidecar(f"{folder}/{sidecar_name}") if sidecar_name in names else {}
         name_parts = FileName.parse(f"{stem}_statmap").entities
         runs = self._recorded_runs(sidecar, name_parts["sub"])
@@ -205,15 +207,17 @@ class MapReader:
             sidecar.get("Weights", [{}]),
             "F" if stat == "F" else sidecar.get("Test", "t"),
         )
-        has_variance = variance_name + ending in names
+        stats = (ROW_EFFECTS, ROW_VARIANCES) if stat == "F" else ("effect", "variance")
+        effect_name, variance_name = (f"{start}{own}_statmap{ending}" for own in stats)
+        has_both = effect_name in names and variance_name in names
         return SubjectMap(
             contrast,
             label,
             Group(entities, marks),
             runs,
             self._bin_width(sidecar, runs),
-            Path(f"{folder}/{match[0]}"),
-            Path(f"{folder}/{variance_name}{ending}") if has_variance else None,
+            Path(f"{folder}/{effect_name if has_both else match[0]}"),
+            Path(f"{folder}/{variance_name}") if has_both else None,
             sidecar,
             self._analysis,
         )

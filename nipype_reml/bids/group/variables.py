@@ -36,7 +36,7 @@ def why_missing(runs: Sequence[Run], name: str) -> str:
     if len({str(run.attribute(name)) for run in runs}) > 1:
         return f"their runs or sessions differ in {name}"
     entries = runs[0].entries(name)
-    return entries[0].gap if entries else f"no {name}"
+    return next((entry.gap for entry in entries if entry.gap), f"no {name}")
 
 
 def variable_names(inputs: Iterable[GroupInput]) -> list[str]:
@@ -57,15 +57,31 @@ def _mean_displacements(inputs: Sequence[GroupInput]) -> Values:
     return Values(cells, ["" if cell else "no framewise_displacement" for cell in cells], {})
 
 
+def differs_between_sessions(name: str, inputs: Iterable[GroupInput]) -> bool:
+    """Whether some subject has other values of a column in one session than in another."""
+    by_subject: dict[str, dict[str | None, set[str]]] = {}
+    for run in dict.fromkeys(run for own in inputs for run in own.runs):
+        if values := _nearest_values([run.entries(name)]):
+            by_session = by_subject.setdefault(run.entities["sub"], {})
+            by_session.setdefault(run.entities.get("ses"), set()).update(values)
+    return any(len(set(map(frozenset, own.values()))) > 1 for own in by_subject.values())
+
+
 def subject_values(
-    name: str, inputs: Sequence[GroupInput], notes: list[str], may_average: bool = True
+    name: str,
+    inputs: Sequence[GroupInput],
+    notes: list[str],
+    may_average: bool = True,
+    advice: str = "",
 ) -> Values:
     """A variable's value for each estimate, from the tables that list the estimate's runs.
 
     The nearest table is used if every estimate's runs agree in it. Otherwise ``participants.tsv``
     is used for everybody. Where that has no value, numbers are averaged over the runs, and levels
     are refused. `MEAN_FD` comes from the maps' sidecars, unless a table has such a column.
+    ``advice`` ends the warning that an estimate's runs differ.
     """
+    advice = advice and f". {advice}"
     runs_by_estimate = [own.runs for own in inputs]
     entries = [[run.entries(name) for run in runs] for runs in runs_by_estimate]
     if name == MEAN_FD and not any(run_entries for by_run in entries for run_entries in by_run):
@@ -79,13 +95,17 @@ def subject_values(
         for e in run_entries
         for k, v in e.levels.items()
     }
+    has_several_tables = any(len(run_entries) > 1 for by_run in entries for run_entries in by_run)
+    varies = has_several_tables and not any_differ and differs_between_sessions(name, inputs)
     cells: list[str | None] = []
     gaps = []
     for runs, by_run, values in zip(runs_by_estimate, entries, nearest, strict=True):
         stated = [e.value for e in by_run[0] if e.value and e.path.name == "participants.tsv"]
         numbers = [value for value in map(number, values) if value is not None]
         if any_differ and stated:
-            notes.append(f"{name} differs between sessions or runs, so participants.tsv's is used")
+            notes.append(
+                f"{name} differs between sessions or runs, so participants.tsv's is used{advice}"
+            )
             values = stated
         elif len(set(values)) > 1:
             if levels or len(numbers) < len(values) or not may_average:
@@ -94,8 +114,12 @@ def subject_values(
                     f"({listed(sorted(set(values)))}), and are one estimate here. Choose a session "
                     f"with --session, or give {name} in participants.tsv"
                 )
-            notes.append(f"{name} differs between sessions or runs, so it is averaged over them")
+            notes.append(
+                f"{name} differs between sessions or runs, so it is averaged over them{advice}"
+            )
             values = [repr(fmean(numbers))]
+        elif varies and values and not any(run_entries[-1].value for run_entries in by_run):
+            values = []  # the subject's value is that of another time
         cells.append(values[0] if values else None)
         gaps.append("" if values else why_missing(runs, name))
     return Values(cells, gaps, levels)

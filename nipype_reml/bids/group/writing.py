@@ -6,8 +6,9 @@ from typing import Any
 
 from nipype_reml.bids.group.earlier_results import StudyRecord
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.group.region_tables import write_regions
-from nipype_reml.bids.group.report.sections import PROCEDURE, group_backdrop, group_section
+from nipype_reml.bids.group.region_tables import Rows, write_regions
+from nipype_reml.bids.group.report.methods import fdr_procedure
+from nipype_reml.bids.group.report.sections import group_backdrop, group_section
 from nipype_reml.bids.group.report.subject_table import SubjectTable
 from nipype_reml.bids.inputs.names import SPATIAL, stem_of
 from nipype_reml.bids.outputs.derivatives import (
@@ -17,46 +18,59 @@ from nipype_reml.bids.outputs.derivatives import (
     report_name,
 )
 from nipype_reml.bids.outputs.provenance import Leftovers
+from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.errors import SUMMARY, InputError, about, collected_warnings, log
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import Section
 from nipype_reml.report.page import render
-from nipype_reml.stages.data.memory import workers_for
+from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.group_maps import ContrastMaps, corrected, fit_stack, why_untested
+from nipype_reml.stages.group.memory import group_budget
 from nipype_reml.stages.group.permutations import Tested
 from nipype_reml.stages.group.regions import RegionMeans
 from nipype_reml.stages.group.stack import Stack
 from nipype_reml.stages.products.clusters import CORRECTED_P
 
 _FROM_PERMUTATIONS = {"permuted", "tfce", *CORRECTED_P.values()} - {"q"}
+_TAILS = {0: "two-sided", 1: "upper", -1: "lower"}
 
 
-def _permutation_fields(result: ContrastMaps, n_hemispheres: int) -> dict[str, Any]:
-    assert result.permuted
+def _family_fields(
+    contrast: GroupContrast, result: ContrastMaps, n_hemispheres: int
+) -> dict[str, Any]:
+    """What a corrected p is of."""
     alone = {"surface": "this hemisphere", "grayordinates": "all grayordinates"}
     family = "both hemispheres" if n_hemispheres > 1 else alone.get(result.space.kind, "this map")
+    return {"Tail": _TAILS[contrast.tail], "Family": family}
+
+
+def _permutation_fields(result: ContrastMaps) -> dict[str, Any]:
+    assert result.permuted
     threshold = result.permuted.threshold if "pClusterFWE" in result.values else None
     return {
-        "Tail": "two-sided",
         "PermutedStatistic": "t, or the root of F, by least squares with the null model's weights",
         "Relabellings": {
             scheme: {"Count": null.n_relabellings, "Complete": null.is_complete}
             for scheme, null in result.permuted.null.items()
         },
-        "Family": family,
         "ClusterFormingHeight": threshold,
     }
 
 
-def _model_fields(fit: GroupFitPlan, out_dir: Path) -> dict[str, Any]:
-    model = fit.model
+def _model_fields(plan: GroupPlan, fit: GroupFitPlan, design: GroupDesign) -> dict[str, Any]:
+    """``design`` is the one that was fitted, with any weights of the subjects."""
+    model, out_dir = fit.model, plan.cohort.analysis.out_dir
     fields: dict[str, Any] = {"Estimator": fit.method, "EstimatorDescription": fit.estimator}
     if model.node:
         fields |= {
             "Node": model.node.name,
             "NodeType": "meta" if model.node.fixed_effects else "glm",
         }
+    if plan.blocks:
+        fields["Blocks"] = [plan.blocks[subject] for subject in model.subjects]
+    if (weights := design.subject_weights) is not None:
+        fields["SubjectWeights"] = dict(zip(design.subjects.labels, weights.tolist(), strict=True))
     fingerprints = [fingerprint for own in model.maps for fingerprint in own.designs]
     return fields | {
         "Subjects": model.subjects,
@@ -73,29 +87,33 @@ class _GroupWriter:
         self._plan = plan
         self._derivatives = derivatives
         self._scratch = scratch
-        self._workers = workers_for(plan.cohort.options)
+        self._budget = group_budget(plan.cohort.options, plan.permutations is not None)
+        self._workers = self._budget.workers
         self._backdrops: dict[object, Backdrop] = {}
-        self._region_tests: dict[GroupFitPlan, dict[str, list[list[str]]]] = {}
         self.subjects = SubjectTable(plan)
         self.study_record = StudyRecord(plan)
         self.leftovers = Leftovers()
 
     def _write(
-        self, fit: GroupFitPlan, label: str, result: ContrastMaps, n_hemispheres: int
+        self, fit: GroupFitPlan, label: str, part: Tested, result: ContrastMaps, n_hemispheres: int
     ) -> None:
         """Write a contrast's maps and cluster table. ``n_hemispheres`` is its family's size."""
         model = fit.model
-        shared = _model_fields(fit, self._plan.cohort.analysis.out_dir)
+        shared = _model_fields(self._plan, fit, part.stack.design)
         shared["Study"] = self.study_record.of(model.entities)
         self.leftovers.add(model.entities, fit.settings, shared["Designs"])
-        name, rows, test = model.contrasts[label]
+        name, rows, _ = model.contrasts[label]
+        test = part.contrast.test
         fields = {"Contrast": name, "Weights": rows, "Test": test} | dof_field(test, result.dof)
         entities = model.entities | {"contrast": label}
         clusters = result.clusters
 
         def more_fields(stat: str) -> dict[str, Any]:
+            family = _family_fields(part.contrast, result, n_hemispheres)
+            if stat == "q":
+                return family | shared
             if stat in _FROM_PERMUTATIONS:
-                return _permutation_fields(result, n_hemispheres) | shared
+                return family | _permutation_fields(result) | shared
             if clusters and stat in ("thresholded", "clusters"):
                 return {"Threshold": clusters.criterion} | shared
             return shared
@@ -105,60 +123,79 @@ class _GroupWriter:
             fields = {"Atlas": fit.atlas.path.name} if fit.atlas else {}
             self._derivatives.clusters(entities, clusters, fields | {"Settings": fit.settings})
 
-    def _fit(self, fit: GroupFitPlan) -> dict[str, tuple[Tested, ContrastMaps]]:
-        """Fit one model. Returns, by label, the contrasts that could be tested in some voxel."""
-        model = fit.model
-        region = fit.mask.is_inside if fit.mask else None
-        atlas = fit.atlas.atlas if fit.atlas else None
-        with about(model.title):
+    def _stack(self, fit: GroupFitPlan) -> Stack:
+        with about(fit.model.title):
             stack = Stack(
-                fit.files, fit.design, self._workers, self._scratch, model.subjects, region
+                fit.files,
+                fit.design,
+                self._budget,
+                self._scratch,
+                fit.model.subjects,
+                fit.mask.is_inside if fit.mask else None,
+                self._plan.options.weigh_subjects,
             )
             if fit.mask and not len(stack.voxels):
                 raise InputError(f"too few subjects have an estimate anywhere in {fit.mask.path}")
+        return stack
+
+    def _fit(self, fit: GroupFitPlan, stack: Stack) -> dict[str, tuple[Tested, ContrastMaps]]:
+        """Fit one model. Returns, by label, the contrasts that could be tested in some voxel."""
+        model = fit.model
+        atlas = fit.atlas.atlas if fit.atlas else None
+        with about(model.title):
             contrasts = list(fit.contrasts.values())
             maps, influence = fit_stack(stack, contrasts, fit.method, self._workers)
-        self.subjects.add(fit, stack.standard_errors, influence)
-        if atlas:
-            means = RegionMeans(stack, atlas, fit.method)
-            self._region_tests[fit] = write_regions(self._derivatives, fit, means)
+        self.subjects.add(fit, stack, influence)
         results = {}
         for (label, contrast), contrast_maps in zip(fit.contrasts.items(), maps, strict=True):
             if not len(contrast_maps.voxels):
-                reason = why_untested(fit.method)
+                reason = why_untested(fit.design, fit.method)
                 log.warning("%s: %r is not written: %s", model.title, contrast.name, reason)
                 continue
             for sentence in contrast_maps.cautions:
                 log.warning("%s: %s", stem_of(model.entities | {"contrast": label}), sentence)
-            tested = Tested(
-                stack, contrast.rows, fit.method, contrast_maps.voxels, fit.geometry, atlas
-            )
+            tested = Tested(stack, contrast, fit.method, contrast_maps.voxels, fit.geometry, atlas)
             results[label] = tested, contrast_maps
         return results
 
-    def _section(self, fit: GroupFitPlan, results: Mapping[str, ContrastMaps]) -> Section:
+    def _section(
+        self,
+        fit: GroupFitPlan,
+        results: Mapping[str, ContrastMaps],
+        region_tests: Mapping[str, Rows],
+    ) -> Section:
         log.log(SUMMARY, "group: %s: %s", fit.model.title, fit.description)
         space = tuple(map(fit.model.entities.get, (*SPATIAL, "hemi")))
         if space not in self._backdrops:
             self._backdrops[space] = group_backdrop(self._plan, fit)
-        region_tests = self._region_tests.pop(fit, {})
         return group_section(self._plan, fit, results, region_tests, self._backdrops[space])
 
     def fit_family(self, family: Sequence[GroupFitPlan]) -> list[Section]:
         """Fit, correct and write one model, in both hemispheres if it has two."""
-        fitted = {fit: self._fit(fit) for fit in family}
+        stacks = {fit: self._stack(fit) for fit in family}
+        fitted = {fit: self._fit(fit, stack) for fit, stack in stacks.items()}
+        region_means = {
+            fit: RegionMeans(stack, fit.atlas.atlas, fit.method)
+            for fit, stack in stacks.items()
+            if fit.atlas
+        }
+        region_tests = write_regions(self._derivatives, region_means)
         results: dict[GroupFitPlan, dict[str, ContrastMaps]] = {fit: {} for fit in family}
         for label in dict.fromkeys(label for by_label in fitted.values() for label in by_label):
             fits = [fit for fit in family if label in fitted[fit]]
-            members = [fitted[fit][label] for fit in fits]
+            members = [fitted[fit].pop(label) for fit in fits]
             maps = [contrast_maps for _, contrast_maps in members]
             if fits[0].contrasts[label].test != "pass":
                 name = stem_of(fits[0].model.family_entities | {"contrast": label})
                 maps = corrected(name, members, self._plan.permutations, self._workers)
-            for fit, contrast_maps in zip(fits, maps, strict=True):
-                self._write(fit, label, contrast_maps, len(fits))
+            for fit, (part, _), contrast_maps in zip(fits, members, maps, strict=True):
+                self._write(fit, label, part, contrast_maps, len(fits))
                 results[fit][label] = contrast_maps
-        return [self._section(fit, by_label) for fit, by_label in results.items() if by_label]
+        return [
+            self._section(fit, by_label, region_tests.get(fit, {}))
+            for fit, by_label in results.items()
+            if by_label
+        ]
 
 
 def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
@@ -183,7 +220,7 @@ def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
         sections.insert(0, Section("the subjects", "", [], diagnostics=writer.subjects.html))
         permutations = plan.permutations
         is_by_fdr = not permutations or permutations.correction == "fdr"
-        procedure = PROCEDURE if is_by_fdr else ""
+        procedure = fdr_procedure(plan) if is_by_fdr else ""
         title = f"Group: {plan.options.name}" if plan.options.name else "Group"
         page = render(title, sections, failures + plan.notes + warnings, procedure=procedure)
         # A call for another task or space replaces the first of these, and not the second.

@@ -14,7 +14,14 @@ from nipype_reml.io.text.tables import Table, read_table
 
 Spellings = dict[str, list[str]]  # ids, by their loose form
 _PARTICIPANTS = "participants.tsv"
-_ROW_KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
+_PHENOTYPE = Path("phenotype")
+_ROW_KEYS = {
+    "participants": "participant_id",
+    "sessions": "session_id",
+    "scans": "filename",
+    "phenotype": "participant_id",
+}
+_SUFFIXES = ("participants", "sessions", "scans")
 _ID_COLUMNS = {"sub": "participant_id", "ses": "session_id"}
 # What a spreadsheet makes of an id, past repair: 1.2E+05, a date, or 15 digits and then zeros.
 _MANGLED = re.compile(
@@ -113,23 +120,30 @@ class Entry(NamedTuple):
 
 
 class Listing:
-    """One participants, sessions or scans table. It is checked only when a column is used."""
+    """One table of subjects, sessions or scans. It is checked only when a column is used.
 
-    def __init__(self, file: File, table: Table, owner: "Listings") -> None:
+    ``kind`` is "participants", "sessions", "scans" or "phenotype". ``names`` has the header of
+    each column by the names that it goes by.
+    """
+
+    def __init__(self, file: File, kind: str, table: Table, owner: "Listings") -> None:
         self.path = file.path
+        self._kind = kind
         self._file = file
         self._table = table
         self._owner = owner
-        self._identifier = table.find(_ROW_KEYS[file.name.suffix])
-        self.names = [
-            name for index, name in enumerate(table.names) if name and index != self._identifier
-        ]
+        self._identifier = table.find(_ROW_KEYS[kind])
+        self.names = {
+            name: name
+            for index, name in enumerate(table.names)
+            if name and index != self._identifier
+        }
         self._columns: dict[str, Column] = {}
         self._texts: dict[str, list[str]] = {}
 
     @cached_property
     def _ids(self) -> dict[str, _Ids]:
-        keys = ("sub", "ses") if self._file.name.suffix == "sessions" else ("sub",)
+        keys = ("sub", "ses") if self._kind in ("sessions", "phenotype") else ("sub",)
         columns = {key: self._table.find(_ID_COLUMNS[key]) for key in keys}
         return {k: _Ids(self._table.texts(c), k) for k, c in columns.items() if c is not None}
 
@@ -137,6 +151,8 @@ class Listing:
         matches = []
         for key, ids in self._ids.items():
             label = run.entities.get(key, "")
+            if self._kind == "phenotype" and not label:
+                continue
             known = self._owner.labels(key, run.entities["sub"])
             matches.append(set(ids.rows(label, known)) if label else set())
             if matches[-1] and not ids.is_exact(label):
@@ -144,7 +160,7 @@ class Listing:
                     f"{self.path}: some ids are not spelled as the folders are. They were matched "
                     "without regard to prefix, case and leading zeros"
                 )
-        if self._file.name.suffix == "scans":
+        if self._kind == "scans":
             names = self.identifiers
             matches.append({row for row, name in enumerate(names) if _is_of_scan(name, run)})
         return sorted(set.intersection(*matches))
@@ -170,20 +186,21 @@ class Listing:
 
     def entry(self, name: str, run: FileName, run_name: str) -> Entry:
         with about(self.path):
-            column, rows = self._column(name), self._rows(run)
+            header = self.names[name]
+            column, rows = self._column(header), self._rows(run)
             values = sorted({value for row in rows if (value := column.values[row])})
             if len(values) > 1:
                 raise InputError(f"its rows for {run_name} differ in {name}: {listed(values)}")
         self._owner.used.add(name)
         if values:
             return Entry(values[0], "", self.path, column.levels)
-        written = self._cells(name)[rows[0]] if rows else None
+        written = self._cells(header)[rows[0]] if rows else None
         gap = f"no {name}" if written in ("", "n/a") else f"{name} is {written!r}"
         return Entry(None, gap if rows else f"no row in {self.path.name}", self.path, column.levels)
 
 
 class Listings:
-    """``participants.tsv``, ``sessions.tsv`` and ``scans.tsv``, each read once.
+    """``participants.tsv``, ``sessions.tsv``, ``scans.tsv`` and ``phenotype/``, each read once.
 
     Their ids are matched with the folders in ``roots``. ``used`` has the columns that have been
     read. What the user must know of them goes to ``notes``.
@@ -210,15 +227,49 @@ class Listings:
             self._labels[pattern] = _by_loose_form(labels, key)
         return self._labels[pattern]
 
+    def _participants(self) -> Listing | None:
+        files = [file for file in self._raw.files_in(Path()) if file.path.name == _PARTICIPANTS]
+        with muted():  # a table that is needed is judged when it is used
+            return self._read(files[0], "participants") if files else None
+
+    @cached_property
+    def _phenotypes(self) -> list[Listing]:
+        """The tables in ``phenotype/``. The column total of bdi.tsv is ``total`` or ``bdi_total``.
+
+        A name that ``participants.tsv`` has stays its own.
+        """
+        files = [file for file in self._raw.files_in(_PHENOTYPE) if file.path.suffix == ".tsv"]
+        listings = [listing for file in files if (listing := self._read(file, "phenotype"))]
+        participants = self._participants() if listings else None
+        for listing in listings:
+            headers = [name for name in listing.names if name != _ID_COLUMNS["ses"]]
+            prefix = re.sub(r"\W", "_", listing.path.stem)
+            names = {f"{prefix}_{header}": header for header in headers}
+            names |= {header: header for header in headers}
+            taken = participants.names if participants else {}
+            listing.names = {name: header for name, header in names.items() if name not in taken}
+        return listings
+
+    def require_one_meaning(self, name: str) -> None:
+        """Refuse a name that several of the tables in ``phenotype/`` have."""
+        rivals = [listing for listing in self._phenotypes if name in listing.names]
+        if len(rivals) > 1:
+            full_names = [
+                next(own for own, header in listing.names.items() if header == listing.names[name])
+                for listing in rivals
+            ]
+            raise InputError(
+                f"{self._raw.root / _PHENOTYPE}: {listed([own.path.name for own in rivals])} each "
+                f"have a column {name!r}. Name one of {listed(full_names)}"
+            )
+
     def subjects(self) -> set[str]:
         """The labels of all who have a folder, or else a row of ``participants.tsv``."""
         known = self.labels("sub", "")
         of_folders = [label for spellings in known.values() for label in spellings]
         labels = {label for label in of_folders if re.fullmatch("[a-zA-Z0-9+]+", label)}
-        with muted():  # a table that is needed is judged when it is used
-            files = [file for file in self._raw.files_in(Path()) if file.path.name == _PARTICIPANTS]
-            listings = list(filter(None, map(self._read, files)))
-        for cell in listings[0].identifiers if listings else ():
+        participants = self._participants()
+        for cell in participants.identifiers if participants else ():
             if re.fullmatch("sub-[a-zA-Z0-9]+", cell) and _loosely(cell, "sub") not in known:
                 labels.add(cell.removeprefix("sub-"))
         return labels
@@ -228,7 +279,10 @@ class Listings:
         folder = table.path.parent.relative_to(self._raw.root)
         for path, name in reversed(self._raw.files_above(folder)):
             is_sidecar = (name.suffix, name.extension) == (table.name.suffix, ".json")
-            if is_sidecar and name.applies_to(table.name):
+            is_sidecar = is_sidecar and name.applies_to(table.name)
+            if folder == _PHENOTYPE:  # these names are free, and inherit nothing
+                is_sidecar = path == table.path.with_suffix(".json")
+            if is_sidecar:
                 try:
                     if column in self._raw.json(path):
                         return self._raw.json(path)[column]
@@ -236,9 +290,9 @@ class Listings:
                     self.note(f"{error}. Any Levels in it are not used")
         return None
 
-    def _read(self, file: File) -> Listing | None:
+    def _read(self, file: File, kind: str) -> Listing | None:
         """Read a table, or warn and return None: only a model that needs its columns must fail."""
-        identifier = _ROW_KEYS[file.name.suffix]
+        identifier = _ROW_KEYS[kind]
         try:
             table = read_table(file.path, has_header=True)
         except InputError as error:
@@ -247,14 +301,15 @@ class Listings:
         if table.find(identifier) is None:
             log.warning("%s has no column %s, so it is not used", file.path, identifier)
             return None
-        return Listing(file, table, self)
+        return Listing(file, kind, table, self)
 
     def above(self, run: FileName, folder: Path) -> Iterator[Listing]:
         """Yield the tables that may list a run in this folder, the nearest last."""
+        yield from self._phenotypes
         for file in self._raw.files_above(folder):
             name = file.name
-            if name.suffix in _ROW_KEYS and name.extension == ".tsv" and name.applies_to(run):
+            if name.suffix in _SUFFIXES and name.extension == ".tsv" and name.applies_to(run):
                 if file.path not in self._listings:
-                    self._listings[file.path] = self._read(file)
+                    self._listings[file.path] = self._read(file, name.suffix)
                 if listing := self._listings[file.path]:
                     yield listing

@@ -255,12 +255,13 @@ class Run:
         return {}
 
     def table_columns(self) -> list[str]:
-        """The columns of ``participants.tsv``, ``sessions.tsv`` and ``scans.tsv``."""
+        """The columns of the subjects' tables."""
         return list(dict.fromkeys(name for table in self._listings for name in table.names))
 
     def entries(self, name: str) -> list[Entry]:
         """This run's cell in each of the subjects' tables that has the column, the nearest last."""
         if name not in self._entries:
+            self.layout.listings.require_one_meaning(name)
             tables = [table for table in self._listings if name in table.names]
             self._entries[name] = [t.entry(name, self.file_name, self.bold.name) for t in tables]
         return self._entries[name]

@@ -36,6 +36,7 @@ from nipype_reml.stages.products.clusters import COLUMNS, ClusterTable
 from nipype_reml.stages.products.fit_maps import var_maps
 
 EXCLUDED_FOLDER = "excluded"
+ROW_EFFECTS, ROW_VARIANCES = "rowEffects", "rowVariances"  # the maps of an F contrast's rows
 _NOT_IN_BIDS = (
     "*_statmap.*",
     "*_design.*",
@@ -54,7 +55,7 @@ _NOT_IN_BIDS = (
 _PROGRAM = "nipype-reml"
 _FIELDS_BY_STAT = {
     "p": {"Tail": "upper"},
-    "q": {"Tail": "two-sided", "Procedure": "Benjamini-Hochberg"},
+    "q": {"Procedure": "Benjamini-Hochberg"},
 }
 
 
@@ -200,6 +201,23 @@ class Derivatives:
         """Write the maps of one subject's contrast. ``sidecar`` must have its "Test"."""
         images = statistic_images(space, voxels, by_stat, null, f"{entities['contrast']}_")
         self.statmaps(entities, images, {**sidecar, **dof_field(sidecar["Test"], null.parameters)})
+
+    def contrast_rows(
+        self,
+        entities: Entities,
+        space: Space,
+        voxels: Ints,
+        effects: Floats,
+        variances: Floats,
+        sidecar: Mapping[str, Any],
+    ) -> None:
+        """Write the estimates (rows × voxels) of an F contrast's independent rows."""
+        images = []
+        for stat, by_row in ((ROW_EFFECTS, effects), (ROW_VARIANCES, variances)):
+            prefix = f"{entities['contrast']}_{stat}"
+            volumes = {f"{prefix}#{row}": values for row, values in enumerate(by_row)}
+            images.append((stat, plain_maps(space, voxels, volumes)))
+        self.statmaps(entities, images, sidecar)
 
     def clusters(
         self, entities: Entities, clusters: ClusterTable, sidecar: Mapping[str, Any]

@@ -25,6 +25,7 @@ from nipype_reml.bids.outputs.provenance import study_settings
 from nipype_reml.bids.plan.records import SubjectPlan
 from nipype_reml.bids.plan.subject import Request, plan_subject
 from nipype_reml.bids.plan.tasks import Tasks
+from nipype_reml.design.building import each_condition
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.conditions import chosen_confounds, modulated, present_modulators
 from nipype_reml.design.contrasts import NamedContrast, parse_contrast, require_distinct_names
@@ -101,6 +102,8 @@ class Study:
             self._add_contrasts()
         else:
             self._tasks.widen()  # each condition is a contrast, whose label must differ from all
+        if analysis.factors:
+            self._add_factorial_effects()
         self._plan()
         self._require_possible_contrasts()
         self.settings = study_settings(analysis, nodes, self.options)
@@ -194,6 +197,16 @@ class Study:
             if node.level == "Run":
                 require_distinct_names([*node.contrasts, *asked])
         self._request = replace(self._request, asked=asked)
+
+    def _add_factorial_effects(self) -> None:
+        """The levels are those of the whole study, so that every subject has the same effects."""
+        self._tasks.widen()
+        by_task = {}
+        for task in dict.fromkeys(run.task for run in self._chosen_runs()):
+            by_task[task] = self._tasks.factorial_effects(task)
+            others = self._request.asked or each_condition(self._tasks.conditions(task))
+            require_distinct_names([*by_task[task], *others])
+        self._request = replace(self._request, factorial=by_task)
 
     def _plan_subjects(self, usage: Usage) -> None:
         self.plans, self.failures, self.excluded = {}, {}, {}

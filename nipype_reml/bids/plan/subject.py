@@ -1,8 +1,8 @@
 """Plan all the nodes for one subject."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nipype_reml.bids.inputs.contents import RunContents, read_run
 from nipype_reml.bids.inputs.discovery import distinct_runs
@@ -14,6 +14,7 @@ from nipype_reml.bids.plan.combinations import node_inputs, plan_combination, re
 from nipype_reml.bids.plan.fits import plan_fit, require_one_grid
 from nipype_reml.bids.plan.groups import MODEL_POOLINGS, Grouper, Member, node_mark, set_apart
 from nipype_reml.bids.plan.records import Group, Result, SubjectPlan, UnwrittenNote
+from nipype_reml.design.building import each_condition
 from nipype_reml.design.columns import NoRunLeft, common_tr
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.usage import Usage
@@ -28,6 +29,7 @@ class Request:
     """What is the same for all subjects. ``nodes`` are the model's, if there is one.
 
     ``conditions`` gives those of a task, and ``eventless`` are the tasks that need no events.
+    ``factorial`` has each task's main effects and interactions.
     """
 
     analysis: Analysis
@@ -37,6 +39,7 @@ class Request:
     eventless: Collection[str | None]
     exclusions: Exclusions
     regions: Regions
+    factorial: Mapping[str | None, Sequence[NamedContrast]] = field(default_factory=dict)
 
 
 def _default_nodes(analysis: Analysis, runs: Sequence[Run]) -> list[Node]:
@@ -126,6 +129,9 @@ class _Planner:
         request = self._request
         contents = [self._contents[run] for run in runs]
         conditions = request.conditions(runs[0].task)
+        contrasts = request.asked
+        if effects := request.factorial.get(runs[0].task):
+            contrasts = [*effects, *(contrasts or each_condition(conditions))]
         try:
             fit = plan_fit(
                 node,
@@ -133,7 +139,7 @@ class _Planner:
                 contents,
                 request.analysis,
                 request.regions,
-                request.asked,
+                contrasts,
                 conditions,
                 self._usage,
             )

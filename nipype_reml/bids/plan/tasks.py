@@ -7,8 +7,10 @@ from pathlib import Path
 from nipype_reml.bids.inputs.discovery import events_files
 from nipype_reml.bids.inputs.runs import Layout, Run
 from nipype_reml.design.conditions import modulated
+from nipype_reml.design.contrasts import NamedContrast
+from nipype_reml.design.factors import Cell, cells_in, event_conditions, factorial_contrasts
 from nipype_reml.design.inputs.events import read_events
-from nipype_reml.errors import InputError, listed, muted
+from nipype_reml.errors import InputError, about, listed, muted
 from nipype_reml.io.labels import lookalike_notes
 from nipype_reml.options.study import Analysis
 
@@ -27,6 +29,7 @@ class Tasks:
         self.faults: list[InputError] = []  # each stops its own subject, when its turn comes
         self._conditions: dict[str | None, dict[str, str]] = {}  # each with a file that has it
         self._modulators: dict[str | None, set[str]] = {}
+        self._cells: dict[str | None, set[Cell]] = {}
         self._is_widened = False
 
     def widen(self) -> None:
@@ -91,10 +94,9 @@ class Tasks:
                 try:
                     with muted():
                         events = read_events(path, [])
-                    for name in filter(
-                        None, events.conditions(self._analysis.condition_column, [])
-                    ):
+                    for name in filter(None, event_conditions(events, self._analysis, [])):
                         sources.setdefault(name, path.name)
+                    self._cells.setdefault(task, set()).update(cells_in(events, self._analysis))
                     columns = self._modulators.setdefault(task, set())
                     columns.update(filter(events.has, self._analysis.modulators))
                 except InputError as fault:
@@ -109,6 +111,14 @@ class Tasks:
     def base_conditions(self, task: str | None) -> set[str]:
         """A task's conditions, without their modulators."""
         return set(self._sources(task))
+
+    def factorial_effects(self, task: str | None) -> list[NamedContrast]:
+        """A task's main effects and interactions. It has none if no events could be read."""
+        self._sources(task)
+        if not (self._analysis.factors and task in self._cells):
+            return []
+        with about(f"--factors, in task {task}"):
+            return factorial_contrasts(self._analysis.factors, self._cells[task])
 
     def notes_on_spelling(self) -> Iterator[str]:
         for task in self.names:

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.bids.transformations.namespace import Namespace
-from nipype_reml.bids.transformations.variables import Values, Variable, in_order, values_on
+from nipype_reml.bids.transformations.variables import Values, Variable, values_on
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, about, excerpt
+from nipype_reml.io.labels import in_order
 
 _SYNTAX = (
     *(ast.Expression, ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword),

@@ -14,12 +14,12 @@ from nipype_reml.bids.transformations.variables import (
     Values,
     Variable,
     common_rows,
-    in_order,
     values_on,
 )
 from nipype_reml.design.inputs.cells import typed
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, counted
+from nipype_reml.io.labels import in_order
 from nipype_reml.io.text.cells import is_missing
 
 Parts = dict[str, Variable | None]  # by what each adds to the input's name; None is left out

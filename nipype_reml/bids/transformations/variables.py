@@ -109,13 +109,6 @@ class Variable:
         return str(level) if value is None else level_name(value)
 
 
-def in_order(levels: set[str]) -> list[str]:
-    """Sort levels by their values if all are numbers, and otherwise alphabetically."""
-    if all(number(level) is not None for level in levels):
-        return sorted(levels, key=lambda level: number(level) or 0)
-    return sorted(levels)
-
-
 def constants(values: Values) -> Variable:
     """A variable with one value for each unit."""
     units = np.arange(len(values))

@@ -169,6 +169,9 @@ class Statistics:
         value for each voxel.
     t_dof : sequence, or None
         The degrees of freedom of each row's t. None stands for those of F's denominator.
+    far_tail : ndarray of shape (rows, voxels), or None
+        The log of the factor by which the two-sided p of each t differs from Student's. It is
+        zero but for the small p of the group method "robust".
     """
 
     effect: Floats
@@ -178,16 +181,21 @@ class Statistics:
     r2: Floats
     dof: tuple[int, Any]
     t_dof: Sequence[Any] | None = None
+    far_tail: Floats | None = None
 
     @cached_property
     def _t_tails(self) -> Floats:
         dofs = [self.dof[1]] * len(self.t) if self.t_dof is None else self.t_dof
-        rows = zip(self.t, self.se, dofs, strict=True)
-        return np.stack([_tails(t, se > 0, "Ttest", dof) for t, se, dof in rows], axis=1)
+        log_factors = [0.0] * len(self.t) if self.far_tail is None else self.far_tail
+        tails = []
+        for t, se, dof, log_factor in zip(self.t, self.se, dofs, log_factors, strict=True):
+            tails.append(_tails(t, se > 0, Distribution("Ttest", (dof,)), log_factor))
+        return np.stack(tails, axis=1)
 
     @cached_property
     def _f_tails(self) -> Floats:
-        return _tails(self.f, self.f > 0, "Ftest", *self.dof)
+        log_factor = self.far_tail[0] if self.far_tail is not None and self.dof[0] == 1 else 0.0
+        return _tails(self.f, self.f > 0, Distribution("Ftest", self.dof), log_factor)
 
     @property
     def p(self) -> Floats:
@@ -210,13 +218,14 @@ class Statistics:
         return self._f_tails[1]
 
 
-def _tails(statistic: Floats, is_tested: Bools, name: str, *dofs: Any) -> Floats:
+def _tails(statistic: Floats, is_tested: Bools, null: Distribution, log_factor: Any) -> Floats:
     """p and z of a t or F statistic, as 2 × voxels. They are 1 and 0 where nothing is tested."""
-    *numerator, denominator = dofs
+    *numerator, denominator = null.parameters
+    log_factor = np.broadcast_to(log_factor, statistic.shape)[is_tested]
     denominator = np.broadcast_to(denominator, statistic.shape)[is_tested]
     tails = np.array([np.ones(len(statistic)), np.zeros(len(statistic))])
-    null = Distribution(name, (*numerator, denominator))
-    tails[:, is_tested] = p_and_z(statistic[is_tested], null)
+    null = Distribution(null.name, (*numerator, denominator))
+    tails[:, is_tested] = p_and_z(statistic[is_tested], null, log_factor)
     return tails
 
 

@@ -1,34 +1,40 @@
 """The group fit for people who already hold arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nipype_reml.engine.arguments.numbers import real_number, workers_for
+from nipype_reml.engine.arguments.numbers import real_number, switch, workers_for
 from nipype_reml.engine.arguments.tables import (
     Labelled,
+    is_series,
     labelled,
     require_finite,
     require_same_labels,
 )
 from nipype_reml.engine.arguments.weights import weights_of
+from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import Statistics
-from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.cautions import cautions
+from nipype_reml.engine.group.design import GroupDesign, method_for
 from nipype_reml.engine.group.estimates import (
     GroupEstimates,
     blocks_of,
     estimate_group,
     joined,
 )
-from nipype_reml.engine.group.influence import Influence, cautions
+from nipype_reml.engine.group.influence import Influence
 from nipype_reml.engine.group.methods import (
+    METHODS,
     MIN_COVERAGE,
-    default_method,
     needs_variances,
     require_method,
 )
+from nipype_reml.engine.group.subject_noise import sampled_voxels, weighed
 from nipype_reml.engine.threads import serial_blas
 from nipype_reml.errors import InputError, counted, log
 
@@ -36,14 +42,20 @@ from nipype_reml.errors import InputError, counted, log
 class GroupResult:
     """A fitted group model. `fit_group` makes it.
 
-    Arrays have voxels on their last axis, and zeros where too few subjects have an estimate.
+    Arrays have voxels on their last axis, and zeros where too few subjects have an estimate. If
+    the effects were the rows of an F contrast, ``beta``, ``tau2``, ``components`` and ``i2`` have
+    an axis for those rows before that of the voxels.
 
     Attributes
     ----------
-    beta : ndarray of shape (columns, voxels)
-        The coefficients.
     tau2 : ndarray of shape (voxels,)
-        τ², the variance between subjects. It is zero for the methods "ols" and "fixed".
+        τ², the variance between subjects: all that the first level's variances do not explain. It
+        is zero for the methods "ols" and "fixed".
+    components : dict of ndarray
+        The parts of τ²: the variance of an "estimate", and those of the random intercepts of a
+        "subject" with several estimates, and of a "block".
+    subject_weights : dict or None
+        With ``weigh_subjects``, the inverse of each subject's overall noise.
     i2 : ndarray of shape (voxels,)
         I², from 0 to 1: the share of τ² in the variance of a typical subject's estimate.
     n_subjects : ndarray of shape (voxels,)
@@ -79,12 +91,38 @@ class GroupResult:
         self._design = design
         self._blocks = blocks
         self.columns = columns
-        self.valid = np.concatenate([block.is_tested for block in blocks])
-        self.beta = design.to_beta @ np.hstack([b.spread(b.coefficients.T) for b in blocks])
-        self.tau2 = np.concatenate([block.spread(block.tau2) for block in blocks])
-        self.i2 = np.concatenate([block.spread(block.i2) for block in blocks])
-        self.n_subjects = np.concatenate([block.spread(block.n_subjects) for block in blocks])
-        self.dof = np.concatenate([block.spread(block.dof) for block in blocks])
+        self.valid = self._joined(lambda block: np.ones(len(block.dof), bool))[0]
+        self.n_subjects = self._joined(lambda block: block.n_subjects)[0]
+        self.dof = self._joined(lambda block: block.dof)[0]
+        self._outcomes = 0 if design.n_outcomes == 1 else slice(None)
+        self.i2 = self._joined(lambda block: block.i2)[self._outcomes]
+        components = self._joined(lambda block: block.components)[:, self._outcomes]
+        self.components = dict(zip(["estimate", *design.levels], components, strict=True))
+        self.tau2 = components.sum(axis=0)
+        self.subject_weights = None
+        if (weights := design.subject_weights) is not None:
+            self.subject_weights = dict(zip(design.subjects.labels, weights.tolist(), strict=True))
+
+    def _joined(self, take: Callable[[GroupEstimates], np.ndarray]) -> np.ndarray:
+        """Some values of all the blocks, with outcomes × voxels as their last axes."""
+        return np.concatenate([block.by_outcome(take(block)) for block in self._blocks], axis=-1)
+
+    def _statistics(self, rows: Floats) -> Statistics:
+        with serial_blas():
+            return joined([block.test(rows) for block in self._blocks])
+
+    @cached_property
+    def beta(self) -> Floats:
+        """The coefficients, columns × voxels.
+
+        Under "robust", that of a change is estimated within subjects, as its test is.
+        """
+        design = self._design
+        beta = np.tensordot(design.to_beta, self._joined(lambda block: block.coefficients), 1)
+        for column, row in enumerate(design.to_beta[:, None]):
+            if METHODS[self.method].is_robust and row.any() and design.is_change(row):
+                beta[column] = self._statistics(row).effect
+        return beta[:, self._outcomes]
 
     def test(self, contrast: Any = None) -> Statistics:
         """Test the hypothesis Cβ = 0 in each voxel.
@@ -98,7 +136,8 @@ class GroupResult:
         -------
         Statistics
             ``effect``, ``se``, ``t``, ``p`` and ``z`` are rows × voxels. ``f``, ``f_p`` and
-            ``f_z`` are of all the rows together. p is the upper tail.
+            ``f_z`` are of all the rows together. p is the upper tail. If the effects were the
+            rows of an F contrast, each row of C gives a row for each of those.
 
         Examples
         --------
@@ -109,13 +148,14 @@ class GroupResult:
         >>> statistics.effect.round(3).tolist(), statistics.t.round(3).tolist()
         ([[4.0]], [[4.899]])
         """
-        rows = self._design.in_basis(group_weights(contrast, self.columns, len(self.beta)))
-        with serial_blas():
-            statistics = joined([block.test(rows) for block in self._blocks])
+        design = self._design
+        rows = design.in_basis(group_weights(contrast, self.columns, design.matrix.shape[1]))
+        statistics = self._statistics(rows)
         if not self.valid.any():
             return statistics
         influence = Influence(*np.sum([block.influence for block in self._blocks], axis=0))
-        for sentence in cautions(self._design, influence, rows, self._names):
+        dof = statistics.dof[1]
+        for sentence in cautions(design, self.method, influence, rows, dof, self._names):
             log.warning("%s", sentence)
         if not statistics.dof[1].any():
             log.warning("too few subjects decide this contrast for a robust test. Its p is 1")
@@ -141,11 +181,47 @@ def design_table(design: Any, n_subjects: int) -> Labelled:
     return table._replace(values=table.values.reshape(n_subjects, -1).astype(float))
 
 
+def labels_of(values: Any, what: str, n_estimates: int) -> list[Hashable] | None:
+    """The caller's subjects or blocks, checked: a name or a number for each estimate."""
+    if values is None:
+        return None
+    labels: Any = np.ma.array(values, dtype=object)
+    if labels.shape != (n_estimates,):
+        raise InputError(
+            f"{what} must list a label for each of the {n_estimates} estimates, but it has the "
+            f"shape {labels.shape}"
+        )
+    for row, label in enumerate(labels.tolist()):
+        is_number = isinstance(label, Real) and label == label
+        if not (is_number or isinstance(label, str) and label.strip() not in ("", "n/a")):
+            raise InputError(f"{what}: row {row} has no name or number, but {label!r}")
+    return list(labels.tolist())
+
+
+def _side_by_side(values: Floats) -> Floats:
+    """The values as estimates × voxels, with any rows of an F contrast side by side."""
+    if values.ndim == 3:
+        values = values.swapaxes(1, 2)
+    return values.reshape(len(values), -1)
+
+
+def _weighed(design: GroupDesign, effects: Floats, variances: Floats) -> GroupDesign:
+    """The design with each subject's overall noise, from voxels that enough of them cover."""
+    n_covering = np.count_nonzero((variances > 0) & np.isfinite(effects), axis=0)
+    n_outcomes = design.n_outcomes
+    voxels = sampled_voxels(np.flatnonzero(n_covering[::n_outcomes] >= design.least_subjects))
+    columns = (n_outcomes * voxels[:, None] + np.arange(n_outcomes)).ravel()
+    return weighed(design, effects[:, columns], variances[:, columns])
+
+
 def fit_group(
     effects: ArrayLike,
     variances: ArrayLike | None = None,
     design: Any = None,
     *,
+    subjects: Any = None,
+    blocks: Any = None,
+    weigh_subjects: bool = False,
     method: str | None = None,
     min_coverage: float = MIN_COVERAGE,
     jobs: int | None = None,
@@ -154,19 +230,30 @@ def fit_group(
 
     Parameters
     ----------
-    effects : array-like of shape (subjects, voxels)
-        One estimate of each subject. NaN, or a mask, marks a voxel that a subject lacks.
-    variances : array-like of shape (subjects, voxels)
-        The squares of their standard errors. Zero marks a voxel that a subject lacks too.
+    effects : array-like of shape (estimates, voxels) or (estimates, rows, voxels)
+        The first-level estimates. NaN, or a mask, marks a voxel that an estimate lacks. With
+        three axes, they are the rows of a first-level F contrast, which are tested together.
+    variances : array-like of the same shape
+        The squares of their standard errors. Zero marks a voxel that an estimate lacks too.
         The method "ols" can do without them.
-    design : array-like of shape (subjects, columns), DataFrame or dict, optional
+    design : array-like of shape (estimates, columns), DataFrame or dict, optional
         The regressors, to which no intercept is added. The default is an intercept alone.
+    subjects : sequence, optional
+        The subject of each estimate, if some have several, as from visits or conditions. Each
+        subject then gets a random intercept, and changes are judged within subjects.
+    blocks : sequence, optional
+        The family or site of each estimate. Each block gets a random intercept, and the tests
+        come from the spread between blocks.
+    weigh_subjects : bool
+        Whether to estimate each subject's overall noise from all the voxels, and weigh them by
+        it. It needs the method "robust", and at least 1,000 voxels.
     method : {"robust", "mixed", "ols", "fixed"}, optional
         "mixed" adds a variance between subjects, estimated by REML, to the known ones, and tests
         by the conservative Knapp-Hartung rule. It is the default for a plain mean. "robust" has
         the same estimates, and a test that holds where some subjects vary more than others. It is
-        the default for any other design. "ols" is least squares. "fixed" takes the known
-        variances for all there is, so its tests hold for these subjects only.
+        the default for any other design, and with the three options above. "ols" is least squares.
+        "fixed" takes the known variances for all there is, so its tests hold for these subjects
+        only.
     min_coverage : float
         The share of the subjects that a voxel needs to be fitted.
     jobs : int, optional
@@ -200,32 +287,47 @@ def fit_group(
     if variances is None and needs_variances(method):
         wanted = f"the method {method!r}" if method else "the default method"
         raise InputError(f"{wanted} needs the variances. Without them, use 'ols'")
-    given = {"the effects": labelled(effects, "the effects")}
+    given = {"the effects": labelled(effects, "the effects", (1, 2, 3))}
     if variances is not None:
-        given["the variances"] = labelled(variances, "the variances")
+        given["the variances"] = labelled(variances, "the variances", (1, 2, 3))
     shapes = [table.values.shape for table in given.values()]
     if shapes[0] != shapes[-1]:
         raise InputError(f"the effects have the shape {shapes[0]}, and the variances {shapes[1]}")
-    n_subjects = shapes[0][0]
-    table = design_table(design, n_subjects)
+    n_estimates = shapes[0][0]
+    table = design_table(design, n_estimates)
     indexes = {what: argument.rows for what, argument in given.items()} | {"the design": table.rows}
+    for what, values in (("subjects", subjects), ("blocks", blocks)):
+        indexes[what] = list(values.index) if is_series(values) else None
     require_same_labels(indexes, "rows", must_match=True)
     if len(shapes[0]) == 2:
         require_same_labels({what: argument.columns for what, argument in given.items()}, "columns")
-    group_design = GroupDesign(table.values, None, real_number(min_coverage, "min_coverage"))
-    chosen = method or default_method(group_design.is_mean)
-    arrays = [argument.values.reshape(n_subjects, -1) for argument in given.values()]
+    owners = labels_of(subjects, "subjects", n_estimates)
+    labels: Any = next((index for index in indexes.values() if index is not None), ())
+    names = [label if isinstance(label, str) else f"row {label}" for label in labels]
+    if owners:
+        names = [owner if isinstance(owner, str) else f"subject {owner}" for owner in owners]
+
+    group_design = GroupDesign(
+        table.values,
+        owners,
+        real_number(min_coverage, "min_coverage"),
+        labels_of(blocks, "blocks", n_estimates),
+        n_outcomes=shapes[0][1] if len(shapes[0]) == 3 else 1,
+    )
+    chosen = method_for(group_design, method, switch(weigh_subjects, "weigh_subjects"))
+    arrays = [_side_by_side(argument.values) for argument in given.values()]
 
     def fit_block(block: slice) -> GroupEstimates:
         known = None if variances is None else arrays[1][:, block]
         if known is not None and (known < 0).any():
-            subject, voxel = np.argwhere(known < 0)[0].tolist()
-            place = given["the variances"].place(subject, block.start + voxel)
+            estimate, column = np.argwhere(known < 0)[0].tolist()
+            voxel = (block.start + column) // group_design.n_outcomes
+            place = given["the variances"].place(estimate, voxel)
             raise InputError(f"the variances: {place} is negative")
         return estimate_group(group_design, arrays[0][:, block], known, chosen)
 
     with serial_blas():
-        blocks = list(workers.map(fit_block, blocks_of(group_design, arrays[0].shape[1])))
-    labels: Any = next((index for index in indexes.values() if index is not None), ())
-    names = [label if isinstance(label, str) else f"row {label}" for label in labels]
-    return GroupResult(group_design, table.names, blocks, chosen, names)
+        if weigh_subjects:
+            group_design = _weighed(group_design, *arrays)
+        fitted = list(workers.map(fit_block, blocks_of(group_design, arrays[0].shape[1])))
+    return GroupResult(group_design, table.names, fitted, chosen, names)

@@ -40,7 +40,7 @@ _LARGE_BLOCK = 31 << 20  # bytes
 
 
 class Clustering(NamedTuple):
-    """How clusters form: among ``neighbours``, where the two-sided p is below ``p``.
+    """How clusters form: among ``neighbours``, where the uncorrected p is below ``p``.
 
     ``tfce_extent`` is TFCE's exponent E, or None for no TFCE.
     """
@@ -208,7 +208,7 @@ def _null_maxima(
 
     def fill(rows: Floats, block: _Block) -> None:
         features = block.features[scheme]()
-        n_values = hypothesis.n_rows * len(features) * len(block.exponents)
+        n_values = hypothesis.n_values(scheme, len(block.exponents))
         step = max(_IN_A_PRODUCT // n_values, _LEAST_IN_A_PRODUCT)
         maps = buffer[: len(rows), block.voxels]
         for first in range(0, len(rows), step):
@@ -266,8 +266,9 @@ def permutation_test(
         scheme: _null_maxima(hypothesis, scheme, most, blocks, measures, workers)
         for scheme in hypothesis.schemes
     }
-    labels, of_voxels = measures.of_voxels(r.clip(-1, 1) * (1 - _TIE))
-    enhanced = np.copysign(measures.tfce(r), r) if measures.has_tfce else None
+    in_tail = hypothesis.in_tail(r)
+    labels, of_voxels = measures.of_voxels(in_tail.clip(-1, 1) * (1 - _TIE))
+    enhanced = np.copysign(measures.tfce(in_tail), r) if measures.has_tfce else None
     heights = hypothesis.heights(r)
     return PermutationTest(heights, enhanced, measures.threshold, labels, of_voxels, null)
 

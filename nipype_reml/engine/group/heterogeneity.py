@@ -151,6 +151,13 @@ def _roots(likelihood: _Likelihood, voxels: Ints, ends: Floats) -> Floats:
     return roots
 
 
+def typical_variance(design: GroupDesign, variances: Floats) -> Floats:
+    """The s² of `Heterogeneity` in each voxel, from ``variances`` that are voxels × estimates."""
+    likelihood = _Likelihood(design, np.zeros(variances.shape), variances)
+    _, trace = likelihood.slope(np.zeros(len(variances)), np.arange(len(variances)))
+    return likelihood.dof / trace
+
+
 def heterogeneity(design: GroupDesign, effects: Floats, variances: Floats) -> Heterogeneity:
     """τ² and I² by REML, from ``effects`` and ``variances`` that are voxels × estimates.
 

@@ -11,8 +11,9 @@ fixed   1/vᵢ            1                         infinite
 ======  ==============  ========================  ==================
 
 The k of ``mixed`` is that of Knapp and Hartung (2003), in its conservative form. ``robust`` has the
-weights and the coefficients of ``mixed``, and takes its covariance and degrees of freedom from
-`sandwich`.
+weights and the coefficients of ``mixed``, and takes its tests from `sandwich`. It adds a random
+intercept for each of the design's levels, whose variances `components` estimates. Where estimates
+are not independent, ``ols`` is tested by the sandwich too.
 """
 
 from dataclasses import dataclass
@@ -37,10 +38,11 @@ class GroupMethod:
         Whether k comes from the residuals. Otherwise it is 1, and the dof are infinite.
     least_scale : float
         The least value of k.
-    has_sandwich : bool
-        Whether the covariance is the sandwich.
+    is_robust : bool
+        Whether it has random intercepts, judges changes within subjects, and is always tested by
+        the sandwich. Only then can the subjects be weighed.
     allows_repeats : bool
-        Whether a subject may have several estimates.
+        Whether the estimates may depend on one another.
     without_variances : str
         The method that takes its place where only the effects are known, as for regions' means.
     advice : str
@@ -52,7 +54,7 @@ class GroupMethod:
     has_tau2: bool = False
     estimates_scale: bool = True
     least_scale: float = 0.0
-    has_sandwich: bool = False
+    is_robust: bool = False
     allows_repeats: bool = False
     without_variances: str = "ols"
     advice: str = ""
@@ -62,8 +64,9 @@ METHODS = {
     "robust": GroupMethod(
         "mixed effects (REML), with a robust variance (CR2) and its degrees of freedom",
         has_tau2=True,
-        has_sandwich=True,
-        without_variances="robust",  # equal variances give equal weights, and keep the sandwich
+        is_robust=True,
+        allows_repeats=True,
+        without_variances="robust",
         advice="Try the method mixed, which needs fewer subjects",
     ),
     "mixed": GroupMethod(
@@ -74,12 +77,13 @@ METHODS = {
     "ols": GroupMethod("least squares", uses_variances=False, allows_repeats=True),
     "fixed": GroupMethod("fixed effects", estimates_scale=False),
 }
-LEAST_SQUARES = "ols"  # for a Stats Model's Type glm, and for several estimates of one subject
+LEAST_SQUARES = "ols"  # for a Stats Model's Type glm
+ROBUST = "robust"
 MIN_COVERAGE = 0.5  # the share of the subjects that a voxel needs, by default
 
 
 def require_method(method: Any) -> None:
-    """Refuse a method that is not one of `METHODS`. None stands for the `default_method`."""
+    """Refuse a method that is not one of `METHODS`. None stands for the default."""
     if method is not None and (not isinstance(method, str) or method not in METHODS):
         raise InputError(f"the group method is one of {listed(list(METHODS))}, not {method!r}")
 
@@ -87,12 +91,3 @@ def require_method(method: Any) -> None:
 def needs_variances(method: str | None) -> bool:
     """Whether a method needs the first-level variances. The default methods do."""
     return method is None or METHODS[method].uses_variances
-
-
-def default_method(is_plain_mean: bool) -> str:
-    """The method "mixed" for a plain mean, and "robust" for any other design.
-
-    Under "mixed", a difference or a slope is too often significant if some subjects vary more than
-    others.
-    """
-    return "mixed" if is_plain_mean else "robust"

@@ -23,18 +23,20 @@ class Relabellings(NamedTuple):
     rows: Iterator[np.ndarray]
 
 
-def sign_flips(n_subjects: int, most: int) -> Relabellings:
+def sign_flips(n_subjects: int, most: int, is_two_sided: bool = True) -> Relabellings:
     """Up to ``most`` vectors with a sign for each subject.
 
-    Flipping every sign leaves a two-sided test as it is, so a complete set keeps the first sign
+    Flipping every sign leaves a two-sided test as it is, so its complete set keeps the first sign
     fixed.
 
     >>> [signs.tolist() for signs in sign_flips(3, 100).rows]
     [[1, 1, -1], [1, -1, 1], [1, -1, -1]]
     """
-    n_others = 2 ** (n_subjects - 1) - 1
+    fixed = [1] if is_two_sided else []
+    n_free = n_subjects - len(fixed)
+    n_others = 2**n_free - 1
     if n_others <= most:
-        every = (np.array([1, *signs]) for signs in product([1, -1], repeat=n_subjects - 1))
+        every = (np.array([*fixed, *signs]) for signs in product([1, -1], repeat=n_free))
         return Relabellings(n_others, True, islice(every, 1, None))
     rng = np.random.default_rng(_FLIP_SEED)
     drawn = (np.where(rng.random(n_subjects) < 0.5, 1, -1) for _ in range(most))

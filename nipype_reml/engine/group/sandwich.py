@@ -1,128 +1,190 @@
-"""A contrast's covariance from the spread of the residuals, whatever their true variances.
+"""A contrast's test from the spread of the residuals, whatever their true covariance.
 
-It serves the method ``robust``, and fits in which a subject has several estimates. Those are
-correlated, by an amount that the maps do not hold. With the correction CR2 of Bell and McCaffrey
-(2002),
+The *units* are the outermost groups, which are independent: subjects, or else families or sites.
+After whitening, let Z be the orthonormal design, e the residuals, and G the loadings by which the
+estimates make up the contrast. Its covariance is estimated by the sandwich
 
-    V = Σᵢ (Gᵢ′eᵢ)(Gᵢ′eᵢ)′        Gᵢ = (I − ZᵢMZᵢ′)^(−1/2) ZᵢMC′        M = (Z′Z)⁻¹
+    S = Σᵢ (Gᵢ′eᵢ)(Gᵢ′eᵢ)′
 
-where C is the contrast, and Zᵢ and eᵢ are subject i's rows and residuals, times the roots of their
-weights. V is taken as a Wishart matrix, with the degrees of freedom that match its variance if the
-weights are right. For one row those are Satterthwaite's (Tipton 2015). For several, the test is
-the approximate Hotelling test of Tipton and Pustejovsky (2015). In balanced designs with equal
-weights, it is exactly the paired t test, or Hotelling's T².
+over the units i. Residuals are smaller than errors, so each Gᵢ is first inflated:
 
-Subscripts: v voxels, i subjects, k and l a subject's estimates, a and b the design's columns, s
+- by √(tr Gᵢ′Gᵢ / tr Gᵢ′(I − ZᵢZᵢ′)Gᵢ). With one estimate a unit, and in balanced designs, that is
+  the correction CR2 of Bell and McCaffrey (2002). It needs no matrix root in each voxel.
+- by (I − ZᵢZᵢ′)^(−1/2), which is CR2 itself, for least squares on a subject's repeated estimates.
+
+S is then scaled to be unbiased under the model. `sandwich_null` has its degrees of freedom. Several
+rows are tested by the approximate Hotelling test of Tipton and Pustejovsky (2015). In balanced
+designs with equal weights, the tests are exactly the paired t test and Hotelling's T².
+
+Subscripts: v voxels, n estimates, i units, k and l a unit's estimates, a the design's columns, s
 and t the contrast's rows.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.engine.group.weighted import WeightedFit, orthonormal, whitened_basis
+from nipype_reml.engine.group.grouping import Grouping
+from nipype_reml.engine.group.sandwich_null import far_tail, variance_terms, wishart_dof
+from nipype_reml.engine.group.weighted import eigen, inverse_root, orthonormal
+from nipype_reml.engine.group.whitening import Covariance, WhitenedFit
+from nipype_reml.engine.stats.second_level import wald_f
 
 _NO_RESIDUAL = 1e-9  # of 1 − leverage
 _TOLERANCE = 1e-6
 
 
-def _eigen(matrices: Floats) -> tuple[Floats, Floats]:
-    """Eigenvalues and vectors of symmetric matrices. The usual 1 × 1 case avoids LAPACK's cost."""
-    if matrices.shape[-1] == 1:
-        return matrices[..., 0], np.ones(matrices.shape)
-    return np.linalg.eigh(matrices)
+def _left_by_fit(units: Grouping, basis: Floats, loadings: Floats) -> Floats:
+    """(I − ZᵢZᵢ′)Gᵢ for each unit, in the shape of the ``loadings``: (v, s, n)."""
+    if not units.has_repeats:
+        return loadings * (1 - np.einsum("van,van->vn", basis, basis))[:, None]
+    left = loadings.copy()
+    for column in basis.swapaxes(0, 1)[:, :, None]:
+        left -= column * units.to_estimates(units.last_sums(column * loadings))
+    return left
 
 
-def _inverse_root(matrices: Floats) -> Floats:
-    """A^(−1/2) for symmetric matrices with eigenvalues up to about 1. Zero ones stay zero."""
-    values, vectors = _eigen(matrices)
-    scales = 1 / np.sqrt(np.where(values > _NO_RESIDUAL, values, np.inf))
-    return np.einsum("...km,...lm->...kl", vectors * scales[..., None, :], vectors)
+def _inflated_by_scalars(units: Grouping, basis: Floats, loadings: Floats) -> tuple[Floats, Floats]:
+    """The inflated loadings, and the mean of the S that they give under the model."""
+    left = _left_by_fit(units, basis, loadings)
+    whole_traces = units.last_sums(np.einsum("vsn,vsn->vn", loadings, loadings))
+    left_traces = units.last_sums(np.einsum("vsn,vsn->vn", loadings, left))
+    has_residual = left_traces > _NO_RESIDUAL * whole_traces
+    inflation = np.sqrt(whole_traces / np.where(has_residual, left_traces, np.inf))
+    inflation = units.to_estimates(inflation)[:, None]
+    inflated = loadings * inflation
+    return inflated, inflated @ (left * inflation).mT
 
 
-def _wishart_dof(loadings: Floats, basis: Floats) -> Floats:
-    """q(q + 1) over the summed variances of the entries of V, if V has the mean I.
+def _inflated_by_matrices(
+    units: Grouping, basis: Floats, loadings: Floats, covered: Bools
+) -> tuple[Floats, Floats]:
+    """As `_inflated_by_scalars`, for weights that depend only on who has ``covered`` a voxel."""
+    _, distinct, pattern_of = np.unique(covered, axis=0, return_index=True, return_inverse=True)
+    basis, loadings = units.padded(basis[distinct]), units.padded(loadings[distinct])
+    residual_forming = np.eye(basis.shape[-1]) - np.einsum("vaik,vail->vikl", basis, basis)
+    inflated = np.einsum("vikl,vsil->vsik", inverse_root(residual_forming), loadings)
+    expected = np.einsum("vsik,vikl,vtil->vst", inflated, residual_forming, inflated)
+    return units.unpadded(inflated)[pattern_of], expected[pattern_of]
 
-    ``loadings`` are the Gᵢ and ``basis`` the Zᵢ, with Z′Z = I. Gᵢ′eᵢ and Gⱼ′eⱼ have the covariance
-    Bᵢⱼ = δᵢⱼGᵢ′Gᵢ − Uᵢ′Uⱼ, with Uᵢ = Zᵢ′Gᵢ, and the variances add up to Σ tr(Bᵢⱼ²) + (tr Bᵢⱼ)².
+
+class _Scores(NamedTuple):
+    """A contrast, with its rows recombined so that the model gives them the covariance I.
+
+    ``effects`` (v, s) are its estimates, and ``to_rows`` (v, s, s) takes them back to the rows as
+    they were written. ``loadings`` (v, s, n) are the inflated G, and ``of_units`` (v, s, i) the
+    Gᵢ′eᵢ. ``is_testable`` is false where the residuals say nothing of some row.
     """
 
-    def total_over_subjects(blocks: Floats) -> Floats:
-        traces = np.einsum("vssi->vi", blocks)
-        return np.einsum("vsti,vtsi->v", blocks, blocks) + np.einsum("vi,vi->v", traces, traces)
+    fit: WhitenedFit
+    effects: Floats
+    to_rows: Floats
+    loadings: Floats
+    of_units: Floats
+    is_testable: Bools
 
-    overlaps = np.einsum("vaik,vsik->vasi", basis, loadings)
-    n_voxels, rank, n_rows, n_subjects = overlaps.shape
-    flat = overlaps.reshape(n_voxels, rank * n_rows, n_subjects)
-    pairs = (flat @ flat.mT).reshape(n_voxels, rank, n_rows, rank, n_rows)
-    total = np.einsum("vasbt,vatbs->v", pairs, pairs) + np.einsum("vasbt,vasbt->v", pairs, pairs)
-    # So far every Bᵢⱼ was taken as −Uᵢ′Uⱼ. Put the right Bᵢᵢ in.
-    fitted = np.einsum("vasi,vati->vsti", overlaps, overlaps)
-    whole = np.einsum("vsik,vtik->vsti", loadings, loadings)
-    total += total_over_subjects(whole - fitted) - total_over_subjects(fitted)
-    return n_rows * (n_rows + 1) / np.maximum(total, 1e-300)
+
+class RowTest(NamedTuple):
+    """The test of one row, with a value for each voxel. Without a test, ``se`` and ``dof`` are 0.
+
+    ``far_tail`` is the log of the factor by which p differs from that of Student's t.
+    """
+
+    effect: Floats
+    se: Floats
+    dof: Floats
+    far_tail: Floats
 
 
 class Sandwich:
-    """CR2 covariances for the contrasts of a weighted ``fit``.
+    """Sandwich tests of the contrasts of one block of voxels. Rows are weights on the basis.
 
-    ``has_spread`` marks the voxels whose residuals are more than rounding. The others get zero.
+    ``is_robust`` is false for least squares, which has no model of the covariance: it compares
+    different subjects where some have dropped out, and its p is Student's throughout.
     """
 
-    def __init__(self, design: GroupDesign, fit: WeightedFit, has_spread: Bools) -> None:
+    def __init__(
+        self, design: GroupDesign, effects: Floats, covariance: Covariance, is_robust: bool
+    ) -> None:
         self._design = design
-        self._residuals = design.by_subject(
-            fit.residuals * np.sqrt(fit.weights) * has_spread[:, None]
+        self._effects = effects
+        self._covariance = covariance
+        self._is_robust = is_robust
+        self._fits: dict[bool, WhitenedFit] = {}
+
+    def _fit(self, rows: Floats) -> WhitenedFit:
+        within = self._is_robust and self._design.is_change(rows)
+        if within not in self._fits:
+            self._fits[within] = WhitenedFit(self._design, self._effects, self._covariance, within)
+        return self._fits[within]
+
+    def _scores(self, rows: Floats) -> _Scores:
+        fit, units = self._fit(rows), self._design.units
+        on_projections = fit.on_projections(rows)
+        standard = orthonormal(on_projections)
+        loadings: Floats = standard @ fit.basis
+
+        if not self._is_robust and list(self._design.levels) == ["subject"]:
+            covered = self._covariance.weights > 0
+            loadings, expected = _inflated_by_matrices(units, fit.basis, loadings, covered)
+            # A subject with a column to themselves leaves no residual, and no model says how
+            # large their part is. Elsewhere the others stand in for them.
+            least_share = 1 - _TOLERANCE
+        else:
+            loadings, expected = _inflated_by_scalars(units, fit.basis, loadings)
+            least_share = _TOLERANCE
+        loadings = inverse_root(expected) @ loadings
+        shares, _ = eigen(expected)
+        return _Scores(
+            fit,
+            np.einsum("vsa,va->vs", standard, fit.projections) * fit.is_determined[:, None],
+            on_projections @ standard.mT,
+            loadings,
+            units.last_sums(loadings * fit.residuals[:, None]),
+            (shares[:, 0] > least_share) & fit.is_determined,
         )
-        distinct: np.ndarray | slice = slice(None)
-        self._pattern_of = distinct
-        if design.has_repeats:  # the weights then depend only on who covers a voxel
-            _, distinct, self._pattern_of = np.unique(
-                fit.weights > 0, axis=0, return_index=True, return_inverse=True
-            )
-        self._weights = fit.weights[distinct]
-        self._unscaled = fit.unscaled[..., distinct]
 
-    def _is_testable(self, expected: Floats, dof: Floats) -> Bools:
-        """Whether V can give a test. ``expected`` is its mean, as a share of the true covariance.
+    def _is_enough(self, dof: Floats) -> Bools:
+        return dof >= 1 if self._design.levels else dof > 0
 
-        A subject with a column to themselves leaves no residual, so V lacks their part.
+    def t_test(self, row: Floats) -> RowTest:
+        """Test one ``row`` in each voxel, and each outcome by itself."""
+        units = self._design.units
+        scores = self._scores(row[None])
+        terms = variance_terms(units, scores.fit.basis, scores.loadings)
+        dof = wishart_dof(terms[:, :, None], n_rows=1).round(6)
+        dof *= scores.is_testable & self._is_enough(dof)
+        spread = np.linalg.norm(scores.of_units[:, 0], axis=1) * (dof > 0)
+        effect, to_row = scores.effects[:, 0], scores.to_rows[:, 0, 0]
 
-        With one estimate each, the others stand in for them. With repeats, the weights do not
-        say how large that part is.
+        log_factor: Floats = np.zeros(len(dof))
+        if self._is_robust:
+            t = np.divide(effect, spread, out=np.zeros(len(dof)), where=spread > 0)
+            log_factor = far_tail(t, dof, units, scores.fit.basis, scores.loadings[:, 0])
+        return RowTest(to_row * effect, to_row * spread, dof, log_factor)
+
+    def f_test(self, rows: Floats) -> tuple[Floats, Floats]:
+        """F and its denominator's dof, for independent ``rows`` and all the outcomes together.
+
+        Both are zero where the units cannot give a test.
         """
-        least = _eigen(expected)[0][:, 0]
-        if self._design.has_repeats:
-            return (least > 1 - _TOLERANCE) & (dof >= 1)
-        return (least > _TOLERANCE) & (dof > 0)
+        design = self._design
+        n_voxels = len(self._effects) // design.n_outcomes
+        n_rows = len(rows) * design.n_outcomes
+        f = np.zeros(n_voxels)
+        if n_rows > design.units.count:
+            return f, np.zeros(n_voxels)
+        scores = self._scores(rows)
+        terms = variance_terms(design.units, scores.fit.basis, scores.loadings)
+        of_wishart = wishart_dof(terms.reshape(2, n_voxels, -1), n_rows)
+        dof = (of_wishart - n_rows + 1).round(6)
+        dof *= scores.is_testable.reshape(n_voxels, -1).all(axis=1) & self._is_enough(dof)
 
-    def covariance(self, contrast: Floats) -> tuple[Floats, Floats]:
-        """The covariance that makes Wald's statistic an F, and the dof of its denominator.
-
-        ``contrast`` has q independent rows. The results are voxels × q × q, and voxels. Both are
-        zero where the subjects cannot give a test.
-        """
-        design, n_rows = self._design, len(contrast)
-        basis = design.by_subject(whitened_basis(design, self._weights))
-        residual_forming = np.eye(basis.shape[-1]) - np.einsum("vaik,vail->vikl", basis, basis)
-
-        # ZMC′, with the rows recombined so that the model gives them the covariance I.
-        plain = np.einsum("sa,abv->vsb", contrast, self._unscaled) @ design.basis.T
-        plain *= np.sqrt(self._weights)[:, None]
-        standard = orthonormal(plain)
-        to_contrast = plain @ standard.mT
-
-        loadings = np.einsum(
-            "vikl,vsil->vsik", _inverse_root(residual_forming), design.by_subject(standard)
-        )
-        expected = np.einsum("vsik,vikl,vtil->vst", loadings, residual_forming, loadings)
-        loadings = np.einsum("vst,vtik->vsik", _inverse_root(expected), loadings)
-        wishart_dof = _wishart_dof(loadings, basis)
-        dof = (wishart_dof - n_rows + 1).round(6)
-        is_testable = self._is_testable(expected, dof)
-        inflation = np.divide(wishart_dof, dof, out=np.zeros(len(dof)), where=is_testable)
-
-        voxels = self._pattern_of
-        scores = to_contrast[voxels] @ np.einsum("vsik,vik->vsi", loadings[voxels], self._residuals)
-        covariance = scores @ scores.mT * inflation[voxels, None, None]
-        return covariance, np.where(is_testable, dof, 0)[voxels]
+        of_units = scores.of_units.reshape(n_voxels, n_rows, -1)
+        covariance = of_units @ of_units.mT
+        tested = (dof > 0) & (np.einsum("vss->vs", covariance) > 0).all(axis=1)
+        wald = wald_f(scores.effects.reshape(n_voxels, n_rows)[tested], covariance[tested])
+        f[tested] = wald * dof[tested] / of_wishart[tested]
+        return f, dof

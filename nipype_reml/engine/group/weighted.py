@@ -10,6 +10,7 @@ from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.group.design import GroupDesign
 
 _SMALL_RANK = 8
+_ZERO_EIGENVALUE = 1e-9
 _ROUNDING = 1e-13  # residuals that are this small a share of the effects are no spread
 
 
@@ -42,7 +43,21 @@ def inverses(matrices: Floats) -> Floats:
     return -swept
 
 
-def orthonormal(vectors: Floats, negligible: float = 0) -> Floats:
+def eigen(matrices: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and vectors of symmetric matrices. The usual 1 × 1 case avoids LAPACK's cost."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], np.ones(matrices.shape)
+    return np.linalg.eigh(matrices)
+
+
+def inverse_root(matrices: Floats) -> Floats:
+    """A^(−1/2) for symmetric matrices (..., k, k) with eigenvalues near 1. Zero ones stay zero."""
+    values, vectors = eigen(matrices)
+    scales = 1 / np.sqrt(np.where(values > _ZERO_EIGENVALUE, values, np.inf))
+    return np.einsum("...km,...lm->...kl", vectors * scales[..., None, :], vectors)
+
+
+def orthonormal(vectors: Floats, negligible: float | Floats = 0) -> Floats:
     """Gram-Schmidt orthonormalisation of many small sets of vectors, where LAPACK's QR is slow.
 
     ``vectors`` has the shape (..., vectors, length). A vector becomes zero if no more than a
@@ -62,9 +77,10 @@ def orthonormal(vectors: Floats, negligible: float = 0) -> Floats:
     return result
 
 
-def whitened_basis(design: GroupDesign, weights: Floats) -> Floats:
-    """Orthonormal columns that span W^½Z, in the order of Z's: voxels × rank × estimates."""
-    return orthonormal(np.sqrt(weights)[:, None] * design.basis.T)
+def fits_exactly(effects: Floats, weights: Floats, whitened_residuals: Floats) -> Bools:
+    """Whether the residuals of each voxel are only the rounding of its ``effects``."""
+    unexplained = row_dots(whitened_residuals, whitened_residuals)
+    return unexplained <= _ROUNDING**2 * row_dots(weights * effects, effects)
 
 
 class WeightedFit:
@@ -88,10 +104,6 @@ class WeightedFit:
     def sum_of_squares(self) -> Floats:
         """y′Py, where P = W − WZ(Z′WZ)⁻¹Z′W."""
         return row_dots(self.weights * self.residuals, self.residuals)
-
-    def is_exact(self, effects: Floats) -> Bools:
-        """Whether the residuals of each voxel are only the rounding of its ``effects``."""
-        return self.sum_of_squares() <= _ROUNDING**2 * row_dots(self.weights * effects, effects)
 
     def reml_criterion(self) -> Floats:
         """−2 times the restricted log-likelihood, but for a constant."""

@@ -146,7 +146,9 @@ def log_f_tail(f: Floats, numerator_dof: float, denominator_dof: float | Floats)
     return log_p
 
 
-def p_and_z(statistic: Floats, null: Distribution) -> tuple[Floats, Floats]:
+def p_and_z(
+    statistic: Floats, null: Distribution, log_factor: float | Floats = 0.0
+) -> tuple[Floats, Floats]:
     """Convert t or F statistics to p and z.
 
     Parameters
@@ -154,6 +156,8 @@ def p_and_z(statistic: Floats, null: Distribution) -> tuple[Floats, Floats]:
     statistic : ndarray, shape (voxels,)
     null : Distribution
         A Ttest or an Ftest. The degrees of freedom of its error may differ between voxels.
+    log_factor : float or ndarray
+        The log of a factor on the tail of F, or on the two-sided p of t.
 
     Returns
     -------
@@ -164,7 +168,7 @@ def p_and_z(statistic: Floats, null: Distribution) -> tuple[Floats, Floats]:
     """
     from scipy import special
 
-    log_p = log_f_tail(*null.as_f(statistic))
+    log_p = log_f_tail(*null.as_f(statistic)) + log_factor
     if null.name == "Ttest":
         log_one_tail = log_p - np.log(2)
         p = np.where(statistic > 0, np.exp(log_one_tail), -np.expm1(log_one_tail))

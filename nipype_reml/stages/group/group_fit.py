@@ -5,24 +5,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from nipype_reml.engine.arguments.numbers import whole_number
 from nipype_reml.engine.arguments.tables import Labelled
-from nipype_reml.engine.group.api import design_table, group_weights
-from nipype_reml.engine.group.design import GroupDesign
+from nipype_reml.engine.group.api import design_table, group_weights, labels_of
+from nipype_reml.engine.group.design import GroupDesign, method_for
 from nipype_reml.engine.group.methods import (
-    default_method,
     needs_variances,
 )
 from nipype_reml.errors import InputError, about, counted, listed, log, suggestion
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.masks import read_mask
 from nipype_reml.io.meshes import read_meshes, side_of
 from nipype_reml.io.sources import parse_source, parse_sources
-from nipype_reml.io.text.tables import read_table, tsv_text
+from nipype_reml.io.text.tables import cell_text, read_table, tsv_text
 from nipype_reml.options.fit import options_for
 from nipype_reml.options.study import GroupTestOptions
 from nipype_reml.stages.cache.tracking import file_names
-from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.stage import (
     PathLike,
     Stage,
@@ -33,7 +33,9 @@ from nipype_reml.stages.definition.stage import (
     output_folder,
     value_input,
 )
-from nipype_reml.stages.group.group_maps import GroupContrast, corrected, fit_stack, why_untested
+from nipype_reml.stages.group.group_contrasts import GroupContrast
+from nipype_reml.stages.group.group_maps import corrected, fit_stack, why_untested
+from nipype_reml.stages.group.memory import group_budget
 from nipype_reml.stages.group.permutations import Tested, permutations_for
 from nipype_reml.stages.group.stack import (
     ErrorKind,
@@ -46,11 +48,13 @@ from nipype_reml.stages.group.stack import (
 
 Files = PathLike | Sequence[PathLike]
 
-_OPTIONS = ("mask", "jobs")
+_OPTIONS = ("mask", "jobs", "maxmem")
 _OUTPUT_NAMES = {
     "t": "stat",
     "F": "stat",
     "I2": "i2",
+    "tau2Subject": "tau2_subject",
+    "tau2Block": "tau2_block",
     "nSubjects": "n_subjects",
     "pVoxelFWE": "p_voxel_fwe",
     "pClusterFWE": "p_cluster_fwe",
@@ -80,7 +84,7 @@ def _subjects(names: list[str]) -> Sequence[str | Dataset]:
 
 
 def _in_bucket(name: str, label: str) -> EstimateFiles:
-    """Find a stimulus's or GLT's estimate in a bucket. ``label#1`` picks one of its rows."""
+    """Find a stimulus's or GLT's estimate in a bucket, with all its rows. ``label#1`` picks one."""
     bucket = open_dataset(name)
     row = label if "#" in label else f"{label}#0"
     with about(name):
@@ -91,13 +95,18 @@ def _in_bucket(name: str, label: str) -> EstimateFiles:
             raise InputError(f"it has no volume {row}_Coef{suggestion(label, known)}")
         if bucket.labels.count(f"{row}_Coef") > 1:
             raise InputError(f"more than one of its tests is labelled {label!r}")
-        if row != label and f"{label}#1_Coef" in bucket.labels:
-            raise InputError(f"{label!r} has several rows. Choose one, as in {row!r}")
-        kinds: dict[str, ErrorKind] = {f"{row}_SE": "se", f"{row}_Tstat": "t"}
-        effect = f"{name}[{bucket.labels.index(f'{row}_Coef')}]"
-        for volume, kind in kinds.items():
-            if volume in bucket.labels:
-                return EstimateFiles(effect, f"{name}[{bucket.labels.index(volume)}]", kind)
+        rows = [row]
+        while row != label and f"{label}#{len(rows)}_Coef" in bucket.labels:
+            rows.append(f"{label}#{len(rows)}")
+
+        def volumes(ending: str) -> str:
+            indices = [str(bucket.labels.index(f"{own}_{ending}")) for own in rows]
+            return f"{name}[{','.join(indices)}]"
+
+        kinds: dict[str, ErrorKind] = {"SE": "se", "Tstat": "t"}
+        for ending, kind in kinds.items():
+            if all(f"{own}_{ending}" in bucket.labels for own in rows):
+                return EstimateFiles(volumes("Coef"), volumes(ending), kind, n_rows=len(rows))
         raise InputError(f"it has no t and no standard error of {label!r}. Make it with -tout")
 
 
@@ -106,7 +115,10 @@ def _estimates(
     errors: dict[ErrorKind, Files],
     label: str | None,
     method: str | None,
+    n_rows: int,
 ) -> list[EstimateFiles]:
+    if whole_number(n_rows, "f_rows") < 1 or (label and n_rows > 1):
+        raise InputError("f_rows is a number from 1. With a label, the buckets say how many")
     effects = _names(effect_files, "effect_files")
     if not effects:
         raise InputError("effect_files is empty")
@@ -119,16 +131,23 @@ def _estimates(
     if n_sources > 1 or (n_sources == 0 and needs_variances(method)):
         raise InputError("give one of variance_files, se_files, t_files and label")
     if label:
-        return [_in_bucket(name, label) for name in effects]
+        estimates = [_in_bucket(name, label) for name in effects]
+        for name, files in zip(effects, estimates, strict=True):
+            if files.n_rows != estimates[0].n_rows:
+                raise InputError(
+                    f"{label!r} has {counted(files.n_rows, 'row')} in {name}, and "
+                    f"{estimates[0].n_rows} in {effects[0]}"
+                )
+        return estimates
     subjects = _subjects(effects)
     if not given:
-        return [EstimateFiles(subject) for subject in subjects]
+        return [EstimateFiles(subject, n_rows=n_rows) for subject in subjects]
     ((kind, names),) = given.items()
     if len(names) != len(subjects):
         raise InputError(
             f"there are {counted(len(subjects), 'effect')}, and {len(names)} {kind}_files"
         )
-    return [EstimateFiles(*pair, kind) for pair in zip(subjects, names, strict=True)]
+    return [EstimateFiles(*pair, kind, n_rows=n_rows) for pair in zip(subjects, names, strict=True)]
 
 
 def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled:
@@ -147,6 +166,25 @@ def _geometry(estimates: Sequence[EstimateFiles], mesh_files: Files) -> Geometry
     return Geometry(space, read_meshes(_names(mesh_files, "mesh_files")), side)
 
 
+def _contrast(contrast: Any, table: Labelled, design: GroupDesign, tail: str) -> GroupContrast:
+    weights = group_weights(contrast, table.names, table.values.shape[1])
+    name = "mean" if contrast is None else str(contrast)
+    tested = GroupContrast.of(name, weights, "t" if len(weights) == 1 else "F", design, tail)
+    if tail != "both" and not tested.tail:
+        raise InputError(f"an F test has no sign, so its tail cannot be {tail}")
+    return tested
+
+
+def _weights_table(stack: Stack) -> str:
+    weights = stack.design.subject_weights
+    assert weights is not None
+    rows = [
+        [name, cell_text(w)]
+        for name, w in zip(dict.fromkeys(stack.names), weights.tolist(), strict=True)
+    ]
+    return tsv_text([["subject", "weight"], *rows])
+
+
 def group_fit(
     effect_files: Files,
     variance_files: Files = (),
@@ -157,44 +195,56 @@ def group_fit(
     design_file: PathLike | None = None,
     contrast: Any = None,
     mesh_files: Files = (),
+    subjects: Any = None,
+    blocks: Any = None,
+    f_rows: int | None = None,
     *,
     out_dir: PathLike = ".",
     **keywords: Any,
 ) -> Written:
     """Fit a group model to the subjects' maps, and test one contrast.
 
-    The ``keywords`` are ``mask``, ``jobs``, and the fields of `GroupTestOptions`.
+    The ``keywords`` are ``mask``, ``jobs``, ``maxmem``, and the fields of `GroupTestOptions`.
     """
     keywords["permutations"] = keywords.get("permutations") or None  # 0 asks for none
     test_options: GroupTestOptions = GroupTestOptions.take_from(keywords)
     options = options_for(STAGE.name, _OPTIONS, keywords)
-    method = test_options.group_method
     errors: dict[ErrorKind, Any] = {"variance": variance_files, "se": se_files, "t": t_files}
-    estimates = _estimates(effect_files, errors, label, method)
-    if options.mask:
-        estimates = [files._replace(masks=[options.mask]) for files in estimates]
+    n_rows = 1 if f_rows is None else f_rows
+    estimates = _estimates(effect_files, errors, label, test_options.group_method, n_rows)
     table = _design(regressors, design_file, len(estimates))
-    design = GroupDesign(table.values, None, test_options.min_coverage)
-    rows = design.in_basis(group_weights(contrast, table.names, table.values.shape[1]))
-    tested = GroupContrast(
-        "mean" if contrast is None else str(contrast), rows, "t" if len(rows) == 1 else "F"
+    design = GroupDesign(
+        table.values,
+        labels_of(subjects, "subjects", len(estimates)),
+        test_options.min_coverage,
+        labels_of(blocks, "blocks", len(estimates)),
+        estimates[0].n_rows,
     )
+    method = method_for(design, test_options.group_method, test_options.weigh_subjects)
+    tested = _contrast(contrast, table, design, test_options.tail)
     relabelling = permutations_for(test_options)
     geometry = _geometry(estimates, mesh_files)
     for warning in relabelling.check(geometry, "mesh_files") if relabelling else ():
         log.warning("%s", warning)
-    method = method or default_method(design.is_mean)
+    region = None
+    if options.mask:
+        region = read_mask(options.mask, geometry.space, name_of(estimates[0].effect))
+    names = [] if subjects is None else [str(design.subjects.labels[k]) for k in design.subjects.of]
 
-    workers = workers_for(options)
+    budget = group_budget(options, relabelling is not None)
+    workers = budget.workers
     with output_folder(out_dir) as folder:
-        stack = Stack(estimates, design, workers, Path(out_dir))
+        weighs_subjects = test_options.weigh_subjects
+        stack = Stack(estimates, design, budget, Path(out_dir), names, region, weighs_subjects)
         (result,), _ = fit_stack(stack, [tested], method, workers)
         if not len(result.voxels):
-            raise InputError(f"nothing can be tested: {why_untested(method)}")
+            raise InputError(f"nothing can be tested: {why_untested(design, method)}")
         for sentence in result.cautions:
             log.warning("%s", sentence)
-        part = Tested(stack, rows, method, result.voxels, geometry)
+        part = Tested(stack, tested, method, result.voxels, geometry)
         (result,) = corrected(tested.name, [(part, result)], relabelling, workers)
+        if weighs_subjects:
+            folder.text("subject_weights", "subject_weights.tsv", _weights_table(stack))
         images = ((_OUTPUT_NAMES.get(stat, stat), maps) for stat, maps in result.images())
         list(workers.map(lambda named: folder.maps(*named), images))
         assert result.clusters
@@ -208,7 +258,8 @@ Fit a group model to the subjects' maps, and test one contrast.
 By default each effect has its known variance plus τ², which REML estimates in each voxel,
 and the test is Knapp and Hartung's conservative one. Give the effects with one of
 ``variance_files``, ``se_files`` and ``t_files``; or give buckets, and a ``label``. One 4-D
-file may hold the maps of all the subjects.
+file may hold the maps of all the subjects. With ``subjects`` or ``blocks``, the model has
+random intercepts, and the test comes from the spread between subjects or blocks.
 """
 
 _EXAMPLE = """
@@ -234,8 +285,10 @@ STAGE = Stage(
         "stat": "t; or F, if the contrast has several rows",
         "z": "the z with the same tail probability as t or F",
         "p": "the upper tail",
-        "q": "Benjamini and Hochberg's false discovery rate, from two-sided p",
+        "q": "Benjamini and Hochberg's false discovery rate, from p of the chosen `tail`",
         "tau2": "τ², the variance between subjects, for the methods mixed and robust",
+        "tau2_subject": "the part of τ² that is the subjects' random intercept, with `subjects`",
+        "tau2_block": "the part of τ² that is the blocks' random intercept, with `blocks`",
         "i2": "I², the share of τ² in a typical subject's variance, for the same methods",
         "n_subjects": "how many subjects cover each voxel that is tested",
         "dof": "each voxel's degrees of freedom, unless the effects are fixed",
@@ -248,6 +301,7 @@ STAGE = Stage(
         "thresholded": "z where the `correction` gives 0.05 or less, and 0 elsewhere",
         "clusters": "the number of each of those voxels' cluster",
         "cluster_table": "a TSV file of those clusters and their peaks",
+        "subject_weights": "a TSV file of each subject's overall weight, with `weigh_subjects`",
     },
     own_inputs=[
         files_input(
@@ -257,7 +311,10 @@ STAGE = Stage(
         files_input("se_files", "their standard errors, in place of the variances"),
         files_input("t_files", "their t statistics, in place of the variances"),
         value_input(
-            "label", "str", "the stimulus or GLT whose estimate and t are taken from each bucket"
+            "label",
+            "str",
+            "the stimulus or GLT whose estimate and t are taken from each bucket. If it has "
+            "several rows, they are tested together",
         ),
         value_input(
             "regressors",
@@ -273,6 +330,19 @@ STAGE = Stage(
         files_input(
             "mesh_files",
             "the mesh of a surface, or of each hemisphere in CIFTI, to form clusters on",
+        ),
+        value_input(
+            "subjects",
+            "list",
+            "the subject of each map, if some have several, as from visits or conditions",
+        ),
+        value_input(
+            "blocks", "list", "the family or site of each map. Permutations keep them whole"
+        ),
+        value_input(
+            "f_rows",
+            "int",
+            "the number of volumes in each file, if they are the rows of a first-level F contrast",
         ),
         *declared_inputs(GroupTestOptions),
     ],

@@ -2,25 +2,26 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.group.design import joint_rows
-from nipype_reml.engine.group.estimates import GroupEstimates, estimate_group
+from nipype_reml.engine.group.cautions import cautions
+from nipype_reml.engine.group.design import GroupDesign, joint_rows
+from nipype_reml.engine.group.effect_sizes import effect_sizes
+from nipype_reml.engine.group.estimates import estimate_group
 from nipype_reml.engine.group.family_wise import PermutationTest
-from nipype_reml.engine.group.influence import Influence, cautions
+from nipype_reml.engine.group.influence import Influence
 from nipype_reml.engine.group.methods import METHODS
-from nipype_reml.engine.stats.fdr import plain_q_values
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.maps import Maps, p_map, plain_maps
 from nipype_reml.io.images.space import Space
+from nipype_reml.stages.group.group_contrasts import GroupContrast, maps_of_block, shared_q_values
 from nipype_reml.stages.group.permutations import Permutations, Tested, permute_family
 from nipype_reml.stages.group.stack import Stack
-from nipype_reml.stages.products.clusters import CORRECTED_P, ClusterTable, cluster_table
+from nipype_reml.stages.products.clusters import COLUMNS, CORRECTED_P, ClusterTable, cluster_table
 
 _P_VALUES = ("p", *CORRECTED_P.values())
 _PLOTTED_PEAKS = 4
@@ -46,28 +47,17 @@ def statistic_images(
             yield stat, plain_maps(space, voxels, {prefix + stat: stat_values}, stat_null)
 
 
-class GroupContrast(NamedTuple):
-    """A contrast of a group model.
-
-    ``rows`` (rows × rank) are its weights on the design's orthonormal basis. ``test`` is "t", "F",
-    or "pass" for an estimate with no test.
-    """
-
-    name: str
-    rows: Floats
-    test: str
-
-
 @dataclass(frozen=True)
 class ContrastMaps:
     """The maps of one group contrast.
 
     ``values`` has each statistic's map, with a value for each of ``voxels``. ``dof`` is the largest
-    degrees of freedom of any voxel: (ν,) for t, and (rows, ν) for F. ``cautions`` are warnings
-    about influential subjects.
+    degrees of freedom of any voxel: (ν,) for t, and (rows, ν) for F. ``cautions`` are the reasons
+    not to trust the test.
 
-    `corrected` fills in the last three fields. ``at_peaks`` has, for the first few main peaks, the
-    effects and the variances there, each of shape (estimates,).
+    `corrected` turns the p in ``values["q"]`` into q, and fills in the last three fields.
+    ``at_peaks`` has, for the first few main peaks, the effects and the variances there, each of
+    shape (estimates,).
     """
 
     space: Space
@@ -87,55 +77,40 @@ class ContrastMaps:
         return statistic_images(self.space, self.voxels, self.values, null, prefix)
 
 
-def maps_of_block(fit: GroupEstimates, contrast: GroupContrast, method: str) -> dict[str, Floats]:
-    """Each statistic of a contrast in one block of voxels, as an array of shape (voxels,).
-
-    ``dof`` is zero where there is no test. ``q`` holds the two-sided p, since the FDR needs all the
-    blocks.
-    """
-    statistics = fit.test(contrast.rows)
-    maps = {}
-    if contrast.test != "F":
-        maps = {"effect": statistics.effect[0], "variance": statistics.se[0] ** 2}
-    if contrast.test == "t":
-        maps |= {"t": statistics.t[0], "z": statistics.z[0], "p": statistics.p[0]}
-    if contrast.test == "F":
-        maps |= {"F": statistics.f, "z": statistics.f_z, "p": statistics.f_p}
-    maps["nSubjects"] = fit.spread(fit.n_subjects)
-    if METHODS[method].has_tau2:
-        maps |= {"tau2": fit.spread(fit.tau2), "I2": fit.spread(fit.i2)}
-    maps = {stat: values.astype(np.float32) for stat, values in maps.items()}
-    maps["dof"] = np.where(statistics.se.any(axis=0), statistics.dof[1], 0)
-    if contrast.test != "pass":
-        maps["q"] = statistics.f_p
-    return maps
-
-
 def _joined_maps(
-    stack: Stack, contrast: GroupContrast, blocks: Sequence[dict[str, Floats]], influence: Influence
+    stack: Stack,
+    method: str,
+    contrast: GroupContrast,
+    blocks: Sequence[dict[str, Floats]],
+    influence: Influence,
 ) -> ContrastMaps:
-    """Concatenate the blocks, keep the tested voxels, and turn their p into FDR q."""
-    values = {stat: np.concatenate([block[stat] for block in blocks]) for stat in blocks[0]}
-    largest_dof = float(values["dof"].max())
-    tested = np.flatnonzero(values["dof"] > 0)
-    values = {stat: stat_values[tested] for stat, stat_values in values.items()}
-    if "q" in values:
-        values["q"] = plain_q_values(values["q"])
+    """Concatenate the blocks, which are emptied, and keep the tested voxels."""
+    values = {
+        stat: np.concatenate([block.pop(stat) for block in blocks]) for stat in list(blocks[0])
+    }
+    design, dof = stack.design, values["dof"]
+    largest_dof = float(dof.max())
+    tested = np.flatnonzero(dof > 0)
     if np.isinf(largest_dof):
         del values["dof"]
+    for stat, stat_values in values.items():
+        values[stat] = stat_values[tested].astype(float if stat == "q" else np.float32, copy=False)
+    n_rows = len(joint_rows(contrast.rows)) * design.n_outcomes
     return ContrastMaps(
         replace(stack.space, history="", tr=0.0, slice_times=[]),
         stack.voxels[tested],
-        {stat: stat_values.astype(np.float32, copy=False) for stat, stat_values in values.items()},
-        (len(joint_rows(contrast.rows)), largest_dof) if contrast.test == "F" else (largest_dof,),
-        list(cautions(stack.design, influence, contrast.rows, stack.names)),
+        values,
+        (n_rows, largest_dof) if contrast.test == "F" else (largest_dof,),
+        list(cautions(design, method, influence, contrast.rows, dof, stack.names)),
     )
 
 
-def why_untested(method: str) -> str:
+def why_untested(design: GroupDesign, method: str) -> str:
     """The likely reason, for a message, why a contrast could be tested in no voxel."""
-    cause = "too few subjects decide it, or their effects fit the design exactly"
-    return ". ".join(filter(None, [cause, METHODS[method].advice]))
+    units = "blocks" if "block" in design.levels else "subjects"
+    cause = f"too few {units} decide it, or their effects fit the design exactly"
+    advice = METHODS[method].advice if design.is_independent else ""
+    return ". ".join(filter(None, [cause, advice]))
 
 
 def fit_stack(
@@ -163,8 +138,23 @@ def fit_stack(
         raise InputError(f"no {stack.space.unit} is covered by enough subjects to fit the design")
     influence = Influence(*sums)
     by_contrast = zip(contrasts, zip(*by_block, strict=True), strict=True)
-    results = [_joined_maps(stack, *pair, influence) for pair in by_contrast]
+    results = [_joined_maps(stack, method, *pair, influence) for pair in by_contrast]
     return results, influence
+
+
+def _with_effect_sizes(clusters: ClusterTable, part: Tested) -> ClusterTable:
+    """The table, with the contrast's standardised effect at each peak."""
+    stack, contrast = part.stack, part.contrast
+    kind = contrast.effect_size
+    peaks = np.unique([row["row"] for row in clusters.rows]).astype(int)
+    sizes: list[float] = []
+    for block in stack.blocks(peaks) if len(peaks) else ():
+        sizes += effect_sizes(kind, stack.design, contrast.rows, *block).tolist()
+    size_at = dict(zip(peaks.tolist(), sizes, strict=True))
+    return clusters._replace(
+        columns=[name for name in COLUMNS if name in (*clusters.columns, kind)],
+        rows=[row | {kind: size_at[row["row"]]} for row in clusters.rows],
+    )
 
 
 def _with_clusters(maps: ContrastMaps, part: Tested, correction: str) -> ContrastMaps:
@@ -172,9 +162,11 @@ def _with_clusters(maps: ContrastMaps, part: Tested, correction: str) -> Contras
     clusters = cluster_table(
         maps.values, maps.voxels, geometry, correction, maps.permuted, part.atlas
     )
+    clusters = _with_effect_sizes(clusters._replace(tail=part.contrast.tail), part)
     added = {"thresholded": np.where(clusters.labels > 0, maps.values["z"], 0)}
     added["clusters"] = clusters.labels.astype(np.float32)
-    at_peaks = [stack.at(maps.voxels[peak]) for peak in clusters.main_peaks[:_PLOTTED_PEAKS]]
+    plotted = clusters.main_peaks[:_PLOTTED_PEAKS] if stack.design.n_outcomes == 1 else []
+    at_peaks = [stack.at(maps.voxels[peak]) for peak in plotted]
     return replace(maps, values=maps.values | added, clusters=clusters, at_peaks=at_peaks)
 
 
@@ -187,8 +179,13 @@ def corrected(
     """Correct one test for multiple comparisons, and add its clusters to its maps.
 
     The correction is the FDR unless there are ``permutations``, which also add the maps of
-    family-wise p. ``family`` has one member, or one for each hemisphere.
+    family-wise p. ``family`` has one member, or one for each hemisphere, and is corrected as one.
     """
+    q_values = shared_q_values([maps.values["q"] for _, maps in family])
+    family = [
+        (part, replace(maps, values=maps.values | {"q": q.astype(np.float32)}))
+        for (part, maps), q in zip(family, q_values, strict=True)
+    ]
     if permutations is None:
         return [_with_clusters(maps, part, "fdr") for part, maps in family]
     outcomes = permute_family(name, [part for part, _ in family], permutations, workers)

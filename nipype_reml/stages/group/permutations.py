@@ -24,17 +24,16 @@ from nipype_reml.io.progress import long_progress
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.spool import Shelf
 from nipype_reml.options.study import CLUSTER_P, GroupTestOptions
+from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.stack import Stack
 from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
-
-_FEATURE_BYTES_IN_MEMORY = 128 << 20
 
 
 @dataclass(frozen=True)
 class Permutations:
     """The options of a permutation test.
 
-    ``count`` relabellings are drawn, and clusters form below the two-sided ``cluster_p``.
+    ``count`` relabellings are drawn, and clusters form below the uncorrected ``cluster_p``.
     ``correction`` is the key of `CORRECTED_P` that thresholds the results. By default that is TFCE
     if it is asked for, or else cluster mass, or voxel height where there are no neighbours.
     """
@@ -75,12 +74,11 @@ def permutations_for(options: GroupTestOptions) -> Permutations | None:
 class Tested(NamedTuple):
     """A contrast to be corrected, in one volume, CIFTI file or hemisphere.
 
-    ``rows`` (rows × rank) are its weights on the design's basis. ``voxels`` are those voxels of the
-    stack in which it could be tested.
+    ``voxels`` are those voxels of the stack in which it could be tested.
     """
 
     stack: Stack
-    rows: Floats
+    contrast: GroupContrast
     method: str
     voxels: Ints
     geometry: Geometry
@@ -109,12 +107,12 @@ def _permute(part: Tested, permutations: Permutations, workers: Workers) -> Perm
         neighbours = part.geometry.neighbours(part.voxels)
         clustering = Clustering(neighbours, permutations.cluster_p, extent)
     return permutation_test(
-        Hypothesis(part.stack.design, part.rows, part.method),
+        Hypothesis(part.stack.design, part.contrast.rows, part.method, part.contrast.tail),
         part.stack.blocks(part.voxels),
         permutations.count,
         clustering,
         workers,
-        Shelf(_FEATURE_BYTES_IN_MEMORY, part.stack.folder).keep,
+        Shelf(2 * part.stack.store_bytes, part.stack.folder).keep,
     )
 
 

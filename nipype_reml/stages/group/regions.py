@@ -1,22 +1,22 @@
 """The subjects' mean effects in the regions of an atlas, and the group's tests of those.
 
 A map holds no covariance between voxels, so the variance of a subject's mean is not known. Every
-subject therefore counts alike, and the variance comes from their spread.
+subject therefore counts alike, unless they are weighed, and the variance comes from their spread.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.group.effect_sizes import effect_sizes
 from nipype_reml.engine.group.estimates import estimate_group
 from nipype_reml.engine.group.methods import METHODS
-from nipype_reml.engine.stats.fdr import plain_q_values
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.text.tables import cell_text
-from nipype_reml.stages.group.group_maps import GroupContrast, maps_of_block
+from nipype_reml.stages.group.group_contrasts import GroupContrast, maps_of_block
 from nipype_reml.stages.group.stack import Stack
-from nipype_reml.stages.products.clusters import as_rows, statistics_at
+from nipype_reml.stages.products.clusters import EFFECT_SIZES, as_rows, statistics_at
 
 _NAMES = {"index": "The region's label in the atlas", "name": "The region's name"}
 MEAN_COLUMNS = _NAMES | {
@@ -28,12 +28,13 @@ TEST_COLUMNS = _NAMES | {
     "effect": "The contrast of the subjects' means",
     "effect_low": "The lower end of its 95% interval",
     "effect_high": "The upper end of that",
+    **{name: f"{meaning}, of the subjects' means" for name, meaning in EFFECT_SIZES.items()},
     "t": "The effect over its standard error",
     "F": "The joint test of the contrast's rows",
     "dof": "The degrees of freedom of t, or of F's denominator",
     "z": "The normal deviate of the same tail",
-    "p": "Uncorrected. For t it is two-sided",
-    "q": "Benjamini and Hochberg's false discovery rate, over the regions of this table",
+    "p": "Uncorrected. For t it is two-sided, unless a tail was chosen",
+    "q": "Benjamini and Hochberg's false discovery rate, over the regions of both hemispheres",
 }
 
 
@@ -43,33 +44,56 @@ def mean_rows(atlas: Atlas, means: Floats, counts: Floats) -> Iterator[list[str]
         yield [str(index), name, str(int(count)), cell_text(float(mean))]
 
 
+class RegionTests:
+    """One contrast's tests in the regions of an atlas that have one. ``p`` is uncorrected."""
+
+    def __init__(self, regions: Sequence[tuple[int, str]], columns: dict[str, Floats]) -> None:
+        self._regions = regions
+        self._columns = columns
+        self.p = columns["p"]
+
+    def table(self, q: Floats) -> list[list[str]]:
+        """A header from `TEST_COLUMNS`, and a row for each region, with its ``q``."""
+        columns = self._columns | {"q": q}
+        table = [[name for name in TEST_COLUMNS if name in columns or name in _NAMES]]
+        for (index, name), row in zip(self._regions, as_rows(columns), strict=True):
+            row |= {"index": index, "name": name}
+            table.append([cell_text(row[column]) for column in table[0]])
+        return table
+
+
 class RegionMeans:
     """The group model, fitted to each estimate's mean effect in each region.
 
-    ``means`` and ``counts`` are estimates × regions. Only the stack's voxels are averaged.
+    ``means`` and ``counts`` are estimates × regions × outcomes. Only the stack's voxels are
+    averaged.
     """
 
     def __init__(self, stack: Stack, atlas: Atlas, method: str) -> None:
-        design = stack.design
-        pairs = [atlas.means(*stack.estimate(row)) for row in range(len(design.matrix))]
+        self._design = design = stack.design
         self.atlas = atlas
-        self.means, self.counts = np.array(pairs).transpose(1, 0, 2)
+        shape = len(design.matrix), len(atlas.names), design.n_outcomes
+        self.means, self.counts = np.zeros((2, *shape))
+        for row in range(len(design.matrix)):
+            voxels, by_outcome = stack.estimate(row)
+            for outcome, effects in enumerate(by_outcome):
+                self.means[row, :, outcome], self.counts[row, :, outcome] = atlas.means(
+                    voxels, effects
+                )
         self._method = METHODS[method].without_variances
-        self._fit = estimate_group(design, self.means, np.ones(self.means.shape), self._method)
+        self._fit = estimate_group(design, self.means.reshape(shape[0], -1), None, self._method)
 
-    def tests(self, contrast: GroupContrast) -> list[list[str]]:
-        """A header from `TEST_COLUMNS`, and a row for each region that has a test."""
+    def tests(self, contrast: GroupContrast) -> RegionTests:
         values = maps_of_block(self._fit, contrast, self._method)
         tested = np.flatnonzero(values["dof"] > 0)
-        values = {stat: by_region[tested] for stat, by_region in values.items()}
-        p = values["q"]  # it holds the two-sided p so far
-        values["q"] = plain_q_values(p)
-        absent = ("effect", "effect_low", "effect_high", "t") if contrast.test == "F" else ("F",)
-        table = [[name for name in TEST_COLUMNS if name not in absent]]
+        columns = statistics_at(values, tested)
+        columns["p"] = values["q"][tested]
+        columns["n_subjects"] = values["nSubjects"][tested].astype(int)
+        columns[contrast.effect_size] = np.zeros(0)
+        if len(tested):
+            means = self.means[:, tested].reshape(len(self.means), -1)
+            columns[contrast.effect_size] = effect_sizes(
+                contrast.effect_size, self._design, contrast.rows, means, None
+            )
         regions = list(self.atlas.names.items())
-        columns = statistics_at(values, np.arange(len(tested)))
-        columns |= {"p": p, "n_subjects": values["nSubjects"].astype(int)}
-        for region, row in zip(tested, as_rows(columns), strict=True):
-            row["index"], row["name"] = regions[region]
-            table.append([cell_text(row[column]) for column in table[0]])
-        return table
+        return RegionTests([regions[region] for region in tested], columns)

@@ -12,8 +12,8 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.engine.group.estimates import blocks_of
-from nipype_reml.engine.threads import Workers
-from nipype_reml.errors import InputError, about, listed
+from nipype_reml.engine.group.subject_noise import sampled_voxels, weighed
+from nipype_reml.errors import InputError, about, counted, listed
 from nipype_reml.io.binary import open_decompressed
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.dataset import Dataset
@@ -21,10 +21,10 @@ from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.masks import read_mask
 from nipype_reml.io.spool import RowStore
+from nipype_reml.stages.group.memory import STORE_BYTES, GroupBudget
 
 ErrorKind = Literal["variance", "se", "t"]
-_IN_MEMORY = 64 << 20  # bytes
-_BLOCKS_READ_AT_ONCE = 8
+_VALUES_READ_AT_ONCE = 1 << 21
 _NIFTI_HEADER_BYTES = 348
 
 
@@ -32,7 +32,8 @@ class EstimateFiles(NamedTuple):
     """The maps of one estimate: its ``effect``, and an ``error`` of the given ``kind``.
 
     Only the voxels in all the ``masks`` are used. With ``minus``, the estimate is the difference
-    from that one, which must be independent of it.
+    from that one, which must be independent of it. Each map has ``n_rows`` volumes: one for each
+    row of a first-level F contrast.
     """
 
     effect: str | Dataset
@@ -40,6 +41,7 @@ class EstimateFiles(NamedTuple):
     kind: ErrorKind = "variance"
     masks: Sequence[str] = ()
     minus: "EstimateFiles | None" = None
+    n_rows: int = 1
 
 
 def separate_volumes(merged: Dataset) -> list[Dataset]:
@@ -48,7 +50,7 @@ def separate_volumes(merged: Dataset) -> list[Dataset]:
 
     @cache
     def inflated() -> RowStore:
-        store = RowStore((len(merged), merged.space.size), _IN_MEMORY, np.float32)
+        store = RowStore((len(merged), merged.space.size), STORE_BYTES, np.float32)
         for index in range(len(merged)):
             store[np.array([index])] = merged.volume(index)[None]
         return store
@@ -69,10 +71,14 @@ def name_of(source: str | Dataset) -> str:
     return source if isinstance(source, str) else source.name
 
 
-def _open_map(source: str | Dataset, space: Space | None, reference: str) -> Dataset:
+def _open_map(source: str | Dataset, space: Space | None, reference: str, n_rows: int) -> Dataset:
     dataset = open_dataset(source) if isinstance(source, str) else source
     with about(name_of(source)):
-        if len(dataset) != 1:
+        if len(dataset) != n_rows > 1:
+            raise InputError(
+                f"it has {counted(len(dataset), 'volume')}, but the F contrast has {n_rows} rows"
+            )
+        if len(dataset) != n_rows:
             labels = f" ({listed(dataset.labels)})" if dataset.labels else ""
             raise InputError(f"it has {len(dataset)} volumes{labels}. Choose one, as in name[0]")
         order = order_in(dataset.space, space or dataset.space, reference)
@@ -96,13 +102,13 @@ def common_space(estimates: Sequence[EstimateFiles]) -> Space:
     Of maps whose headers start alike, one is checked here, and the others when they are read.
     """
     reference = name_of(estimates[0].effect)
-    space = _open_map(estimates[0].effect, None, reference).space
+    space = _open_map(estimates[0].effect, None, reference, estimates[0].n_rows).space
     checked = set()
     for files in (*estimates, *(files.minus for files in estimates if files.minus)):
         for source in filter(None, (files.effect, files.error)):
             header = _header_of(source)
             if header not in checked:
-                _open_map(source, space, reference)
+                _open_map(source, space, reference, files.n_rows)
                 checked.add(header)
     return space
 
@@ -110,8 +116,8 @@ def common_space(estimates: Sequence[EstimateFiles]) -> Space:
 class _Estimate(NamedTuple):
     """One estimate in memory.
 
-    ``packed_cover`` has a bit for each voxel of the grid. ``values`` (2 × covered voxels) are the
-    effects and their variances.
+    ``packed_cover`` has a bit for each voxel of the grid. ``values`` (2 × covered voxels × rows)
+    are the effects and their variances.
     """
 
     packed_cover: np.ndarray
@@ -123,12 +129,17 @@ class _Estimate(NamedTuple):
 
 
 def _maps(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, Floats, Bools]:
-    """The effect, its variance, and a mask of where both are usable, each over the whole grid."""
-    effect = _open_map(files.effect, space, reference).volume(0).astype(np.float32, copy=False)
+    """The effect and its variance (the grid × rows), and a mask of where they are usable."""
+
+    def volumes(source: str | Dataset) -> Floats:
+        dataset = _open_map(source, space, reference, files.n_rows)
+        return np.stack([dataset.volume(row) for row in range(files.n_rows)], 1, dtype=np.float32)
+
+    effect = volumes(files.effect)
     if files.error is None:
         variance = (effect != 0).astype(np.float32)
     else:
-        error = _open_map(files.error, space, reference).volume(0).astype(np.float32, copy=False)
+        error = volumes(files.error)
         with np.errstate(all="ignore"):
             if ((error * effect if files.kind == "t" else error) < 0).any():
                 fault = (
@@ -141,7 +152,7 @@ def _maps(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, F
                 )
             se = effect / error if files.kind == "t" else error
             variance = error if files.kind == "variance" else se**2
-    covered = np.isfinite(effect) & np.isfinite(variance) & (variance > 0)
+    covered = (np.isfinite(effect) & np.isfinite(variance) & (variance > 0)).all(axis=1)
     for mask in files.masks:
         covered &= read_mask(mask, space, reference)
     if files.minus is None:
@@ -154,33 +165,39 @@ def _read(files: EstimateFiles, space: Space, reference: str) -> _Estimate:
     effect, variance, covered = _maps(files, space, reference)
     if not covered.any():
         raise InputError(f"{name_of(files.effect)}: it has no {space.unit} with an estimate")
-    values = np.array([effect[covered], variance[covered]])
+    values = np.array([effect.compress(covered, axis=0), variance.compress(covered, axis=0)])
     return _Estimate(np.packbits(covered), values, float(np.sqrt(np.median(values[1]))))
 
 
 class Stack:
     """Effects and variances (estimates × voxels), at the ``voxels`` that enough estimates cover.
 
-    A missing value has the variance zero. ``standard_errors`` (estimates,) has each estimate's
-    median standard error. ``names`` identify the estimates in messages, and are by default the
-    files' names. A ``region``, a flat mask of the grid, limits the voxels further. Temporary files
-    go in ``folder``, or else in TMPDIR.
+    A missing value has the variance zero, and the rows of an F contrast lie side by side.
+    ``standard_errors`` (estimates,) has each estimate's median standard error. ``names`` identify
+    the estimates in messages, and are by default the files' names. A ``region``, a flat mask of the
+    grid, limits the voxels further. Temporary files go in ``folder``, or else in TMPDIR.
+
+    With ``weighs_subjects``, the stack's ``design`` has each subject's overall noise. That comes
+    from the whole maps, whatever the region.
     """
 
     def __init__(
         self,
         estimates: Sequence[EstimateFiles],
         design: GroupDesign,
-        workers: Workers,
+        budget: GroupBudget,
         folder: Path | None = None,
         names: Sequence[str] = (),
         region: Bools | None = None,
+        weighs_subjects: bool = False,
     ) -> None:
         self.design = design
         self.folder = folder
+        self.store_bytes = budget.store_bytes
         self.names = names or [name_of(files.effect) for files in estimates]
         reference = name_of(estimates[0].effect)
-        self.space = _open_map(estimates[0].effect, None, reference).space
+        n_rows = design.n_outcomes
+        self.space = _open_map(estimates[0].effect, None, reference, n_rows).space
 
         def read(files: EstimateFiles) -> _Estimate:
             return _read(files, self.space, reference)
@@ -190,53 +207,68 @@ class Stack:
         held: dict[int, _Estimate] = {}
         held_bytes = 0
         self.standard_errors = np.zeros(len(estimates))
-        for row, estimate in enumerate(workers.map(read, estimates)):
+        for row, estimate in enumerate(budget.workers.map(read, estimates)):
             counts += estimate.covered(self.space.size)
             self.standard_errors[row] = estimate.median_se
             held_bytes += estimate.values.nbytes + estimate.packed_cover.nbytes
-            if held_bytes <= 2 * _IN_MEMORY:
+            if held_bytes <= 2 * self.store_bytes:
                 held[row] = estimate
-        if region is not None:
-            counts[~region] = 0
         self.voxels = np.flatnonzero(counts >= design.least_subjects)
+        for_noise = sampled_voxels(self.voxels) if weighs_subjects else self.voxels[:0]
+        if region is not None:
+            self.voxels = self.voxels[region[self.voxels]]
 
-        shape = len(estimates), len(self.voxels)
-        self._effects = RowStore(shape, _IN_MEMORY, np.float32, folder)
-        self._variances = RowStore(shape, _IN_MEMORY, np.float32, folder)
+        shape = len(estimates), len(self.voxels) * n_rows
+        self._effects = RowStore(shape, self.store_bytes, np.float32, folder)
+        self._variances = RowStore(shape, self.store_bytes, np.float32, folder)
+        noise_sample = np.empty((2, len(estimates), len(for_noise) * n_rows), np.float32)
 
         def store(row: int) -> None:
             estimate = held.pop(row, None) or read(estimates[row])
-            covered = estimate.covered(self.space.size)
-            whole = np.zeros(self.space.size, np.float32)
-            for target, values in zip(
-                (self._effects, self._variances), estimate.values, strict=True
-            ):
-                whole[covered] = values
-                target[np.array([row])] = whole[None, self.voxels]
+            covered = np.flatnonzero(estimate.covered(self.space.size))
+            whole = np.zeros((self.space.size, n_rows), np.float32)
+            for index, target in enumerate((self._effects, self._variances)):
+                whole[covered] = estimate.values[index]
+                target[np.array([row])] = whole.take(self.voxels, axis=0).reshape(1, -1)
+                noise_sample[index, row] = whole[for_noise].ravel()
 
-        list(workers.map(store, range(len(estimates))))
+        list(budget.workers.map(store, range(len(estimates))))
+        if weighs_subjects:
+            self.design = weighed(design, *noise_sample)
 
     def at(self, voxel: int) -> tuple[Floats, Floats]:
         """The effects and variances (estimates,) at one of ``voxels``. A missing value is NaN."""
+        assert self.design.n_outcomes == 1
         column = int(np.searchsorted(self.voxels, voxel))
         effects = self._effects.columns(column, column + 1)[:, 0]
         variances = self._variances.columns(column, column + 1)[:, 0]
         return np.where(variances > 0, effects, np.nan), np.where(variances > 0, variances, np.nan)
 
     def estimate(self, row: int) -> tuple[Ints, Floats]:
-        """The voxels that one estimate covers, and its effect in them."""
-        covered = self._variances[np.array([row])][0] > 0
-        return self.voxels[covered], self._effects[np.array([row])][0][covered]
+        """The voxels that one estimate covers, and its effects in them, as outcomes × voxels."""
+        n_outcomes = self.design.n_outcomes
+        covered = self._variances[np.array([row])][0, ::n_outcomes] > 0
+        effects = self._effects[np.array([row])].reshape(-1, n_outcomes)
+        return self.voxels[covered], effects[covered].T
 
     def blocks(self, chosen: Ints | None = None) -> Iterator[tuple[Floats, Floats]]:
         """Yield blocks of effects and variances (estimates × voxels): all, or the ``chosen``."""
-        is_chosen = None if chosen is None else np.isin(self.voxels, chosen, kind="table")
-        width = _BLOCKS_READ_AT_ONCE * self.design.block_size
-        for start in range(0, len(self.voxels), width):
-            stop = min(start + width, len(self.voxels))
+        design = self.design
+        n_estimates, n_columns = self._effects.shape
+        is_chosen = np.ones(len(self.voxels), bool)
+        if chosen is not None:
+            is_chosen = np.isin(self.voxels, chosen, kind="table")
+        is_chosen = is_chosen.repeat(design.n_outcomes)
+        block_width = design.block_size * design.n_outcomes
+        width = block_width * (_VALUES_READ_AT_ONCE // (n_estimates * block_width) + 1)
+        for start in range(0, n_columns, width):
+            stop = min(start + width, n_columns)
+            kept = is_chosen[start:stop]
+            if not kept.any():
+                continue
             effects = self._effects.columns(start, stop)
             variances = self._variances.columns(start, stop)
-            if is_chosen is not None and not (kept := is_chosen[start:stop]).all():
+            if not kept.all():
                 effects, variances = effects[:, kept], variances[:, kept]
-            for block in blocks_of(self.design, effects.shape[1]):
+            for block in blocks_of(design, effects.shape[1]):
                 yield effects[:, block], variances[:, block]

@@ -36,6 +36,11 @@ _CRITERIA = {
     "mass": "family-wise p of cluster mass",
     "tfce": "family-wise p of TFCE",
 }
+EFFECT_SIZES = {
+    "hedges_g": "Hedges' g: the effect over the residual standard deviation, by least squares",
+    "partial_r": "The partial correlation with the tested regressor, by least squares",
+    "partial_eta_squared": "Partial η²: the share of the variance that the tested rows explain",
+}
 # Every column that a cluster table can have, in order, with its description for the sidecar.
 COLUMNS = {
     "cluster": "Its number, as in any map of clusters. The one with the strongest peak is first",
@@ -59,6 +64,7 @@ COLUMNS = {
     "effect": "At the peak. Choosing the peak overstates it",
     "effect_low": f"The lower end of its {_CONFIDENCE:.0%} interval, which allows for no search",
     "effect_high": "The upper end of that",
+    **{name: f"{meaning}, at the peak" for name, meaning in EFFECT_SIZES.items()},
     "p_corrected": "The p or q by which the cluster was chosen. It repeats one of those below",
     "q": "The false discovery rate at the peak",
     "p_voxel_fwe": "Family-wise p of the peak's height",
@@ -77,6 +83,7 @@ class ClusterTable(NamedTuple):
     ``labels`` (tested voxels,) numbers each voxel's cluster from 1, and is 0 where it is not
     significant. ``rows`` has a dictionary for each peak, with at least the keys in ``columns``.
     ``main_peaks`` has the index, among the tested voxels, of each listed cluster's strongest peak.
+    ``tail`` is 1 or −1 if the test is one-sided.
     """
 
     correction: str
@@ -84,10 +91,16 @@ class ClusterTable(NamedTuple):
     columns: list[str]
     rows: list[dict[str, Any]]
     main_peaks: list[int]
+    tail: int = 0
 
     @property
     def criterion(self) -> str:
-        return f"{_CRITERIA[self.correction]} ≤ {ALPHA}"
+        sides = {
+            0: "",
+            1: ", one-sided for positive effects",
+            -1: ", one-sided for negative effects",
+        }
+        return f"{_CRITERIA[self.correction]} ≤ {ALPHA}{sides[self.tail]}"
 
     def as_text(self) -> list[list[str]]:
         """The header, and then the rows as text."""

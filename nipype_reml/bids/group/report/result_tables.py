@@ -26,6 +26,9 @@ _MOST_REGIONS = 20
 _REGION_COLUMNS = {
     "name": ("Region", ""),
     "effect": ("Effect", ".3g"),
+    "hedges_g": ("Hedges' g", ".2f"),
+    "partial_r": ("Partial r", ".2f"),
+    "partial_eta_squared": ("Partial η²", ".2f"),
     "t": ("t", ".2f"),
     "F": ("F", ".2f"),
     "dof": ("Degrees of freedom", ".4g"),
@@ -63,7 +66,7 @@ def cluster_parts(
         return
     yield from all_clusters(maps.clusters, maps.space)
     yield paragraph(Link("This table as a TSV file", table_file))
-    if is_drawn:
+    if is_drawn and maps.at_peaks:
         peaks = [row for row in maps.clusters.rows if row["peak"] == 1]
         panels = [
             SubjectEffects(
@@ -79,6 +82,10 @@ def cluster_parts(
         )
 
 
+def _shown(cell: str, form: str) -> str:
+    return format(float(cell), form) if form and cell != "n/a" else cell
+
+
 def region_parts(tests: Sequence[Sequence[str]], table_file: str) -> Iterator[str]:
     """Yield an HTML table of the regions with the least p. ``table_file`` links to all of them."""
     header, *rows = tests
@@ -86,7 +93,7 @@ def region_parts(tests: Sequence[Sequence[str]], table_file: str) -> Iterator[st
     records.sort(key=lambda record: float(record["p"]))
     shown = {name: look for name, look in _REGION_COLUMNS.items() if name in header}
     lines = [
-        [format(float(row[name]), form) if form else row[name] for name, (_, form) in shown.items()]
+        [_shown(row[name], form) for name, (_, form) in shown.items()]
         for row in records[:_MOST_REGIONS]
     ]
     n_passing = sum(float(row["q"]) <= ALPHA for row in records)

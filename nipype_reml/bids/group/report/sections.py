@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from nipype_reml import __version__
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
 from nipype_reml.bids.group.records import parts_of, subject_of
+from nipype_reml.bids.group.region_tables import Rows
+from nipype_reml.bids.group.report.methods import methods_text, relabellings_in_words
 from nipype_reml.bids.group.report.result_tables import cluster_parts, region_parts
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
 from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
-from nipype_reml.bids.outputs.methods_paragraph import exclusion_methods
-from nipype_reml.engine.group.relabelled import SHUFFLES
+from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.errors import counted, listed
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop, read_backdrop
@@ -22,14 +22,9 @@ from nipype_reml.report.content import Section, StatMap, weights_line
 from nipype_reml.report.markup import captioned, image
 from nipype_reml.report.page import MOST_DRAWN
 from nipype_reml.stages.group.group_maps import ContrastMaps
-from nipype_reml.stages.group.permutations import tfce_extent
 from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
 
-Rows = list[list[str]]
-
-PROCEDURE = "Benjamini and Hochberg's procedure, from two-sided p, in each map"
 _SUBJECTS_IN_THE_BACKDROP = 5
-_MOST_NAMED = 100  # of the subjects who are left out
 _LEAST_SHOWN = 1e-3  # of |z|, so that all of a cluster is drawn
 _MEASURES = {"voxel": "height", "size": "cluster size", "mass": "cluster mass", "tfce": "TFCE"}
 
@@ -57,21 +52,14 @@ def group_backdrop(plan: GroupPlan, fit: GroupFitPlan) -> Backdrop:
     return backdrop._replace(is_in_mni=fit.model.entities.get("space", "").startswith("MNI152"))
 
 
-def _relabellings(maps: ContrastMaps) -> str:
-    """The relabellings in words, such as "all 128 sign flips and 5,000 random shuffles"."""
-    assert maps.permuted
-    return " and ".join(
-        f"all {null.n_relabellings:,} {scheme}"
-        if null.is_complete
-        else f"{null.n_relabellings - 1:,} random {scheme}"
-        for scheme, null in maps.permuted.null.items()
-    )
-
-
 def _details(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]:
-    _, rows, test = fit.model.contrasts[label]
+    rows, test = fit.model.contrasts[label].rows, fit.contrasts[label].test
     values = maps.values
     yield weights_line(rows)
+    if fit.design.n_outcomes > 1:
+        yield f"The {fit.design.n_outcomes} rows of the subjects' F contrast are tested together"
+    if METHODS[fit.method].is_robust and fit.design.is_change(fit.contrasts[label].rows):
+        yield "This change is judged within subjects"
     if "dof" in values:
         extremes = dict.fromkeys(f"{dof:.4g}" for dof in (values["dof"].min(), values["dof"].max()))
         yield f"Degrees of freedom of {test}: {' to '.join(extremes)}"
@@ -84,7 +72,7 @@ def _details(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]
         unit = maps.space.unit
         n_by_fdr = counted(n_passing.pop("fdr"), unit)
         counts = [f"{counted(n, unit)} by {_MEASURES[name]}" for name, n in n_passing.items()]
-        yield f"Family-wise p ≤ {ALPHA}, from {_relabellings(maps)}: {listed(counts)}"
+        yield f"Family-wise p ≤ {ALPHA}, from {relabellings_in_words(maps)}: {listed(counts)}"
         yield f"FDR q ≤ {ALPHA}: {n_by_fdr}"
 
 
@@ -129,76 +117,6 @@ def _diagnostics(fit: GroupFitPlan, maps: ContrastMaps, backdrop: Backdrop) -> I
             yield captioned(png, f"{title}: median {np.median(values):.2g}")
 
 
-def _permutation_methods(
-    plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]
-) -> Iterator[str]:
-    permutations = plan.permutations
-    assert permutations
-    yield (
-        "Two-sided family-wise p-values came from the maximum of a weighted least-squares t or F, "
-        "with the weights of the null model, under "
-        f"{', or '.join(dict.fromkeys(map(_relabellings, tests)))} of whole subjects."
-    )
-    if any(maps.permuted and SHUFFLES in maps.permuted.null for maps in tests):
-        yield "Where subjects were both flipped and shuffled, the larger p was taken."
-    if any(len(family) > 1 and fit in family for family in plan.families()):
-        yield "Both hemispheres were one family."
-    if fit.geometry.has_neighbours:
-        yield (
-            f"Clusters were formed at a two-sided p < {permutations.cluster_p:g}, of voxels that "
-            "share a face or vertices that share an edge, and judged by their size and mass."
-        )
-    if permutations.tfce:
-        yield f"TFCE had E = {tfce_extent(fit.geometry):g} and H = 2, and was integrated exactly."
-
-
-def _sample_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
-    """Yield the methods' sentences on exclusions and on paired differences."""
-    cohort, model = plan.cohort, fit.model
-    tasks = {run.task for result in model.inputs for run in result.runs}
-    excluded = {run: why for run, why in cohort.excluded.items() if run.task in tasks}
-    if sentence := exclusion_methods(cohort.exclusion_rules(), excluded):
-        yield sentence
-    if model.left_out:
-        reasons = [f"{subject} ({reason})" for subject, reason in model.left_out.items()]
-        named = "; ".join(reasons[:_MOST_NAMED])
-        if len(reasons) > _MOST_NAMED:
-            named += "; and others, whom the sidecars name"
-        yield f"The analysis left out {counted(len(model.left_out), 'subject')}: {named}."
-    if plan.options.paired:
-        yield (
-            f"Each subject's estimate was the difference between two {plan.options.paired}s, with "
-            "the sum of their variances."
-        )
-
-
-def _methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) -> str:
-    request = plan.options
-    sentences = [
-        *_sample_methods(plan, fit),
-        f"The subjects' estimates were analysed by {fit.estimator}, in nipype-reml {__version__}.",
-        f"A voxel was tested if at least {request.min_coverage:.0%} of the subjects covered it, "
-        "with the degrees of freedom of those who did.",
-    ]
-    if request.covariates:
-        sentences.append(f"The covariates ({', '.join(request.covariates)}) were centred.")
-    if request.group_formula:
-        sentences.append(f"The design followed the formula {request.group_formula}.")
-    if fit.mask:
-        sentences.append(f"Tests and their corrections were limited to {fit.mask.path.name}.")
-    if plan.permutations and tests:
-        sentences += _permutation_methods(plan, fit, tests)
-    if tests and (clusters := tests[0].clusters):
-        procedure = f", by {PROCEDURE}" if clusters.correction == "fdr" else ""
-        sentences.append(f"Results were thresholded at {clusters.criterion}{procedure}.")
-    if fit.atlas:
-        sentences.append(
-            f"Clusters were named by {fit.atlas.path.name}. The subjects' means in its regions "
-            "were tested under the same design with equal weights, and corrected by FDR."
-        )
-    return " ".join(sentences)
-
-
 def group_section(
     plan: GroupPlan,
     fit: GroupFitPlan,
@@ -220,5 +138,5 @@ def group_section(
     diagnostics = None
     if len(fit.model.columns) > 1 or "I2" in first.values or np.ptp(first.values["nSubjects"]):
         diagnostics = partial(_diagnostics, fit, first, backdrop)
-    methods = _methods(plan, fit, list(tests.values()))
+    methods = methods_text(plan, fit, list(tests.values()))
     return Section(fit.model.heading, fit.description, maps, (), methods, backdrop, diagnostics)

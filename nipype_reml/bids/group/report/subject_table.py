@@ -14,6 +14,7 @@ from nipype_reml.design.columns import MUCH_CENSORED
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.influence import Influence
 from nipype_reml.report.markup import Cell, Link, Marked, table, tag
+from nipype_reml.stages.group.stack import Stack
 
 
 class _Column(NamedTuple):
@@ -32,6 +33,11 @@ _COLUMNS = (
     _Column("Weight", "{:.2f}"),
     _Column("Misfit", "{:.2f}", 2, "the squared residuals are {:.1f} times the average"),
 )
+_OVERALL_WEIGHT = _Column("Overall weight", "{:.2f}")
+_OVERALL_KEY = (
+    " The overall weight is the inverse of the subject's noise in the whole map, beyond what their "
+    "first-level variances say. It is part of their weight in the fit."
+)
 _KEY = (
     "Noise is the median standard error, over that of the median subject. Weight is the subject's "
     "weight in the fit, and misfit the weighted squared residual. Both are over the average "
@@ -44,14 +50,18 @@ class SubjectTable:
 
     def __init__(self, plan: GroupPlan) -> None:
         self._cohort = plan.cohort
+        self._weighs_subjects = plan.options.weigh_subjects
+        self._columns = (*_COLUMNS, _OVERALL_WEIGHT) if self._weighs_subjects else _COLUMNS
         self._motions: dict[str, dict[Run, Motion]] = {}
         self._measures: dict[str, list[Floats]] = {}
 
-    def add(self, fit: GroupFitPlan, standard_errors: Floats, influence: Influence) -> None:
+    def add(self, fit: GroupFitPlan, stack: Stack, influence: Influence) -> None:
         counts = influence.voxels.clip(min=1)
-        noise = standard_errors / np.median(standard_errors)
-        rows = np.column_stack([noise, influence.weight / counts, influence.misfit / counts])
-        for subject, row in zip(fit.model.subjects, rows, strict=True):
+        noise = stack.standard_errors / np.median(stack.standard_errors)
+        measures = [noise, influence.weight / counts, influence.misfit / counts]
+        if (weights := stack.design.subject_weights) is not None:
+            measures.append(weights[stack.design.subjects.of])
+        for subject, row in zip(fit.model.subjects, np.column_stack(measures), strict=True):
             self._measures.setdefault(subject, []).append(row)
         for own in fit.model.maps:
             by_run = self._motions.setdefault(subject_of(own), {})
@@ -64,7 +74,7 @@ class SubjectTable:
 
     def warnings(self) -> Iterator[str]:
         for subject in sorted(self._measures):
-            pairs = zip(_COLUMNS, self._values(subject), strict=True)
+            pairs = zip(self._columns, self._values(subject), strict=True)
             faults = [column.fault.format(value) for column, value in pairs if value > column.limit]
             if faults:
                 yield f"{subject} is an outlier: {', and '.join(faults)}"
@@ -85,8 +95,12 @@ class SubjectTable:
                 is_excluded = reason.startswith("excluded") and not self._cohort.maps[subject]
                 rows.append([*cells, Marked("excluded" if is_excluded else "left out")])
                 continue
-            for column, value in zip(_COLUMNS, self._values(subject), strict=True):
+            for column, value in zip(self._columns, self._values(subject), strict=True):
                 text = "n/a" if np.isnan(value) else column.form.format(value)
                 cells.append(Marked(text) if value > column.limit else text)
             rows.append(cells)
-        return [table(["Subject", *(column.title for column in _COLUMNS)], rows), tag("p", _KEY)]
+        key = _KEY + _OVERALL_KEY if self._weighs_subjects else _KEY
+        return [
+            table(["Subject", *(column.title for column in self._columns)], rows),
+            tag("p", key),
+        ]
