@@ -229,7 +229,7 @@ def test_a_subject_without_a_block_is_named(group, people):
         ({}, "--blocks family --group-method mixed", "estimates of one block as independent"),
         ({}, "--weigh-subjects", "needs at least 1,000 voxels"),
         ({}, "--adjust-for age --covariates age", "name 'age' more than once"),
-        ({}, "--adjust-for age --group-formula arm", "sets the whole design"),
+        ({}, "--adjust-for age --group-formula 'arm * age'", "both name age"),
         ({}, "--covariates age_change", "has no column 'age_change'"),
     ],
 )
@@ -251,6 +251,16 @@ def test_a_covariate_of_no_interest_is_fitted_and_not_tested(group, people):
     for name in names:
         both = [nb.load(OUT / folder / name).get_fdata() for folder in ("group", "group-all")]
         assert_allclose(*both, rtol=1e-6)
+
+
+def test_a_formula_can_be_adjusted_too(group, people):
+    rows, effects = people
+    write_people(site=rows.site, age=[None, *rows.age[1:]])
+    said = group("--group-formula arm --adjust-for site age --group-method ols")
+    assert "sub-00 is left out (no age)" in said
+    expected = smf.ols("y ~ drug + site + age", rows.assign(y=effects[:, 0])[1:]).fit()
+    assert group_map("dArmDrug", "t")[0] == pytest.approx(expected.tvalues["drug"], rel=1e-4)
+    assert not list((OUT / "group").glob("*Site*"))
 
 
 def test_tables_give_the_textbook_standardised_effects(group, people):

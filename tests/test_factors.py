@@ -119,6 +119,14 @@ def test_a_subjects_effects_are_those_of_their_cells(group):
         assert_allclose(found[0], rows @ cells[0], atol=0.03)  # two runs, each with its own weight
 
 
+def test_the_variances_of_the_rows_are_those_of_their_t_contrasts(fit_study):
+    events = factorial_events()
+    planted.add_run("sub-1_task-t", events, noise=0.5)
+    fit_study(f"{OPTIONS} --contrast 'second=(happy_10 + sad_10 - happy_1 - sad_1)/2'")
+    second_row = planted.image("contrast-load", "rowVariances")[18:]
+    assert_allclose(second_row, planted.image("contrast-second", "variance"), rtol=1e-5)
+
+
 def test_with_groups_it_is_the_mixed_anova(group):
     nb.Nifti1Image(np.ones(planted.SHAPE, "u1"), planted.AFFINE).to_filename("atlas.nii")
     planted.write_table({"index": [1], "name": ["all"]}, Path("atlas.tsv"))

@@ -176,6 +176,14 @@ def test_drop_out_by_level_moves_no_change(caplog, as_gaps):
     assert "partly from different subjects" in caplog.text
 
 
+def test_a_change_in_what_differs_mostly_between_subjects_is_warned_of(caplog):
+    subjects, visit = np.divmod(np.arange(40), 2)
+    age = 20 + subjects + 0.5 * visit
+    y = np.random.default_rng(0).normal(size=(40, 5))
+    fit_group(y, np.ones(y.shape), {"mean": 1, "age": age}, subjects=subjects).test("age")
+    assert f"only {100 * 0.25**2 / age.var():.2g}% of its regressor's variance" in caplog.text
+
+
 def test_least_squares_on_complete_visits_gets_no_warning(caplog):
     subjects, visit = np.divmod(np.arange(30), 3)
     y = np.random.default_rng(0).normal(size=(30, 5))
@@ -306,6 +314,10 @@ DEPENDENT = np.array([[1, 0], [0, 1], [1, -1]]) @ np.random.default_rng(0).norma
         ({"weigh_subjects": True, "method": "ols"}, "needs the method robust"),
         ({"weigh_subjects": True}, "needs at least 1,000 voxels .* only 1 voxel"),
         ({"weigh_subjects": "no"}, "weigh_subjects"),
+        (
+            {"effects": DEPENDENT[:3], "variances": np.ones((3, 3, 4))},
+            "3 subjects cannot test the 3",
+        ),
         ({"effects": DEPENDENT, "variances": np.ones((6, 3, 4))}, "a combination of the others"),
         (
             {

@@ -108,9 +108,8 @@ def test_buckets_give_their_estimates_by_label_or_selector(remlfit):
 def test_the_rows_of_a_buckets_test_are_tested_together(remlfit):
     buckets = [f"b{k}.nii" for k in range(6)]
     for k, name in enumerate(buckets):
-        remlfit(
-            f"{BASE} -ABfile =0.{k},0.{k * k % 7} -gltsym 'SYM: face \\ house' two -tout -Rbuck {name}"
-        )
+        glt = "-gltsym 'SYM: face \\ house' two"
+        remlfit(f"{BASE} -ABfile =0.{k},0.{k * k % 7} {glt} -tout -Rbuck {name}")
     effects, t = (
         np.array([[by_label(b)[f"two#{row}_{k}"] for row in (0, 1)] for b in buckets])
         for k in ("Coef", "Tstat")

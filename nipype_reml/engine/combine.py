@@ -12,7 +12,7 @@ Voxels are taken in blocks. ``places`` are indices into an estimate's ``voxels``
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -59,15 +59,17 @@ class Share(NamedTuple):
 class Estimate:
     """A contrast's estimate at ``voxels``, which are flat indices in a grid.
 
-    ``at(places)`` gives its values (places × q), and their shares.
+    ``at(places)`` gives its values (places × q), and their shares. ``errors`` (voxels × q) are
+    their standard errors, if those are at hand.
     """
 
     voxels: Ints
     at: Callable[[Ints], tuple[Floats, list[Share]]]
+    errors: Floats | None = None
 
     def reordered(self, order: Ints) -> "Estimate":
         """The estimate on a grid whose voxel i is our voxel ``order[i]``."""
-        return Estimate(np.argsort(order)[self.voxels], self.at)
+        return Estimate(np.argsort(order)[self.voxels], self.at, self.errors)
 
 
 class _FitOrigin:
@@ -128,12 +130,13 @@ def first_level_estimates(
     prepared = [prepare(Glt("", weights), fit.design) for weights, _ in contrasts]
     row_numbers = [independent_rows(weights) for weights, _ in contrasts]
     effects = [np.zeros((len(fit), len(rows)), np.float32) for rows in row_numbers]
-    statistics, errors = np.zeros((2, len(contrasts), len(fit)), np.float32)
+    errors = [np.zeros_like(own) for own in effects]
+    statistics = np.zeros((len(contrasts), len(fit)), np.float32)
     for block, tests in fit.test(prepared, workers):
         for index, (test, (_, as_f)) in enumerate(zip(tests, contrasts, strict=True)):
             effects[index][block] = test.effect[row_numbers[index]].T
             statistics[index, block] = test.f if as_f else test.t[0]
-            errors[index, block] = test.se[0]
+            errors[index][block] = test.se[row_numbers[index]].T
 
     origin = _FitOrigin(fit)
     noisy = origin.noisy
@@ -146,13 +149,14 @@ def first_level_estimates(
             null = Distribution("Ftest", (prepared[index].numerator_dof, dof))
             result = ContrastResult(statistic, null)
         else:
-            variance = errors[index, noisy].astype(float) ** 2
+            variance = errors[index][noisy, 0].astype(float) ** 2
             result = ContrastResult(
                 statistic, Distribution("Ttest", (dof,)), effect[:, 0], variance
             )
         rows = weights[row_numbers[index]]
         origin.remember(rows, result)
-        tested.append((_direct_estimate(noisy_voxels, origin, rows, effect), result))
+        estimate = _direct_estimate(noisy_voxels, origin, rows, effect)
+        tested.append((replace(estimate, errors=errors[index][noisy]), result))
     return tested
 
 
@@ -197,8 +201,12 @@ def _dof(share: Share) -> float:
 
 def rows_of(estimate: Estimate) -> tuple[Floats, Floats]:
     """The values of an estimate's q rows, and their variances. Both are q × voxels."""
+    everywhere = np.arange(len(estimate.voxels))
+    if estimate.errors is not None:  # no covariance of the rows is needed
+        return estimate.at(everywhere)[0].T, estimate.errors.T.astype(float) ** 2
+    n_rows = estimate.at(everywhere[:1])[0].shape[1]
     effects, variances = [], []
-    for places in chunks(np.arange(len(estimate.voxels)), _VOXELS_AT_ONCE):
+    for places in chunks(everywhere, _VOXELS_AT_ONCE // n_rows + 1):
         values, shares = estimate.at(places)
         effects.append(values)
         variances.append(np.einsum("vii->vi", _covariance(shares)))

@@ -541,10 +541,10 @@ class GroupOptions(Flagged, GroupTestOptions):
                 raise InputError(
                     f"--covariates, --adjust-for and --group-by name {name!r} more than once"
                 )
-        if self.group_formula is not None and columns:
+        if self.group_formula is not None and (self.covariates or self.group_by):
             raise InputError(
-                "--group-formula sets the whole design. Put the columns of --covariates, "
-                "--adjust-for and --group-by in it"
+                "--group-formula sets the whole design. Put the columns of --covariates and "
+                "--group-by in it"
             )
 
 

@@ -204,6 +204,8 @@ class FlagModels:
         def columns(names: Sequence[str], flag: str) -> dict[str, Column]:
             return {name: read_column(cohort, everything, name, flag, notes) for name in names}
 
+        if repeated := [name for name in options.adjust_for if name in in_formula]:
+            raise InputError(f"--adjust-for and {FORMULA} both name {listed(repeated)}")
         self._covariates = columns(options.covariates, "--covariates")
         self._covariates |= columns(options.adjust_for, "--adjust-for")
         self._factors = columns(options.group_by, "--group-by")
@@ -232,6 +234,14 @@ class FlagModels:
         model, _ = group_model(node, sample, namespace, self._gaps)
         return model
 
+    def _add_covariates(
+        self, terms: _Terms, names: Collection[str], inputs: Sequence[GroupInput]
+    ) -> None:
+        for name in names:
+            column = self._covariates[name]
+            cells = [column.cells[own] for own in inputs]
+            terms.add_covariate(name, cells, column, name not in self._options.adjust_for)
+
     def _by_formula(self, sample: Sample) -> GroupModel:
         """The formula is taken as written: nothing is centred, and first levels are the base."""
         variables = {INTERCEPT: np.ones(len(sample.inputs))}
@@ -253,6 +263,9 @@ class FlagModels:
                 )
         if not self._options.group_contrasts:
             _add_contrasts(model, _tests_of_formula(model.columns), {})
+        adjustments = _Terms(model.subjects)
+        self._add_covariates(adjustments, self._options.adjust_for, model.inputs)
+        model.columns |= adjustments.columns
         return model
 
     def _group_of(self, own: GroupInput) -> str:
@@ -269,9 +282,7 @@ class FlagModels:
             terms.add_means(
                 " ".join(self._factors), list(map(self._group_of, complete)), descriptions
             )
-            for name, column in self._covariates.items():
-                cells = [column.cells[own] for own in complete]
-                terms.add_covariate(name, cells, column, name not in self._options.adjust_for)
+            self._add_covariates(terms, self._covariates, complete)
         variables = {
             name: np.full(len(is_complete), np.nan) for name in terms.columns or [INTERCEPT]
         }

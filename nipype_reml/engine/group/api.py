@@ -219,12 +219,12 @@ def fit_group(
     variances: ArrayLike | None = None,
     design: Any = None,
     *,
-    subjects: Any = None,
-    blocks: Any = None,
-    weigh_subjects: bool = False,
     method: str | None = None,
     min_coverage: float = MIN_COVERAGE,
     jobs: int | None = None,
+    subjects: Any = None,
+    blocks: Any = None,
+    weigh_subjects: bool = False,
 ) -> GroupResult:
     """Fit a design to the subjects' estimates in every voxel, by default with mixed effects.
 
@@ -238,6 +238,17 @@ def fit_group(
         The method "ols" can do without them.
     design : array-like of shape (estimates, columns), DataFrame or dict, optional
         The regressors, to which no intercept is added. The default is an intercept alone.
+    method : {"robust", "mixed", "ols", "fixed"}, optional
+        "mixed" adds a variance between subjects, estimated by REML, to the known ones, and tests
+        by the conservative Knapp-Hartung rule. It is the default for a plain mean. "robust" has
+        the same estimates, and a test that holds where some subjects vary more than others. It is
+        the default for any other design, and with the last three options. "ols" is least squares.
+        "fixed" takes the known variances for all there is, so its tests hold for these subjects
+        only.
+    min_coverage : float
+        The share of the subjects that a voxel needs to be fitted.
+    jobs : int, optional
+        Threads. The default is OMP_NUM_THREADS, else the CPUs that this process may use.
     subjects : sequence, optional
         The subject of each estimate, if some have several, as from visits or conditions. Each
         subject then gets a random intercept, and changes are judged within subjects.
@@ -247,17 +258,6 @@ def fit_group(
     weigh_subjects : bool
         Whether to estimate each subject's overall noise from all the voxels, and weigh them by
         it. It needs the method "robust", and at least 1,000 voxels.
-    method : {"robust", "mixed", "ols", "fixed"}, optional
-        "mixed" adds a variance between subjects, estimated by REML, to the known ones, and tests
-        by the conservative Knapp-Hartung rule. It is the default for a plain mean. "robust" has
-        the same estimates, and a test that holds where some subjects vary more than others. It is
-        the default for any other design, and with the three options above. "ols" is least squares.
-        "fixed" takes the known variances for all there is, so its tests hold for these subjects
-        only.
-    min_coverage : float
-        The share of the subjects that a voxel needs to be fitted.
-    jobs : int, optional
-        Threads. The default is OMP_NUM_THREADS, else the CPUs that this process may use.
 
     Returns
     -------

@@ -19,6 +19,7 @@ _ALWAYS_DECISIVE = 0.8  # with three subjects, three fair shares cannot be reach
 _SKEWED = 0.3
 _LEAST_VOXELS_FOR_SKEW = 1000
 _FEW_DOF = 5
+_LITTLE_WITHIN = 0.1
 _TOO_LITTLE_SPREAD = 0.55  # of what the variances promise. With right ones, it is above 0.7
 _LEAST_DOF_FOR_SPREAD = 100  # in all the voxels together
 _BETWEEN_SUBJECTS = 0.01  # the share of a change's variance that may come from between subjects
@@ -90,6 +91,18 @@ def _different_subjects(design: GroupDesign, weights: Floats, rows: Floats) -> I
         )
 
 
+def _little_within(centred: Floats, rows: Floats) -> Iterator[str]:
+    """A warning for a change, if its regressor differs mostly between subjects."""
+    loadings = whitened_loadings(centred, np.ones(len(centred)), rows)
+    share = ((rows**2).sum(axis=1) / (loadings**2).sum(axis=1)).max()
+    if share < _LITTLE_WITHIN:
+        yield (
+            f"this change is judged within subjects, but only {100 * share:.2g}% of its "
+            "regressor's variance lies there. To compare subjects instead, give each subject one "
+            "value of it"
+        )
+
+
 def _few_dof(design: GroupDesign, dof: Floats) -> Iterator[str]:
     typical = np.median(dof[dof > 0]) if dof.any() else np.inf
     if typical < _FEW_DOF:
@@ -130,7 +143,9 @@ def cautions(
     yield from _skew(design, influence, rows)
     if rules.least_scale:
         yield from _too_large_variances(design, influence)
-    if is_change and not is_within:
+    if is_within:
+        yield from _little_within(columns, rows)
+    elif is_change:
         yield from _different_subjects(design, influence.weight, rows)
     if rules.is_robust or not design.is_independent:
         yield from _few_dof(design, dof)

@@ -114,6 +114,9 @@ class GroupDesign:
             self.within_directions = _directions_within(self.basis, self.subjects)
         if blocks is not None:
             self._add_blocks(Grouping(blocks))
+        if n_outcomes >= self.units.count:
+            units = counted(self.units.count, "block" if "block" in self.levels else "subject")
+            raise InputError(f"{units} cannot test the {n_outcomes} rows of an F contrast together")
 
         # These sizes depend on the design alone, so that threads and memory change no rounding.
         n_slots = self.units.count * int(self.units.sizes.max())
