@@ -10,11 +10,13 @@ import numpy as np
 import pandas
 import planted
 import pytest
+import surfaces
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from planted import OUT, RAW
 from statsmodels.multivariate.manova import MANOVA
+from statsmodels.stats import multivariate
 
 from nipype_reml import fit_group
 from nipype_reml.cli.bids import main
@@ -222,3 +224,45 @@ def test_a_subject_who_lacks_a_level_gets_no_effect_of_the_others(fit_study):
 def test_mistakes_are_named(fit_study, change, options, message):
     planted.add_run("sub-1_task-t", change(factorial_events()))
     assert message in fit_study(options, status=1)
+
+
+def test_a_dataset_node_tests_an_f_contrast_by_its_rows(fit_study):
+    rng = np.random.default_rng(0)
+    for k in range(7):
+        events = planted.trials(k)
+        heights = events.trial_type.map(dict(zip("ab", rng.normal(1, 1, 2), strict=True)))
+        planted.add_run(f"sub-{k:02}_task-t", events, planted.response(events, heights), 0.1)
+    both = planted.contrast("both", planted.AB, [[1, 0], [0, 1]], "F")
+    mean = planted.node("Dataset", "group", ["contrast"], [1], Type="glm")
+    options = planted.write_model(planted.run_node(contrasts=[both]), mean)
+    fit_study(f"{options} --abfile =0,0 --nprocs 1")
+    fit_study(options, level="group")
+    rows = [planted.image(f"sub-{k:02}*contrast-both", "rowEffects")[::18] for k in range(7)]
+    expected = multivariate.test_mvmean(np.array(rows)).statistic
+    assert planted.image("node-group_contrast-both", "F")[0] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("ending", ["func.gii", "dtseries.nii"])
+def test_the_rows_are_tested_on_surfaces_too(fit_study, ending):
+    rng = np.random.default_rng(0)
+    is_cifti = ending == "dtseries.nii"
+    size = len(surfaces.brain_models()) if is_cifti else 30
+    space = "space-fsLR_den-91k" if is_cifti else "hemi-L_space-fsLR"
+    for k in range(5):
+        events = factorial_events(k)
+        volume = planted.add_run(f"sub-{k}_task-t", events, space=space)
+        bold = str(volume).replace("desc-preproc_bold.nii.gz", "bold")
+        volume.unlink()
+        Path(str(volume).replace(".nii.gz", ".json")).rename(f"{bold}.json")
+        series = rng.normal(1000, 5, (planted.VOLUMES, size))
+        if is_cifti:
+            surfaces.save_cifti(f"{bold}.{ending}", series)
+        else:
+            surfaces.save_metric(f"{bold}.{ending}", series)
+    fit_study(OPTIONS)
+    fit_study("--contrast load --group-method ols", level="group")
+    paths = sorted(OUT.glob("sub-*/func/*contrast-load_stat-rowEffects_statmap.*ii"))
+    rows = np.array([surfaces.read(path) for path in paths]).reshape(5, 2, size)
+    (found,) = (OUT / "group").glob("*contrast-load_stat-F_statmap.*ii")
+    expected = multivariate.test_mvmean(rows[..., 7]).statistic
+    assert surfaces.read(found)[7] == pytest.approx(expected, rel=1e-4)
