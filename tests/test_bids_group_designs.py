@@ -360,6 +360,8 @@ def test_a_phenotype_table_is_a_table_of_subjects(group, people):
     plain = nb.load(OUT / "group-plain/task-t_space-MNI_contrast-dAge_stat-z_statmap.nii.gz")
     assert_allclose(group_map("dTotal", "z"), plain.get_fdata().ravel())
 
+    write_phenotype("iq", full=["about 90", *range(100, 123)])
+    assert "phenotype/iq.tsv: full holds numbers, and also" in group("--covariates full", status=1)
     write_phenotype("bai", total=np.arange(N) % 3)
     (RAW / "phenotype/bai.json").write_text('{"total": {"Levels": {"0": "a", "1": "b", "2": "c"}}}')
     assert "Name one of bai_total, bdi_ii_total" in group("--covariates total", status=1)

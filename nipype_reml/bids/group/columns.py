@@ -1,6 +1,7 @@
 """The columns of the subjects' tables that the group's options name, read and checked."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from nipype_reml.bids.group.cohort import Cohort
@@ -73,11 +74,16 @@ def _advice_on_varying(name: str, flag: str, is_paired: bool) -> str:
     return "" if flag == FORMULA else f"To use each session's value, name it in {FORMULA}"
 
 
+def _table_with(name: str, value: str, inputs: Sequence[GroupInput]) -> Path:
+    """The first table that has this value in the column."""
+    entries = (entry for own in inputs for run in own.runs for entry in run.entries(name))
+    return next(entry.path for entry in entries if entry.value == value)
+
+
 def read_column(
     cohort: Cohort, inputs: Sequence[GroupInput], name: str, flag: str, notes: list[str]
 ) -> Column:
     """The column that a ``flag`` names, with a value for each of the ``inputs``."""
-    table = cohort.analysis.bids_dir / "participants.tsv"
     is_covariate = flag not in _OF_LEVELS
     known = variable_names(inputs)
     differences = [own for own in inputs if isinstance(own, Difference)]
@@ -86,17 +92,24 @@ def read_column(
             return _change(name.removesuffix(CHANGE), differences, notes)
         if name == SESSION and flag == FORMULA and not differences:
             return _sessions(inputs)
-        raise InputError(f"{flag}: {table} has no column {name!r}{suggestion(name, known)}")
+        folder = cohort.analysis.bids_dir
+        also = ", nor has a table in phenotype/" if (folder / "phenotype").is_dir() else ""
+        raise InputError(
+            f"{flag}: {folder / 'participants.tsv'} has no column {name!r}{also}"
+            f"{suggestion(name, known)}"
+        )
     advice = _advice_on_varying(name, flag, bool(differences))
     values = subject_values(name, inputs, notes, is_covariate, advice)
     levels = sorted(set(filter(None, values.cells)))
     words = [level for level in levels if number(level) is None]
     if is_covariate and 0 < len(words) < len(levels) and not set(levels) <= set(values.levels):
+        table = _table_with(name, words[0], inputs)
         raise InputError(
             f"{table}: {name} holds numbers, and also {listed(list(map(repr, words)))}. "
-            "Write a gap as n/a, or declare them all as its Levels in participants.json"
+            f"Write a gap as n/a, or declare them all as its Levels in {table.stem}.json"
         )
     for first, second, *_ in lookalikes(levels if flag == "--blocks" else words):
+        table = _table_with(name, second, inputs)
         raise InputError(f"{table}: {name} has both {first!a} and {second!a}")
     # The slope over two codes is their difference already.
     return _column_of(inputs, values, bool(words) or (bool(values.levels) and len(levels) > 2))
