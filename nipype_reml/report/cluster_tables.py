@@ -12,6 +12,11 @@ from nipype_reml.stages.products.clusters import LEAST_SIZE, MOST_ALONE, Cluster
 
 FIRST_CLUSTERS = 10
 Row = Mapping[str, Any]
+EFFECT_SIZE_TITLES = {
+    "hedges_g": "Hedges' g",
+    "partial_r": "Partial r",
+    "partial_eta_squared": "Partial η²",
+}
 
 # The title and the format of each column. Those of a cluster are on its first row only.
 _OF_CLUSTERS = {
@@ -29,9 +34,7 @@ _OF_PEAKS = {
     "t": ("t", "{:.2f}"),
     "F": ("F", "{:.2f}"),
     "effect": ("Effect (95% interval)", "{}"),
-    "hedges_g": ("Hedges' g", "{:.2f}"),
-    "partial_r": ("Partial r", "{:.2f}"),
-    "partial_eta_squared": ("Partial η²", "{:.2f}"),
+    **{name: (title, "{:.2f}") for name, title in EFFECT_SIZE_TITLES.items()},
     "p_tfce_fwe": ("FWE p of TFCE", "{:.2g}"),
     "p_voxel_fwe": ("Peak-level FWE p", "{:.2g}"),
     "q": ("FDR q", "{:.2g}"),

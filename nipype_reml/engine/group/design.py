@@ -157,11 +157,6 @@ class GroupDesign:
         other.noise_scales = np.sqrt(by_subject)[self.subjects.of]
         return other
 
-    def without_noise(self) -> "GroupDesign":
-        other = copy.copy(self)
-        other.noise_scales = None
-        return other
-
     @property
     def subject_weights(self) -> Floats | None:
         """The inverse of each subject's overall noise, if the subjects are weighed."""

@@ -53,7 +53,8 @@ def effect_sizes(
     rows = rows[joint_rows(rows)]
     no_intercepts = np.zeros((len(design.levels), len(sample.effects)))
     covariance = Covariance(1.0 * sample.covered, no_intercepts)
-    fit = WhitenedFit(design.without_noise(), sample.effects, covariance, design.is_change(rows))
+    unweighted = design.with_noise(np.ones(design.n_subjects))
+    fit = WhitenedFit(unweighted, sample.effects, covariance, design.is_change(rows))
 
     along = np.einsum("vsa,va->vs", orthonormal(fit.on_projections(rows)), fit.projections)
     along = along.reshape(-1, design.n_outcomes, len(rows))

@@ -1,28 +1,19 @@
 """GroupFit: one contrast of a group model, from lists of the subjects' maps."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.engine.arguments.numbers import whole_number
 from nipype_reml.engine.arguments.tables import Labelled
 from nipype_reml.engine.group.api import design_table, group_weights, labels_of
 from nipype_reml.engine.group.design import GroupDesign, method_for
-from nipype_reml.engine.group.methods import (
-    needs_variances,
-)
-from nipype_reml.errors import InputError, about, counted, listed, log, suggestion
+from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.geometry import Geometry
-from nipype_reml.io.images.dataset import Dataset
-from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.masks import read_mask
 from nipype_reml.io.meshes import read_meshes, side_of
-from nipype_reml.io.sources import parse_source, parse_sources
 from nipype_reml.io.text.tables import cell_text, read_table, tsv_text
 from nipype_reml.options.fit import options_for
 from nipype_reml.options.study import GroupTestOptions
-from nipype_reml.stages.cache.tracking import file_names
 from nipype_reml.stages.definition.stage import (
     PathLike,
     Stage,
@@ -33,6 +24,7 @@ from nipype_reml.stages.definition.stage import (
     output_folder,
     value_input,
 )
+from nipype_reml.stages.group.given_maps import Files, given_estimates, source_names
 from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.group_maps import corrected, fit_stack, why_untested
 from nipype_reml.stages.group.memory import group_budget
@@ -43,10 +35,7 @@ from nipype_reml.stages.group.stack import (
     Stack,
     common_space,
     name_of,
-    separate_volumes,
 )
-
-Files = PathLike | Sequence[PathLike]
 
 _OPTIONS = ("mask", "jobs", "maxmem")
 _OUTPUT_NAMES = {
@@ -65,91 +54,6 @@ _OUTPUT_NAMES = {
 }
 
 
-def _names(files: Files, what: str) -> list[str]:
-    return [str(source) for source in parse_sources(file_names(files, what))]
-
-
-def _subjects(names: list[str]) -> Sequence[str | Dataset]:
-    """One map for each subject: the files, or the volumes of the file if there is only one."""
-    if len(names) != 1:
-        return names
-    merged = open_dataset(names[0])
-    labels = {label for label in merged.labels if not re.fullmatch("#[0-9]+", label)}
-    if len(labels) > 1 and parse_source(names[0]).columns is None:
-        raise InputError(
-            f"{merged.name}: its volumes are labelled {listed(merged.labels, 4)}, as one "
-            "subject's results are. If each is a subject, add [0..$] to its name"
-        )
-    return separate_volumes(merged)
-
-
-def _in_bucket(name: str, label: str) -> EstimateFiles:
-    """Find a stimulus's or GLT's estimate in a bucket, with all its rows. ``label#1`` picks one."""
-    bucket = open_dataset(name)
-    row = label if "#" in label else f"{label}#0"
-    with about(name):
-        if f"{row}_Coef" not in bucket.labels:
-            known = [
-                volume.removesuffix("#0_Coef") for volume in bucket.labels if "#0_Coef" in volume
-            ]
-            raise InputError(f"it has no volume {row}_Coef{suggestion(label, known)}")
-        if bucket.labels.count(f"{row}_Coef") > 1:
-            raise InputError(f"more than one of its tests is labelled {label!r}")
-        rows = [row]
-        while row != label and f"{label}#{len(rows)}_Coef" in bucket.labels:
-            rows.append(f"{label}#{len(rows)}")
-
-        def volumes(ending: str) -> str:
-            indices = [str(bucket.labels.index(f"{own}_{ending}")) for own in rows]
-            return f"{name}[{','.join(indices)}]"
-
-        kinds: dict[str, ErrorKind] = {"SE": "se", "Tstat": "t"}
-        for ending, kind in kinds.items():
-            if all(f"{own}_{ending}" in bucket.labels for own in rows):
-                return EstimateFiles(volumes("Coef"), volumes(ending), kind, n_rows=len(rows))
-        raise InputError(f"it has no t and no standard error of {label!r}. Make it with -tout")
-
-
-def _estimates(
-    effect_files: Files,
-    errors: dict[ErrorKind, Files],
-    label: str | None,
-    method: str | None,
-    n_rows: int,
-) -> list[EstimateFiles]:
-    if whole_number(n_rows, "f_rows") < 1 or (label and n_rows > 1):
-        raise InputError("f_rows is a number from 1. With a label, the buckets say how many")
-    effects = _names(effect_files, "effect_files")
-    if not effects:
-        raise InputError("effect_files is empty")
-    if repeated := [name for name in dict.fromkeys(effects) if effects.count(name) > 1]:
-        raise InputError(f"effect_files lists {listed(repeated)} more than once")
-    given = {
-        kind: _subjects(_names(files, f"{kind}_files")) for kind, files in errors.items() if files
-    }
-    n_sources = len(given) + bool(label)
-    if n_sources > 1 or (n_sources == 0 and needs_variances(method)):
-        raise InputError("give one of variance_files, se_files, t_files and label")
-    if label:
-        estimates = [_in_bucket(name, label) for name in effects]
-        for name, files in zip(effects, estimates, strict=True):
-            if files.n_rows != estimates[0].n_rows:
-                raise InputError(
-                    f"{label!r} has {counted(files.n_rows, 'row')} in {name}, and "
-                    f"{estimates[0].n_rows} in {effects[0]}"
-                )
-        return estimates
-    subjects = _subjects(effects)
-    if not given:
-        return [EstimateFiles(subject, n_rows=n_rows) for subject in subjects]
-    ((kind, names),) = given.items()
-    if len(names) != len(subjects):
-        raise InputError(
-            f"there are {counted(len(subjects), 'effect')}, and {len(names)} {kind}_files"
-        )
-    return [EstimateFiles(*pair, kind, n_rows=n_rows) for pair in zip(subjects, names, strict=True)]
-
-
 def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled:
     if file is None:
         return design_table(regressors, n_subjects)
@@ -163,7 +67,7 @@ def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled
 def _geometry(estimates: Sequence[EstimateFiles], mesh_files: Files) -> Geometry:
     space = common_space(estimates)
     side = side_of(space.details.get("structure", ""), name_of(estimates[0].effect))
-    return Geometry(space, read_meshes(_names(mesh_files, "mesh_files")), side)
+    return Geometry(space, read_meshes(source_names(mesh_files, "mesh_files")), side)
 
 
 def _contrast(contrast: Any, table: Labelled, design: GroupDesign, tail: str) -> GroupContrast:
@@ -211,7 +115,7 @@ def group_fit(
     options = options_for(STAGE.name, _OPTIONS, keywords)
     errors: dict[ErrorKind, Any] = {"variance": variance_files, "se": se_files, "t": t_files}
     n_rows = 1 if f_rows is None else f_rows
-    estimates = _estimates(effect_files, errors, label, test_options.group_method, n_rows)
+    estimates = given_estimates(effect_files, errors, label, test_options.group_method, n_rows)
     table = _design(regressors, design_file, len(estimates))
     design = GroupDesign(
         table.values,

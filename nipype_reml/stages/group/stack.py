@@ -225,10 +225,10 @@ class Stack:
 
         def store(row: int) -> None:
             estimate = held.pop(row, None) or read(estimates[row])
-            covered = np.flatnonzero(estimate.covered(self.space.size))
+            covered = estimate.covered(self.space.size).repeat(n_rows)
             whole = np.zeros((self.space.size, n_rows), np.float32)
             for index, target in enumerate((self._effects, self._variances)):
-                whole[covered] = estimate.values[index]
+                whole.reshape(-1)[covered] = estimate.values[index].ravel()
                 target[np.array([row])] = whole.take(self.voxels, axis=0).reshape(1, -1)
                 noise_sample[index, row] = whole[for_noise].ravel()
 

@@ -8,7 +8,7 @@ import numpy as np
 from nipype_reml.bids.group.records import GroupModel
 from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.report import figures
-from nipype_reml.report.cluster_tables import all_clusters, place_of
+from nipype_reml.report.cluster_tables import EFFECT_SIZE_TITLES, all_clusters, place_of
 from nipype_reml.report.content import SubjectEffects
 from nipype_reml.report.markup import (
     Link,
@@ -26,9 +26,7 @@ _MOST_REGIONS = 20
 _REGION_COLUMNS = {
     "name": ("Region", ""),
     "effect": ("Effect", ".3g"),
-    "hedges_g": ("Hedges' g", ".2f"),
-    "partial_r": ("Partial r", ".2f"),
-    "partial_eta_squared": ("Partial η²", ".2f"),
+    **{name: (title, ".2f") for name, title in EFFECT_SIZE_TITLES.items()},
     "t": ("t", ".2f"),
     "F": ("F", ".2f"),
     "dof": ("Degrees of freedom", ".4g"),
