@@ -263,3 +263,17 @@ def test_a_cap_on_memory_limits_the_threads_and_the_maps_that_are_held(caplog):
     assert not caplog.text
     assert budget(300).store_bytes == 0
     assert "the cap on memory is 300 MB, but the group level may take up to 480 MB" in caplog.text
+
+
+@pytest.mark.parametrize("is_skewed", [False, True])
+def test_the_mean_of_a_skewed_map_keeps_students_tail(is_skewed):
+    rng = np.random.default_rng(0)
+    variances = rng.lognormal(-1, 1, (20, 2000)).astype("f4")
+    errors = rng.exponential(size=variances.shape) - 1 if is_skewed else rng.normal(size=(20, 2000))
+    effects = (1 + errors + rng.normal(0, np.sqrt(variances))).astype("f4")
+    for name, array in (("e.nii", effects), ("v.nii", variances)):
+        nb.Nifti1Image(array.T.reshape(20, 10, 10, 20, order="F"), np.eye(4)).to_filename(name)
+    test = fit_group(effects, variances, method="robust").test()
+    students = stats.t.sf(test.t[0], test.t_dof[0])
+    assert np.allclose(test.p[0], students, rtol=1e-6, atol=0) == is_skewed
+    assert_allclose(maps(group_fit("e.nii", "v.nii", method="robust"))["p"], test.p[0], rtol=1e-5)

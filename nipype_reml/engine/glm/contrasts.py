@@ -8,7 +8,7 @@ V is (X′R⁻¹X)⁻¹, plus a rank-one term for each voxelwise regressor.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -182,6 +182,10 @@ class Statistics:
     dof: tuple[int, Any]
     t_dof: Sequence[Any] | None = None
     far_tail: Floats | None = None
+
+    def by_students_t(self) -> "Statistics":
+        """The same test without its ``far_tail``, which holds only for symmetric errors."""
+        return replace(self, far_tail=None)
 
     @cached_property
     def _t_tails(self) -> Floats:

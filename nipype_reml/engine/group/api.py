@@ -19,7 +19,7 @@ from nipype_reml.engine.arguments.tables import (
 from nipype_reml.engine.arguments.weights import weights_of
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import Statistics
-from nipype_reml.engine.group.cautions import cautions
+from nipype_reml.engine.group.cautions import cautions, harmful_skew
 from nipype_reml.engine.group.design import GroupDesign, method_for
 from nipype_reml.engine.group.estimates import (
     GroupEstimates,
@@ -154,6 +154,8 @@ class GroupResult:
         if not self.valid.any():
             return statistics
         influence = Influence(*np.sum([block.influence for block in self._blocks], axis=0))
+        if harmful_skew(design, influence, rows):
+            statistics = statistics.by_students_t()
         dof = statistics.dof[1]
         for sentence in cautions(design, self.method, influence, rows, dof, self._names):
             log.warning("%s", sentence)

@@ -46,22 +46,20 @@ def _dominance(
         yield f"{name_of[subject]} dominates the estimate, with {share:.0%} of its weight: {cause}"
 
 
-def _skew(design: GroupDesign, influence: Influence, rows: Floats) -> Iterator[str]:
-    """A warning of skewed residuals, if they stay so without the subject who adds most to that."""
+def harmful_skew(design: GroupDesign, influence: Influence, rows: Floats) -> float:
+    """The residuals' mean skewness if it breaks the test of ``rows``, and else zero.
+
+    It must be large even without the subject who adds most to it.
+    """
     # Skew cancels in a difference, on which adding a constant to all the effects does nothing.
     constant = design.basis.sum(axis=0) / np.sqrt(len(design.basis))
     tests_a_mean = (np.abs(rows @ constant) > 1e-6 * np.linalg.norm(rows, axis=1)).any()
     if not tests_a_mean or influence.voxels.max() < _LEAST_VOXELS_FOR_SKEW:
-        return
+        return 0.0
     by_subject = design.subjects.sums(influence.skew) / influence.voxels.sum()
-    skew = by_subject.sum()
+    skew = float(by_subject.sum())
     of_the_others = abs(skew) - (np.sign(skew) * by_subject).max()
-    if of_the_others > _SKEWED:
-        yield (
-            f"the subjects' effects are skewed throughout the map (by {skew:+.1f} on average). So "
-            f"a mean is too often found to be {'negative' if skew > 0 else 'positive'}, with or "
-            "without permutations"
-        )
+    return skew if of_the_others > _SKEWED else 0.0
 
 
 def _too_large_variances(design: GroupDesign, influence: Influence) -> Iterator[str]:
@@ -140,7 +138,12 @@ def cautions(
         )
     columns = design.subjects.centred(design.basis) if is_within else design.basis
     yield from _dominance(design, columns, influence.weight, rows, names)
-    yield from _skew(design, influence, rows)
+    if skew := harmful_skew(design, influence, rows):
+        yield (
+            f"the subjects' effects are skewed throughout the map (by {skew:+.1f} on average). So "
+            f"a mean is too often found to be {'negative' if skew > 0 else 'positive'}, with or "
+            "without permutations"
+        )
     if rules.least_scale:
         yield from _too_large_variances(design, influence)
     if is_within:

@@ -19,7 +19,8 @@ class GroupContrast(NamedTuple):
 
     ``rows`` (rows × rank) are its weights on the design's orthonormal basis. ``test`` is "t", "F",
     or "pass" for an estimate with no test. ``tail`` is 1 or −1 if a t test is one-sided, and else
-    0. ``effect_size`` names its standardised effect.
+    0. ``effect_size`` names its standardised effect. ``is_skewed`` says that it is a mean of
+    effects which were found to be skewed.
     """
 
     name: str
@@ -27,6 +28,7 @@ class GroupContrast(NamedTuple):
     test: str
     tail: int
     effect_size: str
+    is_skewed: bool = False
 
     @classmethod
     def of(
@@ -47,6 +49,8 @@ def maps_of_block(fit: GroupEstimates, contrast: GroupContrast, method: str) -> 
     that needs all the blocks.
     """
     statistics = fit.test(contrast.rows, each_row=False)
+    if contrast.is_skewed:
+        statistics = statistics.by_students_t()
     maps = {}
     if contrast.test != "F":
         maps = {"effect": statistics.effect[0], "variance": statistics.se[0] ** 2}

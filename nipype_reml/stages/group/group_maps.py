@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
-from nipype_reml.engine.group.cautions import cautions
+from nipype_reml.engine.group.cautions import cautions, harmful_skew
 from nipype_reml.engine.group.design import GroupDesign, joint_rows
 from nipype_reml.engine.group.effect_sizes import effect_sizes
 from nipype_reml.engine.group.estimates import estimate_group
@@ -137,6 +137,14 @@ def fit_stack(
     if not sums.any():
         raise InputError(f"no {stack.space.unit} is covered by enough subjects to fit the design")
     influence = Influence(*sums)
+    if METHODS[method].is_robust:
+        judged = [
+            own._replace(is_skewed=bool(harmful_skew(stack.design, influence, own.rows)))
+            for own in contrasts
+        ]
+        if [own.is_skewed for own in judged] != [own.is_skewed for own in contrasts]:
+            by_block.clear()
+            return fit_stack(stack, judged, method, workers)  # skew shows only in the whole map
     by_contrast = zip(contrasts, zip(*by_block, strict=True), strict=True)
     results = [_joined_maps(stack, method, *pair, influence) for pair in by_contrast]
     return results, influence
