@@ -24,6 +24,10 @@ class InputError(ValueError):
     """
 
 
+class Unsupported(InputError):
+    """A request that the tool which we replace understands, and that we lack."""
+
+
 class RoutineNote(str):
     """A note on something that happens in most studies. The terminal only counts such notes."""
 
@@ -34,7 +38,8 @@ def about(subject: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
+        kind = Unsupported if isinstance(error, Unsupported) else InputError
+        raise kind(f"{subject}: {error}") from None
 
 
 @contextmanager

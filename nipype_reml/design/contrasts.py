@@ -69,13 +69,14 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple)
 
 
-def _is_tuple_contrast(value: Any) -> bool:
+def is_tuple_contrast(value: Any) -> bool:
+    """Whether a value has the form of Nipype's ``(name, "T" or "F", list, ...)``."""
     has_name = _is_list(value) and len(value) > 2 and isinstance(value[0], str)
     return has_name and isinstance(value[1], str) and _is_list(value[2])
 
 
 def _t_row(value: Any, known: Collection[str]) -> TRow:
-    if not (_is_tuple_contrast(value) and value[1] == "T" and len(value) in (4, 5)):
+    if not (is_tuple_contrast(value) and value[1] == "T" and len(value) in (4, 5)):
         raise InputError(f"expected (name, 'T', conditions, weights), not {value!r}")
     name, _, conditions, weights, *sessions = value
     weights = [real_number(weight, "a weight") for weight in np.ravel(weights).tolist()]
@@ -102,7 +103,7 @@ def parse_tuple(value: Any, known: Collection[str]) -> TupleContrast:
     >>> parse_tuple(("d", "T", ["go", "stop"], [1, -1]), ["go", "stop"]).rows[0].weights
     {'go': 1.0, 'stop': -1.0}
     """
-    if not _is_tuple_contrast(value):
+    if not is_tuple_contrast(value):
         raise InputError(f"the contrast {value!r} is no tuple of a name, 'T' or 'F', and a list")
     with about(f"contrast {value[0]!r}"):
         if value[1] != "F":
@@ -136,7 +137,7 @@ def require_no_session_weights(contrast: TupleContrast, reason: str) -> None:
 
 def parse_contrasts(values: Any, known: Collection[str]) -> list[NamedContrast]:
     """Parse one contrast or a list, each as ``NAME=expression`` or as Nipype's tuple."""
-    if not _is_list(values) or _is_tuple_contrast(values):
+    if not _is_list(values) or is_tuple_contrast(values):
         values = [values]
     contrasts = []
     for value in values:

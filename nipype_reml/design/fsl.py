@@ -1,7 +1,7 @@
 """FSL's conventions: the design that FEAT makes of its explanatory variables (EVs).
 
-1. An event adds its amplitude to bins of 0.05 s, from the bin of its onset up to, and without, that
-   of its end. It fills at least one bin.
+1. An event sets bins of 0.05 s to its amplitude, from the bin of its onset up to, and without, that
+   of its end. It fills at least one bin. Where events overlap, the later in the file holds.
 2. The bins are convolved with a response that sums to 1. With g(t; m, s) the gamma density of mean
    m and standard deviation s, that is g(t; m, s), or g(t; 6, √6) − g(t; 16, 4)/6.
 3. Volume i takes the bin that holds the time (i + ½)·TR.
@@ -45,17 +45,31 @@ def _kernel(ev: Ev) -> Floats:
     return kernel / kernel.sum()
 
 
+def _spans(ev: Ev) -> tuple[Ints, Ints]:
+    """The first bin of each event, and the bin after its last."""
+    onsets, durations, _ = ev.values.T
+    starts = _bins(onsets)
+    return starts, np.maximum(_bins(onsets + durations), starts + 1)
+
+
+def count_overlaps(ev: Ev) -> int:
+    """How many of an EV's events begin before an earlier one has ended."""
+    starts, stops = _spans(ev)
+    order = np.argsort(starts)
+    ends_so_far = np.maximum.accumulate(stops[order])
+    return int(np.count_nonzero(starts[order][1:] < ends_so_far[:-1]))
+
+
 def _sampled(ev: Ev, tr: float, n_volumes: int) -> Floats:
     """Steps 1 to 3: an EV's value at each volume."""
     if ev.values.ndim == 1:
         return ev.values
     volume_bins = _bins((np.arange(n_volumes) + 0.5) * tr)
-    onsets, durations, amplitudes = ev.values.T
-    starts = _bins(onsets)
-    stops = np.maximum(_bins(onsets + durations), starts + 1)
+    starts, stops = _spans(ev)
+    amplitudes = ev.values[:, 2]
     boxes = np.zeros(volume_bins[-1] + 1)
     for start, stop, amplitude in zip(starts.clip(0), stops.clip(0), amplitudes, strict=True):
-        boxes[start:stop] += amplitude
+        boxes[start:stop] = amplitude
     return np.convolve(boxes, _kernel(ev))[volume_bins]
 
 

@@ -33,7 +33,7 @@ from nipype_reml.engine.arguments.numbers import positive_number, whole_number
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.errors import InputError, about, counted, listed
+from nipype_reml.errors import InputError, Unsupported, about, counted, listed
 
 _Column = tuple[int, str, Floats]  # its session, its name and its values there
 
@@ -84,7 +84,7 @@ def _canonical(step: float, delay: float = 0, dispersion: float = 1) -> Floats:
 def _canonical_kernels(step: float, derivs: Any) -> list[Floats]:
     wanted = np.ravel(derivs).tolist()
     if wanted not in ([0, 0], [1, 0], [1, 1]):
-        raise InputError(f"derivs is [0, 0], [1, 0] or [1, 1], not {derivs!r}")
+        raise Unsupported(f"derivs is [0, 0], [1, 0] or [1, 1], not {derivs!r}")
     response = _canonical(step)
     time = (response - _canonical(step, delay=_TIME_SHIFT)) / _TIME_SHIFT
     wide = _canonical(step, dispersion=1 + _DISPERSION_CHANGE)
@@ -131,7 +131,7 @@ def _weights(condition: Condition, timing: Timing) -> tuple[list[str], Floats]:
     if not len(condition.onsets):
         raise InputError("it has no onsets. Leave it out of this session")
     if (condition.amplitudes != 1).any():
-        raise InputError("it has amplitudes, which SPM's designs lack. Give them as a pmod")
+        raise Unsupported("it has amplitudes, which SPM's designs lack. Give them as a pmod")
     minutes = condition.onsets * timing.unit / 60
     names = [condition.name]
     weights: list[Floats] = [np.ones(len(minutes))]
@@ -212,14 +212,18 @@ class ConditionColumns:
     """Finds the columns of an SPM design that a name in Nipype's contrasts refers to.
 
     A name is a column's label without ``Sn(k)``. Unless ``use_derivs``, it also omits ``*bf(1)``,
-    and the columns of the other basis functions cannot be named.
+    and the columns of the other basis functions cannot be named. With ``by_label``, as in a group
+    contrast, a name is the whole label.
     """
 
-    def __init__(self, design: Design, use_derivs: bool) -> None:
+    def __init__(self, design: Design, use_derivs: bool, by_label: bool) -> None:
         self._n_columns = design.n_columns
         self.by_name: dict[str, list[tuple[int, int]]] = {}  # sessions from 0, and columns
-        self._n_sessions = 0
+        self._n_sessions = 1
         for column, label in enumerate(design.labels[: design.n_columns - design.n_added]):
+            if by_label:
+                self.by_name.setdefault(label, []).append((0, column))
+                continue
             match = _COLUMN_NAME.fullmatch(label)
             assert match
             session, name = int(match[1]), match[2]

@@ -1,6 +1,6 @@
 """Nipype interfaces: the stages, and a replacement for Nipype's ``Remlfit``.
 
-The modules ``fsl`` and ``spm`` replace Nipype's first-level interfaces for those two.
+The modules ``fsl`` and ``spm`` replace Nipype's interfaces for the models of those two.
 """
 
 import os

@@ -1,14 +1,38 @@
 """What our replacements for Nipype's FSL and SPM interfaces share."""
 
+from numbers import Real
+from types import ModuleType
 from typing import Any
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+from nipype.interfaces.base import (
+    BaseInterface,
+    BaseInterfaceInputSpec,
+    SimpleInterface,
+    isdefined,
+    traits,
+)
 
 from nipype_reml.engine.noise.registry import spellings
 from nipype_reml.errors import InputError
 from nipype_reml.interfaces.specs import as_strings, hash_value
 from nipype_reml.stages.cache.tracking import engine_version
 from nipype_reml.stages.replacements.fitting import DEFAULT_NOISE, LEAST_SQUARES
+
+
+def public_attribute(theirs: ModuleType, name: str, ours: str) -> Any:
+    """What Nipype's module has under a ``name`` that our module, called ``ours``, lacks."""
+    if name.startswith("_") or not hasattr(theirs, name):
+        raise AttributeError(f"module {ours!r} has no attribute {name!r}")
+    return getattr(theirs, name)
+
+
+def is_node(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, BaseInterface)
+
+
+def node_names(theirs: ModuleType) -> list[str]:
+    """The nodes in Nipype's module, which ``import *`` must give from ours too."""
+    return [name for name, value in vars(theirs).items() if is_node(value)]
 
 
 class VersionedSpec(BaseInterfaceInputSpec):
@@ -53,8 +77,10 @@ class Replacement(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        written = self._write(runtime.cwd)
-        self._results = as_strings({name: value for name, value in written.items() if value})
+        outputs = self._write(runtime.cwd)
+        numbers = {name: value for name, value in outputs.items() if isinstance(value, Real)}
+        files = {name: value for name, value in outputs.items() if value and name not in numbers}
+        self._results = as_strings(files) | numbers
         return runtime
 
     def _list_outputs(self) -> dict[str, Any]:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.glm.fitting import fit_sample
+from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.glm.fitting import SeriesSink, fit_sample
 from nipype_reml.engine.glm.gls import SERIES_KINDS, record_length
 from nipype_reml.engine.noise.checks import ignored_by
 from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
@@ -35,23 +36,34 @@ def stated_noise(bold: Bold, options: Options) -> NoiseMap:
 
 
 def fit_bold(
-    bold: Bold, noise_map: NoiseMap, options: Options
+    bold: Bold, noise_map: NoiseMap, options: Options, residual_sink: SeriesSink | None = None
 ) -> tuple[MappedFit, dict[str, Maps]]:
     """Fit loaded data by generalised least squares under ``noise_map``.
 
     Returns the fit, and those of the series "fitts", "errts" and "wherr" that ``options`` ask for.
+    ``residual_sink`` is given the whitened residuals too, as they are made.
     """
     n_voxels = len(bold.voxels)
     n_volumes = bold.design.timeline.n_volumes
     spools = {
         kind: Spool(n_volumes, n_voxels, memory=1 << 22) for kind in options.given(SERIES_KINDS)
     }
+    sinks: dict[str, SeriesSink] = {kind: spool.put for kind, spool in spools.items()}
+
+    def pass_on_residuals(voxels: Ints, residuals: Floats) -> None:
+        assert residual_sink
+        residual_sink(voxels, residuals)
+        if "wherr" in spools:
+            spools["wherr"].put(voxels, residuals)
+
+    if residual_sink:
+        sinks["wherr"] = pass_on_residuals
     record_shape = n_voxels, record_length(bold.design.n_columns, len(options.dsort))
     fit, n_redundant = fit_sample(
         bold.sample,
         noise_map.noise,
         RowStore(record_shape, bold.budget.record_bytes),
-        {kind: spool.put for kind, spool in spools.items()},
+        sinks,
         bold.regressors if options.dsort else lambda span: (),
         root_bytes=2 * bold.budget.cache_bytes // 3,
     )

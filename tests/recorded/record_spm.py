@@ -1,4 +1,4 @@
-"""Record SPM's results for tests/spm_cases.py, through Nipype's own interfaces.
+"""Record SPM's results for tests/spm_cases.py and spm_group_cases.py, through Nipype's own nodes.
 
     python tests/recorded/record_spm.py [CASE ...]
 
@@ -14,6 +14,7 @@ import nibabel as nb
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+import spm_group_cases
 from spm_cases import CASES, FOLDER, RUNS, run_case
 
 
@@ -32,14 +33,39 @@ def simulate():
     nb.Nifti1Image(mask, finer).to_filename(FOLDER / "mask.nii")
 
 
+def simulate_smooth():
+    """Smooth noise with two blobs, in 22 subjects and in a run of 70 volumes. Units are 1/100."""
+    from scipy.ndimage import gaussian_filter
+
+    rng = np.random.default_rng(1)
+    shape = (12, 14, 10)
+    x, y, z = np.indices(shape)
+    blobs = 2.2 * np.exp(-((x - 3) ** 2 + (y - 4) ** 2 + (z - 4) ** 2) / 9)
+    blobs += 1.5 * np.exp(-((x - 9) ** 2 + (y - 10) ** 2 + (z - 6) ** 2) / 4)
+
+    def noise(count):
+        fields = gaussian_filter(rng.normal(size=(count, *shape)), (0, 1.5, 1.2, 1), mode="wrap")
+        return fields / fields.std()
+
+    subjects = blobs + noise(22) * np.repeat([0.7, 1.3], [12, 10])[:, None, None, None]
+    block = np.roll(np.arange(70) % 20 < 10, 3)
+    run = 100 + noise(70) + block[:, None, None, None] * blobs / 2
+    arrays = {"subjects": subjects, "run": np.moveaxis(run, 0, -1)}
+    hundredths = {name: np.rint(100 * values).astype("i2") for name, values in arrays.items()}
+    np.savez_compressed(spm_group_cases.INPUTS, **hundredths)
+
+
 def main():
     from nipype.interfaces import spm
 
     if not Path(RUNS[0]).exists():
         simulate()
-    for name in sys.argv[1:] or CASES:
+    if not spm_group_cases.INPUTS.exists():
+        simulate_smooth()
+    for name in sys.argv[1:] or [*CASES, *spm_group_cases.CASES]:
+        run = run_case if name in CASES else spm_group_cases.run_case
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-            np.savez_compressed(FOLDER / f"{name}.npz", **run_case(spm, name))
+            np.savez_compressed(FOLDER / f"{name}.npz", **run(spm, name))
 
 
 if __name__ == "__main__":

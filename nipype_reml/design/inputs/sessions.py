@@ -10,8 +10,10 @@ import numpy as np
 
 from nipype_reml.engine.arguments.numbers import real_number, switch, whole_number
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.errors import InputError, about, counted, listed, suggestion
+from nipype_reml.errors import InputError, Unsupported, about, counted, listed, suggestion
 from nipype_reml.io.images.attributes import require_label
+
+_FILES_THAT_SPM_READS = ("multi", "multi_reg")  # of a session's conditions and regressors
 
 
 class Modulator(NamedTuple):
@@ -58,14 +60,15 @@ class Session:
                 )
 
 
-def _fields(value: Any, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
+def fields_of(value: Any, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
     """The items of a dictionary or Bunch that are not None. Unknown or missing keys are refused."""
     if not hasattr(value, "items"):
         raise InputError(f"expected a dictionary with {listed(list(required))}, not {value!r}")
     fields = {key: item for key, item in value.items() if item is not None}
     known = [*required, *optional]
     if unknown := [key for key in fields if key not in known]:
-        raise InputError(f"the key {unknown[0]!r} is not understood{suggestion(unknown[0], known)}")
+        kind = Unsupported if unknown[0] in _FILES_THAT_SPM_READS else InputError
+        raise kind(f"the key {unknown[0]!r} is not understood{suggestion(unknown[0], known)}")
     if lacking := [key for key in required if key not in fields]:
         raise InputError(f"it lacks {listed(lacking)}")
     return fields
@@ -77,7 +80,8 @@ def _name(fields: Mapping[str, Any]) -> str:
     return name
 
 
-def _numbers(values: Any, what: str) -> Floats:
+def finite_numbers(values: Any, what: str) -> Floats:
+    """A list of numbers as an array. ``what`` names it in messages."""
     try:
         numbers = np.atleast_1d(np.squeeze(np.array(values, float)))
     except (TypeError, ValueError):
@@ -90,7 +94,7 @@ def _numbers(values: Any, what: str) -> Floats:
 
 
 def _for_each_event(values: Any, what: str, count: int, may_be_one: bool = True) -> Floats:
-    numbers = _numbers(values, what)
+    numbers = finite_numbers(values, what)
     if len(numbers) != count and not (may_be_one and len(numbers) == 1):
         raise InputError(
             f"{what} has {counted(len(numbers), 'value')}, for {counted(count, 'onset')}"
@@ -105,17 +109,17 @@ def _order(value: Any, name: str) -> int:
 
 
 def _modulator(value: Any, count: int) -> Modulator:
-    fields = _fields(value, ("name", "param", "poly"), ())
+    fields = fields_of(value, ("name", "param", "poly"), ())
     name = _name(fields)
     values = _for_each_event(fields["param"], f"the pmod {name!r}", count, may_be_one=False)
     return Modulator(name, values, _order(fields["poly"], "poly"))
 
 
 def _condition(value: Any) -> Condition:
-    fields = _fields(value, ("name", "onset", "duration"), ("amplitudes", "pmod", "tmod", "orth"))
+    fields = fields_of(value, ("name", "onset", "duration"), ("amplitudes", "pmod", "tmod", "orth"))
     name = _name(fields)
     with about(f"condition {name!r}"):
-        onsets = _numbers(fields["onset"], "onset")
+        onsets = finite_numbers(fields["onset"], "onset")
         durations = _for_each_event(fields["duration"], "duration", len(onsets))
         if (durations < 0).any():
             raise InputError("a duration is negative")
@@ -131,9 +135,9 @@ def _condition(value: Any) -> Condition:
 
 
 def _regressor(value: Any) -> Regressor:
-    fields = _fields(value, ("name", "val"), ())
+    fields = fields_of(value, ("name", "val"), ())
     name = _name(fields)
-    return Regressor(name, _numbers(fields["val"], f"the regressor {name!r}"))
+    return Regressor(name, finite_numbers(fields["val"], f"the regressor {name!r}"))
 
 
 def _scan_names(scans: Any) -> Iterator[str]:
@@ -154,7 +158,7 @@ def _cutoff(seconds: Any) -> float:
 
 
 def _session(value: Any) -> Session:
-    fields = _fields(value, ("scans",), ("hpf", "cond", "regress"))
+    fields = fields_of(value, ("scans",), ("hpf", "cond", "regress"))
     return Session(
         list(_scan_names(fields["scans"])),
         _cutoff(fields["hpf"]) if "hpf" in fields else None,

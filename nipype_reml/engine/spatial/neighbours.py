@@ -1,4 +1,4 @@
-"""Which places touch: voxels that share a face, and vertices that share an edge of a mesh."""
+"""Which places touch: voxels of a grid, and vertices that share an edge of a mesh."""
 
 from functools import cached_property
 
@@ -6,17 +6,24 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 
+# The steps from a voxel to those that it touches, each without its opposite.
+FACES = np.eye(3, dtype=int)
+FACES_AND_EDGES = np.vstack(
+    [FACES, [[1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1], [0, 1, 1], [0, 1, -1]]]
+)
 
-def grid_edges(indices: Ints) -> Ints:
-    """The pairs (2 × edges) of voxels that share a face. ``indices`` is 3 × voxels.
+
+def grid_edges(indices: Ints, steps: Ints = FACES) -> Ints:
+    """The pairs (2 × edges) of voxels that are one of ``steps`` apart. ``indices`` is 3 × voxels.
 
     >>> grid_edges(np.array([[0, 1, 1], [0, 0, 1], [5, 5, 5]])).T.tolist()
     [[0, 1], [1, 2]]
     """
+    # The last plane of each axis stays empty, and a step past either end lands there.
     numbers = np.full(indices.max(axis=1, initial=0) + 2, -1, np.int32)
     numbers[tuple(indices)] = np.arange(indices.shape[1])
     pairs = []
-    for step in np.eye(3, dtype=int):
+    for step in steps:
         following = numbers[tuple(indices + step[:, None])]
         pairs.append([np.flatnonzero(following >= 0), following[following >= 0]])
     return np.hstack(pairs)

@@ -12,6 +12,8 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _REACH = 4  # the Gaussian is cut off at this many σ, rounded to whole voxels
+_SPM_REACH = 6
+_WIDEST = 10  # σ, in lengths of the image; a wider Gaussian is all but flat across it anyway
 _ROWS_AT_ONCE = 16  # of a banded matrix; fewer rows skip more of its zeros
 
 
@@ -61,8 +63,7 @@ class MaskedGaussian:
         # The axes are taken as z, y, x, so that the voxels are in the order of a flat volume.
         self._mask = mask.T
         sigmas = fwhm / FWHM_PER_SIGMA / np.asarray(voxel_size, float)[::-1]
-        # A wider Gaussian is all but flat across the image anyway.
-        sigmas = np.minimum(sigmas, 10 * max(mask.shape))
+        sigmas = np.minimum(sigmas, _WIDEST * max(mask.shape))
         box = self._mask
         if mask.any():
             box = box[tuple(slice(along.min(), along.max() + 1) for along in np.nonzero(box))]
@@ -100,6 +101,14 @@ class MaskedGaussian:
         return smoothed.T
 
 
+def _blur_whole(volume: Floats, axes: list[_AxisBlur]) -> Floats:
+    """Blur a flat volume along x, y and z. What is not finite counts as zero."""
+    values = volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)
+    for blur_axis in reversed(axes):
+        values = blur_axis(values)
+    return values.ravel()
+
+
 class PlainGaussian:
     """Smooths whole volumes, mirrored at their edges, as nilearn does.
 
@@ -122,7 +131,42 @@ class PlainGaussian:
 
     def __call__(self, volume: Floats) -> Floats:
         """Smooth a flat volume, and return the ``voxels``. What is not finite counts as zero."""
-        values = volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)
-        for blur_axis in reversed(self._axes):
-            values = blur_axis(values)
-        return values.ravel().take(self._places, mode="clip")
+        return _blur_whole(volume, self._axes).take(self._places, mode="clip")
+
+
+def _interpolated_gaussian(length: int, sigma: float) -> Floats:
+    """The length × length matrix of a Gaussian convolved with a triangle of ±1 voxel.
+
+    The triangle is the second difference of a ramp, and a ramp blurred by the Gaussian is
+    x·Φ(x/σ) + σ·φ(x/σ). The kernel ends at 6σ, and sums to 1.
+    """
+    from scipy.special import ndtr
+
+    reach = math.floor(_SPM_REACH * sigma + 0.5)
+    if not reach:
+        return np.eye(length)
+    x = np.arange(-reach - 1, reach + 2) / sigma
+    ramp = sigma * (x * ndtr(x) + np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi))
+    kernel = np.diff(ramp, 2)[: reach + 1]  # the rising half, which has the smaller rounding
+    by_distance = kernel[::-1] / (2 * kernel.sum() - kernel[-1])
+    distances = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
+    return np.append(by_distance, 0).take(distances, mode="clip")
+
+
+class SpmGaussian:
+    """Smooths whole volumes as SPM does, with a ``fwhm`` for each axis.
+
+    The image is taken to be linear between voxels, which widens the kernel a little. Beyond the
+    first two axes it is zero. Along the third, the kernel is rescaled to the slices that exist.
+    """
+
+    def __init__(self, shape: tuple[int, ...], fwhm: Floats, voxel_size: Floats) -> None:
+        sigmas = np.minimum(fwhm / FWHM_PER_SIGMA / voxel_size, _WIDEST * max(shape))
+        x, y, z = map(_interpolated_gaussian, shape, sigmas.tolist())
+        self._axes = [_AxisBlur(x), _AxisBlur(y), _AxisBlur(z / z.sum(axis=0))]
+
+    def __call__(self, volume: Floats) -> Floats:
+        """Smooth a flat volume. What is not finite counts as zero."""
+        return _blur_whole(
+            volume.astype(np.result_type(volume, np.float32), copy=False), self._axes
+        )

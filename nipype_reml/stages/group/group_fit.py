@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.engine.arguments.tables import Labelled
-from nipype_reml.engine.group.api import design_table, group_weights, labels_of
+from nipype_reml.engine.group.api import labels_of
 from nipype_reml.engine.group.design import GroupDesign, method_for
-from nipype_reml.errors import InputError, about, log
+from nipype_reml.errors import InputError, log
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.masks import read_mask
 from nipype_reml.io.meshes import read_meshes, side_of
-from nipype_reml.io.text.tables import cell_text, read_table, tsv_text
+from nipype_reml.io.text.tables import cell_text, tsv_text
 from nipype_reml.options.fit import options_for
 from nipype_reml.options.study import GroupTestOptions
 from nipype_reml.stages.definition.stage import (
@@ -25,6 +24,12 @@ from nipype_reml.stages.definition.stage import (
     value_input,
 )
 from nipype_reml.stages.group.given_maps import Files, given_estimates, source_names
+from nipype_reml.stages.group.given_model import (
+    GivenContrast,
+    given_contrast,
+    given_design,
+    implied_files,
+)
 from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.group_maps import corrected, fit_stack, why_untested
 from nipype_reml.stages.group.memory import group_budget
@@ -54,26 +59,14 @@ _OUTPUT_NAMES = {
 }
 
 
-def _design(regressors: Any, file: PathLike | None, n_subjects: int) -> Labelled:
-    if file is None:
-        return design_table(regressors, n_subjects)
-    if regressors is not None:
-        raise InputError("regressors and design_file exclude one another")
-    table = read_table(Path(file), has_header=True)
-    with about(file):
-        return design_table(dict(zip(table.names, table.numbers().T, strict=True)), n_subjects)
-
-
 def _geometry(estimates: Sequence[EstimateFiles], mesh_files: Files) -> Geometry:
     space = common_space(estimates)
     side = side_of(space.details.get("structure", ""), name_of(estimates[0].effect))
     return Geometry(space, read_meshes(source_names(mesh_files, "mesh_files")), side)
 
 
-def _contrast(contrast: Any, table: Labelled, design: GroupDesign, tail: str) -> GroupContrast:
-    weights = group_weights(contrast, table.names, table.values.shape[1])
-    name = "mean" if contrast is None else str(contrast)
-    tested = GroupContrast.of(name, weights, "t" if len(weights) == 1 else "F", design, tail)
+def _contrast(contrast: GivenContrast, design: GroupDesign, tail: str) -> GroupContrast:
+    tested = GroupContrast.of(contrast.name, contrast.weights, contrast.test, design, tail)
     if tail != "both" and not tested.tail:
         raise InputError(f"an F test has no sign, so its tail cannot be {tail}")
     return tested
@@ -102,6 +95,8 @@ def group_fit(
     subjects: Any = None,
     blocks: Any = None,
     f_rows: int | None = None,
+    tcon: PathLike | None = None,
+    fcon: PathLike | None = None,
     *,
     out_dir: PathLike = ".",
     **keywords: Any,
@@ -116,7 +111,7 @@ def group_fit(
     errors: dict[ErrorKind, Any] = {"variance": variance_files, "se": se_files, "t": t_files}
     n_rows = 1 if f_rows is None else f_rows
     estimates = given_estimates(effect_files, errors, label, test_options.group_method, n_rows)
-    table = _design(regressors, design_file, len(estimates))
+    table = given_design(regressors, design_file, len(estimates))
     design = GroupDesign(
         table.values,
         labels_of(subjects, "subjects", len(estimates)),
@@ -125,7 +120,7 @@ def group_fit(
         estimates[0].n_rows,
     )
     method = method_for(design, test_options.group_method, test_options.weigh_subjects)
-    tested = _contrast(contrast, table, design, test_options.tail)
+    tested = _contrast(given_contrast(contrast, tcon, fcon, table), design, test_options.tail)
     relabelling = permutations_for(test_options)
     geometry = _geometry(estimates, mesh_files)
     for warning in relabelling.check(geometry, "mesh_files") if relabelling else ():
@@ -225,12 +220,18 @@ STAGE = Stage(
             "dict",
             "the design's columns by name, with a value for each map (an intercept)",
         ),
-        file_input("design_file", "the design, as a table with a header, in place of `regressors`"),
+        file_input(
+            "design_file",
+            "a table with a header, or FEAT's design.mat, in place of `regressors`",
+        ),
         value_input(
             "contrast",
             "str or list",
-            "an expression, or rows of weights; a design of one column needs none",
+            "an expression, rows of weights, or Nipype's tuple; with `tcon`, a name or a number "
+            "in that file. A design of one column needs none",
         ),
+        file_input("tcon", "FEAT's design.con. If it has several contrasts, `contrast` picks one"),
+        file_input("fcon", "FEAT's design.fts, whose tests `contrast` names as F1, F2 and so on"),
         files_input(
             "mesh_files",
             "the mesh of a surface, or of each hemisphere in CIFTI, to form clusters on",
@@ -251,6 +252,7 @@ STAGE = Stage(
         *declared_inputs(GroupTestOptions),
     ],
     required=("effect_files",),
+    implied=implied_files,
     description=_DESCRIPTION,
     example=_EXAMPLE,
 )

@@ -5,11 +5,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from nipype_reml.design.fsl import feat_design, peak_heights
+from nipype_reml.design.fsl import count_overlaps, feat_design, peak_heights
 from nipype_reml.design.inputs.feat import FeatSetup, read_setup
 from nipype_reml.design.inputs.runs import Clock, note_event_times
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.errors import InputError, log
+from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.text.vest import write_vest
 from nipype_reml.stages.definition.stage import PathLike, Written, output_folder
 
@@ -37,6 +37,12 @@ def _warn_of_timing(setup: FeatSetup, name: str) -> None:
     for ev in setup.evs:
         if ev.values.ndim == 2:
             note_event_times(f"{name}: {ev.name}", ev.values[:, 0], ev.values[:, 1], clock, notes)
+            if n_overlaps := count_overlaps(ev):
+                notes.append(
+                    f"{name}: {ev.name}: events overlap in {counted(n_overlaps, 'place')}. As in "
+                    "FEAT they are not added: the later one in the file holds. Shorten them, or "
+                    "use init_first_level_wf, which adds them"
+                )
     for note in notes:
         log.warning("%s", note)
 

@@ -181,7 +181,7 @@ def film(inputs: FilmInputs, results_dir: Path) -> dict[str, Any]:
         results_dir.mkdir(parents=True, exist_ok=True)
         with output_folder(results_dir) as folder:
             mask = _voxels_above(dataset, inputs.threshold)
-            mapped, residuals = fit_data(dataset, mask, design, noise, inputs.jobs, True)
+            mapped, residuals, _ = fit_data(dataset, mask, design, noise, inputs.jobs, True)
             assert residuals
             ending = inputs.ending if space.kind == "volume" else ""
             results = _Results(folder, mapped, ending)

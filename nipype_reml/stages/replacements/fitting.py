@@ -6,6 +6,7 @@ from typing import NamedTuple
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.noise.choice import Choice
+from nipype_reml.engine.spatial.smoothness import ResidualSample, Smoothness, smoothness_of
 from nipype_reml.errors import log
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
@@ -22,10 +23,14 @@ LEAST_SQUARES = "ols"
 
 
 class FittedData(NamedTuple):
-    """A fit and, if asked for, its residuals, which are whitened as in FSL and SPM."""
+    """A fit and, if asked for, its residuals and their smoothness.
+
+    The residuals are whitened, as in FSL and SPM.
+    """
 
     mapped: MappedFit
     residuals: Maps | None
+    smoothness: Smoothness | None = None
 
 
 def checked_noise(noise: str) -> str:
@@ -36,7 +41,13 @@ def checked_noise(noise: str) -> str:
 
 
 def fit_data(
-    dataset: Dataset, mask: Bools, design: Design, noise: str, jobs: int, with_residuals: bool
+    dataset: Dataset,
+    mask: Bools,
+    design: Design,
+    noise: str,
+    jobs: int,
+    with_residuals: bool,
+    with_smoothness: bool = False,
 ) -> FittedData:
     """Fit within ``mask``, and warn of what the noise model leaves out."""
     is_white = noise == LEAST_SQUARES
@@ -46,7 +57,12 @@ def fit_data(
     inputs = replace(check_inputs(dataset, design, options), mask=mask)
     bold = Bold(inputs, design, options, workers_for(options))
     noise_map = stated_noise(bold, options) if is_white else scan_bold(bold, options)
-    mapped, series = fit_bold(bold, noise_map, options)
+    sample = ResidualSample(len(dataset), len(bold.voxels)) if with_smoothness else None
+    mapped, series = fit_bold(bold, noise_map, options, sample.add if sample else None)
+    del bold
     for advice in mapped.advice("noise='auto'"):
         log.warning("%s: %s", dataset.name, advice)
-    return FittedData(mapped, series.get("wherr"))
+    smoothness = None
+    if sample:
+        smoothness = smoothness_of(sample.images, mapped.voxels, dataset.space.shape, design.dof)
+    return FittedData(mapped, series.get("wherr"), smoothness)

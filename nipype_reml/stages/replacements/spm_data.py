@@ -47,13 +47,23 @@ class Scans:
     threshold: float | None
 
 
-def require_one_volume(mask_image: str) -> None:
-    mask = open_dataset(mask_image)
-    if len(mask) > 1 or mask.space.kind != "volume":
-        raise InputError(f"mask_image {mask_image}: it must be one volume")
+def require_one_volume(name: str, role: str) -> None:
+    image = open_dataset(name)
+    if len(image) > 1 or image.space.kind != "volume":
+        raise InputError(f"{role} {name}: it must be one volume")
 
 
-def _global_value(volume: Floats) -> float:
+def scaled(data: Dataset, factors: Floats) -> Dataset:
+    """The dataset with each volume multiplied by its factor."""
+
+    def read(index: int, start: int, stop: int) -> Floats:
+        return data.readers[index](start, stop) * factors[index]
+
+    readers = [partial(read, index) for index in range(len(data))]
+    return replace(data, readers=readers, by_voxel=None)
+
+
+def global_value(volume: Floats) -> float:
     finite = volume[np.isfinite(volume)].astype(float)
     bright = finite[finite > _BACKGROUND * finite.mean()] if finite.size else finite
     return float(bright.mean()) if bright.size else 0.0
@@ -69,7 +79,7 @@ def _survey(data: Dataset, volumes: range, scans: Scans) -> tuple[Floats, Bools,
     highest = np.full(data.space.size, -np.inf)
     for index in volumes:
         volume = data.volume(index)
-        global_values.append(_global_value(volume))
+        global_values.append(global_value(volume))
         if global_values[-1] <= 0:
             raise InputError(f"{data.name}: volume {index} has no positive signal to scale by")
         np.minimum(lowest, volume, out=lowest)
@@ -107,9 +117,4 @@ def scaled_and_masked(scans: Scans) -> tuple[Dataset, Bools]:
             f"{data.name}: no voxel varies, lies in the mask, and is above the threshold in "
             "every volume. See mask_threshold"
         )
-
-    def read(index: int, start: int, stop: int) -> Floats:
-        return data.readers[index](start, stop) * np.float64(factors[index])
-
-    readers = [partial(read, index) for index in range(len(data))]
-    return replace(data, readers=readers, by_voxel=None), mask & varies
+    return scaled(data, np.array(factors)), mask & varies

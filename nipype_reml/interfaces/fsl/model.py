@@ -1,28 +1,4 @@
-"""Replacements for Nipype's ``Level1Design``, ``FEATModel`` and ``FILMGLS``, which need no FSL.
-
-They have Nipype's traits, and FSL's design, units and file names. The noise model is ours. Any
-other name in this module is that of ``nipype.interfaces.fsl``.
-
-Examples
---------
->>> import os
->>> from nipype.algorithms.modelgen import SpecifyModel
->>> from nipype.interfaces.base import Bunch
->>> from nipype_reml.simulate import simulate_example
->>> bold = str(simulate_example(shape=(6, 6, 4)).write("example")["bold"].absolute())
->>> events = Bunch(conditions=["a", "b"], onsets=[[10, 200], [90, 300]], durations=[[9], [9]])
->>> sessions = SpecifyModel(
-...     subject_info=events, functional_runs=bold, input_units="secs", time_repetition=2,
-...     high_pass_filter_cutoff=100).run().outputs.session_info
->>> from nipype_reml.interfaces.fsl import FEATModel, FILMGLS, Level1Design
->>> setup = Level1Design(
-...     session_info=sessions, interscan_interval=2, bases={"dgamma": {"derivs": True}},
-...     model_serial_correlations=True, contrasts=[("d", "T", ["a", "b"], [1, -1])]).run().outputs
->>> model = FEATModel(fsf_file=setup.fsf_files, ev_files=setup.ev_files).run().outputs
->>> film = FILMGLS(in_file=bold, design_file=model.design_file, tcon_file=model.con_file)
->>> os.path.relpath(film.run().outputs.copes)
-'results/cope1.nii.gz'
-"""
+"""Our nodes of ``nipype.interfaces.fsl.model``. Any other name in this module is Nipype's."""
 
 import os
 from pathlib import Path
@@ -36,12 +12,15 @@ from nipype_reml.design.contrasts import parse_tuples, require_no_session_weight
 from nipype_reml.design.inputs.runs import checked_tr
 from nipype_reml.design.inputs.sessions import Session, parse_sessions
 from nipype_reml.errors import InputError, about, counted, log
+from nipype_reml.interfaces.fsl.base import FSL_VERSION
 from nipype_reml.interfaces.replacement import (
     Replacement,
     VersionedSpec,
     chosen_noise,
     given,
+    node_names,
     noise_trait,
+    public_attribute,
     threads_trait,
 )
 from nipype_reml.io.atomic import Transaction
@@ -50,15 +29,13 @@ from nipype_reml.stages.replacements.feat_model import feat_model
 from nipype_reml.stages.replacements.film import FilmInputs, film
 from nipype_reml.stages.replacements.fitting import DEFAULT_NOISE
 
-__all__ = ["FILMGLS", "FEATModel", "Level1Design"]
+__all__ = node_names(nipype_model)
 
 _ENDINGS = {"NIFTI": ".nii", "NIFTI_GZ": ".nii.gz"}
 
 
 def __getattr__(name: str) -> Any:
-    if name.startswith("_"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(nipype_fsl, name)
+    return public_attribute(nipype_model, name, __name__)
 
 
 def _column_names(session: Session, has_derivatives: bool) -> list[str]:
@@ -139,6 +116,8 @@ class Level1Design(nipype_model.Level1Design):
 
 class _Program(Replacement):
     """The base of interfaces that replace one of FSL's programs. ``terminal_output`` is ignored."""
+
+    _version = FSL_VERSION
 
     def __init__(self, terminal_output: str | None = None, **inputs: Any) -> None:
         super().__init__(**inputs)

@@ -1,0 +1,154 @@
+"""The subjects' images as SPM's second level fits them: masked, and weighted by their group.
+
+By default two samples have unequal variances. One diagonal covariance then serves all voxels. ReML
+estimates it from the voxels that respond, each divided by its residual deviation (Friston et al.
+2002), and it is scaled to a mean variance of 1. The degrees of freedom stay those of the design.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.glm.contrasts import Glt, prepare
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.noise.pooled.components import Likelihood, fit_components
+from nipype_reml.engine.threads import Workers
+from nipype_reml.errors import InputError, listed, log
+from nipype_reml.io.images.dataset import Dataset
+from nipype_reml.io.images.reading import open_dataset
+from nipype_reml.io.images.spm_volumes import storage_of
+from nipype_reml.io.masks import AS_IN_SPM, read_on_grid, require_overlap
+from nipype_reml.stages.replacements.fitting import LEAST_SQUARES, fit_data
+from nipype_reml.stages.replacements.spm_data import global_value, require_one_volume, scaled
+
+_RESPONSE_P = 0.001  # of the F test of all the columns, for a voxel to count as responding
+_LEAST_VARIANCE_RATIO = 1e-8
+
+
+@dataclass(frozen=True)
+class GroupImages:
+    """The images of a second-level model, and how to mask them. All fields are JSON values.
+
+    Attributes
+    ----------
+    files : list of str
+        An image of each subject, group after group.
+    sizes : list of int
+        The number of subjects in each group.
+    has_unequal_variances : bool
+    mask : str or None
+        An image, on any grid, that is above zero where voxels may be fitted.
+    thresholds : list of float, or None
+        What a voxel must exceed in each image.
+    zero_is_missing : bool
+        Whether zero stands for NaN in images of integers.
+    """
+
+    files: Sequence[str]
+    sizes: Sequence[int]
+    has_unequal_variances: bool
+    mask: str | None
+    thresholds: Sequence[float] | None
+    zero_is_missing: bool
+
+    @property
+    def membership(self) -> Floats:
+        """Groups × subjects, of 0 and 1."""
+        return np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
+
+
+def checked_images(
+    groups: Sequence[Sequence[str]],
+    *,
+    has_unequal_variances: bool,
+    mask: str | None,
+    threshold: float | None,
+    is_relative: bool,
+    zero_is_missing: bool,
+) -> GroupImages:
+    """Check the files of each group. A relative ``threshold`` is a share of the global value."""
+    files = [name for group in groups for name in group]
+    if repeated := [name for name in dict.fromkeys(files) if files.count(name) > 1]:
+        log.warning("%s is listed more than once, and counts as several subjects", listed(repeated))
+    for name in files:
+        require_one_volume(name, "the subject's image")
+    data = open_dataset(files)
+    if mask:
+        require_one_volume(mask, "explicit_mask_file")
+    thresholds = None
+    if threshold is not None and is_relative:
+        thresholds = [threshold * global_value(data.volume(k)) for k in range(len(data))]
+    elif threshold is not None:
+        thresholds = [threshold] * len(data)
+    sizes = [len(group) for group in groups]
+    return GroupImages(files, sizes, has_unequal_variances, mask, thresholds, zero_is_missing)
+
+
+def _analysis_mask(images: GroupImages, data: Dataset) -> Bools:
+    """The voxels that every subject has, and in which the subjects differ."""
+    mask = np.ones(data.space.size, bool)
+    if images.mask:
+        values = read_on_grid(images.mask, data.space, data.name, "explicit_mask_file", AS_IN_SPM)
+        mask = values > 0
+        require_overlap(images.mask, mask.astype(float), data.space)
+    first_volume = data.volume(0)
+    varies = np.zeros(data.space.size, bool)
+    for index, name in enumerate(images.files):
+        volume = data.volume(index)
+        varies |= volume != first_volume
+        mask &= np.isfinite(volume)
+        if images.thresholds:
+            mask &= volume > images.thresholds[index]
+        storage = storage_of(name)
+        if images.zero_is_missing and storage and storage.is_integer:
+            mask &= volume != 0
+        if not mask.any():
+            raise InputError(
+                f"{name}: it has no value, or none above the threshold, in any voxel that the mask "
+                "and the images before it leave"
+            )
+    if not (mask & varies).any():
+        raise InputError(f"{listed(images.files, 3)}: these images are the same in every voxel")
+    return mask & varies
+
+
+def _pooled_variances(images: GroupImages, data: Dataset, mask: Bools, design: Design) -> Floats:
+    """Each subject's variance, which is that of their group."""
+    mapped = fit_data(data, mask, design, LEAST_SQUARES, jobs=1, with_residuals=False).mapped
+    all_columns = prepare(Glt("", np.eye(design.n_columns)), design, warn=False)
+    responds = mapped.fit.statistics(all_columns, Workers(1)).f_p < _RESPONSE_P
+    if not responds.any():
+        log.warning(
+            "no voxel responds at p < %g, so the groups' variances are estimated from all voxels. "
+            "SPM would stop here",
+            _RESPONSE_P,
+        )
+        responds = mapped.fit.sigma > 0
+    voxels = mapped.voxels[responds]
+    values = np.array([data.volume(index)[voxels] for index in range(len(data))], float)
+    values /= mapped.fit.sigma[responds]
+    basis = design.bases[0].columns
+    # ReML sees only the residuals, and a large effect would cost its sums their precision.
+    values -= basis @ np.linalg.lstsq(basis, values)[0]
+    if len(voxels):
+        components = [np.diag(members) for members in images.membership]
+        likelihood = Likelihood(values @ values.T / len(voxels), basis, components, positive=True)
+        variances = fit_components(likelihood) @ images.membership
+    if not len(voxels) or variances.min() < _LEAST_VARIANCE_RATIO * variances.max():
+        raise InputError("the images of one group do not differ, so its variance is zero")
+    return variances / variances.mean()
+
+
+def weighted_and_masked(images: GroupImages, design: Design) -> tuple[Dataset, Bools, Floats]:
+    """The images, each divided by its standard deviation; the voxels to fit; and the variances."""
+    data = open_dataset(images.files)
+    if len(data) != len(images.files):
+        raise InputError(f"{data.name} has changed since the design was made. Make that again")
+    data = replace(data, name=listed(images.files, 2))
+    mask = _analysis_mask(images, data)
+    variances: Floats = np.ones(len(data))
+    if images.has_unequal_variances:
+        variances = _pooled_variances(images, data, mask, design)
+    return scaled(data, variances**-0.5), mask, variances
