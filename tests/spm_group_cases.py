@@ -133,6 +133,17 @@ SMOOTHING = {
     "to_integers": (False, "in.nii", {"fwhm": 5.0, "data_type": 4}),
 }
 CASES = [*MODELS, "smoothing"]
+# Random fields: the statistic, its two degrees of freedom, the resel counts and the voxels.
+FIELDS = [
+    ("T", [1, 19], [1, 30, 280, 700], 200_000),
+    ("T", [1, 6], [1, 30, 280, 700], 200_000),
+    ("T", [1, 412.5], [-3, 12, 400, 900], 200_000),
+    ("T", [1, 40], [1, 20, 90, 0], 9000),
+    ("F", [1, 30], [1, 30, 280, 700], 200_000),
+    ("F", [2, 30], [1, 30, 280, 700], 200_000),
+    ("F", [7, 150], [2, 10, 50, 80], 200_000),
+    ("F", [3, 25], [1, 20, 90, 0], 9000),
+]
 
 
 def images(paths):

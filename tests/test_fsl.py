@@ -115,9 +115,9 @@ def step_response(bases, times):
 @pytest.mark.parametrize(
     "bases", [{"dgamma": {}}, {"gamma": {"gammadelay": 5, "gammasigma": 2}}, {"none": {}}]
 )
-def test_a_column_is_the_integral_of_the_response(bases):
-    """Events overlap, begin before the run, differ in amplitude, and one has no duration."""
-    onsets, durations = np.array([-6.0, 20.15, 24.0, 61.0, 90.0]), np.array([9.0, 8, 10, 0, 0.3])
+def test_a_column_is_the_integral_of_the_response(bases, caplog):
+    """Events touch, begin before the run, differ in amplitude, and one has no duration."""
+    onsets, durations = np.array([-6.0, 20.15, 28.15, 61.0, 90.0]), np.array([9.0, 8, 10, 0, 0.3])
     amplitudes = np.array([1.0, -2.0, 0.5, 30.0, 9.0])
     events = condition("a", list(onsets), list(durations), amplitudes=list(amplitudes))
     column = matrix(modelled(session(BOLD, events, hpf=np.inf), bases=bases).design_file)[:, 0]
@@ -125,6 +125,28 @@ def test_a_column_is_the_integral_of_the_response(bases):
     expected = step_response(bases, lags) - step_response(bases, lags - durations.clip(0.05))
     expected = expected @ amplitudes
     assert_allclose(column, expected - expected.mean(), atol=2e-3)
+    assert "overlap" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("overlapping", "joined", "n_places"),
+    [
+        ([(20, 6, 1), (22, 6, 1), (24, 6, 1)], [(20, 10, 1)], 2),
+        ([(20, 10, 1), (23, 2, 5)], [(20, 3, 1), (23, 2, 5), (25, 5, 1)], 1),
+        ([(23, 2, 5), (20, 10, 1)], [(20, 10, 1)], 1),
+        ([(20, 30, 1), (22, 1, 1), (40, 1, 1)], [(20, 30, 1)], 2),
+    ],
+)
+def test_of_overlapping_events_the_later_in_the_file_holds(overlapping, joined, n_places, caplog):
+    def column(events):
+        onsets, durations, amplitudes = np.array(events, float).T.tolist()
+        info = session(BOLD, condition("a", onsets, durations, amplitudes=amplitudes))
+        return matrix(modelled(info).design_file)
+
+    expected = column(joined)
+    assert "overlap" not in caplog.text
+    assert_allclose(column(overlapping), expected, atol=1e-9)
+    assert f"a: events overlap in {n_places} place" in caplog.text
 
 
 def test_a_tr_from_a_header_gives_the_design_of_the_exact_one():

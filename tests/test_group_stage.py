@@ -179,6 +179,17 @@ def test_the_examples_go_from_subjects_to_the_group(script):
     assert np.mean(np.abs(z[~active & (z != 0)]) > 1.96) < 0.06
 
 
+def test_the_example_stands_where_flameo_and_randomise_stood():
+    script = ROOT / "workflows" / "group_fsl.py"
+    printed = subprocess.check_output([sys.executable, script], text=True).splitlines()
+    z, p = (values(name)[:, 0] for name in printed[-2:])
+    copes = np.array([values(f"work/cope{number}.nii.gz")[:, 0] for number in range(16)])
+    responds = copes.mean(axis=0) > 1.2
+    assert np.median(z[responds]) > 4
+    assert np.mean(p[responds] < 0.05) > 0.9
+    assert p[copes.mean(axis=0) < 0].min() > 0.9  # one-sided
+
+
 def merged(name, rows):
     volumes = np.asarray(rows, "f4").T.reshape(*SHAPE, -1, order="F")
     nb.Nifti1Image(volumes, np.eye(4)).to_filename(name)

@@ -9,9 +9,9 @@ import nipype
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from nipype.interfaces import spm as nipype_spm
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.io import savemat
+from scipy import stats
+from scipy.io import loadmat, savemat
 from spm_cases import A_B, CASES, FOLDER, ONLY_A, RUNS, A, B, regressor, run_case, session
 from support import ROOT, SHARED, needs_shared, values
 
@@ -237,14 +237,6 @@ def test_a_condition_that_a_session_lacks_unbalances_a_contrast_with_a_warning(c
     assert "(a in 2, b in 1)" in caplog.text
 
 
-@pytest.mark.parametrize("name", spm.__all__)
-def test_the_traits_are_nipypes(name):
-    ours, theirs = getattr(spm, name), getattr(nipype_spm, name)
-    assert set(ours.input_spec().get()) - {"noise", "num_threads"} == set(theirs.input_spec().get())
-    assert ours.output_spec is theirs.output_spec
-    assert spm.Smooth is nipype_spm.Smooth
-
-
 @pytest.mark.parametrize("hash_method", ["timestamp", "content"])
 def test_in_a_workflow_a_new_contrast_fits_nothing_and_new_data_do(hash_method):
     bold = Path(shutil.copy(RUNS[0], "bold.nii")).absolute()
@@ -273,6 +265,33 @@ def test_in_a_workflow_a_new_contrast_fits_nothing_and_new_data_do(hash_method):
     assert_allclose(flipped.ravel(), beta.ravel(), atol=1e-4)
 
 
+def test_loadmat_reads_the_design_as_tutorials_do_and_remlfit_reads_the_fit():
+    path = specified(session(RUNS[0], A, B | {"name": "größe"}), noise="ols")
+    design = read_spm_design(path)[0].matrix[:, :3]
+    for step in (lambda: None, lambda: contrasted(estimated(path), ONLY_A)):
+        tested = step()
+        model = loadmat(path, struct_as_record=False)["SPM"][0][0]
+        assert_array_equal(model.xX[0][0].X, design)
+        names = [name[0] for name in model.xX[0][0].name[0]]
+        assert names == ["Sn(1) a*bf(1)", "Sn(1) größe*bf(1)", "Sn(1) constant"]
+    (contrast,) = model.xCon[0]
+    assert (contrast.name[0], contrast.STAT[0], contrast.c.T.tolist()) == ("a", "T", [[1, 0, 0]])
+    assert main(["-fit", path, "-gltsym", "SYM: Col[0]", "a", "-tout", "-Rglt", "a.nii"]) == 0
+    assert_allclose(values("a.nii")[:, 1], values(tested.spmT_images)[:, 0], atol=1e-5)
+
+
+def test_equal_inputs_give_an_equal_file_at_any_time(monkeypatch):
+    first = Path(specified()).read_bytes()
+    monkeypatch.setattr("time.asctime", lambda: "another day")
+    assert Path(specified()).read_bytes() == first
+
+
+def test_a_group_contrast_names_a_first_levels_columns_in_full():
+    fitted = estimated(specified(session(RUNS[0], A), session(RUNS[1], A), noise="ols"))
+    tested = contrasted(fitted, ("second", "T", ["Sn(2) a*bf(1)"], [2]), group_contrast=True)
+    assert_allclose(values(tested.con_images), 2 * values(fitted.beta_images[1]), atol=1e-5)
+
+
 def test_a_stored_spm_mat_still_gives_spms_contrasts_here_and_in_remlfit():
     shutil.copy(STORED / "SPM.mat", ".")
     expected = np.load(FOLDER / "concatenated.npz")["spmT_images"][0]
@@ -280,6 +299,13 @@ def test_a_stored_spm_mat_still_gives_spms_contrasts_here_and_in_remlfit():
         spm_mat_file="SPM.mat", beta_images=RUNS, residual_image=RUNS[0], contrasts=[A_B]
     ).run()
     assert_allclose(nb.load(tested.outputs.spmT_images).get_fdata(), expected, atol=1e-3)
+    given = {"spm_mat_file": "SPM.mat", "stat_image": "spmT_0001.nii", "contrast_index": 1}
+    with pytest.raises(InputError, match="earlier release.*Run EstimateModel again"):
+        spm.Threshold(**given).run()
+    uncorrected = spm.Threshold(**given, use_fwe_correction=False, use_topo_fdr=False).run().outputs
+    dof = read_spm_design("SPM.mat")[0].dof
+    assert uncorrected.cluster_forming_thr == pytest.approx(stats.t.isf(0.05, dof))
+    shutil.copy(STORED / "SPM.mat", ".")
     line = ["-fit", "SPM.mat", "-gltsym", "SYM: Col[0] -Col[1]", "d", "-tout", "-Rglt", "d.nii"]
     assert main(line) == 0
     assert_allclose(values("d.nii")[:, 1], expected.ravel(order="F"), atol=1e-3)

@@ -5,9 +5,11 @@
 Nipype must find MATLAB and SPM12. The inputs are simulated only if they are absent.
 """
 
+import re
 import sys
 import tempfile
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
 import nibabel as nb
@@ -55,6 +57,22 @@ def simulate_smooth():
     np.savez_compressed(spm_group_cases.INPUTS, **hundredths)
 
 
+def record_random_fields():
+    """SPM's family-wise heights, and its p of a cluster of 1.5 resels above p = 0.001."""
+    from nipype.interfaces.matlab import MatlabCommand
+
+    script = []
+    for statistic, dof, resels, n_voxels in spm_group_cases.FIELDS:
+        field = f"{dof}, '{statistic}', {resels}, 1"
+        script += [
+            f"[P, p] = spm_P_RF(1, 1.5, spm_u(0.001, {dof}, '{statistic}'), {field});",
+            f"fprintf('recorded %.12g %.12g\\n', spm_uc(0.05, {field}, {n_voxels}), p);",
+        ]
+    printed = MatlabCommand(script="\n".join(script)).run().runtime.stdout
+    rows = re.findall(r"recorded (\S+) (\S+)", printed)
+    return {"height_and_p": np.array(rows, float)}
+
+
 def main():
     from nipype.interfaces import spm
 
@@ -62,10 +80,14 @@ def main():
         simulate()
     if not spm_group_cases.INPUTS.exists():
         simulate_smooth()
-    for name in sys.argv[1:] or [*CASES, *spm_group_cases.CASES]:
-        run = run_case if name in CASES else spm_group_cases.run_case
+    recorders = {name: partial(run_case, spm, name) for name in CASES}
+    recorders |= {
+        name: partial(spm_group_cases.run_case, spm, name) for name in spm_group_cases.CASES
+    }
+    recorders["random_fields"] = record_random_fields
+    for name in sys.argv[1:] or recorders:
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-            np.savez_compressed(FOLDER / f"{name}.npz", **run(spm, name))
+            np.savez_compressed(FOLDER / f"{name}.npz", **recorders[name]())
 
 
 if __name__ == "__main__":

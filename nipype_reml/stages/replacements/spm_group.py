@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.contrasts import Glt, prepare
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.noise.pooled.components import Likelihood, fit_components
@@ -25,6 +25,8 @@ from nipype_reml.stages.replacements.spm_data import global_value, require_one_v
 
 _RESPONSE_P = 0.001  # of the F test of all the columns, for a voxel to count as responding
 _LEAST_VARIANCE_RATIO = 1e-8
+_TYPICAL_VOXELS = 20_000  # at most, spread over the mask
+_MOST_INFLATION = 1.03  # of t; that already adds half to the false positives of a family-wise test
 
 
 @dataclass(frozen=True)
@@ -114,31 +116,67 @@ def _analysis_mask(images: GroupImages, data: Dataset) -> Bools:
     return mask & varies
 
 
-def _pooled_variances(images: GroupImages, data: Dataset, mask: Bools, design: Design) -> Floats:
-    """Each subject's variance, which is that of their group."""
-    mapped = fit_data(data, mask, design, LEAST_SQUARES, jobs=1, with_residuals=False).mapped
-    all_columns = prepare(Glt("", np.eye(design.n_columns)), design, warn=False)
-    responds = mapped.fit.statistics(all_columns, Workers(1)).f_p < _RESPONSE_P
-    if not responds.any():
-        log.warning(
-            "no voxel responds at p < %g, so the groups' variances are estimated from all voxels. "
-            "SPM would stop here",
-            _RESPONSE_P,
-        )
-        responds = mapped.fit.sigma > 0
-    voxels = mapped.voxels[responds]
-    values = np.array([data.volume(index)[voxels] for index in range(len(data))], float)
-    values /= mapped.fit.sigma[responds]
+def _values_at(data: Dataset, voxels: Ints) -> Floats:
+    """Subjects × voxels."""
+    return np.array([data.volume(index)[voxels] for index in range(len(data))], float)
+
+
+def _reml_variances(images: GroupImages, values: Floats, design: Design) -> Floats:
+    """Each subject's variance, which is their group's, from ``values`` as subjects × voxels."""
     basis = design.bases[0].columns
     # ReML sees only the residuals, and a large effect would cost its sums their precision.
-    values -= basis @ np.linalg.lstsq(basis, values)[0]
-    if len(voxels):
-        components = [np.diag(members) for members in images.membership]
-        likelihood = Likelihood(values @ values.T / len(voxels), basis, components, positive=True)
-        variances = fit_components(likelihood) @ images.membership
-    if not len(voxels) or variances.min() < _LEAST_VARIANCE_RATIO * variances.max():
+    residuals = values - basis @ np.linalg.lstsq(basis, values)[0]
+    moment = residuals @ residuals.T / np.mean(residuals**2) / residuals.shape[1]
+    components = [np.diag(members) for members in images.membership]
+    likelihood = Likelihood(moment, basis, components, positive=True)
+    variances = fit_components(likelihood) @ images.membership
+    if variances.min() < _LEAST_VARIANCE_RATIO * variances.max():
         raise InputError("the images of one group do not differ, so its variance is zero")
     return variances / variances.mean()
+
+
+def _warn_of_inflated_t(sizes: Ints, used: Floats, typical: Floats) -> None:
+    """Warn if the two variances that are ``used`` do not suit the ``typical`` voxel.
+
+    SPM's estimate is biased: noise alone makes a voxel respond where a group happens to vary
+    little, and dividing by the voxel's own deviation draws the two variances together.
+    """
+    expected_scale = ((sizes - 1) * typical / used).sum() / (sizes - 1).sum()
+    inflation = np.sqrt((typical / sizes).sum() / (expected_scale * (used / sizes).sum()))
+    if inflation > _MOST_INFLATION:
+        log.warning(
+            "as in SPM, the groups' variances come from the voxels that respond, where their ratio "
+            "is %.2g. Over the whole mask it is %.2g, so the t of their difference is about %.0f%% "
+            "too large. GroupFit estimates them in each voxel",
+            used[0] / used[1],
+            typical[0] / typical[1],
+            100 * (inflation - 1),
+        )
+
+
+def _pooled_variances(images: GroupImages, data: Dataset, mask: Bools, design: Design) -> Floats:
+    """Each subject's variance, by SPM's rule."""
+    mapped = fit_data(data, mask, design, LEAST_SQUARES, jobs=1, with_residuals=False).mapped
+    noisy = np.flatnonzero(mapped.fit.sigma > 0)
+    if not len(noisy):
+        raise InputError("the images do not differ within the groups, so their variances are zero")
+    spread_out = noisy[:: len(noisy) // _TYPICAL_VOXELS + 1]
+    typical = _reml_variances(images, _values_at(data, mapped.voxels[spread_out]), design)
+    all_columns = prepare(Glt("", np.eye(design.n_columns)), design, warn=False)
+    responding = np.flatnonzero(mapped.fit.statistics(all_columns, Workers(1)).f_p < _RESPONSE_P)
+    if not len(responding):
+        log.warning(
+            "no voxel responds at p < %g, so the groups' variances are estimated from the whole "
+            "mask. SPM would stop here",
+            _RESPONSE_P,
+        )
+        return typical
+    standardised = _values_at(data, mapped.voxels[responding]) / mapped.fit.sigma[responding]
+    variances = _reml_variances(images, standardised, design)
+    one_of_each_group = [0, -1]
+    sizes = np.array(images.sizes)
+    _warn_of_inflated_t(sizes, variances[one_of_each_group], typical[one_of_each_group])
+    return variances
 
 
 def weighted_and_masked(images: GroupImages, design: Design) -> tuple[Dataset, Bools, Floats]:
