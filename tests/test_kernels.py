@@ -283,6 +283,8 @@ def cholesky(rng):
         matrices = np.ascontiguousarray(np.einsum("itv,jtv->ijv", columns, columns))
         matrices[2, 2, 5] = -1  # one voxel's is not positive definite
         yield matrices, firsts
+        is_inside = np.tri(6, dtype=bool) & (np.arange(6) >= firsts[:, None])
+        yield matrices[:6, :6][is_inside], firsts
 
 
 @example
@@ -291,6 +293,8 @@ def substitute(rng):
         for transposed in (False, True):
             factors = rng.uniform(1, 2, (7, 7, width + PITCH - PANEL))
             yield factors, firsts, rng.normal(size=(3 * 6, width)), transposed
+            packed = factors.reshape(49, -1)[: (np.arange(1, 7) - firsts).sum()]
+            yield packed, firsts, rng.normal(size=(3 * 6, width)), transposed
 
 
 @example

@@ -116,11 +116,9 @@ class Voxels(NamedTuple):
 
 @lru_cache(2)
 def _brain_models(xml: str) -> list[Surface | Voxels]:
-    from nibabel.cifti2.parse_cifti2 import Cifti2Parser
+    from nipype_reml.io.images.cifti import brain_model_axis
 
-    parser = Cifti2Parser()
-    parser.parse(string=xml.encode())
-    axis = parser.header.get_axis(1)
+    axis = brain_model_axis(xml)
     parts: list[Surface | Voxels] = []
     for key, rows, part in axis.iter_structures():
         rows = slice(*rows.indices(len(axis)))

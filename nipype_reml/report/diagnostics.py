@@ -116,8 +116,7 @@ def variance_inflation(design: Design, rows: Floats) -> Floats:
     constant.
     """
     basis = design.bases[0]
-    in_basis = rows @ basis.to_beta
-    variances = (in_basis * np.linalg.solve(basis.columns.T @ basis.columns, in_basis.T).T).sum(1)
+    variances = basis.unscaled_variances(rows)
     matrix = design.matrix_for(0)
     energies = sum(len(run) * matrix[run].var(axis=0) for run in groups(design.timeline.runs))
     is_constant = energies <= 1e-12 * basis.norms**2

@@ -4,19 +4,21 @@ Every regression is done on a basis Z in place of the design X. Both span the sa
 residuals are the same, but Z has full rank and is safe in single precision. A plain QR
 decomposition would fill in the zeros that the kernels skip. So Z is built in three parts:
 
-1. brief columns, such as single trials and spikes, which are only scaled to unit length;
-2. for each run, orthonormal columns for the rest of what lies within that run;
-3. orthonormal columns for what spans several runs.
+1. a run's brief columns, such as single trials and spikes, which are only scaled to unit length;
+2. orthonormal columns for the rest of what lies within that run;
+3. after those of all the runs, orthonormal columns for what spans several runs.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
+from nipype_reml.engine.glm.run_columns import RunColumns, RunTriangle, row_spans
 from nipype_reml.engine.native.operators import Operator, multiplier
-from nipype_reml.engine.native.tiles import BLOCK, as_tile
+from nipype_reml.engine.native.tiles import as_tile
 
 COLLINEAR = 1e-7  # of the largest singular value, with columns scaled to unit length
 _ROUNDED = 1e-5  # what six printed digits leave of a column that others span
@@ -31,7 +33,7 @@ class Basis:
 
     Attributes
     ----------
-    columns : ndarray, shape (n, rank)
+    by_run : RunColumns, shape (n, rank)
         Z, which has full column rank.
     to_beta : ndarray, shape (m, rank)
         A right inverse of S, which takes the coefficients of Z to betas. If X is singular, these
@@ -43,56 +45,62 @@ class Basis:
     null_space : ndarray, shape (dependencies, m)
         Each row is a combination of the unit-length columns of X that vanishes. All-zero columns
         take no part in it.
-    n_local : int
-        How many columns of Z lie within one run each. They come first.
     """
 
-    columns: Floats
+    by_run: RunColumns
     to_beta: Floats
     log_scale: float
     norms: Floats
     null_space: Floats
-    n_local: int
+
+    @cached_property
+    def columns(self) -> Floats:
+        """Z with all its zeros, n × rank. With many runs that is large, and ``by_run`` is not."""
+        return self.by_run.dense()
+
+    @property
+    def n_rows(self) -> int:
+        return self.by_run.shape[0]
 
     @property
     def rank(self) -> int:
-        return self.columns.shape[1]
+        return self.by_run.shape[1]
 
     @property
     def dof(self) -> int:
         """The residual degrees of freedom."""
-        return len(self.columns) - self.rank
+        return self.n_rows - self.rank
 
     @property
     def collinear(self) -> Bools:
         """Whether each column of X takes part in a linear dependency."""
         return np.asarray((np.abs(self.null_space) > 1e-4).any(axis=0))
 
-    def aligned(self, rows: Floats) -> Floats:
-        """Pad ``rows``, one for each column of Z, with zero rows after the local ones.
-
-        The rows of the columns that span several runs then start a block of an operator. That
-        saves time, because a block costs as much as its longest row.
-        """
-        filler = np.zeros((-self.n_local % BLOCK, rows.shape[1]))
-        return np.vstack([rows[: self.n_local], filler, rows[self.n_local :]])
+    def unscaled_variances(self, rows: Floats) -> Floats:
+        """c(X′X)⁻c′ for each row c of ``rows``, which are weights on the columns of X."""
+        return ((rows @ self.to_beta @ self.by_run.root().dense()) ** 2).sum(axis=1)
 
     @cached_property
     def tile(self) -> Floats:
-        """Z as a tile."""
-        return as_tile(self.columns)
+        """The values of ``by_run`` as a tile."""
+        return as_tile(self.by_run.values)
 
     @cached_property
     def analysis(self) -> Operator:
         """(Z′Z)⁻¹Z′, which takes series to their least-squares coefficients."""
-        gram = self.columns.T @ self.columns
-        gram[np.abs(gram) < _ORTHOGONAL] = 0  # or rounding would fill in the zeros of Z′
-        return multiplier(np.linalg.solve(gram, self.columns.T))
+        # The shared columns are orthonormal, and orthogonal to the others, so each run is alone.
+        dual = self.by_run.with_values(self.by_run.values.copy())
+        for block in dual.blocks:
+            local = dual.local(block)
+            gram = local.T @ local
+            gram[np.abs(gram) < _ORTHOGONAL] = 0  # or rounding would fill in the zeros of Z′
+            local[:] = np.linalg.solve(gram, local.T).T
+        return dual.transposed_operator()
 
     @cached_property
     def removal(self) -> Operator:
         """−Z, which takes coefficients to minus the fitted series."""
-        return multiplier(-self.columns)
+        return self.by_run.scaled(-1).operator()
 
     @cached_property
     def beta(self) -> Operator:
@@ -122,62 +130,99 @@ def _independent_columns(null_space: Floats) -> Bools:
     return keep
 
 
-def _orthonormal_extension(earlier: Floats, columns: Floats) -> Floats:
-    """Orthonormal columns for what ``columns`` adds to the span of ``earlier``."""
-    orthonormal, _ = np.linalg.qr(np.hstack([earlier, columns]))
-    return orthonormal[:, earlier.shape[1] :]
+class _Factors(NamedTuple):
+    """Some unit-length columns of X, taken in this ``order``, are ``basis`` times ``triangle``."""
+
+    basis: RunColumns
+    triangle: RunTriangle
+    order: Ints
+    is_surely_regular: bool
 
 
-def _sparse_basis(columns: Floats, runs: Ints) -> tuple[Floats, int]:
-    """Z for independent unit-length ``columns``, and how many of its columns lie within one run."""
-    n_rows = len(columns)
-    nonzero = columns != 0
-    first_row = nonzero.argmax(axis=0)
-    last_row = n_rows - 1 - nonzero[::-1].argmax(axis=0)
-    first_run = runs[first_row]
-    local = first_run == runs[last_row]
-    brief = local & (last_row - first_row < _BRIEF_SHARE * n_rows)
-    if brief.any() and np.linalg.cond(columns[:, brief]) > _BRIEF_CONDITION:
-        brief[:] = False
+def _brief_first(matrix: Floats, runs: Ints, chosen: Ints) -> tuple[Ints, Bools]:
+    """The ``chosen`` columns, with the brief ones first, by onset; and which columns are brief."""
+    first_rows, last_rows = row_spans(matrix)
+    run_lengths = np.bincount(runs)[runs[first_rows]]
+    longest_brief = np.minimum(_BRIEF_SHARE * len(matrix), run_lengths / 2)
+    is_brief = (runs[first_rows] == runs[last_rows]) & (last_rows - first_rows < longest_brief)
+    places = np.where(is_brief, first_rows, len(matrix))[chosen]
+    return chosen[np.argsort(places, kind="stable")], is_brief
 
-    brief_by_onset = np.flatnonzero(brief)[np.argsort(first_row[brief], kind="stable")]
-    parts = [columns[:, brief_by_onset]]
-    for run in sorted(set(first_run[local & ~brief].tolist())):
-        rows = runs == run
-        in_run = local & (first_run == run)
-        brief_columns = columns[rows][:, in_run & brief]
-        long_columns = columns[rows][:, in_run & ~brief]
-        part = np.zeros((n_rows, long_columns.shape[1]))
-        part[rows] = _orthonormal_extension(brief_columns, long_columns)
-        parts.append(part)
-    if not local.all():
-        parts.append(_orthonormal_extension(np.hstack(parts), columns[:, ~local]))
-    return np.hstack(parts), int(local.sum())
+
+def _is_surely_regular(triangle: RunTriangle, columns: RunColumns) -> bool:
+    """Whether bounds on their singular values show that unit-length ``columns`` are not collinear.
+
+    That spares the singular values themselves, whose cost grows with the cube of the runs.
+    """
+    if np.abs(triangle.diagonal()).min() < COLLINEAR:
+        return False
+    largest_square = columns.values.shape[1]  # no run meets more columns than this
+    return largest_square * triangle.inverse().sum_of_squares() < COLLINEAR**-2
+
+
+def _factored(matrix: Floats, norms: Floats, runs: Ints, chosen: Ints) -> _Factors | None:
+    """Z for the ``chosen`` columns of X. None if they outnumber the rows, in a run or in all."""
+    by_onset, is_brief = _brief_first(matrix, runs, chosen)
+    columns, order = RunColumns.gathered(matrix, runs, by_onset)
+    is_wide = [block.n_local > len(columns.local(block)) for block in columns.blocks]
+    if any(is_wide) or len(chosen) > len(matrix):
+        return None
+    for block in columns.blocks:
+        columns.local(block)[:] /= norms[order[block.columns]]
+    columns.shared[:] /= norms[order[columns.n_local :]]
+    basis, triangle = columns.qr()
+    is_regular = _is_surely_regular(triangle, columns)
+
+    # Brief columns go back in as they are, which keeps their zeros.
+    for block, diagonal, border in zip(
+        columns.blocks, triangle.diagonals, triangle.borders, strict=True
+    ):
+        n_brief = int(is_brief[order[block.columns]].sum())
+        of_brief = diagonal[:n_brief, :n_brief].copy()
+        if n_brief and np.linalg.cond(of_brief) <= _BRIEF_CONDITION:
+            basis.local(block)[:, :n_brief] = columns.local(block)[:, :n_brief]
+            diagonal[:n_brief] = np.linalg.solve(of_brief, diagonal[:n_brief])
+            border[:n_brief] = np.linalg.solve(of_brief, border[:n_brief])
+    return _Factors(basis, triangle, order, is_regular)
 
 
 def basis_of(matrix: Floats, runs: Ints) -> Basis:
     """The basis of ``matrix`` (n × m), whose row i lies in run ``runs[i]``."""
     n_columns = matrix.shape[1]
-    norms = np.linalg.norm(matrix, axis=0)
-    nonzero = norms > 0
-    unit_columns = matrix[:, nonzero] / norms[nonzero]
-    dependencies = _null_space(unit_columns)
-    columns, n_local = _sparse_basis(unit_columns[:, _independent_columns(dependencies)], runs)
+    norms = np.sqrt(column_dots(matrix, matrix))
+    nonzero = np.flatnonzero(norms > 0)
+    factors = _factored(matrix, norms, runs, nonzero)
+    if not (factors and factors.is_surely_regular):
+        unit_columns = matrix[:, nonzero] / norms[nonzero]
+        dependencies = _null_space(unit_columns)
+        if len(dependencies):
+            return _singular_basis(matrix, norms, runs, dependencies)
+    assert factors
+    # The unit-length columns are Z·U, so S is U times the norms.
+    to_beta = np.zeros((n_columns, len(nonzero)))
+    to_beta[factors.order] = factors.triangle.inverse().dense() / norms[factors.order, None]
+    log_scale = 2 * np.log(np.abs(factors.triangle.diagonal()) * norms[factors.order]).sum()
+    return Basis(factors.basis, to_beta, float(log_scale), norms, np.zeros((0, n_columns)))
 
-    # unit_columns = Z·coordinates, so S is the coordinates times the norms.
-    coordinates = np.linalg.solve(columns.T @ columns, columns.T @ unit_columns)
+
+def _singular_basis(matrix: Floats, norms: Floats, runs: Ints, dependencies: Floats) -> Basis:
+    """The basis of a matrix whose nonzero columns, at unit length, have these ``dependencies``."""
+    n_columns = matrix.shape[1]
+    nonzero = np.flatnonzero(norms > 0)
+    factors = _factored(matrix, norms, runs, nonzero[_independent_columns(dependencies)])
+    assert factors
+    basis = factors.basis
+
+    # The unit-length columns are Z·coordinates, so S is the coordinates times the norms.
+    root = basis.root().dense()
+    coordinates = root @ (root.T @ basis.transposed_times(matrix[:, nonzero] / norms[nonzero]))
     orthonormal, triangle = np.linalg.qr(coordinates.T)
-    to_beta = np.zeros((n_columns, columns.shape[1]))
+    to_beta = np.zeros((n_columns, basis.shape[1]))
     to_beta[nonzero] = orthonormal @ np.linalg.inv(triangle).T / norms[nonzero, None]
-    if len(dependencies):
-        singular_values = np.linalg.svd(coordinates * norms[nonzero], compute_uv=False)
-        log_scale = 2 * np.log(singular_values).sum()
-    else:
-        log_scale = 2 * (np.log(np.abs(triangle.diagonal())).sum() + np.log(norms[nonzero]).sum())
-
+    singular_values = np.linalg.svd(coordinates * norms[nonzero], compute_uv=False)
     null_space = np.zeros((len(dependencies), n_columns))
     null_space[:, nonzero] = dependencies
-    return Basis(columns, to_beta, float(log_scale), norms, null_space, n_local)
+    return Basis(basis, to_beta, 2 * float(np.log(singular_values).sum()), norms, null_space)
 
 
 def spans(matrix: Floats, column: Floats) -> bool:

@@ -12,6 +12,7 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.contrasts import Contrast, Statistics, Tester
 from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.gls import has_small_roots
 from nipype_reml.engine.glm.regression import shared_by_slices
 from nipype_reml.engine.glm.slicewise import Extension, SlicewiseBasis
 from nipype_reml.engine.noise.model import Noise
@@ -125,7 +126,7 @@ class Fit:
         """The function that multiplies rows of weights by a batch's root, from a new solver."""
         basis = self.design.bases[self.slices[batch[0]]]
         solver = self.noise.solver(batch, basis, self.design.timeline)
-        if self.noise.model.shared:
+        if self.noise.model.shared and has_small_roots(self.design):
             root = solver.times_root(basis.to_beta)
             return lambda rows: rows @ root
         return lambda rows: solver.times_root(rows @ basis.to_beta)
@@ -174,7 +175,8 @@ class Fit:
     def keep_roots(self) -> None:
         """Compute the roots now if they are few, so that later contrasts need no kernel."""
         identity = np.eye(self.design.n_columns)
-        if self.noise.model.shared and len(self.batches) * identity.nbytes <= _ROOT_BYTES:
+        are_few = len(self.batches) * identity.nbytes <= _ROOT_BYTES
+        if self.noise.model.shared and are_few and has_small_roots(self.design):
             self.roots = dict(sorted(self._shared_roots(identity), key=itemgetter(0)))
         else:
             self.roots = {}  # what a file holds must not depend on the memory cap

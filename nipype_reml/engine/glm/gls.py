@@ -35,6 +35,7 @@ from nipype_reml.engine.threads import Workers
 
 SERIES_KINDS = ("fitts", "errts", "wherr")  # fitted values, residuals, whitened residuals
 _TILES_PER_TASK = 2
+_MOST_ROOT_COLUMNS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,14 @@ def record_length(n_columns: int, n_voxelwise: int) -> int:
     return n_columns + n_voxelwise * (1 + n_columns)
 
 
+def has_small_roots(design: Design) -> bool:
+    """Whether factors F of columns × rank are worth forming and keeping for contrasts.
+
+    With more columns, which come from many runs, it is quicker to factor the runs again.
+    """
+    return design.n_columns <= _MOST_ROOT_COLUMNS
+
+
 class Fitter:
     """Fits series under one design.
 
@@ -124,7 +133,7 @@ class Fitter:
         self.design = design
         self.roots: dict[Hashable, Floats] = {}
         self.ljung_box = LjungBox(design.timeline, design.n_columns)
-        self._max_roots = root_bytes // (8 * design.n_columns**2)
+        self._max_roots = root_bytes // (8 * design.n_columns**2) if has_small_roots(design) else 0
         self._series_kinds = series_kinds
 
     def _orthonormal_regressors(

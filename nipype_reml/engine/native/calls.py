@@ -19,6 +19,7 @@ from nipype_reml.engine.native.tables import (
     PackedMatrix,
     Prediction,
     RunFilter,
+    row_starts,
 )
 from nipype_reml.engine.native.tiles import (
     BLOCK,
@@ -303,18 +304,22 @@ def add_projections(whitened: Floats, places: Ints, tile: Floats, sums: Floats) 
 @with_twin(twins.cholesky)
 def cholesky(matrices: Floats, firsts: Ints) -> None:
     """Factor each voxel's matrix in place. Row i is zero before the column ``firsts[i]``."""
-    size, _, pitch = matrices.shape
+    pitch = matrices.shape[-1]
+    entries = address(matrices)
+    starts = row_starts(matrices, firsts)
     kernel = machine_code("cholesky")
-    kernel(address(matrices), size, pitch, pitch // PANEL * PANEL, address(firsts), len(firsts))
+    triangles = entries, address(starts), pitch, pitch // PANEL * PANEL
+    kernel(*triangles, address(firsts), len(firsts))
 
 
 @with_twin(twins.substitute)
 def substitute(factors: Floats, firsts: Ints, values: Floats, transposed: bool) -> None:
     """Solve with each voxel's Cholesky factor, or with its transpose, in place."""
-    size, _, pitch = factors.shape
+    pitch = factors.shape[-1]
+    starts = row_starts(factors, firsts)
     width = pitch // PANEL * PANEL
     if values.shape[1] != width:
         raise ValueError(f"the factors are for {width} voxels, not {values.shape[1]}")
-    triangles = address(factors), size, pitch, width, address(firsts), len(firsts)
+    triangles = address(factors), address(starts), pitch, width, address(firsts), len(firsts)
     kernel = machine_code("substitute")
     kernel(*triangles, address(values), len(values) // len(firsts), transposed)

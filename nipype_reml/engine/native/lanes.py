@@ -282,7 +282,7 @@ def cholesky(
     code: Code,
     target: Target,
     matrices: Value,
-    size: Value,
+    row_starts: Value,
     pitch: Value,
     width: Value,
     envelope: Value,
@@ -290,29 +290,32 @@ def cholesky(
 ) -> None:
     """Factor in place the leading ``order`` rows of each lower triangle, row by row."""
     lower = target.tile(matrices)
+    starts = Memory(row_starts, INDEX)
     firsts = Memory(envelope, INDEX)
     with code.loop(0, width, target.strip) as voxel, code.loop(0, order) as i:
+        start = starts[i]
 
-        def index(row: Value, column: Value) -> Value:
-            return (row * size + column) * pitch + voxel
+        def index(row_start: Value, column: Value) -> Value:
+            return (row_start + column) * pitch + voxel
 
-        def entry(row: Value, column: Value) -> list[Value]:
-            return target.load(lower, index(row, column))
+        def entry(row_start: Value, column: Value) -> list[Value]:
+            return target.load(lower, index(row_start, column))
 
         def remainder(j: Value) -> list[Value]:
             first = firsts[i].at_least(firsts[j]).choose(firsts[i], firsts[j])
-            return _less_products(code, entry(i, j), first, j, partial(entry, i), partial(entry, j))
+            own_row, other_row = partial(entry, start), partial(entry, starts[j])
+            return _less_products(code, entry(start, j), first, j, own_row, other_row)
 
         with code.loop(firsts[i], i) as j:
-            target.store(lower, index(i, j), _ratios(remainder(j), entry(j, j)))
-        target.store(lower, index(i, i), [square.sqrt() for square in remainder(i)])
+            target.store(lower, index(start, j), _ratios(remainder(j), entry(starts[j], j)))
+        target.store(lower, index(start, i), [square.sqrt() for square in remainder(i)])
 
 
 def substitute(
     code: Code,
     target: Target,
     matrices: Value,
-    size: Value,
+    row_starts: Value,
     pitch: Value,
     width: Value,
     envelope: Value,
@@ -323,6 +326,7 @@ def substitute(
 ) -> None:
     """Solve in place for ``count`` right-hand sides. A row of the triangle serves all in turn."""
     lower = target.tile(matrices)
+    starts = Memory(row_starts, INDEX)
     firsts = Memory(envelope, INDEX)
     unknowns = target.tile(values)
     with (
@@ -332,8 +336,10 @@ def substitute(
     ):
         i = transposed.choose(order - 1 - step, step)
 
+        start = starts[i]
+
         def entry(k: Value) -> list[Value]:
-            return target.load(lower, (i * size + k) * pitch + voxel)
+            return target.load(lower, (start + k) * pitch + voxel)
 
         def place(k: Value) -> Value:
             return (side * order + k) * width + voxel

@@ -1,6 +1,6 @@
 """Linear maps along time, packed so that a kernel applies them to a tile and skips their zeros."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -119,17 +119,43 @@ def _whole_blocks(matrix: Floats) -> Floats:
     return padded
 
 
+def _packed(matrix: Floats, dtype: DTypeLike) -> tuple[Ints, Floats]:
+    """The spans and weights of a matrix, without entries that are too small for ``dtype``."""
+    padded = _whole_blocks(matrix)
+    epsilon = float(np.spacing(np.ones((), dtype)))
+    floors = np.abs(padded).max(axis=1) * (epsilon / 16)
+    spans, weights = calls.pack_blocks(padded, floors)
+    return spans, weights.astype(dtype)
+
+
 def multiplier(matrix: Floats, dtype: DTypeLike = np.float64) -> Operator:
     """``matrix`` as an operator on tiles of ``dtype``.
 
     Entries too small to matter in that precision, beside the largest of their row, are skipped.
     """
     rows, columns = matrix.shape
-    padded = _whole_blocks(matrix)
-    epsilon = float(np.spacing(np.ones((), dtype)))
-    floors = np.abs(padded).max(axis=1) * (epsilon / 16)
-    spans, weights = calls.pack_blocks(padded, floors)
-    return Operator(columns, PackedMatrix(rows, spans, weights.astype(dtype), recursive=False))
+    return Operator(columns, PackedMatrix(rows, *_packed(matrix, dtype), recursive=False))
+
+
+def multiplier_of_strips(
+    strips: Iterable[tuple[int, Floats]], n_columns: int, dtype: DTypeLike = np.float64
+) -> Operator:
+    """The `multiplier` of a matrix that is given a strip of rows at a time.
+
+    A strip is the number of its first column, and its values from there on; the rest is zero. Each
+    strip starts a block of rows, so rows of zeros follow one whose height is no multiple of BLOCK.
+    """
+    all_spans, all_weights = [], []
+    n_rows = 0
+    for first_column, strip in strips:
+        if strip.size:
+            spans, weights = _packed(strip, dtype)
+            spans[:, ::2] += first_column
+            all_spans.append(spans)
+            all_weights.append(weights)
+            n_rows = round_up(n_rows, BLOCK) + len(strip)
+    packed = PackedMatrix(n_rows, np.vstack(all_spans), np.vstack(all_weights), recursive=False)
+    return Operator(n_columns, packed)
 
 
 def _feedback_lengths(band: Floats) -> Ints:

@@ -111,6 +111,18 @@ def filter_scratch(n_volumes: int, order: int) -> Floats:
     return new_tile(n_volumes + order, PANEL // 2)
 
 
+def row_starts(matrices: Floats, firsts: Ints) -> Ints:
+    """Where each row of a lower triangle lies: its entry j is ``starts[i] + j`` among the entries.
+
+    ``matrices`` is size × size × voxels; or entries × voxels, with only the entries of each row i
+    from the column ``firsts[i]`` to the diagonal.
+    """
+    rows = np.arange(len(firsts), dtype=np.int64)
+    if matrices.ndim == 3:
+        return rows * matrices.shape[1]
+    return np.cumsum(rows + 1 - firsts) - 1 - rows
+
+
 class Prediction(NamedTuple):
     """The screen's regressions, and the features of the voxels that they are applied to.
 

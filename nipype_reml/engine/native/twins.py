@@ -22,6 +22,7 @@ from nipype_reml.engine.native.tables import (
     PackedMatrix,
     Prediction,
     RunFilter,
+    row_starts,
 )
 from nipype_reml.engine.native.tiles import (
     BLOCK,
@@ -388,28 +389,37 @@ def add_projections(whitened: Floats, places: Ints, tile: Floats, sums: Floats) 
     np.add.at(sums, places, np.einsum("itv,tv->iv", _by_column(whitened), tile))
 
 
-def _within_envelope(matrices: Floats, firsts: Ints) -> tuple[Bools, Floats]:
-    """Which entries of the lower triangles count, and a view of those triangles."""
+def _within_envelope(matrices: Floats, firsts: Ints) -> tuple[Bools, Ints, Floats]:
+    """Which entries of the lower triangles count, their places, and a view as entries × voxels."""
     order = len(firsts)
     counts = np.tri(order, dtype=bool) & (np.arange(order) >= firsts[:, None])
-    return counts[..., None], matrices[:order, :order, : matrices.shape[2] // PANEL * PANEL]
+    places = (row_starts(matrices, firsts)[:, None] + np.arange(order))[counts]
+    pitch = matrices.shape[-1]
+    return counts, places, matrices.reshape(-1, pitch)[:, : pitch // PANEL * PANEL]
+
+
+def _dense_triangles(matrices: Floats, firsts: Ints) -> Floats:
+    counts, places, entries = _within_envelope(matrices, firsts)
+    lower = np.zeros((*counts.shape, entries.shape[1]))
+    lower[counts] = entries[places]
+    return lower
 
 
 def cholesky(matrices: Floats, firsts: Ints) -> None:
     """Replace the leading rows of each voxel's lower triangle by its Cholesky factor.
 
-    ``matrices`` is size × size × voxels, with less than a panel of padding after those. Row i is
-    taken to be zero before the column ``firsts[i]``, as the factor then is, and is not touched
+    ``matrices`` is as `row_starts` says, with less than a panel of padding after the voxels. Row i
+    is taken to be zero before the column ``firsts[i]``, as the factor then is, and is not touched
     there. NaN appears where a matrix is not positive definite.
     """
-    counts, view = _within_envelope(matrices, firsts)
-    lower = np.where(counts, view, 0)
+    counts, places, entries = _within_envelope(matrices, firsts)
+    lower = _dense_triangles(matrices, firsts)
     for j in range(len(firsts)):
         remainder = lower[j:, j] - np.einsum("ikv,kv->iv", lower[j:, :j], lower[j, :j])
         lower[j, j] = np.sqrt(remainder[0])
         lower[j + 1 :, j] = remainder[1:] / lower[j, j]
-        lower[:, j] = np.where(counts[:, j], lower[:, j], 0)
-    np.copyto(view, lower, where=counts)
+        lower[:, j] = np.where(counts[:, j, None], lower[:, j], 0)
+    entries[places] = lower[counts]
 
 
 def substitute(factors: Floats, firsts: Ints, values: Floats, transposed: bool) -> None:
@@ -417,7 +427,7 @@ def substitute(factors: Floats, firsts: Ints, values: Floats, transposed: bool) 
 
     ``values`` has a column for each voxel, and each ``len(firsts)`` rows of it are one x.
     """
-    triangle = np.where(*_within_envelope(factors, firsts), 0)
+    triangle = _dense_triangles(factors, firsts)
     unknowns = values.reshape(-1, len(firsts), values.shape[1])
     if transposed:  # with both axes reversed, an upper triangle is a lower one
         triangle = triangle.transpose(1, 0, 2)[::-1, ::-1]

@@ -8,6 +8,7 @@ about one degree of freedom's worth there, or some more if it is slow.
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, column_dots
+from nipype_reml.engine.glm.run_columns import RunColumns
 
 NO_CONSTANT = (
     "The design has no constant, but the data have a mean. That mean is taken for noise or for a "
@@ -19,25 +20,25 @@ _LARGE_SHARE = 0.05  # of the residual energy, in the median series
 _BEYOND_CHANCE = 20  # times one degree of freedom's share
 
 
-def unexplained_constant(columns: Floats) -> Floats | None:
+def unexplained_constant(columns: RunColumns) -> Floats | None:
     """The unit vector along u, for a basis of the design (rows × rank).
 
     It is None if the basis spans the constant.
     """
-    ones = np.ones(len(columns))
-    rest = ones - columns @ np.linalg.solve(columns.T @ columns, columns.T @ ones)
+    ones = np.ones((columns.shape[0], 1))
+    rest = columns.orthonormal().residuals_of(ones)[:, 0]
     energy = rest @ rest
     return rest / np.sqrt(energy) if energy > _UNEXPLAINED * len(ones) else None
 
 
-def has_unmodelled_mean(data: Floats, columns: Floats) -> bool:
+def has_unmodelled_mean(data: Floats, columns: RunColumns) -> bool:
     """Whether a constant would explain much of the residuals of ``data`` (rows × series)."""
     direction = unexplained_constant(columns)
     if direction is None or not data.size:
         return False
-    residuals = data - columns @ np.linalg.solve(columns.T @ columns, columns.T @ data)
+    residuals = columns.orthonormal().residuals_of(data)
     energies = np.maximum(column_dots(residuals, residuals), np.finfo(float).tiny)
     share = float(np.median((direction @ residuals) ** 2 / energies))
-    dof = len(columns) - columns.shape[1]
+    dof = columns.shape[0] - columns.shape[1]
     by_chance = _BEYOND_CHANCE / (_BEYOND_CHANCE + dof - 1)
     return dof > 1 and share > max(_LARGE_SHARE, by_chance)

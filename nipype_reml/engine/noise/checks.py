@@ -13,6 +13,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots, groups
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.fitted import Fit
+from nipype_reml.engine.glm.run_columns import RunColumns
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.baseline import NO_CONSTANT, has_unmodelled_mean, unexplained_constant
 from nipype_reml.engine.noise.filters import merged, stop_bands_of
@@ -37,26 +38,25 @@ def n_checked(n_rows: int) -> int:
 
 
 def _whitened_residuals(
-    series: Floats, columns: Floats, clock: Ints, correlation: float
-) -> tuple[Floats, Floats]:
+    series: Floats, columns: RunColumns, clock: Ints, correlation: float, direction: int = 1
+) -> tuple[Floats, RunColumns]:
     """Whiten by AR(1), and regress ``series`` (rows × series) on ``columns`` (rows × rank).
 
-    Returns the whitened residuals, each series scaled to a residual variance of 1, and an
-    orthonormal basis of the whitened columns.
+    With a ``direction`` of −1, each row is predicted from the next. Returns the whitened residuals,
+    each scaled to a residual variance of 1, and an orthonormal basis of the whitened columns.
     """
-    carried = np.append(0, correlation ** np.abs(np.diff(clock)))[:, None]
-    both = np.hstack([columns, series])
-    both = (both - carried * np.roll(both, 1, axis=0)) / np.sqrt(1 - carried**2)
-    design, whitened = np.split(both, [columns.shape[1]], axis=1)
-    orthonormal = design @ np.linalg.inv(np.linalg.cholesky(design.T @ design)).T
-    residuals = whitened - orthonormal @ (orthonormal.T @ whitened)
-    dof = len(columns) - columns.shape[1]
+    carried = np.roll(np.append(0, correlation ** np.diff(clock)), min(direction, 0))[:, None]
+    both = np.hstack([columns.values, series])
+    both = (both - carried * np.roll(both, direction, axis=0)) / np.sqrt(1 - carried**2)
+    orthonormal = columns.with_values(both).orthonormal()
+    residuals = orthonormal.residuals_of(both[:, columns.values.shape[1] :])
+    dof = columns.shape[0] - columns.shape[1]
     return residuals * np.sqrt(dof / column_dots(residuals, residuals)), orthonormal
 
 
-def _outlier_ratios(residuals: Floats, orthonormal: Floats, runs: Ints) -> Floats:
+def _outlier_ratios(residuals: Floats, orthonormal: RunColumns, runs: Ints) -> Floats:
     """Each row's variance, over the median of its run."""
-    expected = 1 - (orthonormal**2).sum(axis=1)
+    expected = 1 - orthonormal.row_squares()
     variances = np.minimum(residuals**2, _LARGEST_SQUARE).mean(axis=1) / expected.clip(min=0.1)
     ratios = np.zeros(len(runs))
     for rows in groups(runs):
@@ -66,7 +66,7 @@ def _outlier_ratios(residuals: Floats, orthonormal: Floats, runs: Ints) -> Float
     return ratios
 
 
-def _runs_differ(residuals: Floats, orthonormal: Floats, runs: Ints, count: float) -> bool:
+def _runs_differ(residuals: Floats, orthonormal: RunColumns, runs: Ints, count: float) -> bool:
     """Whether the runs' variances differ beyond chance, at low or at high frequencies.
 
     Sums of neighbouring volumes stand for the low frequencies, and differences for the high.
@@ -77,7 +77,7 @@ def _runs_differ(residuals: Floats, orthonormal: Floats, runs: Ints, count: floa
         dofs = []
         for rows in groups(runs):
             pairs = residuals[rows[1:]] + sign * residuals[rows[:-1]]
-            column_pairs = orthonormal[rows[1:]] + sign * orthonormal[rows[:-1]]
+            column_pairs = orthonormal.values[rows[1:]] + sign * orthonormal.values[rows[:-1]]
             dof = len(pairs) - (column_pairs**2).sum() / 2
             if dof >= _LEAST_DOF:
                 variances.append((pairs**2).sum() / dof)
@@ -107,7 +107,7 @@ def _dof_left(band: Band, volumes: Ints, orthonormal: Floats) -> float:
 
 
 def filtered_bands(
-    data: Floats, residuals: Floats, columns: Floats, timeline: Timeline, count: float
+    data: Floats, residuals: Floats, columns: RunColumns, timeline: Timeline, count: float
 ) -> list[list[Band]]:
     """For each run, the stop bands of its periodogram that the design does not account for.
 
@@ -123,7 +123,7 @@ def filtered_bands(
             data[rows] * scales, residuals[rows] * scales, segment.volumes, count
         ):
             if orthonormal is None:
-                orthonormal = np.linalg.qr(columns)[0]
+                orthonormal = columns.orthonormal().values
             if _dof_left(band, segment.volumes, orthonormal[rows]) > 0.5:
                 by_run[segment.run] = merged([*by_run[segment.run], band])
     return by_run
@@ -139,13 +139,13 @@ class _Inspection(NamedTuple):
 
     unit_residuals: Floats
     whitened: Floats
-    orthonormal: Floats
+    orthonormal: RunColumns
     effective_count: float
     ratios: Floats
     threshold: float
 
 
-def _inspect(residuals: Floats, columns: Floats, timeline: Timeline) -> _Inspection:
+def _inspect(residuals: Floats, columns: RunColumns, timeline: Timeline) -> _Inspection:
     unit_residuals = residuals / np.sqrt(column_dots(residuals, residuals))
     clock = timeline.clock(10_000)
     is_pair = np.diff(clock) == 1
@@ -155,28 +155,30 @@ def _inspect(residuals: Floats, columns: Floats, timeline: Timeline) -> _Inspect
 
     # Outliers and noisy runs would pass for dependence between the series.
     levelled = whitened / np.sqrt(np.maximum((whitened**2).mean(axis=1, keepdims=True), 1))
-    dof = len(columns) - columns.shape[1]
+    dof = columns.shape[0] - columns.shape[1]
     count = effective_count(levelled.T @ levelled, dof, residuals.shape[1])
     by_chance = mean_square_quantile(count, _SIGNIFICANCE) / mean_square_quantile(count, 0)
     threshold = max(_OUTLIER, by_chance)
     ratios = _outlier_ratios(whitened, orthonormal, timeline.runs)
     if ratios.max() > threshold:
         # An outlier also upsets the prediction of the next volume, but not if time runs backward.
-        backward = _whitened_residuals(residuals[::-1], columns[::-1], clock[::-1], correlation)
-        ratios = np.minimum(ratios, _outlier_ratios(*backward, timeline.runs[::-1])[::-1])
+        backward = _whitened_residuals(residuals, columns, clock, correlation, direction=-1)
+        ratios = np.minimum(ratios, _outlier_ratios(*backward, timeline.runs))
     return _Inspection(unit_residuals, whitened, orthonormal, count, ratios, threshold)
 
 
-def check_noise(data: Floats, columns: Floats, timeline: Timeline, tr: float | None) -> Findings:
+def check_noise(
+    data: Floats, columns: Floats | RunColumns, timeline: Timeline, tr: float | None
+) -> Findings:
     """Look for unequal runs, outliers, stop bands and filled-in volumes.
 
     ``data`` (rows × series) must all have noise, and ``columns`` (rows × rank) is a basis of their
     design.
     """
-    if len(columns) - columns.shape[1] < _LEAST_DOF or not data.shape[1]:
+    if columns.shape[0] - columns.shape[1] < _LEAST_DOF or not data.shape[1]:
         return Findings()
-    to_coefficients = np.linalg.solve(columns.T @ columns, columns.T)
-    residuals = data - columns @ (to_coefficients @ data)
+    columns = RunColumns.spanning(columns, timeline.runs).orthonormal()
+    residuals = columns.residuals_of(data)
     inspection = _inspect(residuals, columns, timeline)
     bands = filtered_bands(data, residuals, columns, timeline, inspection.effective_count)
 
@@ -185,17 +187,18 @@ def check_noise(data: Floats, columns: Floats, timeline: Timeline, tr: float | N
         _GROSS, inspection.threshold, inspection.ratios.max() / _GROSS
     )
     if is_gross.any():
-        complement = np.eye(is_gross.sum()) - columns[is_gross] @ to_coefficients[:, is_gross]
+        gross = np.vstack([columns.dense(slice(row, row + 1)) for row in np.flatnonzero(is_gross)])
+        complement = np.eye(len(gross)) - gross @ gross.T
         errors = np.zeros(data.shape)
         errors[is_gross] = np.linalg.lstsq(complement, residuals[is_gross], 1e-6)[0]
-        cleaned = residuals - errors + columns @ (to_coefficients @ errors)
+        cleaned = residuals - columns.residuals_of(errors)
         has_more = column_dots(cleaned, cleaned) > 1e-20 * column_dots(residuals, residuals)
         if has_more.any():
             inspection = _inspect(cleaned[:, has_more], columns, timeline)
 
     runs = timeline.runs
     n_runs = len(timeline.run_starts)
-    run_dofs = np.bincount(runs, 1 - (inspection.orthonormal**2).sum(axis=1), n_runs)
+    run_dofs = np.bincount(runs, 1 - inspection.orthonormal.row_squares(), n_runs)
     run_energies = np.bincount(runs, (inspection.unit_residuals**2).sum(axis=1), n_runs)
     return Findings(
         relative_scales(run_energies / run_dofs.clip(min=1)),
@@ -213,13 +216,13 @@ def _spread_over(voxels: Ints, design: Design) -> Ints:
     return voxels[np.linspace(0, len(voxels) - 1, count).astype(int)]
 
 
-def _shared_columns(design: Design) -> Floats:
-    return design.slicewise.shared.columns if design.slicewise else design.bases[0].columns
+def _shared_columns(design: Design) -> RunColumns:
+    return design.slicewise.shared.by_run if design.slicewise else design.bases[0].by_run
 
 
 def check_constant(fit: Fit, in_brain: Bools, series_of: Callable[[Ints], Floats]) -> Findings:
     """Warn if the design lacks a constant that the data need. The arguments are `ignored_by`'s."""
-    columns = fit.design.bases[0].columns
+    columns = fit.design.bases[0].by_run
     if fit.n_voxelwise or unexplained_constant(columns) is None:  # -dsort may hold the constant
         return Findings()
     chosen = _spread_over(np.flatnonzero((fit.sigma > 0) & in_brain), fit.design)

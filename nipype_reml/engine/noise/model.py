@@ -72,7 +72,7 @@ class NoiseModel(ABC):
 
     def criterion_count(self, basis: Basis) -> int:
         """The factor of log y′Py in the criterion: rows less rank for REML, and rows for ML."""
-        return basis.dof if self.restricted else len(basis.columns)
+        return basis.dof if self.restricted else basis.n_rows
 
     def criterion_penalty(self, solver: Solver) -> float | Floats:
         """The rest of the criterion: log det R, plus log det X′R⁻¹X for REML."""

@@ -1,11 +1,13 @@
 """The normal equations of voxels that each have a noise covariance R of their own."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints, chunks, round_up
 from nipype_reml.engine.native import calls
+from nipype_reml.engine.native.tables import row_starts
 from nipype_reml.engine.native.tiles import PANEL, PITCH, new_tile
 
 
@@ -24,16 +26,14 @@ class Envelope:
     ----------
     firsts : ndarray of int, shape (rank,)
         The first column of the envelope in each row.
-    entries : tuple
-        The row indices and the column indices of the envelope's entries.
+    n_entries : int
     """
 
     def __init__(self, rank: int, used: Iterable[Ints]) -> None:
         self.firsts = np.arange(rank, dtype=np.int64)
         for columns in used:
             self.firsts[columns] = np.minimum(self.firsts[columns], columns.min(initial=rank))
-        is_inside = np.tri(rank, dtype=bool) & (np.arange(rank) >= self.firsts[:, None])
-        self.entries = np.nonzero(is_inside)
+        self.n_entries = int((np.arange(rank) + 1 - self.firsts).sum())
 
 
 class VoxelGram:
@@ -42,8 +42,8 @@ class VoxelGram:
     Attributes
     ----------
     matrices : ndarray, shape (rank + 1, rank + 1, width + padding)
-        Only the entries of the ``envelope`` count. Without one, that is the lower triangle, and
-        the last row and column are a place to discard values.
+        The lower triangles count, and the last row and column are a place to discard values. With
+        an ``envelope`` the shape is (entries, width + padding): add to it by `add`.
     """
 
     def __init__(self, rank: int, count: int, envelope: Envelope | None = None) -> None:
@@ -51,14 +51,21 @@ class VoxelGram:
         self._count = count
         self._firsts = envelope.firsts if envelope else np.zeros(rank, np.int64)
         self.width = round_up(count, PANEL)
-        size = rank + 1
-        self.matrices = new_tile(size * size, self.width + PITCH - PANEL).reshape(size, size, -1)
-        self.matrices[envelope.entries if envelope else ...] = 0
+        shape = (envelope.n_entries,) if envelope else (rank + 1, rank + 1)
+        pitch = self.width + PITCH - PANEL
+        self.matrices = new_tile(math.prod(shape), pitch).reshape(*shape, pitch)
+        self.matrices[:] = 0
+        self._entries = self.matrices.reshape(-1, pitch)
+        self._starts = row_starts(self.matrices, self._firsts)
+
+    def add(self, rows: Ints, columns: Ints, values: Floats) -> None:
+        """Add a tile of ``values`` (entries × width) to distinct entries of the lower triangles."""
+        self._entries[self._starts[rows] + columns, : self.width] += values
 
     def factor(self) -> Floats:
         """Replace each matrix by its Cholesky factor L. Returns log det LL′ for each voxel."""
         calls.cholesky(self.matrices, self._firsts)
-        diagonal = self.matrices.diagonal().T[: self._rank, : self._count]
+        diagonal = self._entries[self._starts + np.arange(self._rank), : self._count]
         return 2 * np.log(diagonal).sum(axis=0)
 
     def solve(self, sums: Floats) -> Floats:

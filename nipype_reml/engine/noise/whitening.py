@@ -8,12 +8,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.arrays import Floats, round_up
 from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.native.calls import band_cholesky
-from nipype_reml.engine.native.operators import Operator, band_solver, multiplier
+from nipype_reml.engine.native.operators import (
+    Operator,
+    band_solver,
+    multiplier,
+    multiplier_of_strips,
+)
+from nipype_reml.engine.native.tiles import BLOCK
 
 
 def band_factor(correlations: Floats, timeline: Timeline) -> Floats | None:
@@ -59,11 +66,15 @@ class Whitener:
 class SharedSolver:
     """A `Solver`: generalised least squares for voxels that share one whitener.
 
+    The whitener must keep the runs apart, as the basis does. Between the two operators that this
+    gives, each run's coefficients start a block of rows, since a block costs as much as the runs
+    that it touches.
+
     Attributes
     ----------
-    whitened_basis : (rows, rank) array
+    whitened_basis : RunColumns
         WZ, where Z is the basis of the design X.
-    root : (rank, rank) array
+    root : RunTriangle
         The upper triangular F for which FF′ = (Z′R⁻¹Z)⁻¹.
     log_det, design_term : float
         log det R and log det X′R⁻¹X.
@@ -71,20 +82,50 @@ class SharedSolver:
 
     def __init__(self, whitener: Whitener, basis: Basis) -> None:
         self.whitener = whitener
-        self.whitened_basis = (whitener.operator @ basis.tile)[:, : basis.rank].copy()
-        lower = np.linalg.cholesky(self.whitened_basis.T @ self.whitened_basis)
-        self.root = np.tril(np.linalg.inv(lower)).T
+        self.whitened_basis = basis.by_run.with_values(whitener.operator @ basis.tile)
+        self.root = self.whitened_basis.root()
         self.log_det = whitener.log_det
-        self.design_term = 2 * float(np.log(lower.diagonal()).sum()) + basis.log_scale
+        self.design_term = basis.log_scale - 2 * float(np.log(self.root.diagonal()).sum())
+
+    def projection(self, dtype: DTypeLike = np.float64) -> Operator:
+        """(WZ)′, which takes whitened series to their products with the whitened basis."""
+        whitened = self.whitened_basis
+        strips = [(block.rows.start, whitened.local(block).T) for block in whitened.blocks]
+        return multiplier_of_strips([*strips, (0, whitened.shared.T)], whitened.shape[0], dtype)
+
+    def transposed_root(self, dtype: DTypeLike = np.float64, n_further: int = 0) -> Operator:
+        """F′, for the result of `projection`. It passes on ``n_further`` rows that follow that."""
+        strips = []
+        borders = []
+        start = 0
+        for diagonal, border in zip(self.root.diagonals, self.root.borders, strict=True):
+            strips.append((start, diagonal.T))
+            borders += [border, np.zeros((-len(border) % BLOCK, border.shape[1]))]
+            start += round_up(len(diagonal), BLOCK)
+        strips.append((0, np.vstack([*borders, self.root.corner]).T))
+        n_inputs = max(first + strip.shape[1] for first, strip in strips if strip.size)
+        if n_further:
+            strips.append((round_up(n_inputs, BLOCK), np.eye(n_further)))
+            n_inputs = round_up(n_inputs, BLOCK) + n_further
+        return multiplier_of_strips(strips, n_inputs, dtype)
 
     @cached_property
-    def _normal_equations(self) -> tuple[Operator, Operator]:
-        """(WZ)′ and (Z′R⁻¹Z)⁻¹."""
-        return multiplier(self.whitened_basis.T), multiplier(self.root @ self.root.T)
+    def _dense_root(self) -> Floats:
+        return self.root.dense()
+
+    @cached_property
+    def _normal_equations(self) -> tuple[Operator, Operator, Operator]:
+        """(WZ)′, F′ and F."""
+        transposed_root = self.transposed_root()
+        sizes = [len(part) for part in (*self.root.diagonals, self.root.corner)]
+        is_used = np.concatenate([np.arange(round_up(size, BLOCK)) < size for size in sizes])
+        root = np.zeros((len(self._dense_root), transposed_root.shape[0]))
+        root[:, np.flatnonzero(is_used)] = self._dense_root
+        return self.projection(), transposed_root, multiplier(root)
 
     def times_root(self, rows: Floats) -> Floats:
         """``rows`` (k × rank) times F."""
-        return rows @ self.root
+        return rows @ self._dense_root
 
     def whiten(self, tile: Floats) -> Floats:
         """Wy for each column y of the tile."""
@@ -92,5 +133,5 @@ class SharedSolver:
 
     def coefficients(self, tile: Floats) -> Floats:
         """(Z′R⁻¹Z)⁻¹Z′R⁻¹y for each column y of the tile: rank × voxels."""
-        transposed_basis, inverse_gram = self._normal_equations
-        return inverse_gram @ (transposed_basis @ self.whiten(tile))
+        projection, transposed_root, root = self._normal_equations
+        return root @ (transposed_root @ (projection @ self.whiten(tile)))

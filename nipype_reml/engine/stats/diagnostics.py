@@ -103,7 +103,7 @@ class LjungBox:
 
     def expected_excess(self, basis: Basis) -> float:
         """What the regression alone adds to the statistic, even if the noise is white."""
-        orthonormal = np.linalg.qr(basis.columns)[0]
+        orthonormal = basis.by_run.orthonormal().values
         hat_matrix_sums = self._products(as_tile(orthonormal)).sum(axis=1)  # along each diagonal
         correlation_bias = hat_matrix_sums[1:] / basis.dof
         return float(correlation_bias**2 @ self._weights[:, 0])

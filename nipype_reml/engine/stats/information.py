@@ -55,8 +55,6 @@ def is_barely_recorded(rows: Floats, basis: Basis, event_energies: Floats) -> bo
     """
     is_response = event_energies > 0
     rows = rows[~rows[:, ~is_response].any(axis=1)]
-    in_basis = rows @ basis.to_beta
-    solved = np.linalg.solve(basis.columns.T @ basis.columns, in_basis.T)
-    variances = np.einsum("ri,ir->r", in_basis, solved)
+    variances = basis.unscaled_variances(rows)
     from_one_event = rows[:, is_response] ** 2 @ (1 / event_energies[is_response])
     return bool((LEAST_COVERAGE * variances > from_one_event).any())

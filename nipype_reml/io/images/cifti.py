@@ -1,14 +1,19 @@
 """CIFTI-2 dense files: dtseries and dscalar.
 
 The file keeps each grayordinate's values together, so reading or writing by volume is a transpose.
+
+nibabel takes half a second to parse the brain models of 91,282 grayordinates, and as long to write
+them. So they are cut out of the XML as text. Each distinct text is parsed once, and outputs
+repeat it.
 """
 
 import hashlib
 import json
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO
+from xml.etree import ElementTree
 
 import numpy as np
 from nibabel import cifti2
@@ -17,59 +22,94 @@ from nipype_reml import limits
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.images.attributes import ATTRIBUTES_KEY, attributes_in_metadata, stat_symbol
 from nipype_reml.io.images.dataset import Dataset, fits_single, memory_reader
-from nipype_reml.io.images.headers import Layout, Slicing, open_data, pack_header
+from nipype_reml.io.images.headers import Layout, Slicing, open_data, pack_header, parsing
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool, row_blocks
 
 _CIFTI_EXTENSION = 32
+_N_AXES = 6  # in the NIfTI header: four of length 1, the volumes and the grayordinates
+_HEADERS_KEPT = 4
 _PROVENANCE = "Provenance"  # where Connectome Workbench keeps a file's history
 _SERIES_INTENT = (3002, b"ConnDenseSeries")
 _SCALAR_INTENT = (3006, b"ConnDenseScalar")
 _NO_GEOMETRY = {"pixdim": [1.0] * 4, "codes": [0, 0], "transforms": [0.0] * 18, "unit": 2}
 
 
-def _space(volume_axis: Any, brain_models: Any, history: str) -> Space:
-    """The CIFTI space: a hash of the brain models for comparisons, and their XML for outputs."""
-    identity = repr(
-        (brain_models.name.tolist(), brain_models.vertex.tolist(), brain_models.voxel.tolist())
+def _parsed(root: ElementTree.Element) -> Any:
+    """nibabel's `Cifti2Header` of a document."""
+    return cifti2.Cifti2Extension(_CIFTI_EXTENSION, ElementTree.tostring(root)).get_object()
+
+
+def _document(volume_axis: Any, brain_models: ElementTree.Element, metadata: Any = None) -> str:
+    """The XML of a file with this first axis, and with the element of its brain models."""
+    header = cifti2.Cifti2Header.from_axes([volume_axis])
+    if metadata:
+        header.matrix.metadata = cifti2.Cifti2MetaData(metadata)
+    root = ElementTree.fromstring(header.to_xml())
+    root[0].append(brain_models)
+    return ElementTree.tostring(root, "unicode")
+
+
+def _brain_models_in(root: ElementTree.Element) -> ElementTree.Element | None:
+    """The element that makes the second axis one of grayordinates."""
+    return root.find(
+        "Matrix/MatrixIndicesMap[@AppliesToMatrixDimension='1']"
+        "[@IndicesMapToDataType='CIFTI_INDEX_TYPE_BRAIN_MODELS']"
     )
-    header = cifti2.Cifti2Header.from_axes((cifti2.ScalarAxis(["map"]), brain_models))
-    details = {
-        "models": hashlib.sha256(identity.encode()).hexdigest()[:16],
-        "xml": header.to_xml().decode(),
-    }
-    space = Space("grayordinates", (len(brain_models), 1, 1), history=history, details=details)
-    if getattr(volume_axis, "unit", None) != "SECOND":
-        return space
-    return replace(space, tr=float(volume_axis.step), start=float(volume_axis.start))
 
 
-def cifti_dataset(path: Path, image: Any) -> Dataset:
-    """Make a dataset of nibabel's `Cifti2Image`, which was loaded from ``path``."""
-    axes = [image.header.get_axis(index) for index in range(image.ndim)]
-    if len(axes) != 2 or not isinstance(axes[1], cifti2.BrainModelAxis):
+@lru_cache(_HEADERS_KEPT)
+def brain_model_axis(xml: str) -> Any:
+    """nibabel's `BrainModelAxis` of a space's ``details["xml"]``."""
+    return _parsed(ElementTree.fromstring(xml)).get_axis(1)
+
+
+@lru_cache(_HEADERS_KEPT)
+def _grayordinates(xml: str) -> Space:
+    """The CIFTI space: a hash of the brain models for comparisons, and their XML for outputs."""
+    axis = brain_model_axis(xml)
+    identity = repr((axis.name.tolist(), axis.vertex.tolist(), axis.voxel.tolist()))
+    details = {"models": hashlib.sha256(identity.encode()).hexdigest()[:16], "xml": xml}
+    return Space("grayordinates", (len(axis), 1, 1), details=details)
+
+
+def cifti_dataset(path: Path, nifti_header: Any, layout: Layout) -> Dataset:
+    """Open the CIFTI file at ``path``, whose NIfTI-2 header has been read."""
+    with parsing(path):
+        extensions = [each for each in nifti_header.extensions if each.code == _CIFTI_EXTENSION]
+        if not extensions:
+            raise ValueError("its header lacks CIFTI's extension")
+        root = ElementTree.fromstring(extensions[0].content.rstrip(b"\0"))
+    brain_models = _brain_models_in(root)
+    if brain_models is None or len(layout.shape) != _N_AXES:
         raise InputError(f"{path}: only dense CIFTI files (dtseries, dscalar, dlabel) can be read")
-    volume_axis, brain_models = axes
-    metadata = image.header.matrix.metadata or {}
+    with parsing(path):
+        next(root.iter("Matrix")).remove(brain_models)
+        brain_models.tail = None
+        header = _parsed(root)
+        volume_axis = header.get_axis(0)
+        space = _grayordinates(_document(cifti2.ScalarAxis(["map"]), brain_models))
+        n_volumes, n_grayordinates = layout.shape[-2:]
+        if n_grayordinates != space.size:
+            raise ValueError(f"it has {n_grayordinates} values for {space.size} grayordinates")
+    metadata = header.matrix.metadata or {}
     provenance = (metadata.get(_PROVENANCE) or "").strip()
-    space = _space(volume_axis, brain_models, provenance.replace("\n", "\\n"))
-    proxy = image.dataobj
-    data = open_data(path, Layout.of_proxy(proxy))
-    n_volumes = image.shape[0]
+    space = replace(space, history=provenance.replace("\n", "\\n"), details=dict(space.details))
+    if getattr(volume_axis, "unit", None) == "SECOND":
+        space = replace(space, tr=float(volume_axis.step), start=float(volume_axis.start))
+    data = open_data(path, layout)
     with about(path):
         limits.require_within(n_volumes, limits.VOLUMES, "volumes")
     names = [str(name) for name in getattr(volume_axis, "name", ())]
     attributes = attributes_in_metadata(metadata, names)
-
-    scaling = (float(proxy.slope), float(proxy.inter))
-    read = data.reader(int(proxy.offset), proxy.dtype, n_volumes * space.size, *scaling)
+    read = data.reader(layout.offset, layout.dtype, n_volumes * space.size, *layout.scaling)
 
     def read_grayordinates(start: int, stop: int) -> np.ndarray:
         """Volumes × grayordinates."""
         return read(start * n_volumes, stop * n_volumes).reshape(-1, n_volumes).T
 
-    if not fits_single(proxy.dtype) or scaling != (1, 0):
+    if not fits_single(layout.dtype) or layout.scaling != (1, 0):
         # A spool holds float32, which would round these values.
         values = read_grayordinates(0, space.size)
         in_memory = [memory_reader(volume) for volume in values]
@@ -107,14 +147,12 @@ def write_cifti(file: BinaryIO, maps: Maps) -> None:
     else:
         volume_axis = _scalar_axis(maps)
         intent = _SCALAR_INTENT
-    input_extension = cifti2.Cifti2Extension(_CIFTI_EXTENSION, space.details["xml"].encode())
-    brain_models = input_extension.get_object().get_axis(1)
-    header = cifti2.Cifti2Header.from_axes((volume_axis, brain_models))
+    brain_models = _brain_models_in(ElementTree.fromstring(space.details["xml"]))
+    assert brain_models is not None
     metadata = {ATTRIBUTES_KEY: json.dumps(maps.all_attributes)}
     if space.history:
         metadata[_PROVENANCE] = space.history
-    header.matrix.metadata = cifti2.Cifti2MetaData(metadata)
-    extension = (_CIFTI_EXTENSION, header.to_xml())
+    extension = (_CIFTI_EXTENSION, _document(volume_axis, brain_models, metadata).encode())
     shape = (1, 1, 1, 1, maps.count, space.size)
     file.write(pack_header(shape, _NO_GEOMETRY, 1, 0, Slicing(), extension, intent))
     for block in maps.by_voxel():

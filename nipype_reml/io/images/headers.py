@@ -74,7 +74,7 @@ def parsing(path: Path) -> Iterator[None]:
 
 
 def load_image(path: Path) -> Any:
-    """Load a file with nibabel, which leaves the data of Analyze and CIFTI files on disk."""
+    """Load a file with nibabel, which leaves the data of Analyze files on disk."""
     import nibabel
 
     with parsing(path):

@@ -158,14 +158,10 @@ def _dataset(path: Path, layout: Layout, space: Space, attributes: Attributes) -
 
 
 def _open_with_nibabel(path: Path) -> Dataset:
-    """Open a CIFTI or Analyze file. Any other format is refused by name."""
+    """Open an Analyze file. Any other format is refused by name."""
     import nibabel
 
     image = load_image(path)
-    if isinstance(image, nibabel.Cifti2Image):
-        from nipype_reml.io.images.cifti import cifti_dataset
-
-        return cifti_dataset(path, image)
     if not isinstance(image, nibabel.AnalyzeImage):
         raise InputError(
             f"{path}: {type(image).__name__} files cannot be read. Convert it to NIfTI"
@@ -184,7 +180,9 @@ def open_nifti(source: Source) -> Dataset:
         return _open_with_nibabel(path)
     header, layout = loaded
     if header.sizeof_hdr > 348 and int(header["intent_code"]) in _CIFTI_INTENTS:
-        return _open_with_nibabel(path)
+        from nipype_reml.io.images.cifti import cifti_dataset
+
+        return cifti_dataset(path, header, layout)
     attributes = _afni_attributes(path, header)
     with about(path):
         space = _space(header, layout.shape, attributes)

@@ -23,8 +23,8 @@ from nipype_reml.engine.arrays import Floats, Ints, chunks, groups, round_up
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.slicewise import Extension
 from nipype_reml.engine.memo import Memo
-from nipype_reml.engine.native.operators import Chains, Operator, multiplier
-from nipype_reml.engine.native.tiles import BLOCK
+from nipype_reml.engine.native.operators import Chains, Operator
+from nipype_reml.engine.native.tiles import PANEL
 from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.noise.whitening import SharedSolver
 
@@ -57,8 +57,9 @@ class _SharedPart:
         chain_bytes = sum(link.nbytes for link in self.chain)
         if self.solver is None:
             return chain_bytes
-        # The solver has the same operators in double precision.
-        return 3 * chain_bytes + self.solver.whitened_basis.nbytes
+        # The solver has the same operators in double precision, and the basis as a tile.
+        n_rows, width = self.solver.whitened_basis.values.shape
+        return 3 * chain_bytes + 8 * n_rows * round_up(width, PANEL)
 
     def chains(self, extension: Extension | None) -> list[Chain]:
         """A chain of operators for each slice of the ``extension``, or just the shared chain."""
@@ -67,16 +68,6 @@ class _SharedPart:
         whitening, transposed, triangle = self.chain
         links = transposed.above_each(extension.orthonormal())
         return [(whitening, link, triangle) for link in links]
-
-
-def _with_identity(triangle: Floats, size: int) -> Floats:
-    """The last link, for inputs that `Operator.above_each` has given ``size`` more rows."""
-    n_rows, n_columns = triangle.shape
-    first_column = round_up(n_columns, BLOCK)
-    extended = np.zeros((n_rows + size, first_column + size))
-    extended[:n_rows, :n_columns] = triangle
-    extended[n_rows:, first_column:] = np.eye(size)
-    return extended
 
 
 class Criterion:
@@ -126,11 +117,8 @@ class Criterion:
         if self._model.restricted:
             penalty -= basis.log_scale  # the same at every point, and it could overflow
         single = whitener.operator.astype(np.float32)
-        transposed = multiplier(basis.aligned(solver.whitened_basis.T), np.float32)
-        triangle = basis.aligned(solver.root).T
-        if self._slicewise:
-            triangle = _with_identity(triangle, self._slicewise.added.shape[1])
-        chain = single, transposed, multiplier(triangle, np.float32)
+        n_added = self._slicewise.added.shape[1] if self._slicewise else 0
+        chain = single, solver.projection(np.float32), solver.transposed_root(np.float32, n_added)
         return _SharedPart(chain, penalty, solver if self._slicewise else None)
 
     def _part(self, ab: Pair) -> _SharedPart | None:

@@ -16,6 +16,7 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.basis import Basis
+from nipype_reml.engine.glm.run_columns import RunColumns, RunTriangle
 from nipype_reml.engine.native.operators import Operator, multiplier
 from nipype_reml.engine.native.tiles import as_tile, new_tile
 from nipype_reml.engine.noise.auto.shared import SharedNoise
@@ -115,14 +116,13 @@ class SegmentDesign:
     columns : ndarray, shape (components, used)
     """
 
-    def __init__(self, components: Components, basis: Basis) -> None:
+    def __init__(self, components: Components, whitened: RunColumns) -> None:
         self.components = components
-        rows = basis.columns[components.segment.rows]
+        rows = whitened.dense(components.segment.rows)
         self.used = np.flatnonzero(rows.any(axis=0))
         if not len(self.used):
             self.used = np.zeros(1, int)
-        transformed = components.analysis @ as_tile(rows[:, self.used])
-        self.columns = transformed[:, : len(self.used)].copy()
+        self.columns = rows[:, self.used]
 
     @cached_property
     def transposed(self) -> Operator:
@@ -150,6 +150,8 @@ class ComponentDesign:
     ----------
     segments : list of SegmentDesign
     basis : Basis
+    whitened : RunColumns
+        TZ: components × rank.
     labels, runs : ndarray of int, shape (components,)
         The band and the run of each component.
     n_bands, n_stationary_bands : int
@@ -162,7 +164,9 @@ class ComponentDesign:
         self.n_bands = n_bands
         self.n_stationary_bands = n_stationary_bands
         self.basis = basis
-        self.segments = [SegmentDesign(each, basis) for each in components]
+        rotated = [each.analysis @ basis.tile[each.segment.rows] for each in components]
+        self.whitened = basis.by_run.with_values(np.vstack(rotated))
+        self.segments = [SegmentDesign(each, self.whitened) for each in components]
         self.labels = np.concatenate([each.bands[each.places] for each in components])
         self.runs = np.concatenate([np.full(len(c.places), c.segment.run) for c in components])
 
@@ -171,33 +175,35 @@ class ComponentDesign:
         return (self.labels == np.arange(self.n_bands)[:, None]).astype(float)
 
     def whitened_basis(self) -> Floats:
-        """TZ: components × rank."""
-        whitened = np.zeros(self.basis.columns.shape)
-        for part in self.segments:
-            whitened[part.components.segment.rows, part.used] = part.columns
-        return whitened
+        """TZ with all its zeros."""
+        return self.whitened.dense()
+
+    def orthonormal(self) -> Floats:
+        """Q with all its zeros."""
+        return self.axes.dense()
 
     @cached_property
-    def _inverse_root(self) -> Floats:
-        whitened = self.whitened_basis()
-        return np.linalg.inv(np.linalg.cholesky(whitened.T @ whitened))
+    def triangle(self) -> RunTriangle:
+        """U, with TZ = QU."""
+        return self.whitened.cholesky()
 
     @cached_property
     def envelope(self) -> Envelope:
         return Envelope(self.basis.rank, [part.used for part in self.segments])
 
-    def orthonormal(self) -> Floats:
+    @cached_property
+    def axes(self) -> RunColumns:
         """Q, orthonormal columns that span TZ: components × rank."""
-        return self.whitened_basis() @ self._inverse_root.T
+        return self.whitened.times_triangle(self.triangle.inverse())
 
     @cached_property
     def residual_shares(self) -> Floats:
         """For each component, 1 less its leverage. They add up to the degrees of freedom."""
-        return (1 - (self.orthonormal() ** 2).sum(axis=1)).clip(min=0)
+        return (1 - self.axes.row_squares()).clip(min=0)
 
     def root_of(self, rows: Floats) -> Floats:
         """From weights for the coefficients of Z to weights for those of Q. Both are k × rank."""
-        return rows @ self._inverse_root.T
+        return rows @ self.triangle.inverse().dense()
 
     @cached_property
     def is_stationary(self) -> Bools:

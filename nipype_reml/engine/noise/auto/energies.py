@@ -27,6 +27,7 @@ from nipype_reml.engine.noise.auto.spectra import (
 )
 from nipype_reml.engine.stats.diagnostics import mean_square_quantile
 
+_ROWS_AT_ONCE = 256
 _EMPTY = 1e-6  # the degrees of freedom of a band that has none
 _RESPONSE_HERTZ = (0.01, 0.2)
 _RESPONSE_SHARE = 0.5  # a column with more of its power in that range may be a response
@@ -36,6 +37,26 @@ _SMOOTHING_DOF = 5.0  # a band's weight in the noise of another falls by e over 
 _LONGEST_IN_DOUBLE = 100  # volumes. Below that, single precision saves little
 _COLLINEAR = 1e-15  # of the largest singular value
 _LARGEST_FIT = 1e12  # over the residuals' length; its square must fit in single precision
+
+
+def _leakage(design: ComponentDesign) -> Floats:
+    """M, whose entries are the sums of the squared entries of I − QQ′ over two bands."""
+    axes = design.axes
+    is_in_band = design.band_members()
+    # Between runs, QQ′ is SS′ for the shared columns S. Its squares sum as the bands' S′S multiply.
+    by_band = [axes.shared[members] for members in is_in_band.astype(bool)]
+    grams = np.array([(shared.T @ shared).ravel() for shared in by_band])
+    leakage = grams @ grams.T
+    for block in axes.blocks:
+        for start in range(block.rows.start, block.rows.stop, _ROWS_AT_ONCE):
+            rows = slice(start, min(start + _ROWS_AT_ONCE, block.rows.stop))
+            projector = -axes.values[rows] @ axes.values[block.rows].T
+            projector += np.eye(len(projector), projector.shape[1], start - block.rows.start)
+            counted = axes.shared[rows] @ axes.shared[block.rows].T
+            leakage += (
+                is_in_band[:, rows] @ (projector**2 - counted**2) @ is_in_band[:, block.rows].T
+            )
+    return leakage.clip(min=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +79,7 @@ class Bands:
 
     @classmethod
     def of(cls, design: ComponentDesign, edges: Floats, knots: Floats) -> "Bands":
-        # An entry of M is the sum of the squared entries of I − QQ′ over two bands.
-        leakage = np.diag(np.full(design.n_bands, _EMPTY))
-        orthonormal = design.orthonormal()
-        is_in_band = design.band_members()
-        for band, members in enumerate(is_in_band.astype(bool)):
-            rows = -orthonormal[members] @ orthonormal.T
-            rows[np.arange(len(rows)), np.flatnonzero(members)] += 1
-            leakage[band] += is_in_band @ (rows**2).sum(axis=0)
+        leakage = _leakage(design) + _EMPTY * np.eye(design.n_bands)
         hats = hat_functions(band_centres(edges), knots)
         has_excess = design.n_bands > len(hats)
         if has_excess:
@@ -114,14 +128,13 @@ class _Latency:
                     responses[segment.rows], segment.volumes, axis=0
                 )
         n_responses = responses.shape[1]
-        orthonormal = design.orthonormal()
-        misfits = design.analyse(as_tile(derivatives))[:, :n_responses]
-        misfits -= orthonormal @ (orthonormal.T @ misfits)
+        orthonormal = design.axes
+        misfits = orthonormal.residuals_of(design.analyse(as_tile(derivatives))[:, :n_responses])
         # What the responses explain beyond the other columns lies along these axes.
         betas = design.root_of(to_beta)
         _, sizes, axes = np.linalg.svd(betas, full_matrices=False)
         axes = axes[sizes > _COLLINEAR * sizes[0]]
-        self._from_coefficients = multiplier(axes @ orthonormal.T @ design.whitened_basis())
+        self._from_coefficients = multiplier(axes @ design.triangle.dense())
         self._from_projections = multiplier(axes, precision)
         self._explained = multiplier(orthonormal @ axes.T, precision)
         self._misfit = multiplier(misfits @ (betas @ axes.T), precision)
@@ -179,9 +192,8 @@ class EnergyMeter:
         longest = max(len(part.columns) for part in design.segments)
         self._is_single = longest > _LONGEST_IN_DOUBLE
         precision = np.float32 if self._is_single else np.float64
-        orthonormal = design.orthonormal()
-        self._projection = multiplier(orthonormal.T, precision)
-        self._removal = multiplier(-orthonormal, precision)
+        self._projection = design.axes.transposed_operator(precision)
+        self._removal = design.axes.scaled(-1).operator(precision)
         is_in_run = design.is_stationary & (design.runs == np.arange(n_runs)[:, None])
         members = np.vstack([design.band_members(), is_in_run])
         self._sums = multiplier(np.vstack([members, np.ones(len(design.labels))]), precision)

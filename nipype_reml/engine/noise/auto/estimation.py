@@ -67,7 +67,7 @@ def _groups(sample: Sample, shuffled: Ints) -> list[Group]:
     for index in slices:
         if (sample.slices[chosen] == index).any():
             in_slice = series if len(slices) == 1 else series[:, sample.slices[chosen] == index]
-            groups.append(Group(sample.design.bases[index].columns, in_slice))
+            groups.append(Group(sample.design.bases[index].by_run, in_slice))
     return groups
 
 

@@ -104,7 +104,7 @@ class BandSolver:
             levels[components.bands == STOPPED] = 0
             weights = as_tile(np.exp(-levels))
             entries, to_entries = part.band_grams
-            self._gram.matrices[(*entries, slice(self._gram.width))] += to_entries @ weights
+            self._gram.add(*entries, to_entries @ weights)
             self._weights.append(weights)
             log_det += components.log_det + (components.counts[:, None] * levels).sum(axis=0)
         self.log_det = log_det[:count]

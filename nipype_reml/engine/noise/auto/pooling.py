@@ -15,11 +15,12 @@ effective one, found from how far their whitened covariance is from the identity
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, column_dots
+from nipype_reml.engine.glm.run_columns import RunColumns
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.auto.excess import ExcessFit
 from nipype_reml.engine.noise.auto.shared import SharedNoise, Split
@@ -59,13 +60,12 @@ _ROUNDING = 1e-12  # of a sum of squares
 class Group(NamedTuple):
     """Some ``series`` (rows × voxels), and a basis of their design (rows × rank)."""
 
-    columns: Floats
+    columns: Any  # a RunColumns, into which `_Pooling` turns an array
     series: Floats
 
     def residuals(self) -> Floats:
         """The residuals of ordinary least squares: rows × voxels."""
-        gram = self.columns.T @ self.columns
-        return self.series - self.columns @ np.linalg.solve(gram, self.columns.T @ self.series)
+        return self.columns.orthonormal().residuals_of(self.series)
 
 
 def _regressed(group: Group) -> Group:
@@ -100,24 +100,24 @@ class _Projector:
     """P, for the design ``columns`` (rows × rank). ``inverses`` holds C⁻¹ for each segment."""
 
     def __init__(
-        self, segments: Sequence[Segment], inverses: Sequence[Floats], columns: Floats
+        self, segments: Sequence[Segment], inverses: Sequence[Floats], columns: RunColumns
     ) -> None:
         self._segments = segments
         self._inverses = inverses
-        weighted = self._weighted(columns)
-        lower = np.linalg.cholesky(columns.T @ weighted)
-        self.explained = np.linalg.solve(lower, weighted.T).T  # G, where P = C⁻¹ − GG′
+        weighted = columns.with_values(self._weighted(columns.values))
+        # G, where P = C⁻¹ − GG′
+        self.explained = weighted.times_triangle(columns.cholesky(weighted).inverse())
 
     def _weighted(self, series: Floats) -> Floats:
         pairs = zip(self._segments, self._inverses, strict=True)
         return np.vstack([inverse @ series[segment.rows] for segment, inverse in pairs])
 
     def __matmul__(self, series: Floats) -> Floats:
-        return self._weighted(series) - self.explained @ (self.explained.T @ series)
+        return self._weighted(series) - self.explained @ self.explained.transposed_times(series)
 
     def block(self, index: int) -> Floats:
         """P's block on the diagonal for one segment: rows × rows."""
-        explained = self.explained[self._segments[index].rows]
+        explained = self.explained.values[self._segments[index].rows]
         return self._inverses[index] - explained @ explained.T
 
 
@@ -146,6 +146,7 @@ class _Pooling:
     ) -> None:
         self._workers = workers
         self._timeline = timeline
+        groups = [Group(RunColumns.spanning(g.columns, timeline.runs), g.series) for g in groups]
         self._few = Group(
             groups[0].columns, groups[0].series[:, : n_checked(timeline.n_rows)].copy()
         )
@@ -198,7 +199,9 @@ class _Pooling:
         dof = float(n_rows - rank)
         for segment, split in zip(self._segments, self._splits, strict=True):
             variances = split.variances * self.noise.spectrum(segment.run).max()
-            leverages = ((split.stopped.T @ projector.explained[segment.rows]) ** 2).sum(axis=1)
+            leverages = ((split.stopped.T @ projector.explained.values[segment.rows]) ** 2).sum(
+                axis=1
+            )
             dof -= float((1 - variances * leverages).sum())
         return max(dof, 1)
 

@@ -20,13 +20,15 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.arrays import Bools, Floats, Ints, chunks
 from nipype_reml.engine.noise.auto.components import STOPPED, ComponentDesign
 from nipype_reml.engine.noise.auto.spectra import TINY, run_spread
 
 _WELL_KNOWN = 100  # the effective count at which k is 1.5; chosen by simulation
 _MOST_UNEVEN = 0.4  # more comes from lone outliers, which raise σ and so make tests cautious
 _DECIMALS = 6
+_ROWS_AT_ONCE = 256
+_OVER_BANDS_AND_S = ((0, 1), (0, 1))  # the axes of two arrays of sums, for their product
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ def unevenness_of(residuals: Floats, design: ComponentDesign, is_filled: Bools) 
     """
     is_passed = design.labels != STOPPED
     squares = design.columns_in_time(residuals) ** 2
-    leverages = (design.columns_in_time(design.orthonormal() * is_passed[:, None]) ** 2).sum(axis=1)
+    leverages = (design.columns_in_time(design.axes.scaled(is_passed).values) ** 2).sum(axis=1)
     passed_share = is_passed.sum() / np.count_nonzero(~is_filled)
     variances = (passed_share * ~is_filled - leverages).clip(min=0)
     dof = variances.sum()
@@ -82,6 +84,15 @@ def unevenness_of(residuals: Floats, design: ComponentDesign, is_filled: Bools) 
     normal = 3 * (variances**2).sum() / (dof * (dof + 2))
     observed = (squares**2).sum(axis=0) / squares.sum(axis=0) ** 2
     return float(np.clip(observed.mean() / normal - 1, 0, _MOST_UNEVEN))
+
+
+def _growth_within(columns: Floats, by_band: Floats, labels: Ints) -> Floats:
+    """Q′(diag Σ − Σ∘QQ′)Q in one run, whose ``columns`` of Q these are. Σ is given ``by_band``."""
+    weighted = by_band.diagonal()[labels, None] * columns
+    for rows in chunks(np.arange(len(columns)), _ROWS_AT_ONCE):
+        covariance = by_band[labels[rows]][:, labels]
+        weighted[rows] -= covariance * (columns[rows] @ columns.T) @ columns
+    return columns.T @ weighted
 
 
 class Corrections:
@@ -99,9 +110,9 @@ class Corrections:
         self._common = uncertainty.covariance
         is_passed = design.labels != STOPPED
         levels = np.where(is_passed, uncertainty.centre[design.labels], 0)
-        whitened = design.whitened_basis() * np.exp(-levels / 2)[:, None]
-        orthonormal, self._triangle = np.linalg.qr(whitened)
-        self._orthonormal = orthonormal * is_passed[:, None]  # stop bands have no error
+        orthonormal, self._triangle = design.whitened.scaled(np.exp(-levels / 2)).qr()
+        self._inverse_triangle = self._triangle.inverse().dense()
+        self._orthonormal = orthonormal.scaled(is_passed)  # stop bands have no error
 
         n_runs = len(uncertainty.run_variances)
         self._cells = design.runs * design.n_bands + design.labels.clip(min=0)  # run, then band
@@ -123,29 +134,42 @@ class Corrections:
         with_mean = self._run_shares[:, None, None] * self._by_run  # its covariance with that mean
         common = self._common + np.tensordot(self._run_shares, with_mean, 1)
         labels = self._design.labels
-        segments = [part.components.segment for part in self._design.segments]
-        growth = np.zeros(self._triangle.shape)
-        for segment in segments:
-            columns = self._orthonormal[segment.rows]
-            weighted = np.zeros(columns.shape)
-            for other in segments:
-                by_band = common - with_mean[segment.run] - with_mean[other.run]
-                if other.run == segment.run:
-                    by_band += self._by_run[segment.run]
-                covariance = by_band[labels[segment.rows]][:, labels[other.rows]]
-                other_columns = self._orthonormal[other.rows]
-                weighted -= covariance * (columns @ other_columns.T) @ other_columns
-                if other is segment:
-                    weighted += covariance.diagonal()[:, None] * columns
-            growth += columns.T @ weighted
+        runs = self._design.runs
+        orthonormal = self._orthonormal
+        growth = np.zeros(self._inverse_triangle.shape)
+        shared_places = np.arange(orthonormal.n_local, len(growth))
+
+        # Between runs, QQ′ is SS′ for the shared columns S. So the sums over a run's components
+        # are taken first, in each band: of each column of Q times each column of S.
+        is_in_band = labels == np.arange(self._design.n_bands)[:, None]
+        sums = np.zeros((len(is_in_band), orthonormal.n_shared, len(growth)))
+        with_means = np.zeros(sums.shape)
+        for block in orthonormal.blocks:
+            run = runs[block.rows.start]
+            places = np.r_[block.columns, shared_places]
+            shared = orthonormal.shared[block.rows]
+            columns = np.hstack([orthonormal.local(block), shared])
+            in_run = np.array([shared[own].T @ columns[own] for own in is_in_band[:, block.rows]])
+            sums[..., places] += in_run
+            with_means[..., places] += np.tensordot(with_mean[run], in_run, 1)
+            as_between_runs = common - 2 * with_mean[run]
+            counted = np.tensordot(
+                in_run, np.tensordot(as_between_runs, in_run, 1), _OVER_BANDS_AND_S
+            )
+            own = _growth_within(columns, as_between_runs + self._by_run[run], labels[block.rows])
+            growth[np.ix_(places, places)] += own + counted
+        departures = np.tensordot(common, sums, 1) - 2 * with_means
+        between = np.tensordot(sums, departures, _OVER_BANDS_AND_S)
+        growth -= (between + between.T) / 2
+
         increases, axes = np.linalg.eigh(growth)
         root = axes * np.sqrt(1 + self._factor * increases.clip(min=0)) @ axes.T
-        return np.linalg.solve(self._triangle, root @ self._triangle)
+        return self._inverse_triangle @ root @ self._triangle.dense()
 
     def dof(self, rows: Floats) -> float:
         """The denominator degrees of freedom for a test of independent ``rows`` (k × rank)."""
         # Combine the rows so that their estimates are independent, with variance 1.
-        directions = np.linalg.qr(np.linalg.solve(self._triangle.T, rows.T))[0]
+        directions = np.linalg.qr((rows @ self._inverse_triangle).T)[0]
         n_runs, n_bands, _ = self._by_run.shape
         shares = np.zeros((n_runs * n_bands, len(rows)))
         filters = self._orthonormal @ directions

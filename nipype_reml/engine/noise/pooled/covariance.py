@@ -1,6 +1,7 @@
 """``-noise pooled``: one noise covariance for all voxels, or for each parcel."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,8 @@ class Pooled(NoiseModel):
             lower = np.linalg.cholesky(self.covariance(pool, timeline))
         except np.linalg.LinAlgError:
             raise InputError("the pooled covariance is not definite for these volumes") from None
+        if self._components is not None:  # they may join the runs
+            basis = replace(basis, by_run=basis.by_run.as_one_run())
         inverse = solve_triangular(lower, np.eye(len(lower)), lower=True)
         return SharedSolver(
             Whitener(multiplier(inverse), 2 * np.log(lower.diagonal()).sum()), basis
