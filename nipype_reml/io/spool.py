@@ -152,13 +152,14 @@ class RowStore:
             self._store.read_into(values[start:stop], int(rows[start]) * self._row_bytes)
         return values
 
-    def columns(self, start: int, stop: int) -> Floats:
-        """Every row of the columns from ``start`` to ``stop``."""
+    def columns(self, start: int, stop: int, rows: slice = slice(None)) -> Floats:
+        """The columns from ``start`` to ``stop``, in every row or in a stretch of ``rows``."""
         if isinstance(self._store, np.ndarray):
-            return self._store[:, start:stop]
-        values = np.empty((self.shape[0], stop - start), self.dtype)
+            return self._store[rows, start:stop]
+        numbers = range(self.shape[0])[rows]
+        values = np.empty((len(numbers), stop - start), self.dtype)
         first_offset = int(start) * self.dtype.itemsize
-        for row, stretch in enumerate(values):
+        for row, stretch in zip(numbers, values, strict=True):
             self._store.read_into(stretch, first_offset + row * self._row_bytes)
         return values
 

@@ -10,9 +10,8 @@ from nipype_reml.engine.glm.fitting import fit_sample
 from nipype_reml.engine.glm.gls import Fitter
 from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.noise.arma.correlation import Arma11
+from nipype_reml.engine.noise.arma.scan import Scanner
 from nipype_reml.engine.noise.arma.simulation import arma_noise
-from nipype_reml.engine.noise.choice import Choice
-from nipype_reml.engine.noise.estimation import Method, estimate_noise
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.sample import Sample
 from nipype_reml.engine.threads import Workers
@@ -88,13 +87,16 @@ def expected_ljung_box(mapped: MappedFit) -> Floats:
     a, b = fit.noise.parameters[voxels].T if is_arma else np.zeros((2, len(voxels)))
     rng = np.random.default_rng(0)
     runs = [arma_noise(int(length), a, b, rng) for length in timeline.run_lengths]
-    series = Series(np.vstack(runs).T)
+    series = Series(np.hstack([run.T for run in runs]).copy(order="C"))
     usable = np.ones(len(voxels), bool)
     whole = [slice(0, len(voxels))]
     sample = Sample(fit.design, fit.slices[voxels], usable, whole, lambda _: series, Workers(1))
     noise = fit.noise[voxels] if is_arma else Noise.white(len(voxels))
     if is_arma and mapped.grid:
-        noise, _ = estimate_noise(sample, Method(Choice.named(mapped.grid.family), mapped.grid))
+        # For so few series, fitting the screen would cost more than it saves.
+        scanner = Scanner(fit.design, mapped.grid, screened=False)
+        ab, _ = scanner.scan(series, np.arange(len(voxels)), sample.slices, sample.workers)
+        noise = Noise(scanner.model, ab)
     return fit_sample(sample, noise, np.zeros((len(voxels), fit.design.n_columns))).fit.ljung_box
 
 

@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
-from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.arrays import Floats, Ints, column_dots
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.nibabel_images import image_of
@@ -18,6 +18,7 @@ from nipype_reml.report.drawing.slices import colour_scale, draw_slices
 from nipype_reml.report.drawing.style import DPI, as_png, new_figure
 from nipype_reml.report.drawing.surfaces import draw_surfaces, hemispheres
 
+_MOST_SHOWN_VOLUMES = 1000
 _LABEL_POINTS = 6
 _MAX_LABELS = 60
 _MAX_LABEL_LENGTH = 24
@@ -50,15 +51,21 @@ class _ColumnLabels:
 def design_matrix(design: Design) -> Figure:
     """The design, with each column scaled to its largest magnitude and censored volumes in red."""
     timeline = design.timeline
-    magnitudes = np.abs(design.matrix).max(axis=0)
+    magnitudes = np.maximum(design.matrix.max(axis=0), -design.matrix.min(axis=0))
     n_columns = len(magnitudes)
-    scaled = np.full((timeline.n_volumes, n_columns), np.nan)
-    scaled[timeline.kept] = design.matrix / np.where(magnitudes > 0, magnitudes, 1)
+    # The picture has fewer rows of pixels than this, and Matplotlib would colour every volume.
+    shown = np.arange(0, timeline.n_volumes, -(-timeline.n_volumes // _MOST_SHOWN_VOLUMES))
+    rows = np.searchsorted(timeline.kept, shown).clip(max=timeline.n_rows - 1)
+    scaled = design.matrix[rows] / np.where(magnitudes > 0, magnitudes, 1)
+    scaled[timeline.kept[rows] != shown] = np.nan
     censored = np.setdiff1d(np.arange(timeline.n_volumes), timeline.kept)
     labels = _ColumnLabels(design, list(range(n_columns)))
 
     figure, axes = new_figure(5.4, 4, left=0.6, bottom=labels.margin)
-    axes.imshow(scaled, cmap="gray", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
+    extent = -0.5, n_columns - 0.5, timeline.n_volumes - 0.5, -0.5
+    axes.imshow(
+        scaled, "gray", vmin=-1, vmax=1, aspect="auto", interpolation="nearest", extent=extent
+    )
     axes.hlines(censored, -0.5, n_columns - 0.5, color="crimson", linewidth=0.7)
     labels.put_on(axes.xaxis, rotation=90)
     axes.set(ylabel="volume", title=f"Design ({len(censored)} censored volumes in red)")
@@ -68,9 +75,10 @@ def design_matrix(design: Design) -> Figure:
 @as_png
 def regressor_correlations(design: Design) -> Figure:
     """The Pearson correlations between the columns that are not constant."""
-    centred = design.matrix - design.matrix.mean(axis=0)
     varying = np.flatnonzero((design.matrix != design.matrix[0]).any(axis=0))
-    normalised = centred[:, varying] / np.linalg.norm(centred[:, varying], axis=0)
+    normalised = design.matrix[:, varying]
+    normalised -= normalised.mean(axis=0)
+    normalised /= np.sqrt(column_dots(normalised, normalised))
     labels = _ColumnLabels(design, varying.tolist())
 
     figure, axes = new_figure(4.6, 4, left=labels.margin, bottom=labels.margin, right=0.3)

@@ -45,6 +45,7 @@ _AGGREGATES = ("none", "mean", "pca")
 _LEAST_RELATIVE_SIGNAL = 0.02  # of the 98th percentile of the voxels' root mean squares
 _VOLUMES_PER_BATCH = 60  # between batches, an error or Ctrl-C can stop the threads
 _CACHED_VALUES = 1 << 16  # this many are scaled and transposed at once
+_MOST_BLOCK_GROWTH = 2  # in place of a second copy of the block, which only a run needs
 _THREAD_BYTES_PER_VOXEL = 24  # a whole volume as it is read, and its copies
 
 
@@ -170,17 +171,17 @@ class _Series:
 
     def _block(self, places: Ints, scale: bool) -> Floats:
         columns = self._columns[places]
-        stored = self._store.columns(columns[0], columns[-1] + 1)
-        if stored.shape[1] > len(columns):
-            stored = stored.take(columns - columns[0], axis=1)
-        block = np.empty(stored.shape[::-1], np.float32)
+        block = np.empty((len(columns), self._store.shape[0]), np.float32)
         width = max(_CACHED_VALUES // max(len(run.volumes) for run in self._runs), 1)
         for run, means in zip(self._runs, self._means, strict=True):
             volumes = slice(run.volumes.start, run.volumes.stop)
+            stored = self._store.columns(columns[0], columns[-1] + 1, volumes)
+            if stored.shape[1] > len(columns):
+                stored = stored.take(columns - columns[0], axis=1)
             for start in range(0, len(places), width):
                 voxels = slice(start, start + width)
                 mean = means[places[voxels]]
-                values = stored[volumes, voxels].astype(float)
+                values = stored[:, voxels].astype(float)
                 if self._is_centred:
                     values += mean
                 if scale:
@@ -190,7 +191,11 @@ class _Series:
 
     def blocks(self, scale: bool) -> Iterator[Floats]:
         """Yield blocks of voxels × volumes. ``scale`` gives percent of each run's mean."""
-        width = max(BLOCK_BYTES // (self._store.dtype.itemsize * self._store.shape[0]), 1)
+        # Each volume costs a read for each block, so those of many short runs are made larger.
+        n_volumes = self._store.shape[0]
+        longest_run = max(len(run.volumes) for run in self._runs)
+        n_at_once = max(longest_run, n_volumes // _MOST_BLOCK_GROWTH)
+        width = max(BLOCK_BYTES // (self._store.dtype.itemsize * n_at_once), 1)
         edges = np.searchsorted(self._columns, np.arange(width, self._store.shape[1], width))
         pieces = np.split(np.arange(len(self._columns)), edges)
         tasks = [places for places in pieces if len(places)]

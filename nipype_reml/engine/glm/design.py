@@ -15,6 +15,7 @@ from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.stats.information import LEAST_COVERAGE, least_dof
 from nipype_reml.errors import InputError, counted, listed, log
 
+_ROWS_AT_ONCE = 256
 _BRIEF = 0.1  # a column that is nonzero in a smaller share of the rows is brief
 
 
@@ -169,8 +170,11 @@ def _digest(timeline: Timeline, matrix: Floats, slice_columns: Floats | None) ->
     digest = hashlib.sha256()
     for part in (timeline.n_volumes, timeline.kept, timeline.run_starts, matrix, slice_columns):
         if part is not None:
-            values = np.asarray(part, "<f8") + 0.0  # makes −0 and 0 alike
-            digest.update(repr(values.shape).encode() + values.tobytes())
+            digest.update(repr(np.shape(part)).encode())
+            rows = np.atleast_1d(part)
+            for start in range(0, len(rows), _ROWS_AT_ONCE):
+                some_rows = np.asarray(rows[start : start + _ROWS_AT_ONCE], "<f8")
+                digest.update((some_rows + 0.0).tobytes())  # the sum makes −0 and 0 alike
     return digest.hexdigest()[:16]
 
 

@@ -11,6 +11,7 @@ from nipype_reml.engine.glm.design import Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.text.decoding import number
+from nipype_reml.io.text.oned import matrix_lines
 from nipype_reml.io.text.tables import parse_table
 
 _INDEX_NAMES = {"", "unnamed: 0", "frame_times"}
@@ -54,10 +55,12 @@ def parse_design_table(text: str) -> Design:
 
 def write_design_table(file: BinaryIO, design: Design) -> None:
     """Write a TSV file with one row for each volume. A censored volume's row is ``n/a``."""
-    rows = np.full((design.timeline.n_volumes, design.matrix.shape[1]), "n/a", object)
-    rows[design.timeline.kept] = design.matrix
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(design.name_of(column) for column in range(rows.shape[1]))
-    writer.writerows(rows.tolist())
-    file.write(text.getvalue().encode())
+    n_columns = design.matrix.shape[1]
+    header = io.StringIO()
+    writer = csv.writer(header, delimiter="\t", lineterminator="\n")
+    writer.writerow(design.name_of(column) for column in range(n_columns))
+    file.write(header.getvalue().encode())
+    lines = matrix_lines(design.matrix, repr, "\t")
+    censored_line = "\t".join(["n/a"] * n_columns) + "\n"
+    for is_kept in np.isin(np.arange(design.timeline.n_volumes), design.timeline.kept):
+        file.write((next(lines) if is_kept else censored_line).encode())

@@ -1,6 +1,6 @@
 """AFNI's 1D text: a plain table of numbers."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO
 
 import numpy as np
@@ -62,6 +62,22 @@ def open_1d(source: Source) -> Dataset:
     space = Space("table", (n_rows, 1, 1))
     readers = [memory_reader(column) for column in values.T]
     return Dataset(str(source), space, readers, single=False, held_bytes=values.nbytes)
+
+
+def matrix_lines(matrix: Floats, as_text: Callable[[float], str], separator: str) -> Iterator[str]:
+    """Each row as a line. Only values other than zero are formatted: with many runs they are few.
+
+    >>> list(matrix_lines(np.array([[0, 1.5, 0, -0.0]]), repr, " "))
+    ['0.0 1.5 0.0 -0.0\\n']
+    """
+    zero = as_text(0.0) + separator
+    for row in matrix:
+        places = np.flatnonzero((row != 0) | np.signbit(row))
+        zeros_before = np.diff(places, prepend=-1) - 1
+        pairs = zip(zeros_before.tolist(), row[places].tolist(), strict=True)
+        cells = [zero * n_zeros + as_text(value) + separator for n_zeros, value in pairs]
+        cells.append(zero * (len(row) - len(places) - int(zeros_before.sum())))
+        yield "".join(cells).removesuffix(separator) + "\n"
 
 
 def write_rows(file: BinaryIO, blocks: Iterable[Floats], digits: int = 9) -> None:

@@ -15,7 +15,7 @@ from nipype_reml.errors import InputError, about, excerpt
 from nipype_reml.io.images.attributes import escape, unescape
 from nipype_reml.io.text.decoding import number
 from nipype_reml.io.text.lists import compact, integer_list, number_list
-from nipype_reml.io.text.oned import write_rows
+from nipype_reml.io.text.oned import matrix_lines
 from nipype_reml.io.text.tables import parse_table
 
 _OPENING = re.compile(r"^[ \t#]*<\s*matrix\b", re.I | re.M)
@@ -107,17 +107,36 @@ class _Header:
 def _matrix(text: str, header: _Header) -> Floats:
     closing = _CLOSING.search(text, header.end)
     body = text[header.end : closing.start() if closing else None]
-    table = parse_table(body, first_line=text.count("\n", 0, header.end) + 1)
-    limits.require_within(table.width, limits.COLUMNS, "columns")
-    n_rows = len(table.rows)
+    matrix = _plain_numbers(body)
+    if matrix is None:
+        table = parse_table(body, first_line=text.count("\n", 0, header.end) + 1)
+        _check_shape(header, len(table.rows), table.width)
+        return table.numbers()
+    _check_shape(header, *matrix.shape)
+    limits.require_within(matrix.size, limits.TABLE_CELLS, "cells")
+    return matrix
+
+
+def _plain_numbers(body: str) -> Floats | None:
+    """A body as programs write it, read at once. None for any other, which is read cell by cell."""
+    if not body.isascii() or not re.search(r"(?m)^ *[-0-9]", body):
+        return None
+    try:
+        matrix = np.loadtxt(body.splitlines(), ndmin=2)
+    except ValueError:
+        return None
+    return matrix if np.isfinite(matrix).all() else None
+
+
+def _check_shape(header: _Header, n_rows: int, width: int) -> None:
+    limits.require_within(width, limits.COLUMNS, "columns")
     declared_rows = header.count("ni_dimen")
     if "ni_dimen" in header and declared_rows != n_rows:
         hint = "; it may be truncated" if declared_rows > n_rows else ""
         raise InputError(f"its header says {declared_rows} rows, but it holds {n_rows}{hint}")
     declared = re.fullmatch(r"([0-9]{1,15})\s*\*\s*\w+", header.values.get("ni_type", ""))
-    if declared and int(declared[1]) != table.width:
-        raise InputError(f"its header says {declared[1]} columns, but it holds {table.width}")
-    return table.numbers()
+    if declared and int(declared[1]) != width:
+        raise InputError(f"its header says {declared[1]} columns, but it holds {width}")
 
 
 def _stimuli(header: _Header) -> tuple[Stimulus, ...]:
@@ -234,5 +253,6 @@ def write_xmat(file: BinaryIO, design: Design, glts: Sequence[Glt] = ()) -> None
         header[f"GltMatrix_{index:06d}"] = ",".join(f"{value:.17g}" for value in values)
     lines = ["<matrix", *(f' {name} = "{value}"' for name, value in header.items()), ">"]
     file.write("".join(f"# {line}\n" for line in lines).encode())
-    write_rows(file, [design.matrix], digits=17)
+    # Seventeen digits give back every float64.
+    file.writelines(line.encode() for line in matrix_lines(design.matrix, "{:.17g}".format, " "))
     file.write(b"# </matrix>\n")

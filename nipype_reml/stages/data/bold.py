@@ -154,10 +154,11 @@ class Bold:
 
         held_bytes = sum(image.held_bytes for image in (dataset, *inputs.dsort))
         noise_bytes = _noise_bytes(options, design, len(voxels)) if options.maxmem else 0
+        is_mapped = dataset.by_voxel is not None
         self.budget = budget_for(
-            options, design, len(voxels), self.space.size, held_bytes, noise_bytes
+            options, design, len(voxels), self.space.size, held_bytes, noise_bytes, is_mapped
         )
-        self._in_memory = self.budget.piece_voxels >= len(voxels)
+        self._in_memory = not options.maxmem or self.budget.piece_voxels >= len(voxels)
         self.series = self._read(dataset, voxels)
 
         usable = self._usable_voxels()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from nipype_reml.engine.arrays import round_up
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import record_length
 from nipype_reml.engine.threads import Progress, Workers, no_progress
@@ -14,6 +15,7 @@ _INTERPRETER_BYTES = 135 * MB  # Python, NumPy, nibabel and LLVM, with the buffe
 _BYTES_PER_VOXEL = 160  # for its indices, noise parameters and statistics
 _LEAST_FREE_BYTES = 24 * MB
 _CACHE_BYTES = 64 * MB
+_LARGE_DESIGN_BYTES = 32 * MB
 
 
 def workers_for(options: Options, progress: Progress = no_progress) -> Workers:
@@ -73,17 +75,25 @@ def budget_for(
     grid_size: int,
     held_bytes: int = 0,
     noise_bytes: int = 0,
+    is_mapped: bool = False,
 ) -> Budget:
     """Divide the memory under -maxmem, or refuse a cap that is too low.
 
     Of what the `overhead` leaves, the betas and the cached factors get up to a quarter each, and
     the series get the rest. ``held_bytes`` is what the open datasets already hold, and
-    ``noise_bytes`` what the noise model needs beyond the overhead.
+    ``noise_bytes`` what the noise model needs beyond the overhead. ``is_mapped`` says that the
+    series lie in a file by voxel, so that they take memory only while their piece is in use.
     """
     series_bytes = 4 * design.timeline.n_volumes * (1 + len(options.dsort))  # for each voxel
     if options.maxmem is None:
         data_bytes = n_voxels * series_bytes
-        return Budget(n_voxels, 64 * MB + data_bytes // 5, _CACHE_BYTES + data_bytes // 8)
+        # With many runs, the design matrix and its copy in the caller take much of the room.
+        design_bytes = 2 * design.matrix.nbytes
+        record_bytes = max(64 * MB + data_bytes // 5 - design_bytes, 0)
+        piece_voxels = n_voxels
+        if is_mapped and design_bytes > _LARGE_DESIGN_BYTES:
+            piece_voxels = round_up(n_voxels // 2 + 1, PIECE_GRAIN)
+        return Budget(piece_voxels, record_bytes, _CACHE_BYTES + data_bytes // 8)
 
     fixed_bytes = overhead(design, n_voxels, grid_size, workers_for(options).jobs) + held_bytes
     free_bytes = options.maxmem - fixed_bytes
