@@ -46,7 +46,10 @@ def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[V
             noise = (
                 noise_maps[ab] if isinstance(ab, Link) else glsq_fit.stated_noise(bold, fit_options)
             )
-            fits[variant], series = glsq_fit.fit_bold(bold, noise, fit_options)
+            keeps_ljung_box = not {"var", "savefit", "report"}.isdisjoint(destinations[variant])
+            fits[variant], series = glsq_fit.fit_bold(
+                bold, noise, fit_options, keeps_ljung_box=keeps_ljung_box
+            )
             while series:  # each is freed once it is written
                 kind, maps = series.popitem()
                 deliver_maps(maps, plan, destinations[variant][kind], transaction)

@@ -36,12 +36,17 @@ def stated_noise(bold: Bold, options: Options) -> NoiseMap:
 
 
 def fit_bold(
-    bold: Bold, noise_map: NoiseMap, options: Options, residual_sink: SeriesSink | None = None
+    bold: Bold,
+    noise_map: NoiseMap,
+    options: Options,
+    residual_sink: SeriesSink | None = None,
+    keeps_ljung_box: bool = True,
 ) -> tuple[MappedFit, dict[str, Maps]]:
     """Fit loaded data by generalised least squares under ``noise_map``.
 
     Returns the fit, and those of the series "fitts", "errts" and "wherr" that ``options`` ask for.
-    ``residual_sink`` is given the whitened residuals too, as they are made.
+    ``residual_sink`` is given the whitened residuals too, as they are made. ``keeps_ljung_box``
+    says whether an output will hold that statistic.
     """
     n_voxels = len(bold.voxels)
     n_volumes = bold.design.timeline.n_volumes
@@ -66,6 +71,7 @@ def fit_bold(
         sinks,
         bold.regressors if options.dsort else lambda span: (),
         root_bytes=2 * bold.budget.cache_bytes // 3,
+        keeps_ljung_box=keeps_ljung_box,
     )
     if n_noiseless := np.count_nonzero(fit.sigma == 0):
         log.warning(

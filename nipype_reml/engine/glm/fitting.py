@@ -29,6 +29,7 @@ def fit_sample(
     sinks: Mapping[str, SeriesSink] | None = None,
     regressors: Callable[[slice], Sequence[VoxelRegressor]] = lambda span: (),
     root_bytes: int = 0,
+    keeps_ljung_box: bool = True,
 ) -> Fitted:
     """Generalised least squares in each usable voxel of ``sample``, under its ``noise``.
 
@@ -42,9 +43,12 @@ def fit_sample(
         Gives the voxel-wise regressors of a span of the sample.
     root_bytes : int
         Room for the covariance roots that spare later contrasts a factorisation.
+    keeps_ljung_box : bool
+        Whether an output holds that statistic. If not, it is computed only where `whiteness_advice`
+        needs it, which spares `auto` the rotation of its residuals back to time.
     """
     sinks = sinks or {}
-    fitter = Fitter(sample.design, list(sinks), root_bytes)
+    fitter = Fitter(sample.design, list(sinks), root_bytes, keeps_ljung_box or noise.model.is_short)
     sigma, criterion, ljung_box = np.zeros((3, len(sample)))
     n_redundant = 0
     n_voxelwise = 0

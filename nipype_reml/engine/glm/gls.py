@@ -119,6 +119,8 @@ class Fitter:
         Which of the `SERIES_KINDS` the estimates should hold.
     root_bytes : int
         The memory that ``roots`` may take.
+    with_ljung_box : bool
+        If false, that statistic is zero.
 
     Attributes
     ----------
@@ -128,8 +130,13 @@ class Fitter:
     """
 
     def __init__(
-        self, design: Design, series_kinds: Sequence[str] = (), root_bytes: int = 0
+        self,
+        design: Design,
+        series_kinds: Sequence[str] = (),
+        root_bytes: int = 0,
+        with_ljung_box: bool = True,
     ) -> None:
+        self._with_ljung_box = with_ljung_box
         self.design = design
         self.roots: dict[Hashable, Floats] = {}
         self.ljung_box = LjungBox(design.timeline, design.n_columns)
@@ -214,13 +221,15 @@ class Fitter:
         criterion = projection.criterion(
             model, np.where(noiseless, 1, design_rss[:n_voxels]), voxels
         )
-        ljung_box = self.ljung_box(projection.roughly_in_time(regression.whitened, rss))[:n_voxels]
+        ljung_box: Floats = np.zeros(len(rss))
+        if self._with_ljung_box:
+            ljung_box = self.ljung_box(projection.roughly_in_time(regression.whitened, rss))
         return Estimates(
             voxels=voxels,
             records=records[:, :n_voxels].T,
             sigma=np.where(noiseless, 0, sigma),
             criterion=np.where(noiseless, 0, criterion),
-            ljung_box=np.where(noiseless, 0, ljung_box),
+            ljung_box=np.where(noiseless, 0, ljung_box[:n_voxels]),
             redundant=redundant[:n_voxels],
             series=self._output_series(series, voxels, regression, projection),
         )

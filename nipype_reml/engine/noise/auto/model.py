@@ -12,6 +12,7 @@ from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.memo import Memo, one_each
+from nipype_reml.engine.native.calls import scaled_singles
 from nipype_reml.engine.native.tiles import as_tile, new_tile, tile_width
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.auto.components import (
@@ -41,6 +42,7 @@ _MAP_FLOOR = (
 )
 DESIGNS_KEPT = 4  # voxels come slice by slice
 _VOXELS_AT_ONCE = 2048
+_LONGEST_IN_DOUBLE = 500  # volumes of a segment. Up to that, a fit gains little in single precision
 _GRAM_SPARSITY = 10  # about one entry in this many lies in the envelope
 
 
@@ -126,8 +128,27 @@ class BandSolver:
 
     def regress(self, tile: Floats) -> tuple[Floats, Floats]:
         """(Z′R⁻¹Z)⁻¹Z′R⁻¹y (rank × voxels), and the whitened residuals (components × voxels)."""
+        if max(len(part.columns) for part in self._design.segments) <= _LONGEST_IN_DOUBLE:
+            return self._regress_components(self._components(tile))
+        # Rotating is most of the work. Least-squares residuals of unit length are safe to rotate in
+        # single precision, and their fit is what generalised least squares adds.
+        basis = self._design.basis
+        least_squares = basis.analysis @ tile
+        residuals = as_tile(tile)
+        energy = basis.removal.add_to(residuals, least_squares)
+        lengths = np.sqrt(np.where(energy > 0, energy, 1))
+        units = scaled_singles(residuals, 1 / lengths)
+        components = []
+        for part in self._design.segments:
+            rotated = part.components.single_analysis @ units[part.components.segment.rows]
+            components.append(np.multiply(rotated, lengths, out=new_tile(*rotated.shape)))
+        coefficients, whitened = self._regress_components(components)
+        coefficients += least_squares
+        return coefficients, whitened
+
+    def _regress_components(self, components: list[Floats]) -> tuple[Floats, Floats]:
+        """`regress`, for each segment's components. It overwrites them."""
         segments = self._design.segments
-        components = self._components(tile)
         sums = as_tile(np.zeros((self._design.basis.rank, self._gram.width)))
         for part, values, weights in zip(segments, components, self._weights, strict=True):
             weighted = weights.take(part.components.places, axis=0, mode="clip")
