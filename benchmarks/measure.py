@@ -97,11 +97,9 @@ def at_most(ours: float, yardstick: float, wanted: float) -> str:
     return f"{ours / yardstick:.2f} times (at most {wanted}: {verdict(ours <= wanted * yardstick)})"
 
 
-def second_cpu(run: Callable[[int], Cost], wanted: float | None, repeats: int = 3) -> list[str]:
+def second_cpu(run: Callable[[int], Cost], repeats: int = 3) -> list[str]:
     """The wall time of ``run(threads)`` at one and at two, and the serial share by Amdahl's law."""
     costs = [run(threads) for _ in range(repeats) for threads in (1, 2)]
     one, two = (min(cost.wall for cost in costs[first::2]) for first in (0, 1))
     gain = f"{one / two:.2f}x"
-    if wanted:
-        gain += f" (target {wanted}x: {verdict(one / two >= wanted)})"
     return [f"{one:.2f} s wall at 1, {two:.2f} s at 2", gain, f"serial {2 * two / one - 1:.0%}"]

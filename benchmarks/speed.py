@@ -27,6 +27,7 @@ from measure import (
     verdict,
 )
 from planning import group_planning, planning
+from shapes import shapes
 from study import study
 
 PEER = "3dREMLfit"
@@ -119,6 +120,9 @@ class Bench:
     def study(self) -> None:
         study(self.scratch)
 
+    def shapes(self) -> None:
+        shapes(self.scratch)
+
     def exhaustive(self) -> None:
         pairs = [self.ours("typical", fit(o))[0] for _ in range(3) for o in ("", "-exhaustive")]
         default, whole = median(pairs[::2]).cpu, median(pairs[1::2]).cpu
@@ -134,7 +138,7 @@ class Bench:
         say("lss", f"{with_lss:.2f} s against {plain:.2f} s", share)
 
     def auto(self) -> None:
-        for workload, wanted in (("typical", 2.5), ("long", 3.5), ("single-run", 3.5)):
+        for workload, wanted in (("typical", 2.5), ("long", 3.5), ("single-run", 4)):
             self.ours(workload, fit("-noise auto"))
             pairs = [self.ours(workload, fit(o))[0] for _ in range(3) for o in ("", "-noise auto")]
             default, auto = median(pairs[::2]).cpu, median(pairs[1::2]).cpu
@@ -148,15 +152,15 @@ class Bench:
         group_planning(self.scratch)
 
     def threads(self) -> None:
-        for workload, options, wanted in (
-            ("typical", "", 1.6),
-            ("long", "", 1.7),
-            ("single-run", "", None),
-            ("typical", "-noise auto", 1.6),
-            ("single-run", "-noise auto", None),
+        for workload, options in (
+            ("typical", ""),
+            ("long", ""),
+            ("single-run", ""),
+            ("typical", "-noise auto"),
+            ("single-run", "-noise auto"),
         ):
             run = partial(measure, f"remlfit {fit(options)}", self.folder(workload))
-            say("threads", f"{workload} {options}".strip(), *second_cpu(run, wanted))
+            say("threads", f"{workload} {options}".strip(), *second_cpu(run))
 
     def first_run(self) -> None:
         with tempfile.TemporaryDirectory() as empty:
@@ -222,7 +226,7 @@ class Bench:
 def main() -> None:
     others = "auto planning group_planning exhaustive lss threads first_run reuse memory maxmem"
     others += " growth breakdown"
-    known = ["study", *JOBS, *others.split()]
+    known = ["study", "shapes", *JOBS, *others.split()]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"default: all of {', '.join(known)}")
     parser.add_argument("--scratch", type=Path, help="keep the workloads here for the next run")

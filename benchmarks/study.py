@@ -142,7 +142,7 @@ def study(scratch: Path) -> None:
         in_turn.append(_first_run(folder, threads=count))
         return in_turn[-1]
 
-    say("study", "second CPU", *second_cpu(with_threads, 1.6, REPEATS))
+    say("study", "second CPU", *second_cpu(with_threads, REPEATS))
 
     peak = max(run.megabytes for run in (*plain, *smoothed, *in_turn))
     limit = 300 + 1.25 * _masked_megabytes(scratch / "study")

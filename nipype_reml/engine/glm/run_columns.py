@@ -219,7 +219,9 @@ class RunColumns:
         for block in self.blocks:
             local = self.local(block)
             lower = np.linalg.cholesky(local.T @ weighted.local(block))
-            border = np.linalg.solve(lower, local.T @ weighted.shared[block.rows])
+            border = local.T @ weighted.shared[block.rows]
+            if self.n_shared:
+                border = np.linalg.solve(lower, border)
             schur_complement -= border.T @ border
             diagonals.append(lower.T)
             borders.append(border)

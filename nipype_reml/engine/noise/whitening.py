@@ -117,10 +117,13 @@ class SharedSolver:
     def _normal_equations(self) -> tuple[Operator, Operator, Operator]:
         """(WZ)′, F′ and F."""
         transposed_root = self.transposed_root()
-        sizes = [len(part) for part in (*self.root.diagonals, self.root.corner)]
-        is_used = np.concatenate([np.arange(round_up(size, BLOCK)) < size for size in sizes])
-        root = np.zeros((len(self._dense_root), transposed_root.shape[0]))
-        root[:, np.flatnonzero(is_used)] = self._dense_root
+        root = np.zeros((self.whitened_basis.shape[1], transposed_root.shape[0]))
+        row = column = 0
+        for diagonal in self.root.diagonals:
+            root[row : row + len(diagonal), column : column + len(diagonal)] = diagonal
+            row += len(diagonal)
+            column += round_up(len(diagonal), BLOCK)
+        root[:, column:] = np.vstack([*self.root.borders, self.root.corner])
         return self.projection(), transposed_root, multiplier(root)
 
     def times_root(self, rows: Floats) -> Floats:
