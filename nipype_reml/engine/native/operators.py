@@ -122,7 +122,7 @@ def _whole_blocks(matrix: Floats) -> Floats:
 def _packed(matrix: Floats, dtype: DTypeLike) -> tuple[Ints, Floats]:
     """The spans and weights of a matrix, without entries that are too small for ``dtype``."""
     padded = _whole_blocks(matrix)
-    epsilon = float(np.spacing(np.ones((), dtype)))
+    epsilon = float(np.finfo(dtype).eps)
     floors = np.abs(padded).max(axis=1) * (epsilon / 16)
     spans, weights = calls.pack_blocks(padded, floors)
     return spans, weights.astype(dtype)
@@ -154,7 +154,9 @@ def multiplier_of_strips(
             all_spans.append(spans)
             all_weights.append(weights)
             n_rows = round_up(n_rows, BLOCK) + len(strip)
-    packed = PackedMatrix(n_rows, np.vstack(all_spans), np.vstack(all_weights), recursive=False)
+    packed = PackedMatrix(
+        n_rows, np.concatenate(all_spans), np.concatenate(all_weights), recursive=False
+    )
     return Operator(n_columns, packed)
 
 

@@ -22,6 +22,8 @@ from nipype_reml.engine.native.operators import (
 )
 from nipype_reml.engine.native.tiles import BLOCK
 
+_FEW_COLUMNS = 128  # for which FF′ as one dense matrix is quicker than F′ and F with their zeros
+
 
 def band_factor(correlations: Floats, timeline: Timeline) -> Floats | None:
     """The Cholesky factor L of the correlation matrix R of the kept volumes.
@@ -114,17 +116,20 @@ class SharedSolver:
         return self.root.dense()
 
     @cached_property
-    def _normal_equations(self) -> tuple[Operator, Operator, Operator]:
-        """(WZ)′, F′ and F."""
-        transposed_root = self.transposed_root()
-        root = np.zeros((self.whitened_basis.shape[1], transposed_root.shape[0]))
-        row = column = 0
-        for diagonal in self.root.diagonals:
-            root[row : row + len(diagonal), column : column + len(diagonal)] = diagonal
-            row += len(diagonal)
-            column += round_up(len(diagonal), BLOCK)
-        root[:, column:] = np.vstack([*self.root.borders, self.root.corner])
-        return self.projection(), transposed_root, multiplier(root)
+    def _normal_equations(self) -> list[Operator]:
+        """The operators that take whitened series to coefficients, in turn: (WZ)′, and FF′."""
+        rank = self.whitened_basis.shape[1]
+        if rank <= _FEW_COLUMNS:
+            inverse_gram = self._dense_root @ self._dense_root.T
+            return [multiplier(self.whitened_basis.dense().T), multiplier(inverse_gram)]
+        projection = self.projection()
+        places: list[int] = []  # of the coefficients, among the rows that the projection gives
+        for part in (*self.root.diagonals, self.root.corner):
+            start = round_up(places[-1] + 1, BLOCK) if places else 0
+            places += range(start, start + len(part))
+        transposed_root = np.zeros((projection.shape[0], rank))
+        transposed_root[places] = self._dense_root.T
+        return [projection, self.transposed_root(), multiplier(transposed_root.T)]
 
     def times_root(self, rows: Floats) -> Floats:
         """``rows`` (k × rank) times F."""
@@ -136,5 +141,7 @@ class SharedSolver:
 
     def coefficients(self, tile: Floats) -> Floats:
         """(Z′R⁻¹Z)⁻¹Z′R⁻¹y for each column y of the tile: rank × voxels."""
-        projection, transposed_root, root = self._normal_equations
-        return root @ (transposed_root @ (projection @ self.whiten(tile)))
+        coefficients = self.whiten(tile)
+        for operator in self._normal_equations:
+            coefficients = operator @ coefficients
+        return coefficients

@@ -28,7 +28,6 @@ _WELL_KNOWN = 100  # the effective count at which k is 1.5; chosen by simulation
 _MOST_UNEVEN = 0.4  # more comes from lone outliers, which raise σ and so make tests cautious
 _DECIMALS = 6
 _ROWS_AT_ONCE = 256
-_OVER_BANDS_AND_S = ((0, 1), (0, 1))  # the axes of two arrays of sums, for their product
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +143,7 @@ class Corrections:
         is_in_band = labels == np.arange(self._design.n_bands)[:, None]
         sums = np.zeros((len(is_in_band), orthonormal.n_shared, len(growth)))
         with_means = np.zeros(sums.shape)
+        over_bands_and_s = (0, 1), (0, 1)
         for block in orthonormal.blocks:
             run = runs[block.rows.start]
             places = np.r_[block.columns, shared_places]
@@ -154,12 +154,12 @@ class Corrections:
             with_means[..., places] += np.tensordot(with_mean[run], in_run, 1)
             as_between_runs = common - 2 * with_mean[run]
             counted = np.tensordot(
-                in_run, np.tensordot(as_between_runs, in_run, 1), _OVER_BANDS_AND_S
+                in_run, np.tensordot(as_between_runs, in_run, 1), over_bands_and_s
             )
             own = _growth_within(columns, as_between_runs + self._by_run[run], labels[block.rows])
             growth[np.ix_(places, places)] += own + counted
         departures = np.tensordot(common, sums, 1) - 2 * with_means
-        between = np.tensordot(sums, departures, _OVER_BANDS_AND_S)
+        between = np.tensordot(sums, departures, over_bands_and_s)
         growth -= (between + between.T) / 2
 
         increases, axes = np.linalg.eigh(growth)
