@@ -65,10 +65,13 @@ def dense_fit(y, x, covariance, rows):
     return beta, effects[0] / np.sqrt(spread[0, 0]), f
 
 
-@pytest.mark.parametrize(("n_confounds", "most_root_columns"), [(1, 400), (11, 400), (11, 0)])
+@pytest.mark.parametrize(
+    ("n_confounds", "most_root_columns"), [(1, 400), (4, 400), (11, 400), (11, 0)]
+)
 def test_many_censored_runs_give_the_dense_search_and_fit(
     n_confounds, most_root_columns, monkeypatch
 ):
+    """The solver has other ways for up to 64 columns, for up to 128, and for more."""
     monkeypatch.setattr(gls, "_MOST_ROOT_COLUMNS", most_root_columns)
     data, design, keep = many_runs(n_confounds)
     result = fit(data, design[keep], run_starts=STARTS, keep=keep)

@@ -45,7 +45,7 @@ _AGGREGATES = ("none", "mean", "pca")
 _LEAST_RELATIVE_SIGNAL = 0.02  # of the 98th percentile of the voxels' root mean squares
 _VOLUMES_PER_BATCH = 60  # between batches, an error or Ctrl-C can stop the threads
 _CACHED_VALUES = 1 << 16  # this many are scaled and transposed at once
-_MOST_BLOCK_GROWTH = 2  # in place of a second copy of the block, which only a run needs
+_MOST_RUNS_PER_BLOCK = 4  # without a cap on memory
 _THREAD_BYTES_PER_VOXEL = 24  # a whole volume as it is read, and its copies
 
 
@@ -189,12 +189,15 @@ class _Series:
                 transpose(values.astype(np.float32), block[voxels, volumes])
         return block
 
-    def blocks(self, scale: bool) -> Iterator[Floats]:
-        """Yield blocks of voxels × volumes. ``scale`` gives percent of each run's mean."""
-        # Each volume costs a read for each block, so those of many short runs are made larger.
+    def blocks(self, scale: bool, most_runs: int) -> Iterator[Floats]:
+        """Yield blocks of voxels × volumes. ``scale`` gives percent of each run's mean.
+
+        Each volume costs a read for each block. So a block takes `BLOCK_BYTES` for each run, up to
+        ``most_runs`` times that.
+        """
         n_volumes = self._store.shape[0]
         longest_run = max(len(run.volumes) for run in self._runs)
-        n_at_once = max(longest_run, n_volumes // _MOST_BLOCK_GROWTH)
+        n_at_once = max(longest_run, n_volumes // most_runs)
         width = max(BLOCK_BYTES // (self._store.dtype.itemsize * n_at_once), 1)
         edges = np.searchsorted(self._columns, np.arange(width, self._store.shape[1], width))
         pieces = np.split(np.arange(len(self._columns)), edges)
@@ -307,7 +310,7 @@ def bold_prep(
             voxels = voxels[in_region[voxels]]
             if not len(voxels):
                 raise InputError(f"{region}: none of it has signal in {data.name}")
-        blocks = series.blocks(scale)
+        blocks = series.blocks(scale, 1 if options.maxmem else _MOST_RUNS_PER_BLOCK)
         if aggregate != "none":
             regions = _regions(data, mask_files, voxels)
             blocks = _aggregated(blocks, regions, aggregate, runs)

@@ -18,7 +18,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Bools, Floats, Ints, column_dots
 from nipype_reml.engine.glm.run_columns import RunColumns, RunTriangle, row_spans
 from nipype_reml.engine.native.operators import Operator, multiplier
-from nipype_reml.engine.native.tiles import as_tile
+from nipype_reml.engine.native.tiles import PANEL, as_tile
 
 COLLINEAR = 1e-7  # of the largest singular value, with columns scaled to unit length
 _ROUNDED = 1e-5  # what six printed digits leave of a column that others span
@@ -81,9 +81,13 @@ class Basis:
         return ((rows @ self.to_beta @ self.by_run.root().dense()) ** 2).sum(axis=1)
 
     @cached_property
-    def tile(self) -> Floats:
-        """The values of ``by_run`` as a tile."""
-        return as_tile(self.by_run.values)
+    def tiled(self) -> tuple[RunColumns, Floats]:
+        """Z as a solver factors it, and its values as a tile.
+
+        If one panel holds all its columns, a single factorisation is quicker than one for each run.
+        """
+        columns = self.by_run.as_one_run() if self.rank <= PANEL else self.by_run
+        return columns, as_tile(columns.values)
 
     @cached_property
     def analysis(self) -> Operator:

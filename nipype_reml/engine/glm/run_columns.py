@@ -149,9 +149,9 @@ class RunColumns:
         return replace(self, values=values[:, : self.values.shape[1]])
 
     def as_one_run(self) -> "RunColumns":
-        """The same matrix with all its zeros, for a covariance that joins the runs."""
-        n_rows, n_columns = self.shape
-        return RunColumns(self.dense(), [RunBlock(slice(0, n_rows), slice(0, n_columns))], 0)
+        """The same matrix with all its zeros, and with all the local columns in one block."""
+        block = RunBlock(slice(0, len(self.values)), slice(0, self.n_local))
+        return RunColumns(self.dense(), [block], self.n_shared)
 
     def dense(self, rows: slice = slice(None)) -> Floats:
         """Some consecutive ``rows`` of A, with their zeros."""

@@ -84,7 +84,8 @@ class SharedSolver:
 
     def __init__(self, whitener: Whitener, basis: Basis) -> None:
         self.whitener = whitener
-        self.whitened_basis = basis.by_run.with_values(whitener.operator @ basis.tile)
+        columns, tile = basis.tiled
+        self.whitened_basis = columns.with_values(whitener.operator @ tile)
         self.root = self.whitened_basis.root()
         self.log_det = whitener.log_det
         self.design_term = basis.log_scale - 2 * float(np.log(self.root.diagonal()).sum())

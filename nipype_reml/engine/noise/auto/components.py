@@ -164,7 +164,8 @@ class ComponentDesign:
         self.n_bands = n_bands
         self.n_stationary_bands = n_stationary_bands
         self.basis = basis
-        rotated = [each.analysis @ basis.tile[each.segment.rows] for each in components]
+        tile = as_tile(basis.by_run.values)
+        rotated = [each.analysis @ tile[each.segment.rows] for each in components]
         self.whitened = basis.by_run.with_values(np.vstack(rotated))
         self.segments = [SegmentDesign(each, self.whitened) for each in components]
         self.labels = np.concatenate([each.bands[each.places] for each in components])
