@@ -36,10 +36,6 @@ class RunBlock(NamedTuple):
         return self.columns.stop - self.columns.start
 
 
-def _triangle_inverse(upper: Floats) -> Floats:
-    return np.triu(np.linalg.inv(upper))
-
-
 @dataclass(frozen=True, eq=False)
 class RunTriangle:
     """U: each run's ``diagonals`` Dₖ and ``borders`` Eₖ, and the ``corner`` C."""
@@ -49,8 +45,8 @@ class RunTriangle:
     corner: Floats
 
     def inverse(self) -> "RunTriangle":
-        corner = _triangle_inverse(self.corner)
-        diagonals = [_triangle_inverse(diagonal) for diagonal in self.diagonals]
+        corner = np.linalg.inv(self.corner)
+        diagonals = [np.linalg.inv(diagonal) for diagonal in self.diagonals]
         pairs = zip(diagonals, self.borders, strict=True)
         return RunTriangle(
             diagonals, [-inverse @ border @ corner for inverse, border in pairs], corner
@@ -229,7 +225,12 @@ class RunColumns:
 
     def root(self) -> RunTriangle:
         """F = U⁻¹, so that FF′ = (A′A)⁻¹."""
-        return self.cholesky().inverse()
+        if len(self.blocks) > 1:
+            return self.cholesky().inverse()
+        # A is then ``values`` itself. A fine grid has thousands of these, so each call counts.
+        root = np.linalg.inv(np.linalg.cholesky(self.values.T @ self.values).T)
+        local, shared = slice(self.n_local), slice(self.n_local, None)
+        return RunTriangle([root[local, local]], [root[local, shared]], root[shared, shared])
 
     def qr(self) -> tuple["RunColumns", RunTriangle]:
         """Orthonormal Q and triangular U with A = QU. No run may have more columns than rows."""
