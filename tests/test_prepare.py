@@ -13,7 +13,7 @@ from support import ROOT, values
 from nipype_reml import InputError
 from nipype_reml.engine.spatial.smoothing import MaskedGaussian
 from nipype_reml.engine.threads import Workers
-from nipype_reml.io import binary
+from nipype_reml.io import binary, spool
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.series import write_series
@@ -75,8 +75,8 @@ def prepared(folder=".", **changes):
 
 @pytest.fixture(autouse=True)
 def in_small_blocks(monkeypatch):
-    """So that little data go through the temporary file, and through many blocks."""
-    monkeypatch.setattr(prepare, "BLOCK_BYTES", 1 << 17)
+    """So that little data go through many bands of the temporary file, and many blocks."""
+    monkeypatch.setattr(spool, "BLOCK_BYTES", 1 << 17)
     monkeypatch.setattr(prepare, "_CACHED_VALUES", 1 << 12)
 
 

@@ -1,5 +1,6 @@
 """Arrays that may be too large for memory. Small ones never touch the disk."""
 
+import errno
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,21 +15,15 @@ BLOCK_BYTES = 8 << 20
 _CACHE_BYTES = 512 << 10
 
 
-class _Scratch:
-    """An unnamed temporary file, which the system deletes when the process ends.
+class _File:
+    """An open file that threads may read and write at once. Messages call it ``place``."""
 
-    It is in ``folder``, or else in TMPDIR. Threads may read and write it at once.
-    """
-
-    def __init__(self, folder: Path | None = None) -> None:
-        import tempfile
-
-        self._place = str(folder) if folder else f"{tempfile.gettempdir()} (TMPDIR)"
-        self._file: IO[bytes] = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
+    def __init__(self, file: IO[bytes], place: str) -> None:
+        self._file = file
+        self._place = place
 
     def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()
+        self._file.close()
 
     def write(self, values: np.ndarray, offset: int) -> None:
         remaining = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
@@ -45,9 +40,20 @@ class _Scratch:
         while remaining:
             count = os.preadv(self._file.fileno(), [remaining], offset)
             if not count:
-                raise OSError(f"a temporary file in {self._place} was cut short")
+                raise OSError(errno.EIO, "a file was cut short while it was in use", self._place)
             remaining = remaining[count:]
             offset += count
+
+    def truncate(self, size: int) -> None:
+        self._file.truncate(size)
+
+
+def _temporary_file(folder: Path | None = None) -> _File:
+    """An unnamed file in ``folder``, or else in TMPDIR, that ends with the process."""
+    import tempfile
+
+    place = str(folder) if folder else f"{tempfile.gettempdir()} (TMPDIR)"
+    return _File(tempfile.TemporaryFile(buffering=0, dir=folder), place)
 
 
 class Spool:
@@ -64,7 +70,7 @@ class Spool:
         width = n_columns if in_memory else max(BLOCK_BYTES // (4 * n_rows), 1)
         self._buffer = np.empty((n_rows, width), np.float32)
         self._filled = 0  # columns in the buffer
-        self._scratch = None if in_memory else _Scratch()
+        self._scratch = None if in_memory else _temporary_file()
         self._stored = 0  # columns on disk, in blocks as wide as the buffer
         self._order = np.empty(n_columns, np.intp)  # where each column was put
 
@@ -120,7 +126,8 @@ def stretches(rows: Ints) -> Iterator[tuple[int, int]]:
 class RowStore:
     """A table whose rows are written and read in any order; on disk if over ``memory`` bytes.
 
-    Its temporary file is in ``folder``, or else in TMPDIR.
+    Its temporary file is in ``folder``, or else in TMPDIR. A table that a file holds already is
+    read where it lies: ``stored_at`` is that file, and the offset of the first value in bytes.
     """
 
     def __init__(
@@ -129,12 +136,24 @@ class RowStore:
         memory: int,
         dtype: DTypeLike = np.float64,
         folder: Path | None = None,
+        stored_at: tuple[Path, int] | None = None,
     ) -> None:
         self.shape = shape
         self.dtype = np.dtype(dtype)
         self._row_bytes = shape[1] * self.dtype.itemsize
-        in_memory = shape[0] * self._row_bytes <= memory
-        self._store = np.empty(shape, dtype) if in_memory else _Scratch(folder)
+        self._offset = 0
+        self._store: np.ndarray | _File
+        if stored_at:
+            path, self._offset = stored_at
+            # It stays open, so a file that later takes its name changes nothing here.
+            self._store = _File(path.open("rb", buffering=0), str(path))
+        elif shape[0] * self._row_bytes <= memory:
+            self._store = np.empty(shape, dtype)
+        else:
+            self._store = _temporary_file(folder)
+
+    def _offset_of(self, row: int) -> int:
+        return self._offset + int(row) * self._row_bytes
 
     def __setitem__(self, rows: Ints, values: Floats) -> None:
         if isinstance(self._store, np.ndarray):
@@ -142,26 +161,65 @@ class RowStore:
             return
         values = np.ascontiguousarray(values, self.dtype)
         for start, stop in stretches(rows):
-            self._store.write(values[start:stop], int(rows[start]) * self._row_bytes)
+            self._store.write(values[start:stop], self._offset_of(rows[start]))
 
     def __getitem__(self, rows: Ints) -> Floats:
         if isinstance(self._store, np.ndarray):
             return self._store.take(rows, axis=0)
         values = np.empty((len(rows), self.shape[1]), self.dtype)
         for start, stop in stretches(rows):
-            self._store.read_into(values[start:stop], int(rows[start]) * self._row_bytes)
+            self._store.read_into(values[start:stop], self._offset_of(rows[start]))
         return values
 
-    def columns(self, start: int, stop: int, rows: slice = slice(None)) -> Floats:
-        """The columns from ``start`` to ``stop``, in every row or in a stretch of ``rows``."""
+    def columns(self, start: int, stop: int) -> Floats:
+        """The columns from ``start`` to ``stop``, in every row."""
         if isinstance(self._store, np.ndarray):
-            return self._store[rows, start:stop]
-        numbers = range(self.shape[0])[rows]
-        values = np.empty((len(numbers), stop - start), self.dtype)
-        first_offset = int(start) * self.dtype.itemsize
-        for row, stretch in zip(numbers, values, strict=True):
-            self._store.read_into(stretch, first_offset + row * self._row_bytes)
+            return self._store[:, start:stop]
+        values = np.empty((self.shape[0], stop - start), self.dtype)
+        for row, stretch in enumerate(values):
+            self._store.read_into(stretch, self._offset_of(row) + int(start) * self.dtype.itemsize)
         return values
+
+
+class BandStore:
+    """A table in a temporary file, filled by stretches of rows, then read in bands of columns.
+
+    A band takes about `BLOCK_BYTES`, and lies in one piece. The first lies at the file's end, so
+    that the file can shrink as the bands are used.
+    """
+
+    def __init__(self, shape: tuple[int, int], dtype: DTypeLike, folder: Path) -> None:
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        n_rows, n_columns = shape
+        width = max(BLOCK_BYTES // (self.dtype.itemsize * n_rows), 1)
+        starts = range(0, n_columns, width)
+        self.bands = [slice(start, min(start + width, n_columns)) for start in starts]
+        self.rows_at_once = max(BLOCK_BYTES // (self.dtype.itemsize * n_columns), 1)
+        self._file = _temporary_file(folder)
+
+    def _offset_of(self, band: slice, row: int) -> int:
+        n_rows, n_columns = self.shape
+        in_later_bands = n_rows * (n_columns - band.stop)
+        return int(self.dtype.itemsize * (in_later_bands + row * (band.stop - band.start)))
+
+    def write_rows(self, first_row: int, values: Floats) -> None:
+        for band in self.bands:
+            piece = np.ascontiguousarray(values[:, band], self.dtype)
+            self._file.write(piece, self._offset_of(band, first_row))
+
+    def read(self, band: slice, rows: range) -> Floats:
+        """One band's values in a stretch of ``rows``."""
+        values = np.empty((len(rows), band.stop - band.start), self.dtype)
+        self._file.read_into(values, self._offset_of(band, rows.start))
+        return values
+
+    def read_rows(self, rows: range) -> Floats:
+        return np.hstack([self.read(band, rows) for band in self.bands])
+
+    def discard_up_to(self, band: slice) -> None:
+        """Give back the room of this band, and of all those before it."""
+        self._file.truncate(self._offset_of(band, 0))
 
 
 class Shelf:
@@ -170,7 +228,7 @@ class Shelf:
     def __init__(self, memory: int, folder: Path | None = None) -> None:
         self._free_bytes = memory
         self._folder = folder
-        self._scratch: _Scratch | None = None
+        self._scratch: _File | None = None
         self._file_bytes = 0
 
     def keep(self, values: Floats) -> Callable[[], Floats]:
@@ -178,7 +236,7 @@ class Shelf:
         if values.nbytes <= self._free_bytes:
             self._free_bytes -= values.nbytes
             return lambda: values
-        scratch = self._scratch = self._scratch or _Scratch(self._folder)
+        scratch = self._scratch = self._scratch or _temporary_file(self._folder)
         shape, dtype, offset = values.shape, values.dtype, self._file_bytes
         scratch.write(values, offset)
         self._file_bytes += values.nbytes

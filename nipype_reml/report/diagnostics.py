@@ -20,6 +20,7 @@ from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.stages.data.masked_series import read_series
 
 _SAMPLED_VOXELS = 512
+_MOST_SEARCHED_VOLUMES = 4000  # with more, the error of (a, b) is far less than a step of the grid
 
 
 def sampled_voxels(mapped: MappedFit) -> Ints:
@@ -77,8 +78,8 @@ def expected_ljung_box(mapped: MappedFit) -> Floats:
     """A sample of the Ljung-Box statistics that this design gives if the noise model is right.
 
     The regression itself correlates residuals, so they lie above χ². ARMA(1,1) noise is simulated
-    with the fitted (a, b), and searched again on the fit's grid. For other models the noise is
-    white, and is fitted as white.
+    with the fitted (a, b), and searched again on the fit's grid unless the series are so long that
+    this would find the same pair. For other models the noise is white, and is fitted as white.
     """
     fit = mapped.fit
     timeline = fit.design.timeline
@@ -92,7 +93,7 @@ def expected_ljung_box(mapped: MappedFit) -> Floats:
     whole = [slice(0, len(voxels))]
     sample = Sample(fit.design, fit.slices[voxels], usable, whole, lambda _: series, Workers(1))
     noise = fit.noise[voxels] if is_arma else Noise.white(len(voxels))
-    if is_arma and mapped.grid:
+    if is_arma and mapped.grid and timeline.n_rows <= _MOST_SEARCHED_VOLUMES:
         # For so few series, fitting the screen would cost more than it saves.
         scanner = Scanner(fit.design, mapped.grid, screened=False)
         ab, _ = scanner.scan(series, np.arange(len(voxels)), sample.slices, sample.workers)

@@ -76,9 +76,10 @@ def design_matrix(design: Design) -> Figure:
 def regressor_correlations(design: Design) -> Figure:
     """The Pearson correlations between the columns that are not constant."""
     varying = np.flatnonzero((design.matrix != design.matrix[0]).any(axis=0))
-    normalised = design.matrix[:, varying]
-    normalised -= normalised.mean(axis=0)
-    normalised /= np.sqrt(column_dots(normalised, normalised))
+    centred = design.matrix.take(varying, axis=1)
+    centred -= centred.mean(axis=0)
+    centred /= np.sqrt(column_dots(centred, centred))
+    normalised = centred.astype(np.float32)
     labels = _ColumnLabels(design, varying.tolist())
 
     figure, axes = new_figure(4.6, 4, left=labels.margin, bottom=labels.margin, right=0.3)

@@ -5,6 +5,7 @@ been seen, which decides the voxels to keep and their means. Holding them in mem
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.masks import NEAREST, read_mask, read_on_grid
 from nipype_reml.io.meshes import read_meshes, side_of
-from nipype_reml.io.spool import BLOCK_BYTES, RowStore
+from nipype_reml.io.spool import BLOCK_BYTES, BandStore
 from nipype_reml.io.stored.series import write_series
 from nipype_reml.io.text.decoding import read_text
 from nipype_reml.io.text.lists import integer_list
@@ -45,8 +46,11 @@ _AGGREGATES = ("none", "mean", "pca")
 _LEAST_RELATIVE_SIGNAL = 0.02  # of the 98th percentile of the voxels' root mean squares
 _VOLUMES_PER_BATCH = 60  # between batches, an error or Ctrl-C can stop the threads
 _CACHED_VALUES = 1 << 16  # this many are scaled and transposed at once
-_MOST_RUNS_PER_BLOCK = 4  # without a cap on memory
 _THREAD_BYTES_PER_VOXEL = 24  # a whole volume as it is read, and its copies
+
+
+def _stretches(volumes: range, length: int) -> list[range]:
+    return [volumes[start : start + length] for start in range(0, len(volumes), length)]
 
 
 class _Run:
@@ -57,7 +61,7 @@ class _Run:
     """
 
     def __init__(
-        self, data: Dataset, volumes: range, unsteady: Sequence[int], voxels: Ints, store: RowStore
+        self, data: Dataset, volumes: range, unsteady: Sequence[int], voxels: Ints, store: BandStore
     ) -> None:
         self.volumes = volumes
         self.steady = [index for index in volumes if index not in unsteady] or list(volumes)
@@ -71,15 +75,17 @@ class _Run:
 
     def read(self, start: int, stop: int) -> None:
         """Read the volumes ``start`` to ``stop``, counted within the run. Call it in order."""
-        for index in self.volumes[start:stop]:
-            values = self._data.volume(index).take(self._voxels, mode="clip")
-            self._store[np.array([index])] = values[None]
-            if index in self.steady:
-                self._add(values)
+        for stretch in _stretches(self.volumes[start:stop], self._store.rows_at_once):
+            rows = np.empty((len(stretch), len(self._voxels)), self._store.dtype)
+            for index, row in zip(stretch, rows, strict=True):
+                row[:] = self._data.volume(index).take(self._voxels, mode="clip")
+                if index in self.steady:
+                    self._add(row)
+            self._store.write_rows(stretch.start, rows)
 
     def _add(self, values: Floats) -> None:
         if self._first is None:
-            self._first = values
+            self._first = values.copy()
         with np.errstate(invalid="ignore", over="ignore"):
             self._varies |= values != self._first
             doubles = values.astype(float)
@@ -136,7 +142,7 @@ class _Series:
     """The joined runs in ``store`` (volumes × brain voxels), at the ``columns`` that are kept."""
 
     def __init__(
-        self, store: RowStore, runs: Sequence[_Run], columns: Ints, workers: Workers
+        self, store: BandStore, runs: Sequence[_Run], columns: Ints, workers: Workers
     ) -> None:
         self._store = store
         self._runs = runs
@@ -151,16 +157,20 @@ class _Series:
         The means are smoothed separately in double precision, so single suffices for the rest.
         """
 
-        def smooth_volume(task: tuple[int, Floats]) -> None:
-            index, mean = task
-            row = self._store[np.array([index])]
-            deviations = row[0].take(self._columns, mode="clip") - mean
-            row[0][self._columns] = blur(deviations.astype(row.dtype))
-            self._store[np.array([index])] = row
+        def smooth_volumes(task: tuple[range, Floats]) -> None:
+            stretch, mean = task
+            rows = self._store.read_rows(stretch)
+            for row in rows:
+                deviations = row.take(self._columns, mode="clip") - mean
+                row[self._columns] = blur(deviations.astype(row.dtype))
+            self._store.write_rows(stretch.start, rows)
 
-        means_by_run = zip(self._runs, self._means, strict=True)
-        tasks = [(index, mean) for run, mean in means_by_run for index in run.volumes]
-        list(self._workers.map(smooth_volume, tasks))
+        tasks = [
+            (stretch, mean)
+            for run, mean in zip(self._runs, self._means, strict=True)
+            for stretch in _stretches(run.volumes, self._store.rows_at_once)
+        ]
+        list(self._workers.map(smooth_volumes, tasks))
         self._means = [blur(mean) for mean in self._means]
         self._is_centred = True
 
@@ -169,15 +179,16 @@ class _Series:
         self._columns = self._columns[chosen]
         self._means = [mean[chosen] for mean in self._means]
 
-    def _block(self, places: Ints, scale: bool) -> Floats:
-        columns = self._columns[places]
-        block = np.empty((len(columns), self._store.shape[0]), np.float32)
+    def _block(self, band: slice, scale: bool) -> Floats:
+        """The kept voxels of one band of the store, as voxels × volumes."""
+        places = np.arange(*np.searchsorted(self._columns, [band.start, band.stop]))
+        block = np.empty((len(places), self._store.shape[0]), np.float32)
         width = max(_CACHED_VALUES // max(len(run.volumes) for run in self._runs), 1)
         for run, means in zip(self._runs, self._means, strict=True):
             volumes = slice(run.volumes.start, run.volumes.stop)
-            stored = self._store.columns(columns[0], columns[-1] + 1, volumes)
-            if stored.shape[1] > len(columns):
-                stored = stored.take(columns - columns[0], axis=1)
+            stored = self._store.read(band, run.volumes)
+            if stored.shape[1] > len(places):
+                stored = stored.take(self._columns[places] - band.start, axis=1)
             for start in range(0, len(places), width):
                 voxels = slice(start, start + width)
                 mean = means[places[voxels]]
@@ -189,20 +200,14 @@ class _Series:
                 transpose(values.astype(np.float32), block[voxels, volumes])
         return block
 
-    def blocks(self, scale: bool, most_runs: int) -> Iterator[Floats]:
-        """Yield blocks of voxels × volumes. ``scale`` gives percent of each run's mean.
-
-        Each volume costs a read for each block. So a block takes `BLOCK_BYTES` for each run, up to
-        ``most_runs`` times that.
-        """
-        n_volumes = self._store.shape[0]
-        longest_run = max(len(run.volumes) for run in self._runs)
-        n_at_once = max(longest_run, n_volumes // most_runs)
-        width = max(BLOCK_BYTES // (self._store.dtype.itemsize * n_at_once), 1)
-        edges = np.searchsorted(self._columns, np.arange(width, self._store.shape[1], width))
-        pieces = np.split(np.arange(len(self._columns)), edges)
-        tasks = [places for places in pieces if len(places)]
-        return self._workers.map(lambda places: self._block(places, scale), tasks)
+    def blocks(self, scale: bool) -> Iterator[Floats]:
+        """Yield blocks of voxels × volumes, once. ``scale`` gives percent of each run's mean."""
+        bands = self._store.bands
+        blocks = self._workers.map(partial(self._block, scale=scale), bands)
+        for band, block in zip(bands, blocks, strict=True):
+            self._store.discard_up_to(band)
+            if len(block):
+                yield block
 
 
 def _regions(data: Dataset, mask_files: Sequence[str], voxels: Ints) -> Ints:
@@ -294,7 +299,7 @@ def bold_prep(
 
     with output_folder(out_dir) as folder:
         precision = np.float32 if data.single else np.float64
-        store = RowStore((len(data), len(brain)), BLOCK_BYTES, precision, Path(out_dir))
+        store = BandStore((len(data), len(brain)), precision, Path(out_dir))
         runs = [
             _Run(data, range(start, stop), left_out, brain, store)
             for start, stop in pairwise([*data.run_starts, len(data)])
@@ -310,7 +315,7 @@ def bold_prep(
             voxels = voxels[in_region[voxels]]
             if not len(voxels):
                 raise InputError(f"{region}: none of it has signal in {data.name}")
-        blocks = series.blocks(scale, 1 if options.maxmem else _MOST_RUNS_PER_BLOCK)
+        blocks = series.blocks(scale)
         if aggregate != "none":
             regions = _regions(data, mask_files, voxels)
             blocks = _aggregated(blocks, regions, aggregate, runs)

@@ -25,6 +25,14 @@ _ALIGNMENT = 64  # bytes; a table's values start at a multiple of this, as in a 
 _EXTRA_FIELD = struct.Struct("<2H")  # a tag and a length
 _PADDING_TAG = 0xD935  # the extra field that zip tools use for alignment
 _ZIP64_FIELD_BYTES = 20
+_LONG_ROW_BYTES = 4096
+_WRITE_BYTES = 64 << 10  # larger writes cost the system more, as it seeks larger pages for them
+
+
+def _write_values(member: IO[bytes], values: np.ndarray) -> None:
+    content = values.reshape(-1).view(np.uint8)
+    for start in range(0, len(content), _WRITE_BYTES):
+        member.write(content[start : start + _WRITE_BYTES].data)
 
 
 def _write_row_store(member: IO[bytes], store: RowStore) -> None:
@@ -33,14 +41,14 @@ def _write_row_store(member: IO[bytes], store: RowStore) -> None:
     header = {"descr": "<f8", "fortran_order": False, "shape": store.shape}
     npy.write_array_header_1_0(member, header)
     for rows in row_blocks(n_rows, 8 * n_columns):
-        member.write(store[rows].astype("<f8", copy=False).tobytes())
+        _write_values(member, np.ascontiguousarray(store[rows], "<f8"))
 
 
 def _write_table(member: IO[bytes], table: StreamedTable) -> None:
     header = {"descr": TABLE_TYPE.str, "fortran_order": False, "shape": table.shape}
     npy.write_array_header_1_0(member, header)
     for block in table.blocks:
-        member.write(np.ascontiguousarray(block, TABLE_TYPE).data)
+        _write_values(member, np.ascontiguousarray(block, TABLE_TYPE))
 
 
 def _padding(position: int, name: str) -> bytes:
@@ -107,15 +115,33 @@ class Archive:
             shape, dtype = self._read_header(member)
             return np.frombuffer(member.read(), dtype).reshape(shape)
 
+    def _content_offset(self, entry: zipfile.ZipInfo) -> int:
+        """Where an uncompressed member's content starts in the file."""
+        with self._path.open("rb") as file:
+            file.seek(entry.header_offset)
+            name_bytes, extra_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
+            return file.tell() + int(name_bytes + extra_bytes)
+
     def rows(self, name: str, memory: int) -> RowStore:
-        """Read a 2D array into a `RowStore`, which is on disk if it exceeds ``memory`` bytes."""
-        with self._zipped.open(f"{name}.npy") as member:
+        """Check a 2D array, and give it as a `RowStore`.
+
+        It stays in the file if it exceeds ``memory`` bytes, or if its rows are so long that reading
+        each when it is needed costs less than a copy of them all.
+        """
+        entry = self._zipped.getinfo(f"{name}.npy")
+        with self._zipped.open(entry) as member:
             (n_rows, n_columns), dtype = self._read_header(member)
             row_bytes = n_columns * dtype.itemsize
-            store = RowStore((n_rows, n_columns), memory)
+            is_large = n_rows * row_bytes > memory or row_bytes >= _LONG_ROW_BYTES
+            stored_at = None
+            if is_large and entry.compress_type == zipfile.ZIP_STORED:
+                stored_at = self._path, self._content_offset(entry) + member.tell()
+            store = RowStore((n_rows, n_columns), memory, dtype, stored_at=stored_at)
             for rows in row_blocks(n_rows, row_bytes):
-                raw = member.read(len(rows) * row_bytes)
-                store[rows] = np.frombuffer(raw, dtype).reshape(len(rows), n_columns)
+                raw = member.read(len(rows) * row_bytes)  # the last read verifies the checksum
+                values = np.frombuffer(raw, dtype).reshape(len(rows), n_columns)
+                if not stored_at:
+                    store[rows] = values
         return store
 
     def table(self, name: str) -> StoredTable:
@@ -128,10 +154,9 @@ class Archive:
         is_plain = entry.compress_type == zipfile.ZIP_STORED and entry.file_size == size
         if dtype != TABLE_TYPE or not is_plain or size == header_bytes:
             raise ValueError(f"{name} is not an uncompressed float32 table")
+        start = self._content_offset(entry)
         with self._path.open("rb") as file:
-            file.seek(entry.header_offset)
-            name_bytes, extra_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
-            start = file.seek(file.tell() + name_bytes + extra_bytes)
+            file.seek(start)
             header_checksum = zlib.crc32(file.read(header_bytes))
         shape = (n_rows, n_columns)
         return StoredTable(self._path, start + header_bytes, shape, header_checksum, entry.CRC)

@@ -29,6 +29,7 @@ _INFINITE = re.compile(r"[-+−]?inf(?:inity)?", re.I)
 _REPEAT = re.compile(r"([0-9]{1,15})[@*](\S+)")
 _COMMENT = re.compile(rf"(?:^|\s)(?!{SHEET_ERROR.pattern})#.*", re.I)
 _LIKE_A_NUMBER = re.compile(r"[-+−.]?[0-9][-+0-9.,]*$")
+_CELLS_AT_ONCE = 50
 _PLAIN_NUMBERS = re.compile(r"[-+0-9.eE ]*")
 
 
@@ -121,14 +122,14 @@ class Table:
         row_indices = range(len(self.rows)) if rows is None else rows
         limits.require_within(len(row_indices) * len(column_indices), limits.TABLE_CELLS, "cells")
         values = np.full((len(row_indices), len(column_indices)), np.nan)
-        # Most rows hold plain numbers, which `float` reads fast.
-        for position, row in enumerate(row_indices):
-            cells = self.rows[row]
-            if columns is not None:
-                cells = [cells[column] for column in columns]
+        # Most stretches of rows hold plain numbers, which `float` reads fast.
+        step = _CELLS_AT_ONCE // max(len(column_indices), 1) + 1
+        for start in range(0, len(row_indices), step):
+            stretch = [self.rows[row] for row in row_indices[start : start + step]]
+            cells = [row[column] for row in stretch for column in column_indices]
             if _PLAIN_NUMBERS.fullmatch(" ".join(cells)):
                 with suppress(ValueError):
-                    values[position] = list(map(float, cells))
+                    values[start : start + step].flat[:] = list(map(float, cells))
         # The others are read cell by cell, which also says what is wrong.
         for position in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
             row = row_indices[position]
@@ -144,7 +145,8 @@ class Table:
     def numbers_with_gaps(self, column: int, name: str) -> Floats:
         """One column as numbers, NaN where missing. Infinity is refused, under this ``name``."""
         cells = self.texts(column)
-        filled = [row for row, cell in enumerate(cells) if not is_gap(cell, among_numbers=True)]
+        gaps = {cell for cell in cells if not is_numeral(cell) and is_gap(cell, among_numbers=True)}
+        filled = [row for row, cell in enumerate(cells) if cell not in gaps]
         values = np.full(len(cells), np.nan)
         values[filled] = self.numbers([column], filled, finite=False)[:, 0]
         infinite = np.flatnonzero(np.isinf(values))
