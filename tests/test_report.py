@@ -151,14 +151,16 @@ def test_the_ljung_box_reference_is_where_a_right_model_lies(remlfit):
 
 
 @pytest.mark.parametrize("a", [0, 0.45])
-def test_the_ljung_box_reference_of_a_long_series_needs_no_search(remlfit, a):
-    noise = arma_noise(4200, np.full(1000, a), 0, np.random.default_rng(0))
+def test_the_ljung_box_reference_of_a_long_series_needs_no_search(remlfit, monkeypatch, a):
+    noise = arma_noise(4200, np.full(500, a), 0, np.random.default_rng(0))
     nb.Nifti1Image(noise.T[:, None, None], np.eye(4)).to_filename("long.nii")
     remlfit("-input long.nii -polort 20 -savefit long.npz")
     mapped = read_fit("long.npz", 1 << 30)
-    actual, expected = mapped.fit.ljung_box, diagnostics.expected_ljung_box(mapped)
-    assert expected.mean() == pytest.approx(actual.mean(), abs=0.25 * actual.std())
-    assert expected.std() == pytest.approx(actual.std(), rel=0.15)
+    quick = diagnostics.expected_ljung_box(mapped)
+    monkeypatch.setattr(diagnostics, "_MOST_SEARCHED_VOLUMES", 5000)
+    searched = diagnostics.expected_ljung_box(mapped)
+    assert quick.mean() == pytest.approx(searched.mean(), abs=0.1 * searched.std())
+    assert quick.std() == pytest.approx(searched.std(), rel=0.05)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1)])

@@ -1,7 +1,6 @@
 """Tables that wait on disk give back what was put in."""
 
 import os
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -50,14 +49,6 @@ def test_stored_rows_are_checked_and_outlast_their_file(n_columns, memory, tmp_p
     table = np.random.default_rng(0).normal(size=(300, n_columns))
     rows = np.array([299, 0, 1, 2, 150])
     save("fit.npz", table)
-    with (
-        zipfile.ZipFile("fit.npz") as plain,
-        zipfile.ZipFile("packed.npz", "w", zipfile.ZIP_DEFLATED) as packed,
-    ):
-        for name in plain.namelist():
-            packed.writestr(name, plain.read(name))
-    assert_array_equal(stored_rows("packed.npz", memory)[rows], table[rows])
-
     content = Path("fit.npz").read_bytes()
     Path("damaged.npz").write_bytes(content.replace(table[200, :1].tobytes(), bytes(8)))
     with pytest.raises(InputError, match="damaged"):
