@@ -29,6 +29,7 @@ from nipype_reml.engine.combine import (
 )
 from nipype_reml.engine.glm.contrasts import ContrastResult, Glt
 from nipype_reml.engine.glm.fitted import whiteness_advice
+from nipype_reml.engine.glm.timing import ShiftOption
 from nipype_reml.engine.stats.tails import p_and_z
 from nipype_reml.engine.threads import serial_blas
 from nipype_reml.errors import ROUTINE, counted, log, muted
@@ -121,6 +122,7 @@ class _Publisher:
         self._estimates: dict[str, tuple[Space, Estimate]] = {}  # by the results' keys
         self._backdrops: dict[PlannedFit, Backdrop] = {}
         self._checksums: dict[PlannedFit, str] = {}  # of the prepared data
+        self._timings: dict[PlannedFit, Settings | None] = {}
         self._anatomy: dict[tuple[str, ...], Backdrop] = {}  # by its files
         self._atlases: dict[tuple[Path, str], Atlas] = {}
         self._geometries: dict[PlannedFit, Geometry] = {}
@@ -130,6 +132,7 @@ class _Publisher:
         """What every sidecar of a model records."""
         fields = model_fields(model, fits, self._plan, self._publication.settings)
         fields["DataChecksums"] = [self._checksums[fit] for fit in fits]
+        fields["OnsetTiming"] = [self._timings[fit] for fit in fits]
         self.leftovers.add(model.group.name_parts, fields["Settings"], fields["Designs"])
         return fields
 
@@ -231,12 +234,14 @@ class _Publisher:
         data = open_dataset(files["prepared"])
         assert data.by_voxel
         self._checksums[fit] = f"{data.by_voxel.table.checksum:08x}"
+        self._timings[fit] = mapped.timing.for_sidecar() if mapped.timing else None
         fields = self._fields(fit, [fit])
         if findings := mapped.fit.noise.model.findings:
             fields["NoiseFindings"] = findings.for_sidecar()
             for allowance in findings.allowances():
                 log.log(ROUTINE, "%s: %s", stem, allowance)
-        warnings = list(mapped.ignored.warnings("--noise auto"))
+        shift = ShiftOption("--shift-onsets ", self._publication.analysis.shift_onsets or 0)
+        warnings = mapped.warnings("--noise auto", shift)
         for warning in warnings:
             log.warning("%s: %s", stem, warning)
         notes = [*map(str, fit.notes), *stage_warnings(files), *warnings]

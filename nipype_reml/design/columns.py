@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,17 +24,33 @@ INTERCEPT = "intercept"
 MUCH_CENSORED = 0.25  # of a run's volumes. More than that needs attention
 
 
+class ConditionEvents(NamedTuple):
+    """Each event's run, its onset in seconds after that run's first volume, and its duration."""
+
+    runs: Floats
+    onsets: Floats
+    durations: Floats
+
+
 @dataclass
 class RunColumns:
     """One run's regressors by name, at all its volumes.
 
     A ``shared`` term (volumes × columns) has the same betas in all the runs of a fit. A
-    ``nuisance`` regressor (volumes,) has a separate beta in each run.
+    ``nuisance`` regressor (volumes,) has a separate beta in each run. ``events`` has the onsets
+    and the durations, in seconds, of each condition that is no parametric modulator.
     """
 
     contents: RunInputs
     shared: dict[str, Floats] = field(default_factory=dict)
     nuisance: dict[str, Floats] = field(default_factory=dict)
+    events: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+
+    def add_events(self, name: str, onsets: Floats, durations: Floats, heights: Floats) -> None:
+        """Record a term's events, unless their heights show that it is a modulator."""
+        occurs = heights != 0
+        if occurs.any() and not np.ptp(heights[occurs]):
+            self.events[name] = onsets[occurs], durations[occurs]
 
 
 @dataclass
@@ -56,6 +73,16 @@ class Terms:
     def conditions(self) -> set[str]:
         """The names of the terms that the runs share."""
         return {name for run in self.runs for name in run.shared}
+
+    def condition_events(self) -> dict[str, ConditionEvents]:
+        """Each condition's events in all the runs."""
+        rows: dict[str, list[Floats]] = {}
+        for number, run in enumerate(self.runs):
+            for name, (onsets, durations) in run.events.items():
+                since_first_volume = onsets - run.contents.clock.start
+                runs = np.full(len(onsets), number)
+                rows.setdefault(name, []).append(np.array([runs, since_first_volume, durations]))
+        return {name: ConditionEvents(*np.hstack(parts)) for name, parts in rows.items()}
 
     def add_energies(self, name: str, energies: Floats) -> None:
         """Record one event's sum of squares in each column, from the first run that has one."""

@@ -114,15 +114,16 @@ def _add_run(
     response: Response,
     curves: dict[str, list[Curve]],
 ) -> None:
-    shared = {}
+    columns = RunColumns(run)
     for name, timing in events:
-        if name in shared:
+        if name in columns.shared:
             raise InputError(f"more than one condition of a run is named {name!r}")
-        shared[name] = response.regressors(*timing, run.clock.times, run.clock.tr)
+        columns.shared[name] = response.regressors(*timing, run.clock.times, run.clock.tr)
+        columns.add_events(name, *timing)
         terms.add_energies(name, response.typical_energies(*timing[1:], run.clock.tr))
         if curve := response.curve(*timing, run.clock.times, run.clock.tr):
             curves.setdefault(name, []).append(curve)
-    terms.runs.append(RunColumns(run, shared))
+    terms.runs.append(columns)
 
 
 def _responses(

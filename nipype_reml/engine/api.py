@@ -20,7 +20,7 @@ from nipype_reml.engine.glm.fitting import fit_sample
 from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.arma.parameters import CORCUT
-from nipype_reml.engine.noise.checks import check_constant
+from nipype_reml.engine.noise.checks import check_constant, timing_of
 from nipype_reml.engine.noise.choice import Choice, is_restricted, options_without_effect
 from nipype_reml.engine.noise.estimation import Method, estimate_noise
 from nipype_reml.engine.noise.model import Noise
@@ -92,7 +92,8 @@ def fit(
     noise : str
         The noise model, as for ``remlfit -noise``.
     tr : float, optional
-        Seconds between volumes, which "auto" and "ar:aicc" need. The default is 1.
+        Seconds between volumes, which "auto" and "ar:aicc" need. The default is 1. If it is given,
+        and the design's columns have names, the timing of the onsets is checked.
     grid : int
         The search has ``2**grid`` steps from 0 to the largest a or b. From 3 to 7.
     max_a, max_b : float
@@ -192,8 +193,11 @@ def fit(
         else:
             voxel_noise, _ = estimate_noise(sample, method)
         fitted = fit_sample(sample, voxel_noise, np.zeros((n_voxels, model.n_columns))).fit
-        check_constant(fitted, usable, sample.series_of)
+        findings = check_constant(fitted, usable, sample.series_of)
+        timing = timing_of(fitted, usable, sample.series_of, method.tr, findings)
+    for warning in timing.warnings() if timing else ():
+        log.warning("%s", warning)
     if noiseless := int(np.count_nonzero(fitted.sigma[usable] == 0)):
         log.warning("%s without noise: statistics are zero there", counted(noiseless, "voxel"))
     lattice = None if ols or ab is not None else method.lattice
-    return Result(fitted, series, np.flatnonzero(usable), workers, lattice)
+    return Result(fitted, series, np.flatnonzero(usable), workers, lattice, timing)

@@ -7,10 +7,12 @@ import numpy as np
 
 from nipype_reml.engine.arguments.weights import weights_of
 from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.glm.collinearity import warn_of_collinearity
 from nipype_reml.engine.glm.contrasts import Glt, Statistics, prepare
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.gls import Fitter
 from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.glm.timing import OnsetTiming
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import White
 from nipype_reml.engine.noise.pooled.covariance import Pooled
@@ -45,6 +47,9 @@ class Result:
         False where a voxel is all zero or not finite.
     columns : tuple of str
         The names of the design's columns, if it had any.
+    timing : OnsetTiming or None
+        The check of the onsets, if the columns had names and ``tr`` was given. Its ``best`` is the
+        shift of the onsets, in seconds, that fits best, and ``is_wrong`` says if that is a fault.
 
     Examples
     --------
@@ -59,9 +64,18 @@ class Result:
     True
     """
 
+    timing: OnsetTiming | None = None  # a result that 0.3.0 pickled has none
+
     def __init__(
-        self, fit: Fit, series: Series, voxels: Ints, workers: Workers, grid: Grid | None = None
+        self,
+        fit: Fit,
+        series: Series,
+        voxels: Ints,
+        workers: Workers,
+        grid: Grid | None = None,
+        timing: OnsetTiming | None = None,
     ) -> None:
+        self.timing = timing
         self.engine_fit = fit
         self.grid = grid
         self._series = series
@@ -158,4 +172,5 @@ class Result:
         weights = weights_of(glt, self.columns, design.n_columns)
         with serial_blas():
             contrast = prepare(Glt("glt", weights), design, keep_rows=True)
+            warn_of_collinearity(design, {glt if isinstance(glt, str) else "glt": contrast.joint})
             return self.engine_fit.statistics(contrast, self._workers)

@@ -1,7 +1,7 @@
 """Scale one run as nilearn does, and fit it."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,7 @@ def fit_run(
         )
         for advice in mapped.advice("noise_model='auto'"):
             log.warning("%s: %s", name, advice)
+        mapped = replace(mapped, timing=result.timing)  # `fit` has warned of that too
     sample = Series(series[sampled_voxels(mapped)])
     kept_result = result if keeps_data else None
     return FittedRun(mapped, mean, sample, warnings, kept_result, design.event_energies)

@@ -108,6 +108,15 @@ class DesignOptions(Declared):
         sidecar="Factors",
         is_set_by_model=True,
     )
+    shift_onsets: float | None = option(
+        NUMBER,
+        "--shift-onsets SECONDS",
+        "Add this many seconds to every onset. It is negative if the events count dummy scans that "
+        "were removed from the images.",
+        FIRST_LEVEL,
+        sidecar="ShiftOnsets",
+        recorded=lambda options: options.shift_onsets or None,
+    )
     confounds: tuple[str, ...] = option(
         TEXTS,
         "--confounds TERM",
@@ -331,6 +340,14 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
         level=Level.BOTH,
         sidecar="Meshes",
         may_differ=True,
+    )
+    figures: bool = option(
+        SWITCH,
+        "--figures",
+        "Also write each figure of the report as a PNG file at 300 dpi, in a folder named figures.",
+        CORRECTIONS,
+        level=Level.BOTH,
+        default=False,
     )
     fit: Mapping[str, Any] = option(
         MAPPING,

@@ -8,6 +8,7 @@ import numpy as np
 
 from nipype_reml import __version__
 from nipype_reml.engine.arrays import Bools, Floats, Ints
+from nipype_reml.engine.glm.collinearity import variance_inflation
 from nipype_reml.engine.glm.contrasts import ContrastResult, Glt, prepare
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.noise.registry import chosen_name
@@ -21,7 +22,6 @@ from nipype_reml.io.regions import Atlas
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.cluster_tables import strongest_clusters
-from nipype_reml.report.diagnostics import variance_inflation
 from nipype_reml.stages.products.clusters import ALPHA, ClusterTable, first_level_clusters
 
 ADAPTIVE_FDR = (
@@ -130,10 +130,8 @@ def contrast_details(design: Design, rows: Floats) -> list[str]:
     """Lines on a contrast's weights (``rows``: rows × columns) and its variance inflation."""
     named = [{design.name_of(int(k)): row[k] for k in np.flatnonzero(row)} for row in rows]
     details = [weights_line(named)]
-    inflation = variance_inflation(design, rows)
-    if np.isfinite(inflation).any():
-        extent = " in the worst row" if len(rows) > 1 else ""
-        details.append(f"Variance inflation: {np.nanmax(inflation):.2f}{extent}")
+    if inflation := variance_inflation(design, rows):
+        details.append(f"Variance inflation: {inflation.factor:.2f}")
     return details
 
 

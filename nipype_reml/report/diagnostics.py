@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats, Ints, groups
-from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.fitting import fit_sample
 from nipype_reml.engine.glm.gls import Fitter
 from nipype_reml.engine.glm.series import Series
@@ -108,20 +107,3 @@ def edge_shares(mapped: MappedFit) -> dict[str, float]:
     limits = np.array([mapped.grid.max_a, mapped.grid.max_b])
     shares = (np.abs(mapped.fit.noise.parameters) >= limits - 1e-4).mean(axis=0)
     return dict(zip("ab", shares.tolist(), strict=True))
-
-
-def variance_inflation(design: Design, rows: Floats) -> Floats:
-    """The variance inflation of each row c of a contrast (``rows``: rows × columns).
-
-    It is c(X′X)⁻c′ / Σⱼ(cⱼ²/Sⱼ), where Sⱼ is the sum of squares of column j, centred in each run:
-    the least-squares variance, over what it would be if the columns were uncorrelated. For one
-    column, this is the usual variance inflation factor. It is NaN for a row that weights a
-    constant.
-    """
-    basis = design.bases[0]
-    variances = basis.unscaled_variances(rows)
-    matrix = design.matrix_for(0)
-    energies = sum(len(run) * matrix[run].var(axis=0) for run in groups(design.timeline.runs))
-    is_constant = energies <= 1e-12 * basis.norms**2
-    ideal = rows**2 @ (1 / np.where(is_constant, np.inf, energies))
-    return variances / np.where(rows[:, is_constant].any(axis=1) | (ideal == 0), np.nan, ideal)

@@ -33,6 +33,7 @@ from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.design.responses import Response
 from nipype_reml.engine.arguments.numbers import real_number
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm.collinearity import warn_of_collinearity
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about, counted, listed, log
@@ -141,7 +142,7 @@ def _from_sessions(
 ) -> _Runs:
     if idle := [options.spelled(name) for name in _FOR_TABLES if name in options.given]:
         raise InputError(f"{listed(idle)} cannot be used with session_info")
-    sessions = parse_sessions(session_info)
+    sessions = [own.shifted(options.shift_onsets or 0) for own in parse_sessions(session_info)]
     runs = []
     starts: list[int] = []
     n_volumes = 0
@@ -237,6 +238,7 @@ def design_build(
         log.warning("%s", note)
 
     tested, weights = _contrasts(contrasts, built, options)
+    warn_of_collinearity(design, weights)
     labels = safe_labels(contrast.name for contrast in tested)
     glts = [Glt(GLT_PREFIX + labels[name], rows) for name, rows in weights.items()]
     tests = [contrast._asdict() | {"label": labels[contrast.name]} for contrast in tested]

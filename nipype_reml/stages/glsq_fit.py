@@ -7,7 +7,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.fitting import SeriesSink, fit_sample
 from nipype_reml.engine.glm.gls import SERIES_KINDS, record_length
-from nipype_reml.engine.noise.checks import ignored_by
+from nipype_reml.engine.noise.checks import ignored_by, timing_of
 from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.errors import InputError, log
@@ -87,12 +87,12 @@ def fit_bold(
         kind: Maps(bold.space, bold.voxels, n_volumes, spool.rows, is_series=True)
         for kind, spool in spools.items()
     }
-    ignored = ignored_by(
-        fit, bold.fdr_voxels, bold.sample.series_of, bold.design.tr or bold.space.tr
-    )
-    return MappedFit(
-        fit, bold.space, bold.voxels, bold.fdr_voxels, noise_map.grid, [], ignored
-    ), series
+    checked = fit, bold.fdr_voxels, bold.sample.series_of, bold.design.tr or bold.space.tr
+    ignored = ignored_by(*checked)
+    timing = timing_of(*checked, ignored)
+    grid = noise_map.grid
+    mapped = MappedFit(fit, bold.space, bold.voxels, bold.fdr_voxels, grid, [], ignored, timing)
+    return mapped, series
 
 
 def glsq_fit(design: PathLike, *, out_dir: PathLike = ".", **given: Any) -> Written:

@@ -1,7 +1,7 @@
 """Plan the group level, and refuse what is wrong with it, before any voxel is read."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -20,6 +20,9 @@ from nipype_reml.bids.outputs.provenance import Settings, recorded
 from nipype_reml.bids.plan.combinations import require_equal_bins
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.printing import sum_of
+from nipype_reml.engine.glm.collinearity import Inflation, collinearity_warnings, variance_inflation
+from nipype_reml.engine.glm.design import Design
+from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.group.design import GroupDesign, method_for
 from nipype_reml.engine.group.methods import LEAST_SQUARES, METHODS, ROBUST
 from nipype_reml.errors import InputError, about, counted, listed
@@ -36,7 +39,8 @@ from nipype_reml.stages.group.stack import EstimateFiles, common_space
 class GroupFitPlan:
     """A group model that passed its checks. ``contrasts`` are keyed by their file-name labels.
 
-    ``settings`` are those of both levels, for the sidecars.
+    ``settings`` are those of both levels, for the sidecars. ``inflations`` has the variance
+    inflation of each contrast.
     """
 
     model: GroupModel
@@ -48,6 +52,7 @@ class GroupFitPlan:
     mask: MaskFile | None
     atlas: AtlasFile | None
     settings: Settings
+    inflations: dict[str, Inflation | None]
 
     @property
     def estimator(self) -> str:
@@ -80,6 +85,13 @@ class GroupFitPlan:
             name, rows, _ = model.contrasts[label]
             yield f"  {contrast.test} {name} = {'; '.join(map(sum_of, rows))}"
             yield f"    writes {stem_of(model.entities | {'contrast': label})}_stat-*"
+
+
+def _inflations(model: GroupModel, labels: Iterable[str]) -> dict[str, Inflation | None]:
+    """The variance inflation of these contrasts, by least squares."""
+    design = Design(model.matrix, Timeline.unbroken(len(model.inputs)), tuple(model.columns))
+    weights = {label: model.contrasts[label].weights_on(model.columns) for label in labels}
+    return {label: variance_inflation(design, rows) for label, rows in weights.items()}
 
 
 class GroupPlan:
@@ -220,6 +232,9 @@ class GroupPlan:
         first_level = common_settings(model.maps, self.cohort.written, self.notes)
         space = common_space(files)
         regions = self._regions
+        inflations = _inflations(model, contrasts)
+        by_name = {contrasts[label].name: own for label, own in inflations.items()}
+        self.notes += [f"{model.title}: {text}" for text in collinearity_warnings(by_name)]
         return GroupFitPlan(
             model,
             design,
@@ -230,6 +245,7 @@ class GroupPlan:
             regions.mask(model.entities, space),
             regions.atlas(model.entities, space),
             first_level | self._settings,
+            inflations,
         )
 
     def families(self) -> list[list[GroupFitPlan]]:

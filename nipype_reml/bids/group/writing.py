@@ -105,6 +105,8 @@ class _GroupWriter:
         name, rows, _ = model.contrasts[label]
         test = part.contrast.test
         fields = {"Contrast": name, "Weights": rows, "Test": test} | dof_field(test, result.dof)
+        if inflation := fit.inflations[label]:
+            fields["VarianceInflation"] = round(inflation.factor, 2)
         entities = model.entities | {"contrast": label}
         clusters = result.clusters
 

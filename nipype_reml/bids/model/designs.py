@@ -18,6 +18,7 @@ from nipype_reml.bids.transformations.namespace import Namespace, plain_levels
 from nipype_reml.bids.transformations.variables import (
     ABSENT,
     Kind,
+    boxes,
     constants,
     interval_means,
     values_on,
@@ -179,6 +180,9 @@ def run_design(
             for column in convolved
         ):
             terms.curves[name] = list(convolved), curve
+    for name, variable in namespace.convolved_events.items():
+        for unit, run in enumerate(terms.runs) if name in sampled else ():
+            run.add_events(name, *boxes(variable, unit))
     ends = np.cumsum([run.clock.n_volumes for run in runs])
     for name, values in sampled.items():
         for run, part in zip(terms.runs, np.split(values, ends[:-1]), strict=True):

@@ -92,7 +92,8 @@ def write_trials(
     entities = planned.group.name_parts | {"desc": method}
     maps = trial_maps(mapped, blocks, [f"trial#{k}" for k in columns], has_data)
     sidecar = {**fields, "Method": method, "Designs": [fit.design.fingerprint]}
-    sidecar.pop("NoiseFindings", None)  # those are the other fit's
+    for name in ("NoiseFindings", "OnsetTiming"):  # those are the other fit's
+        sidecar.pop(name, None)
     derivatives.image(entities, "trials", maps, sidecar)
     marked = [[*row, str(int(has))] for row, has in zip(rows, has_data, strict=True)]
     derivatives.table(entities, "trials", [[*header, "has_data"], *marked])

@@ -52,6 +52,8 @@ def contrast_fields(
     fields: dict[str, Any] = {"Contrast": name, "Weights": rows, "Test": test}
     if isinstance(model, Combination):
         fields["FirstLevelWeights"] = {own.name: own.rows for own in result.first_level}
+    elif inflation := model.inflations[name]:
+        fields["VarianceInflation"] = round(inflation.factor, 2)
     if result.bin_width:
         fields["BinWidth"] = result.bin_width
     if analysis.model:

@@ -26,6 +26,7 @@ from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.drift import Drift
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.design.trials import plan_trials
+from nipype_reml.engine.glm.collinearity import collinearity_warnings, variance_inflation
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.reading import open_dataset
@@ -88,6 +89,8 @@ def _add_results(fit: PlannedFit, built: BuiltDesign, contrasts: Sequence[NamedC
         label = labels[contrast.name]
         result = Result(contrast, label, fit.group, fit.runs, width, weights, (fit,), [contrast])
         fit.results.append(result)
+        fit.inflations[contrast.name] = variance_inflation(design, weights)
+    fit.notes += collinearity_warnings(fit.inflations)
 
 
 def _sources(
@@ -183,6 +186,7 @@ def plan_fit(
         atlas.path if atlas else None,
         [Motion.of(content.confounds, content.kept) for content in contents],
         [content.events.path for content in contents],
+        terms.condition_events(),
     )
     _add_results(fit, built, contrasts)
     for name, (columns, curve) in terms.curves.items():

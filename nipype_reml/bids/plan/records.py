@@ -8,9 +8,11 @@ from nipype_reml.bids.inputs.exclusions import Exclusion, Motion
 from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import Node
+from nipype_reml.design.columns import ConditionEvents
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.trials import Trials
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm.collinearity import Inflation
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import explain
@@ -82,7 +84,8 @@ class PlannedFit:
     ``results`` has those that can be estimated. ``unsteady`` are the indices of the
     non-steady-state volumes, and ``displacement`` has each volume's framewise displacement, or NaN.
     ``masks`` are the runs' masks, ``mask`` is the file of --mask, and ``meshes`` are those to
-    smooth along. ``motions`` and ``events`` have an entry for each run.
+    smooth along. ``motions`` and ``events`` have an entry for each run. ``conditions`` has the
+    events that were modelled, and ``inflations`` each contrast's variance inflation, by its name.
     """
 
     node: Node
@@ -103,6 +106,8 @@ class PlannedFit:
     atlas: Path | None
     motions: list[Motion]
     events: list[Path | None]
+    conditions: dict[str, ConditionEvents]
+    inflations: dict[str, Inflation | None] = field(default_factory=dict)
     writes_residuals: bool = False
     curves: dict[str, Curve] = field(default_factory=dict)
     trials: Trials | None = None

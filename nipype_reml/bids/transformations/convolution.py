@@ -87,6 +87,7 @@ def convolve(namespace: Namespace, name: str, output: str, response: Response) -
     if response.family == "fir":
         namespace.fir_columns.update(names)
     if exists and variable.kind is Kind.EVENTS:
+        namespace.convolved_events[names[0]] = variable
         heights = np.nan_to_num(variable.values)
         energies = response.typical_energies(variable.durations, heights, namespace.clocks[0].tr)
         for column_name, energy in zip(names, energies[:, None], strict=True):

@@ -63,6 +63,7 @@ class Namespace:
         # These two keep the variables that Convolve made, to tell if a later step replaced them.
         self.curves: dict[str, tuple[dict[str, Variable], Curve]] = {}
         self.event_energies: dict[str, tuple[Variable, Floats]] = {}
+        self.convolved_events: dict[str, Variable] = {}  # by the first column that each gave
         self.fir_columns: set[str] = set()
         self._load = load
         self._visible = dict.fromkeys(visible)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -101,6 +101,8 @@ def read_inputs(
 ) -> RunInputs:
     """Read the tables of the run that messages call ``name``, and decide what to censor."""
     events = read_events(events_path, notes) if events_path else NO_EVENTS
+    if options.shift_onsets:
+        events = replace(events, onsets=events.onsets + options.shift_onsets)
     if events_path:
         note_event_times(events_path.name, events.onsets, events.durations, clock, notes)
     confounds = Confounds(confounds_path, clock.n_volumes, notes)

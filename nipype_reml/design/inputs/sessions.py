@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,11 @@ class Session:
     cutoff: float | None
     conditions: list[Condition]
     regressors: list[Regressor]
+
+    def shifted(self, seconds: float) -> "Session":
+        """The session with ``seconds`` added to every onset."""
+        moved = [replace(own, onsets=own.onsets + seconds) for own in self.conditions]
+        return replace(self, conditions=moved)
 
     def require_length(self, n_volumes: int) -> None:
         for name, values in self.regressors:

@@ -76,9 +76,14 @@ class Basis:
         """Whether each column of X takes part in a linear dependency."""
         return np.asarray((np.abs(self.null_space) > 1e-4).any(axis=0))
 
+    @cached_property
+    def unscaled_root(self) -> Floats:
+        """F, m × rank, with FF′ = (X′X)⁻."""
+        return self.to_beta @ self.by_run.root().dense()
+
     def unscaled_variances(self, rows: Floats) -> Floats:
         """c(X′X)⁻c′ for each row c of ``rows``, which are weights on the columns of X."""
-        return ((rows @ self.to_beta @ self.by_run.root().dense()) ** 2).sum(axis=1)
+        return ((rows @ self.unscaled_root) ** 2).sum(axis=1)
 
     @cached_property
     def tiled(self) -> tuple[RunColumns, Floats]:

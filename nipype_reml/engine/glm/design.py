@@ -1,6 +1,7 @@
 """The regression design: its columns, their names, and the volumes its rows stand for."""
 
 import hashlib
+import re
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +18,15 @@ from nipype_reml.errors import InputError, counted, listed, log
 
 _ROWS_AT_ONCE = 256
 _BRIEF = 0.1  # a column that is nonzero in a smaller share of the rows is brief
+# Names that nilearn and fMRIPrep give to columns of no interest.
+BASELINE_NAME = re.compile(
+    r"constant|intercept|\(intercept\)|drift_?\d+|cosine_?\d+|reg\d+|confound_\d+"
+    r"|(?:trans|rot)_[xyz].*"
+    r"|(?:csf|white_matter|csf_wm|global_signal)(?:_derivative1)?(?:_power2)?"
+    r"|framewise_displacement|(?:std_)?dvars|[atcw]_comp_cor_?\d+"
+    r"|(?:motion_outlier|non_steady_state_outlier|aroma_motion)_?\d+",
+    re.I,
+)
 
 
 class Stimulus(NamedTuple):
@@ -153,6 +163,13 @@ class Design:
     def zero_columns(self) -> Bools:
         """Whether each column is zero in every slice."""
         return np.all([basis.norms == 0 for basis in self.bases], axis=0)
+
+    @cached_property
+    def variation(self) -> Floats:
+        """Each column's sum of squares about its mean in each run, in the first slice."""
+        first_rows = np.flatnonzero(np.diff(self.timeline.runs)) + 1
+        runs = np.split(self.matrix_for(0), first_rows)
+        return np.sum([len(run) * run.var(axis=0) for run in runs], axis=0)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -15,6 +15,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.run_columns import RunColumns
 from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.glm.timing import OnsetTiming, check_timing
 from nipype_reml.engine.noise.baseline import NO_CONSTANT, has_unmodelled_mean, unexplained_constant
 from nipype_reml.engine.noise.filters import merged, stop_bands_of
 from nipype_reml.engine.noise.findings import Band, Findings
@@ -248,3 +249,16 @@ def ignored_by(
     design = fit.design
     series = series_of(_spread_over(noisy, design))
     return check_noise(series, _shared_columns(design), design.timeline, tr)
+
+
+def timing_of(
+    fit: Fit,
+    in_brain: Bools,
+    series_of: Callable[[Ints], Floats],
+    tr: float | None,
+    findings: Findings,
+) -> OnsetTiming | None:
+    """Check the onsets in the brain's voxels. ``findings`` are those of `ignored_by`."""
+    if findings.lacks_constant:  # the task's columns would then stand in for the mean
+        return None
+    return check_timing(fit.design, np.flatnonzero((fit.sigma > 0) & in_brain), series_of, tr)

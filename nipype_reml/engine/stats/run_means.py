@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, chunks
+from nipype_reml.engine.glm.collinearity import variance_inflation
 from nipype_reml.engine.glm.contrasts import Contrast, Glt, prepare
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.stats.information import is_barely_recorded, least_dof
@@ -102,6 +103,9 @@ def _contrasts_by_run(runs: Mapping[int, RunContrast]) -> dict[int, Contrast]:
             log.warning("run %d is left out of the contrast: %s", number, fault)
         elif fault:
             log.warning("the contrast is mostly noise in run %d: %s", number, fault)
+    inflations = [variance_inflation(runs[k].fit.design, own.rows) for k, own in used.items()]
+    if (least := min(filter(None, inflations), default=None)) and least.is_harmful:
+        log.warning("%s", least.warning("the contrast"))
     if len({len(contrast.rows) for contrast in used.values()}) > 1:
         raise InputError("the contrast must have as many rows in each run that has weights")
     return used

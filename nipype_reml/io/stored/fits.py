@@ -12,6 +12,7 @@ from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design, Stimulus, StimulusResponse
 from nipype_reml.engine.glm.fitted import Fit, whiteness_advice
 from nipype_reml.engine.glm.timeline import Timeline
+from nipype_reml.engine.glm.timing import OnsetTiming, ShiftOption
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.findings import Findings
 from nipype_reml.engine.noise.model import Noise
@@ -152,6 +153,8 @@ class MappedFit:
         The tests that are saved with the fit.
     ignored
         Features found in the data, such as filtering, that the noise model does not allow for.
+    timing
+        The check of the onsets, if it could be made.
     """
 
     fit: Fit
@@ -161,16 +164,22 @@ class MappedFit:
     grid: Grid | None = None
     glts: Sequence[Glt] = field(default_factory=list)
     ignored: Findings = field(default_factory=Findings)
+    timing: OnsetTiming | None = None
 
-    def advice(self, auto: str = "-noise auto") -> list[str]:
-        """Sentences on why the fit's p-values may be wrong, and what to do.
+    def warnings(self, auto: str = "-noise auto", shift: ShiftOption | None = None) -> list[str]:
+        """The warnings of the checks that were made on the data. The arguments are `advice`'s."""
+        of_timing = self.timing.warnings(shift) if self.timing else ()
+        return [*of_timing, *self.ignored.warnings(auto)]
 
-        ``auto`` is how the user asks for that noise model.
+    def advice(self, auto: str = "-noise auto", shift: ShiftOption | None = None) -> list[str]:
+        """Sentences on why the fit's results may be wrong, and what to do.
+
+        ``auto`` is how the user asks for that noise model, and ``shift`` how for other onsets.
         """
         if self.ignored.lacks_constant:  # the fit has warned of that, which explains the rest
             return []
         whiteness = whiteness_advice(self.fit, auto)
-        return [*self.ignored.warnings(auto), *([whiteness] if whiteness else [])]
+        return [*self.warnings(auto, shift), *([whiteness] if whiteness else [])]
 
 
 def write_fit(file: BinaryIO, mapped: MappedFit, spm: Mapping[str, Any] | None = None) -> None:
@@ -188,6 +197,7 @@ def write_fit(file: BinaryIO, mapped: MappedFit, spm: Mapping[str, Any] | None =
         "space": mapped.space.to_json(),
     }
     meta |= {"spm": spm} if spm else {}
+    meta |= {"timing": asdict(mapped.timing)} if mapped.timing else {}
     arrays = {
         "voxels": mapped.voxels,
         "fdr_voxels": mapped.fdr_voxels,
@@ -232,4 +242,5 @@ def read_fit(path: str | Path, memory: int) -> MappedFit:
         grid = Grid(**meta["grid"]) if meta["grid"] else None
         ignored = Findings.from_json(meta["ignored"]) if "ignored" in meta else Findings()
         fdr_voxels = archive.array("fdr_voxels")
-        return MappedFit(fit, space, voxels, fdr_voxels, grid, _glts_in(archive), ignored)
+        timing = OnsetTiming(**meta["timing"]) if "timing" in meta else None
+        return MappedFit(fit, space, voxels, fdr_voxels, grid, _glts_in(archive), ignored, timing)

@@ -2,12 +2,11 @@
 
 import csv
 import io
-import re
 from typing import BinaryIO
 
 import numpy as np
 
-from nipype_reml.engine.glm.design import Design, Stimulus
+from nipype_reml.engine.glm.design import BASELINE_NAME, Design, Stimulus
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.text.decoding import number
@@ -15,14 +14,6 @@ from nipype_reml.io.text.oned import matrix_lines
 from nipype_reml.io.text.tables import parse_table
 
 _INDEX_NAMES = {"", "unnamed: 0", "frame_times"}
-# Names that nilearn and fMRIPrep give to columns of no interest.
-_BASELINE = re.compile(
-    r"constant|intercept|\(intercept\)|drift_?\d+|cosine_?\d+|reg\d+|(?:trans|rot)_[xyz].*"
-    r"|(?:csf|white_matter|csf_wm|global_signal)(?:_derivative1)?(?:_power2)?"
-    r"|framewise_displacement|(?:std_)?dvars|[atcw]_comp_cor_?\d+"
-    r"|(?:motion_outlier|non_steady_state_outlier|aroma_motion)_?\d+",
-    re.I,
-)
 
 
 def parse_design_table(text: str) -> Design:
@@ -47,7 +38,7 @@ def parse_design_table(text: str) -> Design:
     stimuli = [
         Stimulus(name, column, column)
         for column, name in enumerate(names)
-        if not _BASELINE.fullmatch(name)
+        if not BASELINE_NAME.fullmatch(name)
     ]
     matrix = table.numbers(columns)
     return Design(matrix, Timeline.unbroken(len(matrix)), tuple(names), tuple(stimuli))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats
+from nipype_reml.engine.glm.collinearity import warn_of_collinearity
 from nipype_reml.engine.glm.contrasts import Contrast, Glt, Statistics, prepare
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.fitted import Fit
@@ -99,9 +100,9 @@ def _blocks(
         all_stimuli = _glt_of_columns("Full", design.stimulus_columns, design)
         blocks.append(_Block(prepare(all_stimuli, design, warn=False), options, full_model=True))
         glts = [*stimulus_glts(design), *glts]
-    for glt in glts:
-        blocks.append(_Block(prepare(glt, design), options))
-    return blocks
+    contrasts = [prepare(glt, design) for glt in glts]
+    warn_of_collinearity(design, {contrast.label: contrast.joint for contrast in contrasts})
+    return blocks + [_Block(contrast, options) for contrast in contrasts]
 
 
 def _fdr_curves(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,6 +93,12 @@ def _estimable(glts: Sequence[Glt], design: Design) -> list[Glt]:
     return estimable
 
 
+def _with_tested_stimuli(design: Design, glts: Sequence[Glt]) -> Design:
+    """FSL's matrix does not tell conditions from confounds. So the tested EVs are the stimuli."""
+    tested = [own for own in design.stimuli if any(g.weights[:, own.first].any() for g in glts)]
+    return replace(design, stimuli=tuple(tested))
+
+
 def _voxels_above(dataset: Dataset, threshold: float) -> Bools:
     """Mark the voxels that vary over time, and whose mean is above ``threshold``."""
     first = dataset.volume(0)
@@ -174,6 +181,7 @@ def film(inputs: FilmInputs, results_dir: Path) -> dict[str, Any]:
         design, noise = _design_and_noise(inputs)
         t_glts, f_glts = _contrasts(inputs, design)
         estimable = _estimable([*t_glts, *f_glts], design)
+        design = _with_tested_stimuli(design, t_glts)
         dataset = open_dataset(inputs.in_file)
         check_inputs(dataset, design, Options())
         space = dataset.space
