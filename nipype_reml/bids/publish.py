@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
 from nipype_reml.bids.inputs.names import FileName
 from nipype_reml.bids.inputs.regions import geometry_of, grid_key, names_table
 from nipype_reml.bids.outputs.derivatives import Derivatives, described, report_name
+from nipype_reml.bids.outputs.figure_files import write_figures
 from nipype_reml.bids.outputs.methods_paragraph import combination_methods, exclusion_methods
 from nipype_reml.bids.outputs.provenance import Leftovers, Settings, exclusion_rules
 from nipype_reml.bids.outputs.series import write_curves, write_trials
 from nipype_reml.bids.outputs.sidecars import contrast_fields, model_fields
+from nipype_reml.bids.outputs.subject_page import SubjectPage
 from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.engine.combine import (
@@ -42,7 +43,6 @@ from nipype_reml.io.regions import Atlas, read_atlas
 from nipype_reml.io.stored.fits import MappedFit, read_fit
 from nipype_reml.options.fit import Options
 from nipype_reml.options.study import Analysis
-from nipype_reml.report.backdrop import Backdrop, read_backdrop
 from nipype_reml.report.content import (
     Section,
     StatMap,
@@ -50,7 +50,7 @@ from nipype_reml.report.content import (
     first_level_map,
     fit_line,
     fit_methods,
-    weights_line,
+    weights_and_facts,
 )
 from nipype_reml.report.remlfit_report import noise_adjustments
 from nipype_reml.stages.cache.records import read_record
@@ -120,10 +120,9 @@ class _Publisher:
         self._plan = publication.plan
         self._derivatives = derivatives
         self._estimates: dict[str, tuple[Space, Estimate]] = {}  # by the results' keys
-        self._backdrops: dict[PlannedFit, Backdrop] = {}
+        self._page = SubjectPage(self._plan)
         self._checksums: dict[PlannedFit, str] = {}  # of the prepared data
         self._timings: dict[PlannedFit, Settings | None] = {}
-        self._anatomy: dict[tuple[str, ...], Backdrop] = {}  # by its files
         self._atlases: dict[tuple[Path, str], Atlas] = {}
         self._geometries: dict[PlannedFit, Geometry] = {}
         self.leftovers = Leftovers()
@@ -151,15 +150,6 @@ class _Publisher:
         if fit not in self._geometries:
             self._geometries[fit] = geometry_of(fit.runs[0], space, fit.meshes)
         return self._geometries[fit]
-
-    def _backdrop(self, fit: PlannedFit, mean: Path) -> Backdrop:
-        """The background for a fit's maps: the anatomy, which fits share, or the mean image."""
-        paths = tuple(anatomy_of(fit.runs[:1]))
-        if paths and paths not in self._anatomy:
-            self._anatomy[paths] = read_backdrop({"the anatomy": paths}, {})
-        if paths and self._anatomy[paths].volumes:
-            return self._anatomy[paths]
-        return read_backdrop({"the mean image": [str(mean)]}, meshes_of(fit.runs[0]))
 
     def _write_contrast(
         self,
@@ -199,7 +189,7 @@ class _Publisher:
             of_clusters["LeastSize"] = LEAST_SIZE
         self._derivatives.clusters(entities, clusters, of_clusters)
         shown = first_level_map(result.contrast.name, space, voxels, tested, clusters)
-        return shown._replace(atlas=atlas)
+        return self._page.completed(shown._replace(atlas=atlas), result)
 
     def _test_contrasts(
         self, fit: PlannedFit, mapped: MappedFit, fields: Settings
@@ -244,7 +234,8 @@ class _Publisher:
         warnings = mapped.warnings("--noise auto", shift)
         for warning in warnings:
             log.warning("%s: %s", stem, warning)
-        notes = [*map(str, fit.notes), *stage_warnings(files), *warnings]
+        notes = [*warnings, *fit.notes, *stage_warnings(files)]
+        backdrop = self._page.add_fit(fit, mapped, data, files["mean"])
 
         glts = [Glt(GLT_PREFIX + result.label, result.weights) for result in fit.results]
         derivatives.fit(mapped, glts, entities, fields, notes)
@@ -258,13 +249,17 @@ class _Publisher:
         if method := self._publication.analysis.trials:
             methods += " " + write_trials(derivatives, fit, files["trials"], method, fields, notes)
 
-        backdrop = self._backdrops[fit] = self._backdrop(fit, files["mean"])
         displacement = [None if np.isnan(mm) else mm for mm in fit.displacement.tolist()]
-        diagnostics = partial(fit_parts.fit_parts, mapped, data, backdrop, displacement)
+        diagnostics = partial(
+            fit_parts.fit_parts, mapped, data, backdrop, displacement, fit.conditions
+        )
         identity = [fingerprint([files["fit"], files["prepared"]]), backdrop, displacement]
+        identity.append(fit.conditions)
         notes += filter(None, [whiteness_advice(mapped.fit, "--noise auto")])
         fitted = fit_line(mapped, options.noise)
-        return Section(stem, fitted, maps, notes, methods, backdrop, diagnostics, identity, curves)
+        return Section(
+            stem, fitted, maps, notes, methods, backdrop, diagnostics, identity, curves, stem
+        )
 
     def _model(self, combination: Combination, space: Space) -> FixedEffects | LeastSquares:
         estimates = []
@@ -295,10 +290,10 @@ class _Publisher:
             tested = result_of(estimate, as_f=result.contrast.test == "F")
             own_fields = self._contrast_fields(result, combination) | fields
             if shown := self._write_contrast(result, space, estimate, tested, own_fields):
-                maps.append(shown._replace(details=[weights_line(result.contrast.rows)]))
+                maps.append(shown._replace(details=weights_and_facts(result.contrast.rows, None)))
         how = "fixed effects" if combination.fixed_effects else "least squares"
         fitted = f"combined from {counted(len(combination.inputs), 'estimate')}, by {how}"
-        return Section(stem, fitted, maps, (), methods, self._backdrops[first.fits[0]])
+        return Section(stem, fitted, maps, (), methods, self._page.backdrop_of(first.fits[0]))
 
     def higher_nodes(self) -> list[Section]:
         """Fit and write the models above the Run level, and return their sections of the report.
@@ -350,6 +345,8 @@ def publish(publication: Publication, files_by_fit: Sequence[FitFiles]) -> list[
         cache, n_drawing = publication.report_cache, publication.n_drawing
         page = render(subject, sections, notes, cache, n_processes=n_drawing)
         transaction.write(publication.report, page)
+        if analysis.figures:
+            write_figures(derivatives, sections, publication.report)
     return [publication.report, *derivatives.written]
 
 

@@ -20,8 +20,14 @@ from nipype_reml.estimator.runs import FittedRun
 from nipype_reml.estimator.settings import Settings
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.nibabel_images import open_image
-from nipype_reml.report.backdrop import Backdrop, unit_brightness
-from nipype_reml.report.content import Section, contrast_details, fit_line, fit_methods
+from nipype_reml.report.backdrop import MNI_TEMPLATE, Backdrop, unit_brightness
+from nipype_reml.report.content import (
+    Section,
+    contrast_details,
+    fit_line,
+    fit_methods,
+    statistic_symbol,
+)
 from nipype_reml.report.fit_parts import fit_parts
 from nipype_reml.report.page import render
 from nipype_reml.report.z_maps import Display, z_map
@@ -59,7 +65,7 @@ def _backdrop(runs: Sequence[FittedRun | None], geometry: Geometry, display: Dis
         return Backdrop(meshes={side[0].upper(): parts[side] for side in geometry.sizes or ()})
     if image is not None:
         dataset = open_image(datasets.load_mni152_template(2) if is_template else image, "bg_img")
-        label = "the MNI template" if is_template else "bg_img"
+        label = MNI_TEMPLATE if is_template else "bg_img"
         return Backdrop(label, [(dataset.space, unit_brightness(dataset.volume(0)))])
     mean = np.zeros(geometry.space.size)
     mean[geometry.voxels] = next((run.mean for run in runs if run), 0)
@@ -88,7 +94,10 @@ def model_report(
         z = geometry.image(test.maps()["z_score"])
         shown = z_map(name, z, mask, test.null.name == "Ttest", display, backdrop)
         details = contrast_details(test.first.fit.design, test.first.rows)
-        maps.append(shown._replace(details=details))
+        statistic = statistic_symbol(
+            "t" if test.null.name == "Ttest" else "F", test.null.parameters
+        )
+        maps.append(shown._replace(details=details, z_of=statistic))
     methods = "Each run was fitted alone, and the effects were averaged." if len(runs) > 1 else ""
     sections = [Section("all runs", parameters, maps, (), methods, backdrop)]
     for number, run in enumerate(runs):

@@ -1,7 +1,10 @@
 """What maps are drawn over: anatomy or a mean image, and the meshes of surfaces."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +14,22 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 
+MNI_TEMPLATE = "the MNI152 template"
+_TEMPLATE_FILE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
 
 class Backdrop(NamedTuple):
     """The underlay of a report's maps.
 
     ``volumes`` are pairs of a space and its flat values, and are averaged. ``label`` names them in
     captions. ``meshes`` are GIFTI files, nilearn's meshes or "fsaverage5", by hemisphere: "L" or
-    "R". If ``is_in_mni`` is set, maps are drawn in a glass brain too.
+    "R". If ``has_glass_brain`` is set, maps are drawn in a glass brain too.
     """
 
     label: str = ""
     volumes: Sequence[tuple[Space, Floats]] = ()
     meshes: Mapping[str, Any] = {}
-    is_in_mni: bool = False
+    has_glass_brain: bool = False
 
     def at(self, points: Floats) -> Floats:
         """The sum of the volumes at ``points``: 4 × n homogeneous coordinates, in millimetres."""
@@ -41,6 +47,17 @@ def unit_brightness(values: Floats) -> Floats:
     finite = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
     sample = finite[:: len(finite) // 100_000 + 1]
     return finite / np.percentile(sample[sample > 0], 98) if (sample > 0).any() else 0 * finite
+
+
+def template_for(space_name: str) -> dict[str, list[str]]:
+    """The template of a space, as a choice for `read_backdrop`. Only adult MNI space has one.
+
+    It is read from nilearn's folder, because importing nilearn takes longer than drawing a map.
+    """
+    nilearn = find_spec("nilearn") if re.match("MNI($|152|_)", space_name) else None
+    if not (nilearn and nilearn.origin):
+        return {}
+    return {MNI_TEMPLATE: [str(Path(nilearn.origin).parent / _TEMPLATE_FILE)]}
 
 
 def read_backdrop(choices: Mapping[str, Sequence[str]], meshes: Mapping[str, str]) -> Backdrop:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nipype_reml import __version__
 from nipype_reml.engine.arrays import Bools, Floats, Ints
-from nipype_reml.engine.glm.collinearity import variance_inflation
+from nipype_reml.engine.glm.collinearity import Inflation, variance_inflation
 from nipype_reml.engine.glm.contrasts import ContrastResult, Glt, prepare
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.noise.registry import chosen_name
@@ -16,62 +16,117 @@ from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import counted, listed
 from nipype_reml.io.geometry import Geometry
-from nipype_reml.io.images.attributes import stat_symbol
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.cluster_tables import strongest_clusters
+from nipype_reml.report.markup import folded, table, tag, unwrapped
+from nipype_reml.report.model_fit import AdjustedSeries, adjusted_series
+from nipype_reml.report.pictures import Part
 from nipype_reml.stages.products.clusters import ALPHA, ClusterTable, first_level_clusters
 
 ADAPTIVE_FDR = (
     "AFNI's adaptive procedure: Benjamini and Hochberg's q, from two-sided p, times the estimated "
     "share of voxels without an effect. It can pass more voxels than theirs"
 )
-_MOST_ROWS = 8
+UNCORRECTED_P = 0.001  # where nothing passes, a map fades below the statistic that has this p
+_MOST_WEIGHTS_IN_A_LINE = 6
+_MOST_ROWS = 12
+
+
+def statistic_symbol(test: str, dofs: Sequence[float], largest: float = 0) -> str:
+    """A statistic with its degrees of freedom. The last of them may range up to ``largest``.
+
+    >>> statistic_symbol("F", (2, 1206)), statistic_symbol("t", (15,), 17.54)
+    ('F(2, 1206)', 't(15 to 17.5)')
+    """
+    texts = [f"{round(float(dof), 1):g}".replace("inf", "∞") for dof in (*dofs, largest)]
+    if largest > dofs[-1] and texts[-1] != texts[-2]:
+        texts[-2] += f" to {texts[-1]}"
+    return f"{test}({', '.join(texts[:-1])})"
 
 
 class StatMap(NamedTuple):
-    """A map of t, F or z, with what a report says about it.
+    """A whole map of t, F or z, with what a report says about it.
 
     Attributes
     ----------
-    voxels, values : ndarray, shape (voxels,)
-        Ascending flat indices in ``space``, and the statistic at each.
+    voxels, values, passes : ndarray, shape (voxels,)
+        Ascending flat indices in ``space``, the statistic at each, and whether it is significant.
     null : Distribution or None
         The null distribution of t or F. A z map has none.
+    z_of : str
+        The t or F that a z map stands for, with its degrees of freedom.
     details : sequence of str
-        Lines of text about the test.
-    cutoff : float
-        The least magnitude that passes.
-    clusters : sequence of str
-        The HTML of its cluster table.
+        HTML about the test, which comes before the map.
+    clusters : sequence
+        Its tables and plots, which follow the map.
     criterion : str
         The threshold, in words.
     atlas : Atlas or None
         Names the region of the peak.
-    appendix : sequence of str
-        HTML that follows the map.
+    in_regions : str
+        The result of its tests in an atlas's regions, for the summary.
+    at_peak : AdjustedSeries or None
+        The data and the fit at the `peak`.
     figure : bytes or None
         A PNG image to show in place of ours.
+    stem : str
+        The start of the names of its figures' files.
+    is_secondary : bool
+        Whether it only follows up another test, or is a step on the way to one.
     """
 
     name: str
     space: Space
     voxels: Ints
     values: Floats
+    passes: Bools
     null: Distribution | None
+    z_of: str = ""
     details: Sequence[str] = ()
-    cutoff: float = np.inf
-    clusters: Sequence[str] = ()
+    clusters: Sequence[Part] = ()
     criterion: str = f"FDR q ≤ {ALPHA}"
     atlas: Atlas | None = None
-    appendix: Sequence[str] = ()
+    in_regions: str = ""
+    at_peak: AdjustedSeries | None = None
     figure: bytes | None = None
+    stem: str = ""
+    is_secondary: bool = False
+    is_drawn: bool = True
 
     @property
     def symbol(self) -> str:
-        return stat_symbol(self.null) if self.null else "z"
+        if self.null:
+            return statistic_symbol(self._test, self.null.parameters)
+        return f"z of {self.z_of}" if self.z_of else "z"
+
+    @property
+    def _test(self) -> str:
+        return "F" if self.null and self.null.name == "Ftest" else "t"
+
+    @property
+    def peak(self) -> int:
+        """The place among ``voxels`` of the largest magnitude: of what passes, if anything does."""
+        sizes = np.abs(self.values)
+        return int(
+            np.where(self.passes, sizes, -1).argmax() if self.passes.any() else sizes.argmax()
+        )
+
+    @property
+    def threshold(self) -> float:
+        """The least magnitude that passes, or else that of a two-sided `UNCORRECTED_P`."""
+        from scipy.special import fdtri, ndtri
+
+        if self.passes.any():
+            return max(float(np.abs(self.values[self.passes]).min()), 1e-3)
+        if self.null is None or np.isinf(self.null.parameters[-1]):
+            return float(-ndtri(UNCORRECTED_P / 2))
+        if self._test == "F":
+            return float(fdtri(*self.null.parameters, 1 - UNCORRECTED_P))
+        return float(fdtri(1, *self.null.parameters, 1 - UNCORRECTED_P) ** 0.5)
 
 
 class MeanResponse(NamedTuple):
@@ -96,8 +151,9 @@ class SubjectEffects(NamedTuple):
 class Section:
     """One model's part of a report. ``fitted`` is its line in the summary.
 
-    ``diagnostics`` is a function that yields HTML. ``identity`` is that HTML's cache key: JSON
-    values that change whenever it does, or None if it is not to be cached.
+    ``diagnostics`` is a function that yields parts of the page. ``identity`` is their cache key:
+    JSON values that change whenever they do, or None if they are not to be cached. ``stem`` begins
+    the names of its figures' files. An empty line parts the paragraphs of its ``methods``.
     """
 
     title: str
@@ -106,45 +162,67 @@ class Section:
     warnings: Sequence[str] = ()
     methods: str = ""
     backdrop: Backdrop = field(default_factory=Backdrop)
-    diagnostics: Callable[[], Iterable[str]] | None = None
+    diagnostics: Callable[[], Iterable[Part]] | None = None
     identity: Any = None
     curves: Sequence[MeanResponse] = ()
+    stem: str = ""
+
+    @property
+    def is_secondary(self) -> bool:
+        return bool(self.maps) and all(stat_map.is_secondary for stat_map in self.maps)
 
 
-def weights_line(rows: Sequence[Mapping[str, float]]) -> str:
-    """A contrast's nonzero weights as one line of text.
-
-    >>> weights_line([{"face": 1, "house": -0.5, "cat": 0}, {"cat": 2}])
-    'Weights: +1 face, -0.5 house; +2 cat'
-    """
-    sums = [
-        listed([f"{weight:+.4g} {term}" for term, weight in row.items() if weight], 20)
-        for row in rows[:_MOST_ROWS]
-    ]
+def _weights_html(rows: Sequence[Mapping[str, float]]) -> str:
+    """A few weights as a line, and more as a folded table with a column for each row."""
+    nonzero = [{term: weight for term, weight in row.items() if weight} for row in rows]
+    if sum(map(len, nonzero)) <= _MOST_WEIGHTS_IN_A_LINE:
+        sums = [", ".join(f"{w:+.4g} {term}" for term, w in row.items()) for row in nonzero]
+        return tag("p", f"Weights: {'; '.join(sums)}")
+    terms = list(dict.fromkeys(term for row in nonzero for term in row))
+    summary = f"Weights on {counted(len(terms), 'column')}, in {counted(len(rows), 'row')}"
     if len(rows) > _MOST_ROWS:
-        sums.append(f"and {len(rows) - _MOST_ROWS} more rows")
-    return f"Weights: {'; '.join(sums)}"
+        summary += f", of which {_MOST_ROWS} are shown"
+    shown = nonzero[:_MOST_ROWS]
+    lines = [
+        [term, *(f"{row[term]:+.4g}" if term in row else "" for row in shown)]
+        for term in terms
+        if any(term in row for row in shown)
+    ]
+    header = ["Column", *(f"Row {number}" for number in range(1, len(shown) + 1))]
+    return folded(summary, unwrapped(table(header, lines)))
+
+
+def weights_and_facts(
+    rows: Sequence[Mapping[str, float]], inflation: Inflation | None, facts: Sequence[str] = ()
+) -> list[str]:
+    """HTML on a contrast's weights, its variance inflation, and other ``facts``."""
+    details = [_weights_html(rows)]
+    if inflation and inflation.is_harmful:
+        text = f"Variance inflation: {inflation.factor:,.0f}, from {listed(inflation.columns, 8)}"
+        details.append(tag("p", text, "advice"))
+    elif inflation:
+        facts = [f"Variance inflation: {inflation.factor:.2f}", *facts]
+    return [*details, tag("p", ". ".join(facts) + ".")] if facts else details
 
 
 def contrast_details(design: Design, rows: Floats) -> list[str]:
-    """Lines on a contrast's weights (``rows``: rows × columns) and its variance inflation."""
+    """As `weights_and_facts`, for a first-level contrast (``rows``: rows × columns)."""
     named = [{design.name_of(int(k)): row[k] for k in np.flatnonzero(row)} for row in rows]
-    details = [weights_line(named)]
-    if inflation := variance_inflation(design, rows):
-        details.append(f"Variance inflation: {inflation.factor:.2f}")
-    return details
+    return weights_and_facts(named, variance_inflation(design, rows))
 
 
 def first_level_map(
     name: str, space: Space, voxels: Ints, result: ContrastResult, clusters: ClusterTable
 ) -> StatMap:
     """A subject's map of t or F, thresholded as its cluster table is."""
-    cutoff = float(np.abs(result.statistic[clusters.labels > 0]).min(initial=np.inf))
     html = list(strongest_clusters(clusters, space))
-    return StatMap(name, space, voxels, result.statistic, result.null, cutoff=cutoff, clusters=html)
+    passes = clusters.labels > 0
+    return StatMap(name, space, voxels, result.statistic, passes, result.null, clusters=html)
 
 
-def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[StatMap]:
+def stat_maps(
+    mapped: MappedFit, data: Dataset, glts: Sequence[Glt], counted: Bools
+) -> list[StatMap]:
     """A map for each estimable GLT: t if it has one row, and otherwise F."""
     fit = mapped.fit
     prepared = [prepare(glt, fit.design, warn=False) for glt in glts]
@@ -165,7 +243,9 @@ def stat_maps(mapped: MappedFit, glts: Sequence[Glt], counted: Bools) -> list[St
         clusters = first_level_clusters(result, None, mapped.voxels, geometry, counted)
         shown = first_level_map(contrast.label, mapped.space, mapped.voxels, result, clusters)
         maps.append(shown._replace(details=contrast_details(fit.design, contrast.rows)))
-    return maps
+    tested = np.flatnonzero(np.vstack([contrast.rows for contrast in contrasts]).any(axis=0))
+    series = adjusted_series(mapped, data, [shown.peak for shown in maps], tested.tolist())
+    return [shown._replace(at_peak=own) for shown, own in zip(maps, series, strict=True)]
 
 
 def fit_line(mapped: MappedFit, noise: str | None) -> str:

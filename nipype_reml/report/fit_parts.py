@@ -1,27 +1,100 @@
-"""The diagnostics of a first-level fit, as HTML."""
+"""The diagnostics of a first-level fit, on the page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
+from nipype_reml.design.columns import ConditionEvents
 from nipype_reml.engine.glm.series import Series
+from nipype_reml.engine.glm.timing import LEAST_SHIFT, OnsetTiming
 from nipype_reml.errors import counted
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.diagnostics import edge_shares, expected_ljung_box, residual_summary
-from nipype_reml.report.markup import captioned, image, side_by_side, tag
+from nipype_reml.report.drawing import designs, model_checks
+from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.map_parts import MOST_CURVES
+from nipype_reml.report.markup import tag
+from nipype_reml.report.model_fit import onset_responses
+from nipype_reml.report.pictures import Part, Picture
 
 _MAX_NOISE_MAPS = 3
 
 
-def _noise_map_parts(mapped: MappedFit, backdrop: Backdrop) -> Iterator[str]:
+def _timing_verdict(timing: OnsetTiming) -> str:
+    if not timing.has_response:
+        return "No response was strong enough to judge the timing by."
+    best = f"The model fits best with {timing.best:g} s added to the onsets"
+    if timing.is_wrong:
+        return f"{best}, and clearly better than as they are."
+    if abs(timing.best) < LEAST_SHIFT:
+        return f"{best}, which is within the normal range of haemodynamic responses."
+    return f"{best}, but not clearly better than as they are."
+
+
+def _timing_parts(
+    mapped: MappedFit, data: Dataset | Series, conditions: Mapping[str, ConditionEvents]
+) -> Iterator[Part]:
+    yield tag("h4", "Timing")
+    timing = mapped.timing
+    if timing is None:
+        yield tag(
+            "p", "The onsets were not checked. That needs a TR, and 1 to 100 task regressors."
+        )
+        return
+    yield tag("p", _timing_verdict(timing))
+    if conditions and isinstance(data, Dataset):
+        responses = list(islice(onset_responses(mapped, data, conditions), MOST_CURVES))
+        caption = (
+            "The mean of the data (grey) and of the fit (red) around each condition's onsets, in "
+            f"{counted(len(timing.voxels), mapped.space.unit)} that respond most at any shift. The "
+            "event is shaded. Neighbouring events add to both curves."
+        )
+        yield Picture("onsetResponses", caption, partial(model_checks.around_onsets, responses))
+    if timing.has_response:
+        caption = "The fit at each shift of the onsets. The normal range is shaded."
+        yield Picture("onsetShifts", caption, partial(model_checks.fit_by_shift, timing), True)
+
+
+def _design_parts(mapped: MappedFit) -> Iterator[Part]:
+    design = mapped.fit.design
+    n_censored = design.timeline.n_volumes - design.timeline.n_rows
+    yield tag("h4", "Design")
+    caption = f"Each column is scaled to its peak. Censored volumes ({n_censored}) are red."
+    yield Picture("design", caption, partial(designs.design_matrix, design), True)
+    caption = "A condition that follows other columns has little power."
+    yield Picture("correlations", caption, partial(designs.regressor_correlations, design), True)
+
+
+def _residual_parts(
+    mapped: MappedFit, data: Dataset | Series, displacement: Sequence[float | None]
+) -> Iterator[Part]:
+    fit = mapped.fit
+    yield tag("h4", "Residuals")
+    summary = residual_summary(mapped, data)
+    over_time = summary.variance, fit.design.timeline.run_starts, np.array(displacement, float)
+    caption = "The residual variance of each volume. Censored volumes are red."
+    yield Picture("residualVariance", caption, partial(figures.residual_variance, *over_time))
+    tr = fit.design.tr or mapped.space.tr
+    spectra = partial(figures.spectra, summary.frequencies, summary.before, summary.after, tr)
+    yield Picture("spectra", "After prewhitening, the spectrum should be flat.", spectra, True)
+    ljung_box = partial(figures.ljung_box, fit.ljung_box, expected_ljung_box(mapped))
+    yield Picture("ljungBox", "The histogram should follow the curve.", ljung_box, True)
+
+
+def _noise_parts(mapped: MappedFit, backdrop: Backdrop) -> Iterator[Part]:
     noise = mapped.fit.noise
-    for label, values in noise.model.first_maps(noise.parameters, _MAX_NOISE_MAPS).items():
+    yield tag("h4", "Noise")
+    maps = noise.model.first_maps(noise.parameters, _MAX_NOISE_MAPS)
+    for number, (label, values) in enumerate(maps.items(), 1):
         name = "λ" if label == "lam" else label
-        png = figures.brain_map(mapped.space, mapped.voxels, values, None, backdrop)
-        yield captioned(png, f"{name}: median {np.median(values):.2f}")
+        shown = Shown(mapped.space, mapped.voxels, values, name)
+        caption = f"The noise model's {name}: median {np.median(values):.2f}."
+        yield Picture(f"noise{number}", caption, partial(figures.brain_map, shown, backdrop))
     shares = edge_shares(mapped)
     if shares:
         at_edge = ", ".join(f"{label} in {share:.1%}" for label, share in shares.items())
@@ -34,32 +107,15 @@ def fit_parts(
     data: Dataset | Series,
     backdrop: Backdrop,
     displacement: Sequence[float | None] = (),
-) -> Iterator[str]:
-    """Yield HTML on a fit's design, residuals and noise maps.
+    conditions: Mapping[str, ConditionEvents] | None = None,
+) -> Iterator[Part]:
+    """Yield the parts on a fit's timing, design, residuals and noise maps.
 
-    ``displacement`` is each volume's framewise displacement in mm, if known.
+    ``displacement`` is each volume's framewise displacement in mm, and ``conditions`` has the
+    events that were modelled, if those are known.
     """
-    fit = mapped.fit
-    yield tag("h3", "Design")
-    yield side_by_side(
-        image(figures.design_matrix(fit.design), "design matrix and censoring"),
-        image(figures.regressor_correlations(fit.design), "regressor correlations"),
-    )
-
-    yield tag("h3", "Residuals")
-    summary = residual_summary(mapped, data)
-    run_starts = fit.design.timeline.run_starts
-    over_time = figures.residual_variance(
-        summary.variance, run_starts, np.array(displacement, float)
-    )
-    yield image(over_time, "residual variance over time")
-    tr = fit.design.tr or mapped.space.tr
-    spectra = figures.spectra(summary.frequencies, summary.before, summary.after, tr)
-    ljung_box = figures.ljung_box(fit.ljung_box, expected_ljung_box(mapped))
-    yield side_by_side(
-        image(spectra, "residual spectra before and after whitening"), image(ljung_box, "Ljung-Box")
-    )
-
-    if fit.noise.parameters.shape[1]:
-        yield tag("h3", "Noise")
-        yield from _noise_map_parts(mapped, backdrop)
+    yield from _timing_parts(mapped, data, conditions or {})
+    yield from _design_parts(mapped)
+    yield from _residual_parts(mapped, data, displacement)
+    if mapped.fit.noise.parameters.shape[1]:
+        yield from _noise_parts(mapped, backdrop)

@@ -1,6 +1,7 @@
-"""Results as HTML: a statistical map with its clusters, and response curves."""
+"""Results on the page: a statistical map with its clusters, and response curves."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from nipype_reml.errors import counted
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.content import MeanResponse, StatMap
-from nipype_reml.report.markup import bullets, captioned, image, tag
+from nipype_reml.report.content import UNCORRECTED_P, MeanResponse, StatMap
+from nipype_reml.report.drawing import model_checks
+from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.markup import tag
+from nipype_reml.report.pictures import Part, Picture, in_a_fold
 
-_MOST_CURVES = 16
+MOST_CURVES = 16
 
 
 def _place(stat_map: StatMap, voxel: int) -> str:
@@ -26,43 +30,81 @@ def _place(stat_map: StatMap, voxel: int) -> str:
     return f"{place} ({region})" if region else place
 
 
-def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator[str]:
-    """Yield a map's result as plain text for the summary table, and then its HTML."""
-    space, voxels, values = stat_map.space, stat_map.voxels, stat_map.values
-    threshold = stat_map.cutoff
-    heading = tag("h3", stat_map.name) + bullets(stat_map.details)
-    n_passing = int(np.count_nonzero(np.abs(values) >= threshold))
-    if not n_passing:
-        yield "nothing"
-        yield heading + tag("p", f"{stat_map.symbol}: nothing passes {stat_map.criterion}.")
-        return
+def _peak(stat_map: StatMap) -> str:
+    top = stat_map.peak
+    return f"{stat_map.values[top]:.2f} at {_place(stat_map, stat_map.voxels[top])}"
 
-    top = np.abs(values).argmax()
-    passing = counted(n_passing, space.unit)
-    yield f"{passing} of {len(voxels):,}; peak {values[top]:.2f} at {_place(stat_map, voxels[top])}"
-    yield heading
-    caption = f"{stat_map.symbol}: {passing} pass {stat_map.criterion}"
-    if stat_map.null:
-        caption += f", at a magnitude of {threshold:.2f}"
-    if not is_drawn:
-        yield tag("p", f"{caption}. Only the first maps of a model are drawn.")
-        yield from stat_map.clusters
+
+def finding(stat_map: StatMap) -> str:
+    """A map's result in a few words, for the summary."""
+    if not stat_map.passes.any():
+        return "nothing"
+    passing = counted(int(stat_map.passes.sum()), stat_map.space.unit)
+    return f"{passing} of {len(stat_map.voxels):,}; peak {_peak(stat_map)}"
+
+
+def _outcome(stat_map: StatMap) -> str:
+    if not stat_map.passes.any():
+        return f"{stat_map.symbol}: nothing passes {stat_map.criterion}"
+    passing = counted(int(stat_map.passes.sum()), stat_map.space.unit)
+    return f"{stat_map.symbol}: {passing} pass {stat_map.criterion}"
+
+
+def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
+    space, threshold = stat_map.space, stat_map.threshold
+    shown = Shown(
+        space, stat_map.voxels, stat_map.values, stat_map.symbol, threshold, stat_map.passes
+    )
+    caption = _outcome(stat_map)
+    if figure := stat_map.figure:
+        yield Picture("map", f"{caption}.", lambda: figure)
         return
+    level = f"a magnitude of {threshold:.2f}"
+    if not stat_map.passes.any():
+        level += f" (uncorrected p = {UNCORRECTED_P})"
+    if figures.is_on_a_brain(space, backdrop):
+        caption += ", and are outlined" if stat_map.passes.any() else ""
+        caption += f". Colours fade below {level}"
+    else:
+        caption += f". The histogram's line is at {level}"
     if backdrop.volumes and space.has_neighbours:
         caption += f". Drawn over {backdrop.label}"
-    figure = stat_map.figure or figures.brain_map(space, voxels, values, threshold, backdrop)
-    yield captioned(figure, caption)
-    if backdrop.is_in_mni and min(space.shape) > 1 and find_spec("nilearn"):
-        yield image(figures.glass_brain(space, voxels, values, threshold), "glass brain")
+    yield Picture("map", f"{caption}.", partial(figures.brain_map, shown, backdrop))
+    has_glass_brain = backdrop.has_glass_brain and min(space.shape) > 1 and find_spec("nilearn")
+    if has_glass_brain and stat_map.passes.any() and not stat_map.is_secondary:
+        glass_brain = partial(figures.glass_brain, shown)
+        yield from in_a_fold(
+            "Glass brain", [Picture("glassBrain", f"{_outcome(stat_map)}.", glass_brain)]
+        )
+
+
+def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator[Part]:
+    """Yield what follows a map's heading."""
+    yield from stat_map.details
+    if not is_drawn:
+        yield tag("p", f"{_outcome(stat_map)}. This map is not drawn.")
+        yield from (part for part in stat_map.clusters if isinstance(part, str))
+        return
+    yield from _map_pictures(stat_map, backdrop)
     yield from stat_map.clusters
+    if series := stat_map.at_peak:
+        caption = (
+            f"The data (grey) and the fit (red) at the peak, {_peak(stat_map)}. The fitted drift "
+            "and confounds are removed from both. Choosing the peak overstates the fit."
+        )
+        if len(series.data) > model_checks.MOST_VOLUMES:
+            caption += f" Of {len(series.data):,} volumes, those with the largest fit are shown."
+        yield Picture("peakFit", caption, partial(model_checks.data_and_fit, series))
 
 
-def curve_parts(curves: Sequence[MeanResponse]) -> Iterator[str]:
+def curve_parts(curves: Sequence[MeanResponse]) -> Iterator[Part]:
     yield tag("h3", "Responses")
     caption = (
         f"Each is the mean over the {curves[0].n_voxels} voxels that respond most, with their mean "
-        "standard error. Choosing them so overstates the size"
+        "standard error. Choosing them so overstates the size."
     )
-    yield captioned(figures.responses(curves[:_MOST_CURVES]), caption)
-    if len(curves) > _MOST_CURVES:
-        yield tag("p", f"{len(curves) - _MOST_CURVES} more responses are not drawn.")
+    yield Picture(
+        "responses", caption, partial(model_checks.fitted_responses, curves[:MOST_CURVES])
+    )
+    if len(curves) > MOST_CURVES:
+        yield tag("p", f"{len(curves) - MOST_CURVES} more responses are not drawn.")

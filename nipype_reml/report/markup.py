@@ -1,6 +1,5 @@
 """Pieces of HTML. All text goes through ``escape``."""
 
-import base64
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import NamedTuple
@@ -20,7 +19,13 @@ class Marked(NamedTuple):
     text: str
 
 
-Cell = str | Link | Marked
+class Strong(NamedTuple):
+    """A table cell in bold."""
+
+    text: str
+
+
+Cell = str | Link | Marked | Strong
 
 
 def tag(name: str, text: str, css_class: str = "") -> str:
@@ -37,12 +42,19 @@ def bullets(lines: Iterable[str], css_class: str = "") -> str:
     return f'<ul class="{css_class}">{items}</ul>' if items else ""
 
 
-def _link(link: Link) -> str:
-    return f'<a href="{quote(link.target, "#/")}">{escape(link.text)}</a>'
+def heading(level: int, text: str, place: str = "") -> str:
+    """A heading. Links can lead to its ``place``."""
+    attribute = f' id="{escape(place)}"' if place else ""
+    return f"<h{level}{attribute}>{escape(text)}</h{level}>"
 
 
-def paragraph(link: Link) -> str:
-    return f"<p>{_link(link)}</p>"
+def link(to: Link, css_class: str = "") -> str:
+    attribute = f' class="{css_class}"' if css_class else ""
+    return f'<a href="{quote(to.target, "#/")}"{attribute}>{escape(to.text)}</a>'
+
+
+def paragraph(to: Link) -> str:
+    return f"<p>{link(to)}</p>"
 
 
 def folded(summary: str, html: str) -> str:
@@ -52,9 +64,11 @@ def folded(summary: str, html: str) -> str:
 
 def _cell(cell: Cell) -> str:
     if isinstance(cell, Link):
-        return f"<td>{_link(cell)}</td>"
+        return f"<td>{link(cell)}</td>"
     if isinstance(cell, Marked):
         return tag("td", cell.text, "advice")
+    if isinstance(cell, Strong):
+        return f"<td>{tag('b', cell.text)}</td>"
     return tag("td", cell)
 
 
@@ -63,20 +77,8 @@ def unwrapped(html: str) -> str:
     return f'<div class="unwrapped">{html}</div>'
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], css_class: str = "") -> str:
     lines = ["".join(tag("th", name) for name in header)]
     lines += ["".join(map(_cell, row)) for row in rows]
-    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
-
-
-def image(png: bytes, description: str) -> str:
-    encoded = base64.b64encode(png).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
-
-
-def captioned(png: bytes, caption: str) -> str:
-    return f"<figure>{tag('figcaption', caption)}{image(png, 'map')}</figure>"
-
-
-def side_by_side(left: str, right: str) -> str:
-    return f'<div class="pair">{left}\n{right}</div>'
+    opening = f'<table class="{css_class}">' if css_class else "<table>"
+    return opening + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"

@@ -1,14 +1,17 @@
 """One self-contained HTML page. It has the summary, the results, the diagnostics, the methods."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from nipype_reml.report.cache import Draw, PartCache
+from nipype_reml.report.cache import PartCache
 from nipype_reml.report.content import ADAPTIVE_FDR, Section
-from nipype_reml.report.map_parts import curve_parts, map_parts
-from nipype_reml.report.markup import Cell, Link, anchor, bullets, table, tag
+from nipype_reml.report.map_parts import curve_parts, finding, map_parts
+from nipype_reml.report.markup import Link, anchor, folded, heading, link, tag
+from nipype_reml.report.methods import methods_parts
+from nipype_reml.report.pictures import Part, Picture, as_html
+from nipype_reml.report.summary import Finding, summary_parts
 
 MOST_DRAWN = 24  # maps of one model
 _HEAD = """<!DOCTYPE html>
@@ -17,72 +20,120 @@ _HEAD = """<!DOCTYPE html>
 <meta http-equiv="Content-Security-Policy"
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
-h2 { border-bottom: 1px solid #ccc; margin-top: 1.5em }
+html { scroll-padding-top: 3em }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 1em auto; padding: 0 1em }
+h1 { font-size: 1.6em; margin: 0 }
+h2 { font-size: 1.3em; border-bottom: 1px solid #ccc; margin: 1.8em 0 .4em }
+h2#summary { margin-top: .5em }
+h3, h4 { margin-bottom: .3em }
+p { margin: .5em 0 }
+nav { position: sticky; top: 0; background: white; padding: .4em 0; border-bottom: 1px solid #ccc;
+      white-space: nowrap; overflow-x: auto }
+nav a { margin-right: 1.3em }
 img { max-width: 100% }
-figure { margin: .5em 0 }
-.pair img { max-width: 49%; vertical-align: top }
+figure { margin: .5em 0 1em }
+figure.half { display: inline-block; width: 49%; vertical-align: top }
+figcaption { font-size: 90%; color: #444 }
 .advice { background: #fff4d6; }
+ul { margin: .4em 0 }
 ul.advice { padding: .5em 2em }
-li, td, h2 { overflow-wrap: anywhere }
+li, td, h2, h3, summary { overflow-wrap: anywhere }
 .unwrapped { overflow-x: auto; font-size: 90% }
 .unwrapped td { white-space: nowrap }
 table { border-collapse: collapse }
+.findings { font-size: 90%; width: 100% }
+.findings td { overflow-wrap: break-word }
 summary { cursor: pointer; margin: .5em 0 }
 td, th { padding: .1em .7em; text-align: left; border-bottom: 1px solid #ddd }
-blockquote { border-left: 3px solid #ccc; margin-left: 0; padding-left: 1em }
+blockquote { border-left: 3px solid #ccc; margin: .5em 0 1em; padding-left: 1em }
 </style>"""
 
 
-def _to_draw(sections: Sequence[Section]) -> Iterator[tuple[Any, Draw]]:
-    """Each part's inputs and its function, in the order of the page."""
-    for section in sections:
+class _Piece(NamedTuple):
+    """A stretch of the page that has figures.
+
+    ``inputs`` are all that its ``parts`` depend on, and ``stem`` begins their files' names.
+    """
+
+    inputs: Any
+    parts: Callable[[], Iterable[Part]]
+    stem: str
+
+    def html(self) -> list[str]:
+        return as_html(self.parts())
+
+
+def _pieces(sections: Sequence[Section]) -> dict[str, _Piece]:
+    """The pieces, by their anchors."""
+    pieces = {}
+    for index, section in enumerate(sections):
         for number, stat_map in enumerate(section.maps):
-            inputs = stat_map, section.backdrop, number < MOST_DRAWN
-            yield inputs, partial(map_parts, *inputs)
-        if section.curves:
-            yield section.curves, partial(curve_parts, section.curves)
-    yield from (
-        (section.identity, section.diagnostics) for section in sections if section.diagnostics
-    )
+            inputs = stat_map, section.backdrop, stat_map.is_drawn and number < MOST_DRAWN
+            parts = partial(map_parts, *inputs)
+            pieces[f"map-{index}-{number}"] = _Piece(inputs, parts, stat_map.stem)
+        if curves := section.curves:
+            pieces[f"curves-{index}"] = _Piece(curves, partial(curve_parts, curves), section.stem)
+        if section.diagnostics:
+            pieces[f"fit-{index}"] = _Piece(section.identity, section.diagnostics, section.stem)
+    return pieces
 
 
-def _results(
-    sections: Sequence[Section], drawn: Iterator[list[str]]
-) -> tuple[list[list[Cell]], list[str]]:
-    """The summary table's row for each map, and the HTML of all the results."""
-    rows: list[list[Cell]] = []
-    parts = []
-    for section in sections:
-        if section.maps or section.curves:
-            parts.append(tag("h2", f"Results: {section.title}"))
-        for stat_map in section.maps:
-            found, *html = next(drawn)
-            place = f"map-{len(rows)}"
-            rows.append([section.title, Link(stat_map.name, f"#{place}"), stat_map.symbol, found])
-            parts += [anchor(place), *html, *stat_map.appendix]
-        if section.curves:
-            parts += next(drawn)
-    return rows, parts
+def pictures_of(sections: Sequence[Section]) -> Iterator[tuple[str, Picture]]:
+    """Each picture of the page, and the stem of its file's name."""
+    for piece in _pieces(sections).values():
+        yield from ((piece.stem, part) for part in piece.parts() if isinstance(part, Picture))
 
 
-def _summary(
-    sections: Sequence[Section], rows: list[list[Cell]], warnings: Sequence[str], procedure: str
-) -> Iterator[str]:
-    yield tag("h2", "Summary")
-    yield bullets(f"{section.title}: {section.fitted}" for section in sections if section.fitted)
-    if rows:
-        criterion = next(section.maps[0].criterion for section in sections if section.maps)
-        header = ["Model", "Test", "Statistic", f"What passes {criterion}"]
-        first = 0 if len({row[0] for row in rows}) > 1 else 1
-        yield table(header[first:], [row[first:] for row in rows])
-    if rows and procedure:
-        yield tag("p", f"FDR is controlled by {procedure}.")
-    lines = list(warnings)
-    for section in sections:
-        lead = f"{section.title}: " if len(sections) > 1 else ""
-        lines += [lead + warning for warning in section.warnings]
-    yield bullets(dict.fromkeys(lines), "advice") or tag("p", "There were no warnings.")
+class _Body:
+    """Lays out the page below its summary, and gathers its ``contents`` and its ``findings``."""
+
+    def __init__(self, drawn: dict[str, list[str]]) -> None:
+        self._drawn = drawn
+        self.parts: list[str] = []
+        self.contents = [Link("Summary", "#summary")]
+        self.findings: list[Finding] = []
+
+    def add_chapter(self, title: str, place: str, short_title: str = "") -> None:
+        self.parts.append(heading(2, title, place))
+        self.contents.append(Link(short_title or title, f"#{place}"))
+
+    def _add_maps(self, index: int, section: Section, lead: str = "") -> None:
+        """Add a section's results. Secondary ones come last, each folded under ``lead``."""
+        for number, stat_map in sorted(enumerate(section.maps), key=lambda m: m[1].is_secondary):
+            place, result = f"map-{index}-{number}", finding(stat_map)
+            self.findings.append(Finding(section, stat_map, result, place))
+            html = "\n".join(self._drawn[place])
+            if stat_map.is_secondary:
+                self.parts.append(folded(f"{lead}{stat_map.name}: {result}", anchor(place) + html))
+            else:
+                self.parts += [heading(3, stat_map.name, place), html]
+
+    def add_results(self, sections: Sequence[Section]) -> None:
+        with_results = {k: own for k, own in enumerate(sections) if own.maps or own.curves}
+        primary = {k: own for k, own in with_results.items() if not own.is_secondary}
+        for index, section in primary.items():
+            short_title = section.title if len(primary) > 1 else "Results"
+            self.add_chapter(f"Results: {section.title}", f"results-{index}", short_title)
+            self._add_maps(index, section)
+            self.parts += self._drawn.get(f"curves-{index}", ())
+        if len(primary) < len(with_results):
+            self.add_chapter("Secondary tests", "secondary")
+        for index, section in with_results.items():
+            if index not in primary:
+                self._add_maps(index, section, f"{section.title}, ")
+                if curves := self._drawn.get(f"curves-{index}"):
+                    self.parts.append(folded(f"{section.title}, responses", "\n".join(curves)))
+
+    def add_diagnostics(self, sections: Sequence[Section]) -> None:
+        """The first section's are open, and the others' are folded."""
+        numbered = [(index, own) for index, own in enumerate(sections) if own.diagnostics]
+        for order, (index, section) in enumerate(numbered):
+            html = "\n".join(self._drawn[f"fit-{index}"])
+            if order:
+                self.parts.append(folded(section.title, html))
+            else:
+                self.add_chapter("Diagnostics", "diagnostics")
+                self.parts += [heading(3, section.title), html]
 
 
 def render(
@@ -92,26 +143,27 @@ def render(
     cache_folder: Path | None = None,
     procedure: str = ADAPTIVE_FDR,
     n_processes: int = 1,
+    subtitle: str = "",
+    links: Sequence[Link] = (),
 ) -> bytes:
     """The whole report as UTF-8 HTML, with its figures embedded. No script can run in it.
 
-    ``warnings`` apply to the whole report, and ``procedure`` describes how FDR is controlled. Maps
-    and diagnostics are cached in ``cache_folder``, which up to ``n_processes`` fill at once.
+    ``warnings`` apply to the whole report, ``subtitle`` says what all its models share, and
+    ``procedure`` describes how FDR is controlled. ``links`` follow the methods. Maps and
+    diagnostics are cached in ``cache_folder``, which up to ``n_processes`` fill at once.
     """
-    drawn = iter(PartCache(cache_folder, n_processes).html(list(_to_draw(sections))))
-    rows, results = _results(sections, drawn)
-    parts = [_HEAD, tag("title", title), "</head><body>", tag("h1", title)]
-    parts += [*_summary(sections, rows, warnings, procedure), *results]
-    for section in sections:
-        if section.diagnostics:
-            parts.append(tag("h2", f"Diagnostics: {section.title}"))
-            parts += next(drawn)
-    parts.append(tag("h2", "Methods"))
-    titles_by_text: dict[str, list[str]] = {}
-    for section in sections:
-        titles_by_text.setdefault(section.methods, []).append(section.title)
-    for text, titles in titles_by_text.items():
-        if text:
-            parts += [tag("p", ", ".join(titles)), tag("blockquote", text)]
-    parts.append("</body></html>\n")
+    pieces = _pieces(sections)
+    to_draw = [(piece.inputs, piece.html) for piece in pieces.values()]
+    body = _Body(dict(zip(pieces, PartCache(cache_folder, n_processes).html(to_draw), strict=True)))
+    body.add_results(sections)
+    body.add_diagnostics(sections)
+    body.add_chapter("Methods", "methods")
+    parts = [
+        *(_HEAD, tag("title", title), "</head><body>", tag("h1", title)),
+        f"<nav>{''.join(map(link, body.contents))}</nav>",
+        *summary_parts(sections, body.findings, warnings, subtitle, procedure),
+        *body.parts,
+        *methods_parts(sections, links),
+        "</body></html>\n",
+    ]
     return "\n".join(parts).encode(errors="replace")

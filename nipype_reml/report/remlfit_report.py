@@ -72,6 +72,7 @@ def _mean_image(data: Dataset, mapped: MappedFit) -> "Backdrop":
 
 def job_report(plan: Plan, mapped: MappedFit, warnings: Sequence[str]) -> bytes:
     """The HTML report of a ``remlfit`` call. ``warnings`` are those logged so far."""
+    from nipype_reml.report.backdrop import read_backdrop, template_for
     from nipype_reml.report.content import Section, fit_line, fit_methods, stat_maps
     from nipype_reml.report.fit_parts import fit_parts
     from nipype_reml.report.page import render
@@ -80,12 +81,14 @@ def job_report(plan: Plan, mapped: MappedFit, warnings: Sequence[str]) -> bytes:
     data = plan.inputs.dataset
     options = plan.job.options
     glts = [*plan.added_glts, *plan.earlier_glts, *stimulus_glts(plan.design)]
-    maps = stat_maps(mapped, glts, fdr_voxels(mapped, plan.statmask))
-    notes = [*warnings, *mapped.advice()]
+    maps = stat_maps(mapped, data, glts, fdr_voxels(mapped, plan.statmask))
+    notes = [*mapped.advice(), *warnings]
     if options.dsort:
         notes.append("The residuals that are drawn are those of a fit without -dsort")
     methods = fit_methods(mapped, noise_adjustments(options))
-    backdrop = _mean_image(data, mapped)
+    backdrop = read_backdrop(template_for(data.space.template), {})
+    if not backdrop.volumes:
+        backdrop = _mean_image(data, mapped)
     diagnostics = partial(fit_parts, mapped, data, backdrop)
     fitted = f"{fit_line(mapped, options.noise)}. Command: {plan.job.command}"
     section = Section(data.name, fitted, maps, notes, methods, backdrop, diagnostics)

@@ -16,7 +16,7 @@ from nipype_reml.io.nibabel_images import image_of, open_image
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.cluster_tables import strongest_clusters
 from nipype_reml.report.content import StatMap
-from nipype_reml.report.drawing.style import DPI, as_png
+from nipype_reml.report.drawing.style import WIDTH, as_png
 from nipype_reml.report.markup import table
 from nipype_reml.stages.products.clusters import cluster_table
 
@@ -70,7 +70,7 @@ class Display:
 @as_png
 def _view(z: Any, cutoff: float, display: Display, backdrop: Backdrop) -> Figure:
     """The cuts or the glass brain that the user has asked for, drawn by nilearn."""
-    figure = Figure(figsize=(10, 3), dpi=DPI)
+    figure = Figure(figsize=(WIDTH, 3))
     how = {"figure": figure, "threshold": cutoff, "colorbar": True}
     if display.plot_type == "glass":
         mode = display.display_mode or "lzry"
@@ -95,7 +95,10 @@ def z_map(
     inside = open_image(mask, "the mask")
     voxels = np.flatnonzero(inside.volume(0))
     values = open_image(z, name).volume(0)[voxels]
-    shown = StatMap(name, inside.space, voxels, values, None, criterion=display.criterion)
+    if not is_signed:
+        values = values.clip(min=0)  # a small F is no effect in the other direction
+    nothing = np.zeros(len(voxels), bool)
+    shown = StatMap(name, inside.space, voxels, values, nothing, None, criterion=display.criterion)
     two_sided = display.two_sided and is_signed
     is_lower_tail = not display.height_control and display.height < 0
     if not (two_sided or (values < 0 if is_lower_tail else values > 0).any()):
@@ -111,7 +114,7 @@ def z_map(
     )
     cutoff = max(abs(float(cutoff)), _LEAST_Z)
     values = open_image(passing, name).volume(0)[voxels]
-    shown = shown._replace(values=values)
+    shown = shown._replace(passes=values != 0)
     if not values.any():
         return shown
     if not inside.space.has_neighbours:
@@ -120,8 +123,8 @@ def z_map(
         found = cluster_table(maps, voxels, Geometry(inside.space, {}), "fdr", None)
         found = found._replace(columns=[name for name in found.columns if name != "q"])
         html = list(strongest_clusters(found, inside.space))
-        return shown._replace(cutoff=cutoff, clusters=html)
+        return shown._replace(clusters=html)
     clusters = get_clusters_table(passing, _LEAST_Z, 0, values.min() < 0, display.min_distance)
     cells = clusters.round(2).astype(str).values.tolist()
     figure = _view(passing, cutoff, display, backdrop) if display.asks_for_a_view else None
-    return shown._replace(cutoff=cutoff, clusters=[table(list(clusters), cells)], figure=figure)
+    return shown._replace(clusters=[table(list(clusters), cells)], figure=figure)

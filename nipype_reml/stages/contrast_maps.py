@@ -6,7 +6,7 @@ from pathlib import Path
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.contrasts import ContrastResult
 from nipype_reml.errors import InputError, log
-from nipype_reml.io.images.maps import plain_maps
+from nipype_reml.io.images.maps import plain_maps, z_map
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.io.text.decoding import read_json
@@ -49,13 +49,13 @@ class ContrastFiles:
         variance_volumes = {
             f"{label}#{row}_variance": values for row, values in enumerate(variances)
         }
-        for output, stat, volumes, null in (
-            ("effect", "effect", effect_volumes, None),
-            ("variance", "variance", variance_volumes, None),
-            ("stat", test, {f"{label}_{test}": result.statistic}, result.null),
-            ("z", "z", {f"{label}_z": result.z}, None),
+        space, statistic = self._space, {f"{label}_{test}": result.statistic}
+        for output, stat, maps in (
+            ("effect", "effect", plain_maps(space, voxels, effect_volumes)),
+            ("variance", "variance", plain_maps(space, voxels, variance_volumes)),
+            ("stat", test, plain_maps(space, voxels, statistic, result.null)),
+            ("z", "z", z_map(space, voxels, result.z, f"{label}_z")),
         ):
-            maps = plain_maps(self._space, voxels, volumes, null)
             stem = f"{GLT_PREFIX}{label}_stat-{stat}_statmap"
             self.written[output].append(self._folder.image(stem, maps))
 

@@ -32,6 +32,7 @@ from nipype_reml.design.inputs.cells import typed
 from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.glm.basis import spans
 from nipype_reml.errors import InputError, about, listed
 from nipype_reml.io.labels import field_key, in_order, safe_labels, value_labels
 from nipype_reml.io.text.decoding import number
@@ -130,6 +131,17 @@ def _add_contrasts(
             raise InputError(f"two results would both be named contrast-{label}")
         model.contrasts[label] = NamedContrast(name, rows, "t" if len(rows) == 1 else "F")
         model.headings[label] = f"{subject_matter(incoming)}: {headings.get(suffix, suffix)}"
+
+
+def _follow_ups(model: GroupModel) -> set[str]:
+    """The labels of the t contrasts that lie within one of the model's F contrasts."""
+    weights = {label: own.weights_on(model.columns) for label, own in model.contrasts.items()}
+    omnibus_tests = [rows for rows in weights.values() if len(rows) > 1]
+    return {
+        label
+        for label, rows in weights.items()
+        if len(rows) == 1 and any(spans(omnibus.T, rows[0]) for omnibus in omnibus_tests)
+    }
 
 
 def _tests_of_formula(columns: Collection[str]) -> dict[str, list[Weights]]:
@@ -307,12 +319,15 @@ class FlagModels:
             first = members[level][0]
             marks = {field_key(name): labels[name][factors[name].cells[first]] for name in factors}
             sample = Sample(everybody.entities | marks, members[level], everybody.left_out)
-            yield self._by_means(sample)
+            model = self._by_means(sample)
+            model.secondary = set(model.contrasts)
+            yield model
 
     def of(self, sample: Sample) -> list[GroupModel]:
         """The model of all the subjects, and then a model of each group alone."""
         has_formula = self._options.group_formula is not None
         model = self._by_formula(sample) if has_formula else self._by_means(sample)
+        model.secondary = _follow_ups(model)
         _add_contrasts(model, _asked_contrasts(self._options.group_contrasts, model.columns), {})
         models = [model, *self._each_group_alone(model)]
         return list(map(over_visits, models)) if _is_omnibus(sample) else models

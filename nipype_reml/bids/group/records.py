@@ -1,6 +1,6 @@
 """The estimates that enter a group model, and the model that is planned for them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -56,6 +56,21 @@ def subject_of(own: GroupInput) -> str:
     return f"sub-{own.group.entities['sub']}"
 
 
+def in_words(entities: Entities) -> str:
+    """Entities as a person would write them.
+
+    >>> in_words({"task": "faces", "hemi": "L", "space": "fsaverage5"})
+    'task faces, left hemisphere, fsaverage5 space'
+    """
+    names = {key: name for name, key in KEYS.items()}
+    phrases = {key: f"{names.get(key, key)} {label}" for key, label in entities.items()}
+    if "hemi" in phrases:
+        phrases["hemi"] = f"{SIDES.get(entities['hemi'], 'one')} hemisphere"
+    if "space" in phrases:
+        phrases["space"] = f"{entities['space']} space"
+    return ", ".join(phrases.values())
+
+
 @dataclass(eq=False)
 class GroupModel:
     """A group design and its contrasts. ``node`` is its Dataset node, if any.
@@ -63,7 +78,8 @@ class GroupModel:
     Each of ``columns`` has a value for each of the ``inputs``. ``contrasts`` and ``headings`` are
     keyed by the contrasts' file-name labels, and a heading says in words what is tested.
     ``left_out`` has the reason for each subject who is not in the model. The model is named after
-    its inputs, or after its ``matter`` if it has one.
+    its inputs, or after its ``matter`` if it has one. ``secondary`` has the labels of the
+    contrasts that only follow up another test.
     """
 
     entities: Entities
@@ -74,6 +90,7 @@ class GroupModel:
     node: Node | None = None
     headings: dict[str, str] = field(default_factory=dict)
     matter: GroupInput | None = None
+    secondary: set[str] = field(default_factory=set)
 
     @property
     def labels(self) -> frozenset[str]:
@@ -105,18 +122,12 @@ class GroupModel:
         """The entities without ``hemi``, which the models of both hemispheres share."""
         return {key: label for key, label in self.entities.items() if key != "hemi"}
 
-    @property
-    def heading(self) -> str:
-        """The title, as a person would write it.
+    def heading(self, without: Collection[str] = ()) -> str:
+        """The title as a person would write it, ``without`` some of the entities.
 
         Such as "faces (task localiser, left hemisphere, fsaverage5 space, sex F)".
         """
-        names = {key: name for name, key in KEYS.items()}
-        phrases = {key: f"{names.get(key, key)} {label}" for key, label in self.entities.items()}
-        if "hemi" in phrases:
-            phrases["hemi"] = f"{SIDES.get(self.entities['hemi'], 'one')} hemisphere"
-        if "space" in phrases:
-            phrases["space"] = f"{self.entities['space']} space"
         matters = map(subject_matter, [self.matter] if self.matter else self.inputs)
         contrasts = listed(list(dict.fromkeys(matters)), 3)
-        return f"{contrasts} ({', '.join(phrases.values())})" if phrases else contrasts
+        words = in_words({key: own for key, own in self.entities.items() if key not in without})
+        return f"{contrasts} ({words})" if words else contrasts

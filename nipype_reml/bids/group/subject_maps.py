@@ -38,7 +38,7 @@ _MAP = re.compile(
 _BOLD_URI = re.compile(r"bids:\w+:sub-.*_bold\.(?:nii|nii\.gz|func\.gii|dtseries\.nii)")
 _FIELD_TYPES = {
     **dict.fromkeys(("Contrast", "Test", "Node"), str),
-    **dict.fromkeys(("Weights", "Sources", "Designs", "Runs", "InputNodes"), list),
+    **dict.fromkeys(("Weights", "Sources", "Designs", "Runs", "InputNodes", "OnsetTiming"), list),
     **dict.fromkeys(("FirstLevelWeights", "ExcludedRuns", "ExclusionRules"), dict),
 }
 
@@ -67,6 +67,16 @@ class SubjectMap(NamedEstimate):
     def designs(self) -> list[str]:
         """The fingerprints of the first-level designs behind it."""
         return list(self.sidecar.get("Designs", ()))
+
+    @property
+    def onset_shifts(self) -> list[tuple[float, bool]]:
+        """The best shift of the onsets in each fit with a response, and whether it is a fault."""
+        checks = [own for own in self.sidecar.get("OnsetTiming", ()) if isinstance(own, dict)]
+        return [
+            (check["BestShift"], check.get("IsShifted") is True)
+            for check in checks
+            if isinstance(check.get("BestShift"), int | float)
+        ]
 
     @property
     def knows_its_runs(self) -> bool:

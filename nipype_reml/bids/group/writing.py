@@ -6,9 +6,15 @@ from typing import Any
 
 from nipype_reml.bids.group.earlier_results import StudyRecord
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
+from nipype_reml.bids.group.records import in_words
 from nipype_reml.bids.group.region_tables import Rows, write_regions
 from nipype_reml.bids.group.report.methods import fdr_procedure
-from nipype_reml.bids.group.report.sections import group_backdrop, group_section
+from nipype_reml.bids.group.report.sections import (
+    group_backdrop,
+    group_section,
+    shared_entities,
+    subjects_section,
+)
 from nipype_reml.bids.group.report.subject_table import SubjectTable
 from nipype_reml.bids.inputs.names import SPATIAL, stem_of
 from nipype_reml.bids.outputs.derivatives import (
@@ -17,12 +23,15 @@ from nipype_reml.bids.outputs.derivatives import (
     dof_field,
     report_name,
 )
+from nipype_reml.bids.outputs.figure_files import write_figures
 from nipype_reml.bids.outputs.provenance import Leftovers
 from nipype_reml.engine.group.design import GroupDesign
-from nipype_reml.errors import SUMMARY, InputError, about, collected_warnings, log
+from nipype_reml.errors import SUMMARY, InputError, about, collected_warnings, counted, log
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import Section
+from nipype_reml.report.markup import Link
+from nipype_reml.report.methods import bibliography, methods_markdown
 from nipype_reml.report.page import render
 from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.group_maps import ContrastMaps, corrected, fit_stack, why_untested
@@ -200,6 +209,27 @@ class _GroupWriter:
         ]
 
 
+def _page(
+    plan: GroupPlan, derivatives: Derivatives, sections: Sequence[Section], warnings: Sequence[str]
+) -> bytes:
+    """Write the methods and their bibliography, and return the page, which links to them."""
+    methods = Path(plan.folder, report_name(plan.cohort.entities, "methods")).with_suffix(".md")
+    references = methods.with_suffix(".bib")
+    derivatives.file(methods, methods_markdown(sections).encode(errors="replace"))
+    derivatives.file(references, bibliography(sections).encode())
+    links = [
+        Link("These methods as Markdown", methods.as_posix()),
+        Link("Their references as BibTeX", references.as_posix()),
+    ]
+    is_by_fdr = not plan.permutations or plan.permutations.correction == "fdr"
+    procedure = fdr_procedure(plan) if is_by_fdr else ""
+    title = f"Group: {plan.options.name}" if plan.options.name else "Group"
+    n_subjects = len({subject for fit in plan.fits for subject in fit.model.subjects})
+    shared = filter(None, [counted(n_subjects, "subject"), in_words(shared_entities(plan))])
+    subtitle = f"{', '.join(shared)}."
+    return render(title, sections, warnings, procedure=procedure, subtitle=subtitle, links=links)
+
+
 def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
     """Run the group level. Temporary files go in ``scratch``, or else in TMPDIR."""
     analysis = plan.cohort.analysis
@@ -219,14 +249,13 @@ def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
         )
         for warning in filter(None, [*writer.subjects.warnings(), leftovers]):
             log.warning("%s", warning)
-        sections.insert(0, Section("the subjects", "", [], diagnostics=writer.subjects.html))
-        permutations = plan.permutations
-        is_by_fdr = not permutations or permutations.correction == "fdr"
-        procedure = fdr_procedure(plan) if is_by_fdr else ""
-        title = f"Group: {plan.options.name}" if plan.options.name else "Group"
-        page = render(title, sections, failures + plan.notes + warnings, procedure=procedure)
+        sections.insert(0, subjects_section(plan, writer.subjects))
+        page = _page(plan, derivatives, sections, failures + warnings + plan.notes)
         # A call for another task or space replaces the first of these, and not the second.
-        for name in dict.fromkeys([report.name, report_name(plan.cohort.entities, plan.folder)]):
+        own_name = report_name(plan.cohort.entities, plan.folder)
+        for name in dict.fromkeys([report.name, own_name]):
             transaction.write(out_dir / name, page)
+        if analysis.figures:
+            write_figures(derivatives, sections, out_dir / own_name)
     describe_dataset(out_dir, analysis.bids_dir, plan.cohort.derivatives)
     log.log(SUMMARY, "group: wrote %d files and %s", len(derivatives.written), report)

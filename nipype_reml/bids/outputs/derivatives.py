@@ -36,6 +36,7 @@ from nipype_reml.stages.products.clusters import COLUMNS, ClusterTable
 from nipype_reml.stages.products.fit_maps import var_maps
 
 EXCLUDED_FOLDER = "excluded"
+FIGURES_FOLDER = "figures"
 ROW_EFFECTS, ROW_VARIANCES = "rowEffects", "rowVariances"  # the maps of an F contrast's rows
 _NOT_IN_BIDS = (
     "*_statmap.*",
@@ -48,6 +49,7 @@ _NOT_IN_BIDS = (
     "*_[is]resp.*",
     "*.html",
     "*_clusters.*",
+    FIGURES_FOLDER,
     "/group",
     "/group-*",
     f"/{EXCLUDED_FOLDER}",
@@ -130,13 +132,20 @@ class Derivatives:
         self.written: list[Path] = []
 
     def _path(self, entities: Entities, ending: str) -> Path:
-        folder = self._root / (folder_of(entities) if "sub" in entities else self._group_folder)
-        path = folder / f"{stem_of(entities)}_{ending}"
+        folder = folder_of(entities) if "sub" in entities else self._group_folder
+        return self._claimed(Path(folder, f"{stem_of(entities)}_{ending}"))
+
+    def _claimed(self, name: Path) -> Path:
+        path = self._root / name
         if path in self.written:
             raise InputError(f"two results would both be written to {path}")
         path.parent.mkdir(parents=True, exist_ok=True)
         self.written.append(path)
         return path
+
+    def file(self, name: Path, content: bytes) -> None:
+        """Write any other file. Its ``name`` is relative to the output folder."""
+        self._transaction.write(self._claimed(name), content)
 
     def _sidecar(self, entities: Entities, suffix: str, fields: Mapping[str, Any]) -> None:
         content = json_bytes({**fields, "SoftwareVersion": __version__})

@@ -1,6 +1,6 @@
 """The part of the methods paragraph that describes the design."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from nipype_reml.bids.inputs.exclusions import BY_CENSORING, BY_DISPLACEMENT, BY_TABLE, Exclusion
@@ -40,22 +40,31 @@ def exclusion_methods(rules: Iterable[tuple[str, Any]], excluded: Mapping[Run, E
     return f"Runs were excluded{conditions}. {outcome}."
 
 
+def preparation_methods(
+    smoothing: float | None, masks: Sequence[str], is_scaled: bool, space: Space
+) -> Iterator[str]:
+    """Sentences on what was done to the data before the fit."""
+    if smoothing:
+        yield f"The data were smoothed {_SMOOTHED[space.kind]} ({smoothing:g} mm FWHM)."
+    if masks:
+        yield f"Only the region in {listed(masks)} was fitted."
+    if is_scaled:
+        yield "Each run was scaled to percent of its mean in each voxel."
+
+
+def shift_methods(seconds: float | None) -> Iterator[str]:
+    if seconds:
+        yield f"All onsets were moved {abs(seconds):g} s {'later' if seconds > 0 else 'earlier'}."
+
+
 def design_methods(
     analysis: Analysis, node: Node, terms: Terms, drift: Drift, thin: Sequence[str], space: Space
 ) -> str:
     """Sentences on a fit's preparation, regressors and censoring. ``thin`` runs are left out."""
     confounds = list(dict.fromkeys(name for run in terms.runs for name in run.nuisance))
     regressors = listed(list(dict.fromkeys(name for run in terms.runs for name in run.shared)), 50)
-    sentences = []
-    if analysis.smoothing:
-        where = _SMOOTHED[space.kind]
-        sentences.append(f"The data were smoothed {where} ({analysis.smoothing:g} mm FWHM).")
-    if analysis.mask:
-        sentences.append(
-            f"Only the region in {listed([p.name for p in analysis.mask])} was fitted."
-        )
-    if analysis.scale:
-        sentences.append("Each run was scaled to percent of its mean in each voxel.")
+    masks = [path.name for path in analysis.mask]
+    sentences = list(preparation_methods(analysis.smoothing, masks, analysis.scale, space))
     if node.aggregate in _AGGREGATES:
         sentences.append(
             f"Each region of the mask was represented by its {_AGGREGATES[node.aggregate]}."
@@ -66,6 +75,7 @@ def design_methods(
         sentences.append(
             f"The regressors of interest ({regressors}) followed {analysis.model.name}."
         )
+    sentences += shift_methods(analysis.shift_onsets)
     if starts := sorted({f"{run.contents.clock.start:g}" for run in terms.runs} - {"0"}):
         sentences.append(f"Volumes were modelled {' or '.join(starts)} s after their start.")
     nuisance = ["a constant", *drift.description()]

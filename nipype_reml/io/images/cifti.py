@@ -23,7 +23,7 @@ from nipype_reml.errors import InputError, about
 from nipype_reml.io.images.attributes import ATTRIBUTES_KEY, attributes_in_metadata, stat_symbol
 from nipype_reml.io.images.dataset import Dataset, fits_single, memory_reader
 from nipype_reml.io.images.headers import Layout, Slicing, open_data, pack_header, parsing
-from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.maps import Intent, Maps
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool, row_blocks
 
@@ -31,8 +31,8 @@ _CIFTI_EXTENSION = 32
 _N_AXES = 6  # in the NIfTI header: four of length 1, the volumes and the grayordinates
 _HEADERS_KEPT = 4
 _PROVENANCE = "Provenance"  # where Connectome Workbench keeps a file's history
-_SERIES_INTENT = (3002, b"ConnDenseSeries")
-_SCALAR_INTENT = (3006, b"ConnDenseScalar")
+_SERIES_INTENT = Intent(3002, name=b"ConnDenseSeries")
+_SCALAR_INTENT = Intent(3006, name=b"ConnDenseScalar")
 _NO_GEOMETRY = {"pixdim": [1.0] * 4, "codes": [0, 0], "transforms": [0.0] * 18, "unit": 2}
 
 

@@ -18,7 +18,7 @@ from nipype_reml.io.images.attributes import (
 )
 from nipype_reml.io.images.dataset import Dataset, fits_single, memory_reader
 from nipype_reml.io.images.headers import parsing
-from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.maps import Intent, Maps
 from nipype_reml.io.images.space import Space, node_list
 from nipype_reml.io.sources import Source
 from nipype_reml.io.text.decoding import number
@@ -27,7 +27,6 @@ _DETAILS = {"structure": "AnatomicalStructurePrimary", "layer": "AnatomicalStruc
 _HISTORY = "AFNI_History"
 _TIME_STEP = "TimeStep"
 # NIfTI's intent codes.
-_NO_INTENT = 0
 _POINTSET = 1008
 _TRIANGLE = 1009
 _TIME_SERIES = 2001
@@ -96,18 +95,15 @@ def open_gifti(source: Source) -> Dataset:
 
 
 def _data_array(maps: Maps, index: int, volume: np.ndarray) -> GiftiDataArray:
-    intent = _TIME_SERIES if maps.is_series else _NO_INTENT
+    intent = Intent(_TIME_SERIES) if maps.is_series else maps.intent_of(index)
     metadata = {}
     if maps.labels:
         metadata["Name"] = maps.labels[index]
     if maps.is_series and maps.space.tr:
         metadata[_TIME_STEP] = f"{maps.space.tr:.9g}"
-    null = maps.statistics[index] if maps.statistics else None
-    if null:
-        intent = STAT_CODES[null.name]
-        for position, parameter in enumerate(null.parameters, 1):
-            metadata[f"intent_p{position}"] = f"{parameter:.9g}"
-    return GiftiDataArray(volume.copy(), intent, meta=metadata)
+    for position, parameter in enumerate(intent.parameters, 1):
+        metadata[f"intent_p{position}"] = f"{parameter:.9g}"
+    return GiftiDataArray(volume.copy(), intent.code, meta=metadata)
 
 
 def write_gifti(file: BinaryIO, maps: Maps) -> None:

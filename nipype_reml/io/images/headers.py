@@ -16,6 +16,7 @@ import numpy as np
 from nipype_reml.errors import InputError, log
 from nipype_reml.io.binary import DataFile
 from nipype_reml.io.files import require_file
+from nipype_reml.io.images.maps import Intent
 from nipype_reml.io.sources import data_file
 
 # A header's voxel sizes, qform, sform and unit, as JSON values. Outputs repeat them exactly.
@@ -157,6 +158,10 @@ def geometry_of(header: Any) -> Geometry:
     }
 
 
+def _three(parameters: Sequence[float]) -> list[float]:
+    return [*parameters, 0, 0, 0][:3]
+
+
 def _nifti1_header(
     dim: list[int],
     pixdim: list[float],
@@ -164,10 +169,12 @@ def _nifti1_header(
     start: float,
     slicing: Slicing,
     offset: int,
+    intent: Intent,
 ) -> bytes:
     header = bytearray(_NIFTI1_BYTES)
     struct.pack_into("<i", header, 0, _NIFTI1_BYTES)
     struct.pack_into("<B8h", header, 39, slicing.dim_info, *dim)
+    struct.pack_into("<3fh", header, 56, *_three(intent.parameters), intent.code)
     struct.pack_into("<3h", header, 70, FLOAT32, 32, slicing.first)  # datatype, bitpix
     struct.pack_into("<8f", header, 76, *pixdim)
     struct.pack_into("<3f", header, 108, offset, 1, 0)  # vox_offset, scl_slope, scl_inter
@@ -185,18 +192,19 @@ def _nifti2_header(
     start: float,
     slicing: Slicing,
     offset: int,
-    intent: tuple[int, bytes],
+    intent: Intent,
 ) -> bytes:
     header = bytearray(_NIFTI2_BYTES)
     struct.pack_into("<i8s", header, 0, _NIFTI2_BYTES, b"n+2\0\r\n\x1a\n")
     struct.pack_into("<2h", header, 12, FLOAT32, 32)  # datatype, bitpix
     struct.pack_into("<8q", header, 16, *dim)
+    struct.pack_into("<3d", header, 80, *_three(intent.parameters))
     struct.pack_into("<8d", header, 104, *pixdim)
     struct.pack_into("<q2d", header, 168, offset, 1, 0)  # vox_offset, scl_slope, scl_inter
     struct.pack_into("<2i18d", header, 344, *geometry["codes"], *geometry["transforms"])
     struct.pack_into("<2d2q", header, 208, slicing.duration, start, slicing.first, slicing.last)
     struct.pack_into("<2i", header, 496, slicing.code, geometry["unit"] | _SECONDS)
-    struct.pack_into("<i16sB", header, 504, *intent, slicing.dim_info)
+    struct.pack_into("<i16sB", header, 504, intent.code, intent.name, slicing.dim_info)
     return bytes(header)
 
 
@@ -207,12 +215,12 @@ def pack_header(
     start: float,
     slicing: Slicing,
     extension: tuple[int, bytes],
-    intent: tuple[int, bytes] | None = None,
+    intent: Intent,
 ) -> bytes:
     """Pack all that precedes little-endian float32 data.
 
-    ``extension`` is a code and its content, and ``intent`` a code and its name. The header is
-    NIfTI-2 if there is an intent, or if an axis is too long for NIfTI-1.
+    ``extension`` is a code and its content. The header is NIfTI-2 if the ``intent`` names a kind of
+    CIFTI, or if an axis is too long for NIfTI-1.
     """
     dim = [len(shape), *shape] + [1] * (7 - len(shape))
     pixdim = [*geometry["pixdim"], tr, 1, 1, 1]
@@ -220,14 +228,15 @@ def pack_header(
     # An extension's size counts its own 8 bytes of size and code, and is a multiple of 16.
     content += bytes(-(len(content) + 8) % 16)
 
-    if intent is not None or max(shape) > _NIFTI1_LONGEST_AXIS:
+    if intent.name or max(shape) > _NIFTI1_LONGEST_AXIS:
         offset = _NIFTI2_BYTES + _EXTENSION_PREFIX.size + len(content)
-        header = _nifti2_header(dim, pixdim, geometry, start, slicing, offset, intent or (0, b""))
+        header = _nifti2_header(dim, pixdim, geometry, start, slicing, offset, intent)
     else:
         # NIfTI-1 holds the data's offset as a float32, so pad until it is one exactly.
         excess_bits = max((len(content) + 1024).bit_length() - 23, 0)
         alignment = max(16, 1 << excess_bits)
         content_start = _NIFTI1_BYTES + _EXTENSION_PREFIX.size
         content += bytes(-(content_start + len(content)) % alignment)
-        header = _nifti1_header(dim, pixdim, geometry, start, slicing, content_start + len(content))
+        offset = content_start + len(content)
+        header = _nifti1_header(dim, pixdim, geometry, start, slicing, offset, intent)
     return header + _EXTENSION_PREFIX.pack(1, 0, 0, 0, len(content) + 8, code) + content

@@ -1,15 +1,26 @@
 """`Maps`: the volumes of an output image, before a format is chosen for them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.stats.tails import Distribution
-from nipype_reml.io.images.attributes import Attributes, describe_volumes
+from nipype_reml.io.images.attributes import STAT_CODES, Attributes, describe_volumes
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool
+
+_MEASURE_CODES = {"z": 5, "p": 22}
+
+
+class Intent(NamedTuple):
+    """NIfTI's intent: a ``code`` and its degrees of freedom, or the ``name`` of a kind of CIFTI."""
+
+    code: int = 0
+    parameters: tuple[float, ...] = ()
+    name: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,8 @@ class Maps:
         Further AFNI attributes, such as FDR curves.
     is_series
         Whether it is a time series, as opposed to a bucket of separate maps.
+    measure
+        "z" or "p", if that is what every volume holds.
     """
 
     space: Space
@@ -42,6 +55,13 @@ class Maps:
     statistics: Sequence[Distribution | None] = ()
     attributes: Attributes = field(default_factory=dict)
     is_series: bool = False
+    measure: str = ""
+
+    def intent_of(self, index: int) -> Intent:
+        """What NIfTI and GIFTI call the values of one volume."""
+        if self.statistics and (null := self.statistics[index]):
+            return Intent(STAT_CODES[null.name], tuple(map(float, null.parameters)))
+        return Intent(_MEASURE_CODES.get(self.measure, 0))
 
     @property
     def all_attributes(self) -> Attributes:
@@ -72,8 +92,13 @@ def plain_maps(
     return Maps(space, voxels, len(volumes), volumes.values, [*volumes], [null] * len(volumes))
 
 
-def p_map(space: Space, voxels: Ints, p: Floats, label: str) -> Maps:
+def z_map(space: Space, voxels: Ints, z: Floats, label: str) -> Maps:
+    return replace(plain_maps(space, voxels, {label: z}), measure="z")
+
+
+def p_map(space: Space, voxels: Ints, p: Floats, label: str, is_q: bool = False) -> Maps:
     """A map of p or q. It is 1 outside ``voxels``, where 0 would pass every threshold."""
     everywhere = np.ones(space.size)
     everywhere[voxels] = np.maximum(p, np.finfo(np.float32).tiny)
-    return Maps(space, np.arange(space.size), 1, lambda: [everywhere], [label], [None])
+    maps = plain_maps(space, np.arange(space.size), {label: everywhere})
+    return maps if is_q else replace(maps, measure="p")

@@ -34,7 +34,7 @@ from nipype_reml.io.images.headers import (
     open_data,
     pack_header,
 )
-from nipype_reml.io.images.maps import Maps
+from nipype_reml.io.images.maps import Intent, Maps
 from nipype_reml.io.images.space import Space, volume_space
 from nipype_reml.io.sources import Source
 
@@ -262,6 +262,7 @@ def write_nifti(file: BinaryIO, maps: Maps) -> None:
 
     geometry = space.details.get("nifti") or _geometry_from_affine(space)
     tr, start = (space.tr, space.start) if maps.is_series else (0, 0)
-    file.write(pack_header(shape, geometry, tr, start, _slicing(maps), extension))
+    intent = maps.intent_of(0) if maps.count == 1 else Intent()  # a header has room for only one
+    file.write(pack_header(shape, geometry, tr, start, _slicing(maps), extension, intent))
     for volume in maps.whole_volumes():
         file.write(volume.data)

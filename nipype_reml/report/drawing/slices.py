@@ -1,28 +1,25 @@
 """A volume as slices over its backdrop, with the sides and the coordinates marked."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
-from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.io.images.space import Space
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.drawing.style import DPI
+from nipype_reml.report.drawing.colours import BAR_ROOM, ColourScale, Shown, add_colour_bar
+from nipype_reml.report.drawing.style import WIDTH
 
-_WIDTH = 10  # inches
-_BAR_WIDTH = 0.7  # inches beside the slices, for the colour bar
 _TALLEST_ROW = 2.6  # inches
 _UNTHRESHOLDED_COLUMNS = 7
 _THRESHOLDED_COLUMNS = 5
 _MARGIN = 0.1  # of the map's extent, around it
-_LABEL_PIXELS = 16
+_LABEL_HEIGHT = 0.15  # inches
+_LINE_WIDTH = 0.01  # inches
+_PLAIN_GREY = 0.55  # where there is no backdrop
 _SIDES = {0: "PA", 1: "LR", 2: "LR"}  # by the axis that is cut
-_WARM = ["#b30000", "#ff7f00", "#ffff66"]
-_COLD = ["#99ffff", "#0080ff", "#2020c0"]
 
 
 class _Cut(NamedTuple):
@@ -94,75 +91,68 @@ class _Volume:
         return f"{'xyz'[cut.axis]} = {round(self.affine[cut.axis] @ middle)}"
 
 
-def colour_scale(values: Floats, threshold: float | None) -> ScalarMappable:
-    """The colour scale of a map: viridis, or with a threshold, warm and cold around grey."""
-    if threshold is None:
-        return ScalarMappable(Normalize(*np.percentile(values, [0.5, 99.5])), "viridis")
-    high = max(float(np.abs(values).max()), 1.01 * threshold)
-    low = -high if values.min() < 0 else 0
-    levels = [*np.linspace(threshold, high, 3)]
-    colours = ["0.5", "0.5", *_WARM]
-    if low:
-        levels = [*(-level for level in levels[::-1]), -threshold, threshold, *levels]
-        colours = [*_COLD, *colours]
-    else:
-        levels = [0, threshold, *levels]
-    stops = [(level - low) / (high - low) for level in levels]
-    colour_map = LinearSegmentedColormap.from_list("map", list(zip(stops, colours, strict=True)))
-    return ScalarMappable(Normalize(low, high), colour_map)
+def _outline(is_inside: Bools, thickness: int) -> Bools:
+    """The pixels that border a region from outside, so that even one voxel keeps its colour."""
+    grown = is_inside
+    for _ in range(thickness):
+        padded = np.pad(grown, 1)
+        grown = grown | padded[2:, 1:-1] | padded[:-2, 1:-1] | padded[1:-1, 2:] | padded[1:-1, :-2]
+    return grown & ~is_inside
 
 
-def _colours(values: Floats, grey: Floats, scale: ScalarMappable, threshold: float | None) -> Any:
-    """The pixels × RGB of a slice: ``values`` that pass in colour, over the ``grey`` underlay."""
-    pixels = np.repeat((255 * grey.clip(0, 1)).astype(np.uint8)[:, None], 3, axis=1)
-    is_shown = np.abs(values) >= (threshold or 0)
-    pixels[is_shown] = scale.to_rgba(values[is_shown], bytes=True)[:, :3]
+def _slice_pixels(values: Floats, grey: Floats, scale: ColourScale) -> Floats:
+    """The red, green and blue of each pixel: its value, if it has one, over the underlay."""
+    pixels = np.repeat(grey[:, None], 3, axis=1)
+    has_value = np.isfinite(values)
+    pixels[has_value] = scale.over(values[has_value], grey[has_value])
     return pixels
 
 
-def add_colour_bar(figure: Figure, scale: ScalarMappable, colour: str) -> None:
-    axes = figure.add_axes((1 - 0.85 * _BAR_WIDTH / _WIDTH, 0.12, 0.012, 0.76))
-    figure.colorbar(scale, cax=axes).ax.tick_params(colors=colour)
-
-
-def draw_slices(
-    space: Space, voxels: Ints, values: Floats, threshold: float | None, backdrop: Backdrop
-) -> Figure:
-    """Draw a map as slices over its backdrop.
-
-    With a ``threshold``, only what passes it has colour, and three slices go through the peak.
-    """
-    volume = _Volume(space, voxels, values)
-    cuts = volume.cuts(through_peak=threshold is not None)
-    n_columns = _UNTHRESHOLDED_COLUMNS if threshold is None else _THRESHOLDED_COLUMNS
+def draw_slices(shown: Shown, backdrop: Backdrop) -> Figure:
+    """Draw a map as slices over its backdrop. Three of a statistic's go through its peak."""
+    volume = _Volume(shown.space, shown.voxels, shown.values)
+    passing = None
+    if shown.passes is not None and shown.passes.any():
+        passing = _Volume(shown.space, shown.voxels, shown.passes * (1 + np.abs(shown.values)))
+    is_statistic = shown.threshold is not None
+    cuts = (passing or volume).cuts(through_peak=is_statistic)
+    n_columns = _THRESHOLDED_COLUMNS if is_statistic else _UNTHRESHOLDED_COLUMNS
     n_rows = -(-len(cuts) // n_columns)
+    n_columns = min(n_columns, len(cuts))
     extents = np.max([np.delete(volume.extent, cut.axis) for cut in cuts], axis=0)
     width_mm, height_mm = extents * (1 + 2 * _MARGIN)
-    width = int((_WIDTH - _BAR_WIDTH) * DPI / min(n_columns, len(cuts)))
-    pixel_mm = max(width_mm / width, height_mm / (_TALLEST_ROW * DPI))
-    height = max(int(height_mm / pixel_mm) + _LABEL_PIXELS, DPI)
 
-    figure = Figure(figsize=(_WIDTH, n_rows * height / DPI), dpi=DPI, facecolor="black")
-    scale = colour_scale(values, threshold)
+    figure = Figure(facecolor="black")
+    dpi = figure.dpi
+    width = int((WIDTH - BAR_ROOM) * dpi / n_columns)
+    pixel_mm = max(width_mm / width, height_mm / (_TALLEST_ROW * dpi))
+    height = int(max(height_mm / pixel_mm + _LABEL_HEIGHT * dpi, dpi))
+    figure.set_size_inches(WIDTH, n_rows * height / dpi)
+    scale = shown.scale
     picture = np.zeros((n_rows, height, n_columns, width, 3), np.uint8)
 
-    def write(x: float, y: float, text: str, alignment: str) -> None:
-        place = x / (_WIDTH * DPI), 1 - y / (n_rows * height)
-        figure.text(*place, text, color="white", ha=alignment, va="center")
+    def write(x: float, y: float, text: str) -> None:
+        place = x / (WIDTH * dpi), 1 - y / (n_rows * height)
+        figure.text(*place, text, color="white", ha="center", va="center")
 
     for number, cut in enumerate(cuts):
         row, column = divmod(number, n_columns)
         indices = volume.pixel_indices(cut, (height, width), pixel_mm)
-        shown = volume.nearest(indices)
-        grey = 0.4 * np.isfinite(shown)
+        values = volume.nearest(indices)
+        grey = _PLAIN_GREY * np.isfinite(values)
         if backdrop.volumes:
             grey = 0.75 * backdrop.at(volume.affine @ indices) / len(backdrop.volumes)
-        picture[row, :, column] = _colours(shown, grey, scale, threshold).reshape(height, width, 3)
+        pixels = _slice_pixels(values, grey.clip(0, 1), scale).reshape(height, width, 3)
+        if passing:
+            is_significant = passing.nearest(indices).reshape(height, width) > 0
+            pixels[_outline(is_significant, round(dpi * _LINE_WIDTH))] = 0
+        picture[row, :, column] = 255 * pixels
         middle, top = (column + 0.5) * width, row * height
-        reach = 0.44 * width_mm / pixel_mm
-        write(middle - reach, top + 10, _SIDES[cut.axis][0], "center")
-        write(middle + reach, top + 10, _SIDES[cut.axis][1], "center")
-        write(middle, top + height - 7, volume.label(cut), "center")
+        if number < 3 and (number == 0 or cut.axis != cuts[number - 1].axis):
+            reach = 0.44 * width_mm / pixel_mm
+            write(middle - reach, top + 0.09 * dpi, _SIDES[cut.axis][0])
+            write(middle + reach, top + 0.09 * dpi, _SIDES[cut.axis][1])
+        write(middle, top + height - 0.065 * dpi, volume.label(cut))
     figure.figimage(picture.reshape(n_rows * height, -1, 3), zorder=-1)
-    add_colour_bar(figure, scale, "white")
+    add_colour_bar(figure, scale, "white", _PLAIN_GREY)
     return figure

@@ -1,7 +1,9 @@
 """The look that all figures share."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -10,7 +12,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 Arguments = ParamSpec("Arguments")
-DPI = 110
+WIDTH = 10  # inches, of a figure that fills the page
+_SCREEN_DPI = 110
+_PRINT_DPI = 300
 _TOP = 0.25  # inches above the axes
 _STYLE: Any = {
     "text.parse_math": False,  # a column's label may hold dollar signs
@@ -19,6 +23,17 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
+_dpi = ContextVar("dpi", default=_SCREEN_DPI)
+
+
+@contextmanager
+def print_resolution() -> Iterator[None]:
+    """Draw the figures inside this block for print, and not for the screen."""
+    token = _dpi.set(_PRINT_DPI)
+    try:
+        yield
+    finally:
+        _dpi.reset(token)
 
 
 def as_png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
@@ -28,7 +43,7 @@ def as_png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
     def draw_png(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> bytes:
         with matplotlib.rc_context(), io.BytesIO() as file:
             matplotlib.rcdefaults()  # figures are kept, so the user's own style must not count
-            matplotlib.rcParams.update(_STYLE)
+            matplotlib.rcParams.update(_STYLE | {"figure.dpi": _dpi.get()})
             figure = draw(*arguments, **keywords)
             FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
             return file.getvalue()
@@ -43,6 +58,12 @@ def new_figure(
 
     A layout engine would find the margins, but takes longer than the drawing.
     """
-    figure = Figure(figsize=(width, height), dpi=DPI)
+    figure = Figure(figsize=(width, height))
     figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - _TOP / height)
     return figure, figure.subplots()
+
+
+def shortened(label: str, length: int = 24) -> str:
+    """A label that fits in a figure. The middle goes, since labels often differ at their ends."""
+    half = length // 2
+    return label if len(label) <= length else f"{label[: half - 1]}…{label[-half:]}"

@@ -11,16 +11,24 @@ from matplotlib.figure import Figure
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.meshes import SIDES, Surface, structures
-from nipype_reml.report.drawing.slices import add_colour_bar, colour_scale
-from nipype_reml.report.drawing.style import DPI
+from nipype_reml.report.drawing.colours import BAR_ROOM, Shown, add_colour_bar
+from nipype_reml.report.drawing.style import WIDTH
+
+_GREY = 0.8
 
 
 class Hemisphere(NamedTuple):
-    """A hemisphere to draw, with a value for each vertex of its ``mesh``."""
+    """A hemisphere to draw: ``rows`` of a space's values lie at ``vertices`` of its ``mesh``."""
 
     side: str
     mesh: Any
-    values: Floats
+    rows: Any
+    vertices: Ints
+
+    def on_mesh(self, flat: Floats) -> Floats:
+        values = np.zeros(len(self.mesh.coordinates))
+        values[self.vertices] = flat[self.rows]
+        return values
 
 
 def _mesh(source: Any, side: str) -> Any:
@@ -37,51 +45,40 @@ def _mesh(source: Any, side: str) -> Any:
         return None
 
 
-def hemispheres(
-    space: Space, voxels: Ints, values: Floats, meshes: Mapping[str, Any]
-) -> list[Hemisphere]:
-    """The map's hemispheres that have a mesh of the right size; none without nilearn."""
+def hemispheres(space: Space, meshes: Mapping[str, Any]) -> list[Hemisphere]:
+    """The space's hemispheres that have a mesh of the right size; none without nilearn."""
     if not meshes or find_spec("nilearn") is None:
         return []
-    flat = np.zeros(space.size)
-    flat[voxels] = values
     drawable = []
     for part in structures(space, next(iter(meshes)) if len(meshes) == 1 else ""):
         if not isinstance(part, Surface) or part.side not in meshes:
             continue
         mesh = _mesh(meshes[part.side], part.side)
         if mesh is not None and part.fits(len(mesh.coordinates)):
-            on_mesh = np.zeros(len(mesh.coordinates))
-            on_mesh[part.vertices] = flat[part.rows]
-            drawable.append(Hemisphere(SIDES[part.side], mesh, on_mesh))
+            drawable.append(Hemisphere(SIDES[part.side], mesh, part.rows, part.vertices))
     return drawable
 
 
-def draw_surfaces(parts: list[Hemisphere], threshold: float) -> Figure:
+def draw_surfaces(shown: Shown, parts: list[Hemisphere]) -> Figure:
     """Draw the lateral and medial views of each hemisphere."""
-    from nilearn.plotting import plot_surf
+    from nilearn.plotting import plot_surf, plot_surf_contours
 
-    scale = colour_scale(np.concatenate([part.values for part in parts]), threshold)
+    values, passes = np.zeros((2, shown.space.size))
+    values[shown.voxels] = shown.values
+    passes[shown.voxels] = shown.passes
+    scale = shown.scale
     views = [(part, view) for part in parts for view in ("lateral", "medial")]
-    figure = Figure(figsize=(10, 5 / len(parts) ** 0.8 * 0.75), dpi=DPI)
-    width = 0.92 / len(views)
+    figure = Figure(figsize=(WIDTH, 3.75 / len(parts) ** 0.8))
+    width = (1 - BAR_ROOM / WIDTH) / len(views)
     for number, (part, view) in enumerate(views):
         axes = figure.add_axes((number * width, 0, width, 1), projection="3d")
+        where = {"hemi": part.side, "view": view, "axes": axes, "figure": figure}
+        colours = {"cmap": scale.colour_map(_GREY), "vmin": scale.low, "vmax": scale.high}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            plot_surf(
-                part.mesh,
-                part.values,
-                hemi=part.side,
-                view=view,
-                cmap=scale.cmap,
-                vmin=scale.norm.vmin,
-                vmax=scale.norm.vmax,
-                threshold=threshold,
-                colorbar=False,
-                axes=axes,
-                figure=figure,
-            )
+            plot_surf(part.mesh, part.on_mesh(values), colorbar=False, **colours, **where)
+            if (region := part.on_mesh(passes)).any():
+                plot_surf_contours(part.mesh, region, levels=[1], colors=["black"], **where)
         figure.text((number + 0.5) * width, 0.03, f"{part.side}, {view}", ha="center")
-    add_colour_bar(figure, scale, "black")
+    add_colour_bar(figure, scale, "black", _GREY)
     return figure

@@ -16,7 +16,7 @@ from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError
-from nipype_reml.io.images.maps import Maps, p_map, plain_maps
+from nipype_reml.io.images.maps import Maps, p_map, plain_maps, z_map
 from nipype_reml.io.images.space import Space
 from nipype_reml.stages.group.group_contrasts import GroupContrast, maps_of_block, shared_q_values
 from nipype_reml.stages.group.permutations import Permutations, Tested, permute_family
@@ -41,7 +41,9 @@ def statistic_images(
     """
     for stat, stat_values in values.items():
         if stat in _P_VALUES:
-            yield stat, p_map(space, voxels, stat_values, prefix + stat)
+            yield stat, p_map(space, voxels, stat_values, prefix + stat, is_q=stat == "q")
+        elif stat == "z":
+            yield stat, z_map(space, voxels, stat_values, prefix + stat)
         else:
             stat_null = null if stat in ("t", "F") else None
             yield stat, plain_maps(space, voxels, {prefix + stat: stat_values}, stat_null)

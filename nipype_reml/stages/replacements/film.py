@@ -15,7 +15,7 @@ from nipype_reml.engine.glm.design import Design, check_design
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.errors import InputError, about, collected_warnings, counted, log
 from nipype_reml.io.images.dataset import Dataset
-from nipype_reml.io.images.maps import plain_maps
+from nipype_reml.io.images.maps import plain_maps, z_map
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.io.text.vest import design_of, read_f_tests, read_t_contrasts, read_vest
@@ -129,6 +129,8 @@ class _Results:
 
     def map(self, stem: str, values: Floats, null: Distribution | None = None) -> Path:
         maps = plain_maps(self._mapped.space, self._mapped.voxels, {stem: values}, null)
+        if stem.startswith(("zstat", "zfstat")):
+            maps = z_map(self._mapped.space, self._mapped.voxels, values, stem)
         return self._folder.image(stem, maps, self._ending)
 
     def add(self, output: str, stem: str, values: Any, null: Distribution | None = None) -> None:

@@ -1,18 +1,25 @@
-"""The methods paragraph of a group model."""
+"""The methods of a group model: its first level, its second level, and the software."""
 
 from collections.abc import Iterator
 
-from nipype_reml import __version__
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
 from nipype_reml.bids.group.records import Difference
+from nipype_reml.bids.group.report.first_level_methods import first_level_methods, software_methods
 from nipype_reml.bids.outputs.methods_paragraph import exclusion_methods
 from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.group.relabelled import SHUFFLES
-from nipype_reml.errors import counted
+from nipype_reml.errors import counted, listed
+from nipype_reml.report.backdrop import MNI_TEMPLATE, Backdrop
+from nipype_reml.report.citations import cite
+from nipype_reml.report.figures import is_on_a_brain
 from nipype_reml.stages.group.group_maps import ContrastMaps
 from nipype_reml.stages.group.permutations import tfce_extent
 
 _MOST_NAMED = 100  # of the subjects who are left out
+_WORKS_BY_METHOD = {
+    "robust": ("Viechtbauer2005", "Bell2002", "Tipton2015"),
+    "mixed": ("Viechtbauer2005", "Knapp2003"),
+}
 
 
 def _sides(plan: GroupPlan) -> str:
@@ -46,7 +53,7 @@ def _permutation_methods(
     yield (
         f"{_sides(plan).capitalize()} family-wise p-values came from the maximum of a weighted "
         "least-squares t or F, with the weights of the null model, under "
-        f"{relabellings} of whole {units}."
+        f"{relabellings} of whole {units}{cite('Freedman1983', 'Nichols2002', 'Winkler2014')}."
     )
     if any(maps.permuted and SHUFFLES in maps.permuted.null for maps in tests):
         yield f"Where {units} were both flipped and shuffled, the larger p was taken."
@@ -55,10 +62,14 @@ def _permutation_methods(
     if fit.geometry.has_neighbours:
         yield (
             f"Clusters were formed at a {_sides(plan)} p < {permutations.cluster_p:g}, of voxels "
-            "that share a face or vertices that share an edge, and judged by their size and mass."
+            "that share a face or vertices that share an edge, and judged by their size and "
+            f"mass{cite('Bullmore1999')}."
         )
     if permutations.tfce:
-        yield f"TFCE had E = {tfce_extent(fit.geometry):g} and H = 2, and was integrated exactly."
+        yield (
+            f"TFCE{cite('Smith2009')} had E = {tfce_extent(fit.geometry):g} and H = 2, and was "
+            "integrated exactly."
+        )
 
 
 def _sample_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
@@ -83,7 +94,12 @@ def _sample_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
 
 def _estimator_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
     design = fit.design
-    yield f"The subjects' estimates were analysed by {fit.estimator}, in nipype-reml {__version__}."
+    yield (
+        f"At the second level, the estimates of {counted(design.n_subjects, 'subject')} were "
+        f"analysed by {fit.estimator}{cite(*_WORKS_BY_METHOD.get(fit.method, ()))}."
+    )
+    if len(fit.model.columns) > 1:
+        yield f"The design matrix had the columns {listed(list(fit.model.columns), 50)}."
     if "block" in design.levels:
         yield (
             f"The {design.units.count} blocks were the values of {plan.options.blocks}, and the "
@@ -103,10 +119,9 @@ def _estimator_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
         yield f"The t tests were one-sided, for {plan.options.tail} effects."
 
 
-def methods_text(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) -> str:
+def _second_level_methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) -> str:
     request = plan.options
     sentences = [
-        *_sample_methods(plan, fit),
         *_estimator_methods(plan, fit),
         f"A voxel was tested if at least {request.min_coverage:.0%} of the subjects covered it, "
         "with the degrees of freedom of those who did.",
@@ -120,7 +135,9 @@ def methods_text(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) 
     if plan.permutations and tests:
         sentences += _permutation_methods(plan, fit, tests)
     if tests and (clusters := tests[0].clusters):
-        procedure = f", by {fdr_procedure(plan)}" if clusters.correction == "fdr" else ""
+        procedure = ""
+        if clusters.correction == "fdr":
+            procedure = f", by {fdr_procedure(plan)}{cite('Benjamini1995')}"
         sentences.append(f"Results were thresholded at {clusters.criterion}{procedure}.")
     if fit.atlas:
         weights = "the same weights of the subjects" if request.weigh_subjects else "equal weights"
@@ -129,3 +146,27 @@ def methods_text(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) 
             f"were tested under the same design with {weights}, and corrected by FDR."
         )
     return " ".join(sentences)
+
+
+def _figure_methods(fit: GroupFitPlan, backdrop: Backdrop) -> str:
+    if not is_on_a_brain(fit.geometry.space, backdrop):
+        return ""
+    template = f" over {MNI_TEMPLATE}{cite('Fonov2011')}" if backdrop.label == MNI_TEMPLATE else ""
+    return (
+        f"Figures show the whole map{template}. It fades below the threshold, and its significant "
+        f"part is outlined{cite('Taylor2023')}."
+    )
+
+
+def methods_text(
+    plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps], backdrop: Backdrop
+) -> str:
+    """A model's paragraphs. The page says once those that models share."""
+    paragraphs = [
+        first_level_methods(fit),
+        " ".join(_sample_methods(plan, fit)),
+        _second_level_methods(plan, fit, tests),
+        _figure_methods(fit, backdrop),
+        software_methods(fit),
+    ]
+    return "\n\n".join(paragraphs)

@@ -1,6 +1,6 @@
-"""What the group report says of one model."""
+"""What the group report says of its models."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -10,23 +10,28 @@ from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
 from nipype_reml.bids.group.records import parts_of, subject_of
 from nipype_reml.bids.group.region_tables import Rows
 from nipype_reml.bids.group.report.methods import methods_text, relabellings_in_words
-from nipype_reml.bids.group.report.result_tables import cluster_parts, region_parts
+from nipype_reml.bids.group.report.result_tables import RegionResults, cluster_parts
+from nipype_reml.bids.group.report.subject_table import SubjectTable
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
 from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
 from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.errors import counted, listed
 from nipype_reml.report import figures
-from nipype_reml.report.backdrop import Backdrop, read_backdrop
-from nipype_reml.report.content import Section, StatMap, weights_line
-from nipype_reml.report.markup import captioned, image
-from nipype_reml.report.page import MOST_DRAWN
+from nipype_reml.report.backdrop import Backdrop, read_backdrop, template_for
+from nipype_reml.report.content import Section, StatMap, statistic_symbol, weights_and_facts
+from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.drawing.designs import group_design
+from nipype_reml.report.pictures import Part, Picture
 from nipype_reml.stages.group.group_maps import ContrastMaps
 from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
 
 _SUBJECTS_IN_THE_BACKDROP = 5
-_LEAST_SHOWN = 1e-3  # of |z|, so that all of a cluster is drawn
 _MEASURES = {"voxel": "height", "size": "cluster size", "mass": "cluster mass", "tfce": "TFCE"}
+_MODEL_MAPS = {
+    "nSubjects": ("subjects", "The number of subjects with data"),
+    "I2": ("I²", "The share of the variance that lies between subjects, I²"),
+}
 
 
 def _mean_images(plan: GroupPlan, own: SubjectMap) -> list[Path]:
@@ -42,32 +47,33 @@ def _mean_images(plan: GroupPlan, own: SubjectMap) -> list[Path]:
 
 
 def group_backdrop(plan: GroupPlan, fit: GroupFitPlan) -> Backdrop:
-    """The background for a group's maps: the first subjects' average anatomy, or mean BOLD."""
+    """The background of a group's maps: the template, or the first subjects' anatomy or means."""
     by_subject = dict(zip(fit.model.subjects, fit.model.inputs, strict=True))
     maps = [parts_of(own)[0] for own in by_subject.values()][:_SUBJECTS_IN_THE_BACKDROP]
-    means = [str(path) for own in maps for path in _mean_images(plan, own)[:1]]
     runs = [own.runs[0] for own in maps]
+    template = template_for(fit.model.entities.get("space", "")) if runs[0].is_volume else {}
+    means = [str(path) for own in maps for path in _mean_images(plan, own)[:1]]
     choices = {"the first subjects' anatomy": anatomy_of(runs), "the first subjects' means": means}
-    backdrop = read_backdrop(choices, meshes_of(runs[0]))
-    return backdrop._replace(is_in_mni=fit.model.entities.get("space", "").startswith("MNI152"))
+    backdrop = read_backdrop(template | choices, meshes_of(runs[0]))
+    return backdrop._replace(has_glass_brain=bool(template))
 
 
-def _details(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]:
-    rows, test = fit.model.contrasts[label].rows, fit.contrasts[label].test
-    values = maps.values
-    yield weights_line(rows)
+def _tested_statistic(test: str, maps: ContrastMaps) -> str:
+    """The t or F behind a z map, with its degrees of freedom, or their range over the voxels."""
+    dofs = maps.values.get("dof", np.array([np.inf]))
+    return statistic_symbol(test, (*maps.dof[:-1], dofs.min()), dofs.max())
+
+
+def _facts(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]:
     if fit.design.n_outcomes > 1:
         yield f"The {fit.design.n_outcomes} rows of the subjects' F contrast are tested together"
     if METHODS[fit.method].is_robust and fit.design.is_change(fit.contrasts[label].rows):
         yield "This change is judged within subjects"
-    if "dof" in values:
-        extremes = dict.fromkeys(f"{dof:.4g}" for dof in (values["dof"].min(), values["dof"].max()))
-        yield f"Degrees of freedom of {test}: {' to '.join(extremes)}"
     if maps.permuted:
         n_passing = {
-            name: int((values[stat] <= ALPHA).sum())
+            name: int((maps.values[stat] <= ALPHA).sum())
             for name, stat in CORRECTED_P.items()
-            if stat in values
+            if stat in maps.values
         }
         unit = maps.space.unit
         n_by_fdr = counted(n_passing.pop("fdr"), unit)
@@ -77,44 +83,48 @@ def _details(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]
 
 
 def _stat_map(
-    folder: str,
-    fit: GroupFitPlan,
-    label: str,
-    maps: ContrastMaps,
-    regions: Rows | None,
-    is_drawn: bool,
+    folder: str, fit: GroupFitPlan, label: str, maps: ContrastMaps, region_tests: Rows | None
 ) -> StatMap:
-    model = fit.model
+    model, test = fit.model, fit.contrasts[label].test
     assert maps.clusters
-    passes = maps.clusters.labels > 0
-    z = maps.values["z"].clip(min=0) if "F" in maps.values else maps.values["z"]
-    shown = np.copysign(np.abs(z).clip(min=_LEAST_SHOWN), z) * passes
-    stem = f"{folder}/{stem_of(model.entities | {'contrast': label})}"
+    stem = stem_of(model.entities | {"contrast": label})
+    statistic = _tested_statistic(test, maps)
+    facts = list(_facts(fit, label, maps))
+    parts = list(cluster_parts(model, label, maps, f"{folder}/{stem}_clusters.tsv"))
+    regions = RegionResults(region_tests, maps.dof[:-1]) if region_tests else None
+    if regions:
+        parts += regions.parts(f"{folder}/{stem}_regions.tsv")
     return StatMap(
         model.headings.get(label, model.contrasts[label].name),
         maps.space,
         maps.voxels,
-        shown,
+        maps.values["z"].clip(min=0) if test == "F" else maps.values["z"],
+        maps.clusters.labels > 0,
         null=None,
-        details=list(_details(fit, label, maps)),
-        cutoff=float(np.abs(shown[passes]).min(initial=np.inf)),
-        clusters=list(cluster_parts(model, label, maps, f"{stem}_clusters.tsv", is_drawn)),
+        z_of=statistic,
+        details=weights_and_facts(model.contrasts[label].rows, fit.inflations[label], facts),
+        clusters=parts,
         criterion=maps.clusters.criterion,
-        appendix=list(region_parts(regions, f"{stem}_regions.tsv")) if regions else (),
+        in_regions=regions.summary if regions else "",
+        stem=stem,
+        is_secondary=label in model.secondary,
     )
 
 
-def _diagnostics(fit: GroupFitPlan, maps: ContrastMaps, backdrop: Backdrop) -> Iterator[str]:
-    model = fit.model
-    if len(model.columns) > 1:
-        yield image(
-            figures.group_design(model.matrix, list(model.columns), model.subjects), "design"
-        )
-    shown = {"Subjects": maps.values["nSubjects"], "I²": maps.values.get("I2")}
-    for title, values in shown.items():
+def _model_maps(maps: ContrastMaps, backdrop: Backdrop) -> Iterator[Picture]:
+    for stat, (label, meaning) in _MODEL_MAPS.items():
+        values = maps.values.get(stat)
         if values is not None and np.ptp(values):
-            png = figures.brain_map(maps.space, maps.voxels, values, None, backdrop)
-            yield captioned(png, f"{title}: median {np.median(values):.2g}")
+            draw = partial(
+                figures.brain_map, Shown(maps.space, maps.voxels, values, label), backdrop
+            )
+            yield Picture(stat, f"{meaning}: median {np.median(values):.2g}.", draw)
+
+
+def shared_entities(plan: GroupPlan) -> dict[str, str]:
+    """The entities that all the models have, such as their task and their space."""
+    first, *others = (fit.model.entities for fit in plan.fits)
+    return {key: own for key, own in first.items() if all(e.get(key) == own for e in others)}
 
 
 def group_section(
@@ -125,18 +135,43 @@ def group_section(
     backdrop: Backdrop,
 ) -> Section:
     """One model's section. ``results`` and ``region_tests`` are keyed by contrasts' labels."""
-    tests = {
-        label: contrast_maps for label, contrast_maps in results.items() if contrast_maps.clusters
-    }
-    maps = [
-        _stat_map(
-            plan.folder, fit, label, contrast_maps, region_tests.get(label), number < MOST_DRAWN
-        )
-        for number, (label, contrast_maps) in enumerate(tests.items())
+    tests = {label: maps for label, maps in results.items() if maps.clusters}
+    shown = [
+        _stat_map(plan.folder, fit, label, maps, region_tests.get(label))
+        for label, maps in tests.items()
     ]
-    first = next(iter(results.values()))
-    diagnostics = None
-    if len(fit.model.columns) > 1 or "I2" in first.values or np.ptp(first.values["nSubjects"]):
-        diagnostics = partial(_diagnostics, fit, first, backdrop)
-    methods = methods_text(plan, fit, list(tests.values()))
-    return Section(fit.model.heading, fit.description, maps, (), methods, backdrop, diagnostics)
+    first_label, first = next(iter(results.items()))
+    pictures = list(_model_maps(first, backdrop))
+    return Section(
+        fit.model.heading(shared_entities(plan)),
+        fit.description,
+        shown,
+        methods=methods_text(plan, fit, list(tests.values()), backdrop),
+        backdrop=backdrop,
+        diagnostics=pictures.copy if pictures else None,
+        stem=stem_of(fit.model.entities | {"contrast": first_label}),
+    )
+
+
+def _distinct_designs(plan: GroupPlan) -> Iterator[Picture]:
+    """A picture of each design of several columns, once for all the models that share it."""
+    by_design: dict[object, list[GroupFitPlan]] = {}
+    for fit in plan.fits:
+        model = fit.model
+        if len(model.columns) > 1 and not model.secondary >= fit.contrasts.keys():
+            design = model.matrix.tobytes(), *model.columns, *model.subjects
+            by_design.setdefault(design, []).append(fit)
+    shared = shared_entities(plan)
+    for number, fits in enumerate(by_design.values(), 1):
+        model = fits[0].model
+        titles = listed([fit.model.heading(shared) for fit in fits])
+        caption = f"The design of {titles}. Red is positive, and blue is negative."
+        draw = partial(group_design, model.matrix, list(model.columns), model.subjects)
+        yield Picture(f"design{number}", caption, draw)
+
+
+def subjects_section(plan: GroupPlan, subjects: SubjectTable) -> Section:
+    """The diagnostics that all the models share."""
+    parts: Sequence[Part] = [*subjects.parts(), *_distinct_designs(plan)]
+    stem = stem_of(shared_entities(plan)) or "group"
+    return Section("The subjects", "", [], diagnostics=lambda: parts, stem=stem)

@@ -1,0 +1,108 @@
+"""The top of the page: what was found, what needs attention, and what was fitted."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from nipype_reml.errors import RoutineNote, counted, listed
+from nipype_reml.report.content import Section, StatMap
+from nipype_reml.report.markup import Cell, Link, Strong, bullets, folded, heading, link, table, tag
+
+_MOST_WARNINGS = 10
+_MOST_MODELS = 4
+
+
+class Finding(NamedTuple):
+    """A test, its ``result`` in words, and the ``anchor`` of its place on the page."""
+
+    section: Section
+    stat_map: StatMap
+    result: str
+    anchor: str
+
+
+def titles_by_text(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """From pairs of a model's title and a text, the titles that have each distinct text."""
+    titles: dict[str, dict[str, None]] = {}
+    for title, text in pairs:
+        if text:
+            titles.setdefault(text, {})[title] = None
+    return {text: list(own) for text, own in titles.items()}
+
+
+def _said_once(pairs: Sequence[tuple[str, str]], n_models: int) -> list[str]:
+    """Each distinct text, after the titles that have it unless all do."""
+    return [
+        text if len(titles) == n_models else f"{listed(titles, _MOST_MODELS)}: {text}"
+        for text, titles in titles_by_text(pairs).items()
+    ]
+
+
+def _findings_table(findings: Sequence[Finding], names_models: bool) -> str:
+    maps = [finding.stat_map for finding in findings]
+    criteria = list(dict.fromkeys(stat_map.criterion for stat_map in maps))
+    results: list[Cell] = []
+    for _, stat_map, result, _ in findings:
+        text = f"{result} ({stat_map.criterion})" if len(criteria) > 1 else result
+        results.append(Strong(text) if stat_map.passes.any() else text)
+    columns: dict[str, Sequence[Cell]] = {}
+    if names_models:
+        columns["Model"] = [finding.section.title for finding in findings]
+    columns["Test"] = [Link(own.stat_map.name, f"#{own.anchor}") for own in findings]
+    columns["Statistic"] = [stat_map.symbol for stat_map in maps]
+    columns["What passes" if len(criteria) > 1 else f"What passes {criteria[0]}"] = results
+    if any(stat_map.in_regions for stat_map in maps):
+        columns["Regions that pass FDR"] = [stat_map.in_regions for stat_map in maps]
+    return table(list(columns), zip(*columns.values(), strict=True), "findings")
+
+
+def _findings(findings: Sequence[Finding]) -> Iterator[str]:
+    primary = [own for own in findings if not own.stat_map.is_secondary]
+    secondary = [own for own in findings if own.stat_map.is_secondary]
+    if primary:
+        has_namesakes = len({own.stat_map.name for own in primary}) < len(primary)
+        yield _findings_table(primary, has_namesakes)
+    if secondary:
+        n_found = sum(own.stat_map.passes.any() for own in secondary)
+        line = f"{counted(len(secondary), 'secondary test')}: something passes in {n_found}"
+        yield folded(line, _findings_table(secondary, names_models=True))
+
+
+def _first_and_folded(lines: Sequence[str], most: int, noun: str, css_class: str = "") -> str:
+    html = bullets(lines[:most], css_class)
+    if others := lines[most:]:
+        html += folded(counted(len(others), f"more {noun}"), bullets(others, css_class))
+    return html
+
+
+def summary_parts(
+    sections: Sequence[Section],
+    findings: Sequence[Finding],
+    warnings: Sequence[str],
+    subtitle: str,
+    procedure: str,
+) -> Iterator[str]:
+    """Yield the summary as HTML. The arguments are those of `page.render`."""
+    fitted = [(section.title, section.fitted) for section in sections if section.fitted]
+    notes = [(section.title, note) for section in sections for note in section.warnings]
+    n_models = len({title for title, _ in (*fitted, *notes)})
+    routine = [pair for pair in notes if isinstance(pair[1], RoutineNote)]
+    serious = [pair for pair in notes if not isinstance(pair[1], RoutineNote)]
+    attention = list(dict.fromkeys([*warnings, *_said_once(serious, n_models)]))
+
+    yield heading(2, "Summary", "summary")
+    status = "There were no warnings."
+    if attention:
+        status = link(Link(f"See {counted(len(attention), 'warning')}.", "#attention"), "advice")
+    yield f"<p>{tag('span', subtitle)} {status}</p>"
+    yield from _findings(findings)
+    if attention:
+        yield heading(3, "What needs attention", "attention")
+        yield _first_and_folded(attention, _MOST_WARNINGS, "warning", "advice")
+    if fitted:
+        yield heading(3, "What was fitted")
+        yield _first_and_folded(_said_once(fitted, len(fitted)), _MOST_MODELS, "model")
+    if routine:
+        lines = _said_once(routine, n_models)
+        yield folded(counted(len(lines), "routine note"), bullets(lines))
+    if findings and procedure:
+        yield tag("p", f"FDR is controlled by {procedure}.")
