@@ -2,9 +2,9 @@
 
     python benchmarks/onset_timing.py --seed 1 [--subjects 600] [--data FOLDER]
 
-Each subject has a random kind of design, a TR of 0.8, 2 or 3 s, and a response of their own. Their
-noise is autocorrelated, has spikes, and is shared within networks. With --data, the noise is also
-taken from the real resting runs of real_null.py.
+Each subject has a random kind of design, a run of 200 or 400 s, a TR of 0.8, 2 or 3 s, and a
+response of their own. Their noise is autocorrelated, has spikes, and is shared within networks.
+With --data, the noise is also taken from the real resting runs of real_null.py.
 """
 
 import argparse
@@ -81,7 +81,7 @@ def simulated_noise(rng, times):
 
 def subject(rng, noise, tr, error, height):
     """The check's result. ``height`` is the mean sd of the responses, over that of the noise."""
-    times = tr * np.arange(int(400 / tr) if noise is None else len(noise))
+    times = tr * np.arange(int(rng.choice([200, 400]) / tr) if noise is None else len(noise))
     data = stats.zscore(simulated_noise(rng, times) if noise is None else noise)
     kind = rng.choice(KINDS)
     events = events_of(kind, rng, times[-1])

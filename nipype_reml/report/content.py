@@ -61,6 +61,8 @@ class StatMap(NamedTuple):
         The t or F that a z map stands for, with its degrees of freedom.
     details : sequence of str
         HTML about the test, which comes before the map.
+    cautions : sequence of str
+        The warnings about this test alone.
     clusters : sequence
         Its tables and plots, which follow the map.
     criterion : str
@@ -87,6 +89,7 @@ class StatMap(NamedTuple):
     null: Distribution | None
     z_of: str = ""
     details: Sequence[str] = ()
+    cautions: Sequence[str] = ()
     clusters: Sequence[Part] = ()
     criterion: str = f"FDR q ≤ {ALPHA}"
     atlas: Atlas | None = None
@@ -172,15 +175,16 @@ class Section:
         return bool(self.maps) and all(stat_map.is_secondary for stat_map in self.maps)
 
 
-def _weights_html(rows: Sequence[Mapping[str, float]]) -> str:
-    """A few weights as a line, and more as a folded table with a column for each row."""
-    nonzero = [{term: weight for term, weight in row.items() if weight} for row in rows]
-    if sum(map(len, nonzero)) <= _MOST_WEIGHTS_IN_A_LINE:
-        sums = [", ".join(f"{w:+.4g} {term}" for term, w in row.items()) for row in nonzero]
-        return tag("p", f"Weights: {'; '.join(sums)}")
+def _weights_line(nonzero: Sequence[Mapping[str, float]]) -> str:
+    sums = [", ".join(f"{weight:+.4g} {term}" for term, weight in row.items()) for row in nonzero]
+    return f"Weights: {'; '.join(sums)}"
+
+
+def _weights_table(nonzero: Sequence[Mapping[str, float]]) -> str:
+    """A folded table, with a column for each row of the contrast."""
     terms = list(dict.fromkeys(term for row in nonzero for term in row))
-    summary = f"Weights on {counted(len(terms), 'column')}, in {counted(len(rows), 'row')}"
-    if len(rows) > _MOST_ROWS:
+    summary = f"Weights on {counted(len(terms), 'column')}, in {counted(len(nonzero), 'row')}"
+    if len(nonzero) > _MOST_ROWS:
         summary += f", of which {_MOST_ROWS} are shown"
     shown = nonzero[:_MOST_ROWS]
     lines = [
@@ -196,13 +200,21 @@ def weights_and_facts(
     rows: Sequence[Mapping[str, float]], inflation: Inflation | None, facts: Sequence[str] = ()
 ) -> list[str]:
     """HTML on a contrast's weights, its variance inflation, and other ``facts``."""
-    details = [_weights_html(rows)]
+    nonzero = [{term: weight for term, weight in row.items() if weight} for row in rows]
+    details, sentences = [], []
+    if sum(map(len, nonzero)) <= _MOST_WEIGHTS_IN_A_LINE:
+        sentences.append(_weights_line(nonzero))
+    else:
+        details.append(_weights_table(nonzero))
     if inflation and inflation.is_harmful:
         text = f"Variance inflation: {inflation.factor:,.0f}, from {listed(inflation.columns, 8)}"
         details.append(tag("p", text, "advice"))
     elif inflation:
-        facts = [f"Variance inflation: {inflation.factor:.2f}", *facts]
-    return [*details, tag("p", ". ".join(facts) + ".")] if facts else details
+        sentences.append(f"Variance inflation: {inflation.factor:.2f}")
+    sentences += facts
+    if sentences:
+        details.append(tag("p", ". ".join(sentences) + "."))
+    return details
 
 
 def contrast_details(design: Design, rows: Floats) -> list[str]:

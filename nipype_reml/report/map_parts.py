@@ -12,7 +12,7 @@ from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import UNCORRECTED_P, MeanResponse, StatMap
 from nipype_reml.report.drawing import model_checks
 from nipype_reml.report.drawing.colours import Shown
-from nipype_reml.report.markup import tag
+from nipype_reml.report.markup import bullets, tag
 from nipype_reml.report.pictures import Part, Picture, in_a_fold
 
 MOST_CURVES = 16
@@ -32,22 +32,22 @@ def _place(stat_map: StatMap, voxel: int) -> str:
 
 def _peak(stat_map: StatMap) -> str:
     top = stat_map.peak
-    return f"{stat_map.values[top]:.2f} at {_place(stat_map, stat_map.voxels[top])}"
+    symbol = stat_map.symbol if stat_map.null else "z"
+    return f"{symbol} = {stat_map.values[top]:.2f} at {_place(stat_map, stat_map.voxels[top])}"
 
 
 def finding(stat_map: StatMap) -> str:
     """A map's result in a few words, for the summary."""
     if not stat_map.passes.any():
         return "nothing"
-    passing = counted(int(stat_map.passes.sum()), stat_map.space.unit)
-    return f"{passing} of {len(stat_map.voxels):,}; peak {_peak(stat_map)}"
+    return f"{counted(int(stat_map.passes.sum()), stat_map.space.unit)}; peak {_peak(stat_map)}"
 
 
 def _outcome(stat_map: StatMap) -> str:
+    tested = counted(len(stat_map.voxels), stat_map.space.unit)
     if not stat_map.passes.any():
-        return f"{stat_map.symbol}: nothing passes {stat_map.criterion}"
-    passing = counted(int(stat_map.passes.sum()), stat_map.space.unit)
-    return f"{stat_map.symbol}: {passing} pass {stat_map.criterion}"
+        return f"{stat_map.symbol}: none of {tested} passes {stat_map.criterion}"
+    return f"{stat_map.symbol}: {stat_map.passes.sum():,} of {tested} pass {stat_map.criterion}"
 
 
 def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
@@ -81,6 +81,7 @@ def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
 def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator[Part]:
     """Yield what follows a map's heading."""
     yield from stat_map.details
+    yield bullets(stat_map.cautions, "advice")
     if not is_drawn:
         yield tag("p", f"{_outcome(stat_map)}. This map is not drawn.")
         yield from (part for part in stat_map.clusters if isinstance(part, str))

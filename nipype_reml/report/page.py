@@ -34,7 +34,8 @@ img { max-width: 100% }
 figure { margin: .5em 0 1em }
 figure.half { display: inline-block; width: 49%; vertical-align: top }
 figcaption { font-size: 90%; color: #444 }
-.advice { background: #fff4d6; }
+.advice { background: #fff4d6 }
+a.advice { padding: .2em .5em }
 ul { margin: .4em 0 }
 ul.advice { padding: .5em 2em }
 li, td, h2, h3, summary { overflow-wrap: anywhere }

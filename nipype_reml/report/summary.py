@@ -1,5 +1,7 @@
 """The top of the page: what was found, what needs attention, and what was fitted."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,6 +11,7 @@ from nipype_reml.report.markup import Cell, Link, Strong, bullets, folded, headi
 
 _MOST_WARNINGS = 10
 _MOST_MODELS = 4
+_NUMBER = re.compile(r"\d[\d.,]*")
 
 
 class Finding(NamedTuple):
@@ -48,7 +51,6 @@ def _findings_table(findings: Sequence[Finding], names_models: bool) -> str:
     if names_models:
         columns["Model"] = [finding.section.title for finding in findings]
     columns["Test"] = [Link(own.stat_map.name, f"#{own.anchor}") for own in findings]
-    columns["Statistic"] = [stat_map.symbol for stat_map in maps]
     columns["What passes" if len(criteria) > 1 else f"What passes {criteria[0]}"] = results
     if any(stat_map.in_regions for stat_map in maps):
         columns["Regions that pass FDR"] = [stat_map.in_regions for stat_map in maps]
@@ -67,11 +69,36 @@ def _findings(findings: Sequence[Finding]) -> Iterator[str]:
         yield folded(line, _findings_table(secondary, names_models=True))
 
 
+def _cautions(findings: Sequence[Finding]) -> Iterator[str]:
+    """The tests' own warnings. Of those that differ only in their numbers, the first is given."""
+    by_wording: dict[str, list[tuple[str, str]]] = {}
+    primary_names = Counter(own.stat_map.name for own in findings if not own.stat_map.is_secondary)
+    for section, stat_map, _, _ in sorted(findings, key=lambda own: own.stat_map.is_secondary):
+        name = stat_map.name
+        if stat_map.is_secondary or primary_names[name] > 1:
+            name = f"{section.title}, {name}"
+        for caution in stat_map.cautions:
+            by_wording.setdefault(_NUMBER.sub("", caution), []).append((name, caution))
+    for (name, caution), *others in by_wording.values():
+        likewise = f". Likewise in {counted(len(others), 'more test')}" if others else ""
+        yield f"{name}: {caution}{likewise}"
+
+
 def _first_and_folded(lines: Sequence[str], most: int, noun: str, css_class: str = "") -> str:
     html = bullets(lines[:most], css_class)
     if others := lines[most:]:
         html += folded(counted(len(others), f"more {noun}"), bullets(others, css_class))
     return html
+
+
+def _models(sections: Sequence[Section]) -> Iterator[str]:
+    """What was fitted. The models that have only secondary tests are folded."""
+    primary = [(own.title, own.fitted) for own in sections if own.fitted and not own.is_secondary]
+    secondary = [(own.title, own.fitted) for own in sections if own.fitted and own.is_secondary]
+    yield _first_and_folded(_said_once(primary, len(primary)), _MOST_MODELS, "model")
+    if secondary:
+        lines = _said_once(secondary, len(sections))
+        yield folded(counted(len(secondary), "secondary model"), bullets(lines))
 
 
 def summary_parts(
@@ -88,6 +115,7 @@ def summary_parts(
     routine = [pair for pair in notes if isinstance(pair[1], RoutineNote)]
     serious = [pair for pair in notes if not isinstance(pair[1], RoutineNote)]
     attention = list(dict.fromkeys([*warnings, *_said_once(serious, n_models)]))
+    attention += _cautions(findings)
 
     yield heading(2, "Summary", "summary")
     status = "There were no warnings."
@@ -100,7 +128,7 @@ def summary_parts(
         yield _first_and_folded(attention, _MOST_WARNINGS, "warning", "advice")
     if fitted:
         yield heading(3, "What was fitted")
-        yield _first_and_folded(_said_once(fitted, len(fitted)), _MOST_MODELS, "model")
+        yield from _models(sections)
     if routine:
         lines = _said_once(routine, n_models)
         yield folded(counted(len(lines), "routine note"), bullets(lines))

@@ -20,7 +20,12 @@ from nipype_reml.bids.outputs.provenance import Settings, recorded
 from nipype_reml.bids.plan.combinations import require_equal_bins
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.printing import sum_of
-from nipype_reml.engine.glm.collinearity import Inflation, collinearity_warnings, variance_inflation
+from nipype_reml.engine.glm.collinearity import (
+    Inflation,
+    cell_columns,
+    collinearity_warnings,
+    variance_inflation,
+)
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.group.design import GroupDesign, method_for
@@ -91,7 +96,8 @@ def _inflations(model: GroupModel, labels: Iterable[str]) -> dict[str, Inflation
     """The variance inflation of these contrasts, by least squares."""
     design = Design(model.matrix, Timeline.unbroken(len(model.inputs)), tuple(model.columns))
     weights = {label: model.contrasts[label].weights_on(model.columns) for label in labels}
-    return {label: variance_inflation(design, rows) for label, rows in weights.items()}
+    is_cell = cell_columns(model.matrix)
+    return {label: variance_inflation(design, rows, is_cell) for label, rows in weights.items()}
 
 
 class GroupPlan:

@@ -102,6 +102,7 @@ class _GroupWriter:
         self.subjects = SubjectTable(plan)
         self.study_record = StudyRecord(plan)
         self.leftovers = Leftovers()
+        self.beside_their_maps: set[str] = set()  # warnings that the page has from its sections
 
     def _write(
         self, fit: GroupFitPlan, label: str, part: Tested, result: ContrastMaps, n_hemispheres: int
@@ -163,8 +164,11 @@ class _GroupWriter:
                 reason = why_untested(fit.design, fit.method)
                 log.warning("%s: %r is not written: %s", model.title, contrast.name, reason)
                 continue
+            name = stem_of(model.entities | {"contrast": label})
             for sentence in contrast_maps.cautions:
-                log.warning("%s: %s", stem_of(model.entities | {"contrast": label}), sentence)
+                log.warning("%s: %s", name, sentence)
+                if contrast.test != "pass":
+                    self.beside_their_maps.add(f"{name}: {sentence}")
             tested = Tested(stack, contrast, fit.method, contrast_maps.voxels, fit.geometry, atlas)
             results[label] = tested, contrast_maps
         return results
@@ -250,7 +254,8 @@ def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
         for warning in filter(None, [*writer.subjects.warnings(), leftovers]):
             log.warning("%s", warning)
         sections.insert(0, subjects_section(plan, writer.subjects))
-        page = _page(plan, derivatives, sections, failures + warnings + plan.notes)
+        general = [text for text in warnings if text not in writer.beside_their_maps]
+        page = _page(plan, derivatives, sections, failures + general + plan.notes)
         # A call for another task or space replaces the first of these, and not the second.
         own_name = report_name(plan.cohort.entities, plan.folder)
         for name in dict.fromkeys([report.name, own_name]):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import counted, listed, log
 
@@ -44,11 +44,22 @@ class Inflation(NamedTuple):
         )
 
 
-def variance_inflation(design: Design, weights: Floats) -> Inflation | None:
-    """The inflation of an estimable contrast (rows × columns). None if it weights a constant."""
+def cell_columns(matrix: Floats) -> Bools:
+    """Which columns of a group's design add up to its constant, as those of cell means do."""
+    coefficients = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
+    return np.isclose(coefficients, 1) & np.allclose(matrix @ coefficients, 1)
+
+
+def variance_inflation(
+    design: Design, weights: Floats, is_cell: Bools | bool = False
+) -> Inflation | None:
+    """The inflation of an estimable contrast (rows × columns). None if it weights a constant.
+
+    ``is_cell`` marks the `cell_columns`, which are not centred.
+    """
     basis = design.bases[0]
-    variation = design.variation
-    is_constant = variation <= 1e-12 * basis.norms**2
+    is_constant = design.variation <= 1e-12 * basis.norms**2
+    variation = np.where(is_cell, basis.norms**2, design.variation)
     rows = np.pad(weights, [(0, 0), (0, design.n_columns - weights.shape[1])])
     if rows[:, is_constant].any() or not rows.any():
         return None

@@ -34,7 +34,7 @@ _MEMORY = 6.0  # seconds that the prewhitening looks back
 _LARGEST_DEVIATE = 4.0  # so that a spike does not pass for a response
 _AS_GOOD = 0.8  # of the best evidence
 _LEAST_GAIN = 8.0  # in log-likelihood, and as many standard deviations of L as follow
-_GAIN_DEVIATIONS = 4.0
+_GAIN_DEVIATIONS = 5.0
 
 
 class ShiftOption(NamedTuple):
@@ -194,20 +194,33 @@ def _unit_length(series: Floats) -> Floats:
     return series / np.sqrt(column_dots(series, series)).clip(min=1e-30)
 
 
-def _evidence(series: Floats, moved: list[Floats], order: int, dof: float) -> Floats:
-    """L, less its mean under the null hypothesis, as shifts × series."""
-    whitened = _prewhitening(series, order)
+def _evidence(series: Floats, noise: Floats, moved: list[Floats], order: int, dof: float) -> Floats:
+    """L, less its mean under the null hypothesis, as shifts × series.
+
+    The prewhitening is estimated from the ``noise``.
+    """
+    whitened = _prewhitening(noise, order)
     data = _unit_length(whitened(series))
     largest = _LARGEST_DEVIATE / len(data) ** 0.5
     data = _unit_length(data.clip(-largest, largest))
     # Data that were filtered stay correlated, and have fewer degrees of freedom.
-    dof /= 2 * (_autocorrelations(data, 2 * order) ** 2).sum() - 1
+    dof /= 2 * (_autocorrelations(whitened(noise), 2 * order) ** 2).sum() - 1
     evidence = []
     for columns in moved:
         basis = _orthonormal(whitened(columns).astype(float)).astype(np.float32)
         explained = ((basis.T @ data) ** 2).sum(axis=0)
         evidence.append(-dof / 2 * np.log1p(-explained.clip(max=0.9999)) - basis.shape[1] / 2)
     return np.array(evidence)
+
+
+def _residuals_at_best(series: Floats, moved: list[Floats], evidence: Floats) -> Floats:
+    """Each of the ``series``, less its fit at the shift where it has the most ``evidence``."""
+    residuals = series.copy()
+    best = evidence.argmax(axis=0)
+    for shift in np.unique(best):
+        basis = _orthonormal(moved[shift].astype(float))
+        residuals[:, best == shift] -= basis @ (basis.T @ series[:, best == shift])
+    return residuals
 
 
 def _strongest(evidence: Floats, count: int) -> Ints:
@@ -269,8 +282,11 @@ def check_timing(
     series = _unit_length(nuisance.removed_from(series_of(voxels))).astype(np.float32)
 
     order = int(np.clip(round(_MEMORY / tr), 2, 8))
-    shortlist = _strongest(_evidence(series, moved, 1, design.dof), _SHORTLIST)
-    by_voxel = _evidence(series[:, shortlist], moved, order, design.dof)
+    at_first_sight = _evidence(series, series, moved, 1, design.dof)
+    shortlist = _strongest(at_first_sight, _SHORTLIST)
+    # A filter that was fitted to a regular response would remove much of it.
+    noise = _residuals_at_best(series[:, shortlist], moved, at_first_sight[:, shortlist])
+    by_voxel = _evidence(series[:, shortlist], noise, moved, order, design.dof)
     strongest = _strongest(by_voxel, _RESPONDING)
     evidence = by_voxel[:, strongest].mean(axis=1, dtype=float)
     responding = shortlist[strongest]

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.io.images.space import Space
 
-BAR_ROOM = 0.85  # inches at a figure's right
+BAR_ROOM = 0.8  # inches at a figure's right
 _BAR_WIDTH = 0.13  # inches
 _WARM = to_rgba_array(["#e00000", "#ff3000", "#ff9900", "#ffff66"])[:, :3]
 _COLD = to_rgba_array(["#1040ff", "#0060ff", "#00c0ff", "#b0ffff"])[:, :3]

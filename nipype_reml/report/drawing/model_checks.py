@@ -39,7 +39,7 @@ def _panels(names: Sequence[str]) -> tuple[Figure, list[Any]]:
     height = 0.3 + 1.7 * n_rows
     figure = Figure(figsize=(WIDTH, height))
     grid = figure.add_gridspec(
-        n_rows, 4, left=0.06, bottom=0.45 / height, right=0.99, top=1 - 0.25 / height, hspace=0.4
+        n_rows, 4, left=0.06, bottom=0.45 / height, right=0.99, top=1 - 0.25 / height, hspace=0.55
     )
     panels: list[Any] = []
     for number, name in enumerate(names):

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from nipype_reml.engine.arrays import Floats, Ints
+from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.meshes import SIDES, Surface, structures
-from nipype_reml.report.drawing.colours import BAR_ROOM, Shown, add_colour_bar
+from nipype_reml.report.drawing.colours import BAR_ROOM, ColourScale, Shown, add_colour_bar
 from nipype_reml.report.drawing.style import WIDTH
 
-_GREY = 0.8
+_GREY = 0.85
+_SHADING = 0.4  # how much darker a triangle is, if it is seen edge on
+_VIEWS = ("lateral", "medial")
 
 
 class Hemisphere(NamedTuple):
@@ -59,26 +61,50 @@ def hemispheres(space: Space, meshes: Mapping[str, Any]) -> list[Hemisphere]:
     return drawable
 
 
+def _face_colours(mesh: Any, values: Floats, passes: Bools, scale: ColourScale) -> Floats:
+    """The red, green and blue of each triangle, from the ``values`` of the mesh's vertices.
+
+    A triangle that has a significant vertex shows that vertex, and those around it are black. So
+    even a single vertex is outlined, which nilearn's contours refuse.
+    """
+    faces = np.asarray(mesh.faces)
+    corners = np.asarray(mesh.coordinates, float)[faces]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facing = np.abs(normals[:, 0]) / np.linalg.norm(normals, axis=1).clip(min=1e-12)
+    grey = _GREY - _SHADING * (1 - facing)
+
+    n_passing = passes[faces].sum(axis=1)
+    is_significant = n_passing > 0
+    mean_of_passing = (values * passes)[faces].sum(axis=1) / n_passing.clip(min=1)
+    shown = np.where(is_significant, mean_of_passing, values[faces].mean(axis=1))
+    colours = scale.over(shown, grey)
+
+    is_in_region = np.zeros(len(values), bool)
+    is_in_region[faces[is_significant]] = True
+    colours[is_in_region[faces].any(axis=1) & ~is_significant] = 0
+    return colours
+
+
 def draw_surfaces(shown: Shown, parts: list[Hemisphere]) -> Figure:
     """Draw the lateral and medial views of each hemisphere."""
-    from nilearn.plotting import plot_surf, plot_surf_contours
+    from nilearn.plotting import plot_surf
 
     values, passes = np.zeros((2, shown.space.size))
     values[shown.voxels] = shown.values
     passes[shown.voxels] = shown.passes
-    scale = shown.scale
-    views = [(part, view) for part in parts for view in ("lateral", "medial")]
     figure = Figure(figsize=(WIDTH, 3.75 / len(parts) ** 0.8))
-    width = (1 - BAR_ROOM / WIDTH) / len(views)
-    for number, (part, view) in enumerate(views):
-        axes = figure.add_axes((number * width, 0, width, 1), projection="3d")
-        where = {"hemi": part.side, "view": view, "axes": axes, "figure": figure}
-        colours = {"cmap": scale.colour_map(_GREY), "vmin": scale.low, "vmax": scale.high}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            plot_surf(part.mesh, part.on_mesh(values), colorbar=False, **colours, **where)
-            if (region := part.on_mesh(passes)).any():
-                plot_surf_contours(part.mesh, region, levels=[1], colors=["black"], **where)
-        figure.text((number + 0.5) * width, 0.03, f"{part.side}, {view}", ha="center")
-    add_colour_bar(figure, scale, "black", _GREY)
+    width = (1 - BAR_ROOM / WIDTH) / (len(parts) * len(_VIEWS))
+    left = 0.0
+    for part in parts:
+        on_mesh = part.on_mesh(values), part.on_mesh(passes) > 0
+        colours = _face_colours(part.mesh, *on_mesh, shown.scale)
+        for view in _VIEWS:
+            axes = figure.add_axes((left, 0, width, 1), projection="3d")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                plot_surf(part.mesh, hemi=part.side, view=view, axes=axes, colorbar=False)
+            axes.collections[0].set(facecolor=colours, edgecolor=colours)
+            figure.text(left + width / 2, 0.03, f"{part.side}, {view}", ha="center")
+            left += width
+    add_colour_bar(figure, shown.scale, "black", _GREY)
     return figure

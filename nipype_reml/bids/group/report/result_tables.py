@@ -20,7 +20,7 @@ from nipype_reml.stages.products.clusters import ALPHA
 
 _MOST_GROUPS = 8
 _MOST_REGIONS = 20
-_REGIONS_IN_THE_SUMMARY = 2
+_REGIONS_IN_THE_SUMMARY = 1
 _REGION_COLUMNS = {
     "name": ("Region", ""),
     "effect": ("Effect", ".3g"),

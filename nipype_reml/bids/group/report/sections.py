@@ -103,6 +103,7 @@ def _stat_map(
         null=None,
         z_of=statistic,
         details=weights_and_facts(model.contrasts[label].rows, fit.inflations[label], facts),
+        cautions=maps.cautions,
         clusters=parts,
         criterion=maps.clusters.criterion,
         in_regions=regions.summary if regions else "",

@@ -96,7 +96,8 @@ class SubjectTable:
             yield (
                 f"the onsets seem shifted in {len(wrong)} of {counted(len(shifts), 'subject')}, "
                 f"whose data fit clearly better with these seconds added: {listed(wrong)}. Check "
-                "their events, or run the participant level again with --shift-onsets"
+                "their events files. If all subjects share a shift, run the participant level "
+                "again with --shift-onsets"
             )
         for subject in sorted(self._measures):
             pairs = zip(self._columns, self._values(subject), strict=True)
