@@ -107,12 +107,20 @@ def remlfit_bids(capfd):
 @pytest.fixture
 def without_figures(monkeypatch):
     """They take most of the time of a small study."""
-    from nipype_reml.report import figures, fit_parts
+    from nipype_reml.report import fit_parts
 
     monkeypatch.setattr("nipype_reml.bids.sharing._MOST_DRAWING", 1)  # tests may watch the drawing
     monkeypatch.setattr(fit_parts, "fit_parts", lambda *_: iter(()))
-    for name in ("brain_map", "glass_brain", "group_design", "subject_effects"):
-        monkeypatch.setattr(figures, name, lambda *_: b"")
+    for drawing in (
+        "report.figures.brain_map",
+        "report.figures.glass_brain",
+        "report.figures.subject_effects",
+        "report.figures.region_effects",
+        "report.drawing.model_checks.data_and_fit",
+        "bids.group.report.sections.group_design",
+        "bids.group.report.subject_table.subjects_shifts",
+    ):
+        monkeypatch.setattr(f"nipype_reml.{drawing}", lambda *_: b"")
 
 
 @pytest.fixture

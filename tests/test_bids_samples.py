@@ -63,7 +63,7 @@ def test_haxby_agrees_with_afni(remlfit_bids):
     volume = case["outputs"]["buck.nii.gz"]["labels"].index("face-house#0_Tstat")
     theirs = np.load(SHARED / "reference/expected/haxby_slice.npz")["buck.nii.gz"][:, volume]
     assert np.corrcoef(ours[theirs != 0], theirs[theirs != 0])[0, 1] > 0.85
-    assert Path("out/sub-1.html").read_text().count("<img") == 9
+    assert Path("out/sub-1.html").read_text().count("<img") == 12
 
 
 def test_block_gives_afnis_columns():

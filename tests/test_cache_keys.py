@@ -115,6 +115,7 @@ TABLE = OPTION_TABLE | {
     "start_time": Input([0.0, 1.0], {BUILD}),
     "hrf": Input(["glover", "GAM"], {BUILD}),
     "modulators": Input([["x"], ["y"]], {BUILD}),
+    "shift_onsets": Input([-2.0, 1.5], {BUILD}),
     "factors": Input([["x"], ["y"]], {BUILD}),
     "condition_column": Input(["x", "y"], {BUILD}),
     "confound_columns": Input([[], ["x"], ["y"]], {BUILD}),

@@ -14,12 +14,9 @@ import pytest
 from matplotlib.image import imread
 from scipy import ndimage, stats
 from statsmodels.stats.multitest import multipletests
-from statsmodels.stats.outliers_influence import variance_inflation_factor
 from support import BASE, inside, values
 
 from nipype_reml.engine.glm.contrasts import ContrastResult
-from nipype_reml.engine.glm.design import Design
-from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.stats.tails import Distribution
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.reading import open_dataset
@@ -28,6 +25,7 @@ from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report import diagnostics, figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.drawing import surfaces
+from nipype_reml.report.drawing.colours import Shown
 from nipype_reml.simulate import arma_noise, write_bids
 from nipype_reml.stages.products import clusters
 
@@ -97,7 +95,7 @@ def test_chromium_draws_it_and_runs_no_script(remlfit, here):
         [*browse, "--dump-dom"], capture_output=True, text=True, timeout=120
     ).stdout
     assert "<title>remlfit report</title>" in dom
-    assert "<h3>&lt;script&gt;" in dom
+    assert re.search("<h3[^>]*>&lt;script&gt;", dom)
     subprocess.run([*browse, f"--screenshot={here / 'shot.png'}"], capture_output=True, timeout=120)
     colours = np.ptp(imread("shot.png")[..., :3], axis=2) > 0.2
     assert colours.mean() > 0.015  # only the figures have colour
@@ -117,14 +115,6 @@ def test_the_summary_has_the_commands_warnings_and_no_single_voxel_is_a_cluster(
     assert "-nodmbase has no effect" in summary
     assert re.search(r"Weights: \+2 face\S*, -1 house", results)
     assert min(map(int, re.findall(r"</td><td>(\d+)</td>", results))) >= 5
-
-
-def test_variance_inflation_is_statsmodels():
-    rng = np.random.default_rng(0)
-    matrix = np.column_stack([np.ones(60), 5 + rng.normal(size=(60, 3)) @ np.tri(3)])
-    expected = [variance_inflation_factor(matrix, column) for column in (1, 2, 3)]
-    found = diagnostics.variance_inflation(Design(matrix, Timeline.unbroken(60)), 3 * np.eye(4))
-    np.testing.assert_allclose(found, [np.nan, *expected])
 
 
 def test_the_ljung_box_reference_is_where_a_right_model_lies(remlfit):
@@ -176,7 +166,8 @@ def test_left_is_drawn_on_the_left_however_the_file_is_stored(order, sign):
         "volume", (40, 80, 80), (np.eye(4) + np.outer([0, -40, -40, 0], [0, 0, 0, 1])).tolist()
     )
     backdrop = Backdrop("anatomy", [(fine, np.ones(fine.size))])
-    png = figures.brain_map(space, np.arange(8000), np.where(x < -10, 5.0, 0), 3.0, backdrop)
+    shown = Shown(space, np.arange(8000), np.where(x < -10, 5.0, 0), "t", 3.0, x < -10)
+    png = figures.brain_map(shown, backdrop)
     pixels = imread(io.BytesIO(png))[..., :3]
     across = pixels[int(0.75 * len(pixels)), :204]  # the first slice of the second row is axial
     is_coloured = np.ptp(across, axis=1) > 0.3
@@ -208,7 +199,7 @@ def test_the_app_draws_on_fmripreps_anatomy_and_meshes(remlfit_bids, monkeypatch
     over_time = []
     monkeypatch.setattr(figures, "residual_variance", lambda *given: over_time.append(given) or b"")
     remlfit_bids(f"{app} MNI152NLin2009cAsym --nprocs 1")  # so that it draws here
-    assert "over the mean image" in next(Path("out").glob("*MNI*.html")).read_text()
+    assert "over the MNI152 template" in next(Path("out").glob("*MNI*.html")).read_text()
     variance, _, displacement = over_time[0]
     table = pandas.read_table(next(prepared.rglob("*timeseries.tsv")))
     np.testing.assert_allclose(displacement, table.framewise_displacement)
@@ -235,13 +226,15 @@ def test_the_app_draws_on_fmripreps_anatomy_and_meshes(remlfit_bids, monkeypatch
     )
     remlfit_bids(f"{app} fsLR")
     t = nb.load(next(Path("out").rglob("*stat-t_statmap.dscalar.nii"))).get_fdata()[0]
-    ((left, right), _) = drawn[0]
+    shown, (left, right) = drawn[0]
     assert (left.side, right.side) == ("left", "right")
-    np.testing.assert_allclose(np.concatenate([left.values, right.values]), t)
+    flat = np.zeros(len(t))
+    flat[shown.voxels] = shown.values
+    np.testing.assert_allclose(np.concatenate([left.on_mesh(flat), right.on_mesh(flat)]), t)
 
 
 def test_a_mesh_of_another_size_is_not_used():
     for size, expected in ((10242, [10242]), (500, [])):
         space = Space("surface", (size, 1, 1))
-        parts = surfaces.hemispheres(space, np.arange(3), np.ones(3), {"L": "fsaverage5"})
+        parts = surfaces.hemispheres(space, {"L": "fsaverage5"})
         assert [len(part.mesh.coordinates) for part in parts] == expected

@@ -22,6 +22,7 @@ FIRST_LEVEL = {
     "modulators": ("", "--modulators rt"),
     "condition_column": ("", "--condition-column relabelled"),
     "factors": ("--factors trial_type", "--factors relabelled"),
+    "shift_onsets": ("", "--shift-onsets -1.5"),
     "confounds": ("", "--confounds none"),
     "drift": ("", "--drift legendre"),
     "high_pass": ("", "--high-pass 0.02"),
@@ -78,7 +79,7 @@ GROUP_LEVEL = {
 }
 TRIED_BELOW = {"mesh"}
 # These choose the files that are written, and change no map that keeps its name.
-ONLY_CHOOSE = {"task", "session", "space", "trials", "atlas", "name", "paired"}
+ONLY_CHOOSE = {"task", "session", "space", "trials", "atlas", "name", "paired", "figures"}
 PYTHON_FORMS = {"filters", "fit"}  # of options that are tried by their flags
 RARELY_DIFFERS = {"exhaustive"}  # in under 0.1% of voxels. It is recorded as all noise options are
 

@@ -85,6 +85,14 @@ def pictures_of(sections: Sequence[Section]) -> Iterator[tuple[str, Picture]]:
         yield from ((piece.stem, part) for part in piece.parts() if isinstance(part, Picture))
 
 
+def _short_title(title: str, titles: Sequence[str]) -> str:
+    """A title for the contents, without the BIDS entities that all the ``titles`` have."""
+    if len(titles) == 1:
+        return "Results"
+    shared = set.intersection(*(set(other.split("_")) for other in titles))
+    return "_".join(part for part in title.split("_") if not ("-" in part and part in shared))
+
+
 class _Body:
     """Lays out the page below its summary, and gathers its ``contents`` and its ``findings``."""
 
@@ -112,8 +120,9 @@ class _Body:
     def add_results(self, sections: Sequence[Section]) -> None:
         with_results = {k: own for k, own in enumerate(sections) if own.maps or own.curves}
         primary = {k: own for k, own in with_results.items() if not own.is_secondary}
+        titles = [section.title for section in primary.values()]
         for index, section in primary.items():
-            short_title = section.title if len(primary) > 1 else "Results"
+            short_title = _short_title(section.title, titles)
             self.add_chapter(f"Results: {section.title}", f"results-{index}", short_title)
             self._add_maps(index, section)
             self.parts += self._drawn.get(f"curves-{index}", ())
@@ -131,7 +140,7 @@ class _Body:
         for order, (index, section) in enumerate(numbered):
             html = "\n".join(self._drawn[f"fit-{index}"])
             if order:
-                self.parts.append(folded(section.title, html))
+                self.parts.append(folded(f"The diagnostics of {section.title}", html))
             else:
                 self.add_chapter("Diagnostics", "diagnostics")
                 self.parts += [heading(3, section.title), html]

@@ -194,15 +194,21 @@ def _unit_length(series: Floats) -> Floats:
     return series / np.sqrt(column_dots(series, series)).clip(min=1e-30)
 
 
+def _without_spikes(series: Floats) -> Floats:
+    """The ``series`` at unit length, clipped at `_LARGEST_DEVIATE` robust standard deviations."""
+    sizes = np.sort(np.abs(series[:: len(series) // 100 + 1]), axis=0)
+    largest = _LARGEST_DEVIATE * sizes[int(0.68 * len(sizes))]
+    return _unit_length(series.clip(-largest, largest))
+
+
 def _evidence(series: Floats, noise: Floats, moved: list[Floats], order: int, dof: float) -> Floats:
     """L, less its mean under the null hypothesis, as shifts × series.
 
     The prewhitening is estimated from the ``noise``.
     """
+    noise = _without_spikes(noise)
     whitened = _prewhitening(noise, order)
-    data = _unit_length(whitened(series))
-    largest = _LARGEST_DEVIATE / len(data) ** 0.5
-    data = _unit_length(data.clip(-largest, largest))
+    data = _without_spikes(whitened(series))
     # Data that were filtered stay correlated, and have fewer degrees of freedom.
     dof /= 2 * (_autocorrelations(whitened(noise), 2 * order) ** 2).sum() - 1
     evidence = []

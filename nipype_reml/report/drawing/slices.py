@@ -23,8 +23,10 @@ _SIDES = {0: "PA", 1: "LR", 2: "LR"}  # by the axis that is cut
 
 
 class _Cut(NamedTuple):
+    """A slice across an ``axis``, ``through`` some voxel coordinates."""
+
     axis: int
-    position: int
+    through: tuple[float, ...]
 
 
 class _Volume:
@@ -55,22 +57,24 @@ class _Volume:
 
         Data of a single slice give that slice alone.
         """
+        x, y, z = self.centre
         if 1 in self.values.shape:
-            return [_Cut(self.values.shape.index(1), 0)]
+            return [_Cut(self.values.shape.index(1), (x, y, z))]
         if not through_peak:
-            return [_Cut(2, z) for z in self._spaced(2, _UNTHRESHOLDED_COLUMNS)]
+            return [_Cut(2, (x, y, level)) for level in self._spaced(2, _UNTHRESHOLDED_COLUMNS)]
         peak = np.unravel_index(np.nanargmax(np.abs(self.values)), self.values.shape)
         x, y, z = map(int, peak)
-        axial = self._spaced(2, 2 * _THRESHOLDED_COLUMNS - 2)
-        axial[int(np.abs(np.subtract(axial, z)).argmin())] = z
-        return [_Cut(0, x), _Cut(1, y), *(_Cut(2, level) for level in axial)]
+        levels = self._spaced(2, 2 * _THRESHOLDED_COLUMNS - 2)
+        levels[int(np.abs(np.subtract(levels, z)).argmin())] = z
+        axial = [_Cut(2, (x, y, level)) for level in levels]
+        return [_Cut(0, (x, y, z)), _Cut(1, (x, y, z)), *axial]
 
     def pixel_indices(self, cut: _Cut, shape: tuple[int, int], pixel_mm: float) -> Floats:
         """The voxel coordinates of a picture's pixels, top row first: 4 × pixels."""
         across, upward = (axis for axis in range(3) if axis != cut.axis)
         rows, columns = np.indices(shape).reshape(2, -1)
         indices = np.ones((4, rows.size))
-        indices[cut.axis] = cut.position
+        indices[cut.axis] = cut.through[cut.axis]
         indices[across] = (columns - (shape[1] - 1) / 2) * pixel_mm / self.voxel_size[across]
         indices[upward] = ((shape[0] - 1) / 2 - rows) * pixel_mm / self.voxel_size[upward]
         indices[[across, upward]] += self.centre[[across, upward], None]
@@ -85,10 +89,8 @@ class _Volume:
         return values
 
     def label(self, cut: _Cut) -> str:
-        """The coordinate of the slice's middle."""
-        middle = np.append(self.centre, 1)
-        middle[cut.axis] = cut.position
-        return f"{'xyz'[cut.axis]} = {round(self.affine[cut.axis] @ middle)}"
+        """The slice's coordinate. In an oblique grid, that holds where it goes ``through``."""
+        return f"{'xyz'[cut.axis]} = {round(self.affine[cut.axis] @ [*cut.through, 1])}"
 
 
 def _outline(is_inside: Bools, thickness: int) -> Bools:
@@ -149,7 +151,7 @@ def draw_slices(shown: Shown, backdrop: Backdrop) -> Figure:
         picture[row, :, column] = 255 * pixels
         middle, top = (column + 0.5) * width, row * height
         if number < 3 and (number == 0 or cut.axis != cuts[number - 1].axis):
-            reach = 0.44 * width_mm / pixel_mm
+            reach = 0.3 * width_mm / pixel_mm
             write(middle - reach, top + 0.09 * dpi, _SIDES[cut.axis][0])
             write(middle + reach, top + 0.09 * dpi, _SIDES[cut.axis][1])
         write(middle, top + height - 0.065 * dpi, volume.label(cut))
