@@ -212,7 +212,7 @@ def test_contrasts_of_the_groups_design(ask):
     contrasts = "'slope=center(age) + center(age):group[p]' 'any=group[T.p]; center(age)'"
     assert "mean" not in ask(f"--group-formula 'center(age) * group' --group-contrast {contrasts}")
     assert group_map("dSlope").mean() == pytest.approx(0.1, abs=0.002)
-    assert {path.name.split("_")[2] for path in (OUT / "group").iterdir()} == {
+    assert {path.name.split("_")[2] for path in (OUT / "group").glob("task-*")} == {
         "contrast-dSlope",
         "contrast-dAny",
     }

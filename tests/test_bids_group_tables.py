@@ -210,7 +210,7 @@ def test_levels_in_the_sidecar_make_a_factor(group):
     by_site = [EFFECTS[k::3] for k in range(3)]
     assert_allclose(group_map("dSite", "F"), stats.f_oneway(*by_site).statistic, rtol=1e-4)
     assert_allclose(group_map("dSite2Vs1"), (by_site[1] - by_site[0]).mean(axis=0), atol=1e-6)
-    assert "<h3>d: site 2 (centre) minus 1 (north)</h3>" in (OUT / "group.html").read_text()
+    assert "<summary>d: site 2 (centre) minus 1 (north): " in (OUT / "group.html").read_text()
 
 
 @pytest.mark.parametrize(
@@ -357,7 +357,8 @@ def test_the_page_shows_the_clusters_of_the_file(run, monkeypatch, options):
         assert_allclose(panel.errors, 0.1**0.5, rtol=1e-6)
 
     assert ("What passes family-wise p" in page) == bool(options)
-    assert "<h2>Results: d (task t, MNI space)</h2>" in page
+    assert "subjects, task t, MNI space." in page
+    assert ">Results: d</h2>" in page
     assert (OUT / re.search(r'href="([^"]*\.tsv)"', page)[1]).exists()
     described = json.loads(output("d", "clusters.json").read_text())
     assert all(described[name]["Description"] for name in table.columns)

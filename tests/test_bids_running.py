@@ -31,13 +31,21 @@ from nipype_reml.io.stored.tables import StoredTable
 from nipype_reml.options.study import Analysis
 from nipype_reml.report import cache, figures
 from nipype_reml.report.content import StatMap
+from nipype_reml.report.model_fit import AdjustedSeries
 from nipype_reml.simulate import write_bids
 from nipype_reml.stages.bold_prep import STAGE as BOLD_PREP
 
 APP = "in out participant --derivatives in/derivatives/fmriprep --contrast d=face-house"
 MB = 1 << 20
-FIGURES = ("design_matrix", "regressor_correlations", "brain_map", "spectra", "ljung_box")
-FIGURES += ("residual_variance",)
+MAP_FIGURES = ("figures.brain_map", "drawing.model_checks.data_and_fit")
+FIT_FIGURES = (
+    "drawing.designs.design_matrix",
+    "drawing.designs.regressor_correlations",
+    "drawing.model_checks.around_onsets",
+    "figures.spectra",
+    "figures.ljung_box",
+    "figures.residual_variance",
+)
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks for subjects")
 
 
@@ -61,7 +69,7 @@ def drawn(monkeypatch):
     """The names of the figures drawn. Each is replaced by a digest of all that it was given."""
     monkeypatch.setattr(sharing, "_MOST_DRAWING", 1)  # another process's would not be listed
     names = []
-    for name in FIGURES:
+    for name in MAP_FIGURES + FIT_FIGURES:
 
         def draw(*arguments, name=name):
             names.append(name)
@@ -71,26 +79,29 @@ def drawn(monkeypatch):
                 json.dumps([plain, labels], default=cache._identity).encode()
             ).digest()
 
-        monkeypatch.setattr(figures, name, draw)
+        monkeypatch.setattr(f"nipype_reml.report.{name}", draw)
     return names
 
 
-def test_a_new_contrast_reads_no_series_and_draws_only_its_own_map(remlfit_bids, monkeypatch):
+def test_a_new_contrast_reads_only_the_peaks_series_and_draws_only_its_own_map(
+    remlfit_bids, monkeypatch
+):
     dataset("01")
     remlfit_bids(f"{APP} -w work")
     outputs()
-    maps = []
+    maps, series = [], []
     with monkeypatch.context() as patched:
         real = figures.brain_map
         patched.setattr(figures, "brain_map", lambda *given: maps.append(given) or real(*given))
-        for name in set(FIGURES) - {"brain_map"}:
-            patched.delattr(figures, name)
-        for name in ("read", "mapped"):
-            patched.delattr(StoredTable, name)
+        for name in FIT_FIGURES:
+            patched.delattr(f"nipype_reml.report.{name}")
+        patched.delattr(StoredTable, "mapped")
+        read = StoredTable.read
+        patched.setattr(StoredTable, "read", lambda t, rows: series.extend(rows) or read(t, rows))
         said = remlfit_bids(f"{APP} f=face -w work --verbose").err
     assert "BoldPrep: reused" in said
     assert not stages_computed(said)
-    assert len(maps) == 1
+    assert (len(maps), len(series)) == (1, 2)
     cached = outputs()
     with matplotlib.rc_context({"axes.facecolor": "pink"}):
         remlfit_bids(f"{APP} f=face")
@@ -111,7 +122,7 @@ def rename_condition():
 def damage_the_cache():
     first, second, *_ = sorted(Path("work/sub-01/report").iterdir())
     first.write_bytes(first.read_bytes()[:-30])
-    second.write_bytes(second.read_bytes().replace(b"<h3>", b"<h4>"))
+    second.write_bytes(second.read_bytes().replace(b"<p>", b"<q>"))
     prepared = next(Path("work").rglob("prepared.npz"))
     prepared.write_bytes(prepared.read_bytes()[:-30])
 
@@ -147,20 +158,26 @@ def test_a_cached_report_equals_a_fresh_one(remlfit_bids, drawn, options, change
 
 def test_every_field_of_a_map_and_the_code_count_in_its_key(tmp_path, monkeypatch):
     space = Space("surface", (9, 1, 1))
-    first = StatMap("t", space, np.arange(3), np.ones(3), Distribution("Ttest", (9,)))
+    first = StatMap("t", space, np.arange(3), np.ones(3), np.ones(3, bool), None)
     others = StatMap(
         "u",
         Space("table", (9, 1, 1)),
         np.arange(1, 4),
         -np.ones(3),
+        np.zeros(3, bool),
         Distribution("Ttest", (8,)),
+        "t(8)",
         ["Weights"],
-        2.0,
+        ["A caution"],
         ["<table>"],
         "p < 0.001",
         Atlas(np.ones(9, int), {1: "all"}),
-        ["<p>"],
+        "1 of 1",
+        AdjustedSeries(np.ones(5), np.ones(5), np.zeros(1, int)),
         b"PNG",
+        "stem",
+        is_secondary=True,
+        is_drawn=False,
     )
     parts = cache.PartCache(tmp_path)
     assert parts.html([(first, lambda: ["first"]), (first, lambda: ["second"])]) == [["first"]] * 2

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import stages_computed, values
 from test_stimulus_outputs import one_model_a_trial
 
-from nipype_reml.report import figures
+from nipype_reml.report.drawing import model_checks
 
 APP = "raw out participant --derivatives preprocessed"
 
@@ -109,7 +109,9 @@ def test_derivatives_recover_a_response_that_comes_late(fit_study, monkeypatch, 
     late = events.assign(onset=events.onset + 0.7)
     planted.add_run("sub-1_task-t", events, planted.two_and_one(late), 0.001)
     drawn = []
-    monkeypatch.setattr(figures, "responses", lambda curves: drawn.extend(curves) or b"")
+    monkeypatch.setattr(
+        model_checks, "fitted_responses", lambda curves: drawn.extend(curves) or b""
+    )
     options = "--hrf spm+derivative+dispersion"
     if by_model:
         hrf = {"Variables": planted.AB, "Model": "spm + derivative + dispersion"}

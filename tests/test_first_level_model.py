@@ -181,7 +181,7 @@ def test_surfaces_are_nilearns_and_are_drawn(runs):
     for side in meshes:
         found, expected = (model.compute_contrast("a").data.parts[side] for model in (ours, theirs))
         assert_allclose(found, expected, atol=1e-6)
-    assert "58 nodes of 58" in str(ours.generate_report("a"))
+    assert "58 of 58 nodes" in str(ours.generate_report("a"))
     ours, theirs = both(surface, events, mask_img=None, smoothing_fwhm=2)
     for side in meshes:
         found, expected = (model.compute_contrast("a").data.parts[side] for model in (ours, theirs))
@@ -216,7 +216,7 @@ def test_the_report_thresholds_as_nilearn_does(runs, tmp_path, without_figures):
         expected = np.count_nonzero(threshold_stats_img(z, MASK, **how)[0].get_fdata())
         model.generate_report({"d": contrast}, **how).save_as_html(tmp_path / "report.html")
         page = (tmp_path / "report.html").read_text()
-        assert int(re.search(r"<td>(\d+) voxels of 810", page)[1]) == expected
+        assert int(re.search(r": (\d+) of 810 voxels", page)[1]) == expected
     assert "<h1>&lt;b&gt;01</h1>" in page
     with pytest.raises(InputError, match="plot_type"):
         model.generate_report("a", plot_type="flat")

@@ -270,7 +270,7 @@ def test_save_glm_to_bids_writes_our_maps_and_the_clusters_of_z(study, without_f
     z = model.compute_contrast("b - c").get_fdata()
     assert_allclose(nb.load(f"{stem}_stat-z_statmap.nii.gz").get_fdata(), z)
     assert pandas.read_table(f"{stem}_clusters.tsv")["Peak Stat"].max() == pytest.approx(z.max())
-    assert f"peak {z.max():.2f}" in (study / "out/sub-1/report.html").read_text()
+    assert f"peak z = {z.max():.2f}" in (study / "out/sub-1/report.html").read_text()
 
 
 def test_the_report_lists_nilearns_clusters(without_figures):
@@ -283,7 +283,7 @@ def test_the_report_lists_nilearns_clusters(without_figures):
     for distance in (4, 40):
         how = {"cluster_threshold": 6, "min_distance": distance}
         page = str(model.generate_report("b - c", height_control=None, threshold=0.8, **how))
-        assert f"<td>{sizes[sizes >= 6].sum()} voxels of 810" in page
+        assert f": {sizes[sizes >= 6].sum()} of 810 voxels pass" in page
         rows = re.findall(r"<tr><td>\d+[a-z]?" + "</td><td>([-.0-9]+)" * 4, page)
         expected = get_clusters_table(z, 0.8, **how).iloc[:, 1:5]
         assert_allclose(np.array(rows, float), expected.astype(float), atol=0.006)
@@ -294,9 +294,9 @@ def test_the_report_lists_nilearns_clusters(without_figures):
 def test_the_report_says_when_nothing_passes_or_can_be_shown(without_figures):
     model = model_of()
     for how in ({}, {"height_control": "fdr"}, {"height_control": "bonferroni"}):
-        assert "z: nothing passes" in str(model.generate_report("-a", **how))
-    assert "z: nothing passes" in str(model.generate_report("a", cluster_threshold=9999))
-    assert "810 voxels of 810" in str(
+        assert "none of 810 voxels passes" in str(model.generate_report("-a", **how))
+    assert "none of 810 voxels passes" in str(model.generate_report("a", cluster_threshold=9999))
+    assert "810 of 810 voxels" in str(
         model.generate_report("-a", height_control=None, threshold=-1)
     )
     assert "not fitted yet" in str(FirstLevelModel().generate_report("a"))
@@ -311,7 +311,7 @@ def test_the_report_takes_arrays_of_contrasts(without_figures):
         pandas.Index(["a", "b"]),
     ):
         page = str(model.generate_report(contrasts))
-        assert re.findall("Weights: ([^<]*)", page) == ["+1 a", "+1 b"]
+        assert re.findall("Weights: ([^.]*)", page) == ["+1 a", "+1 b"]
 
 
 def test_the_view_that_is_asked_for_is_drawn(monkeypatch):
@@ -328,7 +328,7 @@ def test_the_view_that_is_asked_for_is_drawn(monkeypatch):
     report = make_glm_report(model, "a", display_mode="y", cut_coords=[6, 14], report_dims=(5, 7))
     model.generate_report("a", plot_type="glass", display_mode="xz")
     assert [list(display.axes) for display in displays] == [[6, 14], ["x", "z"]]
-    assert "Drawn over the MNI template" in str(report)
+    assert "Drawn over the MNI152 template" in str(report)
     assert 'width="5" height="7"' in report._repr_html_()
 
 

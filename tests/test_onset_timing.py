@@ -142,6 +142,7 @@ def test_remlfit_warns_and_a_saved_fit_remembers(remlfit, late_run):
     assert "add -6 s to every onset" in said
     assert LATE in Path("r.html").read_text()
     assert LATE in remlfit("-fit fit.npz -tout -Rbuck b.nii").err
+    assert remlfit("-input late.nii -matrix late.tsv -Rbuck c.nii -work w").err.count(LATE) == 1
 
 
 def test_a_stored_fit_keeps_its_timing(remlfit):
@@ -171,7 +172,8 @@ def by_the_stages(events):
     events.to_csv("events.tsv", sep="\t", index=False)
     built = interfaces.DesignBuild(bold=["late.nii"], events=["events.tsv"], tr=TR).run().outputs
     design = interfaces.DesignLoad(matrix=built.matrix).run().outputs.design
-    interfaces.GLSQFit(bold=["late.nii"], design=design, ab="=0.5,0").run()
+    fitted = interfaces.GLSQFit(bold=["late.nii"], design=design, ab="=0.5,0").run().outputs
+    interfaces.GLTStats(fit=fitted.fit).run()
 
 
 def by_fsls_nodes(events):

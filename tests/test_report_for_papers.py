@@ -82,7 +82,7 @@ def test_the_groups_page_opens_with_its_findings(study, remlfit_bids, without_fi
     _, name, result, regions = rows[0]
     z = planted.image("Asym_contrast-a", "thresholded")
     assert name.startswith("a: the mean")
-    assert result.startswith(f"<b>{np.count_nonzero(z)} voxels; peak z = {z.max():.2f} at ")
+    assert result.startswith(f"<strong>{np.count_nonzero(z)} voxels; peak z = {z.max():.2f} at ")
     assert "of 2: &lt;i&gt;*left*&lt;/i&gt;" in regions
     assert rows[3][2] == "nothing"
     assert "8 secondary tests" in secondary

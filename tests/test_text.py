@@ -218,7 +218,7 @@ def test_labels_stay_text(remlfit):
     assert nb.load("g+orig.HEAD").header.get_volume_labels() == expected
     page = Path("report.html").read_text(encoding="utf-8")
     assert "<script" not in page
-    assert "<h3>&lt;script&gt;alert(1)&lt;/script&gt;</h3>" in page
+    assert ">&lt;script&gt;alert(1)&lt;/script&gt;</h3>" in page
 
 
 @pytest.mark.parametrize(

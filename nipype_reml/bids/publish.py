@@ -231,7 +231,7 @@ class _Publisher:
             for allowance in findings.allowances():
                 log.log(ROUTINE, "%s: %s", stem, allowance)
         shift = ShiftOption("--shift-onsets ", self._publication.analysis.shift_onsets or 0)
-        warnings = mapped.warnings("--noise auto", shift)
+        warnings = [*mapped.timing_warnings(shift), *mapped.ignored.warnings("--noise auto")]
         for warning in warnings:
             log.warning("%s: %s", stem, warning)
         notes = [*warnings, *fit.notes, *stage_warnings(files)]

@@ -58,7 +58,8 @@ def _run(arguments: Sequence[str]) -> int:
                 transaction.write(destination.target.path, page)
     first_fit = next(iter(fits.values()))
     for line in summary(plan, first_fit, time.perf_counter() - started):
-        log.log(SUMMARY, "%s", line)
+        if line not in warnings:  # with -work, a stage may have said it
+            log.log(SUMMARY, "%s", line)
     return 0
 
 

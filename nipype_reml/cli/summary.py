@@ -49,6 +49,7 @@ def summary(plan: Plan, mapped: MappedFit, seconds: float) -> Iterator[str]:
     yield _noise_line(plan, mapped)
     if fit.noise.model.findings and not mapped.ignored.lacks_constant:
         yield from fit.noise.model.findings.allowances()
-    yield from mapped.warnings() if plan.saved else mapped.advice()
+    yield from mapped.timing_warnings()
+    yield from mapped.ignored.warnings() if plan.saved else mapped.noise_advice()
     names = ", ".join(str(destination.target) for destination in plan.destinations)
     yield f"Wrote {names} ({seconds:.1f} s)"

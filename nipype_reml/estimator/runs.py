@@ -1,7 +1,7 @@
 """Scale one run as nilearn does, and fit it."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -76,11 +76,17 @@ def fit_run(
                 settings.tr,
             )
         mapped = MappedFit(
-            engine_fit, geometry.space, geometry.voxels, result.valid, result.grid, ignored=ignored
+            engine_fit,
+            geometry.space,
+            geometry.voxels,
+            result.valid,
+            result.grid,
+            ignored=ignored,
+            timing=result.timing,
         )
-        for advice in mapped.advice("noise_model='auto'"):
+        # `fit` has warned of the onsets.
+        for advice in mapped.noise_advice("noise_model='auto'"):
             log.warning("%s: %s", name, advice)
-        mapped = replace(mapped, timing=result.timing)  # `fit` has warned of that too
     sample = Series(series[sampled_voxels(mapped)])
     kept_result = result if keeps_data else None
     return FittedRun(mapped, mean, sample, warnings, kept_result, design.event_energies)

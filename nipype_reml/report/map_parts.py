@@ -56,8 +56,9 @@ def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
         space, stat_map.voxels, stat_map.values, stat_map.symbol, threshold, stat_map.passes
     )
     caption = _outcome(stat_map)
+    underlay = f" Drawn over {backdrop.label}." if backdrop.volumes and space.has_neighbours else ""
     if figure := stat_map.figure:
-        yield Picture("map", f"{caption}.", lambda: figure)
+        yield Picture("map", f"{caption}.{underlay}", lambda: figure)
         return
     level = f"a magnitude of {threshold:.2f}"
     if not stat_map.passes.any():
@@ -67,9 +68,7 @@ def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
         caption += f". Colours fade below {level}"
     else:
         caption += f". The histogram's line is at {level}"
-    if backdrop.volumes and space.has_neighbours:
-        caption += f". Drawn over {backdrop.label}"
-    yield Picture("map", f"{caption}.", partial(figures.brain_map, shown, backdrop))
+    yield Picture("map", f"{caption}.{underlay}", partial(figures.brain_map, shown, backdrop))
     has_glass_brain = backdrop.has_glass_brain and min(space.shape) > 1 and find_spec("nilearn")
     if has_glass_brain and stat_map.passes.any() and not stat_map.is_secondary:
         glass_brain = partial(figures.glass_brain, shown)

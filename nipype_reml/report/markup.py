@@ -68,7 +68,7 @@ def _cell(cell: Cell) -> str:
     if isinstance(cell, Marked):
         return tag("td", cell.text, "advice")
     if isinstance(cell, Strong):
-        return f"<td>{tag('b', cell.text)}</td>"
+        return f"<td>{tag('strong', cell.text)}</td>"
     return tag("td", cell)
 
 

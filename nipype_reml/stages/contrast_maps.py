@@ -65,7 +65,7 @@ def contrast_maps(
 ) -> dict[str, list[Path]]:
     """Write the maps of each contrast."""
     mapped = read_fit(str(fit), memory=0)  # its betas are not needed, and stay on disk
-    for advice in mapped.advice("noise='auto'"):
+    for advice in mapped.noise_advice("noise='auto'"):  # GLTStats has warned of the onsets
         log.warning("%s", advice)
     voxels = mapped.voxels[mapped.fit.sigma > 0]
     volumes = Bucket.of_file(str(bucket), voxels)

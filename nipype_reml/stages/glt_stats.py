@@ -92,6 +92,8 @@ def glt_stats(
     options = options_for(STAGE.name, _OPTIONS, keywords)
     with output_folder(out_dir) as folder:
         mapped = read_fit(str(fit), saved_record_bytes(options))
+        for warning in mapped.timing_warnings():
+            log.warning("%s", warning)
         design = mapped.fit.design
         earlier_glts = mapped.glts
         if matrix_glts:

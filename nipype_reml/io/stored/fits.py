@@ -166,20 +166,23 @@ class MappedFit:
     ignored: Findings = field(default_factory=Findings)
     timing: OnsetTiming | None = None
 
-    def warnings(self, auto: str = "-noise auto", shift: ShiftOption | None = None) -> list[str]:
-        """The warnings of the checks that were made on the data. The arguments are `advice`'s."""
-        of_timing = self.timing.warnings(shift) if self.timing else ()
-        return [*of_timing, *self.ignored.warnings(auto)]
+    def timing_warnings(self, shift: ShiftOption | None = None) -> list[str]:
+        """The warning on the onsets, if any. ``shift`` is how the user asks for other onsets."""
+        return list(self.timing.warnings(shift)) if self.timing else []
 
-    def advice(self, auto: str = "-noise auto", shift: ShiftOption | None = None) -> list[str]:
-        """Sentences on why the fit's results may be wrong, and what to do.
+    def noise_advice(self, auto: str = "-noise auto") -> list[str]:
+        """Sentences on why the fit's p-values may be wrong, and what to do.
 
-        ``auto`` is how the user asks for that noise model, and ``shift`` how for other onsets.
+        ``auto`` is how the user asks for that noise model.
         """
         if self.ignored.lacks_constant:  # the fit has warned of that, which explains the rest
             return []
         whiteness = whiteness_advice(self.fit, auto)
-        return [*self.warnings(auto, shift), *([whiteness] if whiteness else [])]
+        return [*self.ignored.warnings(auto), *([whiteness] if whiteness else [])]
+
+    def advice(self, auto: str = "-noise auto") -> list[str]:
+        """The `timing_warnings` and the `noise_advice`."""
+        return self.timing_warnings() + self.noise_advice(auto)
 
 
 def write_fit(file: BinaryIO, mapped: MappedFit, spm: Mapping[str, Any] | None = None) -> None:
