@@ -165,7 +165,8 @@ def by_arrays(events):
 
 def by_the_estimator(events):
     columns = ["onset", "duration", "trial_type"]
-    FirstLevelModel(t_r=TR, mask_img=False).fit("late.nii", events[columns])
+    confounds = np.random.default_rng(0).normal(size=(VOLUMES, 40))  # these must not be moved
+    FirstLevelModel(t_r=TR, mask_img=False).fit("late.nii", events[columns], confounds)
 
 
 def by_the_stages(events):

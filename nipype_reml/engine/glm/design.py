@@ -20,7 +20,7 @@ _ROWS_AT_ONCE = 256
 _BRIEF = 0.1  # a column that is nonzero in a smaller share of the rows is brief
 # Names that nilearn and fMRIPrep give to columns of no interest.
 BASELINE_NAME = re.compile(
-    r"constant|intercept|\(intercept\)|drift_?\d+|cosine_?\d+|reg\d+|confound_\d+"
+    r"constant|intercept|\(intercept\)|drift_?\d+|cosine_?\d+|reg\d+"
     r"|(?:trans|rot)_[xyz].*"
     r"|(?:csf|white_matter|csf_wm|global_signal)(?:_derivative1)?(?:_power2)?"
     r"|framewise_displacement|(?:std_)?dvars|[atcw]_comp_cor_?\d+"

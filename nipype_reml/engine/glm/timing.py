@@ -113,7 +113,11 @@ def _task_columns(design: Design) -> list[int]:
     if design.stimuli:
         return design.stimulus_columns
     labels = design.labels[: design.matrix.shape[1]]
-    return [column for column, name in enumerate(labels) if not BASELINE_NAME.fullmatch(name)]
+    return [
+        column
+        for column, name in enumerate(labels)
+        if not (BASELINE_NAME.fullmatch(name) or name.startswith("confound_"))  # as nilearn's do
+    ]
 
 
 class _MovableColumns:
