@@ -28,6 +28,7 @@ _LEAST_DOF = 30
 _SLOW = 0.8  # a column with this correlation at the widest shift is drift, or says as little
 _SAMPLED_VALUES = 1 << 21
 _SAMPLE_SIZES = (512, 2048)
+_BLOCK = 128  # voxels at a time, so that the check keeps within a cap on memory
 _SHORTLIST = 32  # voxels, which are prewhitened again by their own autocorrelation
 _RESPONDING = 10  # voxels
 _MEMORY = 6.0  # seconds that the prewhitening looks back
@@ -205,22 +206,28 @@ def _without_spikes(series: Floats) -> Floats:
     return _unit_length(series.clip(-largest, largest))
 
 
-def _evidence(series: Floats, noise: Floats, moved: list[Floats], order: int, dof: float) -> Floats:
-    """L, less its mean under the null hypothesis, as shifts × series.
+class _Evidence:
+    """L, less its mean under the null hypothesis, with the prewhitening of some ``noise``."""
 
-    The prewhitening is estimated from the ``noise``.
-    """
-    noise = _without_spikes(noise)
-    whitened = _prewhitening(noise, order)
-    data = _without_spikes(whitened(series))
-    # Data that were filtered stay correlated, and have fewer degrees of freedom.
-    dof /= 2 * (_autocorrelations(whitened(noise), 2 * order) ** 2).sum() - 1
-    evidence = []
-    for columns in moved:
-        basis = _orthonormal(whitened(columns).astype(float)).astype(np.float32)
-        explained = ((basis.T @ data) ** 2).sum(axis=0)
-        evidence.append(-dof / 2 * np.log1p(-explained.clip(max=0.9999)) - basis.shape[1] / 2)
-    return np.array(evidence)
+    def __init__(self, noise: Floats, moved: list[Floats], order: int, dof: float) -> None:
+        noise = _without_spikes(noise)
+        self._whitened = _prewhitening(noise, order)
+        # Data that were filtered stay correlated, and have fewer degrees of freedom.
+        correlations = _autocorrelations(self._whitened(noise), 2 * order)
+        self._dof = dof / (2 * (correlations**2).sum() - 1)
+        self._bases = [
+            _orthonormal(self._whitened(columns).astype(float)).astype(np.float32)
+            for columns in moved
+        ]
+
+    def of(self, series: Floats) -> Floats:
+        """The evidence as shifts × series."""
+        data = _without_spikes(self._whitened(series))
+        evidence = []
+        for basis in self._bases:
+            explained = ((basis.T @ data) ** 2).sum(axis=0).clip(max=0.9999)
+            evidence.append(-self._dof / 2 * np.log1p(-explained) - basis.shape[1] / 2)
+        return np.array(evidence)
 
 
 def _residuals_at_best(series: Floats, moved: list[Floats], evidence: Floats) -> Floats:
@@ -236,6 +243,17 @@ def _residuals_at_best(series: Floats, moved: list[Floats], evidence: Floats) ->
 def _strongest(evidence: Floats, count: int) -> Ints:
     """The series with the most evidence at any shift."""
     return np.argsort(-evidence.max(axis=0), kind="stable")[:count]
+
+
+def _shortlist(
+    sample: Ints, series_of: Callable[[Ints], Floats], moved: list[Floats], dof: float
+) -> tuple[Ints, Floats]:
+    """The voxels that respond most under AR(1) noise, ascending, and their evidence."""
+    blocks = np.array_split(sample, len(sample) // _BLOCK + 1)
+    rough = _Evidence(series_of(sample[:: len(blocks)]), moved, 1, dof)
+    evidence = np.hstack([rough.of(series_of(block)) for block in blocks])
+    strongest = np.sort(_strongest(evidence, _SHORTLIST))
+    return sample[strongest], evidence[:, strongest]
 
 
 def _top_of_parabola(shifts: Floats, evidence: Floats, peak: int) -> float:
@@ -287,22 +305,23 @@ def check_timing(
     nuisance = _Nuisance(design, task)
     columns = _MovableColumns(design, task)
     moved = [nuisance.removed_from(columns.delayed(delay)).astype(np.float32) for delay in delays]
-    count = min(len(voxels), np.clip(_SAMPLED_VALUES // design.timeline.n_rows, *_SAMPLE_SIZES))
-    voxels = voxels[np.linspace(0, len(voxels) - 1, count).astype(int)]
-    series = _unit_length(nuisance.removed_from(series_of(voxels))).astype(np.float32)
 
-    order = int(np.clip(round(_MEMORY / tr), 2, 8))
-    at_first_sight = _evidence(series, series, moved, 1, design.dof)
-    shortlist = _strongest(at_first_sight, _SHORTLIST)
+    def adjusted(voxels: Ints) -> Floats:
+        return _unit_length(nuisance.removed_from(series_of(voxels))).astype(np.float32)
+
+    count = min(len(voxels), np.clip(_SAMPLED_VALUES // design.timeline.n_rows, *_SAMPLE_SIZES))
+    sample = voxels[np.linspace(0, len(voxels) - 1, count).astype(int)]
+    shortlist, at_first_sight = _shortlist(sample, adjusted, moved, design.dof)
+    series = adjusted(shortlist)
     # A filter that was fitted to a regular response would remove much of it.
-    noise = _residuals_at_best(series[:, shortlist], moved, at_first_sight[:, shortlist])
-    by_voxel = _evidence(series[:, shortlist], noise, moved, order, design.dof)
+    noise = _residuals_at_best(series, moved, at_first_sight)
+    order = int(np.clip(round(_MEMORY / tr), 2, 8))
+    by_voxel = _Evidence(noise, moved, order, design.dof).of(series)
     strongest = _strongest(by_voxel, _RESPONDING)
     evidence = by_voxel[:, strongest].mean(axis=1, dtype=float)
-    responding = shortlist[strongest]
 
     shifts = tr * np.array(delays)
-    signs = np.sign([each.sum(axis=1) @ series[:, responding] for each in moved])
+    signs = np.sign([each.sum(axis=1) @ series[:, strongest] for each in moved])
     peak = _best_peak(shifts, evidence, signs.sum(axis=1) >= 0)
     best = _top_of_parabola(shifts, evidence, peak)
     least_gain = _LEAST_GAIN + _GAIN_DEVIATIONS * np.sqrt(len(task) / 2)
@@ -314,5 +333,5 @@ def check_timing(
         best,
         bool(evidence[peak] >= least_gain),
         bool(is_clear and abs(best) >= LEAST_SHIFT),
-        voxels[responding[signs[peak] != -commoner_sign]].tolist(),
+        shortlist[strongest[signs[peak] != -commoner_sign]].tolist(),
     )
