@@ -14,9 +14,20 @@ POLORT = 100
 AR_ORDER = 100
 POOLED_ROWS = 5_000  # kept volumes under pooled noise, whose matrices are dense
 POOLS = 20_000  # groups of voxels that share a covariance
+_ALWAYS_BUILT = 1_000  # columns. Some may turn out empty, and leave room for the others
 
 
 def require_within(count: int, limit: int, what: str) -> None:
     """Refuse a ``count`` above ``limit``. ``what`` is the plural noun for the message."""
     if count > limit:
         raise InputError(f"{count:,} {what} exceed the limit of {limit:,}")
+
+
+def require_few_conditions(n_conditions: int, n_columns: int, n_volumes: int) -> None:
+    """Refuse conditions that no fit could hold, before their ``n_columns`` columns are built."""
+    if n_columns > min(COLUMNS, max(n_volumes, _ALWAYS_BUILT)):
+        most = f"the limit of {COLUMNS:,}" if n_columns > COLUMNS else f"the {n_volumes:,} volumes"
+        raise InputError(
+            f"{n_conditions:,} conditions give {n_columns:,} columns, which exceed {most}. Does "
+            "the events' column of conditions hold the names of single stimuli?"
+        )

@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any, NamedTuple
 
 from nipype_reml.errors import log
+from nipype_reml.stages.cache.locks import end_with_parent
 
 _STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -54,6 +55,7 @@ def _child(work: Callable[[str], SubjectOutcome], subject: str, parent: Connecti
     log.propagate = False
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on, as SIGTERM
     signal.signal(signal.SIGTERM, _stop)
+    end_with_parent(signal.SIGTERM)  # or its work folder would stay busy
     try:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING_SIGNALS)
         outcome = work(subject)

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.bids.inputs.names import FileName
-from nipype_reml.bids.inputs.regions import geometry_of, grid_key, names_table
+from nipype_reml.bids.inputs.regions import geometry_of, grid_key
+from nipype_reml.bids.inputs.user_files import names_table
 from nipype_reml.bids.outputs.derivatives import Derivatives, described, report_name
 from nipype_reml.bids.outputs.figure_files import write_figures
 from nipype_reml.bids.outputs.methods_paragraph import combination_methods, exclusion_methods
-from nipype_reml.bids.outputs.provenance import Leftovers, Settings, exclusion_rules
+from nipype_reml.bids.outputs.provenance import Leftovers, Settings, exclusion_rules, own_files
 from nipype_reml.bids.outputs.series import write_curves, write_trials
 from nipype_reml.bids.outputs.sidecars import contrast_fields, model_fields
 from nipype_reml.bids.outputs.subject_page import SubjectPage
 from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
 from nipype_reml.bids.plan.study import Study
+from nipype_reml.bids.sharing import publishing_bytes
 from nipype_reml.engine.combine import (
     Estimate,
     FixedEffects,
@@ -132,6 +134,8 @@ class _Publisher:
         fields = model_fields(model, fits, self._plan, self._publication.settings)
         fields["DataChecksums"] = [self._checksums[fit] for fit in fits]
         fields["OnsetTiming"] = [self._timings[fit] for fit in fits]
+        if files := own_files(self._publication.analysis, fits):
+            fields["OwnFiles"] = files
         self.leftovers.add(model.group.name_parts, fields["Settings"], fields["Designs"])
         return fields
 
@@ -178,7 +182,10 @@ class _Publisher:
         if first_fit.atlas:
             of_tables["Atlas"] = first_fit.atlas.name
         if atlas and tested.effect is not None:
-            rows = [list(MEAN_COLUMNS), *mean_rows(atlas, *atlas.means(voxels, tested.effect))]
+            rows = [
+                list(MEAN_COLUMNS),
+                *mean_rows(atlas.names, *atlas.means(voxels, tested.effect)),
+            ]
             self._derivatives.table(entities, "regions", rows, described(MEAN_COLUMNS) | of_tables)
         if test == "pass":
             return None
@@ -365,6 +372,11 @@ def publish_in_workflow(
     return folder.written
 
 
+def _memory(inputs: Mapping[str, Any]) -> int:
+    publication = inputs["publication"]
+    return publishing_bytes(publication.plan, publication.options)
+
+
 STAGE = Stage(
     "Publish",
     publish_in_workflow,
@@ -378,4 +390,5 @@ STAGE = Stage(
     required=("publication", "roles", "files"),
     unread=lambda inputs: ("publication",),  # no key is needed for what is never reused
     is_reusable=False,  # its outputs lie outside the cache
+    memory=_memory,
 )

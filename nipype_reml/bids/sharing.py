@@ -16,8 +16,9 @@ import numpy as np
 from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan
 from nipype_reml.errors import InputError, muted
 from nipype_reml.io.masks import read_mask
+from nipype_reml.options.fit import Options
 from nipype_reml.report.remlfit_report import report_bytes, warn_of_memory
-from nipype_reml.stages.data.memory import MB
+from nipype_reml.stages.data.memory import MB, saved_record_bytes
 from nipype_reml.stages.data.scheduler_requests import memory_for_data
 
 _PARENT_BYTES = 150 * MB
@@ -75,17 +76,24 @@ def _data_bytes(fit: PlannedFit) -> int:
     return 4 * _n_voxels(fit) * fit.design.timeline.n_volumes
 
 
-def warn_of_reports(plans: Sequence[SubjectPlan], maxmem: int) -> None:
-    """Warn if ``maxmem`` is too little for the largest report, which holds all its maps at once."""
-
-    def n_maps(plan: SubjectPlan) -> int:
-        return sum(len(result.weights) for model in plan.models for result in model.results)
-
-    plan = max(plans, key=n_maps)
+def _report_bytes(plan: SubjectPlan) -> int:
+    """The memory of a subject's report, which holds all its maps at once."""
+    n_maps = sum(len(result.weights) for model in plan.models for result in model.results)
     fit = max(plan.fits, key=lambda fit: fit.space.size)
-    map_bytes = n_maps(plan) * _n_voxels(fit) * _BYTES_PER_MAPPED_VOXEL
-    needed = report_bytes(fit.design, fit.space) + map_bytes
-    warn_of_memory("--mem leaves each subject", maxmem, needed)
+    map_bytes = n_maps * _n_voxels(fit) * _BYTES_PER_MAPPED_VOXEL
+    return report_bytes(fit.design, fit.space) + map_bytes
+
+
+def publishing_bytes(plan: SubjectPlan, options: Options) -> int:
+    """The memory of publishing a subject: their report, and the betas of their fits."""
+    betas = sum(8 * _n_voxels(fit) * fit.design.n_columns for fit in plan.fits)
+    return _report_bytes(plan) + min(betas, saved_record_bytes(options))
+
+
+def warn_of_reports(plans: Sequence[SubjectPlan], maxmem: int) -> None:
+    """Warn if ``maxmem`` is too little for the report that has the most maps."""
+    plan = max(plans, key=lambda plan: sum(len(model.results) for model in plan.models))
+    warn_of_memory("--mem leaves each subject", maxmem, _report_bytes(plan))
 
 
 def share_out(plans: Sequence[SubjectPlan], n_cpus: int, maxmem: int | None) -> Share:

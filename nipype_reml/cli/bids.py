@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import json
+import shutil
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
@@ -74,6 +75,7 @@ def _resources(running: RunningOptions) -> _Resources:
         plugin_arguments.setdefault("n_procs", n_cpus)
         if maxmem:
             plugin_arguments.setdefault("memory_gb", maxmem / 2**30)
+            plugin_arguments.setdefault("raise_insufficient", False)  # a report cannot be divided
             maxmem = max(maxmem - _ENGINE_BYTES, 1)
         return _Resources(plugin, plugin_arguments, 1, maxmem)
     if plugin == "cf":
@@ -84,6 +86,8 @@ def _resources(running: RunningOptions) -> _Resources:
         return _Resources(plugin, plugin_arguments, 1, maxmem)
     if not running.work_dir:
         raise InputError(f"--plugin {plugin} needs --work-dir, on a disk that the cluster shares")
+    if plugin.lower() == "slurm" and not (running.dry_run or shutil.which("sbatch")):
+        raise InputError(f"--plugin {plugin} needs the command sbatch, which is not on the PATH")
     return _Resources(plugin, plugin_arguments, running.nprocs or 1, maxmem)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from nipype_reml import limits
 from nipype_reml.design.columns import RunColumns, Terms
 from nipype_reml.design.factors import event_conditions
 from nipype_reml.design.inputs.confounds import STRATEGIES
@@ -15,7 +16,7 @@ from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.design.responses import Response, mean_curve
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
-from nipype_reml.errors import InputError, counted, listed
+from nipype_reml.errors import InputError, about, counted, listed
 from nipype_reml.options.study import DesignOptions
 
 Timing = tuple[Floats, Floats, Floats]  # the onsets, durations and heights of some events
@@ -52,18 +53,21 @@ def _events_by_term(
 ) -> Iterator[tuple[str, Timing]]:
     """Yield the name and timing of each condition of a run, and of each of its modulators."""
     events = run.events
-    conditions = np.array(event_conditions(events, options, notes), object)
+    conditions = event_conditions(events, options, notes)
     modulators = present_modulators(events, options, usage)
     if events and (absent := [name for name in options.modulators if name not in modulators]):
         notes.append(f"{label}: fitted without the absent modulators {listed(absent)}")
-    for condition in sorted(set(conditions) - {None}):
-        trials = conditions == condition
-        timing = events.onsets[trials], events.durations[trials]
-        yield condition, (*timing, np.ones(np.count_nonzero(trials)))
+    rows_by_condition: dict[str, list[int]] = {}
+    for row, condition in enumerate(conditions):
+        if condition is not None:
+            rows_by_condition.setdefault(condition, []).append(row)
+    values = {modulator: events.numbers(modulator) for modulator in modulators}
+    for condition, rows in sorted(rows_by_condition.items()):
+        timing = events.onsets[rows], events.durations[rows]
+        yield condition, (*timing, np.ones(len(rows)))
         for modulator in modulators:
             name = modulated(condition, modulator)
-            values = events.numbers(modulator)[trials]
-            yield name, (*timing, _centred(values, f"{label}: {name}", notes))
+            yield name, (*timing, _centred(values[modulator][rows], f"{label}: {name}", notes))
 
 
 def _session_events(session: Session) -> Iterator[tuple[str, Timing]]:
@@ -102,6 +106,12 @@ def chosen_confounds(
         elif "confounds" in options.given and term != "none":
             what = "any column of" if term in STRATEGIES else "the confound"
             usage.name(option, term, bool(present), known, f"no run has {what}")
+    for name in run.confounds.extra_names:
+        column = run.confounds.column(name)
+        if column is None:
+            absent.append(name)
+        else:
+            columns[name] = column
     if absent:
         notes.append(f"{label}: fitted without the absent confounds {listed(absent)}")
     return columns
@@ -130,9 +140,14 @@ def _responses(
     runs: Sequence[RunInputs], events: Iterable[Iterable[tuple[str, Timing]]], response: Response
 ) -> Terms:
     """Model each run's ``events`` with the response, as terms that the runs share."""
+    by_run = [list(run_events) for run_events in events]
+    n_terms = len({name for run_events in by_run for name, _ in run_events})
+    n_volumes = sum(run.clock.n_volumes for run in runs)
+    with about(runs[0].events.path or "session_info"):
+        limits.require_few_conditions(n_terms, n_terms * len(response.endings), n_volumes)
     terms = Terms([])
     curves: dict[str, list[Curve]] = {}
-    for run, run_events in zip(runs, events, strict=True):
+    for run, run_events in zip(runs, by_run, strict=True):
         _add_run(terms, run, run_events, response, curves)
 
     def columns_of(name: str) -> list[str]:

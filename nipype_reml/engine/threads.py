@@ -51,14 +51,21 @@ def serial_blas() -> AbstractContextManager[Any]:
     return limits
 
 
+def _count_in(variable: str) -> int:
+    """The positive number that an environment variable starts with, or else 0."""
+    setting = os.environ.get(variable, "").split(",")[0].strip()
+    return int(setting) if setting.isdecimal() else 0
+
+
 def default_jobs() -> int:
-    """OMP_NUM_THREADS, else the number of CPUs that this process may use."""
-    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if setting.isdecimal() and int(setting) > 0:
-        return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """OMP_NUM_THREADS, or else the CPUs that affinity, a cgroup's quota and Slurm all allow."""
+    if n_threads := _count_in("OMP_NUM_THREADS"):
+        return n_threads
+    from loky import cpu_count
+
+    n_cpus: int = cpu_count()
+    allocated = _count_in("SLURM_CPUS_PER_TASK") or _count_in("SLURM_CPUS_ON_NODE")
+    return min(n_cpus, allocated or n_cpus)
 
 
 def no_progress(step: str, share: float) -> None:

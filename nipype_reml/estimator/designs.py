@@ -11,6 +11,7 @@ import pandas
 from nilearn.glm.first_level import compute_regressor, make_first_level_design_matrix
 from nilearn.glm.first_level.experimental_paradigm import check_events
 
+from nipype_reml import limits
 from nipype_reml.design.inputs.runs import Clock, note_event_times
 from nipype_reml.engine.arguments.first_level import kept_volumes
 from nipype_reml.engine.arguments.numbers import real_number
@@ -75,6 +76,8 @@ def _checked_events(events: Any, clock: Clock) -> pandas.DataFrame:
         raise InputError("a number is infinite")
     if (table.duration < 0).any():
         raise InputError("a duration is negative")
+    n_conditions = table.trial_type.nunique()
+    limits.require_few_conditions(n_conditions, n_conditions, clock.n_volumes)
     notes = list(lookalike_notes(dict.fromkeys(map(str, table.trial_type), ""), "the conditions"))
     note_event_times("the events", table.onset.values, table.duration.values, clock, notes)
     for name in ("trial_type", "modulation"):

@@ -1,6 +1,6 @@
 """The first-level model for people who know nilearn's."""
 
-import os
+import inspect
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,9 +8,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from nilearn.glm import first_level
-from nilearn.glm._reporting_utils import check_generate_report_input, sanitize_generate_report_input
-from nilearn.interfaces.bids import parse_bids_filename
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 from sklearn.exceptions import NotFittedError
 
@@ -24,6 +21,7 @@ from nipype_reml.errors import (
     log,
     refusals_as_input_errors,
 )
+from nipype_reml.estimator._compat import NilearnModel
 from nipype_reml.estimator.contrasts import by_name, items_of, tested
 from nipype_reml.estimator.designs import run_design
 from nipype_reml.estimator.images import Geometry
@@ -58,7 +56,7 @@ def _warn_of_unused(arguments: Mapping[str, Any]) -> None:
         log.warning("not used beside design_matrices: %s", listed(unused))
 
 
-class FirstLevelModel(first_level.FirstLevelModel):
+class FirstLevelModel(NilearnModel):
     """nilearn's first-level model, with this package's noise models, contrasts and report.
 
     The arguments that are not listed here have nilearn's meaning. Each run is fitted alone.
@@ -126,7 +124,8 @@ class FirstLevelModel(first_level.FirstLevelModel):
     ) -> None:
         given = dict(locals())
         super().__init__()
-        self.__dict__.update({name: given[name] for name in self._get_param_names()})
+        _, *names = inspect.signature(FirstLevelModel.__init__).parameters
+        self.__dict__.update({name: given[name] for name in names})
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, and not those of a masker among them."""
@@ -205,11 +204,7 @@ class FirstLevelModel(first_level.FirstLevelModel):
         self.design_matrices_ = [design.table for design in designs]
         self.n_elements_ = len(geometry.voxels)
         self.fir_delays_ = [0] if self.fir_delays is None else self.fir_delays
-        # save_glm_to_bids names its files after these.
-        names: Any = [
-            parse_bids_filename(x) if isinstance(x, str | os.PathLike) else {} for x in images
-        ]
-        self._reporting_data = {"run_imgs": dict(enumerate(names))}
+        self._remember_files(images)
         return self
 
     def compute_contrast(
@@ -226,15 +221,6 @@ class FirstLevelModel(first_level.FirstLevelModel):
         if output_type == "all":
             return {name: self._geometry.image(values) for name, values in maps.items()}
         return self._geometry.image(maps[output_type])
-
-    def _make_stat_maps(self, contrasts: Any, output_type: str = "z_score", **_: Any) -> Any:
-        """The maps that ``save_glm_to_bids`` writes. Its report will show the same contrasts."""
-        self._saved_contrasts = contrasts
-        by_name = super()._make_stat_maps(contrasts, output_type)
-        for maps in by_name.values() if output_type == "all" else ():
-            # nilearn 0.14 lists the clusters of the last map, which would be the variance.
-            maps["z_score"] = maps.pop("z_score")
-        return by_name
 
     @cached_property
     def masker_(self) -> Any:
@@ -325,9 +311,14 @@ class FirstLevelModel(first_level.FirstLevelModel):
         if not self.reports:
             return empty_report(title, "the report is empty: the model has reports=False")
         with refusals_as_input_errors():
-            check_generate_report_input(height_control, cluster_threshold, min_distance, plot_type)
-            threshold, cut_coords, _, unused = sanitize_generate_report_input(
-                height_control, threshold, cut_coords, plot_type, first_level_contrast, self
+            threshold, cut_coords, unused = self._checked_report_arguments(
+                height_control,
+                threshold,
+                cluster_threshold,
+                min_distance,
+                cut_coords,
+                plot_type,
+                first_level_contrast,
             )
         for message in unused:
             warnings.warn(message, stacklevel=2)
@@ -336,7 +327,7 @@ class FirstLevelModel(first_level.FirstLevelModel):
         named = by_name(self._saved_contrasts if contrasts is None else contrasts)
         with collected_warnings() as notes:
             tests = {k: tested(self._runs, named[k], None, self._settings.jobs) for k in named}
-        arguments = self._attributes_to_dict().items()
+        arguments = self._shown_parameters().items()
         chosen = ", ".join(f"{k}={value}" for k, value in arguments if k not in self._unused)
         model = chosen, self._runs, self._geometry, self._settings
         with serial_blas():

@@ -6,9 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from nipype import Node
-
 from nipype_reml.errors import log
+from nipype_reml.interfaces._compat import InterruptibleNode, SbatchRequests
 from nipype_reml.interfaces.stages import stage_inputs
 from nipype_reml.stages.cache.records import is_intact
 from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
@@ -23,7 +22,7 @@ def silence_nipype() -> None:
     logger.propagate = False
 
 
-class StageNode(Node):
+class StageNode(InterruptibleNode):
     """A Nipype ``Node`` for one of the interfaces of the stages.
 
     It computes again when a cached file is missing or altered. It also tells the scheduler how
@@ -75,12 +74,7 @@ class StageNode(Node):
         earlier_results = [Path(result_file) for result_file, _ in self.input_source.values()]
         if all(path.exists() for path in earlier_results):
             with suppress(Exception):  # the node reports a faulty input itself when it runs
-                # Collected on a copy, because earlier nodes' results may yet be replaced.
-                copy = Node(type(self.interface)(), self.name)
-                copy.inputs.trait_set(**self.inputs.trait_get())
-                copy.input_source = self.input_source
-                copy._get_inputs()
-                return stage_inputs(copy.inputs), True
+                return stage_inputs(self._connected_inputs()), True
         return stage_inputs(self.inputs), False
 
     @property
@@ -110,6 +104,8 @@ class StageNode(Node):
     def plugin_args(self) -> dict[str, Any]:
         """The node's arguments for a cluster plugin. Unless set, Slurm's memory and CPUs.
 
+        Each gives way to a request of the same kind in the plugin's own ``sbatch_args``.
+
         Examples
         --------
         >>> from nipype_reml.interfaces import GLTStats, StageNode
@@ -119,20 +115,11 @@ class StageNode(Node):
         if self._plugin_args:
             return self._plugin_args
         options = sbatch_options(int(self.mem_gb * _GIGABYTE), self.n_procs)
-        return {"sbatch_args": " ".join(options)}
+        return {"sbatch_args": SbatchRequests(" ".join(options))}
 
     @plugin_args.setter
     def plugin_args(self, arguments: dict[str, Any]) -> None:
         self._plugin_args = arguments
-
-    def _run_command(self, *arguments: Any, **keywords: Any) -> Any:
-        """Run the stage, and re-raise Ctrl-C, which Nipype would take for one node's failure."""
-        self.interface._interruption = None
-        try:
-            return super()._run_command(*arguments, **keywords)
-        finally:
-            if self.interface._interruption:
-                raise self.interface._interruption
 
     def _has_readable_result(self) -> bool:
         try:

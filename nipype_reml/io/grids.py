@@ -13,12 +13,14 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.errors import InputError, counted
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.meshes import Surface, Voxels, structures
 
 # What a dataset is for. A mask may leave nodes out, and a run may be tilted slightly about its
 # centre, as scanners do it.
 Purpose = Literal["map", "mask", "run"]
 ABSENT = -1  # the index of a node or voxel that the dataset lacks
 _TOLERANCE = 0.02  # of a voxel, at any corner of the grid
+_LONGEST_AXIS = 1 << 16  # voxels
 _NEGLIGIBLE_TILT = 0.01  # degrees
 _SLIGHT_TILT = 5.0  # degrees
 _SLIGHT_SHIFT = 0.5  # of a voxel, at the centre of the grid
@@ -138,14 +140,69 @@ def _match_voxels(space: Space, reference: Space, purpose: Purpose) -> Match | s
     return mismatch
 
 
+def _places_of(wanted: Ints, keys: Ints) -> Ints:
+    """The index of each of ``wanted`` among the ``keys``, or `ABSENT`."""
+    by_key = np.argsort(keys)
+    places = by_key[np.searchsorted(keys, wanted, sorter=by_key).clip(max=len(keys) - 1)]
+    return np.where(keys[places] == wanted, places, ABSENT)
+
+
+def _match_nuclei(own: list[Voxels], wanted: list[Voxels]) -> Ints | None:
+    """The row of each ``wanted`` voxel, by its position. None if the volumes' grids differ."""
+    to_wanted = np.linalg.solve(wanted[0].affine, own[0].affine)
+    places = to_wanted[:3, :3] @ np.hstack([part.indices for part in own]) + to_wanted[:3, 3:]
+    has_same_size = np.allclose(np.linalg.norm(to_wanted[:3, :3], axis=0), 1, atol=1e-3)
+    if not has_same_size or np.abs(places - np.rint(places)).max() > _TOLERANCE:
+        return None
+    strides = _LONGEST_AXIS ** np.arange(3)
+    found = _places_of(
+        strides @ np.hstack([part.indices for part in wanted]),
+        strides @ np.rint(places).astype(int),
+    )
+    rows = np.concatenate([np.r_[part.rows] for part in own])
+    return np.where(found == ABSENT, ABSENT, rows[found])
+
+
+def _match_grayordinates(space: Space, reference: Space) -> Match | str:
+    """As `_match_voxels`, for CIFTI's different brain models.
+
+    Vertices match by their structure and their number, and voxels by their position.
+    """
+    order = np.full(reference.size, ABSENT)
+    own, wanted = structures(space), structures(reference)
+    surfaces = {part.name: part for part in own if isinstance(part, Surface)}
+    for part in wanted:
+        if not (isinstance(part, Surface) and part.name in surfaces):
+            continue
+        surface = surfaces[part.name]
+        if surface.n_vertices != part.n_vertices:
+            return f"its {part.name} has {surface.n_vertices:,} vertices, not {part.n_vertices:,}"
+        found = _places_of(part.vertices, surface.vertices)
+        order[part.rows] = np.where(found == ABSENT, ABSENT, surface.rows.start + found)
+
+    own_nuclei = [part for part in own if isinstance(part, Voxels)]
+    wanted_nuclei = [part for part in wanted if isinstance(part, Voxels)]
+    if own_nuclei and wanted_nuclei:
+        rows = _match_nuclei(own_nuclei, wanted_nuclei)
+        if rows is None:
+            return "the voxels of their subcortical structures differ in size or in position"
+        order[np.concatenate([np.r_[part.rows] for part in wanted_nuclei])] = rows
+    return Match(order)
+
+
 def _match_nodes(space: Space, reference: Space) -> Match | str:
     """As `_match_voxels`, for spaces that are not both volumes.
 
     A dataset without node indices holds the nodes 0, 1, 2 and so on.
     """
-    for key, what in (("structure", "structures"), ("models", "brain models")):
-        if len({side.details[key] for side in (space, reference) if key in side.details}) > 1:
-            return f"their {what} differ"
+
+    def differ_in(key: str) -> bool:
+        return len({side.details[key] for side in (space, reference) if key in side.details}) > 1
+
+    if differ_in("structure"):
+        return "their structures differ"
+    if differ_in("models"):
+        return _match_grayordinates(space, reference)
     if any(side.kind == "volume" and side.shape[0] != side.size for side in (space, reference)):
         return "only one of them is a volume"
     nodes = np.array(space.details.get("nodes", range(space.size)))
@@ -164,9 +221,7 @@ def _match_nodes(space: Space, reference: Space) -> Match | str:
             return f"it lists node {nodes.max():,}"
     if np.array_equal(nodes, wanted):
         return Match(None)
-    by_node = np.argsort(nodes)
-    places = by_node[np.searchsorted(nodes, wanted, sorter=by_node).clip(max=len(nodes) - 1)]
-    return Match(np.where(nodes[places] == wanted, places, ABSENT))
+    return Match(_places_of(wanted, nodes))
 
 
 def _refusal(space: Space, reference: Space, reference_name: str, difference: str) -> InputError:
@@ -191,9 +246,8 @@ def match(space: Space, reference: Space, reference_name: str, purpose: Purpose 
     if outcome.order is not None and purpose != "mask":
         n_absent = int(np.count_nonzero(outcome.order == ABSENT))
         if n_absent:
-            raise _refusal(
-                space, reference, reference_name, f"it lacks {counted(n_absent, 'node')}"
-            )
+            lack = f"it lacks {counted(n_absent, reference.unit)}"
+            raise _refusal(space, reference, reference_name, lack)
     return outcome
 
 
@@ -201,7 +255,8 @@ def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None
     """The `Match.order` of grids that match exactly. Raises `InputError` for any others."""
     order, caveat = match(space, reference, reference_name)
     if caveat or space.size != reference.size:
-        raise _refusal(space, reference, reference_name, caveat or "the numbers of nodes differ")
+        difference = caveat or f"the numbers of {reference.unit}s differ"
+        raise _refusal(space, reference, reference_name, difference)
     return order
 
 

@@ -9,6 +9,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from nipype_reml.errors import listed
 from nipype_reml.io.text.decoding import number
 
+_BACKGROUND = re.compile(
+    r"^\W*$|^0$|^bg$|^no(ne|t |thing| ?label| region)|background|medial.?wall|^clear|outside|empty"
+    r"|unknown|unlabel|unassigned|undefined|unclassified",
+    re.I,
+)
+
 
 def _camel_case(name: str) -> str:
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
@@ -96,3 +102,12 @@ def lookalike_notes(sources: Mapping[str, str], what: str) -> Iterator[str]:
         # Escapes show what differs where the eye cannot see it.
         shown = [f"{name!a} ({sources[name]})" if sources[name] else ascii(name) for name in group]
         yield f"{what} {listed(shown)} are kept apart. If they are one, spell them alike"
+
+
+def is_background(name: str) -> bool:
+    """Whether an atlas's name for a label says that it is no region.
+
+    >>> is_background("???"), is_background("Medial_Wall"), is_background("Frontal Pole")
+    (True, True, False)
+    """
+    return _BACKGROUND.search(name) is not None

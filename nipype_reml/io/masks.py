@@ -5,17 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.errors import InputError, about, log
+from nipype_reml.errors import InputError, log
 from nipype_reml.io.grids import match, nearest_voxels
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import Name, conformed, open_dataset
 from nipype_reml.io.images.space import Space
+
+_LARGEST_ROUNDING = 0.25
 
 
 class Resampling(NamedTuple):
     """How a volume on another grid is resampled, by the nearest voxel.
 
     It reaches ``reach`` voxels beyond the centres of its outermost voxels. With
-    ``forgives_headers``, a grid that nearly matches the data's is taken voxel for voxel.
+    ``forgives_headers``, a grid that nearly matches the data's is taken voxel for voxel, and
+    labels are `rounded_if_scaled`.
     """
 
     reach: float
@@ -34,14 +38,33 @@ def _lies_on(image: Space, space: Space) -> bool:
     return True
 
 
+def rounded_if_scaled(values: Floats) -> Floats:
+    """Labels that a scale factor has made nearly whole, rounded; any other ``values`` as they are.
+
+    A scale factor gives each label one value. Interpolation or probabilities give several.
+
+    >>> rounded_if_scaled(np.array([0.03, 2000.93, 17.1, 0.03])).tolist()
+    [0.0, 2001.0, 17.0, 0.0]
+    """
+    distinct = np.unique(values[np.isfinite(values)])
+    labels = np.rint(distinct)
+    is_near = np.abs(distinct - labels) < _LARGEST_ROUNDING
+    is_scaled = is_near.all() and len(np.unique(labels)) == len(labels) and labels.any()
+    return np.rint(values) if is_scaled else values
+
+
 def read_on_grid(
-    name: Name, space: Space, reference: str, role: str, resample: Resampling | None = None
+    name: Name | Dataset,
+    space: Space,
+    reference: str,
+    role: str,
+    resample: Resampling | None = None,
 ) -> Floats:
     """An image's value at each voxel of ``space``. NaN, and all that the image lacks, is 0.
 
     Parameters
     ----------
-    name : path-like
+    name : path-like or Dataset
     space : Space
     reference, role : str
         For messages: the data that ``space`` came from, and what the image is for.
@@ -49,10 +72,14 @@ def read_on_grid(
         With it, the image must have one volume. Without it, another grid is refused, and the
         first of several volumes is used, as AFNI does.
     """
-    image = open_dataset(name)
+    image = name if isinstance(name, Dataset) else open_dataset(name)
     if len(image) > 1 and resample is not None:
-        with about(f"{role} {image.name}"):
-            raise InputError(f"it has {len(image)} volumes, and must have one")
+        raise InputError(
+            f"{role} {image.name}: it has {len(image)} volumes, and must have one. "
+            f"Choose one, as in '{image.name}[0]'"
+        )
+    if resample and resample.forgives_headers:
+        image = image.transformed(rounded_if_scaled)
     if len(image) > 1:
         log.warning("%s %s has %d volumes: the first is used", role, image.name, len(image))
 
@@ -64,7 +91,9 @@ def read_on_grid(
     ):
         order = nearest_voxels(image.space, space, resample.reach)
         if not np.array_equal(np.sort(order), np.arange(image.space.size)):
-            log.warning("%s %s is resampled to the data's grid, by the nearest voxel", role, name)
+            log.warning(
+                "%s %s is resampled to the data's grid, by the nearest voxel", role, image.name
+            )
         image = image.reordered(order, space)
     else:
         image = conformed(image, space, reference, role, "mask")

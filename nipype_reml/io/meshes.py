@@ -11,6 +11,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.files import require_file
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.space import Space
 
 SIDES = {"L": "left", "R": "right"}
@@ -43,6 +44,13 @@ def side_of(structure: str, file_name: str = "") -> str:
         return named[named.lastindex or 0].upper()
     found = {"".join(match)[0].upper() for match in _SIDE_IN_A_NAME.findall(Path(file_name).name)}
     return found.pop() if len(found) == 1 else ""
+
+
+def side_of_image(image: Dataset) -> str:
+    """The `side_of` an image of one surface. It is empty for any other."""
+    if image.space.kind != "surface":
+        return ""
+    return side_of(image.space.details.get("structure", ""), image.name)
 
 
 def _mesh_arrays(path: Path) -> tuple[Any, Any, str]:

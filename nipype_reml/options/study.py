@@ -256,7 +256,11 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
         TEXTS, "--task LABEL", "The tasks (default: all).", COMMON, level=Level.BOTH
     )
     session: tuple[str, ...] = option(
-        TEXTS, "--session LABEL", "The sessions (default: all).", FIRST_LEVEL, level=Level.BOTH
+        TEXTS,
+        "--session --session-label --session_label LABEL",
+        "The sessions (default: all).",
+        FIRST_LEVEL,
+        level=Level.BOTH,
     )
     space: str | None = option(
         TEXT,
@@ -290,6 +294,15 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
         sidecar="Model",
         recorded=lambda analysis: analysis.model and analysis.model.name,
     )
+    extra_confounds: tuple[str, ...] = option(
+        TEXTS,
+        "--extra-confounds ENDING",
+        "A further table of nuisance regressors for each run, by the end of its BIDS name, such as "
+        "desc-physio_timeseries.tsv. Put its dataset's folder in front if that is another one.",
+        FIRST_LEVEL,
+        sidecar="ExtraConfounds",
+        recorded=lambda analysis: [Path(own).name for own in analysis.extra_confounds] or None,
+    )
     slice_time_ref: float | None = option(
         SHARE._replace(parse=_slice_time_ref),
         "--slice-time-ref SHARE",
@@ -318,7 +331,8 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     mask: tuple[Path, ...] = option(
         PATHS,
         "--mask FILE",
-        "Analyse only the voxels inside this mask or ROI. GIFTI data need one for each hemisphere.",
+        "Analyse only the voxels inside this mask or ROI. GIFTI data need one for each hemisphere. "
+        "{subject} in the path gives each subject their own, as it does for --atlas and --mesh.",
         EXCLUSIONS,
         level=Level.BOTH,
         sidecar="Mask",
@@ -585,8 +599,9 @@ class RunningOptions(Flagged):
     )
     nprocs: int | None = option(
         POSITIVE_COUNT,
-        "--nprocs N",
-        "The number of CPUs (default: all). On a cluster, it is that of each job.",
+        "--nprocs --n_cpus --n-cpus N",
+        "The number of CPUs (default: all that the container or the cluster's job may use). "
+        "With a Slurm plugin, it is that of each job.",
         RUNNING,
         level=Level.BOTH,
     )
@@ -624,6 +639,14 @@ class RunningOptions(Flagged):
         SWITCH,
         "--verbose",
         "Print every message as it comes, and say which stages were computed or reused.",
+        RUNNING,
+        level=Level.BOTH,
+    )
+
+    skip_bids_validator: bool | None = option(
+        SWITCH,
+        "--skip-bids-validator --skip_bids_validator --skip-bids-validation",
+        "Accepted, as by other BIDS apps. No validator is run, with or without it.",
         RUNNING,
         level=Level.BOTH,
     )

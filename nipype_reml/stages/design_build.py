@@ -37,6 +37,7 @@ from nipype_reml.engine.glm.collinearity import warn_of_collinearity
 from nipype_reml.engine.glm.contrasts import Glt
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.errors import InputError, about, counted, listed, log
+from nipype_reml.io.files import exists
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.labels import lookalike_notes, safe_labels
 from nipype_reml.io.sources import parse_sources
@@ -259,7 +260,7 @@ def _implied(inputs: Mapping[str, Any]) -> tuple[str, ...]:
         ]
     described = [*inputs.get("bold", ()), *inputs.get("confounds", ()), *scans]
     paths = [*map(sidecar_of, described), *filter(None, map(description_above, described))]
-    return tuple(dict.fromkeys(str(path) for path in paths if path.exists()))
+    return tuple(dict.fromkeys(str(path) for path in paths if exists(path)))
 
 
 _DESCRIPTION = """

@@ -11,6 +11,7 @@ from nipype_reml.engine.noise.estimation import estimate_noise
 from nipype_reml.errors import InputError
 from nipype_reml.io.images.reading import conformed, open_dataset
 from nipype_reml.io.images.space import Space
+from nipype_reml.io.masks import rounded_if_scaled
 from nipype_reml.io.stored.fits import read_design, read_grid
 from nipype_reml.options.fit import RESOURCES, Options, options_for
 from nipype_reml.stages.data.bold import Bold, load_bold
@@ -27,8 +28,9 @@ _OPTIONS = (
 
 
 def read_parcels(name: str, space: Space, reference: str) -> Ints:
-    """The parcel of each voxel of ``space``. NaN becomes 0; infinity and fractions are refused."""
-    dataset = conformed(open_dataset(name), space, reference, "-parcels")
+    """The parcel of each voxel of ``space``. It is 0 where the image has NaN, or has no value."""
+    dataset = open_dataset(name).transformed(rounded_if_scaled)
+    dataset = conformed(dataset, space, reference, "-parcels", "mask")
     labels = np.nan_to_num(dataset.volume(0).astype(float), posinf=0.5, neginf=0.5)
     if len(dataset) > 1 or (labels != np.rint(labels)).any():
         raise InputError(f"-parcels {dataset.name}: it must be one volume of whole numbers")

@@ -3,7 +3,6 @@
 from typing import Any
 
 from pydra.compose import workflow
-from pydra.utils.typing import is_lazy
 
 from nipype_reml.options.ignored import FIT_OPTIONS
 from nipype_reml.stages.definition.docstrings import (
@@ -20,6 +19,7 @@ from nipype_reml.stages.first_level import (
     documented_options,
 )
 from nipype_reml.stages.graph import Graph
+from nipype_reml.tasks._compat import is_lazy
 from nipype_reml.tasks.stages import field_for, make_picklable
 from nipype_reml.tasks.workflow import StageWorkflow, add_steps, resolve_link
 

@@ -7,31 +7,24 @@ our stages is dropped, and so is that of a stage whose files are damaged. The wo
 again, and each of its tasks is reused or not on its own. No other job is affected.
 """
 
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pydra.compose import python, workflow
-from pydra.engine import job as pydra_job
+from pydra.compose import workflow
 
-from nipype_reml.errors import log
 from nipype_reml.stages.cache.records import has_finished
 from nipype_reml.stages.definition.stage import Stage
+from nipype_reml.tasks._compat import (
+    ERROR_FILE,
+    GRAPH_KEY,
+    JOB_FILE,
+    RESULT_FILE,
+    before_each_lookup,
+    load_result,
+    warn_of_stale_results,
+)
 
-_RESULT = "_result.pklz"
-_JOB = "_job.pklz"
-# Pydra pickles a finished workflow with its expanded graph, and so with the tasks at every depth.
-_GRAPH_KEY = b"exec_graph"
 _STAGE_FUNCTION_MODULE = b"nipype_reml.tasks.stages"
-
-
-@cache
-def _warn_once(cause: str) -> None:
-    log.warning(
-        "this version of Pydra is not one that nipype-reml knows (%s). So a cached result of its "
-        "tasks may be stale: use an empty cache_root, or rerun=True. Other tasks are not affected",
-        cause,
-    )
 
 
 def stage_of(task: Any) -> Stage | None:
@@ -42,17 +35,17 @@ def stage_of(task: Any) -> Stage | None:
 
 def _held_stages(folder: Path) -> bool:
     """Whether the workflow that ran there had one of our stages. None of its code is called."""
-    if not (folder / _JOB).exists():
+    if not (folder / JOB_FILE).exists():
         return False
-    pickled = (folder / _JOB).read_bytes()
-    if _GRAPH_KEY not in pickled and not (folder / "_error.pklz").exists():
-        _warn_once("its cache does not record a workflow's graph")
+    pickled = (folder / JOB_FILE).read_bytes()
+    if GRAPH_KEY not in pickled and not (folder / ERROR_FILE).exists():
+        warn_of_stale_results("its cache does not record a workflow's graph")
     return _STAGE_FUNCTION_MODULE in pickled
 
 
 def _has_outputs(folder: Path) -> bool:
     """Whether the cached result has outputs or an error. After Ctrl-C, it has neither."""
-    result = pydra_job.load_result(folder.name, [folder.parent])
+    result = load_result(folder)
     return result is not None and (result.errored or result.outputs is not None)
 
 
@@ -79,35 +72,16 @@ def _drop_untrusted(job: Any) -> bool:
         return False
 
     def is_untrusted(folder: Path) -> bool:
-        if not (folder / _RESULT).exists():
+        if not (folder / RESULT_FILE).exists():
             return False
         if is_stage:
             return not (has_finished(folder) and _has_outputs(folder))
         return _held_stages(folder)
 
     if _is_first_look(job) and is_untrusted(job.cache_dir):
-        (job.cache_dir / _RESULT).unlink(missing_ok=True)
+        (job.cache_dir / RESULT_FILE).unlink(missing_ok=True)
     read_only_folders = {Path(root, job.checksum) for root in job.all_caches} - {job.cache_dir}
     return any(map(is_untrusted, read_only_folders))
 
 
-def _wrap_lookup() -> None:
-    pydra_result = pydra_job.Job.result
-
-    def result(job: Any, *arguments: Any, **keywords: Any) -> Any:
-        try:
-            if _drop_untrusted(job):
-                return pydra_job.load_result(job.checksum, [job.cache_root])
-        except AttributeError as error:
-            _warn_once(str(error))
-        return pydra_result(job, *arguments, **keywords)
-
-    pydra_job.Job.result = result
-
-
-if not hasattr(python.Task, "_compute_hashes"):  # which our tasks override, to hash their files
-    _warn_once("it lacks _compute_hashes")
-if hasattr(pydra_job.Job, "result"):
-    _wrap_lookup()
-else:
-    _warn_once("it lacks Job.result")
+before_each_lookup(_drop_untrusted)

@@ -1,28 +1,17 @@
 """Pydra's Slurm worker, extended to request the memory and CPUs that each stage needs."""
 
 import asyncio
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pydra.workers import slurm
-
-from nipype_reml.errors import log
-from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options
+from nipype_reml.stages.data.scheduler_requests import memory_needed, sbatch_options, unless_asked
+from nipype_reml.tasks._compat import SlurmWorkerWithRequests
 from nipype_reml.tasks.freshness import stage_of
 
 _RUNNING_BY_FOLDER: dict[Path, asyncio.Future[Any]] = {}
 
 
-@cache
-def _warn_of_requests() -> None:
-    log.warning(
-        "this version of Pydra lacks _prepare_runscripts, so the stages cannot ask Slurm for "
-        "their memory and CPUs. Give those in sbatch_args"
-    )
-
-
-class SlurmWorker(slurm.SlurmWorker):
+class SlurmWorker(SlurmWorkerWithRequests):
     """A Pydra worker that asks Slurm for the memory and CPUs that each stage needs.
 
     ``worker="slurm"`` selects it, in the call of one of our tasks or in our ``Submitter``.
@@ -46,8 +35,6 @@ class SlurmWorker(slurm.SlurmWorker):
     (True, '-p short')
     """
 
-    _plugin_name = "slurm"
-
     async def run(self, job: Any, rerun: bool = False) -> Any:
         """Submit a job, and wait for its end. The submitter calls this.
 
@@ -67,8 +54,7 @@ class SlurmWorker(slurm.SlurmWorker):
         """
         if stage_of(job.task) is None:
             return await super().run(job, rerun)
-        if not hasattr(slurm.SlurmWorker, "_prepare_runscripts"):
-            _warn_of_requests()
+        self._check_requests()
         folder = job.cache_dir
         if folder not in _RUNNING_BY_FOLDER:
             _RUNNING_BY_FOLDER[folder] = asyncio.ensure_future(super().run(job, rerun))
@@ -77,15 +63,10 @@ class SlurmWorker(slurm.SlurmWorker):
         finally:
             _RUNNING_BY_FOLDER.pop(folder, None)
 
-    def _prepare_runscripts(self, job: Any, *arguments: Any, **keywords: Any) -> tuple[Path, Path]:
-        """Put the stage's needs in the script, where options of the command override them."""
-        folder, script = super()._prepare_runscripts(job, *arguments, **keywords)
+    def _requests(self, job: Any) -> list[str]:
         stage = stage_of(job.task)
         if stage is None:  # not one of our tasks
-            return folder, script
+            return []
         inputs = job.task.given()
         options = sbatch_options(memory_needed(stage, inputs), inputs.get("jobs", 1))
-        directives = [f"#SBATCH {option}" for option in options]
-        shebang, body = script.read_text().split("\n", 1)
-        script.write_text("\n".join([shebang, *directives, body]))
-        return folder, script
+        return unless_asked(options, self.sbatch_args)

@@ -9,9 +9,6 @@ from typing import Any, ClassVar
 
 import attrs
 from pydra.compose import python
-from pydra.utils.general import attrs_values
-from pydra.utils.hash import hash_function
-from pydra.utils.typing import StateArray, is_lazy
 
 from nipype_reml.stages import bold_prep, combine_runs, contrast_maps, design_build
 from nipype_reml.stages.cache.records import run_recorded
@@ -20,6 +17,7 @@ from nipype_reml.stages.catalogue import STAGES
 from nipype_reml.stages.definition.docstrings import Wording, stage_docstring
 from nipype_reml.stages.definition.stage import Input, Stage
 from nipype_reml.stages.group import group_fit
+from nipype_reml.tasks._compat import HashedByKey, is_lazy, is_split
 from nipype_reml.tasks.submitter import UsesSubmitter
 
 _WORDING = Wording(
@@ -45,7 +43,7 @@ def execute(stage_module: str, **inputs: Any) -> Any:
     return outputs if len(outputs) > 1 else outputs[0]
 
 
-class StageTask(UsesSubmitter, python.Task):
+class StageTask(UsesSubmitter, HashedByKey, python.Task):
     """The base of the generated tasks. It is hashed by the cache key of its stage."""
 
     declaration: ClassVar[Stage]
@@ -64,20 +62,17 @@ class StageTask(UsesSubmitter, python.Task):
         >>> DesignLoad(polort=2).given()
         {'polort': 2}
         """
-        values = attrs_values(self)
-        return _without_none({name: values[name] for name in self.declaration.inputs})
+        return _without_none({name: getattr(self, name) for name in self.declaration.inputs})
 
-    def _compute_hashes(self) -> tuple[str, dict[str, str]]:
-        hash_by_field = {}
-        for name, value in cache_key(self.declaration, self.given()).items():
-            hash_by_field[name] = hash_function(json.dumps(value, default=os.fspath))
-        return hash_function(sorted(hash_by_field.items())), hash_by_field
+    def _cache_key(self) -> dict[str, str]:
+        values = cache_key(self.declaration, self.given())
+        return {name: json.dumps(value, default=os.fspath) for name, value in values.items()}
 
 
 def _absolute_path_converter(declared: Input) -> Callable[[Any], Any]:
     def convert(value: Any) -> Any:
-        if isinstance(value, StateArray):  # the values of a split input
-            return StateArray(map(convert, value))
+        if is_split(value):
+            return type(value)(map(convert, value))
         if is_lazy(value) or value is attrs.NOTHING:
             return value
         return made_absolute(declared, value)

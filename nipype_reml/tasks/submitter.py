@@ -9,20 +9,23 @@ from pathlib import Path
 from typing import Any
 
 from pydra.engine import submitter
-from pydra.utils.hash import PersistentCache
-from pydra.utils.messenger import AuditFlag
 
 from nipype_reml.stages.cache.locks import locked
 from nipype_reml.stages.cache.records import is_intact, read_record
+from nipype_reml.tasks._compat import ERROR_FILE, hash_cache, no_audit
 from nipype_reml.tasks.slurm import SlurmWorker
+
+_NO_AUDIT = no_audit()
 
 
 @contextmanager
 def _hash_cache_within(cache_root: Path) -> Iterator[None]:
     """Keep Pydra's file hashes in ``cache_root``, if its usual folder is not writable."""
-    variable = PersistentCache.LOCATION_ENV_VAR
+    cache_class = hash_cache()
+    variable = getattr(cache_class, "LOCATION_ENV_VAR", "")
     try:
-        is_usable = variable in os.environ or os.access(PersistentCache().location, os.W_OK)
+        is_usable = not variable or variable in os.environ
+        is_usable = is_usable or os.access(cache_class().location, os.W_OK)
     except OSError:
         is_usable = False
     if is_usable:
@@ -41,7 +44,7 @@ def _remove_untrusted_results(cache_root: Path) -> None:
         if not {"stage", "state"} <= set(read_record(folder)):  # not one of our stages
             continue
         folder.with_suffix(".lock").unlink(missing_ok=True)
-        if (folder / "_error.pklz").exists() or not is_intact(folder):
+        if (folder / ERROR_FILE).exists() or not is_intact(folder):
             shutil.rmtree(folder)
 
 
@@ -149,7 +152,7 @@ class UsesSubmitter:
         environment: Any = None,
         rerun: bool = False,
         readonly_caches: Any = None,
-        audit_flags: Any = AuditFlag.NONE,
+        audit_flags: Any = _NO_AUDIT,
         messengers: Any = None,
         messenger_args: Any = None,
         hooks: Any = None,

@@ -5,7 +5,6 @@ from types import ModuleType
 from typing import Any
 
 from pydra.compose import workflow
-from pydra.utils.typing import is_lazy
 
 from nipype_reml.options.fit import OPTIONS
 from nipype_reml.options.ignored import effective_values
@@ -13,6 +12,7 @@ from nipype_reml.stages.definition.docstrings import STAGE_GRAPH, fill_docstring
 from nipype_reml.stages.definition.stage import option_input
 from nipype_reml.stages.graph import OUTPUT_NAMES, Graph, Link, add_fit, default_variants
 from nipype_reml.tasks import stages
+from nipype_reml.tasks._compat import is_lazy
 from nipype_reml.tasks.submitter import UsesSubmitter
 
 _DOCSTRING = """Fit a first-level model: the six stages as one Pydra workflow.

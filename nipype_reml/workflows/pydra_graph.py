@@ -10,13 +10,11 @@ from typing import Any
 
 from nipype_reml.tasks.workflow import StageWorkflow, add_steps, task_class_of  # isort: skip  (sets NO_ET)
 from pydra.compose import workflow
-from pydra.engine.result import load_result
 
 from nipype_reml.stages.cache.records import RECORD, has_finished
 from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import EngineRun, Graph, Link
-
-_PYDRA_FOLDER_OR_LOCK = r"(?:python|workflow)-[0-9a-f]{32}(?:\S*\.lock)?"
+from nipype_reml.tasks._compat import FOLDER_OR_LOCK, folder_name, load_result
 
 
 def _remove_leftovers(folder: Path) -> None:
@@ -25,7 +23,7 @@ def _remove_leftovers(folder: Path) -> None:
     Nothing else runs in this folder, so they are left from a past run.
     """
     for path in folder.glob("*"):
-        if not re.fullmatch(_PYDRA_FOLDER_OR_LOCK, path.name):
+        if not re.fullmatch(FOLDER_OR_LOCK, path.name):
             continue
         if not path.is_dir():
             path.unlink()
@@ -42,8 +40,8 @@ def _found_in_cache(graph: Graph, folder: Path, modules: Sequence[ModuleType]) -
             continue
         files = {name: found.written[link.step].get(link.output) for name, link in links.items()}
         task = task_class_of(step.stage.name, modules)(**(step.inputs | files))
-        task_folder = folder / task._checksum
-        result = load_result(task_folder.name, [folder]) if has_finished(task_folder) else None
+        task_folder = folder / folder_name(task)
+        result = load_result(task_folder) if has_finished(task_folder) else None
         if result is None or result.errored or result.outputs is None:
             found.folders[step.name] = task_folder
             continue

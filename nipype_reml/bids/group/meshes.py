@@ -1,15 +1,16 @@
 """The meshes on which a group's surfaces form clusters: from --mesh, or from the derivatives."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from importlib.util import find_spec
 
 from nipype_reml.bids.group.records import GroupModel
 from nipype_reml.bids.inputs.anatomy import TEMPLATE, TO_MEASURE_ON, mesh_file, meshes_of
-from nipype_reml.bids.inputs.regions import grid_key
+from nipype_reml.bids.inputs.regions import Regions, grid_key
+from nipype_reml.bids.inputs.user_files import subjects_file
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.space import Space
-from nipype_reml.io.meshes import Mesh, read_mesh
+from nipype_reml.io.meshes import read_mesh
 from nipype_reml.stages.group.permutations import Permutations
 
 
@@ -33,18 +34,23 @@ class Geometries:
     """Finds the geometry of each space once. Warnings go to ``notes``."""
 
     def __init__(
-        self, given: Mapping[str, Mesh], permutations: Permutations | None, notes: list[str]
+        self, regions: Regions, permutations: Permutations | None, notes: list[str]
     ) -> None:
-        self._given = given
+        self._regions = regions
         self._permutations = permutations
         self._notes = notes
         self._found: dict[object, Geometry] = {}
 
     def _find(self, model: GroupModel, space: Space) -> Geometry:
         side = model.entities.get("hemi", "")
-        if self._given:
+        files = self._regions.mesh_files
+        if files.paths:
+            first_subject = model.subjects[0].removeprefix("sub-")
+            paths = [subjects_file(path, first_subject) for path in files.paths]
+            is_one_subjects = files.are_subjects_own or any(map(files.owner_of, paths))
+            given = self._regions.given_meshes(paths)
             with about("--mesh"):
-                return Geometry(space, self._given, side)
+                return Geometry(space, given, side, is_one_subjects)
         faults = []
         for sources in _candidates(model):
             try:

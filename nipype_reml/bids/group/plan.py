@@ -12,10 +12,11 @@ from nipype_reml.bids.group.dataset_nodes import dataset_models
 from nipype_reml.bids.group.flags import FlagModels
 from nipype_reml.bids.group.meshes import Geometries
 from nipype_reml.bids.group.records import GroupInput, GroupModel, parts_of, subject_of
+from nipype_reml.bids.group.regions import GroupAtlas, GroupMask, group_atlas, group_mask
 from nipype_reml.bids.inputs.anatomy import SUBJECT_SPACES
 from nipype_reml.bids.inputs.exclusions import exclusion_note
 from nipype_reml.bids.inputs.names import Entities, stem_of
-from nipype_reml.bids.inputs.regions import AtlasFile, MaskFile, Regions
+from nipype_reml.bids.inputs.regions import Regions
 from nipype_reml.bids.outputs.provenance import Settings, recorded
 from nipype_reml.bids.plan.combinations import require_equal_bins
 from nipype_reml.bids.plan.fits import masks_of
@@ -54,8 +55,8 @@ class GroupFitPlan:
     contrasts: dict[str, GroupContrast]
     method: str
     geometry: Geometry
-    mask: MaskFile | None
-    atlas: AtlasFile | None
+    mask: GroupMask | None
+    atlas: GroupAtlas | None
     settings: Settings
     inflations: dict[str, Inflation | None]
 
@@ -115,8 +116,8 @@ class GroupPlan:
         self.notes = self.cohort.notes
         self.failures: dict[str | None, InputError] = {}
         self._unfitted: list[str] = []
-        self._regions = Regions(analysis.mask, analysis.atlas, analysis.mesh, self.notes)
-        self._geometries = Geometries(self._regions.meshes, self.permutations, self.notes)
+        self._regions = Regions(analysis, self.cohort.layout.listings.subjects, self.notes)
+        self._geometries = Geometries(self._regions, self.permutations, self.notes)
         self._settings = self._own_settings()
         self.blocks: dict[str, str] = {}  # by subject
         if options.blocks is not None:
@@ -237,7 +238,11 @@ class GroupPlan:
         files = [self._files(model, result, n_rows) for result in model.inputs]
         first_level = common_settings(model.maps, self.cohort.written, self.notes)
         space = common_space(files)
-        regions = self._regions
+        mask = group_mask(self._regions, model, space, self.notes)
+        if mask and mask.own:
+            files = [
+                own._replace(region=str(path)) for own, path in zip(files, mask.own, strict=True)
+            ]
         inflations = _inflations(model, contrasts)
         by_name = {contrasts[label].name: own for label, own in inflations.items()}
         self.notes += [f"{model.title}: {text}" for text in collinearity_warnings(by_name)]
@@ -248,8 +253,8 @@ class GroupPlan:
             contrasts,
             self._method(model, design),
             self._geometries.of(model, space),
-            regions.mask(model.entities, space),
-            regions.atlas(model.entities, space),
+            mask,
+            group_atlas(self._regions, model, space, self.notes),
             first_level | self._settings,
             inflations,
         )

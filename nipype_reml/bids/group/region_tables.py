@@ -33,13 +33,13 @@ def _subject_rows(fit: GroupFitPlan, means: RegionMeans) -> Iterator[list[str]]:
         for outcome in range(n_outcomes):
             ending = [*design, str(outcome)] if n_outcomes > 1 else design
             own = means.means[row, :, outcome], means.counts[row, :, outcome]
-            for cells in mean_rows(means.atlas, *own):
+            for cells in mean_rows(means.names, *own):
                 yield [subject, result.key, *cells, *ending]
 
 
 def _source(fit: GroupFitPlan) -> dict[str, Any]:
     assert fit.atlas
-    return {"Atlas": fit.atlas.path.name, "Settings": fit.settings}
+    return {"Atlas": fit.atlas.name, "Settings": fit.settings}
 
 
 def _write_means(derivatives: Derivatives, fit: GroupFitPlan, means: RegionMeans) -> None:

@@ -132,7 +132,7 @@ class _GroupWriter:
 
         self._derivatives.statmaps(entities, result.images(f"{label}_"), fields, more_fields)
         if clusters:
-            fields = {"Atlas": fit.atlas.path.name} if fit.atlas else {}
+            fields = {"Atlas": fit.atlas.name} if fit.atlas else {}
             self._derivatives.clusters(entities, clusters, fields | {"Settings": fit.settings})
 
     def _stack(self, fit: GroupFitPlan) -> Stack:
@@ -143,17 +143,17 @@ class _GroupWriter:
                 self._budget,
                 self._scratch,
                 fit.model.subjects,
-                fit.mask.is_inside if fit.mask else None,
+                fit.mask.shared if fit.mask else None,
                 self._plan.options.weigh_subjects,
             )
             if fit.mask and not len(stack.voxels):
-                raise InputError(f"too few subjects have an estimate anywhere in {fit.mask.path}")
+                raise InputError(f"too few subjects have an estimate anywhere in {fit.mask.name}")
         return stack
 
     def _fit(self, fit: GroupFitPlan, stack: Stack) -> dict[str, tuple[Tested, ContrastMaps]]:
         """Fit one model. Returns, by label, the contrasts that could be tested in some voxel."""
         model = fit.model
-        atlas = fit.atlas.atlas if fit.atlas else None
+        atlas = fit.atlas.shared if fit.atlas else None
         with about(model.title):
             contrasts = list(fit.contrasts.values())
             maps, influence = fit_stack(stack, contrasts, fit.method, self._workers)
@@ -190,7 +190,7 @@ class _GroupWriter:
         stacks = {fit: self._stack(fit) for fit in family}
         fitted = {fit: self._fit(fit, stack) for fit, stack in stacks.items()}
         region_means = {
-            fit: RegionMeans(stack, fit.atlas.atlas, fit.method)
+            fit: RegionMeans(stack, fit.atlas.names, fit.atlas.of_input, fit.method)
             for fit, stack in stacks.items()
             if fit.atlas
         }

@@ -1,7 +1,6 @@
 """fMRIPrep's anatomical images and meshes, for drawing, smoothing and forming clusters."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from nipype_reml.bids.inputs.inheritance import File
 from nipype_reml.bids.inputs.runs import Run
@@ -21,17 +20,15 @@ SUBJECT_SPACES = (
 
 
 def _files_in_space(run: Run) -> list[File]:
-    """The anatomical files in a run's space: its session's, and then its subject's."""
+    """The anatomical files in a run's space, the nearest first."""
     space = run.entities.get("space")
     if space is None:
         return []  # the scanner's space, to which nothing is aligned
     tree = run.layout.preprocessed
-    folder = run.bold.parent.relative_to(tree.root)
-    folders = dict.fromkeys([folder.with_name("anat"), Path(folder.parts[0], "anat")])
     spaces = (space, None) if space in SUBJECT_SPACES else (space,)
     return [
         file
-        for anatomy in folders
+        for anatomy in run.anatomy_folders
         for file in tree.files_in(anatomy)
         if file.name.entities.get("space") in spaces
         and file.name.entities.get("cohort") == run.entities.get("cohort")

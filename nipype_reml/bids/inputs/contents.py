@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nipype_reml.bids.inputs.extra_confounds import find_extra_confounds
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.design.inputs.events import NO_EVENTS, read_events
@@ -27,7 +28,8 @@ def read_run(run: Run, analysis: Analysis) -> RunContents:
     image = open_dataset(run.bold)
     clock = Clock(*run.timing(analysis.slice_time_ref, notes), len(image))
     tables = run.find_events(notes), run.find_confounds(notes)
-    inputs = read_inputs(run.bold.name, clock, *tables, analysis, notes)
+    extra_paths = find_extra_confounds(run, analysis.extra_confounds, notes)
+    inputs = read_inputs(run.bold.name, clock, *tables, analysis, notes, extra_paths)
     return RunContents(**vars(inputs), run=run, space=image.space)
 
 

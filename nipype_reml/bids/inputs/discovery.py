@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -112,6 +112,35 @@ def _in_one_space(runs: list[Run], asked: Any, root: Path) -> list[Run]:
     return runs
 
 
+def _what_there_is(runs: Sequence[Run], any_desc: bool) -> Iterator[str]:
+    """Phrases on the runs that exist, for a user who has chosen none of them."""
+    if not runs:
+        return
+    for key, noun in (("ses", "sessions"), ("task", "tasks")):
+        if labels := sorted({run.entities[key] for run in runs if key in run.entities}):
+            yield f"the {noun} are {listed(labels)}"
+    kinds = sorted({run.file_name.entities.get("desc", "preproc") for run in runs} - {"preproc"})
+    if kinds and not any_desc:
+        yield (
+            f"there are also images with {listed([f'desc-{kind}' for kind in kinds])}. To fit "
+            f'those, give a --bids-filter-file that holds {{"desc": "{kinds[0]}"}}'
+        )
+
+
+def _what_a_folder_holds(layout: Layout, subjects: Sequence[str]) -> str:
+    """A phrase on a dataset in which these subjects, or all, have no BOLD image."""
+    tree = layout.preprocessed
+    folders = tree.subject_folders(subjects)
+    names = [name for folder in folders for _, name in tree.files_in(folder)]
+    if kinds := sorted({name.suffix + name.extension for name in names}):
+        return f"the files there end in {listed(kinds, 20)}"
+    if others := sorted(path.name for path in tree.root.glob("sub-*") if path.is_dir()):
+        return f"it has the folders {listed(others)}"
+    if below := sorted({path.parent.name for path in tree.root.glob("*/sub-*")}):
+        return f"it has no subjects, but they are in its folders {listed(below)}"
+    return "it has no subjects' folders"
+
+
 def choose_runs(
     candidates: Sequence[Run],
     filters: Mapping[str, Any],
@@ -133,7 +162,7 @@ def choose_runs(
         if "space" in filters and candidates:
             spaces = sorted({space_of(run) for run in matching(candidates, {}, any_desc)})
             unmatched.append(f"the spaces are {listed(spaces, 100)}")
-        raise InputError("; ".join([message, *unmatched]))
+        raise InputError("; ".join([message, *unmatched, *_what_there_is(candidates, any_desc)]))
     notes += unmatched
     return _in_one_space(runs, filters.get("space", ()), root)
 
@@ -145,9 +174,10 @@ def find_runs(
     subjects = [label.removeprefix("sub-") for label in participants]
     whose = f" of {listed([f'sub-{label}' for label in subjects])}" if subjects else ""
     nothing = f"no preprocessed BOLD file{whose}"
-    runs = choose_runs(
-        all_runs(layout, subjects), filters, layout.preprocessed.root, nothing, notes
-    )
+    candidates, root = all_runs(layout, subjects), layout.preprocessed.root
+    if not candidates:
+        raise InputError(f"{root}: {nothing}; {_what_a_folder_holds(layout, subjects)}")
+    runs = choose_runs(candidates, filters, root, nothing, notes)
     by_subject: dict[str, list[Run]] = {label: [] for label in subjects}
     for run in runs:
         by_subject.setdefault(run.entities["sub"], []).append(run)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nipype_reml.bids.inputs.listings import folder_label
+from nipype_reml.bids.inputs.listings import FolderLabels
 from nipype_reml.bids.inputs.names import Entities, comparable, key_of
 from nipype_reml.bids.inputs.runs import Layout, Run
 from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, listed, suggestion
-from nipype_reml.io.text.cells import is_missing
+from nipype_reml.io.text.cells import SHEET_ERROR, is_missing
 from nipype_reml.io.text.decoding import number
 from nipype_reml.io.text.tables import read_table
 from nipype_reml.options.declaration import options_of
@@ -109,10 +109,14 @@ def _key(column: str) -> str | None:
     return key
 
 
-def _label(key: str, cell: str, known: set[str]) -> str:
+def _label(key: str, cell: str, known: Mapping[str, FolderLabels]) -> str:
     """A cell's label as file names spell it, undoing a spreadsheet's changes such as 1 for 01."""
-    if key in ("sub", "ses"):
-        return folder_label(cell, key, known)
+    if SHEET_ERROR.fullmatch(cell):
+        raise InputError(
+            f"{cell} is a spreadsheet's error, and no label. Write the one that is meant"
+        )
+    if key in known:
+        return known[key].meant_by(cell)
     value = number(cell) if key in ("run", "echo") else None
     return comparable(key, cell if value is None else f"{value:g}")
 
@@ -130,7 +134,10 @@ def named_in(layout: Layout) -> list[Entities]:
 def _read_rows(path: Path, names: Sequence[Entities]) -> Iterator[_Row]:
     """Read the exclusion table. A row that matches none of the ``names`` is a likely typo."""
     table = read_table(path, has_header=True)
-    known = {key: {name[key] for name in names if key in name} for key in _KEYS}
+    known = {
+        key: FolderLabels({name[key] for name in names if key in name}, key)
+        for key in ("sub", "ses")
+    }
     by_subject: dict[str, list[Entities]] = {}
     for name in names:
         by_subject.setdefault(name.get("sub", ""), []).append(name)
@@ -139,10 +146,15 @@ def _read_rows(path: Path, names: Sequence[Entities]) -> Iterator[_Row]:
         if repeated := [key for key in _KEYS if keys.count(key) > 1]:
             raise InputError(f"several columns give the entity {repeated[0]}")
     for line, cells in zip(table.lines, table.rows, strict=True):
-        filled = [(k, c) for k, c in zip(keys, cells, strict=True) if not is_missing(c, word=True)]
+        # A blank stands for all, and a look-up that failed must not.
+        filled = [
+            (key, cell)
+            for key, cell in zip(keys, cells, strict=True)
+            if not is_missing(cell, word=True) or (key and SHEET_ERROR.fullmatch(cell))
+        ]
         reasons = [" ".join(cell.split()) for key, cell in filled if not key]
         with about(f"{path}: line {line}"):
-            entities = {key: _label(key, cell, known[key]) for key, cell in filled if key}
+            entities = {key: _label(key, cell, known) for key, cell in filled if key}
             row = _Row(entities, listed(reasons) or f"listed in {path.name}")
             if not entities:
                 raise InputError("it names no subject, session, task or run")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from nipype_reml.bids.inputs.names import FileName
 from nipype_reml.errors import InputError, listed
+from nipype_reml.io.files import require_file
 from nipype_reml.io.text.decoding import read_json
 
 
@@ -81,6 +82,9 @@ def choose(files: Sequence[File], user: str) -> Path | None:
     ``user`` names the inheriting file, for the message.
     """
     tied = [file.path for file in most_specific(one_encoding(files))]
+    for path in tied if len(tied) > 1 else ():
+        if not path.exists():
+            require_file(path)  # it names a link without content
     if not all(filecmp.cmp(tied[0], other, shallow=False) for other in tied[1:]):
         raise InputError(
             f"{listed([path.name for path in tied])} in {tied[0].parent} apply equally to {user}, "

@@ -49,13 +49,22 @@ def _by_loose_form(identifiers: Iterable[str], key: str) -> Spellings:
     return spellings
 
 
-def folder_label(cell: str, key: str, labels: Collection[str]) -> str:
-    """The subject's or session's label that a cell means. Without a match, its own label."""
-    exact = cell.removeprefix(f"{key}-")
-    alike = [] if exact in labels else _by_loose_form(labels, key).get(_loosely(cell, key), [])
-    if len(alike) > 1:
-        raise InputError(f"the id {cell!r} could be any of {listed([f'{key}-{a}' for a in alike])}")
-    return alike[0] if alike else exact
+class FolderLabels:
+    """The ``labels`` of the subjects' or sessions' folders. ``key`` is "sub" or "ses"."""
+
+    def __init__(self, labels: Collection[str], key: str) -> None:
+        self._labels = labels
+        self._key = key
+        self._spellings = _by_loose_form(labels, key)
+
+    def meant_by(self, cell: str) -> str:
+        """The label that a cell means. Without a match, its own label."""
+        exact = cell.removeprefix(f"{self._key}-")
+        alike = [] if exact in self._labels else self._spellings.get(_loosely(cell, self._key), [])
+        if len(alike) > 1:
+            rivals = listed([f"{self._key}-{label}" for label in alike])
+            raise InputError(f"the id {cell!r} could be any of {rivals}")
+        return alike[0] if alike else exact
 
 
 class _Ids:
@@ -179,7 +188,8 @@ class Listing:
         if name not in self._columns:
             cells = self._cells(name)
             with about(f"column {name}"):
-                self._columns[name] = read_column(cells, self._owner.description(self._file, name))
+                description = self._owner.description(self._file, name)
+                self._columns[name] = read_column(cells, description, self._table.decimal_comma)
             for note in self._columns[name].notes:
                 self._owner.note(f"{self.path}: column {name}: {note}")
         return self._columns[name]

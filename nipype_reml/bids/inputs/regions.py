@@ -1,12 +1,12 @@
 """The images that the user gives beside the data: masks, atlases and meshes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from nipype_reml.bids.inputs.anatomy import (
     TEMPLATE,
@@ -15,18 +15,20 @@ from nipype_reml.bids.inputs.anatomy import (
     mesh_file,
     meshes_of,
 )
-from nipype_reml.bids.inputs.inheritance import Tree, choose
-from nipype_reml.bids.inputs.names import Entities, FileName
+from nipype_reml.bids.inputs.names import Entities
 from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.inputs.user_files import UserFiles, names_table
 from nipype_reml.engine.arrays import Bools
-from nipype_reml.errors import InputError, about, collected_warnings, listed
+from nipype_reml.errors import InputError, about, collected_warnings, listed, unheard
 from nipype_reml.io.geometry import Geometry, smoothable
-from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.masks import NEAREST, read_mask
-from nipype_reml.io.meshes import SIDES, read_mesh, read_meshes, side_of, structures
-from nipype_reml.io.regions import Atlas, read_atlas, table_beside
+from nipype_reml.io.meshes import Mesh, read_mesh, read_meshes, structures
+from nipype_reml.io.regions import Atlas, read_atlas
+from nipype_reml.options.study import Analysis
 
+Image = TypeVar("Image")
+_KEPT = 4
 _UNFOLDED = ("inflated", "sphere", "flat")
 
 
@@ -40,110 +42,81 @@ class AtlasFile(NamedTuple):
     atlas: Atlas
 
 
-def names_table(atlas: Path) -> Path | None:
-    """The TSV file of an atlas's region names: beside it, or else one that it inherits."""
-    if table_beside(atlas).exists():
-        return table_beside(atlas)
-    name = FileName.parse(atlas.name)
-    subjects = [folder for folder in atlas.parents if folder.name.startswith("sub-")]
-    tree = Tree(subjects[0].parent if subjects else atlas.parent)
-    tables = [
-        file
-        for file in tree.files_above(atlas.parent.relative_to(tree.root))
-        if (file.name.suffix, file.name.extension) == (name.suffix, ".tsv")
-        and file.name.applies_to(name)
-    ]
-    return choose(tables, atlas.name)
+def _mask_file(path: Path, space: Space) -> MaskFile:
+    return MaskFile(path, read_mask(path, space, "the data", resample=NEAREST))
 
 
-def _side(path: Path) -> str:
-    space = open_dataset(path).space
-    return side_of(space.details.get("structure", ""), str(path)) if space.kind == "surface" else ""
-
-
-class _HemisphereFiles:
-    """The files of --mask or --atlas: one file, or one for each hemisphere."""
-
-    def __init__(self, paths: Sequence[Path], flag: str) -> None:
-        self._flag = flag
-        with about(flag):
-            self._by_side = {_side(path): path for path in paths}
-        if len(paths) > 1 and sorted(map(_side, paths)) != list(SIDES):
-            raise InputError(f"{flag} takes one file, or one of each hemisphere: {listed(paths)}")
-
-    def choose(self, entities: Entities, notes: list[str]) -> Path | None:
-        """The file for data with these entities. One named for an unrelated space is refused."""
-        if not self._by_side:
-            return None
-        side = entities.get("hemi")
-        path = self._by_side.get(side) if side in SIDES else next(iter(self._by_side.values()))
-        if path is None:
-            raise InputError(
-                f"{self._flag}: no file is known to be of the {SIDES[side or '']} hemisphere. Give "
-                f"{self._flag} for each, with hemi-L and hemi-R in their names"
-            )
-        named = FileName.parse(path.name).entities
-        file_space, data_space = named.get("space", named.get("tpl")), entities.get("space")
-        if file_space and data_space and file_space != data_space:
-            difference = (
-                f"{path.name} is in the space {file_space}, and the data are in {data_space}"
-            )
-            if file_space[:3] != data_space[:3]:
-                raise InputError(f"{self._flag}: {difference}")
-            notes.append(f"{difference}. They are taken to be aligned")
-        return path
+def _atlas_file(path: Path, space: Space) -> AtlasFile:
+    return AtlasFile(path, read_atlas(path, names_table(path), space))
 
 
 class Regions:
-    """The user's masks, atlases and meshes, read once for each grid. Warnings go to ``notes``."""
+    """The user's masks, atlases and meshes. The last few are kept, since most subjects share them.
+
+    ``subjects`` lists the labels of the study's subjects. Warnings go to ``notes``.
+    """
 
     def __init__(
-        self,
-        masks: Sequence[Path],
-        atlases: Sequence[Path],
-        meshes: Sequence[Path],
-        notes: list[str],
+        self, analysis: Analysis, subjects: Callable[[], Collection[str]], notes: list[str]
     ) -> None:
-        self._masks = _HemisphereFiles(masks, "--mask")
-        self._atlases = _HemisphereFiles(atlases, "--atlas")
-        with about("--mesh"):
-            self.meshes = read_meshes(meshes)
+        self.mask_files = UserFiles(analysis.mask, "--mask", subjects)
+        self.atlas_files = UserFiles(analysis.atlas, "--atlas", subjects)
+        self.mesh_files = UserFiles(analysis.mesh, "--mesh", subjects)
         self._notes = notes
-        self._read_mesh = lru_cache(2)(read_mesh)  # a subject's fits come one after another
-        self._read_masks: dict[object, MaskFile] = {}
-        self._read_atlases: dict[object, AtlasFile] = {}
+        self._read_mesh = lru_cache(_KEPT)(read_mesh)
+        self._read_meshes = lru_cache(_KEPT)(read_meshes)
+        self._images: dict[object, tuple[Any, list[str]]] = {}  # each with its warnings
+        # A fault in a file that all the subjects share is one of the request.
+        for files in (self.mask_files, self.atlas_files):
+            if not files.are_subjects_own:
+                files.by_side(files.paths)
+        if not self.mesh_files.are_subjects_own:
+            self.given_meshes(analysis.mesh)
 
-    def _note(self, notes: Sequence[str]) -> None:
-        self._notes += [note for note in notes if note not in self._notes]
+    def given_meshes(self, paths: Sequence[Path]) -> dict[str, Mesh]:
+        with about("--mesh"):
+            return self._read_meshes(tuple(paths))
 
-    def mask(self, entities: Entities, space: Space) -> MaskFile | None:
+    def _image(
+        self,
+        files: UserFiles,
+        read: Callable[[Path, Space], Image],
+        subject: str,
+        entities: Entities,
+        space: Space,
+        own_notes: list[str],
+    ) -> Image | None:
         notes: list[str] = []
-        path = self._masks.choose(entities, notes)
-        key = path, grid_key(space)
-        if path and key not in self._read_masks:
-            with about("--mask"), collected_warnings() as warnings:
-                is_inside = read_mask(path, space, "the data", resample=NEAREST)
-            notes += warnings
-            self._read_masks[key] = MaskFile(path, is_inside)
-        self._note(notes)
-        return self._read_masks.get(key)
+        path = files.image_for(subject, entities, notes)
+        if path is None:
+            return None
+        key = files.flag, path, grid_key(space)
+        if key not in self._images:
+            if files.are_subjects_own and len(self._images) > _KEPT:
+                self._images.clear()
+            with about(files.flag), collected_warnings() as warnings, unheard():
+                self._images[key] = read(path, space), warnings
+        image, warnings = self._images[key]
+        all_notes = own_notes if files.are_subjects_own else self._notes
+        all_notes += [note for note in (*notes, *warnings) if note not in all_notes]
+        return image
 
-    def atlas(self, entities: Entities, space: Space) -> AtlasFile | None:
-        notes: list[str] = []
-        path = self._atlases.choose(entities, notes)
-        key = path, grid_key(space)
-        if path and key not in self._read_atlases:
-            with about("--atlas"), collected_warnings() as warnings:
-                atlas = read_atlas(path, names_table(path), space)
-            notes += warnings
-            self._read_atlases[key] = AtlasFile(path, atlas)
-        self._note(notes)
-        return self._read_atlases.get(key)
+    def mask(
+        self, subject: str, entities: Entities, space: Space, notes: list[str]
+    ) -> MaskFile | None:
+        """A subject's mask. The warnings on a file of their own go to these ``notes``."""
+        return self._image(self.mask_files, _mask_file, subject, entities, space, notes)
+
+    def atlas(
+        self, subject: str, entities: Entities, space: Space, notes: list[str]
+    ) -> AtlasFile | None:
+        """As `mask`, for their atlas."""
+        return self._image(self.atlas_files, _atlas_file, subject, entities, space, notes)
 
     def meshes_to_smooth(self, run: Run, space: Space, notes: list[str]) -> list[str]:
         """The meshes to smooth a run along: --mesh, or else the subject's, or the template's."""
         side = run.entities.get("hemi", "")
-        meshes = self.meshes
+        meshes = self.given_meshes(self.mesh_files.of_subject(run.entities["sub"]))
         if not meshes and structures(space):
             sources = meshes_of(run, TO_SMOOTH_ON)
             if TEMPLATE in sources.values() and find_spec("nilearn") is None:

@@ -24,6 +24,7 @@ from nipype_reml.errors import InputError, listed
 BRAIN_MASK = {"desc": ["brain"], "suffix": ["mask"]}
 _SAME_START = 0.05  # of the TR. The middle of the slices' times is not quite that of the TR
 _VOLUMES = (".nii", ".nii.gz")
+_ANATOMY = (*_VOLUMES, ".gii")
 _IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii")
 
 
@@ -46,10 +47,15 @@ class Layout:
         self.listings = Listings(self.raw, [bids_dir, derivatives, *filter(None, [out_dir])], notes)
         self.description = read_description(derivatives / DESCRIPTION, notes)
         self._runs: dict[str, Run] = {}
+        self._other_trees: dict[Path, Tree] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A job on a cluster gets the folders' names, not all that was read of every subject."""
         return Layout, (self.raw.root, self.preprocessed.root)
+
+    def tree_at(self, root: Path) -> Tree:
+        """A further dataset, such as tedana's output."""
+        return self._other_trees.setdefault(root, Tree(root))
 
     def path_of(self, uri: str) -> Path:
         """The file that one of our BIDS URIs names."""
@@ -64,9 +70,11 @@ class Layout:
         return self._runs[name]
 
     def uri(self, path: Path) -> str:
-        """The BIDS URI of a file in the raw or the preprocessed dataset."""
+        """The BIDS URI of a file in the raw or the preprocessed dataset, or else its file URI."""
         trees = {"preprocessed": self.preprocessed, "raw": self.raw}
         inside = [name for name, tree in trees.items() if path.is_relative_to(tree.root)]
+        if not inside:
+            return path.absolute().as_uri()
         name = max(inside, key=lambda name: len(trees[name].root.parts))
         return f"bids:{name}:{path.relative_to(trees[name].root)}"
 
@@ -174,6 +182,20 @@ class Run:
         files = self._applying(tree, is_confounds, ("desc",))
         return choose([f for f in files if not self._is_another_runs(f.name)], self.bold.name)
 
+    def table_in(self, tree: Tree, ending: FileName) -> Path | None:
+        """The run's own table in a dataset, whose name ends as ``ending`` does."""
+
+        def is_sought(name: FileName) -> bool:
+            return (
+                (name.suffix, name.extension) == (ending.suffix, ending.extension)
+                and name.entities.get("desc") == ending.entities.get("desc")
+                and ending.applies_to(name)
+                and not self._is_another_runs(name)
+            )
+
+        files = self._applying(tree, is_sought, ("desc", *ending.entities))
+        return choose(files, self.bold.name)
+
     def brain_mask(self) -> Path | None:
         """fMRIPrep's mask in the run's own space. Surfaces have none."""
 
@@ -188,18 +210,38 @@ class Run:
         files = self._applying(self.layout.preprocessed, is_brain_mask, ("desc",))
         return choose(files, self.bold.name) if self.is_volume else None
 
+    @cached_property
+    def anatomy_folders(self) -> list[Path]:
+        """The ``anat`` folders of the run's session and subject, or else of the one other session.
+
+        fMRIPrep writes a subject's only anatomy under the session that it was acquired in. Where
+        several other sessions have one, nothing tells which the run was aligned to.
+        """
+        tree, subject = self.layout.preprocessed, Path(self._folder.parts[0])
+
+        def has_images(folder: Path) -> bool:
+            return any(name.extension.endswith(_ANATOMY) for _, name in tree.files_in(folder))
+
+        own = list(dict.fromkeys([self._folder.with_name("anat"), subject / "anat"]))
+        if any(map(has_images, own)):
+            return own
+        sessions = [path.relative_to(tree.root) for path in tree.root.glob(f"{subject}/ses-*/anat")]
+        others = list(filter(has_images, sessions))
+        return own + others if len(others) == 1 else own
+
     def find_mask(self, wanted: Mapping[str, Sequence[Any]] | None) -> Path | None:
         """The mask that a model's ``Options.Mask`` describes; by default, the brain mask."""
         if wanted is None or {"suffix": ["mask"], **wanted} == BRAIN_MASK:
             return self.brain_mask()
         wanted = {"suffix": ["mask"], **wanted}
 
-        def is_wanted(name: FileName) -> bool:
+        def is_wanted(name: FileName, is_anatomy: bool) -> bool:
+            ignored = ("desc", "ses") if is_anatomy else ("desc",)
             fields = name.entities | {"suffix": name.suffix, "extension": name.extension}
             return (
                 name.extension in _IMAGES
                 and (name.extension in _VOLUMES) == self.is_volume
-                and name.applies_to(self.file_name, ("desc", *wanted))
+                and name.applies_to(self.file_name, (*ignored, *wanted))
                 and not self._is_another_runs(name)
                 and all(
                     comparable(key, fields.get(key)) in [comparable(key, v) for v in values]
@@ -207,10 +249,13 @@ class Run:
                 )
             )
 
-        anatomy = self._folder.with_name("anat"), Path(self._folder.parts[0], "anat")
         for tree in (self.layout.preprocessed, self.layout.raw):
-            for folder in (self._folder, *anatomy):
-                files = [file for file in tree.files_above(folder) if is_wanted(file.name)]
+            for folder in (self._folder, *self.anatomy_folders):
+                files = [
+                    file
+                    for file in tree.files_above(folder)
+                    if is_wanted(file.name, file.path.parent.name == "anat")
+                ]
                 if path := choose(files, self.bold.name):
                     return path
         raise InputError(f"{self.bold.name}: no image that applies to it matches the Mask {wanted}")

@@ -11,7 +11,9 @@ from typing import Any
 
 from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
 from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.inputs.user_files import is_pattern
 from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.plan.records import PlannedFit
 from nipype_reml.errors import listed
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.options.declaration import PATHS, Declared, Option, options_of
@@ -38,10 +40,26 @@ def _mask_checksum(path: Path) -> str:
     return f"{zlib.crc32(open_dataset(path).volume(0).tobytes()):08x}"
 
 
+def _file_record(path: Path, option: str) -> str:
+    if is_pattern(path):
+        return f"{path.name} (each subject's own)"
+    return f"{path.name} ({_mask_checksum(path) if option == 'mask' else checksum(path)})"
+
+
+def own_files(analysis: Analysis, fits: Sequence[PlannedFit]) -> list[str]:
+    """The records of a subject's own masks and meshes, whose patterns are in the settings."""
+    records = []
+    for fit in fits:
+        if fit.mask and any(map(is_pattern, analysis.mask)):
+            records.append(_file_record(fit.mask, "mask"))
+        if any(map(is_pattern, analysis.mesh)):
+            records += [_file_record(Path(mesh), "mesh") for mesh in fit.meshes]
+    return list(dict.fromkeys(records))
+
+
 def _as_recorded(value: Any, declaration: Option) -> Any:
     if declaration.kind is PATHS:
-        checksum_of = _mask_checksum if declaration.name == "mask" else checksum
-        return [f"{path.name} ({checksum_of(path)})" for path in value] or None
+        return [_file_record(path, declaration.name) for path in value] or None
     return list(value) if isinstance(value, tuple) else value
 
 

@@ -101,6 +101,7 @@ def _sources(
     paths: list[Path | None] = []
     for run, content in zip(runs, contents, strict=True):
         paths += [run.bold, run.find_mask(node.mask), content.confounds.path, content.events.path]
+        paths += content.confounds.extra_paths
     paths += [Path(mesh) for mesh in meshes if Path(mesh).is_relative_to(layout.preprocessed.root)]
     return list(dict.fromkeys(layout.uri(path) for path in paths if path))
 
@@ -144,8 +145,9 @@ def plan_fit(
         common_tr(contents, _remedy_for_trs(node, runs, bool(analysis.model)))
     notes = [note for content in contents for note in content.notes]
     meshes = regions.meshes_to_smooth(runs[0], space, notes) if analysis.smoothing else []
-    mask = regions.mask(runs[0].entities, space)
-    atlas = regions.atlas(runs[0].entities, space)
+    subject = runs[0].entities["sub"]
+    mask = regions.mask(subject, runs[0].entities, space, notes)
+    atlas = regions.atlas(subject, runs[0].entities, space, notes)
     terms, contrasts = _terms_and_contrasts(
         node, contents, labels, analysis, asked, conditions, usage, notes
     )

@@ -15,6 +15,7 @@ from nipype_reml.bids.inputs.discovery import (
     space_of,
 )
 from nipype_reml.bids.inputs.exclusions import Exclusion, Exclusions, named_in
+from nipype_reml.bids.inputs.extra_confounds import require_extra_confounds
 from nipype_reml.bids.inputs.filters import chosen_entities, with_model_input
 from nipype_reml.bids.inputs.names import key_of
 from nipype_reml.bids.inputs.regions import Regions
@@ -86,12 +87,13 @@ class Study:
         self._layout = Layout(analysis.bids_dir, analysis.derivatives, self.notes)
         self.entities = chosen_entities(analysis)
         self.runs = self._find_runs()
+        require_extra_confounds(self._layout, self._chosen_runs(), analysis.extra_confounds)
         self._tasks = Tasks(self._layout, self._chosen_runs(), analysis)
         eventless = self._skip_tasks_without_events()
         nodes = [node for node in self.model.nodes if node.level != "Dataset"]
         conditions = (lambda task: set()) if analysis.model else self._tasks.conditions
         exclusions = Exclusions(analysis, partial(named_in, self._layout))
-        self.regions = Regions(analysis.mask, analysis.atlas, analysis.mesh, self.notes)
+        self.regions = Regions(analysis, self._layout.listings.subjects, self.notes)
         self._request = Request(
             analysis, nodes, (), conditions, eventless, exclusions, self.regions
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nipype_reml import limits
 from nipype_reml.bids.transformations.expressions import rows_passing
 from nipype_reml.bids.transformations.namespace import Namespace, indicator
 from nipype_reml.bids.transformations.variables import (
@@ -52,6 +53,8 @@ def factor(
     levels = in_order(
         here if constraint == "none" else namespace.usage.levels(namespace.place, here)
     )
+    n_volumes = sum(clock.n_volumes for clock in namespace.clocks)
+    limits.require_few_conditions(len(here), len(here), n_volumes or limits.COLUMNS)
     reference = None
     if ref_level is not None:
         reference = variable.level_named(ref_level)

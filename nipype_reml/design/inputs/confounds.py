@@ -1,6 +1,7 @@
 """A run's confounds, and the volumes that they say to censor."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
 from nipype_reml.engine.arrays import Bools, Floats
-from nipype_reml.errors import InputError, about, counted
-from nipype_reml.io.text.decoding import read_json
+from nipype_reml.errors import InputError, about, counted, listed
+from nipype_reml.io.files import exists
+from nipype_reml.io.text.decoding import number, read_json
 from nipype_reml.io.text.tables import Table, read_table
 
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
@@ -29,29 +31,57 @@ STRATEGIES = {
 class Confounds:
     """The table that fMRIPrep writes for a run. With no file, there are none.
 
-    With no ``n_volumes``, the table may have any number of rows.
+    With no ``n_volumes``, the table may have any number of rows. The columns of the ``extra_paths``
+    join its own.
     """
 
-    def __init__(self, path: Path | None, n_volumes: int | None, notes: list[str]) -> None:
+    def __init__(
+        self,
+        path: Path | None,
+        n_volumes: int | None,
+        notes: list[str],
+        extra_paths: Sequence[Path] = (),
+    ) -> None:
         self.path = path
         self._notes = notes
         self._table = read_table(path, has_header=True) if path else Table((), [], [])
         self.n_volumes = len(self._table.rows) if n_volumes is None else n_volumes
         if path and len(self._table.rows) != self.n_volumes:
+            lacks_header = all(number(name) is not None for name in self._table.names)
             raise InputError(
                 f"{path}: it has {counted(len(self._table.rows), 'row')}, "
                 f"but its run has {counted(self.n_volumes, 'volume')}"
+                + ". Its first line must name the columns"
+                * lacks_header
             )
+        self.extra_paths = extra_paths
+        self._extras: dict[str, Confounds] = {}  # by the names of their columns
+        for extra_path in extra_paths:
+            self._add_extra(Confounds(extra_path, self.n_volumes, notes))
+
+    def _add_extra(self, extra: "Confounds") -> None:
+        names = list(filter(None, extra.names))  # pandas gives its index no name
+        if taken := [name for name in names if name in self.names]:
+            raise InputError(
+                f"{extra.path}: the run's other confounds also have {listed(taken)}. Rename those"
+            )
+        self._extras |= dict.fromkeys(names, extra)
+
+    @property
+    def extra_names(self) -> list[str]:
+        return list(self._extras)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self._table.names
+        return (*self._table.names, *self._extras)
 
     def with_gaps(self, name: str) -> Floats | None:
         """A column (volumes,) with NaN where a value is missing, or None if there is no column.
 
         ``*_derivative1`` and ``*_power2`` are computed if the file lacks them.
         """
+        if name in self._extras:
+            return self._extras[name].with_gaps(name)
         with about(self.path):
             column = self._table.find(name)
             if column is not None:
@@ -64,6 +94,8 @@ class Confounds:
 
     def column(self, name: str) -> Floats | None:
         """A column (volumes,) with its mean in place of missing values; None if it has no value."""
+        if name in self._extras:
+            return self._extras[name].column(name)
         values = self.with_gaps(name)
         if values is None or self.path is None or np.isnan(values).all():
             return None
@@ -84,7 +116,7 @@ class Confounds:
         if self.path is None or not names:
             return STRATEGIES["acompcor"]
         sidecar = self.path.with_suffix(".json")
-        fields = read_json(sidecar) if sidecar.exists() else {}
+        fields = read_json(sidecar) if exists(sidecar) else {}
         masks = {n: fields[n].get("Mask") for n in names if isinstance(fields.get(n), dict)}
         if any(masks.values()):
             names = [name for name in names if str(masks.get(name)).lower() == "combined"]

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.design.inputs.events import NO_EVENTS, Events, read_events
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, counted, excerpt
+from nipype_reml.io.files import exists
 from nipype_reml.io.sources import parse_source
 from nipype_reml.io.text.decoding import read_json
 from nipype_reml.options.study import DesignOptions
@@ -98,6 +99,7 @@ def read_inputs(
     confounds_path: Path | None,
     options: DesignOptions,
     notes: list[str],
+    extra_confounds: Sequence[Path] = (),
 ) -> RunInputs:
     """Read the tables of the run that messages call ``name``, and decide what to censor."""
     events = read_events(events_path, notes) if events_path else NO_EVENTS
@@ -105,7 +107,7 @@ def read_inputs(
         events = replace(events, onsets=events.onsets + options.shift_onsets)
     if events_path:
         note_event_times(events_path.name, events.onsets, events.durations, clock, notes)
-    confounds = Confounds(confounds_path, clock.n_volumes, notes)
+    confounds = Confounds(confounds_path, clock.n_volumes, notes, extra_confounds)
     steady, kept = censoring(name, confounds, options, notes)
     return RunInputs(clock, events, confounds, steady, kept, notes)
 
@@ -205,7 +207,7 @@ def description_above(image: str) -> Path | None:
 def read_description(path: Path, notes: list[str]) -> dict[str, Any]:
     """Read ``dataset_description.json``. A fit can do without it, so damage only gives a note."""
     try:
-        return read_json(path) if path.exists() else {}
+        return read_json(path) if exists(path) else {}
     except InputError as error:
         notes.append(f"{error}. So it is not known what made the data")
         return {}
@@ -216,7 +218,8 @@ def clock_of(
 ) -> Clock:
     """An image's timing. A ``tr`` or ``start`` of None comes from its sidecar, never its header."""
     path = sidecar_of(image)
-    fields = read_json(path) if path.exists() else {}
+    is_needed = tr is None or start is None  # so a link without content must be named
+    fields = read_json(path) if path.exists() or (is_needed and exists(path)) else {}
 
     def field(name: str, types: tuple[type, ...], expected: str) -> Any:
         if name in fields and type(fields[name]) not in types:

@@ -1,4 +1,4 @@
-"""CIFTI-2 dense files: dtseries and dscalar.
+"""CIFTI-2 dense files: dtseries, dscalar and dlabel.
 
 The file keeps each grayordinate's values together, so reading or writing by volume is a transpose.
 
@@ -81,6 +81,11 @@ def cifti_dataset(path: Path, nifti_header: Any, layout: Layout) -> Dataset:
         if not extensions:
             raise ValueError("its header lacks CIFTI's extension")
         root = ElementTree.fromstring(extensions[0].content.rstrip(b"\0"))
+    if root.get("Version", "2").startswith("1"):
+        raise InputError(
+            f"{path}: it is in the old format CIFTI-1. Convert it with: "
+            "wb_command -file-convert -cifti-version-convert OLD 2 NEW"
+        )
     brain_models = _brain_models_in(root)
     if brain_models is None or len(layout.shape) != _N_AXES:
         raise InputError(f"{path}: only dense CIFTI files (dtseries, dscalar, dlabel) can be read")
@@ -103,6 +108,11 @@ def cifti_dataset(path: Path, nifti_header: Any, layout: Layout) -> Dataset:
         limits.require_within(n_volumes, limits.VOLUMES, "volumes")
     names = [str(name) for name in getattr(volume_axis, "name", ())]
     attributes = attributes_in_metadata(metadata, names)
+    region_names = [
+        {label: name for label, (name, _) in table.items()}
+        for table in getattr(volume_axis, "label", ())
+    ]
+    dataset = Dataset(str(path), space, [], attributes, region_names=region_names)
     read = data.reader(layout.offset, layout.dtype, n_volumes * space.size, *layout.scaling)
 
     def read_grayordinates(start: int, stop: int) -> np.ndarray:
@@ -113,9 +123,7 @@ def cifti_dataset(path: Path, nifti_header: Any, layout: Layout) -> Dataset:
         # A spool holds float32, which would round these values.
         values = read_grayordinates(0, space.size)
         in_memory = [memory_reader(volume) for volume in values]
-        return Dataset(
-            str(path), space, in_memory, attributes, single=False, held_bytes=values.nbytes
-        )
+        return replace(dataset, readers=in_memory, single=False, held_bytes=values.nbytes)
 
     @cache
     def transposed() -> Spool:
@@ -128,7 +136,7 @@ def cifti_dataset(path: Path, nifti_header: Any, layout: Layout) -> Dataset:
         return next(transposed().blocks(index, index + 1))[0, start:stop]
 
     readers = [partial(read_volume, index) for index in range(n_volumes)]
-    return Dataset(str(path), space, readers, attributes, seekable=False)
+    return replace(dataset, readers=readers, seekable=False)
 
 
 def _scalar_axis(maps: Maps) -> Any:

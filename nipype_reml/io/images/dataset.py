@@ -1,6 +1,6 @@
 """A stack of volumes on disk, read one at a time, whatever its format."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -57,6 +57,8 @@ class Dataset:
         The first volume of each file that was joined.
     by_voxel
         The same values as a voxels × volumes table, if the file stores them that way.
+    region_names
+        For each volume, the names of its labels, if the file has a table of those.
     """
 
     name: str
@@ -68,6 +70,7 @@ class Dataset:
     held_bytes: int = 0
     part_starts: tuple[int, ...] = (0,)
     by_voxel: VoxelRows | None = None
+    region_names: Sequence[Mapping[int, str]] = ()
 
     def __len__(self) -> int:
         return len(self.readers)

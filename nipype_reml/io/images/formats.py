@@ -95,6 +95,13 @@ FORMATS = {
         read_endings=(".niml.dset",),
         write_endings=(".niml.dset",),
     ),
+    "annot": Format(
+        kinds=("surface",),
+        reader="nipype_reml.io.images.annot:open_annot",
+        writer="",  # it holds an atlas, and no output is one
+        read_endings=(".annot",),
+        write_endings=(),
+    ),
     "brik": Format(
         kinds=("volume", "surface", "grayordinates", "table"),
         reader="nipype_reml.io.images.brik:open_brik",

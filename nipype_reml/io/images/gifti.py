@@ -81,6 +81,8 @@ def open_gifti(source: Source) -> Dataset:
     if len({len(volume) for volume in volumes}) != 1:
         raise InputError(f"{path}: it must hold data arrays, all of one length")
     names = [array.meta.get("Name", "") for array in arrays]
+    # nibabel gives a label with an empty name no such attribute.
+    region_names = {own.key: getattr(own, "label", "") for own in image.labeltable.labels}
     attributes = describe_volumes([], [_null_distribution(array) for array in arrays])
     with about(path):
         space = _space(image, arrays[0], len(volumes[0]))
@@ -91,6 +93,7 @@ def open_gifti(source: Source) -> Dataset:
         attributes | attributes_in_metadata(image.meta, names),
         single=all(fits_single(volume.dtype) for volume in volumes),
         held_bytes=sum(volume.nbytes for volume in volumes),
+        region_names=[region_names] * len(volumes),
     )
 
 

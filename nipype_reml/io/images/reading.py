@@ -48,7 +48,10 @@ def _select_volumes(dataset: Dataset, selector: str) -> Dataset:
         [statistics[index] for index in indices],
     )
     readers = [dataset.readers[index] for index in indices]
-    return replace(dataset, readers=readers, attributes=attributes, by_voxel=None)
+    names = [dataset.region_names[index] for index in indices] if dataset.region_names else []
+    return replace(
+        dataset, readers=readers, attributes=attributes, by_voxel=None, region_names=names
+    )
 
 
 def _select_values(dataset: Dataset, selector: str) -> Dataset:

@@ -1,13 +1,14 @@
 """The rules by which every table's cells are read: missing values and decimal commas."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from nipype_reml.io.text.decoding import number
 
 SIGN = "[-+−]?"
 DECIMAL_COMMA = re.compile(rf"{SIGN}[0-9]*,[0-9]+(?:[eEdD]{SIGN}[0-9]+)?")
 THOUSANDS = re.compile(rf"{SIGN}[1-9][0-9]{{0,2}},[0-9]{{3}}")
+_THOUSANDS_POINT = re.compile(rf"{SIGN}[1-9][0-9]{{0,2}}\.[0-9]{{3}}")
 SHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)", re.I)
 _MISSING = {"", "n/a", "na", "nan", "-nan", "#n/a", "<na>"}
 _TYPED_GAP = re.compile(
@@ -54,3 +55,27 @@ def comma_doubt(cells: Sequence[str]) -> str | None:
     if all(THOUSANDS.fullmatch(cell) for cell in cells if DECIMAL_COMMA.fullmatch(cell)):
         return "could have a decimal comma or a thousands separator. Use a decimal point"
     return None
+
+
+def decimal_comma_in(cells: Iterable[str]) -> str | None:
+    """The first cell whose comma can only be a decimal mark, if any."""
+    with_comma = (cell for cell in cells if "," in cell and DECIMAL_COMMA.fullmatch(cell))
+    return next((cell for cell in with_comma if not THOUSANDS.fullmatch(cell)), None)
+
+
+def point_doubt(cells: Iterable[str], decimal_comma: str | None) -> str | None:
+    """Why the points in ``cells`` cannot be read as decimal marks; None if they can.
+
+    ``decimal_comma`` is a number of the same table that has one.
+
+    >>> point_doubt(["980", "1.200"], "25,5")[:50]
+    "'1.200' could have a decimal point or a thousands "
+    >>> point_doubt(["0.980", "1.200"], "25,5")
+    """
+    with_point = [cell for cell in cells if "." in cell and number(cell) is not None]
+    if not (decimal_comma and with_point and all(map(_THOUSANDS_POINT.fullmatch, with_point))):
+        return None
+    return (
+        f"{with_point[0]!r} could have a decimal point or a thousands separator, since "
+        f"{decimal_comma!r} has a decimal comma. Use decimal points throughout, and no separator"
+    )

@@ -6,7 +6,15 @@ from typing import Any, NamedTuple
 
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.labels import lookalike_notes
-from nipype_reml.io.text.cells import DECIMAL_COMMA, SHEET_ERROR, THOUSANDS, comma_doubt, is_gap
+from nipype_reml.io.text.cells import (
+    DECIMAL_COMMA,
+    SHEET_ERROR,
+    THOUSANDS,
+    comma_doubt,
+    decimal_comma_in,
+    is_gap,
+    point_doubt,
+)
 from nipype_reml.io.text.decoding import number
 
 _MISSING_CODES = (-9999, -999, -99, 999, 9999)
@@ -118,8 +126,12 @@ def _levels(
     return {value: declared.get(_key(value), "") for value in values}
 
 
-def read_column(cells: Sequence[str], description: Any = None) -> Column:
+def read_column(
+    cells: Sequence[str], description: Any = None, decimal_comma: str | None = None
+) -> Column:
     """Clean a column's cells. ``description`` is its entry in the table's JSON sidecar.
+
+    ``decimal_comma`` is a number with one, if any column of the table has such.
 
     >>> read_column(["25,5", "89+", "NULL", "-999", "31", "31.0"]).values
     ['25.5', '89', None, None, '31', '31']
@@ -137,6 +149,8 @@ def read_column(cells: Sequence[str], description: Any = None) -> Column:
     n_numbers = sum(_as_number(cell) is not None for cell in filled)
     is_coded = all(_key(cell) in declared for cell in filled)
     if n_numbers > len(words) and not (is_coded and None in map(number, filled)):
+        if doubt := point_doubt(filled, decimal_comma or decimal_comma_in(filled)):
+            raise InputError(doubt)
         spellings |= _numeric_spellings(filled, notes)
     elif doubtful := [c for c in filled if c.lower() == "none" and c not in declared]:
         notes.append(f"{doubtful[0]!r} is taken as a level. If it is a gap, write n/a")

@@ -8,35 +8,26 @@ import re
 from pathlib import Path
 from typing import Any
 
+from charset_normalizer import CharsetMatch, from_bytes
+
 from nipype_reml import limits
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.files import require_file
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_WESTERN = ["cp1252", "latin_1"]  # the second has a letter for every byte
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _BINARY_SIGNATURES = {b"PK\x03\x04": "a spreadsheet or zip archive", b"\x1f\x8b": "compressed"}
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _SPELLING = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"})
 _MINUS = str.maketrans({"−": "-", "–": "-"})
 
 
-def _encodings(raw: bytes) -> list[str]:
-    """The encodings to try, in order."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if raw.startswith(mark):
-            return [encoding]
-    # In UTF-16 with no mark, every other byte of Latin text is zero.
-    sample = raw[:512]
-    even_zeros = sample[::2].count(0)
-    odd_zeros = sample[1::2].count(0)
-    if max(even_zeros, odd_zeros) > len(sample) / 4 > 8 * min(even_zeros, odd_zeros):
-        return ["utf-16-be" if even_zeros > odd_zeros else "utf-16-le"]
-    return ["utf-8", "cp1252", "latin-1"]
+def _plainness(reading: CharsetMatch) -> tuple[float, bool]:
+    """A reading's share of ASCII. The library ranks for prose, and garbles tables of numbers."""
+    text = str(reading)
+    n_plain = len(text.encode("ascii", "ignore")) - text.count("\0")
+    return n_plain / max(len(text), 1), reading.encoding != "latin_1"
 
 
 def decode(raw: bytes, name: object = None) -> str:
@@ -47,17 +38,18 @@ def decode(raw: bytes, name: object = None) -> str:
     for signature, kind in _BINARY_SIGNATURES.items():
         if raw.startswith(signature):
             raise InputError(f"it is {kind}, not text. Save it as plain text")
-    for encoding in _encodings(raw):
-        try:
-            text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")  # DOS ends with Ctrl-Z
-        except UnicodeDecodeError:
-            continue
-        if "\0" in text:
-            raise InputError("it holds binary data, not text")
-        if name and not encoding.startswith("utf"):
-            log.warning("%s is not UTF-8, so its letters are read as Western European", name)
-        return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"it is marked as {encoding.upper()}, but is damaged or cut short")
+    readings = from_bytes(
+        raw, cp_isolation=_UNICODE + _WESTERN, threshold=math.inf, preemptive_behaviour=False
+    )
+    reading = max(readings, key=_plainness)
+    text = str(reading).lstrip("\ufeff").rstrip("\x1a")  # DOS ends with Ctrl-Z
+    if reading.encoding in _WESTERN and raw.startswith(_BYTE_ORDER_MARKS):
+        raise InputError("it is marked as Unicode, but is damaged or cut short")
+    if "\0" in text:
+        raise InputError("it holds binary data, not text")
+    if name and reading.encoding in _WESTERN and not text.isascii():
+        log.warning("%s is not UTF-8, so its letters are read as Western European", name)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_text(path: str | Path, may_be_empty: bool = False) -> str:

@@ -18,9 +18,11 @@ from nipype_reml.io.text.cells import (
     DECIMAL_COMMA,
     SHEET_ERROR,
     comma_doubt,
+    decimal_comma_in,
     is_gap,
     is_missing,
     is_numeral,
+    point_doubt,
 )
 from nipype_reml.io.text.decoding import number, read_text
 from nipype_reml.io.text.separators import Line, splitter, whole_records
@@ -76,13 +78,25 @@ class Table:
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
 
+    def _name(self, column: int) -> str:
+        return repr(self.names[column]) if self.names else str(column + 1)
+
     def _where(self, row: int, column: int) -> str:
-        name = repr(self.names[column]) if self.names else column + 1
-        return f"line {self.lines[row]}, column {name}"
+        return f"line {self.lines[row]}, column {self._name(column)}"
 
     @cached_property
     def _comma_ambiguity(self) -> str | None:
         return comma_doubt([cell for row in self.rows for cell in row])
+
+    @cached_property
+    def decimal_comma(self) -> str | None:
+        """A cell whose comma can only be a decimal mark, if there is one."""
+        return decimal_comma_in(cell for row in self.rows if "," in "".join(row) for cell in row)
+
+    @cached_property
+    def _point_ambiguity(self) -> str | None:
+        cells = (cell for row in self.rows for cell in row)
+        return self.decimal_comma and point_doubt(cells, self.decimal_comma)
 
     def _value(self, row: int, column: int, finite: bool) -> float:
         cell = self.rows[row][column]
@@ -121,6 +135,9 @@ class Table:
         column_indices = range(self.width) if columns is None else columns
         row_indices = range(len(self.rows)) if rows is None else rows
         limits.require_within(len(row_indices) * len(column_indices), limits.TABLE_CELLS, "cells")
+        for column in column_indices if self._point_ambiguity else ():
+            if doubt := point_doubt(self.texts(column), self.decimal_comma):
+                raise InputError(f"column {self._name(column)}: {doubt}")
         values = np.full((len(row_indices), len(column_indices)), np.nan)
         # Most stretches of rows hold plain numbers, which `float` reads fast.
         step = _CELLS_AT_ONCE // max(len(column_indices), 1) + 1

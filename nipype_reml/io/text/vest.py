@@ -69,8 +69,10 @@ def design_of(vest: Vest) -> Design:
 def _read_rows(path: str, n_columns: int, what: str) -> Vest:
     vest = read_vest(path)
     with about(path):
-        if "NumPoints" in vest.header and "NumContrasts" not in vest.header:
-            raise InputError("it holds a design, and no contrasts")
+        # Text2Vest heads contrasts as it heads a design, so only their names tell them apart.
+        is_like_a_design = "PPheights" in vest.header or str(path).endswith(".mat")
+        if is_like_a_design and "NumPoints" in vest.header and "NumContrasts" not in vest.header:
+            raise InputError("it holds a design, and no contrasts, which are in a .con or .fts")
         if len(vest.matrix) and vest.matrix.shape[1] != n_columns:
             raise InputError(
                 f"it has {counted(vest.matrix.shape[1], 'column')}, for {counted(n_columns, what)}"

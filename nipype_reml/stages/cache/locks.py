@@ -2,11 +2,44 @@
 
 import fcntl
 import os
+import signal
+import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from nipype_reml.errors import InputError
+
+_PR_SET_PDEATHSIG = 1
+_held_files: list[IO[str]] = []  # those whose locks this process holds
+
+
+def end_with_parent(number: signal.Signals) -> None:
+    """In a process that was just forked: on Linux, get this signal when the parent ends."""
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(number))
+
+
+def _leave_locks_to_parent() -> None:
+    """A fork shares its parent's locks, so an engine's idle workers would hold them for ever."""
+    if _held_files and _is_forked_by_main_thread:
+        end_with_parent(signal.SIGKILL)
+    for file in _held_files:
+        file.close()
+
+
+def _note_forking_thread() -> None:
+    """To Linux, the parent is the thread that forks, and another may end before its children."""
+    global _is_forked_by_main_thread
+    _is_forked_by_main_thread = threading.current_thread() is threading.main_thread()
+
+
+_is_forked_by_main_thread = False
+os.register_at_fork(before=_note_forking_thread, after_in_child=_leave_locks_to_parent)
 
 
 def _has_ended(owner: str) -> bool:
@@ -66,4 +99,6 @@ def locked(folder: Path) -> Iterator[None]:
             ) from None
         except OSError:  # some Lustre and NFS mounts
             stack.enter_context(_claimed(folder))
+        _held_files.append(file)
+        stack.callback(_held_files.remove, file)
         yield

@@ -1,7 +1,8 @@
-"""The memory that a stage will need, for schedulers."""
+"""What a stage asks of a scheduler, and what that says if it refuses."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +16,10 @@ from nipype_reml.stages.definition.stage import Stage
 _BASE_BYTES = 450 * MB  # the 300 MB that a fit may use beside its data, and the engine's modules
 _ENGINE_BYTES = 150 * MB  # the engine's modules, which -maxmem does not cover
 _BYTES_PER_THREAD = 16 * MB
+_RIVALS = {
+    "--mem": re.compile(r"\s--mem(-per-\w+)?[=\s]"),
+    "--cpus-per-task": re.compile(r"\s(--cpus-per-\w+[=\s]|-c[\s0-9])"),
+}
 _SIZING_OPTIONS = ("bold", "mask", "dsort", "jobs", "maxmem")
 
 
@@ -35,6 +40,8 @@ def memory_for_data(data_bytes: int, jobs: int) -> int:
 
 def memory_needed(stage: Stage, inputs: Mapping[str, Any]) -> int:
     """The bytes to ask of a scheduler, from those of a stage's inputs that are known so far."""
+    if stage.memory:
+        return _ENGINE_BYTES + stage.memory(inputs)
     options = Options(**{name: inputs[name] for name in _SIZING_OPTIONS if name in inputs})
     data_bytes = 0
     # A faulty input is for the stage itself to report.
@@ -52,3 +59,26 @@ def memory_needed(stage: Stage, inputs: Mapping[str, Any]) -> int:
 def sbatch_options(memory: int, threads: int) -> list[str]:
     """The options of Slurm's sbatch that ask for ``memory`` bytes and ``threads`` CPUs."""
     return [f"--mem={memory // MB}M", f"--cpus-per-task={threads}"]
+
+
+def unless_asked(options: Sequence[str], users_arguments: str) -> list[str]:
+    """Our `sbatch_options`, less those of a kind that the user has asked for.
+
+    sbatch would keep our --mem over theirs, and would refuse it beside their --mem-per-cpu.
+
+    >>> unless_asked(["--mem=900M", "--cpus-per-task=1"], "-p short --mem-per-cpu 4G")
+    ['--cpus-per-task=1']
+    """
+    return [
+        option
+        for option in options
+        if not _RIVALS[option.partition("=")[0]].search(f" {users_arguments} ")
+    ]
+
+
+def sbatch_refusal(error: BaseException) -> InputError | None:
+    """The error to show, if this one of an engine's tells that sbatch refused a job."""
+    said = re.findall(r"\bsbatch: (?!sbatch: )(?:error: )?([^\n]+)", str(error))
+    if not said:
+        return None
+    return InputError(f"sbatch refused a job: {'; '.join(dict.fromkeys(said))}")

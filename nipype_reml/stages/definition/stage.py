@@ -118,6 +118,8 @@ class Stage:
         stands for ``interfaces`` or ``tasks``.
     is_reusable : bool
         Whether a cached result may stand in for running it.
+    memory : callable, optional
+        Takes the inputs, and returns the bytes that the stage needs, if its data do not tell.
     """
 
     name: str
@@ -132,6 +134,7 @@ class Stage:
     description: str = ""
     example: str = ""
     is_reusable: bool = True
+    memory: Callable[[Mapping[str, Any]], int] | None = None
 
     @cached_property
     def inputs(self) -> dict[str, Input]:

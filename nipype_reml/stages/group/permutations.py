@@ -67,7 +67,10 @@ def permutations_for(options: GroupTestOptions) -> Permutations | None:
         return None
     tfce = bool(options.tfce) or options.correction == "tfce"
     if tfce and find_spec("tfce") is None:
-        raise InputError("TFCE needs the package tfce: pip install tfce")
+        raise InputError(
+            "TFCE needs the package tfce: pip install tfce. On Python 3.14 and later, that "
+            "needs a C compiler"
+        )
     return Permutations(options.permutations, options.cluster_p, tfce, options.correction)
 
 

@@ -4,7 +4,7 @@ A map holds no covariance between voxels, so the variance of a subject's mean is
 subject therefore counts alike, unless they are weighed, and the variance comes from their spread.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.effect_sizes import effect_sizes
 from nipype_reml.engine.group.estimates import estimate_group
 from nipype_reml.engine.group.methods import METHODS
+from nipype_reml.io.images.space import Space
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.text.tables import cell_text
 from nipype_reml.stages.group.group_contrasts import GroupContrast, maps_of_block
@@ -38,9 +39,9 @@ TEST_COLUMNS = _NAMES | {
 }
 
 
-def mean_rows(atlas: Atlas, means: Floats, counts: Floats) -> Iterator[list[str]]:
+def mean_rows(names: Mapping[int, str], means: Floats, counts: Floats) -> Iterator[list[str]]:
     """One estimate's table of `MEAN_COLUMNS`, from ``means`` and ``counts`` (regions,)."""
-    for (index, name), mean, count in zip(atlas.names.items(), means, counts, strict=True):
+    for (index, name), mean, count in zip(names.items(), means, counts, strict=True):
         yield [str(index), name, str(int(count)), cell_text(float(mean))]
 
 
@@ -65,21 +66,29 @@ class RegionTests:
 class RegionMeans:
     """The group model, fitted to each estimate's mean effect in each region.
 
+    ``atlas_of`` gives the atlas of an estimate, by its row, in a space. Each has these ``names``.
     ``means`` and ``counts`` are estimates × regions × outcomes. Only the stack's voxels are
     averaged.
     """
 
-    def __init__(self, stack: Stack, atlas: Atlas, method: str) -> None:
+    def __init__(
+        self,
+        stack: Stack,
+        names: Mapping[int, str],
+        atlas_of: Callable[[int, Space], Atlas],
+        method: str,
+    ) -> None:
         self._design = design = stack.design
-        self.atlas = atlas
-        shape = len(design.matrix), len(atlas.names), design.n_outcomes
+        self.names = names
+        shape = len(design.matrix), len(names), design.n_outcomes
         self.means, self.counts = np.zeros((2, *shape))
         for row in range(len(design.matrix)):
+            atlas = atlas_of(row, stack.space)
             voxels, by_outcome = stack.estimate(row)
             for outcome, effects in enumerate(by_outcome):
-                self.means[row, :, outcome], self.counts[row, :, outcome] = atlas.means(
-                    voxels, effects
-                )
+                means, counts = atlas.means(voxels, effects)
+                self.means[row, :, outcome] = means
+                self.counts[row, :, outcome] = counts
         self._method = METHODS[method].without_variances
         self._fit = estimate_group(design, self.means.reshape(shape[0], -1), None, self._method)
 
@@ -95,5 +104,5 @@ class RegionMeans:
             columns[contrast.effect_size] = effect_sizes(
                 contrast.effect_size, self._design, contrast.rows, means, None
             )
-        regions = list(self.atlas.names.items())
+        regions = list(self.names.items())
         return RegionTests([regions[region] for region in tested], columns)

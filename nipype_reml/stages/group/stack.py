@@ -13,13 +13,13 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.engine.group.estimates import blocks_of
 from nipype_reml.engine.group.subject_noise import sampled_voxels, weighed
-from nipype_reml.errors import InputError, about, counted, listed
+from nipype_reml.errors import InputError, about, counted, listed, muted
 from nipype_reml.io.binary import open_decompressed
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
-from nipype_reml.io.masks import read_mask
+from nipype_reml.io.masks import NEAREST, read_mask
 from nipype_reml.io.spool import RowStore
 from nipype_reml.stages.group.memory import STORE_BYTES, GroupBudget
 
@@ -33,7 +33,7 @@ class EstimateFiles(NamedTuple):
 
     Only the voxels in all the ``masks`` are used. With ``minus``, the estimate is the difference
     from that one, which must be independent of it. Each map has ``n_rows`` volumes: one for each
-    row of a first-level F contrast.
+    row of a first-level F contrast. ``region`` is a further mask, which may be on another grid.
     """
 
     effect: str | Dataset
@@ -42,6 +42,7 @@ class EstimateFiles(NamedTuple):
     masks: Sequence[str] = ()
     minus: "EstimateFiles | None" = None
     n_rows: int = 1
+    region: str | None = None
 
 
 def separate_volumes(merged: Dataset) -> list[Dataset]:
@@ -155,6 +156,9 @@ def _maps(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, F
     covered = (np.isfinite(effect) & np.isfinite(variance) & (variance > 0)).all(axis=1)
     for mask in files.masks:
         covered &= read_mask(mask, space, reference)
+    if files.region:
+        with muted():  # the plan has given its warnings
+            covered &= read_mask(files.region, space, reference, resample=NEAREST)
     if files.minus is None:
         return effect, variance, covered
     other_effect, other_variance, other_covered = _maps(files.minus, space, reference)

@@ -1,6 +1,7 @@
 """The methods' paragraphs on the first level and on the software, from the subjects' sidecars."""
 
 import platform
+import re
 from collections.abc import Iterator
 from importlib.metadata import version
 
@@ -12,6 +13,7 @@ from nipype_reml.design.drift import Drift
 from nipype_reml.errors import listed
 from nipype_reml.report.citations import cite
 
+_CHECKSUM = re.compile(r" \([0-9a-f]{8}\)$")
 _RESPONSES = {
     "spm": f"SPM's canonical haemodynamic response{cite('Friston1998')}",
     "glover": f"Glover's haemodynamic response{cite('Glover1999')}",
@@ -56,6 +58,8 @@ def _regressors(settings: Settings) -> Iterator[str]:
     yield from shift_methods(settings.get("ShiftOnsets"))
     confounds = [_CONFOUNDS.get(name, name) for name in settings.get("Confounds") or ()]
     nuisance = ["a constant", *(name for name in confounds if name != "none")]
+    if extra := settings.get("ExtraConfounds"):
+        nuisance.append(f"the regressors in {listed(extra)}")
     if kind := settings.get("Drift"):
         nuisance += Drift(kind, settings.get("HighPassHz") or 1).description()
     yield f"Each run had its own nuisance regressors: {'; '.join(nuisance)}."
@@ -96,7 +100,7 @@ def first_level_methods(fit: GroupFitPlan) -> str:
     settings = next((own.settings for own in maps if own.settings), None)
     if settings is None:
         return "The subjects' maps do not record how they were made."
-    masks = [str(mask).rpartition(" (")[0] for mask in settings.get("Mask") or ()]
+    masks = [_CHECKSUM.sub("", str(mask)) for mask in settings.get("Mask") or ()]
     smoothing, is_scaled = settings.get("SmoothingFWHM"), bool(settings.get("Scale"))
     sentences = [
         *_preprocessing(settings),

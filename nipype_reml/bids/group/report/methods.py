@@ -131,7 +131,7 @@ def _second_level_methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[Contra
     if request.group_formula:
         sentences.append(f"The design followed the formula {request.group_formula}.")
     if fit.mask:
-        sentences.append(f"Tests and their corrections were limited to {fit.mask.path.name}.")
+        sentences.append(f"Tests and their corrections were limited to {fit.mask.name}.")
     if plan.permutations and tests:
         sentences += _permutation_methods(plan, fit, tests)
     if tests and (clusters := tests[0].clusters):
@@ -141,9 +141,11 @@ def _second_level_methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[Contra
         sentences.append(f"Results were thresholded at {clusters.criterion}{procedure}.")
     if fit.atlas:
         weights = "the same weights of the subjects" if request.weigh_subjects else "equal weights"
+        if fit.atlas.shared:
+            sentences.append(f"Clusters were named by {fit.atlas.name}.")
         sentences.append(
-            f"Clusters were named by {fit.atlas.path.name}. The subjects' means in its regions "
-            f"were tested under the same design with {weights}, and corrected by FDR."
+            f"The subjects' means in the regions of {fit.atlas.name} were tested under the same "
+            f"design with {weights}, and corrected by FDR."
         )
     return " ".join(sentences)
 
