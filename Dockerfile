@@ -12,7 +12,8 @@ RUN if ! python3 -c 'import ensurepip' 2>/dev/null; then \
 
 COPY . /usr/src/nipype-reml
 RUN python3 -m venv /opt/nipype-reml \
-    && /opt/nipype-reml/bin/pip install --no-cache-dir '/usr/src/nipype-reml[bids]' \
+    && /opt/nipype-reml/bin/pip install --no-cache-dir \
+        --constraint /usr/src/nipype-reml/constraints.txt '/usr/src/nipype-reml[bids]' \
     && rm -rf /usr/src/nipype-reml
 
 # Nipype would otherwise ask the network for its newest version.

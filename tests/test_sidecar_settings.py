@@ -24,6 +24,7 @@ FIRST_LEVEL = {
     "factors": ("--factors trial_type", "--factors relabelled"),
     "shift_onsets": ("", "--shift-onsets -1.5"),
     "confounds": ("", "--confounds none"),
+    "extra_confounds": ("", "--extra-confounds desc-physio_timeseries.tsv"),
     "drift": ("", "--drift legendre"),
     "high_pass": ("", "--high-pass 0.02"),
     "fd_threshold": ("", "--fd-threshold 0.5"),
@@ -127,6 +128,8 @@ def two_runs():
         displacement = np.where(np.arange(VOLUMES) % (VOLUMES // n_jerks) == 2, 0.9, 0.1)
         confounds = {"framewise_displacement": displacement}
         add_run(f"sub-1_task-t_run-{run}", events, two_and_one(events) + drift, 0.3, confounds)
+        physio = PREPROCESSED / f"sub-1/func/sub-1_task-t_run-{run}_desc-physio_timeseries.tsv"
+        write_table({"pulse": np.sin(np.arange(VOLUMES))}, physio)
     write_masks(planted.SHAPE)
     write_table({"participant_id": ["sub-1"], "run": [2]}, Path("bad.tsv"))
     Path("first.json").write_text('{"run": 1}')

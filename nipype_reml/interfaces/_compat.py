@@ -1,10 +1,11 @@
 """All that we use of Nipype's nodes and plugins beyond their documented interface."""
 
+import traceback
 from typing import Any
 
 from nipype import Node
 
-from nipype_reml.stages.data.scheduler_requests import unless_asked
+from nipype_reml.stages.data.scheduler_requests import refusal, unless_asked
 
 
 class SbatchRequests(str):
@@ -18,6 +19,19 @@ class SbatchRequests(str):
         if not users.strip():
             return SbatchRequests(f"{users}{self}")
         return " ".join([users, *unless_asked(self.split(), users)])
+
+
+def with_what_was_said(error: Exception) -> Exception:
+    """The error of a cluster's plugin, or else one that has what its command wrote to stderr.
+
+    If sbatch refuses a job, the plugin fails on its empty output, and drops the reason.
+    """
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        runtime = getattr(frame.f_locals.get("result"), "runtime", None)
+        said = getattr(runtime, "stderr", "")
+        if frame.f_code.co_name == "_submit_batchtask" and said:
+            return refusal(said)
+    return error
 
 
 class InterruptibleNode(Node):

@@ -4,6 +4,7 @@ If a later Pydra lacks one of these names, only what needs it fails, and says wh
 we override are private too: ``_compute_hashes`` and ``_prepare_runscripts``. Each is wrapped here.
 """
 
+import re
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -14,6 +15,7 @@ from typing import Any
 from pydra.compose import python
 
 from nipype_reml.errors import InputError, log
+from nipype_reml.stages.data.scheduler_requests import refusal
 
 # The files in a job's folder of the cache.
 RESULT_FILE = "_result.pklz"
@@ -99,6 +101,12 @@ class HashedByKey:
         digest = _needed("utils.hash", "hash_function", "our tasks cannot be cached")
         hash_by_field = {name: digest(text) for name, text in self._cache_key().items()}
         return digest(sorted(hash_by_field.items())), hash_by_field
+
+
+def with_what_was_said(error: Exception) -> Exception:
+    """A worker's error, as one for the user if it tells that sbatch refused a job."""
+    said = re.search(r"Error returned from sbatch: ((?:.+\n?)+)", str(error))
+    return refusal(said[1]) if said else error
 
 
 def before_each_lookup(check: Callable[[Any], bool]) -> None:

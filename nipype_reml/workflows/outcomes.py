@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from nipype_reml.errors import InputError, log
 from nipype_reml.stages.cache.records import RECORD, read_record
-from nipype_reml.stages.data.scheduler_requests import sbatch_refusal
 from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import Graph, Step
 
@@ -116,7 +115,7 @@ def attempt_steps(
     for name, stage_folder in folder_by_step.items():
         if has_run(stage_folder) and (cause := _cause_of_failure(read_record(stage_folder))):
             causes[name] = cause
-    return Attempt(outcomes, causes, error and (sbatch_refusal(error) or error))
+    return Attempt(outcomes, causes, error)
 
 
 def run_steps(graph: Graph, work: Path, engine: str) -> dict[str, Outcome]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nipype_reml import limits
 from nipype_reml.engine.arguments.numbers import real_number, switch, whole_number
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, Unsupported, about, counted, listed, suggestion
@@ -164,10 +165,12 @@ def _cutoff(seconds: Any) -> float:
 
 def _session(value: Any) -> Session:
     fields = fields_of(value, ("scans",), ("hpf", "cond", "regress"))
+    conditions = [_condition(condition) for condition in fields.get("cond", ())]
+    limits.require_within(len(conditions), limits.COLUMNS, "conditions")
     return Session(
         list(_scan_names(fields["scans"])),
         _cutoff(fields["hpf"]) if "hpf" in fields else None,
-        [_condition(condition) for condition in fields.get("cond", ())],
+        conditions,
         [_regressor(regressor) for regressor in fields.get("regress", ())],
     )
 

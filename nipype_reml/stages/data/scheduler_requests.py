@@ -76,9 +76,7 @@ def unless_asked(options: Sequence[str], users_arguments: str) -> list[str]:
     ]
 
 
-def sbatch_refusal(error: BaseException) -> InputError | None:
-    """The error to show, if this one of an engine's tells that sbatch refused a job."""
-    said = re.findall(r"\bsbatch: (?!sbatch: )(?:error: )?([^\n]+)", str(error))
-    if not said:
-        return None
-    return InputError(f"sbatch refused a job: {'; '.join(dict.fromkeys(said))}")
+def refusal(said: str) -> InputError:
+    """The error to show, from what a scheduler's command ``said`` as it refused a job."""
+    lines = [line.strip() for line in said.strip().splitlines()]
+    return InputError(f"the cluster refused a job: {'; '.join(lines)}")
