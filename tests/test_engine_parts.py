@@ -109,6 +109,7 @@ def test_default_jobs(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "5")
     assert default_jobs() == 5
     monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(os, "cpu_count", lambda: 8)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {1, 4, 6}, raising=False)
     assert default_jobs() == 3
 

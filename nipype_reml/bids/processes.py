@@ -12,8 +12,8 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any, NamedTuple
 
+from nipype_reml.engine.native.parents import end_with_parent
 from nipype_reml.errors import log
-from nipype_reml.stages.cache.locks import end_with_parent
 
 _STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

@@ -301,7 +301,7 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
         "desc-physio_timeseries.tsv. Put its dataset's folder in front if that is another one.",
         FIRST_LEVEL,
         sidecar="ExtraConfounds",
-        recorded=lambda analysis: [Path(own).name for own in analysis.extra_confounds] or None,
+        recorded=lambda analysis: [Path(own).name for own in analysis.extra_confounds],
     )
     slice_time_ref: float | None = option(
         SHARE._replace(parse=_slice_time_ref),

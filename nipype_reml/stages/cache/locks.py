@@ -3,25 +3,16 @@
 import fcntl
 import os
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from nipype_reml.engine.native.parents import end_with_parent
 from nipype_reml.errors import InputError
 
-_PR_SET_PDEATHSIG = 1
 _held_files: list[IO[str]] = []  # those whose locks this process holds
-
-
-def end_with_parent(number: signal.Signals) -> None:
-    """In a process that was just forked: on Linux, get this signal when the parent ends."""
-    if sys.platform == "linux":
-        import ctypes
-
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(number))
 
 
 def _leave_locks_to_parent() -> None:
