@@ -378,3 +378,30 @@ def test_each_subject_is_smoothed_along_their_own_mesh(fit_study):
     shutil.rmtree(OUT)
     fit_study(f"{FAST} --smoothing 20 --mesh {mesh.replace('sub-2', 'sub-{subject}')}")
     assert_array_equal([smoothed(subject, "1")[1] for subject in "12"], found)
+
+
+def test_each_subject_has_their_own_noise_map(own_regions, fit_study):
+    for k, subject in enumerate(SUBJECTS):
+        planted.write_image(
+            np.ones((*planted.SHAPE, 2)) * [0.2 * k, 0], Path(f"sub-{subject}_ab.nii")
+        )
+    assert "does not hold for sub-02" in fit_study("--abfile sub-01_ab.nii --nprocs 1", status=1)
+    fit_study("--abfile sub-{subject}_ab.nii --nprocs 1")
+    found = [np.median(image(f"sub-{subject}_*T1w", "a")) for subject in SUBJECTS]
+    assert_allclose(found, [0, 0.2, 0.4, 0.6], rtol=2e-5)  # the grid ends just past the largest
+    assert sidecar("sub-02_*contrast-a")["OwnFiles"][0].startswith("sub-02_ab.nii (")
+
+
+def test_a_models_cifti_mask_may_be_of_the_cortex_alone(fit_study):
+    stem = "sub-1/func/sub-1_task-t"
+    planted.write_table(trials(), RAW / f"{stem}_events.tsv")
+    bold = PREPROCESSED / f"{stem}_space-fsLR_bold"
+    write_text(Path(f"{bold}.json"), '{"RepetitionTime": 2}')
+    series = np.random.default_rng(0).normal(1000, 10, (planted.VOLUMES, len(DATA)))
+    save_cifti(f"{bold}.dtseries.nii", series, SeriesAxis(0, 2, planted.VOLUMES), DATA)
+    mask = PREPROCESSED / f"{stem}_space-fsLR_desc-cortex_mask.dlabel.nii"
+    save_dlabel(cortex("Right") + cortex("Left"), mask)
+    node = planted.run_node(Options={"Mask": {"desc": ["cortex"]}})
+    fit_study(f"{planted.write_model(node)} --abfile =0,0")
+    t = values(next(OUT.rglob("*trialTypeA_stat-t_statmap.dscalar.nii")))[:, 0]
+    assert_array_equal(t != 0, DATA.surface_mask)

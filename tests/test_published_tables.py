@@ -10,11 +10,11 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from planted import PREPROCESSED, RAW, VOLUMES, add_run, effect, sidecar, trials, two_and_one
+from planted import OUT, PREPROCESSED, RAW, VOLUMES, add_run, effect, sidecar, trials, two_and_one
 from support import values
 from test_bids_group_tables import write_text
 
-from nipype_reml import FirstLevelModel, InputError, interfaces
+from nipype_reml import FirstLevelModel, InputError, first_level_from_bids, interfaces
 from nipype_reml.bids.inputs import listings
 from nipype_reml.design.responses import Response
 from nipype_reml.io.text.columns import read_column
@@ -146,6 +146,18 @@ def test_a_sidecar_that_was_not_fetched_is_named(fit_study, ending):
     with pytest.raises(InputError, match=words):
         interfaces.DesignBuild(**files, tr=2, confound_columns=["acompcor"]).run()
     interfaces.DesignBuild(**files, tr=2, start_time=1).run()  # which needs neither
+
+
+def test_so_is_one_of_a_subjects_map_or_of_nilearns_way_in(fit_study):
+    for subject in "123":
+        add_run(f"sub-{subject}_task-t", trials())
+    fit_study(FAST)
+    for link in (next(OUT.rglob("sub-1*stat-effect*.json")), *PREPROCESSED.rglob("*_bold.json")):
+        link.unlink()
+        link.symlink_to("../.git/annex/objects/x")
+    assert "statmap.json: it is a git-annex link" in fit_study(level="group", status=1)
+    with pytest.raises(FileNotFoundError, match="_bold.json"):
+        first_level_from_bids(RAW, "t", "T1w", derivatives_folder="../preprocessed", t_r=2)
 
 
 PULSE = np.random.default_rng(1).normal(size=VOLUMES) + 3 * two_and_one(trials())

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.labels import safe_labels
 from nipype_reml.io.text.xmat import write_xmat
-from nipype_reml.options.fit import RESOURCES
+from nipype_reml.options.fit import RESOURCES, Options
 from nipype_reml.options.study import PreparationOptions
 from nipype_reml.stages import bold_prep, reml_scan
 from nipype_reml.stages.cache.tracking import absolute_options
@@ -27,13 +28,18 @@ class FitSteps(NamedTuple):
 
 
 def _add_stages(
-    graph: Graph, design: Design, products: Sequence[str], prepared: Step, study: Study, work: Path
+    graph: Graph,
+    design: Design,
+    products: Sequence[str],
+    prepared: Step,
+    options: Options,
+    work: Path,
 ) -> dict[str, Any]:
     """Add the stages that fit one design to the prepared data."""
     matrix = work / "designs" / f"{graph.prefix}design.xmat.1D"
     with Transaction() as transaction, transaction.open(matrix) as file:
         write_xmat(file, design, [])
-    return add_prepared_fit(graph, absolute_options(study.options), prepared, str(matrix), products)
+    return add_prepared_fit(graph, absolute_options(options), prepared, str(matrix), products)
 
 
 def _add_preparation(graph: Graph, fit: PlannedFit, study: Study, work: Path) -> Step:
@@ -60,7 +66,9 @@ def fit_steps(study: Study, plan: SubjectPlan, fit: PlannedFit, work: Path) -> F
     graph = Graph(re.sub("[-+]", "_", f"{fit.group.stem}_{node_label}_"))
     prepared = _add_preparation(graph, fit, study, work)
     products = ["errts"] if fit.writes_residuals else []
-    outputs = _add_stages(graph, fit.design, products, prepared, study, work)
+    noise_images: dict[str, Any] = fit.noise_images
+    options = replace(study.options, **noise_images)
+    outputs = _add_stages(graph, fit.design, products, prepared, options, work)
 
     links = {"prepared": prepared["prepared"], "mean": prepared["mean"]}
     links["design"] = outputs["design"]
@@ -72,6 +80,6 @@ def fit_steps(study: Study, plan: SubjectPlan, fit: PlannedFit, work: Path) -> F
         links["residuals"] = outputs["errts"]
     if fit.trials:
         of_trials = Graph(f"{graph.prefix}trials_", graph.steps)
-        trial_outputs = _add_stages(of_trials, fit.trials.design, [], prepared, study, work)
+        trial_outputs = _add_stages(of_trials, fit.trials.design, [], prepared, options, work)
         links["trials"] = trial_outputs["fit"]
     return FitSteps(graph.steps, links)

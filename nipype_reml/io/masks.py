@@ -101,13 +101,18 @@ def read_on_grid(
 
 
 def read_mask(
-    name: Name, space: Space, reference: str, role: str = "mask", resample: Resampling | None = None
+    name: Name | Dataset,
+    space: Space,
+    reference: str,
+    role: str = "mask",
+    resample: Resampling | None = None,
 ) -> Bools:
     """Mark the voxels of ``space`` at which an image is neither zero nor NaN.
 
     The arguments are those of `read_on_grid`. An empty mask is refused.
     """
     values = read_on_grid(name, space, reference, role, resample)
+    name = name.name if isinstance(name, Dataset) else name
     if resample is None and not values.any():
         raise InputError(f"{role} {name}: no voxel is in it")
     require_overlap(name, values, space)

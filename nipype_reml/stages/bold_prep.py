@@ -21,7 +21,7 @@ from nipype_reml.io.geometry import Geometry, smoothable
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.maps import Maps
 from nipype_reml.io.images.reading import open_dataset
-from nipype_reml.io.masks import NEAREST, read_mask, read_on_grid
+from nipype_reml.io.masks import NEAREST, read_mask, read_on_grid, rounded_if_scaled
 from nipype_reml.io.meshes import read_meshes, side_of
 from nipype_reml.io.spool import BLOCK_BYTES, BandStore
 from nipype_reml.io.stored.series import write_series
@@ -210,9 +210,15 @@ class _Series:
                 yield block
 
 
+def _masks(mask_files: Sequence[str]) -> list[Dataset]:
+    return [open_dataset(name).transformed(rounded_if_scaled) for name in mask_files]
+
+
 def _regions(data: Dataset, mask_files: Sequence[str], voxels: Ints) -> Ints:
     """The region of each of ``voxels``, numbered from 0 by its label in the masks."""
-    values = [read_on_grid(name, data.space, data.name, "mask")[voxels] for name in mask_files]
+    values = [
+        read_on_grid(image, data.space, data.name, "mask")[voxels] for image in _masks(mask_files)
+    ]
     if not values:
         return np.zeros(len(voxels), int)
     for name, labels in zip(mask_files, values, strict=True):
@@ -237,7 +243,7 @@ def _aggregated(
 
 
 def _brain_voxels(data: Dataset, mask_files: Sequence[str]) -> Ints:
-    masks = [read_mask(name, data.space, data.name) for name in mask_files]
+    masks = [read_mask(image, data.space, data.name) for image in _masks(mask_files)]
     brain = np.all([np.ones(data.space.size, bool), *masks], axis=0)
     if not brain.any():
         raise InputError(f"{data.name}: the runs' masks have no voxel in common")

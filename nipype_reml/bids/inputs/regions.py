@@ -29,6 +29,7 @@ from nipype_reml.options.study import Analysis
 
 Image = TypeVar("Image")
 _KEPT = 4
+_NOISE_IMAGES = {"parcels": "--parcels", "ab": "--abfile"}
 _UNFOLDED = ("inflated", "sphere", "flat")
 
 
@@ -62,6 +63,12 @@ class Regions:
         self.mask_files = UserFiles(analysis.mask, "--mask", subjects)
         self.atlas_files = UserFiles(analysis.atlas, "--atlas", subjects)
         self.mesh_files = UserFiles(analysis.mesh, "--mesh", subjects)
+        self._noise_files = {
+            name: UserFiles([Path(given)], flag, subjects)
+            for name, flag in _NOISE_IMAGES.items()
+            if isinstance(given := analysis.fit.get(name), str | Path)
+            and not str(given).startswith("=")  # a fixed pair, =a,b
+        }
         self._notes = notes
         self._read_mesh = lru_cache(_KEPT)(read_mesh)
         self._read_meshes = lru_cache(_KEPT)(read_meshes)
@@ -112,6 +119,10 @@ class Regions:
     ) -> AtlasFile | None:
         """As `mask`, for their atlas."""
         return self._image(self.atlas_files, _atlas_file, subject, entities, space, notes)
+
+    def noise_images(self, subject: str) -> dict[str, str]:
+        """A subject's files for those noise options that take an image, by the options' names."""
+        return {name: str(own.of_subject(subject)[0]) for name, own in self._noise_files.items()}
 
     def meshes_to_smooth(self, run: Run, space: Space, notes: list[str]) -> list[str]:
         """The meshes to smooth a run along: --mesh, or else the subject's, or the template's."""

@@ -25,7 +25,7 @@ BRAIN_MASK = {"desc": ["brain"], "suffix": ["mask"]}
 _SAME_START = 0.05  # of the TR. The middle of the slices' times is not quite that of the TR
 _VOLUMES = (".nii", ".nii.gz")
 _ANATOMY = (*_VOLUMES, ".gii")
-_IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii")
+_IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii", ".dlabel.nii")
 
 
 class Layout:

@@ -47,13 +47,17 @@ def _file_record(path: Path, option: str) -> str:
 
 
 def own_files(analysis: Analysis, fits: Sequence[PlannedFit]) -> list[str]:
-    """The records of a subject's own masks and meshes, whose patterns are in the settings."""
+    """The records of a subject's own masks, meshes and noise images, whose patterns were given."""
     records = []
     for fit in fits:
         if fit.mask and any(map(is_pattern, analysis.mask)):
             records.append(_file_record(fit.mask, "mask"))
         if any(map(is_pattern, analysis.mesh)):
             records += [_file_record(Path(mesh), "mesh") for mesh in fit.meshes]
+        for name, own in fit.noise_images.items():
+            if is_pattern(analysis.fit[name]):
+                paths = files_of(option_input(name), own)
+                records += [_file_record(path, name) for path in paths]
     return list(dict.fromkeys(records))
 
 

@@ -28,7 +28,7 @@ from nipype_reml.design.inputs.usage import Usage
 from nipype_reml.design.trials import plan_trials
 from nipype_reml.engine.glm.collinearity import collinearity_warnings, variance_inflation
 from nipype_reml.errors import InputError, about
-from nipype_reml.io.grids import order_in
+from nipype_reml.io.grids import match, order_in
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.labels import safe_labels
@@ -42,10 +42,15 @@ def require_one_grid(names: Sequence[object], spaces: Sequence[Space]) -> None:
 
 
 def masks_of(node: Node, runs: Sequence[Run], space: Space) -> list[Path]:
-    """The masks of the runs, which must be on the grid of their data."""
+    """The masks of the runs. They must be on the data's grid, but CIFTI's may hold a part of it."""
     masks = list(dict.fromkeys(filter(None, (run.find_mask(node.mask) for run in runs))))
-    spaces = [open_dataset(mask).space for mask in masks]
-    require_one_grid([runs[0].bold, *masks], [space, *spaces])
+    for mask in masks:
+        mask_space = open_dataset(mask).space
+        with about(mask):
+            if space.kind == "grayordinates":
+                match(mask_space, space, str(runs[0].bold), "mask")
+            else:
+                order_in(mask_space, space, str(runs[0].bold))
     return masks
 
 
@@ -189,6 +194,7 @@ def plan_fit(
         [Motion.of(content.confounds, content.kept) for content in contents],
         [content.events.path for content in contents],
         terms.condition_events(),
+        regions.noise_images(subject),
     )
     _add_results(fit, built, contrasts)
     for name, (columns, curve) in terms.curves.items():

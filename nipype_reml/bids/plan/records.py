@@ -86,6 +86,7 @@ class PlannedFit:
     ``masks`` are the runs' masks, ``mask`` is the file of --mask, and ``meshes`` are those to
     smooth along. ``motions`` and ``events`` have an entry for each run. ``conditions`` has the
     events that were modelled, and ``inflations`` each contrast's variance inflation, by its name.
+    ``noise_images`` has the subject's files for the options ``parcels`` and ``ab``.
     """
 
     node: Node
@@ -107,6 +108,7 @@ class PlannedFit:
     motions: list[Motion]
     events: list[Path | None]
     conditions: dict[str, ConditionEvents]
+    noise_images: dict[str, str]
     inflations: dict[str, Inflation | None] = field(default_factory=dict)
     writes_residuals: bool = False
     curves: dict[str, Curve] = field(default_factory=dict)
