@@ -373,6 +373,32 @@ def test_ctrl_c_stops_all_subjects_and_leaves_nothing_partial(remlfit_bids, with
     assert "reused the fit" in remlfit_bids(line).err
 
 
+STOPPED_IN_A_FINALISER = """
+import os, signal, time
+from nipype_reml.bids.processes import SubjectOutcome, side_by_side
+
+class Lock:
+    def __del__(self):
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(5)
+
+def work(subject):
+    Lock()
+    time.sleep(5)
+    return SubjectOutcome(True, "went on")
+
+side_by_side(work, ["1"], 1, lambda subject, outcome: print(outcome.summary))
+"""
+
+
+@on_linux
+def test_a_subject_stops_even_if_the_signal_comes_in_a_finaliser():
+    command = [sys.executable, "-c", STOPPED_IN_A_FINALISER]
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=90)
+    assert finished.stdout == "killed\n"
+    assert "Traceback" not in finished.stderr
+
+
 @on_linux
 @pytest.mark.parametrize(
     ("n_cpus", "maxmem", "free", "expected"),

@@ -6,6 +6,7 @@ A process that dies takes no other with it. Messages go to the parent, which log
 import logging
 import multiprocessing
 import signal
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from nipype_reml.engine.native.parents import end_with_parent
 from nipype_reml.errors import log
 
 _STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_SECONDS_TO_STOP_AGAIN = 0.01
 
 
 class SubjectOutcome(NamedTuple):
@@ -41,6 +43,15 @@ def _stop(number: int, frame: object) -> None:
     raise KeyboardInterrupt
 
 
+def _stop_again(discarded: Any) -> None:
+    """Python discards what is raised in a finaliser, such as that of one of Pydra's locks."""
+    if discarded.exc_type is KeyboardInterrupt:
+        signal.signal(signal.SIGALRM, _stop)
+        signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_STOP_AGAIN)
+    else:
+        sys.__unraisablehook__(discarded)
+
+
 @contextmanager
 def _signals_held() -> Iterator[None]:
     previous = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING_SIGNALS)
@@ -55,6 +66,7 @@ def _child(work: Callable[[str], SubjectOutcome], subject: str, parent: Connecti
     log.propagate = False
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on, as SIGTERM
     signal.signal(signal.SIGTERM, _stop)
+    sys.unraisablehook = _stop_again
     end_with_parent(signal.SIGTERM)  # or its work folder would stay busy
     try:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING_SIGNALS)
