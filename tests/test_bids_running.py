@@ -373,6 +373,38 @@ def test_ctrl_c_stops_all_subjects_and_leaves_nothing_partial(remlfit_bids, with
     assert "reused the fit" in remlfit_bids(line).err
 
 
+INTERRUPTED_TWICE = """
+import os, signal, time
+from multiprocessing.process import BaseProcess
+from nipype_reml.bids.processes import side_by_side
+
+def terminate(process, real=BaseProcess.terminate):
+    BaseProcess.terminate = real
+    os.kill(os.getpid(), signal.SIGINT)  # the second, before any process has been told
+    real(process)
+
+def work(subject):
+    if subject == "2":
+        os.kill(os.getppid(), signal.SIGINT)
+    time.sleep(5)
+    print("went on", flush=True)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+BaseProcess.terminate = terminate
+try:
+    side_by_side(work, ["1", "2"], 2, print)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+@on_linux
+def test_a_second_ctrl_c_leaves_no_subject_running():
+    command = [sys.executable, "-c", INTERRUPTED_TWICE]
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=90)
+    assert finished.stdout == "stopped\n"
+
+
 STOPPED_IN_A_FINALISER = """
 import os, signal, time
 from nipype_reml.bids.processes import SubjectOutcome, side_by_side

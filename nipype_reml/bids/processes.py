@@ -61,6 +61,25 @@ def _signals_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
+@contextmanager
+def _first_on_ctrl_c(action: Callable[[], None]) -> Iterator[None]:
+    """Do ``action`` before each Ctrl-C is raised, since a second could cut the clean-up short."""
+    previous = signal.getsignal(signal.SIGINT)
+    if not callable(previous):  # it is ignored, as in a background job
+        yield
+        return
+
+    def handler(number: int, frame: Any) -> None:
+        action()
+        previous(number, frame)
+
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
 def _child(work: Callable[[str], SubjectOutcome], subject: str, parent: Connection) -> None:
     log.handlers[:] = [_Sender(parent)]
     log.propagate = False
@@ -114,24 +133,30 @@ def side_by_side(
             )
         finished(subject, outcomes.pop(receiver, SubjectOutcome(False, "killed")))
 
-    try:
-        while waiting or running:
-            while waiting and len(running) < n_processes:
-                start(waiting.popleft())
-            ready: list[Any] = wait(list(running))
-            for receiver in ready:
-                try:
-                    received = receiver.recv()
-                except (EOFError, OSError):
-                    collect(receiver)
-                    continue
-                if isinstance(received, SubjectOutcome):
-                    outcomes[receiver] = received
-                else:
-                    level, message = received
-                    log.log(level, "%s", message)
-    finally:
+    def receive(receiver: Any) -> None:
+        try:
+            received = receiver.recv()
+        except (EOFError, OSError):
+            collect(receiver)
+            return
+        if isinstance(received, SubjectOutcome):
+            outcomes[receiver] = received
+        else:
+            level, message = received
+            log.log(level, "%s", message)
+
+    def stop_all() -> None:
         for _, process in running.values():
             process.terminate()
-        for _, process in running.values():
-            process.join()
+
+    with _first_on_ctrl_c(stop_all):
+        try:
+            while waiting or running:
+                while waiting and len(running) < n_processes:
+                    start(waiting.popleft())
+                for receiver in wait(list(running)):
+                    receive(receiver)
+        finally:
+            stop_all()
+            for _, process in running.values():
+                process.join()
