@@ -37,9 +37,13 @@ class _Sender(logging.Handler):
             self._parent.send((record.levelno, self.format(record)))
 
 
+def _disregard(number: int, frame: object) -> None:
+    """Unlike SIG_IGN, it draws no complaint from Python about a signal that was on its way."""
+
+
 def _stop(number: int, frame: object) -> None:
     """Unwind, so that unfinished files are removed. A second signal must not cut that short."""
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, _disregard)
     raise KeyboardInterrupt
 
 
@@ -48,7 +52,7 @@ def _stop_again(discarded: Any) -> None:
     if discarded.exc_type is KeyboardInterrupt:
         signal.signal(signal.SIGALRM, _stop)
         signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_STOP_AGAIN)
-    else:
+    elif signal.getsignal(signal.SIGTERM) is _stop:  # once stopped, half-closed files complain
         sys.__unraisablehook__(discarded)
 
 
@@ -90,7 +94,7 @@ def _child(work: Callable[[str], SubjectOutcome], subject: str, parent: Connecti
     try:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING_SIGNALS)
         outcome = work(subject)
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, _disregard)
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGTERM) from None
     with suppress(BrokenPipeError):
