@@ -12,6 +12,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import nibabel as nb
@@ -237,6 +238,18 @@ def test_a_cap_that_the_report_may_pass_is_named(remlfit_bids, without_figures, 
     n_voxels = np.count_nonzero(nb.load(min(Path("in").rglob("*brain_mask.nii.gz"))).dataobj)
     said = remlfit_bids(f"{APP} e=face f=house --mem 400").err
     assert 300 < int(re.search(r"up to (\d+)M", said)[1]) - 3 * n_voxels < 330
+
+
+def test_the_cap_is_judged_by_the_subject_with_the_most_maps(monkeypatch, caplog):
+    def subject(*rows_of_each_contrast):
+        results = [SimpleNamespace(weights=np.eye(rows)) for rows in rows_of_each_contrast]
+        fit = SimpleNamespace(masks=(), design=None, space=SimpleNamespace(size=MB))
+        return SimpleNamespace(models=[SimpleNamespace(results=results)], fits=[fit])
+
+    monkeypatch.setattr(sharing, "report_bytes", lambda design, space: 0)
+    monkeypatch.setattr(sharing, "_BYTES_PER_MAPPED_VOXEL", 10)
+    sharing.warn_of_reports([subject(1, 1, 1), subject(8)], 50 * MB)
+    assert "50M, but the report may take up to 80M" in caplog.text
 
 
 def rename_conditions(label, **names):

@@ -76,11 +76,14 @@ def _data_bytes(fit: PlannedFit) -> int:
     return 4 * _n_voxels(fit) * fit.design.timeline.n_volumes
 
 
+def _n_maps(plan: SubjectPlan) -> int:
+    return sum(len(result.weights) for model in plan.models for result in model.results)
+
+
 def _report_bytes(plan: SubjectPlan) -> int:
     """The memory of a subject's report, which holds all its maps at once."""
-    n_maps = sum(len(result.weights) for model in plan.models for result in model.results)
     fit = max(plan.fits, key=lambda fit: fit.space.size)
-    map_bytes = n_maps * _n_voxels(fit) * _BYTES_PER_MAPPED_VOXEL
+    map_bytes = _n_maps(plan) * _n_voxels(fit) * _BYTES_PER_MAPPED_VOXEL
     return report_bytes(fit.design, fit.space) + map_bytes
 
 
@@ -92,7 +95,7 @@ def publishing_bytes(plan: SubjectPlan, options: Options) -> int:
 
 def warn_of_reports(plans: Sequence[SubjectPlan], maxmem: int) -> None:
     """Warn if ``maxmem`` is too little for the report that has the most maps."""
-    plan = max(plans, key=lambda plan: sum(len(model.results) for model in plan.models))
+    plan = max(plans, key=_n_maps)
     warn_of_memory("--mem leaves each subject", maxmem, _report_bytes(plan))
 
 
