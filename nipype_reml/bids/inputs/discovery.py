@@ -114,8 +114,6 @@ def _in_one_space(runs: list[Run], asked: Any, root: Path) -> list[Run]:
 
 def _what_there_is(runs: Sequence[Run], any_desc: bool) -> Iterator[str]:
     """Phrases on the runs that exist, for a user who has chosen none of them."""
-    if not runs:
-        return
     for key, noun in (("ses", "sessions"), ("task", "tasks")):
         if labels := sorted({run.entities[key] for run in runs if key in run.entities}):
             yield f"the {noun} are {listed(labels)}"

@@ -82,8 +82,8 @@ def choose(files: Sequence[File], user: str) -> Path | None:
     ``user`` names the inheriting file, for the message.
     """
     tied = [file.path for file in most_specific(one_encoding(files))]
-    for path in tied if len(tied) > 1 else ():
-        if not path.exists():
+    for path in tied:
+        if len(tied) > 1 and not path.exists():
             require_file(path)  # it names a link without content
     if not all(filecmp.cmp(tied[0], other, shallow=False) for other in tied[1:]):
         raise InputError(

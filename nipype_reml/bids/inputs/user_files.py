@@ -15,7 +15,7 @@ from nipype_reml.io.region_names import table_beside
 SUBJECT = "{subject}"
 
 
-def is_pattern(path: Path) -> bool:
+def is_per_subject(path: Path) -> bool:
     """Whether the path stands for a file of each subject's own."""
     return SUBJECT in str(path)
 
@@ -57,7 +57,7 @@ class UserFiles:
     ) -> None:
         self.paths = paths
         self.flag = flag
-        self.are_subjects_own = any(map(is_pattern, paths))
+        self.are_subjects_own = any(map(is_per_subject, paths))
         self._subjects = cache(subjects)
         self._sides: dict[Path, str] = {}
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.inputs.user_files import is_pattern
+from nipype_reml.bids.inputs.user_files import is_per_subject
 from nipype_reml.bids.model.nodes import Node
 from nipype_reml.bids.plan.records import PlannedFit
 from nipype_reml.errors import listed
@@ -41,7 +41,7 @@ def _mask_checksum(path: Path) -> str:
 
 
 def _file_record(path: Path, option: str) -> str:
-    if is_pattern(path):
+    if is_per_subject(path):
         return f"{path.name} (each subject's own)"
     return f"{path.name} ({_mask_checksum(path) if option == 'mask' else checksum(path)})"
 
@@ -50,12 +50,12 @@ def own_files(analysis: Analysis, fits: Sequence[PlannedFit]) -> list[str]:
     """The records of a subject's own masks, meshes and noise images, whose patterns were given."""
     records = []
     for fit in fits:
-        if fit.mask and any(map(is_pattern, analysis.mask)):
+        if fit.mask and any(map(is_per_subject, analysis.mask)):
             records.append(_file_record(fit.mask, "mask"))
-        if any(map(is_pattern, analysis.mesh)):
+        if any(map(is_per_subject, analysis.mesh)):
             records += [_file_record(Path(mesh), "mesh") for mesh in fit.meshes]
         for name, own in fit.noise_images.items():
-            if is_pattern(analysis.fit[name]):
+            if is_per_subject(analysis.fit[name]):
                 paths = files_of(option_input(name), own)
                 records += [_file_record(path, name) for path in paths]
     return list(dict.fromkeys(records))

@@ -48,11 +48,10 @@ class Confounds:
         self.n_volumes = len(self._table.rows) if n_volumes is None else n_volumes
         if path and len(self._table.rows) != self.n_volumes:
             lacks_header = all(number(name) is not None for name in self._table.names)
+            advice = ". Its first line must name the columns" if lacks_header else ""
             raise InputError(
                 f"{path}: it has {counted(len(self._table.rows), 'row')}, "
-                f"but its run has {counted(self.n_volumes, 'volume')}"
-                + ". Its first line must name the columns"
-                * lacks_header
+                f"but its run has {counted(self.n_volumes, 'volume')}{advice}"
             )
         self.extra_paths = extra_paths
         self._extras: dict[str, Confounds] = {}  # by the names of their columns

@@ -6,13 +6,14 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any
-
-from charset_normalizer import CharsetMatch, from_bytes
+from typing import TYPE_CHECKING, Any
 
 from nipype_reml import limits
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.files import require_file
+
+if TYPE_CHECKING:
+    from charset_normalizer import CharsetMatch
 
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _WESTERN = ["cp1252", "latin_1"]  # the second has a letter for every byte
@@ -23,7 +24,7 @@ _SPELLING = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"})
 _MINUS = str.maketrans({"−": "-", "–": "-"})
 
 
-def _plainness(reading: CharsetMatch) -> tuple[float, bool]:
+def _plainness(reading: "CharsetMatch") -> tuple[float, bool]:
     """A reading's share of ASCII. The library ranks for prose, and garbles tables of numbers."""
     text = str(reading)
     n_plain = len(text.encode("ascii", "ignore")) - text.count("\0")
@@ -35,6 +36,8 @@ def decode(raw: bytes, name: object = None) -> str:
 
     No mark tells one 8-bit code page from another, so a file with a ``name`` gets a warning.
     """
+    from charset_normalizer import from_bytes
+
     for signature, kind in _BINARY_SIGNATURES.items():
         if raw.startswith(signature):
             raise InputError(f"it is {kind}, not text. Save it as plain text")
