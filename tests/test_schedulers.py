@@ -119,3 +119,28 @@ def test_the_children_of_a_killed_job_end_and_free_its_folder(kind):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(job.pid, signal.SIGKILL)
+
+
+WAIT_FOR_THE_KILL = """
+import os, time
+job = os.getpid()
+def wait():
+    print("forked", flush=True)
+    while os.getppid() == job:
+        time.sleep(0.01)
+os.register_at_fork(after_in_child=wait)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends children with their parent")
+@pytest.mark.parametrize("kind", CHILDREN)
+def test_a_child_ends_if_its_job_is_killed_as_it_starts(kind):
+    command = [sys.executable, "-c", WAIT_FOR_THE_KILL + IMPORTS + CHILDREN[kind]]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as job:
+        try:
+            assert job.stdout.readline().startswith(b"forked")
+            job.kill()
+            job.communicate(timeout=10)  # the pipe closes when the last child has ended
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(job.pid, signal.SIGKILL)

@@ -5,6 +5,7 @@ A process that dies takes no other with it. Messages go to the parent, which log
 
 import logging
 import multiprocessing
+import os
 import signal
 import sys
 from collections import deque
@@ -84,13 +85,15 @@ def _first_on_ctrl_c(action: Callable[[], None]) -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _child(work: Callable[[str], SubjectOutcome], subject: str, parent: Connection) -> None:
+def _child(
+    work: Callable[[str], SubjectOutcome], subject: str, parent: Connection, parent_pid: int
+) -> None:
     log.handlers[:] = [_Sender(parent)]
     log.propagate = False
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on, as SIGTERM
     signal.signal(signal.SIGTERM, _stop)
     sys.unraisablehook = _stop_again
-    end_with_parent(signal.SIGTERM)  # or its work folder would stay busy
+    end_with_parent(parent_pid, signal.SIGTERM)  # or its work folder would stay busy
     try:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING_SIGNALS)
         outcome = work(subject)
@@ -119,7 +122,7 @@ def side_by_side(
 
     def start(subject: str) -> None:
         receiver, sender = context.Pipe(duplex=False)
-        process = context.Process(target=_child, args=(work, subject, sender))
+        process = context.Process(target=_child, args=(work, subject, sender, os.getpid()))
         with _signals_held(), sender:  # until the child has its own handlers, and is listed
             process.start()
             running[receiver] = (subject, process)

@@ -17,20 +17,21 @@ _held_files: list[IO[str]] = []  # those whose locks this process holds
 
 def _leave_locks_to_parent() -> None:
     """A fork shares its parent's locks, so an engine's idle workers would hold them for ever."""
-    if _held_files and _is_forked_by_main_thread:
-        end_with_parent(signal.SIGKILL)
+    if _held_files and _parent_pid is not None:
+        end_with_parent(_parent_pid, signal.SIGKILL)
     for file in _held_files:
         file.close()
 
 
-def _note_forking_thread() -> None:
+def _note_parent() -> None:
     """To Linux, the parent is the thread that forks, and another may end before its children."""
-    global _is_forked_by_main_thread
-    _is_forked_by_main_thread = threading.current_thread() is threading.main_thread()
+    global _parent_pid
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    _parent_pid = os.getpid() if is_main_thread else None
 
 
-_is_forked_by_main_thread = False
-os.register_at_fork(before=_note_forking_thread, after_in_child=_leave_locks_to_parent)
+_parent_pid: int | None = None
+os.register_at_fork(before=_note_parent, after_in_child=_leave_locks_to_parent)
 
 
 def _has_ended(owner: str) -> bool:
