@@ -11,7 +11,7 @@ from nipype_reml.engine.noise.auto.model import Spectral
 from nipype_reml.engine.noise.auto.shared import SharedNoise
 from nipype_reml.engine.noise.auto.spectra import band_edges_for
 from nipype_reml.engine.noise.auto.uncertainty import Uncertainty
-from nipype_reml.engine.noise.findings import Findings
+from nipype_reml.engine.noise.findings import NoiseFindings
 
 PROBLEM = make_problem(voxels=3)
 N_VOLUMES = len(PROBLEM.data)
@@ -60,7 +60,7 @@ def model_of(noise=SHARED, covariance=None, run_variances=(0, 0), unevenness=0):
         np.zeros(n_bands), covariance, np.array(run_variances, float), 1e12, unevenness
     )
     return Spectral(
-        noise.to_json(), EDGES.tolist(), uncertainty.to_json(), Findings().to_json(), order=4
+        noise.to_json(), EDGES.tolist(), uncertainty.to_json(), NoiseFindings().to_json(), order=4
     )
 
 

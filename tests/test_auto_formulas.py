@@ -89,7 +89,7 @@ def test_knots_and_bands_are_spaced_as_the_manual_says(grid, tr, span, gap_at):
 def test_the_spectra_of_runs_maximise_the_likelihood_of_n_series_with_their_priors():
     """With six series, the priors weigh as much as the data."""
     y = simulated(dense_covariance(replace(SHARED, gains=1 + 0 * NOISY, excess=0 * NOISY)), 6)
-    fit = pooling._Pooling([pooling.Group(PROBLEM.x, y)], TIMELINE, 4.0, Workers(1))
+    fit = pooling._Pooling([pooling.SeriesGroup(PROBLEM.x, y)], TIMELINE, 4.0, Workers(1))
     fit.standardise()
     for _ in range(4):
         fit.converge(1e-6, with_excess=False)
@@ -204,7 +204,7 @@ def random_kind(seed, share=1.0):
     rng = np.random.default_rng(seed)
     mean = 0.3 * rng.normal(size=N_BANDS)
     spread = random_covariance(rng, N_KNOTS, 0.2)
-    return mixture.Kind(share, mean, spread, random_covariance(rng, N_BANDS, 0.02))
+    return mixture.MixtureComponent(share, mean, spread, random_covariance(rng, N_BANDS, 0.02))
 
 
 def fisher_information(kind):

@@ -41,7 +41,7 @@ from nipype_reml.engine.noise.auto.runs import run_levels
 from nipype_reml.engine.noise.auto.uncertainty import unevenness_of
 from nipype_reml.engine.noise.filters import stop_bands_in
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 from nipype_reml.engine.stats.diagnostics import LjungBox
 from nipype_reml.engine.threads import Workers
 
@@ -52,7 +52,7 @@ def fitted(model, parameters, data=PROBLEM.data):
     count = len(series)
     everyone = np.ones(count, bool)
     slices = np.zeros(count, int)
-    sample = Sample(DESIGN, slices, everyone, [slice(0, count)], lambda _: series, Workers(1))
+    sample = NoiseSample(DESIGN, slices, everyone, [slice(0, count)], lambda _: series, Workers(1))
     fit = fit_sample(sample, Noise(model, parameters), np.zeros((count, 7))).fit
     ((_, (test,)),) = fit.test([prepare(Glt("all", np.eye(7)), DESIGN)], Workers(1))
     return fit, test
@@ -110,7 +110,7 @@ def test_each_voxel_of_a_wide_batch_gets_statsmodels_tests_under_its_own_covaria
     model = model_of()
     noise = Noise(model, rng.normal(size=(count, N_BANDS + 2)))
     everyone, slices = np.ones(count, bool), np.zeros(count, int)
-    sample = Sample(design, slices, everyone, [slice(0, count)], lambda _: series, Workers(1))
+    sample = NoiseSample(design, slices, everyone, [slice(0, count)], lambda _: series, Workers(1))
     wherr = np.zeros((N_VOLUMES, count))
     sinks = {"wherr": lambda voxels, values: wherr.__setitem__((slice(None), voxels), values)}
     fit = fit_sample(sample, noise, np.zeros((count, 10)), sinks).fit
@@ -296,7 +296,9 @@ def test_a_voxels_levels_are_the_mode_of_its_posterior():
         prior = departures @ np.linalg.solve(spread + 10, departures)
         return bands.dofs @ (np.log(expected) + energies / expected) + prior
 
-    posterior = mixture.Posterior(bands, mixture.Kind(1, mean, spread, np.zeros((N_BANDS,) * 2)))
+    posterior = mixture.Posterior(
+        bands, mixture.MixtureComponent(1, mean, spread, np.zeros((N_BANDS,) * 2))
+    )
     mode = posterior.mode(energies[:, None].astype(np.float32), 30).departures[:, 0]
     assert_allclose(mode, optimize.minimize(cost, np.zeros(5)).x, atol=1e-3)
 
@@ -332,7 +334,9 @@ def test_the_shared_spectrum_maximises_the_restricted_likelihood(monkeypatch):
     timeline = Timeline(60, PROBLEM.keep[PROBLEM.keep < 60], np.zeros(1, int))
     x = PROBLEM.design[timeline.kept][:, [0, 1, 4, 5, 6]]
     y = simulated(dense.arma_matrix(0.7, -0.3, timeline.kept, cut=0), 4000)
-    noise = pooling.fit_shared_noise([pooling.Group(x, y.copy())], timeline, 4.0, Workers(2)).noise
+    noise = pooling.fit_shared_noise(
+        [pooling.SeriesGroup(x, y.copy())], timeline, 4.0, Workers(2)
+    ).noise
     cosines = np.cos(2 * np.pi * np.outer(np.arange(60), MIDPOINTS[5::10]))
 
     def cost(log_spectrum):
@@ -349,7 +353,7 @@ def test_runs_and_noisy_volumes_are_recovered(gain, size):
     is_noisy = np.isin(np.arange(N_VOLUMES), [*range(15, 25), 40, 41, 70, 85, 86])
     truth = replace(SHARED, gains=1 + (gain - 1) * is_noisy, excess=size * is_noisy)
     covariance = dense_covariance(truth)
-    group = pooling.Group(PROBLEM.x, simulated(covariance, 4000))
+    group = pooling.SeriesGroup(PROBLEM.x, simulated(covariance, 4000))
     noise = pooling.fit_shared_noise([group], TIMELINE, 2.0, Workers(2)).noise
     assert np.flatnonzero(noise.excess).tolist() == np.flatnonzero(is_noisy).tolist()
     # What the regression leaves is all that can be known.
@@ -362,7 +366,7 @@ def test_runs_and_noisy_volumes_are_recovered(gain, size):
 
 def test_the_effective_count_is_that_of_the_distinct_series():
     distinct = np.random.default_rng(0).normal(size=(TIMELINE.n_rows, 40))
-    group = pooling.Group(PROBLEM.x, distinct.repeat(25, axis=1))
+    group = pooling.SeriesGroup(PROBLEM.x, distinct.repeat(25, axis=1))
     assert_allclose(
         pooling.fit_shared_noise([group], TIMELINE, 2.0, Workers(2)).effective_count, 40, rtol=0.1
     )

@@ -37,7 +37,12 @@ from planted import (
 from pytest import approx
 
 from nipype_reml import InputError
-from nipype_reml.bids.transformations.variables import Kind, Variable, as_series, interval_means
+from nipype_reml.bids.transformations.variables import (
+    Variable,
+    VariableKind,
+    as_series,
+    interval_means,
+)
 from nipype_reml.design.inputs.runs import Clock
 from nipype_reml.design.responses import Response
 
@@ -248,7 +253,12 @@ def test_cutting_time_into_pieces_changes_no_volume(rows):
     ticks, lengths, heights = np.array(rows).T
     count, clock = len(rows), Clock(2.0, 0.0, 10)
     events = Variable(
-        Kind.EVENTS, 1.0 * heights, np.zeros(count, int), np.arange(count), ticks / 10, lengths / 10
+        VariableKind.EVENTS,
+        1.0 * heights,
+        np.zeros(count, int),
+        np.arange(count),
+        ticks / 10,
+        lengths / 10,
     )
     expected = np.zeros(200)
     for tick, length, height in rows:

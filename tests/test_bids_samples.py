@@ -125,10 +125,10 @@ def test_confounds_and_sidecars(remlfit_bids, name):
 
 def test_fmripreps_own_file_names_are_paired_up(tmp_path):
     from nipype_reml.bids.inputs import discovery
-    from nipype_reml.bids.inputs.runs import Layout
+    from nipype_reml.bids.inputs.runs import StudyLayout
 
     def find_runs(**filters):
-        return discovery.find_runs(Layout(tmp_path, tmp_path), [], filters, [])["01"]
+        return discovery.find_runs(StudyLayout(tmp_path, tmp_path), [], filters, [])["01"]
 
     from nipype_reml import InputError
 

@@ -15,7 +15,7 @@ from support import BASE, bold_array, save_like
 
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.checks import check_noise
-from nipype_reml.engine.noise.findings import Findings
+from nipype_reml.engine.noise.findings import NoiseFindings
 from nipype_reml.simulate import write_bids
 
 
@@ -100,14 +100,14 @@ def test_a_high_pass_that_the_design_repeats_gets_no_warning():
 
 
 def test_sentences_give_units_and_survive_json():
-    findings = Findings([1.0, None, 2.0], True, [3], [(0, 0.02), (0.1, 0.2), (0.4, 0.5)], 2.0)
-    assert Findings.from_json(json.loads(json.dumps(findings.to_json()))) == findings
+    findings = NoiseFindings([1.0, None, 2.0], True, [3], [(0, 0.02), (0.1, 0.2), (0.4, 0.5)], 2.0)
+    assert NoiseFindings.from_json(json.loads(json.dumps(findings.to_json()))) == findings
     for sentences in (findings.warnings(), findings.allowances()):
         text = " ".join(sentences)
         assert "deviations 1.00, none, 2.00" in text
         assert "1 volume (3)" in text
         assert "below 0.01 and from 0.05 to 0.1 and above 0.2 Hz" in text
-    assert "above 0.4 cycles per volume" in next(Findings(stop_bands=[(0.4, 0.5)]).warnings())
+    assert "above 0.4 cycles per volume" in next(NoiseFindings(stop_bands=[(0.4, 0.5)]).warnings())
 
 
 def altered(data, how):

@@ -1,6 +1,7 @@
-"""Imports point down the layers and form no circle."""
+"""Imports point down the layers and form no circle, and a class's name has one meaning."""
 
 import ast
+from collections import defaultdict
 from graphlib import TopologicalSorter
 
 import pytest
@@ -101,3 +102,15 @@ def test_raw_addresses_stay_in_the_native_folder(pairs):
         if "address(" in path.read_text() or (name, "ctypes") in pairs
     ]
     assert {name.rpartition(".")[0] for name in users} == {"nipype_reml.engine.native"}
+
+
+def test_no_two_classes_share_a_name():
+    # FSL's and SPM's replacements must have the names of the Nipype classes that they replace.
+    named_by_nipype = {"Info", "Level1Design", "Level1DesignInputSpec"}
+    modules = defaultdict(list)
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                modules[node.name].append(str(path.relative_to(PACKAGE)))
+    repeated = {name: paths for name, paths in modules.items() if len(paths) > 1}
+    assert set(repeated) == named_by_nipype, repeated

@@ -16,7 +16,7 @@ from nipype_reml.engine.group.relabelled import FLIPS, SHUFFLES, Hypothesis
 from nipype_reml.engine.group.relabellings import shuffles, sign_flips
 from nipype_reml.engine.spatial.neighbours import Neighbours, grid_edges
 from nipype_reml.engine.threads import Workers
-from nipype_reml.io.spool import Shelf
+from nipype_reml.io.spool import ArrayCache
 
 SHAPE = (5, 4, 3)
 GRID = Neighbours(60, grid_edges(np.indices(SHAPE).reshape(3, -1)))
@@ -340,7 +340,7 @@ def test_threads_rounds_and_the_disk_change_nothing(monkeypatch):
     monkeypatch.setattr(family_wise, "_MEASURED_AT_ONCE", 6 * 60)
     in_rounds = maxima()
     assert_allclose(in_rounds, expected, rtol=1e-4)
-    assert_array_equal(maxima(jobs=3, keep=Shelf(5000).keep), in_rounds)
+    assert_array_equal(maxima(jobs=3, keep=ArrayCache(5000).keep), in_rounds)
 
 
 def test_voxels_without_spread_or_subjects_count_for_nothing():

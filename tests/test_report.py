@@ -25,7 +25,7 @@ from nipype_reml.io.stored.fits import read_fit
 from nipype_reml.report import diagnostics, figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.drawing import surfaces
-from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.drawing.colours import DisplayedMap
 from nipype_reml.simulate import arma_noise, write_bids
 from nipype_reml.stages.products import clusters
 
@@ -166,7 +166,7 @@ def test_left_is_drawn_on_the_left_however_the_file_is_stored(order, sign):
         "volume", (40, 80, 80), (np.eye(4) + np.outer([0, -40, -40, 0], [0, 0, 0, 1])).tolist()
     )
     backdrop = Backdrop("anatomy", [(fine, np.ones(fine.size))])
-    shown = Shown(space, np.arange(8000), np.where(x < -10, 5.0, 0), "t", 3.0, x < -10)
+    shown = DisplayedMap(space, np.arange(8000), np.where(x < -10, 5.0, 0), "t", 3.0, x < -10)
     png = figures.brain_map(shown, backdrop)
     pixels = imread(io.BytesIO(png))[..., :3]
     across = pixels[int(0.75 * len(pixels)), :204]  # the first slice of the second row is axial

@@ -29,7 +29,7 @@ from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.citations import REFERENCES
 from nipype_reml.report.content import weights_and_facts
 from nipype_reml.report.drawing import designs, surfaces
-from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.drawing.colours import DisplayedMap
 
 SHAPE = (6, 6, 4)
 APP = "raw out {} --derivatives preprocessed --quiet --nprocs 1"
@@ -198,7 +198,9 @@ def slice_pixels(statistic, threshold):
     """The middle row of a single slice's picture, as red, green and blue."""
     space = Space("volume", (len(statistic), 3, 1), np.eye(4).tolist())
     flat = np.tile(np.asarray(statistic, float), 3)
-    shown = Shown(space, np.arange(len(flat)), flat, "t", threshold, np.abs(flat) >= threshold)
+    shown = DisplayedMap(
+        space, np.arange(len(flat)), flat, "t", threshold, np.abs(flat) >= threshold
+    )
     pixels = imread(io.BytesIO(figures.brain_map(shown, Backdrop())))[..., :3]
     row = pixels[len(pixels) // 2, :1000]
     lit = np.flatnonzero(row.any(axis=1))
@@ -224,7 +226,7 @@ def test_a_single_significant_vertex_is_coloured_and_outlined():
     (left,) = surfaces.hemispheres(space, {"L": "fsaverage5"})
     statistic = np.zeros(space.size)
     statistic[left.mesh.coordinates[:, 0].argmin()] = 4  # the middle of the lateral view
-    shown = Shown(space, np.arange(space.size), statistic, "t", 4.0, statistic > 0)
+    shown = DisplayedMap(space, np.arange(space.size), statistic, "t", 4.0, statistic > 0)
     pixels = imread(io.BytesIO(figures.brain_map(shown, Backdrop(meshes={"L": "fsaverage5"}))))
     lateral, medial = pixels[:-40, :500, :3], pixels[:-40, 500:1000, :3]
     coloured = np.argwhere(np.ptp(lateral, axis=2) > 0.8)

@@ -14,7 +14,7 @@ from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 from nipype_reml.engine.threads import Workers
 
 VOXELS = 90
@@ -42,7 +42,7 @@ def fitted(design, restricted=True, n_voxelwise=0, piece=VOXELS, root_bytes=1 <<
     data = np.ascontiguousarray(PROBLEM.data.T)
     spans = [slice(start, min(start + piece, VOXELS)) for start in range(0, VOXELS, piece)]
     usable = np.ones(VOXELS, bool)
-    sample = Sample(design, SLICES, usable, spans, lambda span: Series(data[span]), Workers(1))
+    sample = NoiseSample(design, SLICES, usable, spans, lambda span: Series(data[span]), Workers(1))
     records = np.zeros((VOXELS, record_length(design.n_columns, n_voxelwise)))
     residuals = np.zeros((VOLUMES, VOXELS))
 

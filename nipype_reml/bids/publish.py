@@ -15,11 +15,11 @@ from nipype_reml.bids.inputs.user_files import names_table
 from nipype_reml.bids.outputs.derivatives import Derivatives, described, report_name
 from nipype_reml.bids.outputs.figure_files import write_figures
 from nipype_reml.bids.outputs.methods_paragraph import combination_methods, exclusion_methods
-from nipype_reml.bids.outputs.provenance import Leftovers, Settings, exclusion_rules, own_files
+from nipype_reml.bids.outputs.provenance import Settings, StaleMaps, exclusion_rules, own_files
 from nipype_reml.bids.outputs.series import write_curves, write_trials
 from nipype_reml.bids.outputs.sidecars import contrast_fields, model_fields
 from nipype_reml.bids.outputs.subject_page import SubjectPage
-from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
+from nipype_reml.bids.plan.records import Combination, PlannedContrast, PlannedFit, SubjectPlan
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.sharing import publishing_bytes
 from nipype_reml.engine.combine import (
@@ -127,7 +127,7 @@ class _Publisher:
         self._timings: dict[PlannedFit, Settings | None] = {}
         self._atlases: dict[tuple[Path, str], Atlas] = {}
         self._geometries: dict[PlannedFit, Geometry] = {}
-        self.leftovers = Leftovers()
+        self.leftovers = StaleMaps()
 
     def _fields(self, model: PlannedFit | Combination, fits: Sequence[PlannedFit]) -> Settings:
         """What every sidecar of a model records."""
@@ -139,7 +139,9 @@ class _Publisher:
         self.leftovers.add(model.group.name_parts, fields["Settings"], fields["Designs"])
         return fields
 
-    def _contrast_fields(self, result: Result, model: PlannedFit | Combination) -> Settings:
+    def _contrast_fields(
+        self, result: PlannedContrast, model: PlannedFit | Combination
+    ) -> Settings:
         publication = self._publication
         return contrast_fields(result, model, publication.analysis, publication.dataset_nodes)
 
@@ -157,7 +159,7 @@ class _Publisher:
 
     def _write_contrast(
         self,
-        result: Result,
+        result: PlannedContrast,
         space: Space,
         estimate: Estimate,
         tested: ContrastResult,

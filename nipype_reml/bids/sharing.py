@@ -31,7 +31,7 @@ _CGROUPS = (
 )
 
 
-class Share(NamedTuple):
+class ResourceShare(NamedTuple):
     """``processes`` subjects run at once, each with ``jobs`` threads and the cap ``maxmem``."""
 
     processes: int
@@ -99,7 +99,7 @@ def warn_of_reports(plans: Sequence[SubjectPlan], maxmem: int) -> None:
     warn_of_memory("--mem leaves each subject", maxmem, _report_bytes(plan))
 
 
-def share_out(plans: Sequence[SubjectPlan], n_cpus: int, maxmem: int | None) -> Share:
+def share_out(plans: Sequence[SubjectPlan], n_cpus: int, maxmem: int | None) -> ResourceShare:
     """Run as many subjects at once as there are CPUs, if the largest fits in memory that often.
 
     Only Linux runs several, since forking is not safe elsewhere.
@@ -113,6 +113,6 @@ def share_out(plans: Sequence[SubjectPlan], n_cpus: int, maxmem: int | None) -> 
             memory = min(memory, maxmem) if memory else maxmem
         processes = min(processes, (memory - _PARENT_BYTES) // needed)
     if processes <= 1:
-        return Share(1, n_cpus, maxmem)
+        return ResourceShare(1, n_cpus, maxmem)
     subject_cap = (maxmem - _PARENT_BYTES) // processes if maxmem else None
-    return Share(processes, n_cpus // processes, subject_cap)
+    return ResourceShare(processes, n_cpus // processes, subject_cap)

@@ -33,7 +33,7 @@ class ConditionEvents(NamedTuple):
 
 
 @dataclass
-class RunColumns:
+class RunRegressors:
     """One run's regressors by name, at all its volumes.
 
     A ``shared`` term (volumes × columns) has the same betas in all the runs of a fit. A
@@ -63,7 +63,7 @@ class Terms:
     ``event_energies`` has, for each column of a response, the sum of squares that one event gives.
     """
 
-    runs: list[RunColumns]
+    runs: list[RunRegressors]
     means: dict[str, list[str]] = field(default_factory=dict)
     curves: dict[str, tuple[list[str], Curve]] = field(default_factory=dict)
     event_energies: dict[str, Floats] = field(default_factory=dict)
@@ -139,7 +139,7 @@ def common_tr(runs: Sequence[RunInputs], remedy: str = "") -> float:
 
 
 def _shared_terms(
-    runs: Sequence[RunColumns], labels: Sequence[str], notes: list[str]
+    runs: Sequence[RunRegressors], labels: Sequence[str], notes: list[str]
 ) -> dict[str, Floats]:
     """Each shared term over all runs, as kept volumes × columns. All-zero terms are left out."""
     widths = {name: values.shape[1] for run in runs for name, values in run.shared.items()}
@@ -161,7 +161,7 @@ def _shared_terms(
     return terms
 
 
-def _nuisance_terms(run: RunColumns, drift: Drift, tr: float) -> list[tuple[str, Floats]]:
+def _nuisance_terms(run: RunRegressors, drift: Drift, tr: float) -> list[tuple[str, Floats]]:
     """A run's constant, and its centred confounds and drift terms, at its kept volumes.
 
     Columns that do not vary there are left out.
@@ -174,7 +174,9 @@ def _nuisance_terms(run: RunColumns, drift: Drift, tr: float) -> list[tuple[str,
     return terms
 
 
-def _residual_dof(run: RunColumns, others: Sequence[RunColumns], drift: Drift, least: int) -> int:
+def _residual_dof(
+    run: RunRegressors, others: Sequence[RunRegressors], drift: Drift, least: int
+) -> int:
     """A run's residual degrees of freedom: its kept volumes less the rank of its columns.
 
     Terms that ``others`` help to estimate do not count. The result is exact only below ``least``.

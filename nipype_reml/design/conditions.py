@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from nipype_reml import limits
-from nipype_reml.design.columns import RunColumns, Terms
+from nipype_reml.design.columns import RunRegressors, Terms
 from nipype_reml.design.factors import event_conditions
 from nipype_reml.design.inputs.confounds import STRATEGIES
 from nipype_reml.design.inputs.events import Events
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.design.inputs.runs import RunInputs
 from nipype_reml.design.inputs.sessions import Modulator, Session
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.design.responses import Response, mean_curve
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
@@ -36,7 +36,7 @@ def _centred(values: Floats, name: str, notes: list[str]) -> Floats:
     return np.where(known, values - values[known].mean(), 0)
 
 
-def present_modulators(events: Events, options: DesignOptions, usage: Usage) -> list[str]:
+def present_modulators(events: Events, options: DesignOptions, usage: NameCheck) -> list[str]:
     """The requested modulators that these events have. ``usage`` records the look-ups."""
     present = []
     for name in options.modulators if events else ():
@@ -49,7 +49,7 @@ def present_modulators(events: Events, options: DesignOptions, usage: Usage) -> 
 
 
 def _events_by_term(
-    run: RunInputs, label: str, options: DesignOptions, usage: Usage, notes: list[str]
+    run: RunInputs, label: str, options: DesignOptions, usage: NameCheck, notes: list[str]
 ) -> Iterator[tuple[str, Timing]]:
     """Yield the name and timing of each condition of a run, and of each of its modulators."""
     events = run.events
@@ -88,7 +88,7 @@ def _session_events(session: Session) -> Iterator[tuple[str, Timing]]:
 
 
 def chosen_confounds(
-    run: RunInputs, label: str, options: DesignOptions, usage: Usage, notes: list[str]
+    run: RunInputs, label: str, options: DesignOptions, usage: NameCheck, notes: list[str]
 ) -> dict[str, Floats]:
     """The confounds (volumes,) that ``options.confounds`` asks for and this run has, by name."""
     option = options.spelled("confounds")
@@ -124,7 +124,7 @@ def _add_run(
     response: Response,
     curves: dict[str, list[Curve]],
 ) -> None:
-    columns = RunColumns(run)
+    columns = RunRegressors(run)
     for name, timing in events:
         if name in columns.shared:
             raise InputError(f"more than one condition of a run is named {name!r}")
@@ -165,7 +165,7 @@ def condition_terms(
     runs: Sequence[RunInputs],
     labels: Sequence[str],
     options: DesignOptions,
-    usage: Usage,
+    usage: NameCheck,
     notes: list[str],
 ) -> Terms:
     """The columns of a fit from tables of events and confounds."""

@@ -45,7 +45,7 @@ _COLUMN_NAME = re.compile(r"Sn\(([0-9]+)\) (.*)", re.S)
 
 
 @dataclass(frozen=True)
-class Timing:
+class Microtime:
     """SPM's microtime grid.
 
     ``n_bins`` is T, and ``sampled_bin`` is T0. ``unit`` is the length in seconds of the onsets'
@@ -126,7 +126,7 @@ def kernels_of(bases: Mapping[str, Any], step: float) -> Floats:
     return np.column_stack(kernels)
 
 
-def _weights(condition: Condition, timing: Timing) -> tuple[list[str], Floats]:
+def _weights(condition: Condition, timing: Microtime) -> tuple[list[str], Floats]:
     """Step 3: the names of a condition's weights, and their values as events × weights."""
     if not len(condition.onsets):
         raise InputError("it has no onsets. Leave it out of this session")
@@ -144,7 +144,7 @@ def _weights(condition: Condition, timing: Timing) -> tuple[list[str], Floats]:
 
 
 def _condition_columns(
-    condition: Condition, kernels: Floats, timing: Timing, n_volumes: int
+    condition: Condition, kernels: Floats, timing: Microtime, n_volumes: int
 ) -> list[tuple[str, Floats]]:
     """Steps 2 to 4: the name and the values (volumes,) of each column of a condition."""
     names, weights = _weights(condition, timing)
@@ -173,7 +173,7 @@ def _cosines(session: Session, tr: float, n_volumes: int) -> dict[str, Floats]:
 
 
 def spm_design(
-    sessions: Sequence[Session], lengths: Sequence[int], kernels: Floats, timing: Timing
+    sessions: Sequence[Session], lengths: Sequence[int], kernels: Floats, timing: Microtime
 ) -> Design:
     """SPM's columns under SPM's names, and then the cosines as added columns.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nipype_reml.design.columns import RunColumns, Terms, joined_design
+from nipype_reml.design.columns import RunRegressors, Terms, joined_design
 from nipype_reml.design.drift import Drift
 from nipype_reml.design.factors import event_conditions
 from nipype_reml.design.inputs.runs import RunInputs
@@ -34,7 +34,7 @@ class Trials:
     has_data: Bools
 
 
-def _informative_volumes(run: RunColumns) -> Bools:
+def _informative_volumes(run: RunRegressors) -> Bools:
     """A mask of the volumes that are kept, and that no spike regressor absorbs."""
     informative = run.contents.kept.copy()
     for values in run.nuisance.values():
@@ -113,7 +113,7 @@ def plan_trials(
         for place, (owner, column) in enumerate(columns):
             if owner == number:
                 matrix[:, place] = column
-        runs.append(RunColumns(run.contents, {"trial": matrix}, run.nuisance))
+        runs.append(RunRegressors(run.contents, {"trial": matrix}, run.nuisance))
     design = joined_design(Terms(runs), drift, labels, []).design
     with muted():  # trials without data are marked
         check_design(design, force=True)

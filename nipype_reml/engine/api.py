@@ -21,11 +21,11 @@ from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.arma.parameters import CORCUT
 from nipype_reml.engine.noise.checks import check_constant, timing_of
-from nipype_reml.engine.noise.choice import Choice, is_restricted, options_without_effect
+from nipype_reml.engine.noise.choice import NoiseChoice, is_restricted, options_without_effect
 from nipype_reml.engine.noise.estimation import Method, estimate_noise
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.pooled.components import RandomEffect
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 from nipype_reml.engine.result import Result
 from nipype_reml.engine.threads import serial_blas
 from nipype_reml.errors import InputError, counted, listed, log
@@ -40,7 +40,7 @@ def _refuse_unused(is_given: Mapping[str, Any], ols: bool, noise: str) -> None:
         unused = options_without_effect(names, "values")
         reason = "ab"
     else:
-        unused = Choice.named(noise).foreign_options(names)
+        unused = NoiseChoice.named(noise).foreign_options(names)
         reason = f"noise={noise!r}"
     if unused:
         raise InputError(f"{listed(unused)} cannot be used with {reason}")
@@ -167,7 +167,7 @@ def fit(
         "criterion": not is_restricted(criterion),
         "parcels": parcels is not None,
         "components": components is not None,
-        "noise": method.choice != Choice(),
+        "noise": method.choice != NoiseChoice(),
         "ab": ab is not None,
     }
     _refuse_unused(is_given, switch(ols, "ols"), noise)
@@ -185,7 +185,9 @@ def fit(
         series = first_level.series_of(table)
         usable = first_level.usable_voxels(series, model.timeline.kept)
         slices = np.zeros(n_voxels, int)
-        sample = Sample(model, slices, usable, [slice(0, n_voxels)], lambda span: series, workers)
+        sample = NoiseSample(
+            model, slices, usable, [slice(0, n_voxels)], lambda span: series, workers
+        )
         if ols:
             voxel_noise = Noise.white(n_voxels)
         elif ab is not None:

@@ -4,9 +4,9 @@ Every estimate is a weighted sum of the coefficients βₖ of independent models
 
     y = Σₖ LₖCₖβₖ        cov(y) = Σₖ Lₖ cov(Cₖβₖ) Lₖ′
 
-Cₖ are contrast rows, Lₖ are each voxel's loadings, and each term is a `Share`. Keeping the sum, and
-not only a variance, carries the covariance of two contrasts of one fit through any number of
-levels. y has q values: one for a t contrast, and one for each independent row of an F test.
+Cₖ are contrast rows, Lₖ are each voxel's loadings, and each term is an `OriginTerm`. Keeping the
+sum, and not only a variance, carries the covariance of two contrasts of one fit through any number
+of levels. y has q values: one for a t contrast, and one for each independent row of an F test.
 
 Voxels are taken in blocks. ``places`` are indices into an estimate's ``voxels``.
 """
@@ -46,7 +46,7 @@ class Origin(Protocol):
         """The denominator degrees of freedom of a test of ``rows``."""
 
 
-class Share(NamedTuple):
+class OriginTerm(NamedTuple):
     """One origin's term in an estimate: ``loadings`` (places × q × r) · ``rows`` (r × m) · β."""
 
     origin: Origin
@@ -64,7 +64,7 @@ class Estimate:
     """
 
     voxels: Ints
-    at: Callable[[Ints], tuple[Floats, list[Share]]]
+    at: Callable[[Ints], tuple[Floats, list[OriginTerm]]]
     errors: Floats | None = None
 
     def reordered(self, order: Ints) -> "Estimate":
@@ -104,9 +104,9 @@ class _FitOrigin:
 def _direct_estimate(voxels: Ints, origin: Origin, rows: Floats, effects: Floats) -> Estimate:
     """An estimate from one origin: ``effects`` (voxels × q) are ``rows`` times its coefficients."""
 
-    def at(places: Ints) -> tuple[Floats, list[Share]]:
+    def at(places: Ints) -> tuple[Floats, list[OriginTerm]]:
         identity = np.broadcast_to(np.eye(len(rows)), (len(places), len(rows), len(rows)))
-        return effects[places].astype(float), [Share(origin, rows, places, identity)]
+        return effects[places].astype(float), [OriginTerm(origin, rows, places, identity)]
 
     return Estimate(voxels, at)
 
@@ -160,10 +160,12 @@ def first_level_estimates(
     return tested
 
 
-def _weighted(parts: Sequence[Sequence[Share]], loadings: Sequence[Floats]) -> list[Share]:
+def _weighted(
+    parts: Sequence[Sequence[OriginTerm]], loadings: Sequence[Floats]
+) -> list[OriginTerm]:
     """The shares of Σᵢ loadingsᵢ · estimateᵢ, merged into one for each origin that contributes."""
     largest = max(np.abs(loading).max(initial=0) for loading in loadings)
-    by_origin: dict[int, list[Share]] = {}
+    by_origin: dict[int, list[OriginTerm]] = {}
     for shares, loading in zip(parts, loadings, strict=True):
         if np.abs(loading).max(initial=0) > _NEGLIGIBLE * largest:
             for share in shares:
@@ -178,7 +180,7 @@ def _weighted(parts: Sequence[Sequence[Share]], loadings: Sequence[Floats]) -> l
     ]
 
 
-def _covariance(shares: Sequence[Share]) -> Floats:
+def _covariance(shares: Sequence[OriginTerm]) -> Floats:
     """The covariance (places × q × q) of a sum of shares of different origins."""
     terms = [s.loadings @ s.origin.covariance(s.rows, s.places) @ s.loadings.mT for s in shares]
     return np.sum(terms, axis=0)
@@ -192,7 +194,7 @@ def _sample(count: int) -> Ints:
     return np.arange(0, count, count // _SAMPLED_VOXELS + 1)
 
 
-def _dof(share: Share) -> float:
+def _dof(share: OriginTerm) -> float:
     """The degrees of freedom, in its origin, of a share's contrast, averaged over voxels."""
     if len(share.rows) == share.loadings.shape[1]:
         return share.origin.dof(share.rows)
@@ -247,7 +249,7 @@ class _Inputs:
         self.voxels = np.flatnonzero(shared)
         self._places = [place_of[self.voxels] for place_of in places]
 
-    def at(self, places: Ints) -> tuple[Floats, list[list[Share]]]:
+    def at(self, places: Ints) -> tuple[Floats, list[list[OriginTerm]]]:
         """The estimates' values (estimates × places × q), and the shares of each estimate."""
         pairs = [
             e.at(place_in_estimate[places])
@@ -277,7 +279,7 @@ class FixedEffects:
             scales = _total_variance(covariances).sum(axis=0)[:, None, None]
             self._typical = (covariances / scales).mean(axis=1, keepdims=True)
 
-    def _weighing_covariances(self, parts: Sequence[Sequence[Share]], n_places: int) -> Floats:
+    def _weighing_covariances(self, parts: Sequence[Sequence[OriginTerm]], n_places: int) -> Floats:
         if self._typical is None:
             return np.array([_covariance(shares) for shares in parts])
         return self._typical.repeat(n_places, axis=1)
@@ -285,7 +287,7 @@ class FixedEffects:
     def contrast(self, rows: Floats) -> Estimate:
         rows = rows[independent_rows(rows)]
 
-        def at(places: Ints) -> tuple[Floats, list[Share]]:
+        def at(places: Ints) -> tuple[Floats, list[OriginTerm]]:
             values, parts = self._inputs.at(places)
             covariances = self._weighing_covariances(parts, len(places))
             to_coefficients = fixed_effects_loadings(self._design, covariances)

@@ -15,7 +15,7 @@ from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.glm.timing import OnsetTiming
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import White
-from nipype_reml.engine.noise.pooled.covariance import Pooled
+from nipype_reml.engine.noise.pooled.covariance import PooledNoise
 from nipype_reml.engine.threads import Workers, serial_blas
 
 
@@ -90,7 +90,7 @@ class Result:
         self.ljung_box_dof = fit.ljung_box_dof
         self.valid = np.isin(np.arange(len(fit)), voxels)
         model = fit.noise.model
-        self.component_weights = np.array(model.weights) if isinstance(model, Pooled) else None
+        self.component_weights = np.array(model.weights) if isinstance(model, PooledNoise) else None
         maps = model.maps(fit.noise.parameters)
         self.noise_maps = {label: np.where(self.valid, values, 0) for label, values in maps.items()}
 

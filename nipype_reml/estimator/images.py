@@ -12,7 +12,7 @@ from nipype_reml.io.nibabel_images import image_of, open_image
 
 
 @dataclass(frozen=True)
-class Geometry:
+class FittedSpace:
     """Where the fitted ``voxels`` lie. A surface has a ``mesh``, and the ``sizes`` of its parts."""
 
     space: Space
@@ -21,7 +21,7 @@ class Geometry:
     sizes: dict[str, int] | None = None
 
     @classmethod
-    def of(cls, image: Any, space: Space) -> "Geometry":
+    def of(cls, image: Any, space: Space) -> "FittedSpace":
         """All the voxels of an image that lies in ``space``."""
         while isinstance(image, list | tuple):
             image = image[0]
@@ -31,7 +31,7 @@ class Geometry:
         return cls(space, np.arange(space.size), image.mesh, sizes)
 
     @classmethod
-    def of_mask(cls, image: Any) -> "Geometry":
+    def of_mask(cls, image: Any) -> "FittedSpace":
         mask = open_image(image, "the mask")
         return replace(cls.of(image, mask.space), voxels=np.flatnonzero(mask.volume(0)))
 

@@ -11,7 +11,7 @@ from nilearn.masking import compute_multi_epi_mask
 from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.spatial.smoothing import PlainGaussian
 from nipype_reml.errors import InputError, about, log, refusals_as_input_errors
-from nipype_reml.estimator.images import Geometry
+from nipype_reml.estimator.images import FittedSpace
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import conformed
 from nipype_reml.io.images.space import Space
@@ -28,7 +28,7 @@ def _mean(run: Dataset) -> Floats:
     return sum(volumes, np.zeros(run.space.size)) / len(run)
 
 
-def _mask_image(mask: Any, whole: Geometry) -> Any:
+def _mask_image(mask: Any, whole: FittedSpace) -> Any:
     """The mask in the runs' voxel order. A mask on another grid is returned as it is."""
     dataset = open_image(mask, "mask_img")
     if dataset.space.kind != whole.space.kind:
@@ -43,7 +43,7 @@ def _mask_image(mask: Any, whole: Geometry) -> Any:
     return whole.image(np.nan_to_num(volumes).all(axis=0).astype(np.int8))
 
 
-def fitted_masker(parameters: Mapping[str, Any], runs: list[Dataset], whole: Geometry) -> Any:
+def fitted_masker(parameters: Mapping[str, Any], runs: list[Dataset], whole: FittedSpace) -> Any:
     """The fitted masker that the ``parameters`` call for. ``whole`` has all the runs' voxels."""
     mask = parameters["mask_img"]
     names = ["smoothing_fwhm", "t_r", "memory", "reports", *(_GRID if whole.mesh is None else ())]
@@ -58,7 +58,7 @@ def fitted_masker(parameters: Mapping[str, Any], runs: list[Dataset], whole: Geo
             mask = whole.image(np.ones(whole.space.size, np.int8))
         else:
             mask = _mask_image(mask, whole)
-        if not len(Geometry.of_mask(mask).voxels):
+        if not len(FittedSpace.of_mask(mask).voxels):
             raise InputError("the mask is empty. Give another, or False for all the voxels")
         keywords["memory_level"] = max(parameters["memory_level"] - 1, 1)
         masker_class = NiftiMasker if whole.mesh is None else SurfaceMasker
@@ -66,7 +66,7 @@ def fitted_masker(parameters: Mapping[str, Any], runs: list[Dataset], whole: Geo
 
 
 def _users_masker(
-    masker: Any, parameters: Mapping[str, Any], runs: list[Dataset], whole: Geometry
+    masker: Any, parameters: Mapping[str, Any], runs: list[Dataset], whole: FittedSpace
 ) -> Any:
     """Fit the masker given as ``mask_img``, if it is not fitted yet.
 
@@ -104,7 +104,9 @@ def _volume(run: Dataset, index: int, voxels: Ints) -> Floats:
     return volume
 
 
-def masked(run: Dataset, whole: Geometry, masker: Any, geometry: Geometry, kept: Ints) -> Floats:
+def masked(
+    run: Dataset, whole: FittedSpace, masker: Any, geometry: FittedSpace, kept: Ints
+) -> Floats:
     """A run after the masker, as ``kept`` volumes × voxels. ``geometry`` is that of its mask."""
     precision = np.float32 if run.single else np.float64
     space, voxels = geometry.space, geometry.voxels

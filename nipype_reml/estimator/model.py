@@ -24,7 +24,7 @@ from nipype_reml.errors import (
 from nipype_reml.estimator._compat import NilearnModel
 from nipype_reml.estimator.contrasts import by_name, items_of, tested
 from nipype_reml.estimator.designs import run_design
-from nipype_reml.estimator.images import Geometry
+from nipype_reml.estimator.images import FittedSpace
 from nipype_reml.estimator.masking import fitted_masker, masked
 from nipype_reml.estimator.results import Unavailable, VoxelResults, labels_and_results
 from nipype_reml.estimator.runs import FittedRun, cached_fit
@@ -177,9 +177,9 @@ class FirstLevelModel(NilearnModel):
             for dataset, *tables in zip(datasets, *by_run, strict=True):
                 with about(dataset.name):
                     designs.append(run_design(len(dataset), parameters, *tables))
-            whole = Geometry.of(images[0], datasets[0].space)
+            whole = FittedSpace.of(images[0], datasets[0].space)
             masker = fitted_masker(parameters, datasets, whole)
-        geometry = Geometry.of_mask(masker.mask_img_)
+        geometry = FittedSpace.of_mask(masker.mask_img_)
         runs: list[FittedRun | None] = []
         for dataset, design in zip(datasets, designs, strict=True):
             read = dataset, whole, masker, geometry, design.kept

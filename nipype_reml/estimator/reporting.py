@@ -15,7 +15,7 @@ from nilearn.reporting import HTMLReport
 
 from nipype_reml.engine.stats.run_means import MeanTest
 from nipype_reml.errors import InputError, log
-from nipype_reml.estimator.images import Geometry
+from nipype_reml.estimator.images import FittedSpace
 from nipype_reml.estimator.runs import FittedRun
 from nipype_reml.estimator.settings import Settings
 from nipype_reml.io.atomic import Transaction
@@ -53,7 +53,9 @@ class Report(HTMLReport):
         webbrowser.open(path.as_uri())
 
 
-def _backdrop(runs: Sequence[FittedRun | None], geometry: Geometry, display: Display) -> Backdrop:
+def _backdrop(
+    runs: Sequence[FittedRun | None], geometry: FittedSpace, display: Display
+) -> Backdrop:
     image = display.bg_img
     is_template = isinstance(image, str) and image == "MNI152TEMPLATE"
     if geometry.mesh is not None:
@@ -81,7 +83,7 @@ def model_report(
     title: str,
     parameters: str,
     runs: Sequence[FittedRun | None],
-    geometry: Geometry,
+    geometry: FittedSpace,
     settings: Settings,
     tests: Mapping[str, MeanTest],
     display: Display,

@@ -17,7 +17,7 @@ from nipype_reml.engine.result import Result
 from nipype_reml.engine.stats.scaling import scaled_series
 from nipype_reml.errors import collected_warnings, log, muted, refusals_as_input_errors
 from nipype_reml.estimator.designs import RunDesign
-from nipype_reml.estimator.images import Geometry
+from nipype_reml.estimator.images import FittedSpace
 from nipype_reml.estimator.settings import Settings
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report.diagnostics import sampled_voxels
@@ -42,7 +42,7 @@ class FittedRun:
 def fit_run(
     values: Floats,
     name: str,
-    geometry: Geometry,
+    geometry: FittedSpace,
     design: RunDesign,
     settings: Settings,
     keeps_data: bool,

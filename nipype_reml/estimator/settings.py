@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nipype_reml.engine.arguments.numbers import positive_number, real_number, whole_number
-from nipype_reml.engine.noise.choice import Choice
+from nipype_reml.engine.noise.choice import NoiseChoice
 from nipype_reml.engine.threads import default_jobs
 from nipype_reml.errors import InputError, log
 
@@ -35,7 +35,7 @@ def _noise_keywords(name: Any) -> dict[str, Any]:
         return {"ols": True}
     if re.fullmatch("ar[0-9]+", name) and name != "ar1":
         name = f"ar:{name[2:]}"
-    Choice.named(name)
+    NoiseChoice.named(name)
     return {"noise": name}
 
 

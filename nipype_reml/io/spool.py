@@ -222,7 +222,7 @@ class BandStore:
         self._file.truncate(self._offset_of(band, 0))
 
 
-class Shelf:
+class ArrayCache:
     """Holds arrays for later: the first ``memory`` bytes in memory, and the rest on disk."""
 
     def __init__(self, memory: int, folder: Path | None = None) -> None:

@@ -10,7 +10,7 @@ from string import ascii_uppercase
 from nipype_reml.engine.glm.gls import SERIES_KINDS
 from nipype_reml.errors import InputError, about, log
 from nipype_reml.io.images.space import Space
-from nipype_reml.io.images.writing import Target, target_of
+from nipype_reml.io.images.writing import OutputTarget, target_of
 from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.cache.tracking import files_of
 from nipype_reml.stages.definition.stage import option_input
@@ -24,7 +24,7 @@ class Destination:
     flag: str
     variant: Variant
     product: str  # a stage's output, or "savefit" or "report"
-    target: Target
+    target: OutputTarget
     stimulus: str = ""  # for a product of one stimulus
 
     @property
@@ -49,11 +49,11 @@ def _requested(job: Job, space: Space) -> Iterator[Destination]:
             yield Destination(flag, without_dsort, product, target.suffixed("_nods"), stimulus)
     for product, file_name in (("savefit", job.savefit), ("report", job.report)):
         if file_name:
-            target = Target("file", *os.path.splitext(file_name))
+            target = OutputTarget("file", *os.path.splitext(file_name))
             yield Destination(f"-{product}", Variant(), product, target)
 
 
-def _existing_file(target: Target) -> Path | None:
+def _existing_file(target: OutputTarget) -> Path | None:
     """A file that writing the target would replace, if there is one."""
     for path in target.claimed:
         if os.path.lexists(path):
@@ -61,7 +61,7 @@ def _existing_file(target: Target) -> Path | None:
     return None
 
 
-def _unused_name(target: Target) -> Target:
+def _unused_name(target: OutputTarget) -> OutputTarget:
     """The first unused one of name_AA1, name_AA2 … name_ZZ9, as AFNI_DECONFLICT=YES gives."""
     for characters in itertools.product(ascii_uppercase, ascii_uppercase, "123456789"):
         candidate = target.suffixed("_" + "".join(characters))

@@ -26,7 +26,7 @@ class Level(Enum):
     BOTH = "both"
 
 
-class Kind(NamedTuple):
+class ValueType(NamedTuple):
     """A type of value.
 
     ``checked`` takes a value and the option's name, and returns the value in its usual form.
@@ -90,17 +90,17 @@ def _mapping(value: Any, name: str) -> dict[str, Any]:
     return dict(value)
 
 
-TEXT = Kind("str", _text)
-TEXTS = Kind("str or list of str", _texts, is_list=True)
-PATH = Kind("path-like", _path, Path)
-PATHS = Kind("path-like or list of path-like", _paths, Path, is_list=True)
-NUMBER = Kind("float", real_number, float)
-POSITIVE = Kind("float", positive_number, float)
-SHARE = Kind("float", _share, float)
-COUNT = Kind("int", _count, int)
-POSITIVE_COUNT = Kind("int", _positive_count, int)
-SWITCH = Kind("bool", switch, None)
-MAPPING = Kind("dict", _mapping)
+TEXT = ValueType("str", _text)
+TEXTS = ValueType("str or list of str", _texts, is_list=True)
+PATH = ValueType("path-like", _path, Path)
+PATHS = ValueType("path-like or list of path-like", _paths, Path, is_list=True)
+NUMBER = ValueType("float", real_number, float)
+POSITIVE = ValueType("float", positive_number, float)
+SHARE = ValueType("float", _share, float)
+COUNT = ValueType("int", _count, int)
+POSITIVE_COUNT = ValueType("int", _positive_count, int)
+SWITCH = ValueType("bool", switch, None)
+MAPPING = ValueType("dict", _mapping)
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Option:
 
     Attributes
     ----------
-    kind : Kind
+    kind : ValueType
     flag : str
         Its flag in ``remlfit-bids``, followed by any aliases and by the name of its value, as in
         ``"--work-dir -w DIR"``. It is empty if only Python callers have the option.
@@ -136,7 +136,7 @@ class Option:
         Its name in Python, which is that of its field.
     """
 
-    kind: Kind
+    kind: ValueType
     flag: str
     help: str
     section: str
@@ -164,7 +164,7 @@ class Option:
         return self.kind.checked(value, spelling)
 
 
-def option(kind: Kind, flag: str, help: str, section: str, **more: Any) -> Any:
+def option(kind: ValueType, flag: str, help: str, section: str, **more: Any) -> Any:
     """Declare a field of a subclass of `Declared`. The arguments are those of `Option`."""
     if kind.is_list:
         more.setdefault("default", ())

@@ -12,7 +12,7 @@ from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.noise.arma.scan import Scanner
 from nipype_reml.engine.noise.arma.simulation import arma_noise
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 from nipype_reml.engine.threads import Workers
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
@@ -90,7 +90,9 @@ def expected_ljung_box(mapped: MappedFit) -> Floats:
     series = Series(np.hstack([run.T for run in runs]).copy(order="C"))
     usable = np.ones(len(voxels), bool)
     whole = [slice(0, len(voxels))]
-    sample = Sample(fit.design, fit.slices[voxels], usable, whole, lambda _: series, Workers(1))
+    sample = NoiseSample(
+        fit.design, fit.slices[voxels], usable, whole, lambda _: series, Workers(1)
+    )
     noise = fit.noise[voxels] if is_arma else Noise.white(len(voxels))
     if is_arma and mapped.grid and timeline.n_rows <= _MOST_SEARCHED_VOLUMES:
         # For so few series, fitting the screen would cost more than it saves.

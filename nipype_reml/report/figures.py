@@ -10,13 +10,13 @@ from nipype_reml.io.images.space import Space
 from nipype_reml.io.nibabel_images import image_of
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import SubjectEffects
-from nipype_reml.report.drawing.colours import BAR_ROOM, Shown, add_colour_bar
+from nipype_reml.report.drawing.colours import BAR_ROOM, DisplayedMap, add_colour_bar
 from nipype_reml.report.drawing.slices import draw_slices
 from nipype_reml.report.drawing.style import WIDTH, as_png, new_figure, shortened
 from nipype_reml.report.drawing.surfaces import draw_surfaces, hemispheres
 
 
-def _histogram(shown: Shown) -> Figure:
+def _histogram(shown: DisplayedMap) -> Figure:
     figure, axes = new_figure(WIDTH, 1.8, left=0.75, bottom=0.42)
     axes.stairs(*np.histogram(shown.values, 60), fill=True, color="steelblue")
     if shown.threshold is not None:
@@ -33,7 +33,7 @@ def is_on_a_brain(space: Space, backdrop: Backdrop) -> bool:
 
 
 @as_png
-def brain_map(shown: Shown, backdrop: Backdrop) -> Figure:
+def brain_map(shown: DisplayedMap, backdrop: Backdrop) -> Figure:
     """Slices of a volume; a statistic on its surface; or else a histogram."""
     if shown.space.has_neighbours:
         return draw_slices(shown, backdrop)
@@ -43,7 +43,7 @@ def brain_map(shown: Shown, backdrop: Backdrop) -> Figure:
 
 
 @as_png
-def glass_brain(shown: Shown) -> Figure:
+def glass_brain(shown: DisplayedMap) -> Figure:
     """The significant voxels, in nilearn's glass brain of MNI space."""
     from nilearn.plotting import plot_glass_brain
 

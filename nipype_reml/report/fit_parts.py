@@ -16,7 +16,7 @@ from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.diagnostics import edge_shares, expected_ljung_box, residual_summary
 from nipype_reml.report.drawing import designs, model_checks
-from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.drawing.colours import DisplayedMap
 from nipype_reml.report.map_parts import MOST_CURVES
 from nipype_reml.report.markup import tag
 from nipype_reml.report.model_fit import onset_responses
@@ -92,7 +92,7 @@ def _noise_parts(mapped: MappedFit, backdrop: Backdrop) -> Iterator[Part]:
     maps = noise.model.first_maps(noise.parameters, _MAX_NOISE_MAPS)
     for number, (label, values) in enumerate(maps.items(), 1):
         name = "λ" if label == "lam" else label
-        shown = Shown(mapped.space, mapped.voxels, values, name)
+        shown = DisplayedMap(mapped.space, mapped.voxels, values, name)
         caption = f"The noise model's {name}: median {np.median(values):.2f}."
         yield Picture(f"noise{number}", caption, partial(figures.brain_map, shown, backdrop))
     shares = edge_shares(mapped)

@@ -11,7 +11,7 @@ from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import UNCORRECTED_P, MeanResponse, StatMap
 from nipype_reml.report.drawing import model_checks
-from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.drawing.colours import DisplayedMap
 from nipype_reml.report.markup import bullets, tag
 from nipype_reml.report.pictures import Part, Picture, in_a_fold
 
@@ -52,7 +52,7 @@ def _outcome(stat_map: StatMap) -> str:
 
 def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
     space, threshold = stat_map.space, stat_map.threshold
-    shown = Shown(
+    shown = DisplayedMap(
         space, stat_map.voxels, stat_map.values, stat_map.symbol, threshold, stat_map.passes
     )
     caption = _outcome(stat_map)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 
-class Link(NamedTuple):
+class Hyperlink(NamedTuple):
     """A hyperlink. ``target`` is a path relative to the page, or ``#`` and an anchor."""
 
     text: str
@@ -25,7 +25,7 @@ class Strong(NamedTuple):
     text: str
 
 
-Cell = str | Link | Marked | Strong
+Cell = str | Hyperlink | Marked | Strong
 
 
 def tag(name: str, text: str, css_class: str = "") -> str:
@@ -48,12 +48,12 @@ def heading(level: int, text: str, place: str = "") -> str:
     return f"<h{level}{attribute}>{escape(text)}</h{level}>"
 
 
-def link(to: Link, css_class: str = "") -> str:
+def link(to: Hyperlink, css_class: str = "") -> str:
     attribute = f' class="{css_class}"' if css_class else ""
     return f'<a href="{quote(to.target, "#/")}"{attribute}>{escape(to.text)}</a>'
 
 
-def paragraph(to: Link) -> str:
+def paragraph(to: Hyperlink) -> str:
     return f"<p>{link(to)}</p>"
 
 
@@ -63,7 +63,7 @@ def folded(summary: str, html: str) -> str:
 
 
 def _cell(cell: Cell) -> str:
-    if isinstance(cell, Link):
+    if isinstance(cell, Hyperlink):
         return f"<td>{link(cell)}</td>"
     if isinstance(cell, Marked):
         return tag("td", cell.text, "advice")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nipype_reml.errors import listed
 from nipype_reml.report.citations import CITATION, REFERENCES, cited_in
 from nipype_reml.report.content import Section
-from nipype_reml.report.markup import Link, bullets, folded, paragraph, tag
+from nipype_reml.report.markup import Hyperlink, bullets, folded, paragraph, tag
 from nipype_reml.report.summary import titles_by_text
 
 _MOST_TITLES = 8
@@ -45,7 +45,7 @@ def _pandoc_keys(citation: re.Match[str]) -> str:
     return f" [{'; '.join(f'@{key}' for key in citation[1].split())}]"
 
 
-def methods_parts(sections: Sequence[Section], links: Sequence[Link]) -> Iterator[str]:
+def methods_parts(sections: Sequence[Section], links: Sequence[Hyperlink]) -> Iterator[str]:
     """Yield the methods as HTML, and then their references."""
     for text, models in _paragraphs(sections):
         if models:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from nipype_reml.report.cache import PartCache
 from nipype_reml.report.content import ADAPTIVE_FDR, Section
 from nipype_reml.report.map_parts import curve_parts, finding, map_parts
-from nipype_reml.report.markup import Link, anchor, folded, heading, link, tag
+from nipype_reml.report.markup import Hyperlink, anchor, folded, heading, link, tag
 from nipype_reml.report.methods import methods_parts
 from nipype_reml.report.pictures import Part, Picture, as_html
 from nipype_reml.report.summary import Finding, summary_parts
@@ -99,12 +99,12 @@ class _Body:
     def __init__(self, drawn: dict[str, list[str]]) -> None:
         self._drawn = drawn
         self.parts: list[str] = []
-        self.contents = [Link("Summary", "#summary")]
+        self.contents = [Hyperlink("Summary", "#summary")]
         self.findings: list[Finding] = []
 
     def add_chapter(self, title: str, place: str, short_title: str = "") -> None:
         self.parts.append(heading(2, title, place))
-        self.contents.append(Link(short_title or title, f"#{place}"))
+        self.contents.append(Hyperlink(short_title or title, f"#{place}"))
 
     def _add_maps(self, index: int, section: Section, lead: str = "") -> None:
         """Add a section's results. Secondary ones come last, each folded under ``lead``."""
@@ -154,7 +154,7 @@ def render(
     procedure: str = ADAPTIVE_FDR,
     n_processes: int = 1,
     subtitle: str = "",
-    links: Sequence[Link] = (),
+    links: Sequence[Hyperlink] = (),
 ) -> bytes:
     """The whole report as UTF-8 HTML, with its figures embedded. No script can run in it.
 

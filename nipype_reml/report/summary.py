@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 from nipype_reml.errors import RoutineNote, counted, listed
 from nipype_reml.report.content import Section, StatMap
-from nipype_reml.report.markup import Cell, Link, Strong, bullets, folded, heading, link, table, tag
+from nipype_reml.report.markup import (
+    Cell,
+    Hyperlink,
+    Strong,
+    bullets,
+    folded,
+    heading,
+    link,
+    table,
+    tag,
+)
 
 _MOST_WARNINGS = 10
 _MOST_MODELS = 4
@@ -50,7 +60,7 @@ def _findings_table(findings: Sequence[Finding], names_models: bool) -> str:
     columns: dict[str, Sequence[Cell]] = {}
     if names_models:
         columns["Model"] = [finding.section.title for finding in findings]
-    columns["Test"] = [Link(own.stat_map.name, f"#{own.anchor}") for own in findings]
+    columns["Test"] = [Hyperlink(own.stat_map.name, f"#{own.anchor}") for own in findings]
     columns["What passes" if len(criteria) > 1 else f"What passes {criteria[0]}"] = results
     if any(stat_map.in_regions for stat_map in maps):
         columns["Regions that pass FDR"] = [stat_map.in_regions for stat_map in maps]
@@ -120,7 +130,9 @@ def summary_parts(
     yield heading(2, "Summary", "summary")
     status = "There were no warnings."
     if attention:
-        status = link(Link(f"See {counted(len(attention), 'warning')}.", "#attention"), "advice")
+        status = link(
+            Hyperlink(f"See {counted(len(attention), 'warning')}.", "#attention"), "advice"
+        )
     yield f"<p>{tag('span', subtitle)} {status}</p>"
     yield from _findings(findings)
     if attention:

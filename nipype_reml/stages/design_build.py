@@ -29,7 +29,7 @@ from nipype_reml.design.inputs.runs import (
     sidecar_of,
 )
 from nipype_reml.design.inputs.sessions import Session, parse_sessions
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.design.responses import Response
 from nipype_reml.engine.arguments.numbers import real_number
 from nipype_reml.engine.arrays import Floats
@@ -117,7 +117,7 @@ def _from_tables(
     for name, *tables in zip(names, event_files, confound_files, strict=True):
         clock = timing.clock(name, len(open_dataset(name)), notes)
         runs.append(read_inputs(name, clock, tables[0], tables[1], options, notes))
-    usage = Usage()
+    usage = NameCheck()
     for run in runs:
         conditions = event_conditions(run.events, options, [])
         usage.labels("the conditions", conditions, run.events.path)

@@ -4,7 +4,7 @@ from typing import Any
 
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.arma.scan import coarse_factors
-from nipype_reml.engine.noise.choice import Choice
+from nipype_reml.engine.noise.choice import NoiseChoice
 from nipype_reml.engine.noise.estimation import Method
 from nipype_reml.engine.noise.registry import GRID_OPTIONS
 from nipype_reml.errors import InputError, listed
@@ -18,7 +18,7 @@ _OPTIONS = ("noise", *GRID_OPTIONS)
 def method_of(options: Options) -> Method:
     """The noise model and its options. Options that belong to other models are refused."""
     given = options.given()
-    choice = Choice.named(options.noise)
+    choice = NoiseChoice.named(options.noise)
     if foreign := choice.foreign_options(given):
         flags = listed([flag_of(name) for name in foreign])
         raise InputError(f"{flags} cannot be used with -noise {options.noise or choice.family}")

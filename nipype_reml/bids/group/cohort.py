@@ -11,7 +11,7 @@ from nipype_reml.bids.inputs.discovery import choose_runs, matching
 from nipype_reml.bids.inputs.exclusions import BY_TABLE, Exclusion, Exclusions, named_in
 from nipype_reml.bids.inputs.filters import accepts, as_list, chosen_entities, with_model_input
 from nipype_reml.bids.inputs.names import SPATIAL, Entities, key_of
-from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.bids.outputs.derivatives import (
     EXCLUDED_FOLDER,
     linked_derivatives,
@@ -74,7 +74,7 @@ class Cohort:
         require_own_folder(analysis.out_dir)
         self.derivatives = analysis.derivatives or linked_derivatives(analysis.out_dir)
         derivatives = self.derivatives or analysis.out_dir / "derivatives"
-        self.layout = Layout(analysis.bids_dir, derivatives, self.notes, analysis.out_dir)
+        self.layout = StudyLayout(analysis.bids_dir, derivatives, self.notes, analysis.out_dir)
         self.model = model_of(analysis, self.notes)
         self.entities = chosen_entities(analysis)
         self._filters = with_model_input(self.entities, self.model.input)

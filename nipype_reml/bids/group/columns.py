@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nipype_reml.bids.group.cohort import Cohort
 from nipype_reml.bids.group.models import require_most
 from nipype_reml.bids.group.records import Difference, GroupInput, subject_of
-from nipype_reml.bids.group.variables import Values, subject_values, variable_names
+from nipype_reml.bids.group.variables import VariableValues, subject_values, variable_names
 from nipype_reml.errors import InputError, listed, suggestion
 from nipype_reml.io.labels import lookalikes
 from nipype_reml.io.text.decoding import number
@@ -18,7 +18,7 @@ FORMULA = "--group-formula"
 _OF_LEVELS = ("--group-by", "--blocks")
 
 
-class Column(NamedTuple):
+class SubjectColumn(NamedTuple):
     """A column of the subjects' tables.
 
     ``cells`` has each estimate's value, and ``gaps`` the reason for each that has none.
@@ -34,14 +34,14 @@ class Column(NamedTuple):
 
 
 def _column_of(
-    inputs: Sequence[GroupInput], values: Values, is_factor: bool, is_change: bool = False
-) -> Column:
+    inputs: Sequence[GroupInput], values: VariableValues, is_factor: bool, is_change: bool = False
+) -> SubjectColumn:
     cells = {own: cell for own, cell in zip(inputs, values.cells, strict=True) if cell}
     gaps = {own: gap for own, gap in zip(inputs, values.gaps, strict=True) if gap}
-    return Column(cells, gaps, is_factor, values.levels, is_change)
+    return SubjectColumn(cells, gaps, is_factor, values.levels, is_change)
 
 
-def _change(name: str, differences: Sequence[Difference], notes: list[str]) -> Column:
+def _change(name: str, differences: Sequence[Difference], notes: list[str]) -> SubjectColumn:
     """A column's later value minus its earlier one."""
     earlier = subject_values(name, [own.earlier for own in differences], notes)
     later = subject_values(name, [own.later for own in differences], notes)
@@ -57,13 +57,15 @@ def _change(name: str, differences: Sequence[Difference], notes: list[str]) -> C
             f"{name}{CHANGE}: no subject's {name} changes. Give each session's in sessions.tsv"
         )
     gaps = [one or other for one, other in zip(earlier.gaps, later.gaps, strict=True)]
-    return _column_of(differences, Values(changes, gaps, {}), is_factor=False, is_change=True)
+    return _column_of(
+        differences, VariableValues(changes, gaps, {}), is_factor=False, is_change=True
+    )
 
 
-def _sessions(inputs: Sequence[GroupInput]) -> Column:
+def _sessions(inputs: Sequence[GroupInput]) -> SubjectColumn:
     labels = [own.group.entities.get("ses") for own in inputs]
     gaps = ["" if label else "no maps of single sessions" for label in labels]
-    return _column_of(inputs, Values(labels, gaps, {}), is_factor=True)
+    return _column_of(inputs, VariableValues(labels, gaps, {}), is_factor=True)
 
 
 def _advice_on_varying(name: str, flag: str, is_paired: bool) -> str:
@@ -82,7 +84,7 @@ def _table_with(name: str, value: str, inputs: Sequence[GroupInput]) -> Path:
 
 def read_column(
     cohort: Cohort, inputs: Sequence[GroupInput], name: str, flag: str, notes: list[str]
-) -> Column:
+) -> SubjectColumn:
     """The column that a ``flag`` names, with a value for each of the ``inputs``."""
     is_covariate = flag not in _OF_LEVELS
     known = variable_names(inputs)

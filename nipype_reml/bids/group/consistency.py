@@ -10,7 +10,7 @@ from typing import Any
 
 from nipype_reml.bids.group.records import subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMap
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.outputs.provenance import (
     Settings,
     checksum,
@@ -75,7 +75,7 @@ def first_level_weights(own: SubjectMap, others: Sequence[SubjectMap]) -> Mappin
 class GivenOptions:
     """The first-level options of a group call, which the maps must have been made with."""
 
-    def __init__(self, analysis: Analysis, options: Options, nodes: Sequence[Node]) -> None:
+    def __init__(self, analysis: Analysis, options: Options, nodes: Sequence[ModelNode]) -> None:
         given = [
             own
             for own in first_level_options()

@@ -5,20 +5,20 @@ from functools import partial
 
 from nipype_reml.bids.group.cohort import Cohort
 from nipype_reml.bids.group.estimates import narrowest, widest
-from nipype_reml.bids.group.models import Sample, group_model, require_most
+from nipype_reml.bids.group.models import GroupSample, group_model, require_most
 from nipype_reml.bids.group.records import GroupInput, GroupModel, subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.group.variables import subject_values, variable_names, why_missing
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.plan.combinations import node_inputs, note_pooled_contrasts, weights_on
 from nipype_reml.bids.plan.groups import MODEL_POOLINGS, Grouper, node_mark
 from nipype_reml.bids.transformations.sources import common_attribute, estimate_namespace
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.errors import InputError, about, listed
 from nipype_reml.io.labels import safe_labels
 
 
-def _require_runnable(node: Node, nodes: Sequence[Node]) -> None:
+def _require_runnable(node: ModelNode, nodes: Sequence[ModelNode]) -> None:
     levels = {other.name: other.level for other in nodes}
     for edge in node.edges:
         if levels[edge.source] == "Dataset":
@@ -48,7 +48,11 @@ def _codes_as_slopes(model: GroupModel) -> Iterator[str]:
 
 
 def _model(
-    node: Node, sample: Sample, declared: Collection[str], usage: Usage, notes: list[str]
+    node: ModelNode,
+    sample: GroupSample,
+    declared: Collection[str],
+    usage: NameCheck,
+    notes: list[str],
 ) -> GroupModel:
     """A node's model of one sample, with those of its contrasts whose terms it has."""
     inputs = sample.inputs
@@ -77,7 +81,7 @@ def _model(
 
 
 def _node_models(
-    node: Node, cohort: Cohort, usage: Usage, notes: list[str]
+    node: ModelNode, cohort: Cohort, usage: NameCheck, notes: list[str]
 ) -> Iterator[GroupModel]:
     """Yield a Dataset node's models: first with tasks and acquisitions apart, and then pooled."""
     of_model = cohort.of_model
@@ -122,7 +126,7 @@ def _node_models(
             without_group = {subject_of(own): ungrouped[own] for own in alike if own in ungrouped}
             with about(node.place):
                 require_most(without_group, len(set(map(subject_of, alike))))
-            sample = Sample(group.name_parts, inputs, cohort.lacking(alike) | without_group)
+            sample = GroupSample(group.name_parts, inputs, cohort.lacking(alike) | without_group)
             model = _model(node, sample, incoming, usage, notes)
             if model.contrasts:
                 yield model
@@ -134,7 +138,7 @@ def dataset_models(cohort: Cohort, notes: list[str]) -> list[GroupModel]:
     A node that names what no subject has, or that would write nothing, is refused.
     """
     nodes = [node for node in cohort.model.nodes if node.level == "Dataset"]
-    usage = Usage()
+    usage = NameCheck()
     while True:
         usage.has_new_levels = False
         models = []

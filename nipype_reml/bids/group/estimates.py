@@ -5,13 +5,13 @@ from itertools import combinations
 from operator import gt, lt
 
 from nipype_reml.bids.group.cohort import Cohort
-from nipype_reml.bids.group.models import Sample
+from nipype_reml.bids.group.models import GroupSample
 from nipype_reml.bids.group.records import Difference, GroupInput, Visits, subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.filters import as_list
 from nipype_reml.bids.inputs.names import KEYS
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.plan.records import Group
+from nipype_reml.bids.plan.records import ModelLabel
 from nipype_reml.errors import InputError
 from nipype_reml.io.labels import in_order, safe_label
 
@@ -94,7 +94,7 @@ def _by_contrast(cohort: Cohort, key: str | None) -> list[list[SubjectMap]]:
     ]
 
 
-def _sample(inputs: Sequence[GroupInput], left_out: dict[str, str]) -> Sample:
+def _sample(inputs: Sequence[GroupInput], left_out: dict[str, str]) -> GroupSample:
     """Its entities are those that all the inputs' names share, other than the subject."""
     names = [own.group.name_parts for own in inputs]
     shared = {
@@ -102,7 +102,7 @@ def _sample(inputs: Sequence[GroupInput], left_out: dict[str, str]) -> Sample:
         for key, label in names[0].items()
         if key != "sub" and all(name.get(key) == label for name in names)
     }
-    return Sample(shared, inputs, left_out)
+    return GroupSample(shared, inputs, left_out)
 
 
 def _levels(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> list[str]:
@@ -119,7 +119,7 @@ def _difference(later: SubjectMap, earlier: SubjectMap, column: str) -> Differen
     return Difference(
         later.contrast._replace(name=f"{later.contrast.name}_{suffix}"),
         later.label + safe_label(suffix[0].upper() + suffix[1:]),
-        Group(shared, later.group.marks),
+        ModelLabel(shared, later.group.marks),
         [*later.runs, *earlier.runs],
         None,
         later,
@@ -138,7 +138,7 @@ def _visits(maps: Mapping[str, SubjectMap], column: str, levels: Sequence[str]) 
     return Visits(
         first.contrast._replace(name=f"{first.contrast.name}_{column}"),
         first.label + column.capitalize(),
-        Group(shared, first.group.marks),
+        ModelLabel(shared, first.group.marks),
         [run for own in maps.values() for run in own.runs],
         None,
         maps,
@@ -150,7 +150,7 @@ def _visits(maps: Mapping[str, SubjectMap], column: str, levels: Sequence[str]) 
 
 def _omnibus_sample(
     cohort: Cohort, column: str, by_subject: _BySubject, levels: Sequence[str]
-) -> Iterator[Sample]:
+) -> Iterator[GroupSample]:
     """Yield the sample of all who have at least two of the ``levels``, if there are any."""
     inputs = []
     left_out = {}
@@ -165,7 +165,7 @@ def _omnibus_sample(
         yield _sample(inputs, left_out)
 
 
-def _differences(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> Iterator[Sample]:
+def _differences(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> Iterator[GroupSample]:
     """Yield the subjects' differences between each two sessions or tasks, and then all of these.
 
     The two estimates come from different runs, and so are independent.
@@ -200,13 +200,13 @@ def _differences(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> Ite
         yield from _omnibus_sample(cohort, column, by_subject, levels)
 
 
-def session_samples(cohort: Cohort) -> list[Sample]:
+def session_samples(cohort: Cohort) -> list[GroupSample]:
     """For each first-level contrast, the estimates of single sessions, where there are any."""
     by_contrast = [sorted(maps, key=subject_of) for maps in _by_contrast(cohort, "ses")]
     return [_sample(maps, cohort.lacking(maps)) for maps in by_contrast]
 
 
-def samples_to_test(cohort: Cohort, paired: str | None, notes: list[str]) -> list[Sample]:
+def samples_to_test(cohort: Cohort, paired: str | None, notes: list[str]) -> list[GroupSample]:
     """The inputs of the group models, for each first-level contrast.
 
     With ``paired``, which is "session" or "task", they are differences within subjects.

@@ -8,9 +8,9 @@ from itertools import combinations, compress
 import numpy as np
 
 from nipype_reml.bids.group.cohort import Cohort
-from nipype_reml.bids.group.columns import FORMULA, SESSION, Column, read_column
+from nipype_reml.bids.group.columns import FORMULA, SESSION, SubjectColumn, read_column
 from nipype_reml.bids.group.estimates import MOST_PAIRED_LEVELS, samples_to_test, session_samples
-from nipype_reml.bids.group.models import Sample, group_model
+from nipype_reml.bids.group.models import GroupSample, group_model
 from nipype_reml.bids.group.omnibus import over_visits
 from nipype_reml.bids.group.records import (
     GroupInput,
@@ -22,14 +22,14 @@ from nipype_reml.bids.group.records import (
 from nipype_reml.bids.group.variables import (
     differs_between_sessions,
 )
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.transformations.expressions import formula_variables
 from nipype_reml.bids.transformations.namespace import Namespace, plain_levels
 from nipype_reml.bids.transformations.variables import Values, constants
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.contrasts import NamedContrast, parse_contrast, require_distinct_names
 from nipype_reml.design.inputs.cells import typed
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.basis import spans
@@ -96,7 +96,7 @@ class _Terms:
         self._compare(name, {level: {term: 1.0} for level, term in terms.items()}, descriptions)
 
     def add_covariate(
-        self, name: str, values: Sequence[str], column: Column, is_tested: bool
+        self, name: str, values: Sequence[str], column: SubjectColumn, is_tested: bool
     ) -> None:
         """Add a centred covariate or factor, and any tests. A constant one adds nothing.
 
@@ -175,13 +175,13 @@ def _asked_contrasts(texts: Sequence[str], columns: Collection[str]) -> dict[str
     return by_name
 
 
-def _is_omnibus(sample: Sample) -> bool:
+def _is_omnibus(sample: GroupSample) -> bool:
     return isinstance(sample.inputs[0], Visits)
 
 
 def _samples(
     cohort: Cohort, paired: str | None, in_formula: Sequence[str], notes: list[str]
-) -> list[Sample]:
+) -> list[GroupSample]:
     """The samples to test. Sessions stay apart if they differ in a variable of the formula."""
     samples = samples_to_test(cohort, paired, notes)
     everything = [own for sample in samples for own in sample.inputs]
@@ -205,7 +205,7 @@ class FlagModels:
     def __init__(self, cohort: Cohort, options: GroupOptions, notes: list[str]) -> None:
         self._options = options
         self._notes = notes
-        self._usage = Usage()
+        self._usage = NameCheck()
         in_formula: list[str] = []
         if options.group_formula is not None:
             with about(FORMULA):
@@ -213,7 +213,7 @@ class FlagModels:
         self.samples = _samples(cohort, options.paired, in_formula, notes)
         everything = [own for sample in self.samples for own in sample.inputs]
 
-        def columns(names: Sequence[str], flag: str) -> dict[str, Column]:
+        def columns(names: Sequence[str], flag: str) -> dict[str, SubjectColumn]:
             return {name: read_column(cohort, everything, name, flag, notes) for name in names}
 
         if repeated := [name for name in options.adjust_for if name in in_formula]:
@@ -237,9 +237,9 @@ class FlagModels:
         gaps = [column.gaps[own] for column in columns if own in column.gaps]
         return listed(list(dict.fromkeys(gaps)))
 
-    def _model(self, sample: Sample, variables: Mapping[str, Values]) -> GroupModel:
+    def _model(self, sample: GroupSample, variables: Mapping[str, Values]) -> GroupModel:
         """The model of a node whose X is these variables, which have a value for each input."""
-        node = Node("", "Dataset", [], FORMULA, terms=list(variables))
+        node = ModelNode("", "Dataset", [], FORMULA, terms=list(variables))
         node.formula = self._options.group_formula
         loaded = {name: constants(values) for name, values in variables.items()}
         namespace = Namespace(loaded.get, loaded, (), [], self._usage, self._notes)
@@ -254,7 +254,7 @@ class FlagModels:
             cells = [column.cells[own] for own in inputs]
             terms.add_covariate(name, cells, column, name not in self._options.adjust_for)
 
-    def _by_formula(self, sample: Sample) -> GroupModel:
+    def _by_formula(self, sample: GroupSample) -> GroupModel:
         """The formula is taken as written: nothing is centred, and first levels are the base."""
         variables = {INTERCEPT: np.ones(len(sample.inputs))}
         for name, column in self._covariates.items():
@@ -283,7 +283,7 @@ class FlagModels:
     def _group_of(self, own: GroupInput) -> str:
         return " ".join(factor.cells[own] for factor in self._factors.values())
 
-    def _by_means(self, sample: Sample) -> GroupModel:
+    def _by_means(self, sample: GroupSample) -> GroupModel:
         """The model of the groups' means, and of centred covariates."""
         is_complete = np.array([not self._gaps(own) for own in sample.inputs])
         complete = list(compress(sample.inputs, is_complete))
@@ -318,12 +318,12 @@ class FlagModels:
         for level in in_order(set(members)):
             first = members[level][0]
             marks = {field_key(name): labels[name][factors[name].cells[first]] for name in factors}
-            sample = Sample(everybody.entities | marks, members[level], everybody.left_out)
+            sample = GroupSample(everybody.entities | marks, members[level], everybody.left_out)
             model = self._by_means(sample)
             model.secondary = set(model.contrasts)
             yield model
 
-    def of(self, sample: Sample) -> list[GroupModel]:
+    def of(self, sample: GroupSample) -> list[GroupModel]:
         """The model of all the subjects, and then a model of each group alone."""
         has_formula = self._options.group_formula is not None
         model = self._by_formula(sample) if has_formula else self._by_means(sample)

@@ -3,14 +3,14 @@
 from collections.abc import Collection, Sequence
 
 from nipype_reml.bids.group.subject_maps import SubjectMap
-from nipype_reml.bids.model.nodes import Model, Node
+from nipype_reml.bids.model.nodes import ModelNode, StatsModel
 from nipype_reml.bids.plan.groups import node_mark
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.patterns import matches_pattern
 
 
-def names_in(model: Model) -> list[str]:
+def names_in(model: StatsModel) -> list[str]:
     """All in a model that may be the name of a subject's contrast."""
     names: list[str] = []
     for node in model.nodes:
@@ -27,12 +27,12 @@ class ModelMaps:
     ``asked`` are the names of the command's contrasts, which every Run node has too.
     """
 
-    def __init__(self, model: Model, asked: Collection[str]) -> None:
+    def __init__(self, model: StatsModel, asked: Collection[str]) -> None:
         self.nodes = [node for node in model.nodes if node.level != "Dataset"]
         self._by_label = {node_mark(node, self.nodes).get("node"): node for node in self.nodes}
         self._asked = asked
 
-    def node_of(self, own: SubjectMap) -> Node | None:
+    def node_of(self, own: SubjectMap) -> ModelNode | None:
         return self._by_label.get(own.group.marks.get("node"))
 
     def written(self, own: SubjectMap) -> NamedContrast | None:
@@ -46,7 +46,7 @@ class ModelMaps:
         endings = [contrast for contrast in node.contrasts if name.endswith(f"_{contrast.name}")]
         return endings[0] if len(endings) == 1 and not node.dummies else None
 
-    def _is_dummy(self, node: Node, own: SubjectMap) -> bool:
+    def _is_dummy(self, node: ModelNode, own: SubjectMap) -> bool:
         weights = [weight for row in own.contrast.rows for weight in row.values()]
         if node.dummies is None or (own.sidecar and weights != [1]):
             return False
@@ -56,7 +56,7 @@ class ModelMaps:
         name = own.contrast.name
         return any(name == term or matches_pattern(name, term) for term in node.dummies.terms)
 
-    def _is_declared(self, node: Node, own: SubjectMap) -> bool:
+    def _is_declared(self, node: ModelNode, own: SubjectMap) -> bool:
         name = own.contrast.name
         names = {contrast.name for contrast in node.contrasts}
         if node.level == "Run":

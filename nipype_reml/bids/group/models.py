@@ -10,7 +10,7 @@ from typing import NamedTuple
 from nipype_reml.bids.group.records import GroupInput, GroupModel, subject_of
 from nipype_reml.bids.inputs.names import Entities
 from nipype_reml.bids.model.designs import higher_design
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.errors import InputError, listed
@@ -18,7 +18,7 @@ from nipype_reml.errors import InputError, listed
 _MOST_LOST = 1 / 3  # of the subjects, for gaps in their tables
 
 
-class Sample(NamedTuple):
+class GroupSample(NamedTuple):
     """The estimates that go into one model, and the ``entities`` of its maps.
 
     ``left_out`` has the reason for each subject who has no estimate here.
@@ -43,8 +43,8 @@ def require_most(lost: Mapping[str, str], n_subjects: int) -> None:
 
 
 def group_model(
-    node: Node,
-    sample: Sample,
+    node: ModelNode,
+    sample: GroupSample,
     namespace: Namespace,
     why_incomplete: Callable[[GroupInput], str],
     declared: Collection[str] = (),
@@ -54,8 +54,8 @@ def group_model(
 
     Parameters
     ----------
-    node : Node
-    sample : Sample
+    node : ModelNode
+    sample : GroupSample
     namespace : Namespace
         The variables, with a value for each of the sample's estimates.
     why_incomplete : callable

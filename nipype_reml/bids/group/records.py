@@ -7,7 +7,7 @@ import numpy as np
 
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.names import KEYS, Entities, stem_of
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.plan.records import NamedEstimate
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.engine.arrays import Floats
@@ -87,7 +87,7 @@ class GroupModel:
     columns: dict[str, Floats]
     contrasts: dict[str, NamedContrast]
     left_out: dict[str, str] = field(default_factory=dict)
-    node: Node | None = None
+    node: ModelNode | None = None
     headings: dict[str, str] = field(default_factory=dict)
     matter: GroupInput | None = None
     secondary: set[str] = field(default_factory=set)

@@ -18,10 +18,10 @@ import numpy as np
 from nipype_reml.bids.inputs.discovery import all_runs, matching
 from nipype_reml.bids.inputs.exclusions import Motion
 from nipype_reml.bids.inputs.names import KEYS, SPATIAL, FileName, comparable, folder_of, stem_of
-from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.bids.outputs.derivatives import ROW_EFFECTS, ROW_VARIANCES
 from nipype_reml.bids.outputs.provenance import Settings
-from nipype_reml.bids.plan.records import Group, NamedEstimate
+from nipype_reml.bids.plan.records import ModelLabel, NamedEstimate
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.design.inputs.runs import censoring
@@ -93,7 +93,7 @@ class SubjectMap(NamedEstimate):
             options = DesignOptions(fd_threshold=threshold, dummy_scans=n_dummies)
         return [_measured_motion(run, options) for run in self.runs]
 
-    def renamed_run(self, uri: str, layout: Layout) -> Run:
+    def renamed_run(self, uri: str, layout: StudyLayout) -> Run:
         """The run that a URI in the sidecar names."""
         return layout.run_at(_of_subject(uri, self.group.entities["sub"]))
 
@@ -142,7 +142,7 @@ class MapReader:
     """
 
     def __init__(
-        self, analysis: Analysis, layout: Layout, names: Mapping[str, str], has_fir: bool
+        self, analysis: Analysis, layout: StudyLayout, names: Mapping[str, str], has_fir: bool
     ) -> None:
         self._analysis = analysis
         self._layout = layout
@@ -223,7 +223,7 @@ class MapReader:
         return SubjectMap(
             contrast,
             label,
-            Group(entities, marks),
+            ModelLabel(entities, marks),
             runs,
             self._bin_width(sidecar, runs),
             Path(f"{folder}/{effect_name if has_both else match[0]}"),

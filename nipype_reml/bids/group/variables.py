@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from nipype_reml.bids.group.records import GroupInput, parts_of
 from nipype_reml.bids.inputs.exclusions import Motion
-from nipype_reml.bids.inputs.listings import Entry
+from nipype_reml.bids.inputs.listings import TableCell
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.text.decoding import number
@@ -15,7 +15,7 @@ from nipype_reml.io.text.decoding import number
 MEAN_FD = "mean_fd"  # the mean framewise displacement in the runs of an estimate
 
 
-class Values(NamedTuple):
+class VariableValues(NamedTuple):
     """A variable's value for each estimate in ``cells``, and in ``gaps`` why any is None.
 
     ``levels`` has the descriptions of a declared factor's levels.
@@ -26,7 +26,7 @@ class Values(NamedTuple):
     levels: dict[str, str]
 
 
-def _nearest_values(entries_by_run: Sequence[Sequence[Entry]]) -> list[str]:
+def _nearest_values(entries_by_run: Sequence[Sequence[TableCell]]) -> list[str]:
     filled = [[entry.value for entry in entries if entry.value] for entries in entries_by_run]
     return [values[-1] for values in filled if values]
 
@@ -45,7 +45,7 @@ def variable_names(inputs: Iterable[GroupInput]) -> list[str]:
     return [*dict.fromkeys(name for run in runs for name in run.table_columns()), MEAN_FD]
 
 
-def _mean_displacements(inputs: Sequence[GroupInput]) -> Values:
+def _mean_displacements(inputs: Sequence[GroupInput]) -> VariableValues:
     motions = [[motion for part in parts_of(own) for motion in part.motions] for own in inputs]
     if not any(motion.n_volumes for by_run in motions for motion in by_run):
         raise InputError(
@@ -54,7 +54,9 @@ def _mean_displacements(inputs: Sequence[GroupInput]) -> Values:
         )
     means = [Motion.over(by_run).mean_displacement for by_run in motions]
     cells = [None if math.isnan(mean) else repr(mean) for mean in means]
-    return Values(cells, ["" if cell else "no framewise_displacement" for cell in cells], {})
+    return VariableValues(
+        cells, ["" if cell else "no framewise_displacement" for cell in cells], {}
+    )
 
 
 def differs_between_sessions(name: str, inputs: Iterable[GroupInput]) -> bool:
@@ -73,7 +75,7 @@ def subject_values(
     notes: list[str],
     may_average: bool = True,
     advice: str = "",
-) -> Values:
+) -> VariableValues:
     """A variable's value for each estimate, from the tables that list the estimate's runs.
 
     The nearest table is used if every estimate's runs agree in it. Otherwise ``participants.tsv``
@@ -122,4 +124,4 @@ def subject_values(
             values = []  # the subject's value is that of another time
         cells.append(values[0] if values else None)
         gaps.append("" if values else why_missing(runs, name))
-    return Values(cells, gaps, levels)
+    return VariableValues(cells, gaps, levels)

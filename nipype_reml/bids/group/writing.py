@@ -24,21 +24,21 @@ from nipype_reml.bids.outputs.derivatives import (
     report_name,
 )
 from nipype_reml.bids.outputs.figure_files import write_figures
-from nipype_reml.bids.outputs.provenance import Leftovers
+from nipype_reml.bids.outputs.provenance import StaleMaps
 from nipype_reml.engine.group.design import GroupDesign
 from nipype_reml.errors import SUMMARY, InputError, about, collected_warnings, counted, log
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.report.backdrop import Backdrop
 from nipype_reml.report.content import Section
-from nipype_reml.report.markup import Link
+from nipype_reml.report.markup import Hyperlink
 from nipype_reml.report.methods import bibliography, methods_markdown
 from nipype_reml.report.page import render
 from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.group_maps import ContrastMaps, corrected, fit_stack, why_untested
 from nipype_reml.stages.group.memory import group_budget
-from nipype_reml.stages.group.permutations import Tested
+from nipype_reml.stages.group.permutations import ContrastToCorrect
 from nipype_reml.stages.group.regions import RegionMeans
-from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.group.stack import SubjectMaps
 from nipype_reml.stages.products.clusters import CORRECTED_P
 
 _FROM_PERMUTATIONS = {"permuted", "tfce", *CORRECTED_P.values()} - {"q"}
@@ -101,11 +101,16 @@ class _GroupWriter:
         self._backdrops: dict[object, Backdrop] = {}
         self.subjects = SubjectTable(plan)
         self.study_record = StudyRecord(plan)
-        self.leftovers = Leftovers()
+        self.leftovers = StaleMaps()
         self.beside_their_maps: set[str] = set()  # warnings that the page has from its sections
 
     def _write(
-        self, fit: GroupFitPlan, label: str, part: Tested, result: ContrastMaps, n_hemispheres: int
+        self,
+        fit: GroupFitPlan,
+        label: str,
+        part: ContrastToCorrect,
+        result: ContrastMaps,
+        n_hemispheres: int,
     ) -> None:
         """Write a contrast's maps and cluster table. ``n_hemispheres`` is its family's size."""
         model = fit.model
@@ -135,9 +140,9 @@ class _GroupWriter:
             fields = {"Atlas": fit.atlas.name} if fit.atlas else {}
             self._derivatives.clusters(entities, clusters, fields | {"Settings": fit.settings})
 
-    def _stack(self, fit: GroupFitPlan) -> Stack:
+    def _stack(self, fit: GroupFitPlan) -> SubjectMaps:
         with about(fit.model.title):
-            stack = Stack(
+            stack = SubjectMaps(
                 fit.files,
                 fit.design,
                 self._budget,
@@ -150,7 +155,9 @@ class _GroupWriter:
                 raise InputError(f"too few subjects have an estimate anywhere in {fit.mask.name}")
         return stack
 
-    def _fit(self, fit: GroupFitPlan, stack: Stack) -> dict[str, tuple[Tested, ContrastMaps]]:
+    def _fit(
+        self, fit: GroupFitPlan, stack: SubjectMaps
+    ) -> dict[str, tuple[ContrastToCorrect, ContrastMaps]]:
         """Fit one model. Returns, by label, the contrasts that could be tested in some voxel."""
         model = fit.model
         atlas = fit.atlas.shared if fit.atlas else None
@@ -169,7 +176,9 @@ class _GroupWriter:
                 log.warning("%s: %s", name, sentence)
                 if contrast.test != "pass":
                     self.beside_their_maps.add(f"{name}: {sentence}")
-            tested = Tested(stack, contrast, fit.method, contrast_maps.voxels, fit.geometry, atlas)
+            tested = ContrastToCorrect(
+                stack, contrast, fit.method, contrast_maps.voxels, fit.geometry, atlas
+            )
             results[label] = tested, contrast_maps
         return results
 
@@ -222,8 +231,8 @@ def _page(
     derivatives.file(methods, methods_markdown(sections).encode(errors="replace"))
     derivatives.file(references, bibliography(sections).encode())
     links = [
-        Link("These methods as Markdown", methods.as_posix()),
-        Link("Their references as BibTeX", references.as_posix()),
+        Hyperlink("These methods as Markdown", methods.as_posix()),
+        Hyperlink("Their references as BibTeX", references.as_posix()),
     ]
     is_by_fdr = not plan.permutations or plan.permutations.correction == "fdr"
     procedure = fdr_procedure(plan) if is_by_fdr else ""

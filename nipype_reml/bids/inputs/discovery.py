@@ -10,7 +10,7 @@ from typing import Any
 from nipype_reml.bids.inputs.filters import accepts, as_list
 from nipype_reml.bids.inputs.inheritance import File
 from nipype_reml.bids.inputs.names import KEYS, SPATIAL, key_of
-from nipype_reml.bids.inputs.runs import Layout, Run, is_confounds, is_events
+from nipype_reml.bids.inputs.runs import Run, StudyLayout, is_confounds, is_events
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.errors import InputError, listed, suggestion
 from nipype_reml.io.grids import order_in
@@ -27,7 +27,7 @@ def space_of(run: Run) -> str:
     return ":".join([run.entities.get("space", NATIVE), *details])
 
 
-def all_runs(layout: Layout, subjects: Sequence[str] = ()) -> list[Run]:
+def all_runs(layout: StudyLayout, subjects: Sequence[str] = ()) -> list[Run]:
     """Every BOLD image of these subjects, or of all."""
     tree = layout.preprocessed
     return [
@@ -125,7 +125,7 @@ def _what_there_is(runs: Sequence[Run], any_desc: bool) -> Iterator[str]:
         )
 
 
-def _what_a_folder_holds(layout: Layout, subjects: Sequence[str]) -> str:
+def _what_a_folder_holds(layout: StudyLayout, subjects: Sequence[str]) -> str:
     """A phrase on a dataset in which these subjects, or all, have no BOLD image."""
     tree = layout.preprocessed
     folders = tree.subject_folders(subjects)
@@ -166,7 +166,7 @@ def choose_runs(
 
 
 def find_runs(
-    layout: Layout, participants: Sequence[str], filters: Mapping[str, Any], notes: list[str]
+    layout: StudyLayout, participants: Sequence[str], filters: Mapping[str, Any], notes: list[str]
 ) -> dict[str, list[Run]]:
     """The runs by subject. A subject who was asked for, and has no run, has an empty list."""
     subjects = [label.removeprefix("sub-") for label in participants]
@@ -212,7 +212,7 @@ def distinct_runs(runs: Sequence[Run], notes: list[str]) -> list[Run]:
     return [_one_of_twins(same, notes) for same in twins.values()]
 
 
-def events_files(layout: Layout, task: str | None) -> list[File]:
+def events_files(layout: StudyLayout, task: str | None) -> list[File]:
     """The events of a task, of every subject. Those of other modalities are left out."""
     files = []
     for tree in (layout.raw, layout.preprocessed):
@@ -222,7 +222,7 @@ def events_files(layout: Layout, task: str | None) -> list[File]:
     return [f for f in files if f.name.entities.get("task") == task and not f.name.extra_parts]
 
 
-def confounds_files(layout: Layout, task: str | None) -> list[File]:
+def confounds_files(layout: StudyLayout, task: str | None) -> list[File]:
     """The confounds of a task, of every subject."""
     tree = layout.preprocessed
     files = [file for folder in tree.subject_folders() for file in tree.files_in(folder)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from nipype_reml.bids.inputs.listings import FolderLabels
 from nipype_reml.bids.inputs.names import Entities, comparable, key_of
-from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.design.inputs.confounds import Confounds
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.errors import InputError, about, listed, suggestion
@@ -121,7 +121,7 @@ def _label(key: str, cell: str, known: Mapping[str, FolderLabels]) -> str:
     return comparable(key, cell if value is None else f"{value:g}")
 
 
-def named_in(layout: Layout) -> list[Entities]:
+def named_in(layout: StudyLayout) -> list[Entities]:
     """The entities of every subject's files and folders, in the raw and preprocessed datasets."""
     names = set()
     for tree in (layout.raw, layout.preprocessed):

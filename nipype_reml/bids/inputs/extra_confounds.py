@@ -6,13 +6,13 @@ from pathlib import Path
 from nipype_reml.bids.inputs.discovery import all_runs
 from nipype_reml.bids.inputs.inheritance import Tree
 from nipype_reml.bids.inputs.names import FileName, stem_of
-from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.errors import InputError, listed
 
 _FLAG = "--extra-confounds"
 
 
-def _trees(layout: Layout, given: str) -> list[Tree]:
+def _trees(layout: StudyLayout, given: str) -> list[Tree]:
     """The datasets to look in: the folder in front of the ending, or else the study's own two."""
     folder = Path(given).parent
     if folder == Path():
@@ -55,7 +55,9 @@ def _endings_in(tree: Tree, subject: str) -> set[str]:
     return endings
 
 
-def require_extra_confounds(layout: Layout, chosen: Sequence[Run], endings: Sequence[str]) -> None:
+def require_extra_confounds(
+    layout: StudyLayout, chosen: Sequence[Run], endings: Sequence[str]
+) -> None:
     """Refuse an ending that no run of the study has a table for."""
     for given in endings:
         if any(_table_of(run, given) for run in chosen):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from nipype_reml.bids.inputs.inheritance import File, Tree
 from nipype_reml.bids.inputs.names import WITHIN_ACQUISITION, FileName
 from nipype_reml.errors import InputError, about, listed, log, muted
-from nipype_reml.io.text.columns import Column, read_column
+from nipype_reml.io.text.columns import CleanedColumn, read_column
 from nipype_reml.io.text.tables import Table, read_table
 
 Spellings = dict[str, list[str]]  # ids, by their loose form
@@ -119,7 +119,7 @@ def _is_of_scan(file_name: str, run: FileName) -> bool:
     return scan.applies_to(run, tuple(key for key in scan.entities if key not in run.entities))
 
 
-class Entry(NamedTuple):
+class TableCell(NamedTuple):
     """A run's cell in one column of one table. ``gap`` says why, if it has no ``value``."""
 
     value: str | None
@@ -128,14 +128,14 @@ class Entry(NamedTuple):
     levels: dict[str, str]
 
 
-class Listing:
+class SubjectTableFile:
     """One table of subjects, sessions or scans. It is checked only when a column is used.
 
     ``kind`` is "participants", "sessions", "scans" or "phenotype". ``names`` has the header of
     each column by the names that it goes by.
     """
 
-    def __init__(self, file: File, kind: str, table: Table, owner: "Listings") -> None:
+    def __init__(self, file: File, kind: str, table: Table, owner: "SubjectTables") -> None:
         self.path = file.path
         self._kind = kind
         self._file = file
@@ -147,7 +147,7 @@ class Listing:
             for index, name in enumerate(table.names)
             if name and index != self._identifier
         }
-        self._columns: dict[str, Column] = {}
+        self._columns: dict[str, CleanedColumn] = {}
         self._texts: dict[str, list[str]] = {}
 
     @cached_property
@@ -184,7 +184,7 @@ class Listing:
     def identifiers(self) -> list[str]:
         return self._table.texts(self._identifier or 0)
 
-    def _column(self, name: str) -> Column:
+    def _column(self, name: str) -> CleanedColumn:
         if name not in self._columns:
             cells = self._cells(name)
             with about(f"column {name}"):
@@ -194,7 +194,7 @@ class Listing:
                 self._owner.note(f"{self.path}: column {name}: {note}")
         return self._columns[name]
 
-    def entry(self, name: str, run: FileName, run_name: str) -> Entry:
+    def entry(self, name: str, run: FileName, run_name: str) -> TableCell:
         with about(self.path):
             header = self.names[name]
             column, rows = self._column(header), self._rows(run)
@@ -203,13 +203,15 @@ class Listing:
                 raise InputError(f"its rows for {run_name} differ in {name}: {listed(values)}")
         self._owner.used.add(name)
         if values:
-            return Entry(values[0], "", self.path, column.levels)
+            return TableCell(values[0], "", self.path, column.levels)
         written = self._cells(header)[rows[0]] if rows else None
         gap = f"no {name}" if written in ("", "n/a") else f"{name} is {written!r}"
-        return Entry(None, gap if rows else f"no row in {self.path.name}", self.path, column.levels)
+        return TableCell(
+            None, gap if rows else f"no row in {self.path.name}", self.path, column.levels
+        )
 
 
-class Listings:
+class SubjectTables:
     """``participants.tsv``, ``sessions.tsv``, ``scans.tsv`` and ``phenotype/``, each read once.
 
     Their ids are matched with the folders in ``roots``. ``used`` has the columns that have been
@@ -220,7 +222,7 @@ class Listings:
         self._raw = raw
         self._roots = roots
         self._notes = notes
-        self._listings: dict[Path, Listing | None] = {}
+        self._listings: dict[Path, SubjectTableFile | None] = {}
         self._labels: dict[str, Spellings] = {}
         self.used: set[str] = set()
 
@@ -237,13 +239,13 @@ class Listings:
             self._labels[pattern] = _by_loose_form(labels, key)
         return self._labels[pattern]
 
-    def _participants(self) -> Listing | None:
+    def _participants(self) -> SubjectTableFile | None:
         files = [file for file in self._raw.files_in(Path()) if file.path.name == _PARTICIPANTS]
         with muted():  # a table that is needed is judged when it is used
             return self._read(files[0], "participants") if files else None
 
     @cached_property
-    def _phenotypes(self) -> list[Listing]:
+    def _phenotypes(self) -> list[SubjectTableFile]:
         """The tables in ``phenotype/``. The column total of bdi.tsv is ``total`` or ``bdi_total``.
 
         A name that ``participants.tsv`` has stays its own.
@@ -300,7 +302,7 @@ class Listings:
                     self.note(f"{error}. Any Levels in it are not used")
         return None
 
-    def _read(self, file: File, kind: str) -> Listing | None:
+    def _read(self, file: File, kind: str) -> SubjectTableFile | None:
         """Read a table, or warn and return None: only a model that needs its columns must fail."""
         identifier = _ROW_KEYS[kind]
         try:
@@ -311,9 +313,9 @@ class Listings:
         if table.find(identifier) is None:
             log.warning("%s has no column %s, so it is not used", file.path, identifier)
             return None
-        return Listing(file, kind, table, self)
+        return SubjectTableFile(file, kind, table, self)
 
-    def above(self, run: FileName, folder: Path) -> Iterator[Listing]:
+    def above(self, run: FileName, folder: Path) -> Iterator[SubjectTableFile]:
         """Yield the tables that may list a run in this folder, the nearest last."""
         yield from self._phenotypes
         for file in self._raw.files_above(folder):

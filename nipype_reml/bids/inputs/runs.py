@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nipype_reml.bids.inputs.inheritance import File, Sidecars, Tree, choose, mentions, near_misses
-from nipype_reml.bids.inputs.listings import Entry, Listing, Listings
+from nipype_reml.bids.inputs.listings import SubjectTableFile, SubjectTables, TableCell
 from nipype_reml.bids.inputs.names import (
     KEYS,
     SPATIAL,
@@ -28,7 +28,7 @@ _ANATOMY = (*_VOLUMES, ".gii")
 _IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii", ".dlabel.nii")
 
 
-class Layout:
+class StudyLayout:
     """The raw dataset and the preprocessed one. Warnings on their tables go to ``notes``.
 
     The folders in ``out_dir``, if it is given, also show which subjects and sessions there are.
@@ -44,14 +44,16 @@ class Layout:
         self.raw = Tree(bids_dir)
         self.preprocessed = Tree(derivatives)
         notes = [] if notes is None else notes
-        self.listings = Listings(self.raw, [bids_dir, derivatives, *filter(None, [out_dir])], notes)
+        self.listings = SubjectTables(
+            self.raw, [bids_dir, derivatives, *filter(None, [out_dir])], notes
+        )
         self.description = read_description(derivatives / DESCRIPTION, notes)
         self._runs: dict[str, Run] = {}
         self._other_trees: dict[Path, Tree] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A job on a cluster gets the folders' names, not all that was read of every subject."""
-        return Layout, (self.raw.root, self.preprocessed.root)
+        return StudyLayout, (self.raw.root, self.preprocessed.root)
 
     def tree_at(self, root: Path) -> Tree:
         """A further dataset, such as tedana's output."""
@@ -93,7 +95,7 @@ class Run:
     """One preprocessed BOLD image, ``bold``, and the look-up of the files that go with it."""
 
     bold: Path
-    layout: Layout
+    layout: StudyLayout
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self.bold, self.layout)
@@ -292,18 +294,18 @@ class Run:
         return float(tr), start
 
     @cached_property
-    def _listings(self) -> list[Listing]:
+    def _listings(self) -> list[SubjectTableFile]:
         return list(self.layout.listings.above(self.file_name, self._folder))
 
     @cached_property
-    def _entries(self) -> dict[str, list[Entry]]:
+    def _entries(self) -> dict[str, list[TableCell]]:
         return {}
 
     def table_columns(self) -> list[str]:
         """The columns of the subjects' tables."""
         return list(dict.fromkeys(name for table in self._listings for name in table.names))
 
-    def entries(self, name: str) -> list[Entry]:
+    def entries(self, name: str) -> list[TableCell]:
         """This run's cell in each of the subjects' tables that has the column, the nearest last."""
         if name not in self._entries:
             self.layout.listings.require_one_meaning(name)

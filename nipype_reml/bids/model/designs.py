@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nipype_reml.bids.inputs.contents import RunContents
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.transformations.convolution import convolve, prepared
 from nipype_reml.bids.transformations.expressions import (
     formula_columns,
@@ -17,13 +17,13 @@ from nipype_reml.bids.transformations.instructions import transform
 from nipype_reml.bids.transformations.namespace import Namespace, plain_levels
 from nipype_reml.bids.transformations.variables import (
     ABSENT,
-    Kind,
+    VariableKind,
     boxes,
     constants,
     interval_means,
     values_on,
 )
-from nipype_reml.design.columns import INTERCEPT, RunColumns, Terms
+from nipype_reml.design.columns import INTERCEPT, RunRegressors, Terms
 from nipype_reml.design.contrasts import NamedContrast, Weights
 from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
 from nipype_reml.engine.arrays import Bools, Floats, Ints
@@ -35,7 +35,7 @@ _NOT_IN_X = "no run's design has the term"
 class _TermNames:
     """Finds the term of a design that a contrast means, however it spells a level."""
 
-    def __init__(self, node: Node, namespace: Namespace, terms: Collection[str]) -> None:
+    def __init__(self, node: ModelNode, namespace: Namespace, terms: Collection[str]) -> None:
         self._node = node
         self._namespace = namespace
         self._terms = terms
@@ -83,7 +83,7 @@ class _TermNames:
         return dummies
 
 
-def _apply_hrf(node: Node, namespace: Namespace, names: list[str]) -> dict[str, list[str]]:
+def _apply_hrf(node: ModelNode, namespace: Namespace, names: list[str]) -> dict[str, list[str]]:
     """Convolve the HRF's variables. Returns the columns that each name of X then stands for."""
     columns = {name: [name] for name in names}
     if node.response is None:
@@ -128,7 +128,10 @@ def _by_formula(
 
 
 def run_design(
-    node: Node, runs: Sequence[RunContents], namespace: Namespace, asked: Sequence[NamedContrast]
+    node: ModelNode,
+    runs: Sequence[RunContents],
+    namespace: Namespace,
+    asked: Sequence[NamedContrast],
 ) -> tuple[Terms, list[NamedContrast]]:
     """The columns and the contrasts of a Run node, for the runs of one fit.
 
@@ -146,7 +149,7 @@ def run_design(
             variable = namespace.get(name)
             if variable.is_nuisance or variable is ABSENT:
                 nuisance.add(name)
-            elif variable.kind is not Kind.CONSTANT and not variable.is_convolved:
+            elif variable.kind is not VariableKind.CONSTANT and not variable.is_convolved:
                 unconvolved.append(name)
             variable = prepared(namespace, variable, name)
             by_run = [interval_means(variable, k, c.edges) for k, c in enumerate(namespace.clocks)]
@@ -169,7 +172,7 @@ def run_design(
     tested = {term for contrast in contrasts for term in contrast.terms}
     if node.dummies and node.dummies.terms:
         tested |= set(dummies.values())
-    terms = Terms([RunColumns(run) for run in runs], means, fir_terms=namespace.fir_columns)
+    terms = Terms([RunRegressors(run) for run in runs], means, fir_terms=namespace.fir_columns)
     for name, (variable, energies) in namespace.event_energies.items():
         if namespace.find(name)[0] is variable:
             terms.add_energies(name, energies)
@@ -194,7 +197,7 @@ def run_design(
 
 
 def _with_dummies(
-    node: Node, dummies: Mapping[str, str], contrasts: list[NamedContrast]
+    node: ModelNode, dummies: Mapping[str, str], contrasts: list[NamedContrast]
 ) -> list[NamedContrast]:
     """The dummy contrasts come first. One that has the name of another gives way to it."""
     taken = {contrast.name for contrast in contrasts}
@@ -226,7 +229,7 @@ class HigherDesign:
 
 
 def higher_design(
-    node: Node,
+    node: ModelNode,
     namespace: Namespace,
     incoming: Sequence[str],
     declared: Collection[str],

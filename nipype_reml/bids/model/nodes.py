@@ -29,7 +29,7 @@ class Dummies:
 
 
 @dataclass
-class Node:
+class ModelNode:
     """One node of a model. ``place`` names it in messages.
 
     ``terms`` is the model's X, or None for a draft's node with a term for each incoming contrast.
@@ -56,8 +56,8 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Model:
+class StatsModel:
     """Each of ``nodes`` comes after those that feed it. ``input`` chooses the runs."""
 
-    nodes: list[Node]
+    nodes: list[ModelNode]
     input: Filter

@@ -9,7 +9,7 @@ from typing import Any
 
 from nipype_reml.bids.inputs.names import key_of
 from nipype_reml.bids.model.drafts import current_form
-from nipype_reml.bids.model.nodes import LEVELS, Dummies, Edge, Model, Node
+from nipype_reml.bids.model.nodes import LEVELS, Dummies, Edge, ModelNode, StatsModel
 from nipype_reml.bids.transformations.convolution import response_for
 from nipype_reml.bids.transformations.expressions import formula_variables
 from nipype_reml.bids.transformations.instructions import read_instruction
@@ -58,7 +58,7 @@ def _contrast(given: Any) -> NamedContrast:
     return NamedContrast(given.Name, rows, given.Test)
 
 
-def _add_options(node: Node, options: Any) -> None:
+def _add_options(node: ModelNode, options: Any) -> None:
     if options.ReplaceVariables:
         raise InputError("ReplaceVariables cannot be applied")
     cutoffs = {
@@ -81,7 +81,7 @@ def _add_options(node: Node, options: Any) -> None:
         raise InputError(f"{listed(for_series)} can be applied to time series only, in a Run node")
 
 
-def _add_model(node: Node, model: Any, notes: list[str]) -> None:
+def _add_model(node: ModelNode, model: Any, notes: list[str]) -> None:
     node.terms = [_term(name) for name in model.X] or None
     if node.terms is None and node.level == "Run":
         raise InputError("X is empty")
@@ -109,9 +109,9 @@ def _add_model(node: Node, model: Any, notes: list[str]) -> None:
         notes.append(f"{node.place}: its Software options are for {program}, and are not applied")
 
 
-def _node(given: Any, path: Path, notes: list[str]) -> Node:
+def _node(given: Any, path: Path, notes: list[str]) -> ModelNode:
     group_by = ["contrast" if name.lower() == "contrast" else name for name in given.GroupBy]
-    node = Node(given.Name, given.Level, group_by, f"{path.name}: node {given.Name!r}")
+    node = ModelNode(given.Name, given.Level, group_by, f"{path.name}: node {given.Name!r}")
     for fields in given.Transformations.Instructions if given.Transformations else ():
         node.instructions.append(read_instruction(fields))
     _add_model(node, given.Model, notes)
@@ -124,7 +124,7 @@ def _node(given: Any, path: Path, notes: list[str]) -> Node:
     return node
 
 
-def _unquote_intercept(node: Node) -> None:
+def _unquote_intercept(node: ModelNode) -> None:
     """Read the text "1" as the intercept, as some published models write it."""
 
     def term(name: str) -> str:
@@ -139,7 +139,7 @@ def _unquote_intercept(node: Node) -> None:
                 row[INTERCEPT] = row.get(INTERCEPT, 0) + row.pop("1")
 
 
-def _connect(nodes: dict[str, Node], edges: list[Any] | None) -> None:
+def _connect(nodes: dict[str, ModelNode], edges: list[Any] | None) -> None:
     """Check the edges, and add them to their nodes. Without edges, each node feeds the next."""
     links = [(edge.Source, edge.Destination, edge.Filter or {}) for edge in edges or ()]
     for source, destination, filters in links or [(a, b, {}) for a, b in pairwise(nodes)]:
@@ -159,7 +159,7 @@ def _connect(nodes: dict[str, Node], edges: list[Any] | None) -> None:
             raise InputError(f"node {node.name!r} would write nothing: no edge leads to it")
 
 
-def _in_order(nodes: dict[str, Node]) -> list[Node]:
+def _in_order(nodes: dict[str, ModelNode]) -> list[ModelNode]:
     sources = {name: [edge.source for edge in node.edges] for name, node in nodes.items()}
     try:
         ordered = [nodes[name] for name in TopologicalSorter(sources).static_order()]
@@ -168,7 +168,7 @@ def _in_order(nodes: dict[str, Node]) -> list[Node]:
     return sorted(ordered, key=lambda node: LEVELS.index(node.level))
 
 
-def read_model(path: Path, notes: list[str]) -> Model:
+def read_model(path: Path, notes: list[str]) -> StatsModel:
     """Read a model, and check all that does not depend on the study. Warnings go to ``notes``."""
     document = read_json(path)
     with about(path):
@@ -179,7 +179,7 @@ def read_model(path: Path, notes: list[str]) -> Model:
                 f"{path.name}: the keys {listed(list(dict.fromkeys(unknown)))} are not in the "
                 "specification, and have no effect"
             )
-        nodes: dict[str, Node] = {}
+        nodes: dict[str, ModelNode] = {}
         for given in model.Nodes:
             with about(f"node {given.Name!r}"):
                 if given.Name in nodes:
@@ -191,4 +191,4 @@ def read_model(path: Path, notes: list[str]) -> Model:
             for node in nodes.values():
                 _unquote_intercept(node)
         _connect(nodes, model.Edges)
-        return Model(_in_order(nodes), model.Input or {})
+        return StatsModel(_in_order(nodes), model.Input or {})

@@ -10,7 +10,7 @@ from typing import Any
 
 from nipype_reml.bids.inputs.exclusions import Exclusion, Motion
 from nipype_reml.bids.inputs.names import stem_of
-from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.bids.outputs.derivatives import EXCLUDED_FOLDER, json_bytes
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
@@ -38,7 +38,7 @@ def record_exclusions(
             transaction.remove(folder / name)
 
 
-def read_exclusions(out_dir: Path, layout: Layout) -> dict[Run, Exclusion]:
+def read_exclusions(out_dir: Path, layout: StudyLayout) -> dict[Run, Exclusion]:
     """The runs that the participant level excluded, when it last saw them."""
     excluded = {}
     for path in sorted((out_dir / EXCLUDED_FOLDER).glob("sub-*_exclusion.json")):

@@ -5,7 +5,7 @@ from typing import Any
 
 from nipype_reml.bids.inputs.exclusions import BY_CENSORING, BY_DISPLACEMENT, BY_TABLE, Exclusion
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.design.columns import Terms
 from nipype_reml.design.drift import Drift
 from nipype_reml.errors import counted, listed
@@ -58,7 +58,12 @@ def shift_methods(seconds: float | None) -> Iterator[str]:
 
 
 def design_methods(
-    analysis: Analysis, node: Node, terms: Terms, drift: Drift, thin: Sequence[str], space: Space
+    analysis: Analysis,
+    node: ModelNode,
+    terms: Terms,
+    drift: Drift,
+    thin: Sequence[str],
+    space: Space,
 ) -> str:
     """Sentences on a fit's preparation, regressors and censoring. ``thin`` runs are left out."""
     confounds = list(dict.fromkeys(name for run in terms.runs for name in run.nuisance))

@@ -12,7 +12,7 @@ from typing import Any
 from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.inputs.user_files import is_per_subject
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.plan.records import PlannedFit
 from nipype_reml.errors import listed
 from nipype_reml.io.images.reading import open_dataset
@@ -92,7 +92,7 @@ def first_level_options() -> list[Option]:
     ]
 
 
-def model_digest(nodes: Sequence[Node]) -> str:
+def model_digest(nodes: Sequence[ModelNode]) -> str:
     """A digest of a model's nodes, without their contrasts, which change no other map."""
     return digest([replace(node, place="", contrasts=[], dummies=None) for node in nodes])
 
@@ -106,7 +106,7 @@ def _noise_files(options: Options) -> list[str] | None:
     return [f"{path.name} ({checksum(path)})" for path in paths if path.is_file()] or None
 
 
-def study_settings(analysis: Analysis, nodes: Sequence[Node], options: Options) -> Settings:
+def study_settings(analysis: Analysis, nodes: Sequence[ModelNode], options: Options) -> Settings:
     """All the options that change a map's values, with the defaults that applied."""
     declarations = first_level_options()
     if analysis.model:
@@ -156,7 +156,7 @@ def sidecar_at(path: Path) -> dict[str, Any]:
         return {}
 
 
-class Leftovers:
+class StaleMaps:
     """Finds the older maps in a folder that were made otherwise than those just written."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from nipype_reml.bids.outputs.provenance import (
     exclusion_rules,
     input_settings,
 )
-from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
+from nipype_reml.bids.plan.records import Combination, PlannedContrast, PlannedFit, SubjectPlan
 from nipype_reml.options.study import Analysis
 
 
@@ -42,7 +42,7 @@ def _run_records(fits: Sequence[PlannedFit]) -> list[dict[str, Any]]:
 
 
 def contrast_fields(
-    result: Result,
+    result: PlannedContrast,
     model: PlannedFit | Combination,
     analysis: Analysis,
     dataset_nodes: Sequence[str],

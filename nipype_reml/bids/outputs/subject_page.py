@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nipype_reml.bids.inputs.anatomy import anatomy_of, meshes_of
-from nipype_reml.bids.plan.records import PlannedFit, Result, SubjectPlan
+from nipype_reml.bids.plan.records import PlannedContrast, PlannedFit, SubjectPlan
 from nipype_reml.io.grids import order_in
 from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
@@ -45,7 +45,7 @@ class SubjectPage:
     def backdrop_of(self, fit: PlannedFit) -> Backdrop:
         return self._backdrops[fit]
 
-    def _at_peak(self, shown: StatMap, result: Result) -> AdjustedSeries | None:
+    def _at_peak(self, shown: StatMap, result: PlannedContrast) -> AdjustedSeries | None:
         """The series at a map's peak, in those of its fits that have that voxel on that grid."""
         voxel = shown.voxels[shown.peak]
         parts = []
@@ -56,7 +56,7 @@ class SubjectPage:
                 parts += adjusted_series(mapped, data, places)
         return AdjustedSeries.joined(parts) if parts else None
 
-    def completed(self, shown: StatMap, result: Result) -> StatMap:
+    def completed(self, shown: StatMap, result: PlannedContrast) -> StatMap:
         """The map of a ``result``, as the page shows it.
 
         One that a higher model combines is secondary, and is drawn only if something passes.

@@ -11,22 +11,22 @@ from nipype_reml.bids.inputs.filters import accepts
 from nipype_reml.bids.inputs.names import KEYS, key_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.designs import higher_design
-from nipype_reml.bids.model.nodes import Edge, Node
+from nipype_reml.bids.model.nodes import Edge, ModelNode
 from nipype_reml.bids.plan.fits import masks_of
 from nipype_reml.bids.plan.groups import Member
 from nipype_reml.bids.plan.records import (
     Combination,
-    Group,
+    ModelLabel,
     NamedEstimate,
+    PlannedContrast,
     PlannedFit,
-    Result,
     UnwrittenNote,
 )
 from nipype_reml.bids.transformations.sources import as_text, common_attribute, estimate_namespace
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.design.inputs.runs import SAME_TR
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.estimability import ColumnSpace
 from nipype_reml.errors import InputError, listed
@@ -37,7 +37,11 @@ Named = TypeVar("Named", bound=NamedEstimate)
 
 
 def _passing(
-    node: Node, edge: Edge, results: Sequence[Named], declared: Collection[str], usage: Usage
+    node: ModelNode,
+    edge: Edge,
+    results: Sequence[Named],
+    declared: Collection[str],
+    usage: NameCheck,
 ) -> list[Named]:
     """The results that an edge lets through. All that its Filter names must exist."""
     place = f"{node.place}: the Filter of the edge from {edge.source!r}"
@@ -69,10 +73,10 @@ def _passing(
 
 
 def node_inputs(
-    node: Node,
+    node: ModelNode,
     results: Mapping[str, Sequence[Named]],
     declared: Mapping[str, Collection[str]],
-    usage: Usage,
+    usage: NameCheck,
 ) -> list[Member[Named]]:
     """The estimates that a node's edges let through, ready to be grouped.
 
@@ -129,7 +133,7 @@ def note_pooled_contrasts(
         )
 
 
-def _require_independent(node: Node, inputs: Sequence[Result]) -> None:
+def _require_independent(node: ModelNode, inputs: Sequence[PlannedContrast]) -> None:
     """Refuse to combine two different fits of one run, whose covariance is not known."""
     fit_of: dict[Run, PlannedFit] = {}
     for fit in dict.fromkeys(fit for result in inputs for fit in result.fits):
@@ -153,11 +157,11 @@ def require_equal_bins(results: Sequence[NamedEstimate]) -> None:
 
 
 def plan_combination(
-    node: Node,
-    group: Group,
-    inputs: Sequence[Result],
+    node: ModelNode,
+    group: ModelLabel,
+    inputs: Sequence[PlannedContrast],
     declared: Collection[str],
-    usage: Usage,
+    usage: NameCheck,
     notes: list[str],
 ) -> tuple[Combination, list[str]]:
     """Plan a higher node's model of one group of estimates.
@@ -213,7 +217,9 @@ def plan_combination(
         if inputs[0].contrast.test == "F":
             contrast = contrast._replace(rows=inputs[0].contrast.rows)
         label = labels[contrast.name]
-        result = Result(contrast, label, group, runs_behind, width, rows, fits, first_level)
+        result = PlannedContrast(
+            contrast, label, group, runs_behind, width, rows, fits, first_level
+        )
         combination.results.append(result)
     if combination.results and is_fixed and not node.fixed_effects:
         notes.append("too few estimates for a glm, so they are combined as fixed effects")

@@ -11,9 +11,9 @@ from nipype_reml.bids.inputs.exclusions import Motion
 from nipype_reml.bids.inputs.regions import Regions
 from nipype_reml.bids.inputs.runs import Run, run_labels
 from nipype_reml.bids.model.designs import run_design
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.outputs.methods_paragraph import design_methods
-from nipype_reml.bids.plan.records import Group, PlannedFit, Result, UnwrittenNote
+from nipype_reml.bids.plan.records import ModelLabel, PlannedContrast, PlannedFit, UnwrittenNote
 from nipype_reml.bids.transformations.sources import run_namespace
 from nipype_reml.design.building import BuiltDesign, build_design, each_condition
 from nipype_reml.design.columns import (
@@ -24,7 +24,7 @@ from nipype_reml.design.columns import (
 from nipype_reml.design.conditions import condition_terms
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.drift import Drift
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.design.trials import plan_trials
 from nipype_reml.engine.glm.collinearity import collinearity_warnings, variance_inflation
 from nipype_reml.errors import InputError, about
@@ -41,7 +41,7 @@ def require_one_grid(names: Sequence[object], spaces: Sequence[Space]) -> None:
             order_in(space, spaces[0], str(names[0]))
 
 
-def masks_of(node: Node, runs: Sequence[Run], space: Space) -> list[Path]:
+def masks_of(node: ModelNode, runs: Sequence[Run], space: Space) -> list[Path]:
     """The masks of the runs. They must be on the data's grid, but CIFTI's may hold a part of it."""
     masks = list(dict.fromkeys(filter(None, (run.find_mask(node.mask) for run in runs))))
     for mask in masks:
@@ -54,7 +54,7 @@ def masks_of(node: Node, runs: Sequence[Run], space: Space) -> list[Path]:
     return masks
 
 
-def _drift(analysis: Analysis, node: Node, tr: float, notes: list[str]) -> Drift:
+def _drift(analysis: Analysis, node: ModelNode, tr: float, notes: list[str]) -> Drift:
     has_cutoff = "high_pass" in analysis.given
     high_pass = analysis.high_pass if has_cutoff else node.high_pass or analysis.high_pass
     kind = analysis.drift
@@ -68,7 +68,7 @@ def _drift(analysis: Analysis, node: Node, tr: float, notes: list[str]) -> Drift
     return drift
 
 
-def _remedy_for_trs(node: Node, runs: Sequence[Run], has_model: bool) -> str:
+def _remedy_for_trs(node: ModelNode, runs: Sequence[Run], has_model: bool) -> str:
     if not has_model:
         return "Fit them with --run-by-run"
     names = {"ses": "session", "run": "run", "dir": "direction"}
@@ -92,14 +92,16 @@ def _add_results(fit: PlannedFit, built: BuiltDesign, contrasts: Sequence[NamedC
         weights = weights_by_name[contrast.name]
         width = design.tr if weights[:, bins].any() else None
         label = labels[contrast.name]
-        result = Result(contrast, label, fit.group, fit.runs, width, weights, (fit,), [contrast])
+        result = PlannedContrast(
+            contrast, label, fit.group, fit.runs, width, weights, (fit,), [contrast]
+        )
         fit.results.append(result)
         fit.inflations[contrast.name] = variance_inflation(design, weights)
     fit.notes += collinearity_warnings(fit.inflations)
 
 
 def _sources(
-    node: Node, runs: Sequence[Run], contents: Sequence[RunContents], meshes: Sequence[str]
+    node: ModelNode, runs: Sequence[Run], contents: Sequence[RunContents], meshes: Sequence[str]
 ) -> list[str]:
     """The URIs of the study's files that a fit reads."""
     layout = runs[0].layout
@@ -112,13 +114,13 @@ def _sources(
 
 
 def _terms_and_contrasts(
-    node: Node,
+    node: ModelNode,
     contents: Sequence[RunContents],
     labels: Sequence[str],
     analysis: Analysis,
     asked: Sequence[NamedContrast],
     conditions: Collection[str],
-    usage: Usage,
+    usage: NameCheck,
     notes: list[str],
 ) -> tuple[Terms, list[NamedContrast]]:
     if analysis.model:
@@ -128,14 +130,14 @@ def _terms_and_contrasts(
 
 
 def plan_fit(
-    node: Node,
-    group: Group,
+    node: ModelNode,
+    group: ModelLabel,
     contents: Sequence[RunContents],
     analysis: Analysis,
     regions: Regions,
     asked: Sequence[NamedContrast],
     conditions: Collection[str],
-    usage: Usage,
+    usage: NameCheck,
 ) -> PlannedFit:
     """Plan one first-level fit. Raises `NoRunLeft` if no run has enough degrees of freedom.
 

@@ -12,10 +12,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 from nipype_reml.bids.inputs.names import KEYS, Entities, comparable, key_of
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.model.nodes import Node
-from nipype_reml.bids.plan.records import Group
+from nipype_reml.bids.model.nodes import ModelNode
+from nipype_reml.bids.plan.records import ModelLabel
 from nipype_reml.bids.transformations.sources import as_text, common_attribute
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.io.labels import field_key, safe_labels, value_labels
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ class Member(NamedTuple, Generic[T]):
     kind: object = None
 
 
-def pooled_keys(node: Node, wider: Collection[str]) -> tuple[set[str], set[str]]:
+def pooled_keys(node: ModelNode, wider: Collection[str]) -> tuple[set[str], set[str]]:
     """The entity keys that a node always pools over, and those of ``wider`` that it also may."""
     kept = {key_of(name) for name in node.group_by}
     if "run" in kept:
@@ -43,7 +43,7 @@ def pooled_keys(node: Node, wider: Collection[str]) -> tuple[set[str], set[str]]
     return always - kept, set(wider) - always - kept
 
 
-def node_mark(node: Node, nodes: Sequence[Node]) -> Entities:
+def node_mark(node: ModelNode, nodes: Sequence[ModelNode]) -> Entities:
     """The ``node`` entity of a node's maps. The only Run node, and default nodes, have none."""
     is_only = node.level == "Run" and sum(other.level == "Run" for other in nodes) == 1
     if is_only or not nodes:
@@ -54,7 +54,9 @@ def node_mark(node: Node, nodes: Sequence[Node]) -> Entities:
 class Grouper:
     """Divides runs or estimates among the models of a node."""
 
-    def __init__(self, node: Node, runs: Sequence[Run], mark: Entities, usage: Usage) -> None:
+    def __init__(
+        self, node: ModelNode, runs: Sequence[Run], mark: Entities, usage: NameCheck
+    ) -> None:
         self._node = node
         self._mark = mark
         self._labels: dict[str, dict[str, str]] = {}  # for each field, by its values
@@ -81,7 +83,7 @@ class Grouper:
 
     def groups(
         self, members: Sequence[Member[T]], wider: Collection[str]
-    ) -> list[tuple[Group, list[T], list[str]]]:
+    ) -> list[tuple[ModelLabel, list[T], list[str]]]:
         """Each group, its members, and the entities among ``wider`` in which they differ."""
         always, optional = pooled_keys(self._node, wider)
         by_key: dict[object, list[Member[T]]] = {}
@@ -104,12 +106,12 @@ class Grouper:
                 k for k in wider if k in optional and len({r.entities.get(k) for r in runs}) > 1
             ]
             entities = {k: v for k, v in same[0].entities.items() if k not in (*always, *differing)}
-            group = Group(entities, self._field_marks(same[0].runs) | self._mark)
+            group = ModelLabel(entities, self._field_marks(same[0].runs) | self._mark)
             groups.append((group, [member.item for member in same], differing))
         return groups
 
 
-def set_apart(group: Group, differing: Sequence[str], taken: Collection[str]) -> Group:
+def set_apart(group: ModelLabel, differing: Sequence[str], taken: Collection[str]) -> ModelLabel:
     """Rename a pooled group whose stem is ``taken``, with a mark such as ``acq-combined``.
 
     That happens when a run with no ``acq`` has the plain name, and is also pooled with others.

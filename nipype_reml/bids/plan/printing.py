@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from nipype_reml.bids.plan.records import Combination, PlannedFit, Result, SubjectPlan
+from nipype_reml.bids.plan.records import Combination, PlannedContrast, PlannedFit, SubjectPlan
 from nipype_reml.design.contrasts import Weights
 from nipype_reml.errors import counted, listed
 
@@ -18,7 +18,7 @@ def sum_of(weights: Weights) -> str:
     return " ".join(f"{weight:+g}*{term}" for term, weight in weights.items() if weight)
 
 
-def _result_lines(results: list[Result]) -> Iterator[str]:
+def _result_lines(results: list[PlannedContrast]) -> Iterator[str]:
     for result in results:
         contrast = result.contrast
         yield f"    {contrast.test} {contrast.name} = {'; '.join(map(sum_of, contrast.rows))}"

@@ -7,7 +7,7 @@ from pathlib import Path
 from nipype_reml.bids.inputs.exclusions import Exclusion, Motion
 from nipype_reml.bids.inputs.names import Entities, stem_of
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.model.nodes import Node
+from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.design.columns import ConditionEvents
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.trials import Trials
@@ -24,7 +24,7 @@ class UnwrittenNote(str):
 
 
 @dataclass(frozen=True)
-class Group:
+class ModelLabel:
     """The name of a set of runs or estimates that are modelled together.
 
     ``entities`` are those that its members share. ``marks`` are further parts of its file names,
@@ -53,7 +53,7 @@ class NamedEstimate:
 
     contrast: NamedContrast
     label: str
-    group: Group
+    group: ModelLabel
     runs: Sequence[Run]
     bin_width: float | None
 
@@ -64,7 +64,7 @@ class NamedEstimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Result(NamedEstimate):
+class PlannedContrast(NamedEstimate):
     """A contrast that will be written.
 
     ``weights`` is rows × the columns of its model's design. ``fits`` are the first-level fits
@@ -89,8 +89,8 @@ class PlannedFit:
     ``noise_images`` has the subject's files for the options ``parcels`` and ``ab``.
     """
 
-    node: Node
-    group: Group
+    node: ModelNode
+    group: ModelLabel
     runs: list[Run]
     space: Space
     masks: list[Path]
@@ -113,7 +113,7 @@ class PlannedFit:
     writes_residuals: bool = False
     curves: dict[str, Curve] = field(default_factory=dict)
     trials: Trials | None = None
-    results: list[Result] = field(default_factory=list)
+    results: list[PlannedContrast] = field(default_factory=list)
 
     @property
     def tasks(self) -> frozenset[str | None]:
@@ -128,14 +128,14 @@ class Combination:
     matrix that is fitted: those columns, or a basis for them if they are collinear.
     """
 
-    node: Node
-    group: Group
-    inputs: list[Result]
+    node: ModelNode
+    group: ModelLabel
+    inputs: list[PlannedContrast]
     columns: dict[str, Floats]
     design: Floats
     fixed_effects: bool
     masks: list[Path]
-    results: list[Result] = field(default_factory=list)
+    results: list[PlannedContrast] = field(default_factory=list)
 
 
 @dataclass
@@ -148,7 +148,7 @@ class SubjectPlan:
     """
 
     subject: str
-    nodes: list[Node]
+    nodes: list[ModelNode]
     notes: list[str]
     fits: list[PlannedFit] = field(default_factory=list)
     combinations: list[Combination] = field(default_factory=list)

@@ -19,19 +19,19 @@ from nipype_reml.bids.inputs.extra_confounds import require_extra_confounds
 from nipype_reml.bids.inputs.filters import chosen_entities, with_model_input
 from nipype_reml.bids.inputs.names import key_of
 from nipype_reml.bids.inputs.regions import Regions
-from nipype_reml.bids.inputs.runs import Layout, Run
-from nipype_reml.bids.model.nodes import Model
+from nipype_reml.bids.inputs.runs import Run, StudyLayout
+from nipype_reml.bids.model.nodes import StatsModel
 from nipype_reml.bids.outputs.derivatives import require_own_folder
 from nipype_reml.bids.outputs.provenance import study_settings
 from nipype_reml.bids.plan.records import SubjectPlan
 from nipype_reml.bids.plan.subject import Request, plan_subject
-from nipype_reml.bids.plan.tasks import Tasks
+from nipype_reml.bids.plan.tasks import StudyTasks
 from nipype_reml.design.building import each_condition
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.conditions import chosen_confounds, modulated, present_modulators
 from nipype_reml.design.contrasts import NamedContrast, parse_contrast, require_distinct_names
 from nipype_reml.design.inputs.patterns import is_pattern
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.design.responses import Response
 from nipype_reml.errors import InputError, explain, listed, muted
 from nipype_reml.options.fit import Options
@@ -46,10 +46,10 @@ def _entity(name: str) -> str:
     return key_of(name) or name
 
 
-def model_of(analysis: Analysis, notes: list[str]) -> Model:
+def model_of(analysis: Analysis, notes: list[str]) -> StatsModel:
     """The Stats Model, or one without nodes if none is given."""
     if not analysis.model:
-        return Model([], {})
+        return StatsModel([], {})
     from nipype_reml.bids.model.reading import read_model
 
     return read_model(analysis.model, notes)
@@ -84,11 +84,11 @@ class Study:
         require_own_folder(analysis.out_dir)
         self.notes: list[str] = []
         self.model = model_of(analysis, self.notes)
-        self._layout = Layout(analysis.bids_dir, analysis.derivatives, self.notes)
+        self._layout = StudyLayout(analysis.bids_dir, analysis.derivatives, self.notes)
         self.entities = chosen_entities(analysis)
         self.runs = self._find_runs()
         require_extra_confounds(self._layout, self._chosen_runs(), analysis.extra_confounds)
-        self._tasks = Tasks(self._layout, self._chosen_runs(), analysis)
+        self._tasks = StudyTasks(self._layout, self._chosen_runs(), analysis)
         eventless = self._skip_tasks_without_events()
         nodes = [node for node in self.model.nodes if node.level != "Dataset"]
         conditions = (lambda task: set()) if analysis.model else self._tasks.conditions
@@ -161,7 +161,7 @@ class Study:
             if self._tasks.faults and not terms:
                 raise self._tasks.faults[0]
             return terms
-        self._plan_subjects(Usage())
+        self._plan_subjects(NameCheck())
         return self._model_terms()
 
     def _model_terms(self) -> set[str]:
@@ -210,7 +210,7 @@ class Study:
             require_distinct_names([*by_task[task], *others])
         self._request = replace(self._request, factorial=by_task)
 
-    def _plan_subjects(self, usage: Usage) -> None:
+    def _plan_subjects(self, usage: NameCheck) -> None:
         self.plans, self.failures, self.excluded = {}, {}, {}
         usage.has_new_levels = False
         for number, (subject, runs) in enumerate(self.runs.items()):
@@ -227,7 +227,7 @@ class Study:
             if plan.fits:
                 self.plans[subject] = plan
 
-    def _survey_tables(self, usage: Usage, events: Path | None, confounds: Path | None) -> None:
+    def _survey_tables(self, usage: NameCheck, events: Path | None, confounds: Path | None) -> None:
         from nipype_reml.bids.model.designs import run_design
         from nipype_reml.bids.transformations.sources import run_namespace
 
@@ -240,7 +240,7 @@ class Study:
                 with suppress(InputError):
                     run_design(node, [contents], run_namespace([contents], [""], usage, []), ())
 
-    def _surveys(self, usage: Usage) -> Iterator[Callable[[], object]]:
+    def _surveys(self, usage: NameCheck) -> Iterator[Callable[[], object]]:
         """Yield functions that look for names and levels in the rest of the study.
 
         The cheap ones come first, and read single tables. The last plan other subjects in full.
@@ -271,7 +271,7 @@ class Study:
         yield from (partial(survey, subject) for subject in by_subject)
 
     def _plan(self) -> None:
-        usage = Usage()
+        usage = NameCheck()
         self._plan_subjects(usage)
         with usage.surveying(), muted():
             for survey in () if usage.is_settled else self._surveys(usage):

@@ -9,15 +9,15 @@ from nipype_reml.bids.inputs.discovery import distinct_runs
 from nipype_reml.bids.inputs.exclusions import Exclusions, Motion, exclusion_note
 from nipype_reml.bids.inputs.regions import Regions
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.model.nodes import Dummies, Edge, Node
+from nipype_reml.bids.model.nodes import Dummies, Edge, ModelNode
 from nipype_reml.bids.plan.combinations import node_inputs, plan_combination, require_equal_bins
 from nipype_reml.bids.plan.fits import plan_fit, require_one_grid
 from nipype_reml.bids.plan.groups import MODEL_POOLINGS, Grouper, Member, node_mark, set_apart
-from nipype_reml.bids.plan.records import Group, Result, SubjectPlan, UnwrittenNote
+from nipype_reml.bids.plan.records import ModelLabel, PlannedContrast, SubjectPlan, UnwrittenNote
 from nipype_reml.design.building import each_condition
 from nipype_reml.design.columns import NoRunLeft, common_tr
 from nipype_reml.design.contrasts import NamedContrast
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.errors import InputError, listed, nearest
 from nipype_reml.options.study import Analysis
 
@@ -33,7 +33,7 @@ class Request:
     """
 
     analysis: Analysis
-    nodes: Sequence[Node]
+    nodes: Sequence[ModelNode]
     asked: Sequence[NamedContrast]
     conditions: Callable[[str | None], Collection[str]]
     eventless: Collection[str | None]
@@ -42,16 +42,16 @@ class Request:
     factorial: Mapping[str | None, Sequence[NamedContrast]] = field(default_factory=dict)
 
 
-def _default_nodes(analysis: Analysis, runs: Sequence[Run]) -> list[Node]:
+def _default_nodes(analysis: Analysis, runs: Sequence[Run]) -> list[ModelNode]:
     """The nodes without a model: fit or combine each session's runs, then combine sessions."""
     group_by = ["session", "acquisition"]
     if analysis.run_by_run:
         group_by.append("run")
-    nodes = [Node("run", "Run", group_by)]
+    nodes = [ModelNode("run", "Run", group_by)]
     has_sessions = len({run.entities.get("ses") for run in runs}) > 1
     for level in ["Session", "Subject"] if has_sessions else ["Session"]:
         edges = [Edge(nodes[-1].name)]
-        nodes.append(Node(level.lower(), level, ["contrast"], edges=edges, dummies=Dummies()))
+        nodes.append(ModelNode(level.lower(), level, ["contrast"], edges=edges, dummies=Dummies()))
     return nodes
 
 
@@ -73,7 +73,9 @@ def _read(run: Run, request: Request) -> RunContents:
 class _Planner:
     """Plans one subject's nodes, once for each way of pooling. No model is planned twice."""
 
-    def __init__(self, subject: str, runs: Sequence[Run], request: Request, usage: Usage) -> None:
+    def __init__(
+        self, subject: str, runs: Sequence[Run], request: Request, usage: NameCheck
+    ) -> None:
         notes: list[str] = []
         self._request = request
         self._usage = usage
@@ -88,7 +90,7 @@ class _Planner:
                 self._contents |= self._read_runs(task_runs)
         self._order = runs
         self.unfitted: list[str] = []  # why fits were left with no run
-        self._made: dict[object, list[Result]] = {}  # by node and inputs
+        self._made: dict[object, list[PlannedContrast]] = {}  # by node and inputs
         self._declared = self.plan.declared = {node.name: set[str]() for node in nodes}
         self.blocked: set[str] = set()  # nodes whose inputs cannot be combined
 
@@ -125,7 +127,9 @@ class _Planner:
         self.plan.notes += [exclusion_note(run, reason) for run, reason in excluded.items()]
         return kept
 
-    def _fit(self, node: Node, group: Group, runs: Sequence[Run]) -> list[Result]:
+    def _fit(
+        self, node: ModelNode, group: ModelLabel, runs: Sequence[Run]
+    ) -> list[PlannedContrast]:
         request = self._request
         contents = [self._contents[run] for run in runs]
         conditions = request.conditions(runs[0].task)
@@ -151,10 +155,12 @@ class _Planner:
         self._declared[node.name].update(fit.declared)
         return fit.results
 
-    def _grouper(self, node: Node) -> Grouper:
+    def _grouper(self, node: ModelNode) -> Grouper:
         return Grouper(node, self._runs, node_mark(node, self._request.nodes), self._usage)
 
-    def _fits(self, node: Node, wider: Collection[str], taken: Collection[str]) -> list[Result]:
+    def _fits(
+        self, node: ModelNode, wider: Collection[str], taken: Collection[str]
+    ) -> list[PlannedContrast]:
         results = []
         members = [Member(run, run.entities, [run]) for run in self._runs]
         for group, runs, differing in self._grouper(node).groups(members, wider):
@@ -177,11 +183,11 @@ class _Planner:
 
     def _combinations(
         self,
-        node: Node,
-        earlier: dict[str, list[Result]],
+        node: ModelNode,
+        earlier: dict[str, list[PlannedContrast]],
         wider: Collection[str],
         taken: Collection[str],
-    ) -> list[Result]:
+    ) -> list[PlannedContrast]:
         notes = self.plan.node_notes.setdefault(node.name, [])
         members = node_inputs(node, earlier, self._declared, self._usage)
         declared = {name for edge in node.edges for name in self._declared[edge.source]}
@@ -223,7 +229,7 @@ class _Planner:
     def add_nodes(self, wider: Collection[str]) -> None:
         """Plan every node, pooling the entities ``wider`` too where GroupBy lacks them."""
         taken = {model.group.stem for model in self.plan.models}
-        results: dict[str, list[Result]] = {}
+        results: dict[str, list[PlannedContrast]] = {}
         for node in self.plan.nodes:
             if node.level == "Run":
                 results[node.name] = self._fits(node, wider, taken)
@@ -232,11 +238,11 @@ class _Planner:
             if self.faults:
                 results = {name: self._of_sound_tasks(made) for name, made in results.items()}
 
-    def _of_sound_tasks(self, results: Sequence[Result]) -> list[Result]:
+    def _of_sound_tasks(self, results: Sequence[PlannedContrast]) -> list[PlannedContrast]:
         return [r for r in results if all(run.task not in self.faults for run in r.runs)]
 
 
-def _require_output(plan: SubjectPlan, node: Node, is_blocked: bool, usage: Usage) -> None:
+def _require_output(plan: SubjectPlan, node: ModelNode, is_blocked: bool, usage: NameCheck) -> None:
     """Record in ``usage`` that a node must write something for some subject, or why it cannot."""
     fits = [fit for fit in plan.fits if fit.node is node]
     writes = any(fit.results or fit.writes_residuals for fit in fits)
@@ -252,7 +258,9 @@ def _require_output(plan: SubjectPlan, node: Node, is_blocked: bool, usage: Usag
         plan.node_notes[node.name].append("it writes nothing for this subject")
 
 
-def plan_subject(subject: str, runs: Sequence[Run], request: Request, usage: Usage) -> SubjectPlan:
+def plan_subject(
+    subject: str, runs: Sequence[Run], request: Request, usage: NameCheck
+) -> SubjectPlan:
     """Plan one subject from tables, sidecars and headers. If all runs are excluded, it is empty.
 
     A task with a fault is left out, and named in the plan's ``failures``. If no other is left, the

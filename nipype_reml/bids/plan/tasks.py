@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from nipype_reml.bids.inputs.discovery import events_files
-from nipype_reml.bids.inputs.runs import Layout, Run
+from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.design.conditions import modulated
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.factors import Cell, cells_in, event_conditions, factorial_contrasts
@@ -15,13 +15,13 @@ from nipype_reml.io.labels import lookalike_notes
 from nipype_reml.options.study import Analysis
 
 
-class Tasks:
+class StudyTasks:
     """The study's tasks and their conditions, which must not depend on the chosen subjects.
 
     In a large study that is slow, so the chosen runs come first, and may settle a question alone.
     """
 
-    def __init__(self, layout: Layout, runs: Sequence[Run], analysis: Analysis) -> None:
+    def __init__(self, layout: StudyLayout, runs: Sequence[Run], analysis: Analysis) -> None:
         self._layout = layout
         self._runs = runs
         self._analysis = analysis

@@ -7,8 +7,8 @@ import numpy as np
 
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import (
-    Kind,
     Variable,
+    VariableKind,
     as_series,
     common_rows,
     covers,
@@ -23,7 +23,9 @@ from nipype_reml.errors import InputError
 
 def _as_flags(variable: Variable, values: Floats) -> Variable:
     """Give the variable these values. In a series n/a becomes 0, and not later the mean."""
-    return variable.with_values(np.nan_to_num(values) if variable.kind is Kind.SERIES else values)
+    return variable.with_values(
+        np.nan_to_num(values) if variable.kind is VariableKind.SERIES else values
+    )
 
 
 def _mean(values: Floats, weights: Floats) -> float:
@@ -58,7 +60,7 @@ def scale(
         raise InputError("a variable is constant, so it has no standard deviation to divide by")
     if rescale and not is_constant:
         count = len(weights)
-        if variable.kind is Kind.SERIES:
+        if variable.kind is VariableKind.SERIES:
             count = max(round(weights.sum() * (variable.rate or 1 / namespace.clocks[0].tr)), 2)
         values = values / np.sqrt(_mean(deviations[known] ** 2, weights) * count / (count - 1))
     return variable.with_values(np.nan_to_num(values) if when == "after" else values)
@@ -125,7 +127,7 @@ def sum_(
     frame, values = _lined_up(namespace, variables)
     total = np.asarray(weights or np.ones(len(variables)), float) @ np.nan_to_num(values)
     gaps = np.isnan(values)
-    is_missing = gaps.all(axis=0) if frame.kind is Kind.EVENTS else gaps.any(axis=0)
+    is_missing = gaps.all(axis=0) if frame.kind is VariableKind.EVENTS else gaps.any(axis=0)
     return frame.with_values(np.where(is_missing, np.nan, total))
 
 
@@ -185,7 +187,7 @@ def lag(
 
     if mode not in ("nearest", "reflect", "constant", "mirror", "wrap") or order not in range(6):
         raise InputError("Mode is nearest, reflect or constant, and Order is from 0 to 5")
-    if variable.kind is Kind.SERIES:
+    if variable.kind is VariableKind.SERIES:
         variable = _sampled(namespace, variable, variable.rate)
     is_whole = shift % 1 == 0
     if not is_whole and variable.missing.any():
@@ -199,7 +201,7 @@ def lag(
             return shifted
         return values - shifted if shift >= 0 else shifted - values
 
-    if variable.kind is Kind.CONSTANT:
+    if variable.kind is VariableKind.CONSTANT:
         return variable.with_values(lagged(variable.values)) if len(variable) else variable
     return _each_run(variable, lagged)
 
@@ -219,7 +221,7 @@ def to_dense(
 ) -> Variable:
     """Turn events into a series that is zero between them. They keep their exact timing."""
     rate = _rate(namespace, sampling_rate)
-    if variable.kind is Kind.SERIES:
+    if variable.kind is VariableKind.SERIES:
         return variable
     return replace(as_series(variable, namespace.clocks), rate=rate)
 
@@ -230,7 +232,9 @@ def resample(
     """Change the sampling rate. A lower one averages each interval. A higher one loses nothing."""
     rate = _rate(namespace, sampling_rate)
     volume_rate = 1 / namespace.clocks[0].tr
-    if variable.kind is Kind.SERIES and (rate or volume_rate) >= (variable.rate or volume_rate):
+    if variable.kind is VariableKind.SERIES and (rate or volume_rate) >= (
+        variable.rate or volume_rate
+    ):
         return replace(variable, rate=rate)
     return _sampled(namespace, variable, rate)
 

@@ -8,8 +8,8 @@ from nipype_reml.bids.transformations.compute import without_gaps
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import (
     ABSENT,
-    Kind,
     Variable,
+    VariableKind,
     as_series,
     boxes,
     interval_means,
@@ -45,18 +45,20 @@ def response_for(
 def prepared(namespace: Namespace, variable: Variable, name: str) -> Variable:
     """A variable as numeric events or a series, ready for the design. Gaps draw a note."""
     variable = variable.as_numbers(name)
-    if variable.kind is Kind.SERIES:
+    if variable.kind is VariableKind.SERIES:
         return without_gaps(namespace, variable, name)
     if count := int(np.count_nonzero(variable.missing)):
-        rows = counted(count, "event" if variable.kind is Kind.EVENTS else "run")
+        rows = counted(count, "event" if variable.kind is VariableKind.EVENTS else "run")
         namespace.notes.append(f"{name} is n/a for {rows}, which it leaves out")
-    return variable if variable.kind is Kind.EVENTS else as_series(variable, namespace.clocks)
+    return (
+        variable if variable.kind is VariableKind.EVENTS else as_series(variable, namespace.clocks)
+    )
 
 
 def _regressors(namespace: Namespace, variable: Variable, unit: int, response: Response) -> Floats:
     """The variable's response in run number ``unit``, as volumes × the response's columns."""
     clock = namespace.clocks[unit]
-    if variable.kind is Kind.EVENTS or response.is_convolution:
+    if variable.kind is VariableKind.EVENTS or response.is_convolution:
         return response.regressors(*boxes(variable, unit), clock.times, clock.tr)
     if response.family != "fir" and variable.values.any():
         raise InputError(f"{response.name} is a response to events, and cannot take a time series")
@@ -86,7 +88,7 @@ def convolve(namespace: Namespace, name: str, output: str, response: Response) -
         namespace[column_name] = series(columns, edges, is_convolved=True) if exists else ABSENT
     if response.family == "fir":
         namespace.fir_columns.update(names)
-    if exists and variable.kind is Kind.EVENTS:
+    if exists and variable.kind is VariableKind.EVENTS:
         namespace.convolved_events[names[0]] = variable
         heights = np.nan_to_num(variable.values)
         energies = response.typical_energies(variable.durations, heights, namespace.clocks[0].tr)

@@ -15,7 +15,7 @@ import numpy as np
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import Values, Variable, values_on
 from nipype_reml.design.columns import INTERCEPT
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.errors import InputError, about, excerpt
 from nipype_reml.io.labels import in_order
@@ -161,7 +161,7 @@ def made_from(column: str, variables: Iterable[str]) -> list[str]:
 
 
 def formula_columns(
-    formula: str, columns: Mapping[str, Values], count: int, usage: Usage, place: str
+    formula: str, columns: Mapping[str, Values], count: int, usage: NameCheck, place: str
 ) -> dict[str, Floats]:
     """The design columns (``count``,) that a Formula makes of ``columns``, which have no gaps.
 

@@ -15,7 +15,7 @@ from typing import Any
 from nipype_reml.bids.transformations import compute, reshape
 from nipype_reml.bids.transformations.convolution import convolve, response_for
 from nipype_reml.bids.transformations.namespace import Namespace
-from nipype_reml.bids.transformations.variables import ABSENT, Kind, Variable, as_series
+from nipype_reml.bids.transformations.variables import ABSENT, Variable, VariableKind, as_series
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.errors import InputError, about, suggestion
 
@@ -198,7 +198,7 @@ def _operand(instruction: Instruction, namespace: Namespace, name: str) -> Varia
     variable = namespace.get(name)
     if instruction.name not in _GENERAL:
         variable = variable.as_numbers(name)
-    if instruction.dense and namespace.clocks and variable.kind is Kind.EVENTS:
+    if instruction.dense and namespace.clocks and variable.kind is VariableKind.EVENTS:
         return replace(as_series(variable, namespace.clocks), rate=_DENSE_RATE)
     return variable
 

@@ -10,7 +10,7 @@ from nipype_reml.bids.transformations.variables import ABSENT, Variable
 from nipype_reml.design.inputs.cells import level_name
 from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
 from nipype_reml.design.inputs.runs import Clock
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.errors import nearest
@@ -50,7 +50,7 @@ class Namespace:
         visible: Iterable[str],
         hidden: Iterable[str],
         clocks: Sequence[Clock],
-        usage: Usage,
+        usage: NameCheck,
         notes: list[str],
     ) -> None:
         self.clocks = clocks

@@ -11,9 +11,9 @@ from nipype_reml.bids.transformations.expressions import rows_passing
 from nipype_reml.bids.transformations.namespace import Namespace, indicator
 from nipype_reml.bids.transformations.variables import (
     ABSENT,
-    Kind,
     Values,
     Variable,
+    VariableKind,
     common_rows,
     values_on,
 )
@@ -32,7 +32,7 @@ def copy(namespace: Namespace, variable: Variable) -> Variable:
 
 
 def drop_na(namespace: Namespace, variable: Variable) -> Variable:
-    return variable if variable.kind is Kind.SERIES else variable.subset(~variable.missing)
+    return variable if variable.kind is VariableKind.SERIES else variable.subset(~variable.missing)
 
 
 def factor(
@@ -74,10 +74,10 @@ def factor(
 
 def _cut_for(namespace: Namespace, variable: Variable, others: Sequence[Variable]) -> Variable:
     """Cut a series or a constant into pieces wherever one of ``others`` changes. Events stay."""
-    if variable.kind is Kind.EVENTS or variable is ABSENT:
+    if variable.kind is VariableKind.EVENTS or variable is ABSENT:
         return variable
     frame = common_rows([variable, *others], namespace.clocks, dense=False)
-    if frame.kind is Kind.CONSTANT:
+    if frame.kind is VariableKind.CONSTANT:
         return variable
     frame = dataclasses.replace(frame, is_nuisance=variable.is_nuisance)
     return frame.with_values(values_on(frame, variable, fill=0))
@@ -120,7 +120,11 @@ def filter_(
 def _field(attribute: str, variable: Variable) -> str:
     if attribute not in _FIELDS:
         raise InputError(f"an attribute is amplitude, onset or duration, not {attribute!r}")
-    if _FIELDS[attribute] != "values" and variable.kind is not Kind.EVENTS and len(variable):
+    if (
+        _FIELDS[attribute] != "values"
+        and variable.kind is not VariableKind.EVENTS
+        and len(variable)
+    ):
         raise InputError(f"only events have the attribute {attribute}")
     return _FIELDS[attribute]
 
@@ -159,7 +163,7 @@ def assign(
     If the two have no event in common, and equally many in each run, they are paired in order.
     """
     receiver = namespace.get(target)
-    if Kind.SERIES in (variable.kind, receiver.kind):
+    if VariableKind.SERIES in (variable.kind, receiver.kind):
         raise InputError("it applies to events, and not to time series")
     giver = variable.with_values(getattr(variable, _field(input_attr, variable)))
     are_apart = giver.kind is receiver.kind and not np.isin(giver.rows, receiver.rows).any()

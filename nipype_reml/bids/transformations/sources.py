@@ -13,11 +13,11 @@ from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.names import INDICES, key_of
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.transformations.namespace import Namespace, indicator
-from nipype_reml.bids.transformations.variables import Kind, Variable, constants, series
+from nipype_reml.bids.transformations.variables import Variable, VariableKind, constants, series
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.inputs.cells import typed
 from nipype_reml.design.inputs.events import Events
-from nipype_reml.design.inputs.usage import Usage
+from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.errors import listed
 
 _TIMING = ("onset", "duration")
@@ -57,11 +57,15 @@ def _event_column(name: str, runs: Sequence[RunContents]) -> Variable:
     units = np.repeat(np.arange(len(runs)), [len(run.events) for run in runs])
     onsets = np.concatenate([run.events.onsets for run in runs])
     durations = np.concatenate([run.events.durations for run in runs])
-    return Variable(Kind.EVENTS, values, units, np.arange(len(units)), onsets, durations)
+    return Variable(VariableKind.EVENTS, values, units, np.arange(len(units)), onsets, durations)
 
 
 def _run_variable(
-    runs: Sequence[RunContents], labels: Sequence[str], usage: Usage, notes: list[str], name: str
+    runs: Sequence[RunContents],
+    labels: Sequence[str],
+    usage: NameCheck,
+    notes: list[str],
+    name: str,
 ) -> Variable | None:
     def note_gaps(present: list[bool]) -> None:
         lacking = [label for label, has in zip(labels, present, strict=True) if not has]
@@ -93,7 +97,7 @@ def _run_variable(
 
 
 def run_namespace(
-    runs: Sequence[RunContents], labels: Sequence[str], usage: Usage, notes: list[str]
+    runs: Sequence[RunContents], labels: Sequence[str], usage: NameCheck, notes: list[str]
 ) -> Namespace:
     """The variables of the runs of one fit."""
     columns = [name for run in runs for name in (*run.events.table.names, *run.confounds.names)]
@@ -107,7 +111,7 @@ def estimate_namespace(
     contrasts: Sequence[str],
     runs_by_estimate: Sequence[Sequence[Run]],
     declared: Collection[str],
-    usage: Usage,
+    usage: NameCheck,
     notes: list[str],
     group_columns: Mapping[str, Callable[[], list[str | None]]] | None = None,
 ) -> Namespace:

@@ -23,7 +23,7 @@ _DIGITS = 6  # times that agree to a microsecond are one time
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-class Kind(Enum):
+class VariableKind(Enum):
     CONSTANT = "one value for each unit"
     EVENTS = "one value for each event"
     SERIES = "a value at every moment"
@@ -41,7 +41,7 @@ class Variable:
     ``is_nuisance`` marks what derives from confounds alone.
     """
 
-    kind: Kind
+    kind: VariableKind
     values: Values
     units: Ints
     rows: Ints
@@ -67,7 +67,7 @@ class Variable:
     @property
     def weights(self) -> Floats:
         """How much each row counts in a mean."""
-        return self.durations if self.kind is Kind.SERIES else np.ones(len(self))
+        return self.durations if self.kind is VariableKind.SERIES else np.ones(len(self))
 
     def with_values(self, values: Values) -> "Variable":
         return replace(self, values=values)
@@ -78,7 +78,7 @@ class Variable:
 
     def keeping(self, kept: Bools) -> "Variable":
         """Drop the rows that are not ``kept``. A series cannot have gaps, so it is zero there."""
-        if self.kind is Kind.SERIES:
+        if self.kind is VariableKind.SERIES:
             return self.with_values(np.where(kept, self.values, _blank(self, len(self), 0)))
         return self.subset(kept)
 
@@ -112,7 +112,7 @@ class Variable:
 def constants(values: Values) -> Variable:
     """A variable with one value for each unit."""
     units = np.arange(len(values))
-    return Variable(Kind.CONSTANT, values, units, units, 0.0 * units, 0.0 * units)
+    return Variable(VariableKind.CONSTANT, values, units, units, 0.0 * units, 0.0 * units)
 
 
 ABSENT = constants(np.zeros(0))  # a variable that these runs lack
@@ -124,7 +124,9 @@ def series(by_unit: Sequence[Floats], edges: Sequence[Floats], **fields: Any) ->
     onsets = np.concatenate([times[:-1] for times in edges])
     durations = np.concatenate([np.diff(times) for times in edges])
     values = np.concatenate(by_unit)
-    return Variable(Kind.SERIES, values, units, np.arange(len(units)), onsets, durations, **fields)
+    return Variable(
+        VariableKind.SERIES, values, units, np.arange(len(units)), onsets, durations, **fields
+    )
 
 
 def _blank(variable: Variable, count: int, fill: float) -> Values:
@@ -177,19 +179,21 @@ def _has_same_pieces(variable: Variable, other: Variable) -> bool:
 def values_on(frame: Variable, variable: Variable, fill: float = np.nan) -> Values:
     """The values of ``variable`` at the rows of ``frame``; ``fill`` where it has none."""
     values = _blank(variable, len(frame), fill)
-    if variable.kind is Kind.CONSTANT or variable.kind is frame.kind is Kind.EVENTS:
+    if variable.kind is VariableKind.CONSTANT or variable.kind is frame.kind is VariableKind.EVENTS:
         place_of = {row: place for place, row in enumerate(variable.rows.tolist())}
-        keys = frame.units if variable.kind is Kind.CONSTANT else frame.rows
+        keys = frame.units if variable.kind is VariableKind.CONSTANT else frame.rows
         places = np.array([place_of.get(key, -1) for key in keys.tolist()], int)
         values[places >= 0] = variable.values[places[places >= 0]]
         return values
-    if frame.kind is Kind.CONSTANT:
+    if frame.kind is VariableKind.CONSTANT:
         raise InputError("a variable that changes in time cannot divide one that does not")
     if variable.kind is frame.kind and _has_same_pieces(variable, frame):
         return variable.values.copy()
     # A piece of a series is asked at its middle, and an event at its onset.
-    times = frame.onsets + frame.durations / 2 if frame.kind is Kind.SERIES else frame.onsets
-    values_at = _events_at if variable.kind is Kind.EVENTS else _series_at
+    times = (
+        frame.onsets + frame.durations / 2 if frame.kind is VariableKind.SERIES else frame.onsets
+    )
+    values_at = _events_at if variable.kind is VariableKind.EVENTS else _series_at
     for unit in np.unique(variable.units):
         rows = frame.units == unit
         part = variable.subset(variable.units == unit)
@@ -234,8 +238,8 @@ def _all_rows(variables: Sequence[Variable]) -> Variable | None:
 
 def common_rows(variables: Sequence[Variable], clocks: Sequence[Clock], dense: bool) -> Variable:
     """Rows on which all the variables can be combined: their events, or else pieces of time."""
-    timed = [variable for variable in variables if variable.kind is not Kind.CONSTANT]
-    is_series = [variable.kind is Kind.SERIES for variable in timed]
+    timed = [variable for variable in variables if variable.kind is not VariableKind.CONSTANT]
+    is_series = [variable.kind is VariableKind.SERIES for variable in timed]
     if timed and all(is_series) and all(_has_same_pieces(v, timed[0]) for v in timed):
         frame: Variable | None = timed[0]
     elif any(is_series) or (dense and clocks):
@@ -259,7 +263,7 @@ def boxes(variable: Variable, unit: int) -> tuple[Floats, Floats, Floats]:
     """Onsets, durations and heights that add up to the variable in one run. n/a adds nothing."""
     part = variable.subset(variable.units == unit)
     heights = np.nan_to_num(part.values)
-    if part.kind is Kind.SERIES:
+    if part.kind is VariableKind.SERIES:
         instants = np.flatnonzero(part.durations == 0)
         heights[instants] -= heights[instants + 1]
     present = heights != 0
@@ -269,7 +273,9 @@ def boxes(variable: Variable, unit: int) -> tuple[Floats, Floats, Floats]:
 def interval_means(variable: Variable, unit: int, edges: Floats) -> Floats:
     """The variable's mean between each two edges. An instantaneous event fills its interval."""
     in_unit = variable.units == unit
-    if variable.kind is Kind.SERIES and np.array_equal(variable.onsets[in_unit], edges[:-1]):
+    if variable.kind is VariableKind.SERIES and np.array_equal(
+        variable.onsets[in_unit], edges[:-1]
+    ):
         return np.nan_to_num(variable.values[in_unit])
     means = np.zeros(len(edges) - 1)
     edges = edges.round(_DIGITS)

@@ -25,7 +25,7 @@ class _Need:
     known: set[str] = field(default_factory=set)
 
 
-class Usage:
+class NameCheck:
     """Records each look-up of a name, so that `check` can refuse those that no run satisfied.
 
     In every method, ``place`` says where in the request the name stands, such as ``node 'run': X``.

@@ -9,7 +9,7 @@ from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.glm.fitted import Fit
 from nipype_reml.engine.glm.gls import Fitter, VoxelRegressor
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 
 # Takes some voxels and their series, volumes × voxels.
 SeriesSink = Callable[[Ints, Floats], None]
@@ -23,7 +23,7 @@ class Fitted(NamedTuple):
 
 
 def fit_sample(
-    sample: Sample,
+    sample: NoiseSample,
     noise: Noise,
     records: Any,
     sinks: Mapping[str, SeriesSink] | None = None,

@@ -10,7 +10,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.series import Residuals, Series
 from nipype_reml.engine.glm.slicewise import Extension, SlicewiseBasis
 from nipype_reml.engine.native.calls import scaled_singles
-from nipype_reml.engine.native.operators import Stack
+from nipype_reml.engine.native.operators import MatrixStack
 from nipype_reml.engine.native.tiles import PANEL, as_tile, repeat_last
 from nipype_reml.engine.noise.model import NoiseModel
 from nipype_reml.engine.solver import RotatingSolver, Solver
@@ -117,9 +117,9 @@ class SlicewiseProjection(Projection):
         self._slicewise = basis
         self._slices = slices
         self._present = present
-        self._orthonormal = Stack(self.extension.orthonormal())
-        self._fitted = Stack(self.extension.fitted())
-        self._to_beta = Stack(self.extension.to_beta)
+        self._orthonormal = MatrixStack(self.extension.orthonormal())
+        self._fitted = MatrixStack(self.extension.fitted())
+        self._to_beta = MatrixStack(self.extension.to_beta)
 
     def _places(self, voxels: Ints) -> Ints:
         """Each voxel's place among the slices that are present."""

@@ -108,7 +108,7 @@ class GroupEstimates:
         return Statistics(effect, se, t, f, r2, (n_joint, dof), list(t_dof), far_tail)
 
 
-class Sample(NamedTuple):
+class CoveredData(NamedTuple):
     """The data of the voxels at which ``is_tested`` is true, as voxels × estimates.
 
     Where ``covered`` is false an estimate is missing, and has the effect zero and infinite
@@ -121,7 +121,7 @@ class Sample(NamedTuple):
     covered: Bools
 
 
-def sample_of(design: GroupDesign, effects: Floats, variances: Floats | None) -> Sample:
+def sample_of(design: GroupDesign, effects: Floats, variances: Floats | None) -> CoveredData:
     """The testable voxels of ``effects`` and ``variances``, which are estimates × voxels.
 
     An estimate covers a voxel if its effect is finite, and its variance finite and above zero, in
@@ -142,7 +142,7 @@ def sample_of(design: GroupDesign, effects: Floats, variances: Floats | None) ->
         effects[~covered] = 0
         variances[~covered] = np.inf
         effects, variances, covered = effects[is_tested], variances[is_tested], covered[is_tested]
-    return Sample(is_tested, effects, variances, covered)
+    return CoveredData(is_tested, effects, variances, covered)
 
 
 class Weighting(NamedTuple):
@@ -153,7 +153,7 @@ class Weighting(NamedTuple):
     i2: Floats
 
 
-def weighting_for(design: GroupDesign, sample: Sample, method: str) -> Weighting:
+def weighting_for(design: GroupDesign, sample: CoveredData, method: str) -> Weighting:
     """Estimate the variances that a method needs to weight the ``sample``."""
     rules = METHODS[method]
     effects, variances = sample.effects, sample.variances

@@ -35,7 +35,7 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.design import GroupDesign, joint_rows
-from nipype_reml.engine.group.estimates import Sample, sample_of, weighting_for
+from nipype_reml.engine.group.estimates import CoveredData, sample_of, weighting_for
 from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.group.relabellings import Relabellings, shuffles, sign_flips
 from nipype_reml.engine.group.weighted import fits_exactly, inverse_root, orthonormal
@@ -270,7 +270,7 @@ class Hypothesis:
         leverage /= n_counted.clip(min=1)
         return _Whitened(roots, nuisance, tested, residuals, counted, leverage, dof)
 
-    def _weighted(self, sample: Sample) -> _Whitened:
+    def _weighted(self, sample: CoveredData) -> _Whitened:
         covariance = weighting_for(self._null_model, sample, self._method).covariance
         if self.design.is_mean and METHODS[self._method].has_tau2 and not self.design.levels:
             weighted_effects = covariance.weights * sample.effects

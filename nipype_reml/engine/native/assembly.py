@@ -6,7 +6,7 @@ from inspect import isfunction
 from llvmlite import ir
 
 from nipype_reml.engine.native import kernels, lanes, scalar
-from nipype_reml.engine.native.builder import INDEX, Target, emit_function
+from nipype_reml.engine.native.builder import INDEX, CompileTarget, emit_function
 
 # Every public function that these modules define is a kernel.
 EMITTERS: dict[str, Callable[..., None]] = {
@@ -20,7 +20,9 @@ EMITTERS: dict[str, Callable[..., None]] = {
 def module_text(name: str, itemsize: int, register_bytes: int, vectors: int) -> str:
     """The kernel ``name``, and a constant ``{name}_arguments`` that counts its arguments."""
     module = ir.Module()
-    function = emit_function(module, EMITTERS[name], Target(itemsize, register_bytes, vectors))
+    function = emit_function(
+        module, EMITTERS[name], CompileTarget(itemsize, register_bytes, vectors)
+    )
     argument_count = ir.GlobalVariable(module, INDEX, f"{name}_arguments")
     argument_count.initializer = INDEX(len(function.args))
     return str(module)

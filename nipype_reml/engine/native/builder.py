@@ -197,7 +197,7 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class Target:
+class CompileTarget:
     """The floating-point type of a kernel, and the registers of the CPU that it is built for."""
 
     itemsize: int
@@ -245,7 +245,9 @@ class Code:
     def zero(self, kind: Any) -> Value:
         return Value(self, ir.Constant(kind, None))
 
-    def call(self, emitter: Callable[..., None], target: Target, *arguments: Value | int) -> None:
+    def call(
+        self, emitter: Callable[..., None], target: CompileTarget, *arguments: Value | int
+    ) -> None:
         """Call a subroutine, which is emitted into this module on first use."""
         module = self.builder.module
         function = module.globals.get(emitter.__name__)
@@ -318,7 +320,7 @@ class Code:
         return self.fold(0, flag, if_zero, lambda *_: if_one())
 
 
-def emit_function(module: Any, emitter: Callable[..., None], target: Target) -> Any:
+def emit_function(module: Any, emitter: Callable[..., None], target: CompileTarget) -> Any:
     """Add to ``module`` the function that ``emitter(code, target, *arguments)`` describes."""
     code = Code(module, emitter.__name__, argument_count=emitter.__code__.co_argcount - 2)
     emitter(code, target, *code.arguments)

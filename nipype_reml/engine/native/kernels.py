@@ -12,7 +12,15 @@ from contextlib import contextmanager
 from functools import partial
 from operator import add, mul
 
-from nipype_reml.engine.native.builder import DOUBLE, FLOATS, INDEX, Code, Memory, Target, Value
+from nipype_reml.engine.native.builder import (
+    DOUBLE,
+    FLOATS,
+    INDEX,
+    Code,
+    CompileTarget,
+    Memory,
+    Value,
+)
 from nipype_reml.engine.native.tables import LARGEST_STEP
 from nipype_reml.engine.native.tiles import BLOCK, LAGS, SQUARE
 
@@ -22,7 +30,7 @@ _WEIGHTS_AHEAD = 512  # a long run's dense matrix outgrows the caches, and would
 
 def _strip_product(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     matrix: Value,
     source: Value,
     source_stride: Value,
@@ -82,7 +90,7 @@ def _strip_product(
 
 def product(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     matrix: Value,
     source: Value,
     result: Value,
@@ -100,7 +108,7 @@ def product(
 
 def grouped_product(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     matrix: Value,
     weights: Value,
     bounds: Value,
@@ -129,7 +137,7 @@ def grouped_product(
 
 def chained_energies(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     matrices: Value,
     n_chains: Value,
     n_links: Value,
@@ -161,7 +169,7 @@ def chained_energies(
 
 def fisher_scoring(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     model: Value,
     n_bands: Value,
     n_knots: Value,
@@ -252,7 +260,7 @@ def fisher_scoring(
 
 def lag_products(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     run: Value,
     length: Value,
@@ -266,7 +274,7 @@ def lag_products(
     Each strip is first copied to ``scratch``, with zeros at the censored volumes. LAGS rows of
     sums are held in registers, which is twice BLOCK, so the strips are half as wide as usual.
     """
-    narrow = Target(target.itemsize, target.register_bytes, target.vectors // 2)
+    narrow = CompileTarget(target.itemsize, target.register_bytes, target.vectors // 2)
     tile = narrow.tile(source)
     series = narrow.tile(scratch)
     totals = narrow.tile(sums)
@@ -318,7 +326,7 @@ def _squares(code: Code, length: Value) -> Iterator[Value]:
 
 def gather(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     voxel_starts: Value,
     row_starts: Value,
@@ -345,7 +353,7 @@ def gather(
 
 def listed_energies(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     matrices: Value,
     n_chains: Value,
     n_links: Value,
@@ -395,7 +403,7 @@ def listed_energies(
 
 def scaled_series(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     factors: Value,
     rows: Value,
@@ -416,7 +424,7 @@ def scaled_series(
 
 def scaled_singles(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     factors: Value,
     rows: Value,
@@ -434,7 +442,7 @@ def scaled_singles(
 
 def transpose(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     rows: Value,
     columns: Value,

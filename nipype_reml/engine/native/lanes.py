@@ -11,7 +11,7 @@ any number of panels.
 from collections.abc import Callable
 from functools import partial
 
-from nipype_reml.engine.native.builder import DOUBLE, INDEX, Code, Memory, Target, Value
+from nipype_reml.engine.native.builder import DOUBLE, INDEX, Code, CompileTarget, Memory, Value
 from nipype_reml.engine.native.tiles import BLOCK, PANEL, PITCH
 
 Reader = Callable[[Value], list[Value]]  # emits the loads of the vectors at an index
@@ -19,7 +19,7 @@ Reader = Callable[[Value], list[Value]]  # emits the loads of the vectors at an 
 
 def kalman_gains(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     autoregression: Value,
     loading: Value,
     observed: Value,
@@ -86,7 +86,7 @@ def kalman_gains(
 
 def _filter(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     run: Value,
     voxels: list[Value],
     read: Reader,
@@ -134,7 +134,9 @@ def _filter(
                 predictions[place] = prediction + error_weights[series] * errors[series]
 
 
-def filter_tile(code: Code, target: Target, run: Value, source: Value, result: Value) -> None:
+def filter_tile(
+    code: Code, target: CompileTarget, run: Value, source: Value, result: Value
+) -> None:
     """Whiten each voxel's own series, BLOCK vectors of voxels at a time."""
     tile = target.tile(source)
     whitened = target.tile(result)
@@ -151,7 +153,7 @@ def filter_tile(code: Code, target: Target, run: Value, source: Value, result: V
 
 
 def _block_start(
-    target: Target, voxel: Value, column: Value, row: Value, columns: Value, rows: Value
+    target: CompileTarget, voxel: Value, column: Value, row: Value, columns: Value, rows: Value
 ) -> Value:
     """Where a row of the block that begins at ``column`` lies in `calls.new_whitened_columns`."""
     return (voxel * columns + column * target.lanes) * rows + row * (BLOCK * target.lanes)
@@ -159,7 +161,7 @@ def _block_start(
 
 def filter_columns(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     run: Value,
     source: Value,
     columns: Value,
@@ -185,7 +187,7 @@ def filter_columns(
 
 
 def _block_reader(
-    target: Target, source: Value, voxel: Value, column: Value, columns: Value, rows: Value
+    target: CompileTarget, source: Value, voxel: Value, column: Value, columns: Value, rows: Value
 ) -> Reader:
     """Reads a row of the BLOCK whitened columns that begin at ``column``."""
     whitened = target.tile(source)
@@ -212,7 +214,7 @@ def _cross_products(
 
 def add_gram(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     places: Value,
     columns: Value,
@@ -239,7 +241,7 @@ def add_gram(
 
 def add_projections(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     places: Value,
     columns: Value,
@@ -280,7 +282,7 @@ def _ratios(numerators: list[Value], denominators: list[Value]) -> list[Value]:
 
 def cholesky(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     matrices: Value,
     row_starts: Value,
     pitch: Value,
@@ -313,7 +315,7 @@ def cholesky(
 
 def substitute(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     matrices: Value,
     row_starts: Value,
     pitch: Value,

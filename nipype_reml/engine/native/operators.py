@@ -94,7 +94,7 @@ def dense_blocks(matrices: Floats, dtype: DTypeLike) -> Floats:
     return _flushed(weights)
 
 
-class Stack:
+class MatrixStack:
     """A stack of dense matrices, from which each column of a tile is multiplied by its own."""
 
     def __init__(self, matrices: Floats) -> None:

@@ -5,14 +5,14 @@ The function of the same name in `twins` states what each computes.
 
 import math
 
-from nipype_reml.engine.native.builder import DOUBLE, INDEX, Code, Memory, Target, Value
+from nipype_reml.engine.native.builder import DOUBLE, INDEX, Code, CompileTarget, Memory, Value
 from nipype_reml.engine.native.tables import LEAST_SIZE, SCORE_ROUNDING
 from nipype_reml.engine.native.tiles import BLOCK, FEATURES, LAGS
 
 
 def pack_blocks(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     floors: Value,
     n_blocks: Value,
@@ -65,7 +65,7 @@ def pack_blocks(
 
 def band_cholesky(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     correlations: Value,
     clock: Value,
     first_columns: Value,
@@ -102,7 +102,7 @@ def band_cholesky(
 
 def substitution_weights(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     source: Value,
     band_width: Value,
     spans: Value,
@@ -158,7 +158,7 @@ def _least(state: list[Value], value: Value, index: Value) -> list[Value]:
 
 def nearest_cells(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     whittle: Value,
     standardise: Value,
     n_cells: Value,
@@ -193,7 +193,7 @@ def nearest_cells(
 
 def contenders(
     code: Code,
-    target: Target,
+    target: CompileTarget,
     prediction: Value,
     candidates: Value,
     n_voxels: Value,

@@ -18,7 +18,7 @@ from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.glm.timing import OnsetTiming, check_timing
 from nipype_reml.engine.noise.baseline import NO_CONSTANT, has_unmodelled_mean, unexplained_constant
 from nipype_reml.engine.noise.filters import merged, stop_bands_of
-from nipype_reml.engine.noise.findings import Band, Findings
+from nipype_reml.engine.noise.findings import Band, NoiseFindings
 from nipype_reml.engine.noise.model import White
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.engine.stats.diagnostics import effective_count, mean_square_quantile
@@ -170,14 +170,14 @@ def _inspect(residuals: Floats, columns: RunColumns, timeline: Timeline) -> _Ins
 
 def check_noise(
     data: Floats, columns: Floats | RunColumns, timeline: Timeline, tr: float | None
-) -> Findings:
+) -> NoiseFindings:
     """Look for unequal runs, outliers, stop bands and filled-in volumes.
 
     ``data`` (rows × series) must all have noise, and ``columns`` (rows × rank) is a basis of their
     design.
     """
     if columns.shape[0] - columns.shape[1] < _LEAST_DOF or not data.shape[1]:
-        return Findings()
+        return NoiseFindings()
     columns = RunColumns.spanning(columns, timeline.runs).orthonormal()
     residuals = columns.residuals_of(data)
     inspection = _inspect(residuals, columns, timeline)
@@ -201,7 +201,7 @@ def check_noise(
     n_runs = len(timeline.run_starts)
     run_dofs = np.bincount(runs, 1 - inspection.orthonormal.row_squares(), n_runs)
     run_energies = np.bincount(runs, (inspection.unit_residuals**2).sum(axis=1), n_runs)
-    return Findings(
+    return NoiseFindings(
         relative_scales(run_energies / run_dofs.clip(min=1)),
         _runs_differ(inspection.whitened, inspection.orthonormal, runs, inspection.effective_count),
         timeline.kept[is_gross | (inspection.ratios > inspection.threshold)].tolist(),
@@ -221,21 +221,21 @@ def _shared_columns(design: Design) -> RunColumns:
     return design.slicewise.shared.by_run if design.slicewise else design.bases[0].by_run
 
 
-def check_constant(fit: Fit, in_brain: Bools, series_of: Callable[[Ints], Floats]) -> Findings:
+def check_constant(fit: Fit, in_brain: Bools, series_of: Callable[[Ints], Floats]) -> NoiseFindings:
     """Warn if the design lacks a constant that the data need. The arguments are `ignored_by`'s."""
     columns = fit.design.bases[0].by_run
     if fit.n_voxelwise or unexplained_constant(columns) is None:  # -dsort may hold the constant
-        return Findings()
+        return NoiseFindings()
     chosen = _spread_over(np.flatnonzero((fit.sigma > 0) & in_brain), fit.design)
     if not has_unmodelled_mean(series_of(chosen), columns):
-        return Findings()
+        return NoiseFindings()
     log.warning("%s", NO_CONSTANT)
-    return Findings(lacks_constant=True)
+    return NoiseFindings(lacks_constant=True)
 
 
 def ignored_by(
     fit: Fit, in_brain: Bools, series_of: Callable[[Ints], Floats], tr: float | None
-) -> Findings:
+) -> NoiseFindings:
     """Check a few of the brain's series for what the design or a stationary model leaves out.
 
     ``series_of`` takes voxel numbers, and gives their series as kept volumes × voxels.
@@ -256,7 +256,7 @@ def timing_of(
     in_brain: Bools,
     series_of: Callable[[Ints], Floats],
     tr: float | None,
-    findings: Findings,
+    findings: NoiseFindings,
 ) -> OnsetTiming | None:
     """Check the onsets in the brain's voxels. ``findings`` are those of `ignored_by`."""
     if findings.lacks_constant:  # the task's columns would then stand in for the mean

@@ -19,14 +19,14 @@ _IN_EFFECT = {"map": ("ab", *SNAPPING_OPTIONS), "values": ("ab", "corcut"), "whi
 
 
 @dataclass(frozen=True)
-class Choice:
+class NoiseChoice:
     """A value of ``-noise``: a key of `FAMILIES`, and the parts that follow it after colons."""
 
     family: str = DEFAULT
     variant: tuple[str, ...] = ()
 
     @classmethod
-    def named(cls, name: str | None) -> "Choice":
+    def named(cls, name: str | None) -> "NoiseChoice":
         """Read the value of ``-noise``.
 
         >>> Choice.named("ar:aicc:12")

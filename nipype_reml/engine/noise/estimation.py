@@ -8,10 +8,10 @@ import numpy as np
 
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.noise.arma.grid import Grid
-from nipype_reml.engine.noise.choice import DEFAULT, Choice, is_restricted
+from nipype_reml.engine.noise.choice import DEFAULT, NoiseChoice, is_restricted
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.registry import FAMILIES, GRID_OPTIONS, resolve
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +23,7 @@ class Method:
     for each voxel.
     """
 
-    choice: Choice
+    choice: NoiseChoice
     grid: Grid
     exhaustive: bool = False
     restricted: bool = True
@@ -38,7 +38,7 @@ class Method:
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Method":
         """The method for the options that were given, by their Python names. It has no arrays."""
-        choice = Choice.named(options.get("noise"))
+        choice = NoiseChoice.named(options.get("noise"))
         limits = {name: options[name] for name in GRID_OPTIONS if name in options}
         if "grid" in limits:
             limits["level"] = limits.pop("grid")
@@ -57,7 +57,7 @@ class Method:
         return self.grid if self.choice.uses_grid and not self.refine else None
 
 
-def estimate_noise(sample: Sample, method: Method) -> tuple[Noise, Bools]:
+def estimate_noise(sample: NoiseSample, method: Method) -> tuple[Noise, Bools]:
     """Each voxel's noise, and whether it has any to model."""
     estimator = resolve(FAMILIES[method.choice.family].estimator)
     noise, has_noise = estimator(sample, method)

@@ -16,7 +16,7 @@ def _volumes(volumes: list[int]) -> str:
 
 
 @dataclass(frozen=True)
-class Findings:
+class NoiseFindings:
     """The departures from stationary noise that were found in the data.
 
     Attributes
@@ -58,7 +58,7 @@ class Findings:
         }
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Findings":
+    def from_json(cls, fields: dict[str, Any]) -> "NoiseFindings":
         bands = [(low, high) for low, high in fields["stop_bands"]]
         return replace(cls(**fields), stop_bands=bands)
 

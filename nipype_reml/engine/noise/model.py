@@ -16,7 +16,7 @@ from nipype_reml.engine.glm.basis import Basis
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.grid import Grid
-from nipype_reml.engine.noise.findings import Findings
+from nipype_reml.engine.noise.findings import NoiseFindings
 from nipype_reml.engine.noise.whitening import SharedSolver, Whitener
 from nipype_reml.engine.solver import Solver
 
@@ -29,7 +29,7 @@ class NoiseModel(ABC):
     rotates: ClassVar[bool] = False  # whether its solver is a RotatingSolver
     is_continuous: ClassVar[bool] = True  # whether a median of its parameters means anything
     is_short: ClassVar[bool] = False  # whether to advise `auto` if the residuals are not white
-    findings: Findings | None = None  # the departures from stationarity that it allows for
+    findings: NoiseFindings | None = None  # the departures from stationarity that it allows for
     restricted = True  # whether the criterion is REML's or ML's
 
     @abstractmethod

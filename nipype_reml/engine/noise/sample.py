@@ -50,7 +50,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Sample:
+class NoiseSample:
     """All the voxels of a fit, to be loaded a span at a time.
 
     Attributes

@@ -12,7 +12,7 @@ from nipype.interfaces.spm import model as nipype_model
 
 from nipype_reml.design.inputs.runs import checked_tr
 from nipype_reml.design.inputs.sessions import parse_sessions, with_scans
-from nipype_reml.design.spm import Timing, kernels_of
+from nipype_reml.design.spm import Microtime, kernels_of
 from nipype_reml.engine.arguments.numbers import real_number, whole_number
 from nipype_reml.errors import InputError, Unsupported, listed, log
 from nipype_reml.interfaces.replacement import (
@@ -97,16 +97,18 @@ def _mask_threshold(inputs: Any) -> float | None:
     return _threshold(flags.get("mthresh", _MASK_THRESHOLD), "mthresh")
 
 
-def _timing(inputs: Any) -> Timing:
+def _timing(inputs: Any) -> Microtime:
     tr = checked_tr(inputs.interscan_interval, "interscan_interval")
-    n_bins = given(inputs.microtime_resolution, Timing.n_bins)
-    sampled_bin = whole_number(given(inputs.microtime_onset, Timing.sampled_bin), "microtime_onset")
+    n_bins = given(inputs.microtime_resolution, Microtime.n_bins)
+    sampled_bin = whole_number(
+        given(inputs.microtime_onset, Microtime.sampled_bin), "microtime_onset"
+    )
     if not 1 <= sampled_bin <= n_bins:
         raise InputError(
             f"microtime_onset is the number of a bin, from 1 to the microtime_resolution "
             f"({n_bins}), and not {sampled_bin}"
         )
-    return Timing(tr, tr if inputs.timing_units == "scans" else 1.0, n_bins, sampled_bin)
+    return Microtime(tr, tr if inputs.timing_units == "scans" else 1.0, n_bins, sampled_bin)
 
 
 class Level1DesignInputSpec(VersionedSpec, nipype_model.Level1DesignInputSpec):

@@ -22,7 +22,7 @@ from nipype_reml import limits
 from nipype_reml.errors import InputError, about
 from nipype_reml.io.images.attributes import ATTRIBUTES_KEY, attributes_in_metadata, stat_symbol
 from nipype_reml.io.images.dataset import Dataset, fits_single, memory_reader
-from nipype_reml.io.images.headers import Layout, Slicing, open_data, pack_header, parsing
+from nipype_reml.io.images.headers import DataLayout, Slicing, open_data, pack_header, parsing
 from nipype_reml.io.images.maps import Intent, Maps
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.spool import Spool, row_blocks
@@ -74,7 +74,7 @@ def _grayordinates(xml: str) -> Space:
     return Space("grayordinates", (len(axis), 1, 1), details=details)
 
 
-def cifti_dataset(path: Path, nifti_header: Any, layout: Layout) -> Dataset:
+def cifti_dataset(path: Path, nifti_header: Any, layout: DataLayout) -> Dataset:
     """Open the CIFTI file at ``path``, whose NIfTI-2 header has been read."""
     with parsing(path):
         extensions = [each for each in nifti_header.extensions if each.code == _CIFTI_EXTENSION]

@@ -32,7 +32,7 @@ _NIFTI1_LONGEST_AXIS = 32767
 _EXTENSION_PREFIX = struct.Struct("<4B2i")  # the flag that one follows, then its size and code
 
 
-class Layout(NamedTuple):
+class DataLayout(NamedTuple):
     """The shape, type and byte offset of a file's values, and their (slope, intercept)."""
 
     shape: tuple[int, ...]
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
     scaling: tuple[float, float]
 
     @classmethod
-    def of_proxy(cls, proxy: Any) -> "Layout":
+    def of_proxy(cls, proxy: Any) -> "DataLayout":
         """The layout that nibabel's array proxy describes."""
         scaling = (float(proxy.slope), float(proxy.inter))
         return cls(tuple(map(int, proxy.shape)), proxy.dtype, int(proxy.offset), scaling)
@@ -108,7 +108,7 @@ def _read_extensions(path: Path, header: Any, file: Any, room: int) -> None:
         log.warning("%s: the extensions of its header are damaged, and are ignored", path)
 
 
-def load_header(path: Path) -> tuple[Any, Layout] | None:
+def load_header(path: Path) -> tuple[Any, DataLayout] | None:
     """nibabel's header of a NIfTI file, and where its values lie. None for any other file.
 
     nibabel's own loader refuses some offsets and scalings that the standard allows.
@@ -133,10 +133,10 @@ def load_header(path: Path) -> tuple[Any, Layout] | None:
             raise ValueError(f"it has {header['dim'][0]} axes")
         _read_extensions(path, header, file, room)
         shape = tuple(map(int, header.get_data_shape()))
-        return header, Layout(shape, header.get_data_dtype(), offset, _scaling(header))
+        return header, DataLayout(shape, header.get_data_dtype(), offset, _scaling(header))
 
 
-def open_data(path: Path, layout: Layout) -> DataFile:
+def open_data(path: Path, layout: DataLayout) -> DataFile:
     """Open the values of the image whose header is at ``path``, and check that all are there."""
     if layout.dtype.kind not in "iuf":
         raise InputError(f"{path}: it holds {layout.dtype} values, not real numbers")

@@ -25,8 +25,8 @@ from nipype_reml.io.images.attributes import (
 from nipype_reml.io.images.dataset import Dataset, fits_single
 from nipype_reml.io.images.headers import (
     FLOAT32,
+    DataLayout,
     Geometry,
-    Layout,
     Slicing,
     geometry_of,
     load_header,
@@ -138,7 +138,7 @@ def _space(header: Any, shape: tuple[int, ...], attributes: Attributes) -> Space
     )
 
 
-def _dataset(path: Path, layout: Layout, space: Space, attributes: Attributes) -> Dataset:
+def _dataset(path: Path, layout: DataLayout, space: Space, attributes: Attributes) -> Dataset:
     data = open_data(path, layout)
     n_volumes = math.prod(layout.shape[3:])
     with about(path):
@@ -166,7 +166,7 @@ def _open_with_nibabel(path: Path) -> Dataset:
         raise InputError(
             f"{path}: {type(image).__name__} files cannot be read. Convert it to NIfTI"
         )
-    layout = Layout.of_proxy(image.dataobj)
+    layout = DataLayout.of_proxy(image.dataobj)
     with about(path):
         space = volume_space(layout.shape, image.affine, tr=_finite(image.header["pixdim"][4]))
     return _dataset(path, layout, space, {})

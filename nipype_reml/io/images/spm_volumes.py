@@ -9,7 +9,7 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.io.images.headers import Layout, load_header
+from nipype_reml.io.images.headers import DataLayout, load_header
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.sources import data_file, parse_source
 
@@ -48,7 +48,7 @@ def type_of_code(code: int) -> np.dtype:
     return np.dtype(_TYPES[code])
 
 
-def _header_and_layout(name: str | Path) -> tuple[Any, Layout] | None:
+def _header_and_layout(name: str | Path) -> tuple[Any, DataLayout] | None:
     """Those of a NIfTI file, or of a pair by either of its names. None for any other file."""
     if not str(name).removesuffix(".gz").endswith(_ENDINGS):
         return None

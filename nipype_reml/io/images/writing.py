@@ -21,7 +21,7 @@ _COMPRESSOR_ENDINGS = {"": "", "NONE": "", "GZIP": ".gz", "PIGZ": ".gz", "BZIP2"
 
 
 @dataclass(frozen=True)
-class Target:
+class OutputTarget:
     """An output named ``stem + ending``.
 
     ``format`` is a key of `FORMATS`, "stdout", or "file" for an output that is not an image.
@@ -55,7 +55,7 @@ class Target:
             return [self.path, *map(self._beside_head, BRIK_ENDINGS)]
         return self.files
 
-    def suffixed(self, suffix: str) -> "Target":
+    def suffixed(self, suffix: str) -> "OutputTarget":
         """The same target, with ``suffix`` in front of its ending."""
         return replace(self, stem=self.stem + suffix)
 
@@ -68,7 +68,7 @@ def has_ending(name: str) -> bool:
     return name in _STDOUT_NAMES or match_ending(name, writing=True) is not None
 
 
-def _brik_target(name: str, space: Space, compressor: str) -> Target:
+def _brik_target(name: str, space: Space, compressor: str) -> OutputTarget:
     if compressor.upper() not in _COMPRESSOR_ENDINGS:
         raise InputError(f"AFNI_COMPRESSOR is {compressor}; it can be GZIP, PIGZ or BZIP2")
     if match := BRIK_NAME.fullmatch(name):
@@ -83,10 +83,12 @@ def _brik_target(name: str, space: Space, compressor: str) -> Target:
         compression = match[1]
     else:
         compression = _COMPRESSOR_ENDINGS[compressor.upper()]
-    return Target("brik", stem, f"+{view}.HEAD", compression)
+    return OutputTarget("brik", stem, f"+{view}.HEAD", compression)
 
 
-def target_of(name: str, space: Space, is_series: bool = False, compressor: str = "") -> Target:
+def target_of(
+    name: str, space: Space, is_series: bool = False, compressor: str = ""
+) -> OutputTarget:
     """Work out where an output goes, and refuse a format that cannot hold it.
 
     Parameters
@@ -102,7 +104,7 @@ def target_of(name: str, space: Space, is_series: bool = False, compressor: str 
         The value of ``AFNI_COMPRESSOR``, which applies to a BRIK.
     """
     if name in _STDOUT_NAMES:
-        return Target("stdout", name)
+        return OutputTarget("stdout", name)
     if not os.path.basename(name) or "\0" in name:
         raise InputError(f"{name!r} is not the name of a file")
     native = native_ending(space, is_series)
@@ -113,7 +115,7 @@ def target_of(name: str, space: Space, is_series: bool = False, compressor: str 
             raise InputError(f"{name}: for CIFTI input, this output must end in {native}")
         if space.kind not in FORMATS[format_name].kinds:
             raise InputError(f"{name}: {ending} cannot hold the input's {space.unit}s")
-        return Target(format_name, name.removesuffix(ending), ending)
+        return OutputTarget(format_name, name.removesuffix(ending), ending)
 
     if unwritable := _UNWRITABLE.search(name):
         raise InputError(
@@ -125,7 +127,7 @@ def target_of(name: str, space: Space, is_series: bool = False, compressor: str 
     return target_of(name + native, space, is_series)
 
 
-def _write_brik_pair(maps: Maps, target: Target, transaction: Transaction) -> None:
+def _write_brik_pair(maps: Maps, target: OutputTarget, transaction: Transaction) -> None:
     write = FORMATS["brik"].load_writer()
     head_path, brik_path = target.files
     view = target.ending.removeprefix("+").removesuffix(".HEAD")
@@ -136,7 +138,7 @@ def _write_brik_pair(maps: Maps, target: Target, transaction: Transaction) -> No
         transaction.remove(stale)
 
 
-def write_maps(maps: Maps, target: Target, transaction: Transaction) -> None:
+def write_maps(maps: Maps, target: OutputTarget, transaction: Transaction) -> None:
     """Write ``maps``. The files appear under their names when ``transaction`` ends."""
     if target.format == "stdout":
         write = FORMATS["text"].load_writer()

@@ -14,7 +14,7 @@ from nipype_reml.engine.glm.fitted import Fit, whiteness_advice
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.glm.timing import OnsetTiming, ShiftOption
 from nipype_reml.engine.noise.arma.grid import Grid
-from nipype_reml.engine.noise.findings import Findings
+from nipype_reml.engine.noise.findings import NoiseFindings
 from nipype_reml.engine.noise.model import Noise
 from nipype_reml.engine.noise.registry import model_named
 from nipype_reml.errors import InputError
@@ -163,7 +163,7 @@ class MappedFit:
     fdr_voxels: Bools
     grid: Grid | None = None
     glts: Sequence[Glt] = field(default_factory=list)
-    ignored: Findings = field(default_factory=Findings)
+    ignored: NoiseFindings = field(default_factory=NoiseFindings)
     timing: OnsetTiming | None = None
 
     def timing_warnings(self, shift: ShiftOption | None = None) -> list[str]:
@@ -243,7 +243,7 @@ def read_fit(path: str | Path, memory: int) -> MappedFit:
             roots,
         )
         grid = Grid(**meta["grid"]) if meta["grid"] else None
-        ignored = Findings.from_json(meta["ignored"]) if "ignored" in meta else Findings()
+        ignored = NoiseFindings.from_json(meta["ignored"]) if "ignored" in meta else NoiseFindings()
         fdr_voxels = archive.array("fdr_voxels")
         timing = OnsetTiming(**meta["timing"]) if "timing" in meta else None
         return MappedFit(fit, space, voxels, fdr_voxels, grid, _glts_in(archive), ignored, timing)

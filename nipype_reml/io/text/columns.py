@@ -22,7 +22,7 @@ _CODE_DISTANCE = 3  # one of those is a code if it lies this many ranges from th
 _CAPPED = re.compile(r"(?:>=?|≥) *([0-9]+)|([0-9]+) *\+")
 
 
-class Column(NamedTuple):
+class CleanedColumn(NamedTuple):
     """A cleaned column. ``values`` has each cell in a uniform spelling, or None if missing.
 
     ``levels`` has the sidecar's description of each level, and is empty unless the sidecar makes
@@ -128,7 +128,7 @@ def _levels(
 
 def read_column(
     cells: Sequence[str], description: Any = None, decimal_comma: str | None = None
-) -> Column:
+) -> CleanedColumn:
     """Clean a column's cells. ``description`` is its entry in the table's JSON sidecar.
 
     ``decimal_comma`` is a number with one, if any column of the table has such.
@@ -158,4 +158,4 @@ def read_column(
     has_units = isinstance(description, Mapping) and "Units" in description
     levels = _levels({value for value in values if value}, declared, has_units, notes)
     notes += lookalike_notes(dict.fromkeys(filter(None, values), ""), "the levels")
-    return Column(values, levels, notes)
+    return CleanedColumn(values, levels, notes)

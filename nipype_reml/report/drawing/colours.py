@@ -51,7 +51,7 @@ class ColourScale(NamedTuple):
         return np.transpose(opacity * colours + (1 - opacity) * grey)
 
 
-class Shown(NamedTuple):
+class DisplayedMap(NamedTuple):
     """A map to draw: ``values`` at ``voxels``, of what ``label`` names.
 
     A statistic fades below its ``threshold``, and ``passes`` marks its significant voxels.

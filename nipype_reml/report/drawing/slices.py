@@ -9,7 +9,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.io.images.space import Space
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.drawing.colours import BAR_ROOM, ColourScale, Shown, add_colour_bar
+from nipype_reml.report.drawing.colours import BAR_ROOM, ColourScale, DisplayedMap, add_colour_bar
 from nipype_reml.report.drawing.style import WIDTH
 
 _TALLEST_ROW = 2.6  # inches
@@ -110,7 +110,7 @@ def _slice_pixels(values: Floats, grey: Floats, scale: ColourScale) -> Floats:
     return pixels
 
 
-def draw_slices(shown: Shown, backdrop: Backdrop) -> Figure:
+def draw_slices(shown: DisplayedMap, backdrop: Backdrop) -> Figure:
     """Draw a map as slices over its backdrop. Three of a statistic's go through its peak."""
     volume = _Volume(shown.space, shown.voxels, shown.values)
     passing = None

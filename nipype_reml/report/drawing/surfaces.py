@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.meshes import SIDES, Surface, structures
-from nipype_reml.report.drawing.colours import BAR_ROOM, ColourScale, Shown, add_colour_bar
+from nipype_reml.report.drawing.colours import BAR_ROOM, ColourScale, DisplayedMap, add_colour_bar
 from nipype_reml.report.drawing.style import WIDTH
 
 _GREY = 0.85
@@ -85,7 +85,7 @@ def _face_colours(mesh: Any, values: Floats, passes: Bools, scale: ColourScale) 
     return colours
 
 
-def draw_surfaces(shown: Shown, parts: list[Hemisphere]) -> Figure:
+def draw_surfaces(shown: DisplayedMap, parts: list[Hemisphere]) -> Figure:
     """Draw the lateral and medial views of each hemisphere."""
     from nilearn.plotting import plot_surf
 

@@ -10,7 +10,7 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.gls import VoxelRegressor
 from nipype_reml.engine.noise.registry import resolve
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 from nipype_reml.engine.threads import Workers
 from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.images.dataset import Dataset
@@ -211,10 +211,10 @@ class Bold:
             yield slice(start, min(start + piece_voxels, n_voxels))
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> NoiseSample:
         """The data in the form that the noise estimators take."""
         usable = np.ones(len(self.voxels), bool)
-        return Sample(
+        return NoiseSample(
             self.design,
             self.slices,
             usable,

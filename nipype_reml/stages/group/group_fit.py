@@ -33,11 +33,11 @@ from nipype_reml.stages.group.given_model import (
 from nipype_reml.stages.group.group_contrasts import GroupContrast
 from nipype_reml.stages.group.group_maps import corrected, fit_stack, why_untested
 from nipype_reml.stages.group.memory import group_budget
-from nipype_reml.stages.group.permutations import Tested, permutations_for
+from nipype_reml.stages.group.permutations import ContrastToCorrect, permutations_for
 from nipype_reml.stages.group.stack import (
     ErrorKind,
     EstimateFiles,
-    Stack,
+    SubjectMaps,
     common_space,
     name_of,
 )
@@ -72,7 +72,7 @@ def _contrast(contrast: GivenContrast, design: GroupDesign, tail: str) -> GroupC
     return tested
 
 
-def _weights_table(stack: Stack) -> str:
+def _weights_table(stack: SubjectMaps) -> str:
     weights = stack.design.subject_weights
     assert weights is not None
     rows = [
@@ -134,13 +134,15 @@ def group_fit(
     workers = budget.workers
     with output_folder(out_dir) as folder:
         weighs_subjects = test_options.weigh_subjects
-        stack = Stack(estimates, design, budget, Path(out_dir), names, region, weighs_subjects)
+        stack = SubjectMaps(
+            estimates, design, budget, Path(out_dir), names, region, weighs_subjects
+        )
         (result,), _ = fit_stack(stack, [tested], method, workers)
         if not len(result.voxels):
             raise InputError(f"nothing can be tested: {why_untested(design, method)}")
         for sentence in result.cautions:
             log.warning("%s", sentence)
-        part = Tested(stack, tested, method, result.voxels, geometry)
+        part = ContrastToCorrect(stack, tested, method, result.voxels, geometry)
         (result,) = corrected(tested.name, [(part, result)], relabelling, workers)
         if weighs_subjects:
             folder.text("subject_weights", "subject_weights.tsv", _weights_table(stack))

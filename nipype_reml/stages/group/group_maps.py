@@ -19,8 +19,8 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.images.maps import Maps, p_map, plain_maps, z_map
 from nipype_reml.io.images.space import Space
 from nipype_reml.stages.group.group_contrasts import GroupContrast, maps_of_block, shared_q_values
-from nipype_reml.stages.group.permutations import Permutations, Tested, permute_family
-from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.group.permutations import ContrastToCorrect, Permutations, permute_family
+from nipype_reml.stages.group.stack import SubjectMaps
 from nipype_reml.stages.products.clusters import COLUMNS, CORRECTED_P, ClusterTable, cluster_table
 
 _P_VALUES = ("p", *CORRECTED_P.values())
@@ -80,7 +80,7 @@ class ContrastMaps:
 
 
 def _joined_maps(
-    stack: Stack,
+    stack: SubjectMaps,
     method: str,
     contrast: GroupContrast,
     blocks: Sequence[dict[str, Floats]],
@@ -116,7 +116,7 @@ def why_untested(design: GroupDesign, method: str) -> str:
 
 
 def fit_stack(
-    stack: Stack,
+    stack: SubjectMaps,
     contrasts: Sequence[GroupContrast],
     method: str,
     workers: Workers,
@@ -152,7 +152,7 @@ def fit_stack(
     return results, influence
 
 
-def _with_effect_sizes(clusters: ClusterTable, part: Tested) -> ClusterTable:
+def _with_effect_sizes(clusters: ClusterTable, part: ContrastToCorrect) -> ClusterTable:
     """The table, with the contrast's standardised effect at each peak."""
     stack, contrast = part.stack, part.contrast
     kind = contrast.effect_size
@@ -167,7 +167,7 @@ def _with_effect_sizes(clusters: ClusterTable, part: Tested) -> ClusterTable:
     )
 
 
-def _with_clusters(maps: ContrastMaps, part: Tested, correction: str) -> ContrastMaps:
+def _with_clusters(maps: ContrastMaps, part: ContrastToCorrect, correction: str) -> ContrastMaps:
     stack, geometry = part.stack, part.geometry
     clusters = cluster_table(
         maps.values, maps.voxels, geometry, correction, maps.permuted, part.atlas
@@ -182,7 +182,7 @@ def _with_clusters(maps: ContrastMaps, part: Tested, correction: str) -> Contras
 
 def corrected(
     name: str,
-    family: Sequence[tuple[Tested, ContrastMaps]],
+    family: Sequence[tuple[ContrastToCorrect, ContrastMaps]],
     permutations: Permutations | None,
     workers: Workers,
 ) -> list[ContrastMaps]:

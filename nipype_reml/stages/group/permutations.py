@@ -22,10 +22,10 @@ from nipype_reml.errors import InputError, log
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.progress import long_progress
 from nipype_reml.io.regions import Atlas
-from nipype_reml.io.spool import Shelf
+from nipype_reml.io.spool import ArrayCache
 from nipype_reml.options.study import CLUSTER_P, GroupTestOptions
 from nipype_reml.stages.group.group_contrasts import GroupContrast
-from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.group.stack import SubjectMaps
 from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
 
 
@@ -74,13 +74,13 @@ def permutations_for(options: GroupTestOptions) -> Permutations | None:
     return Permutations(options.permutations, options.cluster_p, tfce, options.correction)
 
 
-class Tested(NamedTuple):
+class ContrastToCorrect(NamedTuple):
     """A contrast to be corrected, in one volume, CIFTI file or hemisphere.
 
     ``voxels`` are those voxels of the stack in which it could be tested.
     """
 
-    stack: Stack
+    stack: SubjectMaps
     contrast: GroupContrast
     method: str
     voxels: Ints
@@ -88,7 +88,7 @@ class Tested(NamedTuple):
     atlas: Atlas | None = None
 
 
-class Permuted(NamedTuple):
+class PermutationResult(NamedTuple):
     """A permutation test, and its maps at the tested voxels by the names of their statistics."""
 
     test: PermutationTest
@@ -103,7 +103,9 @@ def tfce_extent(geometry: Geometry) -> float:
     return 1.0 if geometry.has_surface else 0.5
 
 
-def _permute(part: Tested, permutations: Permutations, workers: Workers) -> PermutationTest:
+def _permute(
+    part: ContrastToCorrect, permutations: Permutations, workers: Workers
+) -> PermutationTest:
     clustering = None
     if part.geometry.has_neighbours:
         extent = tfce_extent(part.geometry) if permutations.tfce else None
@@ -115,7 +117,7 @@ def _permute(part: Tested, permutations: Permutations, workers: Workers) -> Perm
         permutations.count,
         clustering,
         workers,
-        Shelf(2 * part.stack.store_bytes, part.stack.folder).keep,
+        ArrayCache(2 * part.stack.store_bytes, part.stack.folder).keep,
     )
 
 
@@ -131,8 +133,8 @@ def _warn_of_coarse_p(name: str, test: PermutationTest) -> None:
 
 
 def permute_family(
-    name: str, parts: Sequence[Tested], permutations: Permutations, workers: Workers
-) -> list[Permuted]:
+    name: str, parts: Sequence[ContrastToCorrect], permutations: Permutations, workers: Workers
+) -> list[PermutationResult]:
     """Permute one test, and correct its p over all ``parts``: one map, or two hemispheres."""
     tests = []
     for part in parts:
@@ -158,5 +160,5 @@ def permute_family(
         maps["permuted"] = test.heights
         if test.enhanced is not None:
             maps["tfce"] = test.enhanced
-        results.append(Permuted(test, maps))
+        results.append(PermutationResult(test, maps))
     return results

@@ -16,7 +16,7 @@ from nipype_reml.io.images.space import Space
 from nipype_reml.io.regions import Atlas
 from nipype_reml.io.text.tables import cell_text
 from nipype_reml.stages.group.group_contrasts import GroupContrast, maps_of_block
-from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.group.stack import SubjectMaps
 from nipype_reml.stages.products.clusters import EFFECT_SIZES, as_rows, statistics_at
 
 _NAMES = {"index": "The region's label in the atlas", "name": "The region's name"}
@@ -73,7 +73,7 @@ class RegionMeans:
 
     def __init__(
         self,
-        stack: Stack,
+        stack: SubjectMaps,
         names: Mapping[int, str],
         atlas_of: Callable[[int, Space], Atlas],
         method: str,

@@ -173,7 +173,7 @@ def _read(files: EstimateFiles, space: Space, reference: str) -> _Estimate:
     return _Estimate(np.packbits(covered), values, float(np.sqrt(np.median(values[1]))))
 
 
-class Stack:
+class SubjectMaps:
     """Effects and variances (estimates × voxels), at the ``voxels`` that enough estimates cover.
 
     A missing value has the variance zero, and the rows of an F contrast lie side by side.

@@ -10,7 +10,7 @@ from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.engine.noise.arma.correlation import Arma11
 from nipype_reml.engine.noise.arma.grid import LEVELS, LIMITS, Grid
 from nipype_reml.engine.noise.arma.parameters import MAX_PARAMETER, lag_one
-from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS, Choice
+from nipype_reml.engine.noise.choice import SNAPPING_OPTIONS, NoiseChoice
 from nipype_reml.engine.noise.model import Noise, NoiseModel
 from nipype_reml.engine.noise.registry import FAMILIES, Family, chosen_name, family_of, model_named
 from nipype_reml.errors import InputError, about, log
@@ -154,7 +154,7 @@ def open_abfile(name: str, space: Space, reference: str) -> Dataset:
 def family_in_use(options: Options) -> Family | None:
     """The family of noise models that these options choose, or that their -ABfile holds."""
     if not options.ab:
-        return FAMILIES[Choice.named(options.noise).family]
+        return FAMILIES[NoiseChoice.named(options.noise).family]
     if fixed_pair(options.ab):
         return None
     dataset = open_dataset(options.ab)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from nipype_reml.engine.arrays import Bools
 from nipype_reml.engine.glm.design import Design
-from nipype_reml.engine.noise.choice import Choice
+from nipype_reml.engine.noise.choice import NoiseChoice
 from nipype_reml.engine.spatial.smoothness import ResidualSample, Smoothness, smoothness_of
 from nipype_reml.errors import log
 from nipype_reml.io.images.dataset import Dataset
@@ -36,7 +36,7 @@ class FittedData(NamedTuple):
 def checked_noise(noise: str) -> str:
     """Return ``noise``, after checking that it is a value of ``-noise`` or `LEAST_SQUARES`."""
     if noise != LEAST_SQUARES:
-        Choice.named(noise)
+        NoiseChoice.named(noise)
     return noise
 
 

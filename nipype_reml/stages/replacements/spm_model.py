@@ -14,7 +14,7 @@ import numpy as np
 from nipype_reml.design.contrasts import TupleContrast, parse_tuples
 from nipype_reml.design.inputs.runs import Clock, note_event_times
 from nipype_reml.design.inputs.sessions import Session
-from nipype_reml.design.spm import ConditionColumns, Timing, spm_design
+from nipype_reml.design.spm import ConditionColumns, Microtime, spm_design
 from nipype_reml.design.spm_group import group_design
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.glm.contrasts import ContrastResult, Glt, is_estimable
@@ -68,7 +68,7 @@ def _write_design(out_dir: Path, design: Design, images: list[Any], **settings: 
 def specify(
     sessions: Sequence[Session],
     kernels: Floats,
-    timing: Timing,
+    timing: Microtime,
     noise: str,
     request: Mapping[str, Any],
     out_dir: Path,

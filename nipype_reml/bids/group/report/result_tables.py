@@ -13,7 +13,7 @@ from nipype_reml.errors import counted, listed
 from nipype_reml.report import figures
 from nipype_reml.report.cluster_tables import EFFECT_SIZE_TITLES, all_clusters, place_of
 from nipype_reml.report.content import SubjectEffects, statistic_symbol
-from nipype_reml.report.markup import Link, paragraph, table, unwrapped
+from nipype_reml.report.markup import Hyperlink, paragraph, table, unwrapped
 from nipype_reml.report.pictures import Part, Picture, in_a_fold
 from nipype_reml.stages.group.group_maps import ContrastMaps
 from nipype_reml.stages.products.clusters import ALPHA
@@ -61,7 +61,7 @@ def cluster_parts(
     if not maps.clusters.rows:
         return
     yield from all_clusters(maps.clusters, maps.space)
-    yield paragraph(Link("This table as a TSV file", table_file))
+    yield paragraph(Hyperlink("This table as a TSV file", table_file))
     if maps.at_peaks:
         peaks = [row for row in maps.clusters.rows if row["peak"] == 1]
         panels = [
@@ -138,6 +138,6 @@ class RegionResults:
             yield from pictures
             pictures = []
         count = f"{len(self._passing)} of {len(self._records)}"
-        link = paragraph(Link("All the regions as a TSV file", table_file))
+        link = paragraph(Hyperlink("All the regions as a TSV file", table_file))
         summary = f"The regions' means: {count} pass FDR q ≤ {ALPHA}"
         yield from in_a_fold(summary, [*pictures, self._table(), link])

@@ -20,7 +20,7 @@ from nipype_reml.errors import counted, listed
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop, read_backdrop, template_for
 from nipype_reml.report.content import Section, StatMap, statistic_symbol, weights_and_facts
-from nipype_reml.report.drawing.colours import Shown
+from nipype_reml.report.drawing.colours import DisplayedMap
 from nipype_reml.report.drawing.designs import group_design
 from nipype_reml.report.pictures import Part, Picture
 from nipype_reml.stages.group.group_maps import ContrastMaps
@@ -117,7 +117,7 @@ def _model_maps(maps: ContrastMaps, backdrop: Backdrop) -> Iterator[Picture]:
         values = maps.values.get(stat)
         if values is not None and np.ptp(values):
             draw = partial(
-                figures.brain_map, Shown(maps.space, maps.voxels, values, label), backdrop
+                figures.brain_map, DisplayedMap(maps.space, maps.voxels, values, label), backdrop
             )
             yield Picture(stat, f"{meaning}: median {np.median(values):.2g}.", draw)
 

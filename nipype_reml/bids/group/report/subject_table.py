@@ -16,9 +16,9 @@ from nipype_reml.engine.arrays import Floats
 from nipype_reml.engine.group.influence import Influence
 from nipype_reml.errors import counted, listed
 from nipype_reml.report.drawing.model_checks import subjects_shifts
-from nipype_reml.report.markup import Cell, Link, Marked, folded, table, tag
+from nipype_reml.report.markup import Cell, Hyperlink, Marked, folded, table, tag
 from nipype_reml.report.pictures import Part, Picture
-from nipype_reml.stages.group.stack import Stack
+from nipype_reml.stages.group.stack import SubjectMaps
 
 
 class _Column(NamedTuple):
@@ -62,7 +62,7 @@ class SubjectTable:
         self._shifts: dict[str, dict[object, list[tuple[float, bool]]]] = {}  # by their fits
         self._measures: dict[str, list[Floats]] = {}
 
-    def add(self, fit: GroupFitPlan, stack: Stack, influence: Influence) -> None:
+    def add(self, fit: GroupFitPlan, stack: SubjectMaps, influence: Influence) -> None:
         counts = influence.voxels.clip(min=1)
         noise = stack.standard_errors / np.median(stack.standard_errors)
         measures = [noise, influence.weight / counts, influence.misfit / counts]
@@ -109,7 +109,7 @@ class SubjectTable:
         analysis = self._cohort.analysis
         for page in (report_name(self._cohort.entities, subject), f"{subject}.html"):
             if (analysis.out_dir / page).exists():
-                return Link(subject, page)
+                return Hyperlink(subject, page)
         return subject
 
     def _table(self) -> str:

@@ -11,7 +11,7 @@ from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.correlation import ArmaModel
 from nipype_reml.engine.noise.arma.grid import Grid
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Batch, Sample
+from nipype_reml.engine.noise.sample import Batch, NoiseSample
 from nipype_reml.engine.noise.statespace import VoxelSolver
 from nipype_reml.engine.noise.voxel_gram import voxel_batches
 
@@ -123,7 +123,7 @@ def _bfgs_update(hessian: Floats, step: Floats, score_change: Floats) -> Floats:
     return hessian + added - removed
 
 
-def refine(sample: Sample, start: Floats, where: Bools, grid: Grid, restricted: bool) -> Noise:
+def refine(sample: NoiseSample, start: Floats, where: Bools, grid: Grid, restricted: bool) -> Noise:
     """Minimise the criterion from ``start`` (voxels × 2), in the voxels ``where``.
 
     The first step is a scoring step. Along the ridge a = −b the large-sample information is a

@@ -25,7 +25,7 @@ from nipype_reml.engine.noise.arma.screen import MIN_DOF
 from nipype_reml.engine.noise.arma.screened_search import LEVELS, ScreenedSearch
 from nipype_reml.engine.noise.estimation import Method
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 from nipype_reml.engine.noise.whitening import band_factor
 from nipype_reml.engine.threads import Workers
 
@@ -169,7 +169,7 @@ class Scanner:
         return grid.points[best], score != np.inf
 
 
-def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
+def estimate(sample: NoiseSample, method: Method) -> tuple[Noise, Bools]:
     """Each voxel's ARMA noise, by the grid search, and whether it has noise to model."""
     scanner = Scanner(
         sample.design,

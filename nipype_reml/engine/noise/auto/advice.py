@@ -5,9 +5,9 @@ import numpy as np
 from nipype_reml.engine.arrays import Floats, groups
 from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.timeline import Timeline
-from nipype_reml.engine.noise.auto.mixture import Kind
+from nipype_reml.engine.noise.auto.mixture import MixtureComponent
 from nipype_reml.engine.noise.auto.spectra import shares_in
-from nipype_reml.engine.noise.findings import Band, Findings
+from nipype_reml.engine.noise.findings import Band, NoiseFindings
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.errors import counted, listed, log
 
@@ -39,7 +39,7 @@ def _warn_of_stopped_columns(design: Design, stop_bands: list[Band]) -> None:
         )
 
 
-def _warn_of_volumes(findings: Findings, timeline: Timeline) -> None:
+def _warn_of_volumes(findings: NoiseFindings, timeline: Timeline) -> None:
     if filled := findings.filled_volumes:
         log.warning(
             "censored %s that had been filled in, as by scrubbing: %s",
@@ -59,7 +59,7 @@ def _warn_of_volumes(findings: Findings, timeline: Timeline) -> None:
             )
 
 
-def _rhythm_of(kind: Kind, edges: Floats) -> Band | None:
+def _rhythm_of(kind: MixtureComponent, edges: Floats) -> Band | None:
     """The band of a sharp peak that the shared spectrum lacks, at half its height; or None."""
     levels = kind.mean[: len(edges) - 1]
     below = np.minimum.accumulate(levels)
@@ -72,7 +72,9 @@ def _rhythm_of(kind: Kind, edges: Floats) -> Band | None:
     return edges[lower[lower < top].max() + 1], edges[lower[lower > top].min()]
 
 
-def _warn_of_rhythms(design: Design, kinds: list[Kind], edges: Floats, tr: float | None) -> None:
+def _warn_of_rhythms(
+    design: Design, kinds: list[MixtureComponent], edges: Floats, tr: float | None
+) -> None:
     """Across such a peak, a voxel's components are correlated, and the fit takes them not to be."""
     for kind in kinds:
         band = _rhythm_of(kind, edges)
@@ -90,7 +92,9 @@ def _warn_of_rhythms(design: Design, kinds: list[Kind], edges: Floats, tr: float
             )
 
 
-def warn_of(findings: Findings, design: Design, kinds: list[Kind], edges: Floats) -> None:
+def warn_of(
+    findings: NoiseFindings, design: Design, kinds: list[MixtureComponent], edges: Floats
+) -> None:
     """``kinds`` are those of the fitted mixture, and ``edges`` those of its bands."""
     _warn_of_volumes(findings, design.timeline)
     if findings.stop_bands:

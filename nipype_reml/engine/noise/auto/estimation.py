@@ -19,13 +19,13 @@ from nipype_reml.engine.noise.auto.components import STOPPED, ComponentDesign
 from nipype_reml.engine.noise.auto.energies import Bands, EnergyMeter
 from nipype_reml.engine.noise.auto.mixture import (
     Independence,
-    Kind,
+    MixtureComponent,
     band_levels,
     fit_kinds,
     level_covariance,
 )
 from nipype_reml.engine.noise.auto.model import DESIGNS_KEPT, MAX_LEVEL, Decomposition, Spectral
-from nipype_reml.engine.noise.auto.pooling import Group, fit_shared_noise
+from nipype_reml.engine.noise.auto.pooling import SeriesGroup, fit_shared_noise
 from nipype_reml.engine.noise.auto.runs import run_levels
 from nipype_reml.engine.noise.auto.shared import SharedNoise
 from nipype_reml.engine.noise.auto.sizes import n_sampled
@@ -35,7 +35,7 @@ from nipype_reml.engine.noise.autoregressive.estimation import autoregressive_or
 from nipype_reml.engine.noise.autoregressive.process import Autoregression
 from nipype_reml.engine.noise.estimation import Method
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Batch, Sample
+from nipype_reml.engine.noise.sample import Batch, NoiseSample
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.engine.threads import Workers
 
@@ -48,7 +48,7 @@ _LEAST_VARIANCE = 1e-6  # in a band, over the voxel's mean
 _VOXELS_AT_ONCE = 2048
 
 
-def _survey(sample: Sample) -> Bools:
+def _survey(sample: NoiseSample) -> Bools:
     """Which voxels have noise."""
     has_noise = np.zeros(len(sample), bool)
     width = tile_width(sample.design.timeline.n_rows)
@@ -57,7 +57,7 @@ def _survey(sample: Sample) -> Bools:
     return has_noise
 
 
-def _groups(sample: Sample, shuffled: Ints) -> list[Group]:
+def _groups(sample: NoiseSample, shuffled: Ints) -> list[SeriesGroup]:
     """The series that the shared covariance is fitted to: the first of the ``shuffled`` voxels."""
     timeline = sample.design.timeline
     slices = list(dict.fromkeys(sample.slices[shuffled].tolist()))[:_MOST_SLICES]
@@ -67,7 +67,7 @@ def _groups(sample: Sample, shuffled: Ints) -> list[Group]:
     for index in slices:
         if (sample.slices[chosen] == index).any():
             in_slice = series if len(slices) == 1 else series[:, sample.slices[chosen] == index]
-            groups.append(Group(sample.design.bases[index].by_run, in_slice))
+            groups.append(SeriesGroup(sample.design.bases[index].by_run, in_slice))
     return groups
 
 
@@ -89,7 +89,7 @@ class _Measured(NamedTuple):
 
 
 def _measure(
-    sample: Sample, decomposition: Decomposition, tr: float, has_noise: Bools, kept: Ints
+    sample: NoiseSample, decomposition: Decomposition, tr: float, has_noise: Bools, kept: Ints
 ) -> _Measured:
     design = sample.design
     timeline = design.timeline
@@ -163,7 +163,7 @@ def _shrink_bands(
     design: ComponentDesign,
     parameters: Floats,
     workers: Workers,
-) -> list[Kind]:
+) -> list[MixtureComponent]:
     """Fit the mixture, and put the band levels of the ``shuffled`` voxels into ``parameters``."""
     dofs = bands.dofs[:, None]
 
@@ -188,7 +188,7 @@ def _shrink_bands(
     return kinds
 
 
-def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
+def estimate(sample: NoiseSample, method: Method) -> tuple[Noise, Bools]:
     design = sample.design
     timeline = design.timeline
     tr = method.tr or 1.0

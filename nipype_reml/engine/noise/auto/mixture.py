@@ -57,7 +57,7 @@ _MODE_STEPS = 8  # of Fisher scoring, for a voxel's z
 _STARTING_MODE_STEPS = 4  # before EM, each of whose steps takes one more
 
 
-class Kind(NamedTuple):
+class MixtureComponent(NamedTuple):
     """One component of the mixture.
 
     Attributes
@@ -126,7 +126,7 @@ class Posterior:
         V, the posterior covariance of its z.
     """
 
-    def __init__(self, bands: Bands, kind: Kind) -> None:
+    def __init__(self, bands: Bands, kind: MixtureComponent) -> None:
         self.kind = kind
         self._bands = bands
         expected = bands.leakage * np.exp(kind.mean)
@@ -198,8 +198,10 @@ def _default_spread(bands: Bands) -> Floats:
     return _DEFAULT_VARIANCE * bands.correlations(n_knots, KNOT_REACH, _EXCESS_VARIANCE_RATIO)
 
 
-def _new_kind(bands: Bands, share: float, mean: Floats, widening: float) -> Kind:
-    return Kind(share, mean, widening * _default_spread(bands), np.zeros(bands.leakage.shape))
+def _new_kind(bands: Bands, share: float, mean: Floats, widening: float) -> MixtureComponent:
+    return MixtureComponent(
+        share, mean, widening * _default_spread(bands), np.zeros(bands.leakage.shape)
+    )
 
 
 def _smooth_mean(bands: Bands, information: Floats, target: Floats) -> tuple[Floats, Floats]:
@@ -219,7 +221,7 @@ def _smooth_mean(bands: Bands, information: Floats, target: Floats) -> tuple[Flo
 
 def _refitted(
     bands: Bands, posterior: Posterior, evaluation: Evaluation, memberships: Floats, count: float
-) -> tuple[Kind, Floats]:
+) -> tuple[MixtureComponent, Floats]:
     """One step of EM: the new kind, and the voxels' z under it (knots × voxels).
 
     ``memberships`` are the voxels' probabilities of this kind, and ``count`` its effective count.
@@ -242,19 +244,25 @@ def _refitted(
     mean, mean_covariance = _smooth_mean(bands, information, score + information @ kind.mean)
     change = _limited(mean - kind.mean)
     departures -= _single(mode_shift @ change)[:, None]
-    return Kind(float(memberships.mean()), kind.mean + change, spread, mean_covariance), departures
+    return MixtureComponent(
+        float(memberships.mean()), kind.mean + change, spread, mean_covariance
+    ), departures
 
 
 class _Mixture(NamedTuple):
     """The kinds, each voxel's log evidence, and its part in the last kind's effective count."""
 
-    kinds: list[Kind]
+    kinds: list[MixtureComponent]
     log_evidence: Floats
     weights: Floats
 
 
 def _fitted(
-    bands: Bands, kinds: list[Kind], energies: Floats, independence: Independence, n_steps: int
+    bands: Bands,
+    kinds: list[MixtureComponent],
+    energies: Floats,
+    independence: Independence,
+    n_steps: int,
 ) -> _Mixture:
     """Some steps of EM, from these kinds."""
     posteriors = [Posterior(bands, kind) for kind in kinds]
@@ -273,7 +281,7 @@ def _fitted(
     return _Mixture([posterior.kind for posterior in posteriors], log_evidence, weights)
 
 
-def _seeds(bands: Bands, mixture: _Mixture, energies: Floats) -> Iterator[Kind]:
+def _seeds(bands: Bands, mixture: _Mixture, energies: Floats) -> Iterator[MixtureComponent]:
     """Two starts for a new kind.
 
     A small group shows in the voxels that would gain most from a wider prior. A large one has
@@ -300,7 +308,7 @@ def _with_another_kind(
 ) -> _Mixture | None:
     """The mixture with one more kind, or None if no start raises the evidence enough."""
 
-    def tried(seed: Kind) -> _Mixture:
+    def tried(seed: MixtureComponent) -> _Mixture:
         kinds = [kind._replace(share=(1 - seed.share) * kind.share) for kind in mixture.kinds]
         return _fitted(bands, [*kinds, seed], energies, independence, _TRIAL_STEPS)
 
@@ -315,7 +323,7 @@ def _with_another_kind(
 
 def fit_kinds(
     bands: Bands, energies: Floats, independence: Independence, workers: Workers
-) -> list[Kind]:
+) -> list[MixtureComponent]:
     """Fit the mixture to ``energies`` (bands × voxels). Kinds are added one at a time."""
     n_bands, n_voxels = energies.shape
     energies = np.ascontiguousarray(energies)
@@ -329,7 +337,7 @@ def fit_kinds(
     return mixture.kinds
 
 
-def band_levels(bands: Bands, kinds: list[Kind]) -> Callable[[Floats], Floats]:
+def band_levels(bands: Bands, kinds: list[MixtureComponent]) -> Callable[[Floats], Floats]:
     """A function from energies to posterior means of θ, centred over bands: both bands × voxels."""
     posteriors = [Posterior(bands, kind) for kind in kinds]
     means = _single(np.array([posterior.kind.mean for posterior in posteriors]).T)
@@ -346,7 +354,7 @@ def band_levels(bands: Bands, kinds: list[Kind]) -> Callable[[Floats], Floats]:
     return levels_of
 
 
-def level_covariance(bands: Bands, kinds: list[Kind], effective_count: float) -> Floats:
+def level_covariance(bands: Bands, kinds: list[MixtureComponent], effective_count: float) -> Floats:
     """Σ, the covariance of the error in a voxel's θ, on average over the kinds: bands × bands.
 
     ``effective_count`` is the number of independent series behind the shared spectrum.

@@ -30,7 +30,7 @@ from nipype_reml.engine.noise.auto.spectra import (
 )
 from nipype_reml.engine.noise.auto.uncertainty import Corrections, Uncertainty
 from nipype_reml.engine.noise.autoregressive.process import levinson
-from nipype_reml.engine.noise.findings import Findings
+from nipype_reml.engine.noise.findings import NoiseFindings
 from nipype_reml.engine.noise.model import NoiseModel
 from nipype_reml.engine.noise.segments import segments_of
 from nipype_reml.engine.noise.voxel_gram import VoxelGram, voxel_batches
@@ -204,7 +204,7 @@ class Spectral(NoiseModel):
         self.decomposition = Decomposition(
             SharedNoise.from_json(shared_noise), np.array(band_edges, float)
         )
-        self.findings = Findings.from_json(findings)
+        self.findings = NoiseFindings.from_json(findings)
         self._uncertainty = Uncertainty.from_json(uncertainty)
         self._order = order
         self._corrections: Memo[Corrections] = Memo(one_each, DESIGNS_KEPT)

@@ -57,7 +57,7 @@ _STOP_BAND_STRIDE = 4  # of `FREQUENCIES`; that is still finer than any segment 
 _ROUNDING = 1e-12  # of a sum of squares
 
 
-class Group(NamedTuple):
+class SeriesGroup(NamedTuple):
     """Some ``series`` (rows × voxels), and a basis of their design (rows × rank)."""
 
     columns: Any  # a RunColumns, into which `_Pooling` turns an array
@@ -68,7 +68,7 @@ class Group(NamedTuple):
         return self.columns.orthonormal().residuals_of(self.series)
 
 
-def _regressed(group: Group) -> Group:
+def _regressed(group: SeriesGroup) -> SeriesGroup:
     """Overwrite the group's series with their least-squares residuals, scaled to unit length."""
     residuals = group.residuals()
     np.divide(residuals, np.sqrt(column_dots(residuals, residuals)), out=group.series)
@@ -85,7 +85,7 @@ def _compressed(series: Floats) -> Floats:
     return np.linalg.cholesky(products)
 
 
-def _filled_volumes(group: Group, timeline: Timeline) -> list[int]:
+def _filled_volumes(group: SeriesGroup, timeline: Timeline) -> list[int]:
     is_filled = filled_rows(group.series, timeline)
     dof = np.count_nonzero(~is_filled) - group.columns.shape[1]
     if is_filled.any() and dof < _FEWEST_PASSED:
@@ -131,7 +131,7 @@ class _Moments:
 
 
 @dataclass(frozen=True)
-class Pooled:
+class SharedFit:
     """The fitted covariance, and N, the effective number of series that it rests on."""
 
     noise: SharedNoise
@@ -142,12 +142,14 @@ class _Pooling:
     """The iterations toward the shared covariance. ``noise`` is the estimate so far."""
 
     def __init__(
-        self, groups: Sequence[Group], timeline: Timeline, tr: float, workers: Workers
+        self, groups: Sequence[SeriesGroup], timeline: Timeline, tr: float, workers: Workers
     ) -> None:
         self._workers = workers
         self._timeline = timeline
-        groups = [Group(RunColumns.spanning(g.columns, timeline.runs), g.series) for g in groups]
-        self._few = Group(
+        groups = [
+            SeriesGroup(RunColumns.spanning(g.columns, timeline.runs), g.series) for g in groups
+        ]
+        self._few = SeriesGroup(
             groups[0].columns, groups[0].series[:, : n_checked(timeline.n_rows)].copy()
         )
         self._groups = [_regressed(group) for group in groups]
@@ -314,8 +316,8 @@ class _Pooling:
 
 
 def fit_shared_noise(
-    groups: Sequence[Group], timeline: Timeline, tr: float, workers: Workers
-) -> Pooled:
+    groups: Sequence[SeriesGroup], timeline: Timeline, tr: float, workers: Workers
+) -> SharedFit:
     """Fit the spectra roughly, find the stop bands, and fit all. This overwrites the series."""
     pooling = _Pooling(groups, timeline, tr, workers)
     pooling.standardise()
@@ -330,4 +332,4 @@ def fit_shared_noise(
     noise = replace(
         noise, log_spectra=noise.log_spectra - offset, excess=noise.excess * np.exp(-offset / 2)
     )
-    return Pooled(noise, pooling.effective_count)
+    return SharedFit(noise, pooling.effective_count)

@@ -21,7 +21,7 @@ from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.auto.spectra import FREQUENCIES, SHARES, covariance_of
 from nipype_reml.engine.noise.checks import relative_scales
 from nipype_reml.engine.noise.filters import merged
-from nipype_reml.engine.noise.findings import Band, Findings
+from nipype_reml.engine.noise.findings import Band, NoiseFindings
 from nipype_reml.engine.noise.segments import Segment
 
 # The variance of a stop band, over the highest of the spectrum. Drift columns lie within a band
@@ -163,7 +163,7 @@ class SharedNoise:
     def _all_stop_bands(self) -> list[Band]:
         return merged([band for in_run in self.stop_bands for band in in_run])
 
-    def findings(self, timeline: Timeline, tr: float | None) -> Findings:
+    def findings(self, timeline: Timeline, tr: float | None) -> NoiseFindings:
         """What the summary and the sidecars say of it."""
         is_known = min(_DRIFT_HERTZ * (tr or 1), _HIGHEST_DRIFT) <= FREQUENCIES
         variances = np.zeros(len(self.run_starts))
@@ -171,7 +171,7 @@ class SharedNoise:
             variances[run] = SHARES[is_known] @ self.spectrum(run)[is_known]
         noisy_volumes = np.flatnonzero(self.excess).tolist()
         scales, bands = relative_scales(variances), self._all_stop_bands()
-        return Findings(scales, False, noisy_volumes, bands, tr, False, self.filled_volumes)
+        return NoiseFindings(scales, False, noisy_volumes, bands, tr, False, self.filled_volumes)
 
     def to_json(self) -> dict[str, Any]:
         noisy = np.flatnonzero(self.excess)

@@ -6,7 +6,7 @@ from nipype_reml.engine.noise.autoregressive.process import Autoregression
 from nipype_reml.engine.noise.autoregressive.yule_walker import YuleWalker
 from nipype_reml.engine.noise.estimation import Method
 from nipype_reml.engine.noise.model import Noise
-from nipype_reml.engine.noise.sample import Sample
+from nipype_reml.engine.noise.sample import NoiseSample
 from nipype_reml.errors import InputError
 
 _MEMORY_SECONDS = 36  # by default: enough to resolve a block design's frequency
@@ -33,7 +33,7 @@ def autoregressive_order(asked: int | None, design: Design, tr: float | None) ->
     return order
 
 
-def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
+def estimate(sample: NoiseSample, method: Method) -> tuple[Noise, Bools]:
     """Each voxel's autoregression, and whether it has noise to model."""
     order = autoregressive_order(method.choice.order, sample.design, method.tr)
     by_aicc = "aicc" in method.choice.variant

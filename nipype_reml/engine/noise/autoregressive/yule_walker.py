@@ -22,7 +22,7 @@ from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.native.operators import multiplier
 from nipype_reml.engine.native.tiles import tile_width
 from nipype_reml.engine.noise.autoregressive.process import Autoregression, levinson
-from nipype_reml.engine.noise.sample import Batch, Sample
+from nipype_reml.engine.noise.sample import Batch, NoiseSample
 from nipype_reml.engine.stats.diagnostics import LagProducts
 from nipype_reml.errors import log
 
@@ -152,7 +152,7 @@ def best_orders(partials: Floats, n: int) -> Ints:
 class YuleWalker:
     """Estimates an autoregression of the given ``order`` in each voxel of a ``sample``."""
 
-    def __init__(self, sample: Sample, order: int) -> None:
+    def __init__(self, sample: NoiseSample, order: int) -> None:
         self.sample = sample
         self.order = order
         design = sample.design

@@ -21,7 +21,7 @@ from nipype_reml.engine.noise.pooled.components import (
     covariance,
     fit_components,
 )
-from nipype_reml.engine.noise.sample import Batch, Sample
+from nipype_reml.engine.noise.sample import Batch, NoiseSample
 from nipype_reml.engine.noise.whitening import SharedSolver, Whitener
 from nipype_reml.errors import InputError, counted
 
@@ -51,7 +51,7 @@ def dictionary_components(dictionary: str, timeline: Timeline) -> list[Component
     return [lagged_matrix(by_lag, timeline) for by_lag in _by_lag(dictionary, length)]
 
 
-class Pooled(NoiseModel):
+class PooledNoise(NoiseModel):
     """Noise whose covariance is a weighted sum of components, shared by a pool of voxels.
 
     A voxel's only parameter is its pool. Pools are numbered from 1, and each has a row of
@@ -132,7 +132,7 @@ def _unit_residuals(batch: Batch) -> tuple[Floats, Bools]:
     return residuals.tile[:, :count][:, has_noise] * scale, has_noise
 
 
-def _second_moment(sample: Sample, members: Ints) -> tuple[Floats, Ints]:
+def _second_moment(sample: NoiseSample, members: Ints) -> tuple[Floats, Ints]:
     """The mean of rr′ (rows × rows) over the ``members`` that have noise, and those members.
 
     r is a voxel's residuals. The sums run in blocks of a fixed size, so that a memory cap does not
@@ -158,7 +158,7 @@ def _second_moment(sample: Sample, members: Ints) -> tuple[Floats, Ints]:
     return (total + pending @ pending.T) / max(len(with_noise), 1), with_noise
 
 
-def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
+def estimate(sample: NoiseSample, method: Method) -> tuple[Noise, Bools]:
     """Fit a covariance to each pool. Returns the noise, and whether each voxel has any.
 
     A pool is a parcel or, with slice-wise columns, a parcel's part of one slice.
@@ -180,5 +180,5 @@ def estimate(sample: Sample, method: Method) -> tuple[Noise, Bools]:
             likelihood = Likelihood(moment, design, components, positive)
             weights.append(fit_components(likelihood).tolist())
             pool_numbers[with_noise] = len(weights)
-    model = Pooled(dictionary, weights, method.components)
+    model = PooledNoise(dictionary, weights, method.components)
     return Noise(model, pool_numbers), pool_numbers[:, 0] > 0
