@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,11 +59,21 @@ def tsv_bytes(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
     return "".join(lines).encode()
 
 
-def _events_table(onsets_by_condition: Sequence[Floats]) -> bytes:
+# Takes a visit, the times of a run's volumes, its length in seconds, and the random numbers.
+# Returns the run's events file, and the response to each condition (volumes × 2).
+Paradigm = Callable[[Visit, Floats, float, np.random.Generator], tuple[bytes, Floats]]
+
+
+def _plain_blocks(
+    visit: Visit, times: Floats, run_seconds: float, rng: np.random.Generator
+) -> tuple[bytes, Floats]:
+    """The `Paradigm` in which all blocks of a condition have the same response."""
+    onsets_by_condition = block_onsets(run_seconds, rng)
     events = []
     for condition, onsets in zip(CONDITIONS, onsets_by_condition, strict=True):
         events += [(onset, BLOCK_SECONDS, condition) for onset in onsets]
-    return tsv_bytes(["onset", "duration", "trial_type"], sorted(events))
+    table = tsv_bytes(["onset", "duration", "trial_type"], sorted(events))
+    return table, visit.gain * block_responses(times, onsets_by_condition)
 
 
 def _confounds_table(n_volumes: int, restlessness: float, rng: np.random.Generator) -> bytes:
@@ -116,14 +126,15 @@ def _run_files(
     start_time: float,
     surfaces: bool,
     rng: np.random.Generator,
+    paradigm: Paradigm,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Simulate a run. Returns its raw and its preprocessed files, by their names' ends."""
-    onsets = block_onsets(tr * n_volumes, rng)
-    responses = block_responses(start_time + tr * np.arange(n_volumes), onsets)
-    bold = brain.run(visit.gain * responses, rng)
+    times = start_time + tr * np.arange(n_volumes)
+    events, responses = paradigm(visit, times, tr * n_volumes, rng)
+    bold = brain.run(responses, rng)
     bold[..., 0] *= 1.3  # brighter before the steady state
     image = brain.image(np.rint(bold).astype(np.int16), tr)
-    raw = {"bold.nii.gz": image, "events.tsv": _events_table(onsets)}
+    raw = {"bold.nii.gz": image, "events.tsv": events}
 
     sidecar = {
         "TaskName": TASK,
@@ -165,6 +176,7 @@ def study_files(
     start_time: float,
     surfaces: bool,
     rng: np.random.Generator,
+    paradigm: Paradigm = _plain_blocks,
 ) -> Iterator[tuple[Path, Any]]:
     """Each file's path from the root of the dataset, and its content."""
     yield Path("dataset_description.json"), _DESCRIPTION
@@ -174,7 +186,9 @@ def study_files(
         func = Path(*visit.parts, "func")
         for run, n_volumes in enumerate(run_lengths, 1):
             stem = "_".join([*visit.parts, f"task-{TASK}", f"run-{run}"])
-            raw, preprocessed = _run_files(brain, visit, n_volumes, tr, start_time, surfaces, rng)
+            raw, preprocessed = _run_files(
+                brain, visit, n_volumes, tr, start_time, surfaces, rng, paradigm
+            )
             for name, content in raw.items():
                 yield func / f"{stem}_{name}", content
             for name, content in preprocessed.items():

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from nipype_reml.io.atomic import Transaction
-from nipype_reml.simulate.bids import SPACE, Visit, study_files, tsv_bytes, write_file
+from nipype_reml.simulate.anatomy import atlas_files
+from nipype_reml.simulate.bids import Visit, study_files, tsv_bytes, write_file
 from nipype_reml.simulate.example import Brain
 
 N_SUBJECTS = 16
@@ -13,18 +14,10 @@ GROUPS = ("placebo", "treated")
 SESSIONS = ("baseline", "followup")
 TREATMENT_GAIN = 1.0  # added to the gain of the treated group's responses at follow-up
 MOVER = 5  # this subject moves throughout the second session
-REGIONS = ("left back", "right back", "left front", "right front", "face area")
 _RESTLESSNESS = 12
 _BETWEEN_SUBJECTS = 0.25  # the standard deviation of the gain
 _BETWEEN_SESSIONS = 0.05
 _SHAPE = (18, 22, 12)
-
-
-def _atlas(brain: Brain) -> np.ndarray:
-    """A label image (x, y, z) of the active region, and the four quarters of the rest."""
-    x, y, _ = np.indices(_SHAPE)
-    quarters = 1 + (x >= _SHAPE[0] / 2) + 2 * (y >= _SHAPE[1] / 2)
-    return np.where(brain.active, len(REGIONS), quarters * brain.mask).astype(np.uint8)
 
 
 def write_treatment_study(folder: Path, seed: int, n_subjects: int) -> None:
@@ -44,14 +37,10 @@ def write_treatment_study(folder: Path, seed: int, n_subjects: int) -> None:
         visits.append(Visit(label, SESSIONS[1], after, _RESTLESSNESS if number == MOVER else 1))
 
     brain = Brain.of_shape(_SHAPE)
-    atlas = folder / "derivatives" / "atlas" / f"space-{SPACE}_dseg"
-    others = {
-        folder / "participants.tsv": tsv_bytes(["participant_id", "group", "age"], people),
-        atlas.with_suffix(".nii.gz"): brain.image(_atlas(brain)),
-        atlas.with_suffix(".tsv"): tsv_bytes(["index", "name"], enumerate(REGIONS, 1)),
-    }
+    others = atlas_files(brain)
+    others[Path("participants.tsv")] = tsv_bytes(["participant_id", "group", "age"], people)
     with Transaction() as transaction:
         for path, content in study_files(brain, visits, [100], 2.0, 0.0, False, rng):
             write_file(folder / path, content, transaction)
         for path, content in others.items():
-            write_file(path, content, transaction)
+            write_file(folder / path, content, transaction)
