@@ -125,7 +125,8 @@ def _run_group(args: argparse.Namespace, running: RunningOptions, console: Study
     for task, fault in plan.failures.items():
         log.error("task %s is not tested: %s", task, fault)
     if running.dry_run:
-        print(*(line for fit in plan.fits for line in fit.lines()), sep="\n", flush=True)
+        for fit in plan.fits:
+            print(*fit.lines(), sep="\n", flush=True)
     else:
         if plan.permutations:
             console.flush_notes()
@@ -143,9 +144,12 @@ def _run_participants(
 
     for name, value in values_in(args, GroupOptions).items():
         if value is not None:
-            raise InputError(f"{options_of(GroupOptions)[name].flags[0]} is for the level group")
+            flag = options_of(GroupOptions)[name].flags[0]
+            raise InputError(
+                f"{flag} is an option of the group level, not of the participant level"
+            )
     if args.mesh and not args.smoothing:
-        raise InputError("--mesh is for --smoothing, or for the level group")
+        raise InputError("at the participant level, --mesh has no effect without --smoothing")
     resources = _resources(running)
     study = Study(_analysis(args, resources), planning_progress())
     announce(study)
@@ -177,7 +181,8 @@ def _run_participants(
                 n_processes,
                 progress,
             )
-    if failed := list(dict.fromkeys(failed)):
+    failed = list(dict.fromkeys(failed))
+    if failed:
         raise InputError(
             f"{len(failed)} of {len(study.runs)} subjects failed: {listed(failed, 100)}"
         )
@@ -187,7 +192,10 @@ def _run_participants(
 def _run(args: argparse.Namespace, console: StudyConsole) -> int:
     _require_packages()
     running = RunningOptions(**values_in(args, RunningOptions))
-    set_verbosity(2 if running.verbose else 0 if running.quiet else 1)
+    if running.verbose:
+        set_verbosity(2)
+    elif running.quiet:
+        set_verbosity(0)
     run_level = _run_group if args.level == "group" else _run_participants
     with serial_blas():
         return run_level(args, running, console)
@@ -207,6 +215,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = make_parser()
     args = parser.parse_args(arguments)
     if args.level == "participant" and args.derivatives is None:
-        parser.error("the level participant needs --derivatives")
+        parser.error("the participant level needs --derivatives, the folder with fMRIPrep's output")
     console = StudyConsole(_PROGRAM, bool(args.verbose))
     return run_command(_PROGRAM, lambda: _run(args, console), console)

@@ -20,24 +20,47 @@ from nipype_reml.options.study import (
     RunningOptions,
 )
 
+_EXAMPLE = """\
+Example: fit each subject's first level, and then test the group.
+
+  python -m nipype_reml.simulate study --bids --subjects 6
+  remlfit-bids study results participant \\
+      --derivatives study/derivatives/fmriprep --contrast 'faces=face - house'
+  remlfit-bids study results group
+
+The first line simulates a small study to try this on.
+
+"""
 _USAGE = """%(prog)s bids_dir out_dir participant --derivatives DIR [options]
        %(prog)s bids_dir out_dir group [options]"""
 _DESCRIPTION = (
-    "Subjects' and group statistics with reports, from fMRIPrep's output. Run the level "
-    "participant, and then group, which needs only the subjects' maps and tables."
+    "First-level and second-level fMRI statistics with HTML reports, from fMRIPrep's output. Run "
+    "the participant level first. The group level then reads the subjects' maps and "
+    "participants.tsv. Without options, it is a one-sample t test of each contrast."
 )
 _PAGE_INTRODUCTION = """\
 # Options of `remlfit-bids`
 
-[The BIDS app](bids.md) and [The group level](group.md) explain these. `remlfit` has
-[its own](options.md).
+Which option of the BIDS app do I need? This page lists them all, as this command does:
 
-- **Python** is the keyword of `init_bids_wf`, if there is one. The noise options go in its `fit`.
-- **Level** is where the option acts. The group level needs no first-level option, and checks any
-  that it is given against the maps' sidecars.
-- **Sidecar** is its key in a sidecar's `Settings`. A subject's sidecars have the rules that exclude
-  runs in `ExclusionRules`.
+```sh
+remlfit-bids --help
+```
+
+The [recipes](recipes.md) show them in use. [The other commands](options.md) have their own page.
+The columns of the tables are:
+
+- **Python:** the keyword of `init_bids_wf`, if there is one. The noise options go in its `fit`.
+- **Level:** where the option acts. The group level needs no first-level option. If you give it
+  one, it checks that the subjects' maps were made with that value.
+- **Sidecar:** the option's key under `Settings` in the JSON sidecars of the maps. A subject's
+  sidecars have the rules that exclude runs under `ExclusionRules`.
 """
+
+
+class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        return _EXAMPLE + super().format_help()
 
 
 def _noise_options() -> Iterator[Option]:
@@ -55,11 +78,7 @@ def _noise_options() -> Iterator[Option]:
             name=name,
         )
         if name == "noise":
-            advice = (
-                "The default, arma11, is 3dREMLfit's. auto gives truer p, above all at a short TR."
-            )
-            flag = f"{declaration.flag} MODEL"
-            declaration = replace(declaration, flag=flag, help=advice, section=COMMON)
+            declaration = replace(declaration, flag=f"{declaration.flag} MODEL", section=COMMON)
         yield declaration
 
 
@@ -104,17 +123,21 @@ def _keywords(declaration: Option) -> dict[str, Any]:
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="remlfit-bids",
         usage=_USAGE,
         description=_DESCRIPTION,
         allow_abbrev=False,
         add_help=False,
     )
-    parser.add_argument("bids_dir", type=Path, help="The raw dataset: events and subject tables.")
+    parser.add_argument(
+        "bids_dir", type=Path, help="The raw BIDS dataset, with the events and participants.tsv."
+    )
     parser.add_argument("out_dir", type=Path, help="The folder for the maps and the reports.")
     parser.add_argument(
-        "level", choices=["participant", "group"], help="Each subject, or the group."
+        "level",
+        choices=["participant", "group"],
+        help="Run the first level of each subject, or the second level of the group.",
     )
     for section, declarations in flagged_options().items():
         add = parser.add_argument_group(section).add_argument
@@ -122,7 +145,7 @@ def make_parser() -> argparse.ArgumentParser:
             add(*declaration.flags, **_keywords(declaration))
         if section == RUNNING:
             add("--version", action="version", version=f"%(prog)s {__version__}")
-            add("--help", "-h", action="help", help="Print this.")
+            add("--help", "-h", action="help", help="Print this text.")
     return parser
 
 
@@ -139,7 +162,7 @@ def _table_row(declaration: Option) -> str:
         f"`{declaration.name}`" if is_in_python else "",
         declaration.level.value,
         f"`{declaration.sidecar}`" if declaration.sidecar else "",
-        declaration.help.replace("|", r"\|").replace("*", r"\*"),
+        declaration.help.replace("*", r"\*"),
     ]
     return f"| {' | '.join(cells)} |"
 

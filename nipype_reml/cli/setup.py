@@ -14,6 +14,13 @@ from nipype_reml.cli.console import run_command
 from nipype_reml.errors import InputError
 from nipype_reml.io.atomic import Transaction
 
+_DESCRIPTION = """\
+Example: make AFNI's scripts run remlfit in place of 3dREMLfit.
+
+  remlfit-setup afni afni-bin
+  export PATH="$PWD/afni-bin:$PATH"
+
+remlfit-setup writes the files that other tools need to run nipype-reml."""
 _AFNI_PROGRAM = "3dREMLfit"
 # -P keeps Python files in AFNI's results folder from being imported in place of libraries.
 _SCRIPT_END = b' -P -m nipype_reml "$@"\n'
@@ -51,13 +58,22 @@ def _run(args: argparse.Namespace) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit status."""
     parser = argparse.ArgumentParser(
-        prog="remlfit-setup", description="Let other tools run nipype-reml.", allow_abbrev=False
+        prog="remlfit-setup",
+        description=_DESCRIPTION,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )
     tools = parser.add_subparsers(dest="tool", required=True)
-    afni = tools.add_parser("afni", help=f"write a script {_AFNI_PROGRAM} that runs remlfit")
-    afni.add_argument("folder", type=Path, help="to be put first on PATH. It is made if need be")
-    boutiques = tools.add_parser("boutiques", help="print the descriptor of remlfit-bids")
-    boutiques.add_argument("--image", help="the Docker image that Boutiques should run it in")
-    tools.add_parser("manual", help="print the manual's page of the options of remlfit-bids")
+    afni = tools.add_parser("afni", help=f"Write a script named {_AFNI_PROGRAM} that runs remlfit.")
+    afni.add_argument(
+        "folder", type=Path, help="The folder for the script. Put it first on PATH afterwards."
+    )
+    boutiques = tools.add_parser(
+        "boutiques", help="Print the Boutiques descriptor of remlfit-bids."
+    )
+    boutiques.add_argument(
+        "--image", help="The Docker image in which Boutiques should run the app."
+    )
+    tools.add_parser("manual", help="Print the manual's page of the options of remlfit-bids.")
     args = parser.parse_args(arguments)
     return run_command(parser.prog, lambda: _run(args))

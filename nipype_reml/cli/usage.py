@@ -7,11 +7,18 @@ from nipype_reml.job.request import OUTPUTS, STIMULUS_OUTPUTS
 from nipype_reml.options.fit import OPTIONS, flag_of, kind_of
 
 _INTRODUCTION = """\
-usage: remlfit -input BOLD -matrix X.xmat.1D [-mask MASK] -tout -Rbuck stats.nii.gz ...
-       remlfit -fit FILE -gltsym 'SYM: a -b' LABEL -tout -Rglt glt.nii.gz
+Example: fit a first-level GLM, and later add a contrast without fitting again.
 
-Fits a linear model to each voxel's time series, with ARMA(1,1) noise estimated by REML.
-It takes the options of AFNI's 3dREMLfit, in any case, and gives the same numbers."""
+  remlfit -input data/bold.nii.gz -mask data/mask.nii.gz -matrix data/design.xmat.1D \\
+      -tout -Rbuck stats.nii.gz -savefit fit.npz
+  remlfit -fit fit.npz -gltsym 'SYM: face +house' both -tout -Rglt both.nii.gz
+
+remlfit fits a design matrix to the time series of every voxel. It prewhitens each voxel with its
+own noise model, by default ARMA(1,1) estimated by REML. It takes the options of AFNI's 3dREMLfit,
+in upper or lower case, and gives the same numbers.
+
+To start from events files and fMRIPrep's output, or for a group analysis, see remlfit-bids --help.\
+"""
 # By kind of option.
 _PLACEHOLDERS = {
     "switch": "",
@@ -25,10 +32,10 @@ _PLACEHOLDERS = {
 }
 # By the option that comes first under each.
 _HEADINGS = {
-    "bold": "Data and design",
+    "bold": "Data and design matrix",
     "mask": "Masks",
-    "noise": "Noise",
-    "glts": "Statistics",
+    "noise": "Noise model (prewhitening)",
+    "glts": "Contrasts and statistics",
     "jobs": "Running",
 }
 
@@ -40,13 +47,17 @@ def _entry(usage: str, explanation: str) -> str:
 
 
 def _output_lines() -> list[str]:
-    lines = ["\nOutputs (.nii, .nii.gz, .gii, .dscalar.nii, .1D, - or a BRIK prefix)"]
+    lines = [
+        "\nOutputs",
+        "  The end of NAME sets the format: .nii, .nii.gz, .gii, .dscalar.nii or .1D. A bare",
+        "  NAME is an AFNI prefix, and - is standard output.",
+    ]
     for flag, (_, explanation) in OUTPUTS.items():
         if flag.startswith("-R"):
             lines.append(_entry(f"{flag} NAME", explanation))
     ols_flags = [flag for flag in OUTPUTS if flag.startswith("-O")]
     lines.append("  " + " ".join(ols_flags))
-    lines.append(_entry("", "the same, by ordinary least squares"))
+    lines.append(_entry("", "The same outputs by ordinary least squares, without prewhitening."))
     for flag, (_, explanation) in STIMULUS_OUTPUTS.items():
         lines.append(_entry(f"{flag} STIMULUS NAME", explanation))
     return lines

@@ -16,19 +16,19 @@ ENGINES = ("nipype", "pydra")
 
 # Flags that say how to run, each with the placeholder of its value (if any) and its help.
 JOB_FLAGS = {
-    "-savefit": ("FILE", "keep the REML fit, for more contrasts later"),
-    "-fit": ("FILE", "test contrasts on a saved fit, without the data"),
-    "-report": ("FILE", "an HTML report (needs the extra `report`)"),
-    "-work": ("DIR", "run as a cached workflow in this folder"),
-    "-engine": ("NAME", "the engine for -work: nipype (the default) or pydra"),
-    "-usetemp": ("", "work in pieces, within about 1G of memory"),
-    "-POScor": ("", "search positive correlations only (the default)"),
-    "-FDR": ("", "FDR curves in bucket headers (the default)"),
-    "-overwrite": ("", "replace outputs that exist"),
-    "-quiet": ("", "print only warnings and errors"),
-    "-verb": ("", "print details too"),
-    "-version": ("", "print the version"),
-    "-help": ("", "print this text"),
+    "-savefit": ("FILE", "Save the fit, so that you can add a contrast later with -fit."),
+    "-fit": ("FILE", "Test contrasts on a saved fit. The data and the design matrix are not read."),
+    "-report": ("FILE", "Write an HTML report. This needs the extra `report` to be installed."),
+    "-work": ("DIR", "Cache each stage in this folder, so that a rerun does only the new work."),
+    "-engine": ("NAME", "The workflow engine for -work: nipype (the default) or pydra."),
+    "-usetemp": ("", "Keep the data in temporary files, and use about 1G of memory."),
+    "-POScor": ("", "Allow only noise with a positive autocorrelation (the default)."),
+    "-FDR": ("", "Store FDR curves in the header of the statistics (the default)."),
+    "-overwrite": ("", "Replace output files that already exist."),
+    "-quiet": ("", "Print only warnings and errors."),
+    "-verb": ("", "Print details too."),
+    "-version": ("", "Print the version."),
+    "-help": ("", "Print this text."),
 }
 ALIASES = {"-MAXrho": "-MAXa", "-FDRmask": "-STATmask", "-virtvec": "-usetemp", "-h": "-help"}
 
@@ -66,7 +66,7 @@ def _unknown_word_error(word: str) -> InputError:
     from difflib import get_close_matches
 
     if not word.startswith("-"):
-        return InputError(f"{word!r} follows no option that could take it. See remlfit -help")
+        return InputError(f"{word!r} does not belong to any option. See remlfit -help")
     matches = get_close_matches(word.lower(), _FLAG_BY_SPELLING, n=1)
     hint = f"Did you mean {_FLAG_BY_SPELLING[matches[0]]}?" if matches else "See remlfit -help"
     return InputError(f"unknown option {word}. {hint}")
@@ -158,7 +158,7 @@ class _Parser:
     def _read_setting(self, word: str) -> None:
         name, value = word.removeprefix("-D").split("=", 1)
         if name not in _AFNI_SETTINGS:
-            log.warning("%s has no effect here", word)
+            log.warning("%s has no effect in remlfit", word)
         self.environment[name] = value
 
     def _read_option(self, flag: str, name: str) -> None:

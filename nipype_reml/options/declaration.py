@@ -41,7 +41,7 @@ class ValueType(NamedTuple):
 
 def _text(value: Any, name: str) -> str:
     if not isinstance(value, str):
-        raise InputError(f"{name} must be a text, not {value!r}")
+        raise InputError(f"{name} must be a string, not {value!r}")
     return value
 
 
@@ -49,7 +49,7 @@ def _texts(value: Any, name: str) -> tuple[str, ...]:
     is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
     texts = tuple(value) if is_list else (value,)
     if not all(isinstance(text, str) for text in texts):
-        raise InputError(f"{name} must be a text or a list of texts, not {value!r}")
+        raise InputError(f"{name} must be a string or a list of strings, not {value!r}")
     return texts
 
 
@@ -66,9 +66,9 @@ def _paths(value: Any, name: str) -> tuple[Path, ...]:
     return tuple(Path(path).absolute() for path in paths)
 
 
-def _share(value: Any, name: str) -> float:
+def _fraction(value: Any, name: str) -> float:
     if not 0 <= real_number(value, name) <= 1:
-        raise InputError(f"{name} is a share from 0 to 1, not {value}")
+        raise InputError(f"{name} must be a fraction from 0 to 1, not {value}")
     return float(value)
 
 
@@ -96,7 +96,7 @@ PATH = ValueType("path-like", _path, Path)
 PATHS = ValueType("path-like or list of path-like", _paths, Path, is_list=True)
 NUMBER = ValueType("float", real_number, float)
 POSITIVE = ValueType("float", positive_number, float)
-SHARE = ValueType("float", _share, float)
+FRACTION = ValueType("float", _fraction, float)
 COUNT = ValueType("int", _count, int)
 POSITIVE_COUNT = ValueType("int", _positive_count, int)
 SWITCH = ValueType("bool", switch, None)

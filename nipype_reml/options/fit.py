@@ -17,6 +17,7 @@ from nipype_reml.engine.noise.registry import spellings
 from nipype_reml.errors import InputError, listed
 
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+_NOISE_MODELS = ", ".join(spellings())
 _DEFAULTS = {"switch": False, "sources": (), "glts": ()}  # by kind; the others default to None
 
 
@@ -25,7 +26,8 @@ def _option(kind: str, flag: str, help: str) -> Any:
 
     ``kind`` is "switch", "int", "float", "text", "size" (in bytes), "source" (one file),
     "sources" (several files) or "glts" (pairs of expression and label). ``flag`` is empty for
-    an option that only workflows take.
+    an option that only workflows take. ``help`` is whole sentences, for the command and the
+    docstrings alike.
     """
     return field(default=_DEFAULTS.get(kind), metadata={"kind": kind, "flag": flag, "help": help})
 
@@ -34,92 +36,216 @@ def _option(kind: str, flag: str, help: str) -> Any:
 class Options:
     """What to fit, and how. A source is a file's name, with AFNI's selectors if wanted."""
 
-    bold: tuple[str, ...] = _option("sources", "-input", "the time series; several are joined")
+    bold: tuple[str, ...] = _option(
+        "sources", "-input", "The preprocessed BOLD time series. Several files are joined in time."
+    )
 
     matrix: str | None = _option(
-        "source", "-matrix", "the design: .xmat.1D, a named table, or FSL's .mat"
+        "source",
+        "-matrix",
+        "The design matrix: an .xmat.1D file from 3dDeconvolve, a table with column names, or "
+        "FSL's design.mat.",
     )
-    matim: str | None = _option("source", "-matim", "the design as plain numbers")
+    matim: str | None = _option(
+        "source", "-matim", "The design matrix as plain numbers, without column names or stimuli."
+    )
     polort: int | None = _option(
-        "int", "-polort", "Legendre polynomials to this order: alone, or beside a table"
+        "int",
+        "-polort",
+        "Model slow drift with Legendre polynomials up to this order. They are the whole design "
+        "matrix, or are added to a table or to FSL's design.",
     )
-    addbase: tuple[str, ...] = _option("sources", "-addbase", "more baseline columns")
+    addbase: tuple[str, ...] = _option(
+        "sources",
+        "-addbase",
+        "Add the columns of these files to the design matrix as nuisance regressors.",
+    )
     slibase: tuple[str, ...] = _option(
-        "sources", "-slibase", "baseline columns for each slice, slice number varying fastest"
+        "sources",
+        "-slibase",
+        "Add slice-wise nuisance regressors, such as physiological ones. The slice number varies "
+        "fastest along the columns.",
     )
     slibase_sm: tuple[str, ...] = _option(
-        "sources", "-slibase_sm", "baseline columns for each slice, one slice after another"
+        "sources",
+        "-slibase_sm",
+        "Add slice-wise nuisance regressors, from files that have all the columns of the first "
+        "slice, then those of the second, and so on.",
     )
-    dsort: tuple[str, ...] = _option("sources", "-dsort", "a baseline column for each voxel")
-    dsort_nods: bool = _option("switch", "-dsort_nods", "also fit without -dsort, as *_nods")
-    nodmbase: bool = _option("switch", "-nodmbase", "leave the means in added baseline columns")
-    goforit: bool = _option("switch", "-GOFORIT", "accept all-zero and collinear columns")
+    dsort: tuple[str, ...] = _option(
+        "sources",
+        "-dsort",
+        "Add a voxelwise nuisance regressor, from an image with a time series in each voxel.",
+    )
+    dsort_nods: bool = _option(
+        "switch",
+        "-dsort_nods",
+        "Also fit the model without the voxelwise regressors. The names of those outputs end in "
+        "_nods.",
+    )
+    nodmbase: bool = _option(
+        "switch",
+        "-nodmbase",
+        "Do not subtract the mean from the nuisance regressors that are added.",
+    )
+    goforit: bool = _option(
+        "switch",
+        "-GOFORIT",
+        "Fit the model even if the design matrix has all-zero or collinear columns.",
+    )
 
-    mask: str | None = _option("source", "-mask", "fit only where this is not zero")
-    automask: bool = _option("switch", "-automask", "fit only in a brain mask found from the data")
-    statmask: str | None = _option("source", "-STATmask", "the voxels that FDR curves count")
+    mask: str | None = _option(
+        "source", "-mask", "Analyse only the voxels inside this mask or ROI."
+    )
+    automask: bool = _option(
+        "switch",
+        "-automask",
+        "Compute a brain mask from the data, and analyse only the voxels inside it.",
+    )
+    statmask: str | None = _option(
+        "source",
+        "-STATmask",
+        "Compute the false discovery rate (FDR) over the voxels of this mask.",
+    )
 
     noise: str | None = _option(
         "text",
         "-noise",
-        f"the model, by default {DEFAULT}: {', '.join(spellings())}",
+        f"The noise model for prewhitening: one of {_NOISE_MODELS}. The default, {DEFAULT}, "
+        "reproduces 3dREMLfit. The model auto controls false positives better, above all at a "
+        "short TR.",
     )
-    grid: int | None = _option("int", "-Grid", "2^N steps from 0 to the largest a or b (3; 3 to 7)")
-    max_a: float | None = _option("float", "-MAXa", "the largest |a| (0.8; 0.1 to 0.9)")
-    max_b: float | None = _option("float", "-MAXb", "the largest |b| (0.8; 0.1 to 0.9)")
-    negcor: bool = _option("switch", "-NEGcor", "search negative correlations too")
-    wnplus: bool = _option("switch", "-WNplus", "search only AR(1) plus white noise")
-    corcut: float | None = _option("float", "-CORcut", "smaller correlations are zero (0.0001)")
-    exhaustive: bool = _option("switch", "-exhaustive", "try every point of the grid")
-    criterion: str | None = _option("text", "-criterion", "reml (the default) or ml")
-    refine: bool = _option("switch", "-refine", "continuous (a, b), from the grid's best point")
-    iterate: bool = _option("switch", "-iterate", "for ar:P, estimate again from GLS residuals")
+    grid: int | None = _option(
+        "int",
+        "-Grid",
+        "The fineness N of the grid on which the ARMA(1,1) parameters a and b are searched. It "
+        "has 2^N steps from 0 to their largest value (3 to 7, default 3).",
+    )
+    max_a: float | None = _option(
+        "float",
+        "-MAXa",
+        "The largest size of the autoregressive parameter a (0.1 to 0.9, default 0.8).",
+    )
+    max_b: float | None = _option(
+        "float",
+        "-MAXb",
+        "The largest size of the moving-average parameter b (0.1 to 0.9, default 0.8).",
+    )
+    negcor: bool = _option("switch", "-NEGcor", "Allow noise with a negative autocorrelation too.")
+    wnplus: bool = _option(
+        "switch", "-WNplus", "Allow only noise that is the sum of AR(1) noise and white noise."
+    )
+    corcut: float | None = _option(
+        "float",
+        "-CORcut",
+        "Treat autocorrelations below this value as zero (at most 0.01, default 0.0001).",
+    )
+    exhaustive: bool = _option(
+        "switch",
+        "-exhaustive",
+        "Try every (a, b) of the grid, instead of searching from coarse to fine.",
+    )
+    criterion: str | None = _option(
+        "text",
+        "-criterion",
+        "Estimate the noise by restricted maximum likelihood (reml, the default) or by maximum "
+        "likelihood (ml).",
+    )
+    refine: bool = _option(
+        "switch", "-refine", "Refine the best (a, b) of the grid to continuous values."
+    )
+    iterate: bool = _option(
+        "switch",
+        "-iterate",
+        "With the noise model ar:P, estimate the noise again from the residuals of the "
+        "prewhitened fit, until the estimates settle.",
+    )
     acf_fwhm: float | None = _option(
-        "float", "-ACFfwhm", "for ar:P, smooth the autocorrelations in space over this FWHM in mm"
+        "float",
+        "-ACFfwhm",
+        "With the noise model ar:P, smooth the autocorrelations in space, with this FWHM in mm.",
     )
     parcels: str | None = _option(
-        "source", "-parcels", "for pooled, a label image: one covariance each"
+        "source",
+        "-parcels",
+        "With the noise model pooled, estimate one noise covariance for each region of this "
+        "label image.",
     )
     mfilt: float | None = _option(
-        "float", "-Mfilt", "median-filter (a, b) over this radius: mm, or voxels if negative"
+        "float",
+        "-Mfilt",
+        "Smooth the maps of the noise parameters with a median filter of this radius in mm. A "
+        "negative radius counts voxels.",
     )
-    ab: str | None = _option("source", "-ABfile", "take (a, b) from this map, or from =a,b")
+    ab: str | None = _option(
+        "source",
+        "-ABfile",
+        "Do not estimate the noise parameters, but read them from this map of an earlier fit. A "
+        "value such as =0.6,-0.1 fixes (a, b) in every voxel.",
+    )
 
     glts: tuple[tuple[str, str], ...] = _option(
-        "glts", "-gltsym", "a contrast, as 'SYM: ...' or a file, and its label"
+        "glts",
+        "-gltsym",
+        "Test a contrast, which AFNI calls a general linear test (GLT). Give an expression such "
+        "as 'SYM: face -house', or a file, and then a label.",
     )
-    tcon: str | None = _option("source", "-tcon", "t contrasts, from FSL's .con file")
-    fcon: str | None = _option("source", "-fcon", "F tests of those, from FSL's .fts file")
+    tcon: str | None = _option("source", "-tcon", "Test the t contrasts in FSL's design.con file.")
+    fcon: str | None = _option(
+        "source",
+        "-fcon",
+        "Test the F contrasts in FSL's design.fts file, which combine those of design.con.",
+    )
     fout: bool = _option(
-        "switch", "-fout", "F statistics in buckets (the default if none is asked)"
+        "switch",
+        "-fout",
+        "Write F statistics. They are the default if neither t nor R² is asked for.",
     )
-    tout: bool = _option("switch", "-tout", "t statistics in buckets")
-    rout: bool = _option("switch", "-rout", "R² in buckets")
-    seout: bool = _option("switch", "-seout", "standard errors in buckets")
-    nobout: bool = _option("switch", "-nobout", "leave baseline columns out of the betas")
-    nofdr: bool = _option("switch", "-noFDR", "no FDR curves in bucket headers")
+    tout: bool = _option("switch", "-tout", "Write t statistics.")
+    rout: bool = _option("switch", "-rout", "Write the partial R² of each stimulus and contrast.")
+    seout: bool = _option("switch", "-seout", "Write the standard error of each coefficient.")
+    nobout: bool = _option(
+        "switch",
+        "-nobout",
+        "Leave the baseline and the nuisance regressors out of the image of betas.",
+    )
+    nofdr: bool = _option(
+        "switch",
+        "-noFDR",
+        "Do not store false discovery rate (FDR) curves in the header of the statistics.",
+    )
     tr_times: float | None = _option(
-        "float", "-TR_times", "seconds between the volumes of a response curve (the TR)"
+        "float",
+        "-TR_times",
+        "The time step of the response curves, in seconds. The default is the TR.",
     )
 
-    lss: str | None = _option("text", "", "write this stimulus's trials, by least squares separate")
-    iresp: str | None = _option("text", "", "write this stimulus's response over time")
-    sresp: str | None = _option("text", "", "write the standard error of this stimulus's response")
-    ols: bool = _option("switch", "", "assume white noise: ordinary least squares")
-    fitts: bool = _option("switch", "", "write the fitted series")
-    errts: bool = _option("switch", "", "write the residual series")
-    wherr: bool = _option("switch", "", "write the whitened residual series")
+    lss: str | None = _option(
+        "text", "", "Estimate each trial of this stimulus, by least squares separate (LSS)."
+    )
+    iresp: str | None = _option("text", "", "Write the fitted response to this stimulus over time.")
+    sresp: str | None = _option(
+        "text", "", "Write the standard error of the fitted response to this stimulus over time."
+    )
+    ols: bool = _option("switch", "", "Fit by ordinary least squares, without prewhitening.")
+    fitts: bool = _option("switch", "", "Write the fitted time series.")
+    errts: bool = _option("switch", "", "Write the residuals.")
+    wherr: bool = _option("switch", "", "Write the prewhitened residuals.")
 
-    jobs: int | None = _option("int", "-jobs", "threads (OMP_NUM_THREADS, else the CPUs available)")
-    maxmem: int | None = _option("size", "-maxmem", "a cap on memory, such as 500M or 2G")
+    jobs: int | None = _option(
+        "int",
+        "-jobs",
+        "The number of threads. The default is OMP_NUM_THREADS, or else all the available CPUs.",
+    )
+    maxmem: int | None = _option("size", "-maxmem", "The most memory to use, such as 500M or 2G.")
 
     def __post_init__(self) -> None:
         for name in OPTIONS:
             object.__setattr__(self, name, normalised(name, getattr(self, name)))
         if self.mask and self.automask:
-            raise InputError("-mask and -automask exclude one another")
+            raise InputError("-mask and -automask cannot be used together")
         if self.fcon and not self.tcon:
-            raise InputError("-fcon chooses among the contrasts of -tcon, so it needs that too")
+            raise InputError("-fcon needs -tcon, because its F tests combine those t contrasts")
         if self.tr_times is not None and self.tr_times <= 0:
             raise InputError(f"-TR_times must be above 0, not {self.tr_times:g}")
 

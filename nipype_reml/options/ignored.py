@@ -56,8 +56,8 @@ def effective_for_products(
     The product "fit" is a saved fit or a report, which has the contrasts too.
     """
     if not {"bucket", "glt"} & set(products):
-        idle = _FOR_BUCKETS if "fit" in products else (*_FOR_BUCKETS, *CONTRAST_OPTIONS)
-        options = _without(options, idle, "without -Rbuck, -Rglt, -Obuck or -Oglt")
+        ignored = _FOR_BUCKETS if "fit" in products else (*_FOR_BUCKETS, *CONTRAST_OPTIONS)
+        options = _without(options, ignored, "without -Rbuck, -Rglt, -Obuck or -Oglt")
     if "beta" not in products:
         options = _without(options, ["nobout"], "without -Rbeta or -Obeta")
     elif not has_stimuli:

@@ -15,13 +15,13 @@ from nipype_reml.engine.group.methods import METHODS, MIN_COVERAGE
 from nipype_reml.errors import InputError, listed
 from nipype_reml.options.declaration import (
     COUNT,
+    FRACTION,
     MAPPING,
     NUMBER,
     PATH,
     PATHS,
     POSITIVE,
     POSITIVE_COUNT,
-    SHARE,
     SWITCH,
     TEXT,
     TEXTS,
@@ -34,13 +34,14 @@ from nipype_reml.options.declaration import (
 from nipype_reml.options.ignored import FIT_OPTIONS
 
 COMMON = "Common options"
-EXCLUSIONS = "What to leave out"
-GROUP_DESIGN = "The group's design"
-CORRECTIONS = "Corrections and tables"
-FIRST_LEVEL = "The subjects' data and design"
-RUNNING = "Running"
-NOISE = "The noise model's details, as in remlfit"
-SECTIONS = (COMMON, EXCLUSIONS, GROUP_DESIGN, CORRECTIONS, FIRST_LEVEL, RUNNING, NOISE)
+FIRST_LEVEL = "First level: data and design matrix"
+EXCLUSIONS = "Head motion and exclusions"
+REGIONS = "Masks, ROIs and surfaces"
+GROUP_DESIGN = "Second level: the group design"
+CORRECTIONS = "Second level: multiple comparisons"
+RUNNING = "Resources and messages"
+NOISE = "Details of the noise model, as in remlfit"
+SECTIONS = (COMMON, FIRST_LEVEL, EXCLUSIONS, REGIONS, GROUP_DESIGN, CORRECTIONS, RUNNING, NOISE)
 
 CLUSTER_P = 0.001
 TAILS = {"both": 0, "positive": 1, "negative": -1}
@@ -75,8 +76,9 @@ class DesignOptions(Declared):
     hrf: str = option(
         TEXT,
         "--hrf MODEL",
-        "The response model: spm (the default) or glover, each also with +derivative or "
-        "+derivative+dispersion; or FIR(n), BLOCK(d,p), GAM or TENT(b,c,n).",
+        "The haemodynamic response function (HRF): spm (the default) or glover, to which you can "
+        "append +derivative or +derivative+dispersion; a finite impulse response model, FIR(n); "
+        "or AFNI's BLOCK(d,p), GAM or TENT(b,c,n).",
         FIRST_LEVEL,
         default="spm",
         sidecar="HRF",
@@ -85,7 +87,8 @@ class DesignOptions(Declared):
     modulators: tuple[str, ...] = option(
         TEXTS,
         "--modulators COLUMN",
-        "Columns of the events that are parametric modulators of each condition.",
+        "Parametric modulation: these columns of the events file, such as a rating, modulate the "
+        "response to each condition. The new regressors are named CONDITION:COLUMN.",
         FIRST_LEVEL,
         sidecar="Modulators",
         is_set_by_model=True,
@@ -93,7 +96,7 @@ class DesignOptions(Declared):
     condition_column: str | None = option(
         TEXT,
         "--condition-column COLUMN",
-        "The column of the events that names the conditions (default trial_type).",
+        "The column of the events file that names the conditions (default trial_type).",
         FIRST_LEVEL,
         sidecar="ConditionColumn",
         recorded=lambda options: options.condition_column or "trial_type",
@@ -102,8 +105,9 @@ class DesignOptions(Declared):
     factors: tuple[str, ...] = option(
         TEXTS,
         "--factors COLUMN",
-        "Columns of the events that form a factorial design. Each combination of their levels is "
-        "a condition, and their main effects and interactions are tested.",
+        "A factorial design (ANOVA) within subjects: these columns of the events file are its "
+        "factors. Each combination of their levels is a condition, and all main effects and "
+        "interactions are tested.",
         FIRST_LEVEL,
         sidecar="Factors",
         is_set_by_model=True,
@@ -111,8 +115,8 @@ class DesignOptions(Declared):
     shift_onsets: float | None = option(
         NUMBER,
         "--shift-onsets SECONDS",
-        "Add this many seconds to every onset. It is negative if the events count dummy scans that "
-        "were removed from the images.",
+        "Add this many seconds to every onset. Give a negative number if the onsets count dummy "
+        "scans that were removed from the images.",
         FIRST_LEVEL,
         sidecar="ShiftOnsets",
         recorded=lambda options: options.shift_onsets or None,
@@ -120,8 +124,9 @@ class DesignOptions(Declared):
     confounds: tuple[str, ...] = option(
         TEXTS,
         "--confounds TERM",
-        "The nuisance regressors: any of motion6 (the default), motion12, motion24, wm_csf, "
-        "global, acompcor and none, or names or patterns of columns of the confounds.",
+        "The nuisance regressors, from fMRIPrep's confounds file: any of motion6 (the default), "
+        "motion12, motion24, wm_csf, global, acompcor and none, or the names of columns, with * "
+        "as a wildcard.",
         COMMON,
         default=("motion6",),
         sidecar="Confounds",
@@ -131,7 +136,7 @@ class DesignOptions(Declared):
     drift: str = option(
         TEXT,
         "--drift",
-        "The drift terms (default cosine).",
+        "The regressors that model slow drift (default cosine).",
         FIRST_LEVEL,
         default="cosine",
         choices=("cosine", "legendre", "none"),
@@ -141,7 +146,8 @@ class DesignOptions(Declared):
     high_pass: float = option(
         POSITIVE,
         "--high-pass HZ",
-        "The cutoff of the cosine drift terms, in Hz (default 1/128).",
+        "The cutoff of the high-pass filter that the cosine drift regressors form, in Hz "
+        "(default 1/128).",
         FIRST_LEVEL,
         default=1 / 128,
         sidecar="HighPassHz",
@@ -150,14 +156,15 @@ class DesignOptions(Declared):
     fd_threshold: float | None = option(
         POSITIVE,
         "--fd-threshold MM",
-        "Censor the volumes whose framewise displacement is larger than this, in mm.",
+        "Censor (scrub) the volumes whose framewise displacement is above this, in mm.",
         EXCLUSIONS,
         sidecar="FDThresholdMM",
     )
     dummy_scans: int | None = option(
         COUNT,
         "--dummy-scans N",
-        "Censor this many first volumes (default: those that the confounds mark as not steady).",
+        "Censor this many volumes at the start of each run. By default, those that fMRIPrep "
+        "marked as non-steady-state are censored.",
         EXCLUSIONS,
         sidecar="DummyScans",
     )
@@ -179,14 +186,16 @@ class PreparationOptions(Declared):
     smoothing: float | None = option(
         POSITIVE,
         "--smoothing MM",
-        "The FWHM of Gaussian smoothing in mm, within the brain mask or along the mesh.",
+        "Smooth the data with a Gaussian kernel of this FWHM in mm. Volumes are smoothed within "
+        "the brain mask, and surface data along the cortex.",
         COMMON,
         sidecar="SmoothingFWHM",
     )
     scale: bool = option(
         SWITCH,
         "--scale",
-        "Scale each run to percent of its mean in each voxel.",
+        "Scale each voxel's time series to percent of its mean in each run, so that effects are "
+        "in percent signal change.",
         FIRST_LEVEL,
         default=True,
         sidecar="Scale",
@@ -200,15 +209,15 @@ class ExclusionOptions(Declared):
     exclude_fd: float | None = option(
         POSITIVE,
         "--exclude-fd MM",
-        "Leave out the runs whose mean framewise displacement is larger than this, in mm.",
+        "Exclude the runs whose mean framewise displacement is above this, in mm.",
         EXCLUSIONS,
         level=Level.BOTH,
         sidecar="ExcludeFDMM",
     )
     exclude_censored: float | None = option(
-        SHARE,
-        "--exclude-censored SHARE",
-        "Leave out the runs in which a larger share of the volumes is censored.",
+        FRACTION,
+        "--exclude-censored FRACTION",
+        "Exclude the runs in which more than this fraction of the volumes is censored.",
         EXCLUSIONS,
         level=Level.BOTH,
         sidecar="ExcludeCensored",
@@ -216,7 +225,8 @@ class ExclusionOptions(Declared):
     exclude: Path | None = option(
         PATH,
         "--exclude FILE",
-        "Leave out what this table lists, by its columns participant_id, session, task and run.",
+        "Exclude the subjects, sessions or runs that this table lists. Its columns can be "
+        "participant_id, session, task and run.",
         EXCLUSIONS,
         level=Level.BOTH,
         sidecar="Exclude",
@@ -233,54 +243,57 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     derivatives: Path | None = option(
         PATH,
         "--derivatives DIR",
-        "fMRIPrep's output folder. The participant level needs it, and the group level does not.",
+        "The folder with fMRIPrep's output. The participant level needs it, and the group level "
+        "does not.",
         COMMON,
         level=Level.BOTH,
     )
     contrasts: tuple[str, ...] = option(
         TEXTS,
         "--contrast 'NAME=a - b'",
-        "A contrast of conditions, written 'NAME=a - b'. Rows joined by ; make an F test. By "
-        "default each condition is tested. At the group level, a NAME alone chooses its maps.",
+        "A first-level contrast of conditions, written 'NAME=a - b'. Join several rows with ; "
+        "for an F test. By default, each condition is tested against the baseline. At the group "
+        "level, give just a NAME to test only that contrast.",
         COMMON,
         level=Level.BOTH,
     )
     participants: tuple[str, ...] = option(
         TEXTS,
         "--participant-label --participant_label LABEL",
-        "The labels of the subjects (default: all).",
+        "Analyse only these subjects (default: all).",
         COMMON,
         level=Level.BOTH,
     )
     task: tuple[str, ...] = option(
-        TEXTS, "--task LABEL", "The tasks (default: all).", COMMON, level=Level.BOTH
+        TEXTS, "--task LABEL", "Analyse only these tasks (default: all).", COMMON, level=Level.BOTH
     )
     session: tuple[str, ...] = option(
         TEXTS,
         "--session --session-label --session_label LABEL",
-        "The sessions (default: all).",
-        FIRST_LEVEL,
+        "Analyse only these sessions (default: all).",
+        COMMON,
         level=Level.BOTH,
     )
     space: str | None = option(
         TEXT,
         "--space SPACE",
-        "The space, if there are several: such as T1w, fsaverage5, MNI152NLin2009cAsym:res-2 or "
-        "native.",
+        "The volume or surface space to analyse, if fMRIPrep wrote several. Examples are T1w, "
+        "MNI152NLin2009cAsym:res-2, native, fsaverage5 (GIFTI) and fsLR (CIFTI).",
         COMMON,
         level=Level.BOTH,
     )
     bids_filter_file: Path | None = option(
         PATH,
         "--bids-filter-file JSON",
-        "A JSON file of the entities or metadata that the BOLD files must have.",
+        "Analyse only the BOLD files that have the BIDS entities or metadata in this JSON file.",
         FIRST_LEVEL,
         level=Level.BOTH,
     )
     filters: Mapping[str, Any] = option(
         MAPPING,
         "",
-        'The entities or metadata that the BOLD files must have, such as `{"task": "faces"}`.',
+        "Analyse only the BOLD files that have these BIDS entities or metadata, such as "
+        '`{"task": "faces"}`.',
         FIRST_LEVEL,
         level=Level.BOTH,
         default={},
@@ -288,7 +301,7 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     model: Path | None = option(
         PATH,
         "--model JSON",
-        "A BIDS Stats Model, which sets the design and the contrasts.",
+        "A BIDS Stats Model file, which then defines the design matrices and the contrasts.",
         FIRST_LEVEL,
         level=Level.BOTH,
         sidecar="Model",
@@ -297,24 +310,27 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     extra_confounds: tuple[str, ...] = option(
         TEXTS,
         "--extra-confounds ENDING",
-        "A further table of nuisance regressors for each run, by the end of its BIDS name, such as "
-        "desc-physio_timeseries.tsv. Put its dataset's folder in front if that is another one.",
+        "Add the nuisance regressors of another table for each run, such as physiological ones. "
+        "Give the end of the tables' BIDS names, such as desc-physio_timeseries.tsv. If they are "
+        "in another dataset, put its folder in front.",
         FIRST_LEVEL,
         sidecar="ExtraConfounds",
         recorded=lambda analysis: [Path(own).name for own in analysis.extra_confounds],
     )
     slice_time_ref: float | None = option(
-        SHARE._replace(parse=_slice_time_ref),
-        "--slice-time-ref SHARE",
-        "The share of the TR at which a volume is modelled. On the command line it may also be "
-        "start or middle. By default the sidecars say.",
+        FRACTION._replace(parse=_slice_time_ref),
+        "--slice-time-ref FRACTION",
+        "The slice timing reference: the time within each volume at which the regressors are "
+        "sampled, as a fraction of the TR. The command line also takes start and middle. By "
+        "default it is read from the JSON sidecars.",
         FIRST_LEVEL,
         sidecar="SliceTimeRef",
     )
     trials: str | None = option(
         TEXT,
         "--trials",
-        "Also estimate each trial, by least squares all or least squares separate.",
+        "Also estimate single trials (a beta series, as for MVPA), by least squares all (lsa) or "
+        "least squares separate (lss).",
         FIRST_LEVEL,
         choices=("lsa", "lss"),
         is_set_by_model=True,
@@ -322,7 +338,8 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     run_by_run: bool = option(
         SWITCH,
         "--run-by-run",
-        "Fit each run alone, and then combine the runs by fixed effects.",
+        "Fit each run separately, and then combine the runs by fixed effects. By default, the "
+        "runs of a session are fitted in one model.",
         FIRST_LEVEL,
         default=False,
         sidecar="RunByRun",
@@ -331,9 +348,10 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     mask: tuple[Path, ...] = option(
         PATHS,
         "--mask FILE",
-        "Analyse only the voxels inside this mask or ROI. GIFTI data need one for each hemisphere. "
-        "{subject} in the path gives each subject their own, as it does for --atlas and --mesh.",
-        EXCLUSIONS,
+        "Analyse only the voxels inside this mask or ROI. At the group level, this gives a "
+        "small-volume correction. GIFTI data need a file for each hemisphere. Write {subject} in "
+        "the path to give each subject their own file, here and in --atlas and --mesh.",
+        REGIONS,
         level=Level.BOTH,
         sidecar="Mask",
         may_differ=True,
@@ -341,16 +359,17 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     atlas: tuple[Path, ...] = option(
         PATHS,
         "--atlas FILE",
-        "A label image, which names the clusters and gives a table of each region's mean effect.",
-        CORRECTIONS,
+        "An atlas or parcellation, for an ROI analysis. The mean effect in each region is "
+        "written to a table, and tested at the group level. The atlas also names the clusters.",
+        REGIONS,
         level=Level.BOTH,
     )
     mesh: tuple[Path, ...] = option(
         PATHS,
         "--mesh FILE",
-        "Each hemisphere's mesh, to smooth along and to form clusters on. By default, those in "
-        "the derivatives.",
-        CORRECTIONS,
+        "The surface mesh of each hemisphere, which is used to smooth surface data and to form "
+        "clusters. By default, the meshes in fMRIPrep's output are used.",
+        REGIONS,
         level=Level.BOTH,
         sidecar="Meshes",
         may_differ=True,
@@ -358,16 +377,17 @@ class Analysis(Flagged, ExclusionOptions, PreparationOptions, DesignOptions):
     figures: bool = option(
         SWITCH,
         "--figures",
-        "Also write each figure of the report as a PNG file at 300 dpi, in a folder named figures.",
-        CORRECTIONS,
+        "Also save each figure of the report for publication, as a PNG file at 300 dpi in a "
+        "folder named figures.",
+        COMMON,
         level=Level.BOTH,
         default=False,
     )
     fit: Mapping[str, Any] = option(
         MAPPING,
         "",
-        'The noise options by their Python names, such as `{"noise": "auto"}`; and `jobs` and '
-        "`maxmem`. Any other is refused.",
+        'The noise options by their Python names, such as `{"noise": "auto"}`, and `jobs` and '
+        "`maxmem`. Any other key is refused.",
         NOISE,
         default={},
     )
@@ -399,8 +419,9 @@ class GroupTestOptions(Declared):
     group_method: str | None = option(
         TEXT,
         "--group-method",
-        "The estimator (default: mixed for a plain mean of independent subjects, and robust for "
-        "any other design).",
+        "The second-level estimator: mixed effects with robust standard errors (robust), mixed "
+        "effects (mixed), ordinary least squares (ols) or fixed effects (fixed). The default is "
+        "mixed for a one-sample test of independent subjects, and robust for any other design.",
         GROUP_DESIGN,
         level=Level.GROUP,
         choices=tuple(METHODS),
@@ -410,17 +431,18 @@ class GroupTestOptions(Declared):
     weigh_subjects: bool = option(
         SWITCH,
         "--weigh-subjects",
-        "Estimate each subject's overall noise from all the voxels, and give noisy subjects less "
-        "weight. It uses the method robust.",
+        "Give less weight to subjects whose whole map is noisy, which gains power if there are "
+        "outliers. This uses the method robust.",
         GROUP_DESIGN,
         level=Level.GROUP,
         default=False,
         sidecar="WeighSubjects",
     )
     min_coverage: float = option(
-        SHARE,
-        "--min-coverage SHARE",
-        f"Test a voxel only if this share of the subjects has data there (default {MIN_COVERAGE}).",
+        FRACTION,
+        "--min-coverage FRACTION",
+        "Test a voxel only if this fraction of the subjects has data there (default "
+        f"{MIN_COVERAGE}).",
         GROUP_DESIGN,
         level=Level.GROUP,
         default=MIN_COVERAGE,
@@ -429,7 +451,8 @@ class GroupTestOptions(Declared):
     tail: str = option(
         TEXT,
         "--tail",
-        "Make the FDR, the thresholds and the permutations of t tests one-sided (default both).",
+        "Choose positive or negative for one-sided (one-tailed) t tests, in the FDR, the "
+        "thresholds and the permutations. The default is two-sided.",
         CORRECTIONS,
         level=Level.GROUP,
         default="both",
@@ -439,7 +462,8 @@ class GroupTestOptions(Declared):
     permutations: int | None = option(
         POSITIVE_COUNT,
         "--permutations N",
-        "Draw this many permutations, for the family-wise p of voxels and clusters.",
+        "Correct for multiple comparisons with this many permutations, which give family-wise "
+        "error (FWE) p-values for voxels and clusters.",
         CORRECTIONS,
         level=Level.GROUP,
         sidecar="Permutations",
@@ -447,8 +471,8 @@ class GroupTestOptions(Declared):
     cluster_p: float = option(
         NUMBER,
         "--cluster-p P",
-        f"The cluster-forming threshold of the permutations (default {CLUSTER_P}). It is "
-        "two-sided, unless a tail is chosen.",
+        "The cluster-forming threshold of the permutation test, as an uncorrected p-value "
+        f"(default {CLUSTER_P}). It is two-sided, unless a tail is chosen.",
         CORRECTIONS,
         level=Level.GROUP,
         default=CLUSTER_P,
@@ -458,7 +482,7 @@ class GroupTestOptions(Declared):
     tfce: bool | None = option(
         SWITCH,
         "--tfce",
-        "Also test by threshold-free cluster enhancement. It needs permutations.",
+        "Also test by threshold-free cluster enhancement (TFCE). This needs permutations.",
         CORRECTIONS,
         level=Level.GROUP,
         sidecar="TFCE",
@@ -466,8 +490,10 @@ class GroupTestOptions(Declared):
     correction: str | None = option(
         TEXT,
         "--correction",
-        "The correction that thresholds the results. Default: tfce if it was asked for, else mass "
-        "with permutations, else fdr.",
+        "The correction for multiple comparisons that thresholds the maps and the cluster "
+        "tables: the false discovery rate (fdr), or the family-wise error by voxel, cluster "
+        "size, cluster mass or TFCE. Default: tfce if it was asked for, else mass with "
+        "permutations, else fdr.",
         CORRECTIONS,
         level=Level.GROUP,
         choices=("fdr", "voxel", "size", "mass", "tfce"),
@@ -478,9 +504,11 @@ class GroupTestOptions(Declared):
         super().__post_init__()
         if not 0 < self.cluster_p < 1:
             raise InputError(
-                f"the p that forms clusters lies between 0 and 1, not {self.cluster_p}"
+                f"the cluster-forming threshold is a p-value between 0 and 1, not {self.cluster_p}"
             )
-        for name in () if self.permutations else ("cluster_p", "tfce", "correction"):
+        if self.permutations:
+            return
+        for name in ("cluster_p", "tfce", "correction"):
             if name in self.given and getattr(self, name) != "fdr":
                 raise InputError(f"{self.spelled(name)} needs {self.spelled('permutations')}")
 
@@ -492,14 +520,16 @@ class GroupOptions(Flagged, GroupTestOptions):
     name: str | None = option(
         TEXT,
         "--name LABEL",
-        "Keep this group analysis apart from the others, in group-LABEL/ and group-LABEL.html.",
+        "Write this group analysis to group-LABEL/ and group-LABEL.html, so that it does not "
+        "replace another.",
         GROUP_DESIGN,
         level=Level.GROUP,
     )
     covariates: tuple[str, ...] = option(
         TEXTS,
         "--covariates COLUMN",
-        "Columns of participants.tsv, or mean_fd. Each is centred and tested.",
+        "Covariates of interest, such as age, for a regression or an ANCOVA. Each is a column of "
+        "participants.tsv, or mean_fd for head motion. It is centred, and its effect is tested.",
         GROUP_DESIGN,
         level=Level.GROUP,
         sidecar="Covariates",
@@ -508,7 +538,8 @@ class GroupOptions(Flagged, GroupTestOptions):
     adjust_for: tuple[str, ...] = option(
         TEXTS,
         "--adjust-for COLUMN",
-        "Covariates of no interest, such as the site. They are fitted, but not tested.",
+        "Covariates of no interest, such as the site or scanner of a multi-site study. They are "
+        "in the design matrix, but are not tested.",
         GROUP_DESIGN,
         level=Level.GROUP,
         sidecar="AdjustFor",
@@ -517,7 +548,8 @@ class GroupOptions(Flagged, GroupTestOptions):
     group_by: tuple[str, ...] = option(
         TEXTS,
         "--group-by COLUMN",
-        "Test each group that these columns of participants.tsv define, and their differences.",
+        "Compare the groups that these columns of participants.tsv define: a two-sample t test "
+        "for two groups, and a one-way ANOVA for more. Each group is also tested alone.",
         GROUP_DESIGN,
         level=Level.GROUP,
         sidecar="GroupBy",
@@ -526,8 +558,8 @@ class GroupOptions(Flagged, GroupTestOptions):
     blocks: str | None = option(
         TEXT,
         "--blocks COLUMN",
-        "The column of participants.tsv that names each subject's family or site. Each gets a "
-        "random intercept, and permutations keep it whole.",
+        "The column of participants.tsv that names each subject's family or site. Each of those "
+        "gets a random intercept, and is an exchangeability block in permutations.",
         GROUP_DESIGN,
         level=Level.GROUP,
         sidecar="Blocks",
@@ -535,8 +567,8 @@ class GroupOptions(Flagged, GroupTestOptions):
     paired: str | None = option(
         TEXT,
         "--paired",
-        "Test each subject's differences between sessions, or between tasks. More than two also "
-        "get an omnibus F test.",
+        "Compare each subject's sessions (the visits of a longitudinal study) or tasks by paired "
+        "t tests. More than two also get a repeated-measures ANOVA.",
         GROUP_DESIGN,
         level=Level.GROUP,
         choices=("session", "task"),
@@ -546,8 +578,9 @@ class GroupOptions(Flagged, GroupTestOptions):
     group_formula: str | None = option(
         TEXT,
         "--group-formula FORMULA",
-        "The whole group design as a formula, such as 'center(age) * diagnosis + sex'. With a "
-        "column that differs between sessions, each session is an estimate of its own.",
+        "The whole second-level design as a formula, such as 'center(age) * diagnosis + sex'. If "
+        "a column differs between a subject's sessions, the model has a row for each session and "
+        "a random intercept for each subject.",
         GROUP_DESIGN,
         level=Level.GROUP,
         sidecar="GroupFormula",
@@ -586,29 +619,31 @@ class RunningOptions(Flagged):
     work_dir: Path | None = option(
         PATH,
         "--work-dir -w DIR",
-        "A folder for the cache, so that a rerun does only the new work.",
+        "Keep the fits in this cache folder. If you add a contrast later, the same command then "
+        "tests it without fitting the model again.",
         COMMON,
         level=Level.BOTH,
     )
     dry_run: bool | None = option(
         SWITCH,
         "--dry-run",
-        "Check and print the plan, and write nothing.",
+        "Check the inputs, and print the design matrices' columns and the contrasts. Nothing is "
+        "fitted or written.",
         COMMON,
         level=Level.BOTH,
     )
     nprocs: int | None = option(
         POSITIVE_COUNT,
         "--nprocs --n_cpus --n-cpus N",
-        "The number of CPUs (default: all that the container or the cluster's job may use). "
-        "With a Slurm plugin, it is that of each job.",
+        "The number of CPUs to use (default: all that the container or the cluster job may use). "
+        "With a Slurm plugin, this is the number for each job.",
         RUNNING,
         level=Level.BOTH,
     )
     mem: str | None = option(
         TEXT,
         "--mem SIZE",
-        "A cap on memory, such as 4G. A bare number is in MB.",
+        "The most memory to use, such as 4G. A number without a unit is in MB.",
         RUNNING,
         level=Level.BOTH,
     )
@@ -623,7 +658,8 @@ class RunningOptions(Flagged):
     plugin: str | None = option(
         TEXT,
         "--plugin NAME",
-        "Let the engine schedule the stages: MultiProc or SLURM for Nipype, cf or slurm for Pydra.",
+        "Let the workflow engine schedule the stages with this plugin: MultiProc or SLURM for "
+        "Nipype, and cf or slurm for Pydra.",
         RUNNING,
     )
     plugin_args: str | None = option(
@@ -638,7 +674,7 @@ class RunningOptions(Flagged):
     verbose: bool | None = option(
         SWITCH,
         "--verbose",
-        "Print every message as it comes, and say which stages were computed or reused.",
+        "Print every message at once, and say which stages were computed or reused.",
         RUNNING,
         level=Level.BOTH,
     )
@@ -646,7 +682,7 @@ class RunningOptions(Flagged):
     skip_bids_validator: bool | None = option(
         SWITCH,
         "--skip-bids-validator --skip_bids_validator --skip-bids-validation",
-        "Accepted, as by other BIDS apps. No validator is run, with or without it.",
+        "Accepted for compatibility with other BIDS apps. The BIDS validator is never run.",
         RUNNING,
         level=Level.BOTH,
     )
@@ -654,4 +690,4 @@ class RunningOptions(Flagged):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.quiet and self.verbose:
-            raise InputError("--quiet and --verbose exclude one another")
+            raise InputError("--quiet and --verbose cannot be used together")
