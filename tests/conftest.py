@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 from hypothesis import settings
-from support import Finished
+from support import ROOT, Finished
 
 os.environ.update(NO_ET="1", NIPYPE_NO_ET="1")
 for name in [name for name in os.environ if name.startswith("AFNI_")]:
@@ -22,7 +22,8 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The longest tests go first, so that no worker is left to finish one alone."""
-    items.sort(key=lambda item: item.path.name not in ("test_tutorial.py", "test_slurm.py"))
+    longest = ("test_recipes.py", "test_manual.py", "test_tutorial.py", "test_slurm.py")
+    items.sort(key=lambda item: item.path.name not in longest)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -132,3 +133,31 @@ def fit_study(remlfit_bids, without_figures):
         return remlfit_bids(line, status).err
 
     return run
+
+
+@pytest.fixture(scope="session")
+def fitted_example_study(tmp_path_factory):
+    """The folder in which the manual's example study was made, once for all the workers."""
+    from filelock import FileLock
+    from manual import example_study_blocks, run_blocks
+
+    root = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        root = root.parent
+    folder = root / "example_study"
+    with FileLock(root / "example_study.lock"):
+        if not (folder / "finished").exists():
+            folder.mkdir()
+            run_blocks(example_study_blocks(), folder)
+            (folder / "finished").touch()
+    return folder
+
+
+@pytest.fixture
+def readers_folder(fitted_example_study, tmp_path):
+    """The working folder is as a reader of the manual has it: a clone, with the example study."""
+    for name in ("data", "workflows"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    (tmp_path / "example").symlink_to(fitted_example_study / "example")
+    shutil.copytree(fitted_example_study / "out", tmp_path / "out", copy_function=os.link)
+    return tmp_path

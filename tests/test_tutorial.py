@@ -1,16 +1,13 @@
 """The tutorial runs as it is written, and finds the effects that the simulator planted."""
 
 import json
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import nibabel as nb
 import numpy as np
 import pandas
 import pytest
+from manual import DOCS, code_blocks, run_blocks, sections
 from support import ROOT
 
 from nipype_reml.simulate.example import BASELINE, EFFECT, block_responses
@@ -25,23 +22,10 @@ ELSEWHERE = (nb.load(ROOT / "data" / "mask.nii.gz").get_fdata() > 0) & ~ACTIVE
 
 def run_sections(folder):
     """What each section printed."""
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    _, *parts = re.split(r"(?m)^## (.*)\n", (ROOT / "docs" / "tutorial.md").read_text())
-    sections = dict(zip(parts[::2], parts[1::2], strict=True))
-    del sections[RUN_ELSEWHERE]
-    printed = dict.fromkeys(sections, "")
-    for title, text in sections.items():
-        for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
-            program = {"sh": ["sh", "-ec"], "python": [sys.executable, "-c"]}[language]
-            finished = subprocess.run(
-                [*program, code],
-                cwd=folder,
-                env=os.environ | {"PATH": path},
-                capture_output=True,
-                text=True,
-            )
-            assert finished.returncode == 0, f"{title}: {finished.stderr}"
-            printed[title] += finished.stdout + finished.stderr
+    printed = {}
+    for title, text in sections(DOCS / "tutorial.md").items():
+        if title != RUN_ELSEWHERE:
+            printed[title] = run_blocks(code_blocks(text), folder)
     return printed
 
 
