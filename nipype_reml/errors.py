@@ -56,9 +56,9 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MemoryError):
-        return "out of memory. Set a cap, so that the data are taken in pieces"
+        return "out of memory. Set a memory limit, so that the data are processed in pieces"
     if isinstance(error, UnicodeEncodeError) and sys.getfilesystemencoding() == "ascii":
-        return "the locale is ASCII, and a name has other letters. Set PYTHONUTF8=1"
+        return "the locale is ASCII, but a name has non-ASCII characters. Set PYTHONUTF8=1"
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}" if error.filename else str(error)
     return None
@@ -143,4 +143,4 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     others = sorted(set(known) - {name})
     if match := nearest(name, others):
         return f". Did you mean {match!r}?"
-    return f". There are {listed(others, 20)}" if others else ""
+    return f". The choices are {listed(others, 20)}" if others else ""

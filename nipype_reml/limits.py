@@ -28,6 +28,6 @@ def require_few_conditions(n_conditions: int, n_columns: int, n_volumes: int) ->
     if n_columns > min(COLUMNS, max(n_volumes, _ALWAYS_BUILT)):
         most = f"the limit of {COLUMNS:,}" if n_columns > COLUMNS else f"the {n_volumes:,} volumes"
         raise InputError(
-            f"{n_conditions:,} conditions give {n_columns:,} columns, which exceed {most}. Does "
-            "the events' column of conditions hold the names of single stimuli?"
+            f"{n_conditions:,} conditions give {n_columns:,} columns, which exceed {most}. Check "
+            "whether the column of conditions in the events holds the names of single stimuli"
         )

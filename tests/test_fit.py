@@ -235,7 +235,7 @@ def test_voxels_without_noise_get_no_statistic(problem, noise, caplog):
         ({"ab": (0.5, 0), "grid": 5}, "grid cannot be used with ab"),
         ({"noise": "auto", "refine": True}, "refine cannot be used"),
         ({"grid": 9}, "between 3 and 7"),
-        ({"noise": "ar:90"}, "too long"),
+        ({"noise": "ar:90"}, "order 90 is too high"),
         ({"jobs": 0}, "at least 1"),
     ],
 )

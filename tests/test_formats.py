@@ -144,7 +144,7 @@ def test_one_row_adds_a_format(remlfit, refused, expected, monkeypatch):
     remlfit(f"-input in.npy {MODEL} -Rbuck out.npy")
     assert_array_equal(np.load("out.npy").T, expected[inside()])
     assert_array_equal(open_dataset("in.npy[3,$]").array(), series[[3, -1]])
-    refused(f"{BASE} -Rbuck x.npy", ".npy cannot hold the input's voxels")
+    refused(f"{BASE} -Rbuck x.npy", ".npy file cannot hold the input's voxels")
 
 
 @pytest.mark.parametrize(

@@ -288,8 +288,8 @@ def test_a_contrast_with_an_empty_condition_is_zero_and_not_another_contrast(emp
     outputs = filmed(modelled(session(BOLD, A, empty), contrasts=[A_B, ONLY_A]), noise="ols")
     assert not any(values(paths[0]).any() for paths in (outputs.copes, outputs.varcopes))
     assert_allclose(values(outputs.tstats[1]), expected, atol=1e-5)
-    assert "tstat1 and its maps are zero" in caplog.text
-    assert "tstat1 and its maps are zero" in Path(outputs.logfile).read_text()
+    assert "tstat1 cannot be estimated" in caplog.text
+    assert "tstat1 cannot be estimated" in Path(outputs.logfile).read_text()
 
 
 @pytest.mark.parametrize(
@@ -307,7 +307,7 @@ def test_a_contrast_with_an_empty_condition_is_zero_and_not_another_contrast(emp
         ({"info": session(BOLD, A | {"name": "../a"})}, "cannot be part of the name"),
         ({"info": session(RUNS, A)}, "one 4-D file"),
         ({"info": session(BOLD, A, regress=[regressor("r", 61, 5)])}, "'r' has 61 values"),
-        ({"info": session(BOLD, A, hpf=0.01)}, "It is in seconds"),
+        ({"info": session(BOLD, A, hpf=0.01)}, "Give the cutoff in seconds"),
     ],
 )
 def test_what_fsls_wrapper_would_drop_is_refused(inputs, message):
@@ -416,7 +416,7 @@ def test_remlfit_reads_fsls_design_and_contrasts(remlfit, fsl_files, more):
     ("name", "old", "new", "words"),
     [
         ("run0.mat", "NumPoints\t60", "NumPoints\t61", ["NumPoints is 61", "60 rows"]),
-        ("run0.mat", "/Matrix", "", ["no line /Matrix"]),
+        ("run0.mat", "/Matrix", "", ["no /Matrix line"]),
         ("run0.con", "2.000000000e+00", "0", ["row 2 is all zero"]),
         ("run0.con", "NumWaves\t2", "NumWaves\t3", ["NumWaves is 3"]),
         ("run0.fts", "1\t1", "1\t2", ["only 0 and 1"]),

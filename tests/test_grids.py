@@ -138,7 +138,7 @@ def test_only_a_run_may_be_tilted_about_its_centre(remlfit, refused):
     save("other.nii", affine=tilted(12, about_centre=True))
     assert "tilts differ by 2°" in remlfit("-input in.nii other.nii -Obeta b.nii").err
     assert_allclose(nb.load("b.nii").get_fdata(), DATA.mean(axis=3), rtol=1e-6)
-    refused("-input in.nii -mask other.nii -Obeta c.nii", "turned by 2°")
+    refused("-input in.nii -mask other.nii -Obeta c.nii", "rotated by 2°")
 
 
 @pytest.mark.skipif(not shutil.which("3dresample"), reason="AFNI is not on PATH")
@@ -162,7 +162,7 @@ def test_masks_that_afni_made_from_oblique_data(remlfit):
     [
         (MASK, nb.affines.from_matvec(np.eye(3), [0, 1.2, 0]) @ tilted(10), "is 1.2 mm away"),
         (MASK, tilted(10) @ np.diag([1, 1.1, 1, 1]), "voxels are 1, 1.1, 1 times as long"),
-        (MASK, tilted(30), "turned by 20°"),
+        (MASK, tilted(30), "rotated by 20°"),
         (MASK[1:], tilted(10), "numbers of voxels differ"),
     ],
 )
@@ -250,7 +250,7 @@ def test_rows_of_text_stay_in_the_datas_order():
 )
 @pytest.mark.parametrize("flag", ["-input", "-input bold.nii.gz -mask"])
 def test_afnis_computed_datasets_are_named_as_such(refused, flag, name, words):
-    assert "no such file" not in refused(f"{flag} '{name}' -Rbeta b.nii", f"AFNI takes {words}")
+    assert "no such file" not in refused(f"{flag} '{name}' -Rbeta b.nii", f"AFNI accepts {words}")
 
 
 def test_a_map_that_has_lost_its_noise_model_gets_a_warning(remlfit):

@@ -162,7 +162,7 @@ def test_the_threshold_follows_the_global_value(inputs, share):
         ({"interscan_interval": 2000.0}, "in seconds"),
         ({"noise": "fast"}, "noise model 'fast'"),
         ({"noise": "auto", "model_serial_correlations": "none"}, "Give one of them"),
-        ({"mask_image": RUNS[1]}, "one volume"),
+        ({"mask_image": RUNS[1]}, "a single 3D volume"),
     ],
 )
 def test_a_design_that_we_lack_is_refused_by_name(inputs, message):
@@ -195,13 +195,13 @@ def test_other_estimators_and_spms_own_files_are_refused():
     path = specified()
     with pytest.raises(InputError, match="not Bayesian2"):
         estimated(path, estimation_method={"Bayesian2": 1})
-    with pytest.raises(InputError, match="no fit yet"):
+    with pytest.raises(InputError, match="has not been estimated yet"):
         spm.EstimateContrast(
             spm_mat_file=path, beta_images=RUNS, residual_image=RUNS[0], contrasts=[A_B]
         ).run()
     savemat(path, {"SPM": 1})
     content = Path(path).read_bytes()
-    with pytest.raises(InputError, match="SPM's own file"):
+    with pytest.raises(InputError, match="written by SPM itself"):
         estimated(path)
     with pytest.raises(InputError, match="another spm_mat_dir"):
         specified()
@@ -216,7 +216,7 @@ def test_other_estimators_and_spms_own_files_are_refused():
         (("c", "T", ["a", "a"], [1, 1]), {}, "more than once"),
         (("c", "T", ["a"], [0]), {}, "are zero"),
         (("c", "T", ["a"], [1], [1, 1]), {}, "weights 2 sessions, of 1"),
-        (("c", "T", ["bxflat^1"], [1]), {}, "empty or collinear"),
+        (("c", "T", ["bxflat^1"], [1]), {}, "all zero or collinear"),
         (("c", "F", [("a", "T", ["b"], [1])]), {}, "differs from the T contrast"),
         (A_B, {"use_derivs": True}, "no condition 'a'"),
         (A_B, {"group_contrast": True}, "group_contrast"),

@@ -142,9 +142,9 @@ def test_faulty_images_are_named():
     files = files_of(rng.normal(size=(4, 5, 5, 5)))
     moved = AFFINE + np.eye(4, k=3) * 7
     for other, message in [
-        (save("four.nii", np.ones((5, 5, 5, 2), "f4")), "four.nii: it must be one volume"),
+        (save("four.nii", np.ones((5, 5, 5, 2), "f4")), "four.nii: it must be a single 3D volume"),
         (save("moved.nii", np.ones((5, 5, 5), "f4"), moved), "moved.nii"),
-        (save("empty.nii", np.full((5, 5, 5), np.nan, "f4")), "empty.nii: it has no value"),
+        (save("empty.nii", np.full((5, 5, 5), np.nan, "f4")), "empty.nii: no voxel is left"),
     ]:
         with pytest.raises(InputError, match=message):
             run_chain(spm, one_sample(spm, [*files, other]), [MEAN])
@@ -159,7 +159,7 @@ def test_faulty_images_are_named():
 def test_a_repeated_subject_and_a_constant_covariate_draw_warnings(caplog):
     files = subjects()
     design = one_sample(spm, [*files[1:], files[1]], covariates=[AGE | {"vector": [3] * 22}])
-    with pytest.raises(InputError, match="'age': its columns are empty or collinear"):
+    with pytest.raises(InputError, match="'age': it cannot be .* all zero or collinear"):
         run_chain(spm, design, [("age", "T", ["age"], [1])])
     assert "sub01.nii is listed more than once" in caplog.text
     assert "cannot be tested alone: age" in caplog.text
@@ -167,10 +167,10 @@ def test_a_repeated_subject_and_a_constant_covariate_draw_warnings(caplog):
 
 def test_the_first_levels_traits_are_refused_at_the_second():
     fitted, _ = run_chain(spm, one_sample(spm), [MEAN])
-    with pytest.raises(InputError, match="noise is a model of time series"):
+    with pytest.raises(InputError, match="noise sets a model of serial correlation"):
         spm.EstimateModel(spm_mat_file=fitted.spm_mat_file, noise="auto", **CLASSICAL).run()
     links = {name: fitted.get()[name] for name in ("spm_mat_file", "beta_images", "residual_image")}
-    with pytest.raises(InputError, match="use_derivs is for a first level"):
+    with pytest.raises(InputError, match="use_derivs applies only to a first-level model"):
         spm.EstimateContrast(**links, contrasts=[MEAN], use_derivs=True).run()
 
 
@@ -208,7 +208,7 @@ def test_threshold_warns_of_what_cannot_be_trusted(caplog):
     thresholded(tested, **UNCORRECTED | {"height_threshold": 0.01, "use_topo_fdr": False})
     assert caplog.text == ""
     thresholded(tested, **UNCORRECTED | {"height_threshold": 0.01})
-    assert "formed at p = 0.01" in caplog.text
+    assert "cluster-forming threshold is p = 0.01" in caplog.text
     thresholded(tested, contrast_index=3)
     assert "holds Ttest[20.0], but it is thresholded as contrast 3" in caplog.text
     assert thresholded(tested, extent_threshold=9999, force_activation=True).activation_forced
@@ -262,11 +262,11 @@ def test_new_integers_hold_every_volume_and_unsigned_ones_warn(caplog):
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [
-        ({"fwhm": -4}, "from 0 up"),
-        ({"fwhm": np.nan}, "from 0 up"),
+        ({"fwhm": -4}, "0 or more millimetres"),
+        ({"fwhm": np.nan}, "0 or more millimetres"),
         ({"out_prefix": ""}, "out_prefix"),
         ({"out_prefix": "../s"}, "out_prefix"),
-        ({"data_type": 32}, "data_type is 0 .* and not 32"),
+        ({"data_type": 32}, "data_type cannot be 32. It must be 0"),
         ({"in_files": ["a.nii", "sa.nii"]}, "sa.nii is an input"),
         ({"in_files": ["a.nii", "cut.nii"]}, "cut.nii: the file is truncated"),
     ],

@@ -206,9 +206,14 @@ def test_a_fit_without_formulas_takes_them_from_its_matrix(remlfit, refused, afn
 @pytest.mark.parametrize(
     ("options", "old", "new", "words"),
     [
-        ("-iresp cue i.nii", '"GAM"', '"WAV(3)"', "WAV(3) is none of TENT"),
-        ("-iresp cue i.nii", '"GAM"', '"dmBLOCK(1)"', "dmBLOCK(1) is none of"),
-        ("-iresp cue i.nii", '"GAM"', '"SPMG2"', "does not make its 1 columns"),
+        (
+            "-iresp cue i.nii",
+            '"GAM"',
+            '"WAV(3)"',
+            "WAV(3) is not supported. The supported models are TENT",
+        ),
+        ("-iresp cue i.nii", '"GAM"', '"dmBLOCK(1)"', "dmBLOCK(1) is not supported"),
+        ("-iresp cue i.nii", '"GAM"', '"SPMG2"', "does not match its 1 columns"),
         ("-iresp cue i.nii", " -polort", " -basis_normall 1 -polort", "-basis_normall"),
         ("-iresp trial i.nii", "", "", "a response of its own"),
         ("-sresp cuw i.nii", "", "", "Did you mean 'cue'"),

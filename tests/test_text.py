@@ -222,7 +222,7 @@ def test_labels_stay_text(remlfit):
 
 
 @pytest.mark.parametrize(
-    ("label", "reason"), [("a~b", "put between labels"), ("a\nb", "unprintable")]
+    ("label", "reason"), [("a~b", "separates labels"), ("a\nb", "unprintable")]
 )
 def test_labels_that_a_header_cannot_hold_are_refused(refused, label, reason):
     refused(f"{BASE} -gltsym 'SYM: face' '{label}' -Rbuck b.nii", reason)

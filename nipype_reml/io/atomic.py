@@ -175,7 +175,7 @@ class Transaction:
         )
         if renamer.returncode:
             last_line = renamer.stderr.strip().splitlines()[-1:]
-            raise OSError(f"cannot put the outputs in place: {last_line}")
+            raise OSError(f"cannot move the finished outputs to their final names: {last_line}")
 
     def __enter__(self) -> "Transaction":
         return self

@@ -67,7 +67,7 @@ class DataFile:
         if actual < size:
             raise InputError(
                 f"{path}: the file is truncated. Its header calls for {size:,} bytes, "
-                f"and it holds {actual:,}"
+                f"but it holds {actual:,}"
             )
 
     @contextmanager

@@ -58,14 +58,14 @@ class Geometry:
         self.has_surface = bool(surfaces)
         names = listed([mesh.name for mesh in meshes.values()])
         if meshes and not surfaces:
-            raise InputError(f"{names}: the maps have no surface, so they take no mesh")
+            raise InputError(f"{names}: the maps are not surface data, so a mesh cannot be used")
         self.meshes: dict[str, Mesh] = {}  # by the names of the surfaces
         for surface in surfaces if meshes else ():
             mesh = meshes.get(surface.side)
             if len(meshes) == len(surfaces) == 1 and "" in (surface.side, *meshes):
                 (mesh,) = meshes.values()
             if mesh is None:
-                raise InputError(f"{names}: no mesh is known to be of the maps' {surface.name}")
+                raise InputError(f"{names}: no mesh could be matched to the maps' {surface.name}")
             if not surface.fits(len(mesh.points)):
                 raise InputError(
                     f"{mesh.name} has {len(mesh.points):,} vertices, but the maps' {surface.name} "
@@ -128,5 +128,8 @@ def smoothable(geometry: Geometry, mesh_option: str) -> Geometry:
     if geometry.lacks_mesh:
         raise InputError(f"the surface has no mesh to smooth along. Give one with {mesh_option}")
     if not geometry.has_neighbours:
-        raise InputError(f"it has {geometry.space}, and its file does not say which are adjacent")
+        raise InputError(
+            f"it cannot be smoothed: it has {geometry.space}, "
+            "and its file does not say which of them are neighbours"
+        )
     return geometry

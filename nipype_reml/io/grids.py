@@ -24,7 +24,9 @@ _LONGEST_AXIS = 1 << 16  # voxels
 _NEGLIGIBLE_TILT = 0.01  # degrees
 _SLIGHT_TILT = 5.0  # degrees
 _SLIGHT_SHIFT = 0.5  # of a voxel, at the centre of the grid
-_REMEDY = "Resample it to that grid, as with 3dresample -master or nilearn's resample_to_img"
+_REMEDY = (
+    "Resample it to that grid, for example with 3dresample -master or nilearn's resample_to_img"
+)
 
 
 class Match(NamedTuple):
@@ -95,7 +97,7 @@ class _Difference:
             ratios = ", ".join(f"{ratio:.5g}" for ratio in self.size_ratios)
             phrases.append(f"its voxels are {ratios} times as long")
         if self.degrees > _NEGLIGIBLE_TILT:
-            phrases.append(f"it is turned by {self.degrees:.3g}°")
+            phrases.append(f"it is rotated by {self.degrees:.3g}°")
         phrases.append(f"its centre is {self.centre_mm:.3g} mm away")
         return ", and ".join(phrases)
 
@@ -218,17 +220,17 @@ def _match_nodes(space: Space, reference: Space) -> Match | str:
         if reference.kind != "surface" and space.size == reference.size:
             return Match(None)
         if reference.kind != "surface" or nodes.max() >= reference.size:
-            return f"it lists node {nodes.max():,}"
+            return f"it lists node {nodes.max():,}, which that grid lacks"
     if np.array_equal(nodes, wanted):
         return Match(None)
     return Match(_places_of(wanted, nodes))
 
 
 def _refusal(space: Space, reference: Space, reference_name: str, difference: str) -> InputError:
-    remedy = _REMEDY if reference.kind == "volume" else "Give one of the same surface and mesh"
+    remedy = _REMEDY if reference.kind == "volume" else "Give a file of the same surface and mesh"
     return InputError(
         f"it is on another grid than {reference_name}: {difference}. "
-        f"It has {space}, against {reference}. {remedy}"
+        f"It has {space}, where {reference} are expected. {remedy}"
     )
 
 

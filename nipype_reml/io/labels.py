@@ -101,7 +101,10 @@ def lookalike_notes(sources: Mapping[str, str], what: str) -> Iterator[str]:
     for group in lookalikes(sources):
         # Escapes show what differs where the eye cannot see it.
         shown = [f"{name!a} ({sources[name]})" if sources[name] else ascii(name) for name in group]
-        yield f"{what} {listed(shown)} are kept apart. If they are one, spell them alike"
+        yield (
+            f"{what} {listed(shown)} are treated as different. "
+            "If they are meant to be the same, spell them alike"
+        )
 
 
 def is_background(name: str) -> bool:

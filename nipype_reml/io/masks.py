@@ -75,7 +75,7 @@ def read_on_grid(
     image = name if isinstance(name, Dataset) else open_dataset(name)
     if len(image) > 1 and resample is not None:
         raise InputError(
-            f"{role} {image.name}: it has {len(image)} volumes, and must have one. "
+            f"{role} {image.name}: it has {len(image)} volumes, but must have one. "
             f"Choose one, as in '{image.name}[0]'"
         )
     if resample and resample.forgives_headers:
@@ -92,7 +92,9 @@ def read_on_grid(
         order = nearest_voxels(image.space, space, resample.reach)
         if not np.array_equal(np.sort(order), np.arange(image.space.size)):
             log.warning(
-                "%s %s is resampled to the data's grid, by the nearest voxel", role, image.name
+                "%s %s is resampled to the data's grid, by nearest-neighbour interpolation",
+                role,
+                image.name,
             )
         image = image.reordered(order, space)
     else:
@@ -114,14 +116,17 @@ def read_mask(
     values = read_on_grid(name, space, reference, role, resample)
     name = name.name if isinstance(name, Dataset) else name
     if resample is None and not values.any():
-        raise InputError(f"{role} {name}: no voxel is in it")
+        raise InputError(f"{role} {name}: it is empty, since no voxel has a nonzero value")
     require_overlap(name, values, space)
     if resample is not None and (values != np.rint(values)).any():
-        log.warning("%s %s holds fractions. All that is not 0 is taken to be in it", role, name)
+        log.warning("%s %s holds fractions. Every nonzero value counts as inside it", role, name)
     return values != 0
 
 
 def require_overlap(name: Name, values: Floats, space: Space) -> None:
     """Refuse an image that is zero all over the data."""
     if not values.any():
-        raise InputError(f"{name}: it covers no {space.unit} of the data. Is it in their space?")
+        raise InputError(
+            f"{name}: it covers no {space.unit} of the data. "
+            "Check that it is in the same space as the data"
+        )

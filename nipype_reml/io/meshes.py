@@ -68,7 +68,10 @@ def _mesh_arrays(path: Path) -> tuple[Any, Any, str]:
     image = load_gifti(path)
     points, triangles = (image.get_arrays_from_intent(kind) for kind in ("pointset", "triangle"))
     if len(points) != 1 or len(triangles) != 1:
-        raise InputError(f"{path}: it is no mesh, which has points and triangles (a .surf.gii)")
+        raise InputError(
+            f"{path}: it is not a surface mesh. "
+            "Give a file with points and triangles, such as a .surf.gii"
+        )
     metadata = {**image.meta, **points[0].meta}
     return points[0].data, triangles[0].data, metadata.get("AnatomicalStructurePrimary") or ""
 
@@ -79,7 +82,7 @@ def read_mesh(path: str | Path) -> tuple[Mesh, str]:
     if points.shape[1:] != (3,) or triangles.shape[1:] != (3,) or not len(triangles):
         raise InputError(f"{path}: its points and its triangles must each have three columns")
     if triangles.min() < 0 or triangles.max() >= len(points):
-        raise InputError(f"{path}: its triangles name vertices that it lacks")
+        raise InputError(f"{path}: its triangles refer to vertices that do not exist")
     mesh = Mesh(str(path), points.astype(float), triangles.astype(int))
     return mesh, side_of(structure, str(path))
 
@@ -91,7 +94,9 @@ def read_meshes(paths: Sequence[str | Path]) -> dict[str, Mesh]:
     if sides == ["", ""]:
         sides = list(SIDES)
     if len(sides) > 1 and sorted(sides) != list(SIDES):
-        raise InputError(f"{listed(paths)} are not one mesh of each hemisphere")
+        raise InputError(
+            f"{listed(paths)} must be one mesh for each hemisphere, a left and a right"
+        )
     return {side: mesh for side, (mesh, _) in zip(sides, meshes, strict=True)}
 
 

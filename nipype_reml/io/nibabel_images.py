@@ -41,7 +41,9 @@ def dataset_of(image: Any, name: str) -> Dataset:
     """A dataset of a nibabel image, with the image's affine even if its file has another."""
     with about(name):
         if len(image.shape) not in (3, 4) or image.get_data_dtype().kind not in "fiub":
-            raise InputError(f"it must be a real image of 3 or 4 axes, but has {image.shape}")
+            raise InputError(
+                f"it must be a 3D or 4D image of real numbers. Its shape is {image.shape}"
+            )
         space = volume_space(image.shape, np.asarray(image.affine, float))
     if file := _unread_file(image):
         dataset = open_dataset(file)  # our reader inflates several times faster than nibabel's

@@ -47,7 +47,7 @@ class Element:
     def _n_rows(self) -> int:
         text = self.fields.get("ni_dimen", "1").strip()
         if not re.fullmatch(r"[0-9]{1,12}", text):
-            raise InputError(f"its element {self.name} has {text!r} rows")
+            raise InputError(f"its element {self.name} has an invalid number of rows, {text!r}")
         return int(text)
 
     def _row_type(self) -> np.dtype:

@@ -39,7 +39,7 @@ def _rows_of(table: Table) -> list[_Row]:
     name_column = _first_column(table, "name", "label")
     side_column = _first_column(table, "hemi", "hemisphere")
     if index_column is None or name_column is None:
-        raise InputError(f"it needs the columns index and name, and has {listed(table.names)}")
+        raise InputError(f"it needs the columns index and name, but has {listed(table.names)}")
     labels = table.numbers([index_column])[:, 0]
     if (labels % 1).any():
         raise InputError("each index must be a whole number")
@@ -60,8 +60,8 @@ def _names_in_table(path: Path, side: str) -> dict[int, str]:
         for row in rows:
             if names.setdefault(row.label, row.name) != row.name:
                 raise InputError(
-                    f"each index must stand once, and {row.label} is both {names[row.label]!r} "
-                    f"and {row.name!r}"
+                    "each index must appear only once, "
+                    f"but {row.label} is both {names[row.label]!r} and {row.name!r}"
                 )
     n_labels = Counter(names.values())
     for row in rows:
@@ -84,8 +84,8 @@ def region_names(
     """
     if not (table or own):
         raise InputError(
-            f"{image}: no table names its regions. Put one with the columns index and name beside "
-            f"it, as {table_beside(image).name}"
+            f"{image}: no table names its regions. Put a table with the columns index and name "
+            f"beside it, named {table_beside(image).name}"
         )
     names = _names_in_table(table, side) if table else own
     if table and _unnamed(labels, names) and not _unnamed(labels, own):
@@ -94,8 +94,8 @@ def region_names(
     doubt = ""
     if table and names.get(0) and not is_background(names[0]):
         doubt = (
-            f"It names the index 0 {names[0]!r}, but in the image 0 is no region. If the table "
-            "counts from 0 and the image from 1, add 1 to each index"
+            f"It names the index 0 {names[0]!r}, but in the image 0 is the background. "
+            "If the table counts from 0 and the image from 1, add 1 to each index"
         )
     if unnamed := _unnamed(labels, names):
         fault = f"{table or image}: it has no name for the labels {listed(unnamed)}"

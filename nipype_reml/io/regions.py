@@ -54,7 +54,7 @@ def read_atlas(path: Path, table: Path | None, space: Space) -> Atlas:
     require_overlap(path, on_grid, space)
     values = np.unique(np.nan_to_num(rounded_if_scaled(image.volume(0)), posinf=0.5, neginf=0.5))
     if (values != np.rint(values)).any():
-        raise InputError(f"{path}: an atlas holds whole numbers, and this has fractions")
+        raise InputError(f"{path}: an atlas must hold whole numbers, but this image has fractions")
     all_labels = [int(label) for label in values if label]
     own_names = image.region_names[0] if image.region_names else {}
     names = region_names(path, all_labels, table, own_names, side_of_image(image))

@@ -27,9 +27,9 @@ _EXTERNAL_FILE = re.compile(rb"""ExternalFileName\s*=\s*(?:"([^"]+)"|'([^']+)')"
 # Names that AFNI's programs take for a dataset, though no file has them, with what to do instead.
 _AFNI_SYNTAX = {
     r"3dcalc\s*\(": ("3dcalc( … )", "Run 3dcalc first, and give its output"),
-    r"3dTcat\s*\(": ("3dTcat( … )", "Give the files one after another"),
+    r"3dTcat\s*\(": ("3dTcat( … )", "List the files themselves, one after another"),
     r"jRandom(?:Dataset|1D):": ("jRandomDataset", "Write the dataset to a file first"),
-    r"filelist:": ("filelist:", "Give the files one after another"),
+    r"filelist:": ("filelist:", "List the files themselves, one after another"),
     r"(?:https?|ftp)://": ("a URL", "Download the file first"),
 }
 
@@ -120,7 +120,9 @@ def _header_file(name: str) -> str:
 def _refuse_afni_syntax(name: str) -> None:
     for pattern, (syntax, remedy) in _AFNI_SYNTAX.items():
         if re.match(rf"\s*{pattern}", name) and not exists(name):
-            raise InputError(f"{name}: AFNI takes {syntax} for a dataset, but we do not. {remedy}")
+            raise InputError(
+                f"{name}: AFNI accepts {syntax} as a dataset, but nipype-reml does not. {remedy}"
+            )
 
 
 def parse_source(text: str | os.PathLike[str]) -> Source:

@@ -37,8 +37,8 @@ def require_fit_suffices(job: Job) -> None:
         refused.append("-report")
     if refused:
         raise InputError(
-            f"{job.fit} is a finished fit, with its own design, voxels and noise, and it holds "
-            f"no data: {listed(refused)} cannot be used with -fit"
+            f"{job.fit} is a finished fit. Its design, voxels and noise model are fixed, "
+            f"and it holds no time series, so {listed(refused)} cannot be used with -fit"
         )
 
 

@@ -8,12 +8,12 @@ from nipype_reml.options.fit import Options
 # By the ending of an output's flag: the product of a fit that it names, and its help.
 _PRODUCTS = {
     "buck": ("bucket", "coefficients and statistics of the stimuli and all GLTs"),
-    "glt": ("glt", "the same for those of -gltsym, -tcon and -fcon alone"),
-    "beta": ("beta", "the beta of every column"),
-    "var": ("var", "the noise: a, b, λ, σ, the criterion and Ljung-Box (OLS: σ alone)"),
-    "fitts": ("fitts", "the fitted series"),
-    "errts": ("errts", "the residual series"),
-    "wherr": ("wherr", "the whitened residual series"),
+    "glt": ("glt", "the same, but only for the contrasts of -gltsym, -tcon and -fcon"),
+    "beta": ("beta", "the beta of every column of the design matrix"),
+    "var": ("var", "noise estimates: a, b, λ, σ, the criterion and Ljung-Box (OLS: σ alone)"),
+    "fitts": ("fitts", "the fitted time series"),
+    "errts": ("errts", "the residual time series"),
+    "wherr": ("wherr", "the prewhitened residual time series"),
 }
 # The product and help of each output flag. -R is REML. -O is least squares, which whitens nothing.
 OUTPUTS = {
@@ -24,8 +24,8 @@ OUTPUTS = {
 }
 # The product and help of each flag that is followed by a stimulus, and then by the output's name.
 STIMULUS_OUTPUTS = {
-    "-Rlss": ("lss", "a volume for each of its trials, by least squares separate"),
-    "-iresp": ("iresp", "its response over time"),
+    "-Rlss": ("lss", "a beta map for each of its trials, by least squares separate (LSS)"),
+    "-iresp": ("iresp", "its estimated response over time"),
     "-sresp": ("sresp", "the standard error of that response"),
 }
 

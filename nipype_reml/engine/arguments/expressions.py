@@ -37,7 +37,10 @@ class _Parser:
         return any(self.rest.startswith(name) for name in self._known)
 
     def _unknown(self, text: str) -> InputError:
-        message = f"{excerpt(text)} is none of the conditions {listed(sorted(self._known), 30)}"
+        message = (
+            f"{excerpt(text)} is not one of the conditions, "
+            f"which are {listed(sorted(self._known), 30)}"
+        )
         match = nearest(text, self._known)
         return InputError(f"{message}. Did you mean {match!r}?" if match else message)
 
@@ -62,7 +65,7 @@ class _Parser:
         if not self._is_at_name() and depth < _DEEPEST and self.take(r"\("):
             weights = self.total(depth + 1)
             if not self.take(r"\)"):
-                raise InputError("a ( is not closed")
+                raise InputError("an opening parenthesis is not closed")
         else:
             weights = {self._name(): 1.0}
         while scaling := self.take(rf"([*/])\s*({_NUMBER})"):
@@ -98,5 +101,5 @@ def parse_rows(expression: str, known: Collection[str]) -> list[Weights]:
     if parser.rest:
         raise InputError(f"cannot read {excerpt(parser.rest)}")
     if not all(any(row.values()) for row in rows):
-        raise InputError("its weights cancel")
+        raise InputError("its weights cancel each other, so there is nothing to test")
     return rows

@@ -27,13 +27,18 @@ _VOXELS_AT_ONCE = 1024
 
 def _refuse_runs(value: Any, what: str) -> None:
     if isinstance(value, list | tuple) and any(getattr(run, "ndim", 0) > 1 for run in value):
-        raise InputError(f"{what} must be one array. Join the runs, and give their run_starts")
+        raise InputError(
+            f"{what} must be one array. Concatenate the runs, "
+            "and give the first volume of each as run_starts"
+        )
 
 
 def data_table(data: Any) -> Labelled:
     """The caller's data as a table of volumes × voxels."""
     if isinstance(data, str | os.PathLike) or hasattr(data, "affine") or hasattr(data, "mesh"):
-        raise InputError("fit takes the data as an array. FirstLevelModel takes images and files")
+        raise InputError(
+            "fit takes the data as an array. For images and files, use FirstLevelModel"
+        )
     _refuse_runs(data, "the data")
     table = labelled(data, "the data (time × voxels)")
     return table._replace(values=table.values.reshape(len(table.values), -1))
@@ -66,7 +71,10 @@ def kept_volumes(keep: Any, n_volumes: int, argument: str = "keep") -> Ints:
             )
         return np.flatnonzero(kept)
     if len(kept) == n_volumes > 2 and np.isin(kept, (0, 1)).all():
-        raise InputError(f"{argument} lists volume numbers. For a mask, give True and False")
+        raise InputError(
+            f"{argument} takes volume numbers, but it holds only 0 and 1. "
+            "For a mask, give True and False"
+        )
     return kept
 
 
@@ -81,7 +89,8 @@ def missing_volumes(data: Labelled, keep: Any) -> Ints:
         return missing[:0]
     if newly_censored := np.intersect1d(missing, kept_volumes(keep, len(data.values))).tolist():
         log.warning(
-            "censored the volumes that have no value (counting from 0): %s", listed(newly_censored)
+            "censored the volumes whose data are missing (counting from 0): %s",
+            listed(newly_censored),
         )
     return missing
 
@@ -144,7 +153,10 @@ def ab_of(ab: Any, data: Labelled) -> Floats:
         raise InputError("ab must be a pair (a, b): two numbers, or two arrays by voxel")
     a, b = (_by_voxel(values, name, data) for name, values in zip("ab", ab, strict=True))
     if any(values.shape not in ((), (n_voxels,)) for values in (a, b)):
-        raise InputError(f"a and b have shapes {a.shape} and {b.shape}, for {n_voxels} voxels")
+        raise InputError(
+            f"a and b have shapes {a.shape} and {b.shape}, but each must be one number, "
+            f"or have a value for each of the {n_voxels} voxels"
+        )
     parameters = np.column_stack([np.broadcast_to(a, n_voxels), np.broadcast_to(b, n_voxels)])
     Arma11().check(parameters)
     return parameters
@@ -173,8 +185,9 @@ def _component_of(component: Any, timeline: Timeline) -> Component:
         if values.shape[0] == values.shape[1] and np.allclose(values, values.T):
             return values[np.ix_(rows, rows)]
     raise InputError(
-        f"a component has shape {values.shape}; it must be finite, have {timeline.n_volumes} or "
-        f"{timeline.n_rows} rows, and be symmetric unless it is a RandomEffect"
+        f"a variance component has shape {values.shape}; it must be finite, "
+        f"have {timeline.n_volumes} or {timeline.n_rows} rows, "
+        "and be symmetric unless it is a RandomEffect"
     )
 
 

@@ -70,7 +70,7 @@ def _from_columns(columns: list[tuple[Any, Any]], what: str) -> Labelled:
         labelled(column, title, (0, 1)) for title, (_, column) in zip(titles, columns, strict=True)
     ]
     if len({len(table.values) for table in tables if table.values.ndim}) != 1:
-        raise InputError(f"{what} needs columns, all of one length")
+        raise InputError(f"{what} must have columns, all of the same length")
     indexes = {title: table.rows for title, table in zip(titles, tables, strict=True)}
     require_same_labels(indexes, "rows")
     values = np.column_stack(np.broadcast_arrays(*(table.values for table in tables)))
@@ -128,8 +128,9 @@ def require_same_labels(
             for first_label, second_label in zip(first_labels, second_labels, strict=False):
                 if first_label != second_label:
                     raise InputError(
-                        f"{first} and {second} label their {axis} differently: {first_label!r} "
-                        f"stands beside {second_label!r}. Put them in one order, or drop the labels"
+                        f"{first} and {second} label their {axis} differently: "
+                        f"{first_label!r} is in the same position as {second_label!r}. "
+                        "Put them in the same order, or drop the labels"
                     )
 
 

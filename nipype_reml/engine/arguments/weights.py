@@ -10,7 +10,9 @@ from nipype_reml.engine.arguments.tables import is_series, labelled
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import InputError, about, excerpt, suggestion
 
-_NO_NAMES = "the contrast names columns, but the design has no names. Give it as a DataFrame"
+_NO_NAMES = (
+    "the contrast names columns, but the design has no column names. Give the design as a DataFrame"
+)
 
 
 def _by_name(names: Sequence[Any], weights: Floats, columns: Sequence[str]) -> Floats:
@@ -48,7 +50,9 @@ def _rows(contrast: Any, columns: Sequence[str], n_columns: int) -> Floats:
     if names and (not is_default_index or set(map(str, names)) <= set(columns)):
         return _by_name(names, rows, columns)
     if rows.shape[1] != n_columns:
-        raise InputError(f"the GLT has shape {rows.shape}, but the design has {n_columns} columns")
+        raise InputError(
+            f"the contrast has shape {rows.shape}, but the design has {n_columns} columns"
+        )
     return rows
 
 

@@ -37,10 +37,11 @@ class Inflation(NamedTuple):
 
     def warning(self, contrast: str) -> str:
         return (
-            f"{contrast} has a variance inflation factor of {self.factor:,.0f}, because "
-            f"these columns are nearly collinear: {listed(self.columns, 8)}. Its standard error is "
-            f"{self.factor**0.5:.1f} times what uncorrelated columns would give, so it has little "
-            "power. Leave out or combine some of those columns, or test them together by F"
+            f"{contrast} has a variance inflation factor of {self.factor:,.0f}, "
+            f"because these columns are nearly collinear: {listed(self.columns, 8)}. "
+            f"Its standard error is {self.factor**0.5:.1f} times what uncorrelated columns "
+            "would give, so it has little power. Leave out or combine some of those columns, "
+            "or test them together with an F contrast"
         )
 
 

@@ -40,7 +40,7 @@ class ResponseBasis(NamedTuple):
     def times(self, step: float) -> Floats:
         """Times ``step`` seconds apart, from the start until the end is reached or passed."""
         count = 1 + math.ceil((self.end - self.start) / step - 5e-5)
-        limits.require_within(count, limits.GLT_ROWS, "times in a response")
+        limits.require_within(count, limits.GLT_ROWS, "time points in a response")
         return self.start + step * np.arange(count)
 
 
@@ -154,4 +154,6 @@ def response_basis(formula: str) -> ResponseBasis:
     """
     if basis := named_basis(*read_formula(formula, _bounded_number, must_close=False)):
         return basis
-    raise InputError(f"its response {formula} is none of {_KNOWN}")
+    raise InputError(
+        f"its response model {formula} is not supported. The supported models are {_KNOWN}"
+    )

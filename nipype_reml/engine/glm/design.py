@@ -143,7 +143,7 @@ class Design:
     def bases(self) -> list[Basis]:
         """The basis of each slice's matrix."""
         if not self.matrix.any():
-            raise InputError("the design has no column that differs from zero")
+            raise InputError("all the columns of the design matrix are zero")
         runs = self.timeline.runs
         return [basis_of(self.matrix_for(index), runs) for index in range(self.n_slices)]
 
@@ -253,13 +253,14 @@ def check_design(design: Design, force: bool, force_option: str = "-GOFORIT") ->
         log.warning("%s", fault)
     if design.dof < least_dof(design.timeline.n_volumes):
         log.warning(
-            "the design leaves too few degrees of freedom (%d) to estimate the noise. Do not "
-            "combine this fit with others by its variances",
+            "the design leaves too few degrees of freedom (%d) to estimate the noise. "
+            "Its variances are unreliable, "
+            "so do not use them as weights to combine this fit with others",
             design.dof,
         )
     if faint := _barely_recorded_columns(design):
         log.warning(
-            "hardly any response lies at the kept volumes in these columns, so their betas are "
-            "mostly noise, and can be huge: %s",
+            "the response of these regressors falls almost wholly outside the kept volumes, "
+            "so their betas are mostly noise and can be huge: %s",
             listed(faint, 40),
         )

@@ -267,6 +267,6 @@ def whiteness_advice(fit: Fit, auto: str = "-noise auto") -> str | None:
     if share <= NOT_WHITE:
         return None
     return (
-        f"The whitened residuals are not white in {share:.0%} of the series (Ljung-Box, "
+        f"The whitened residuals are not white in {share:.0%} of the time series (Ljung-Box, "
         f"p < 0.001), so p-values may be too small. Consider {auto}"
     )

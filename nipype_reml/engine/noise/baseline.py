@@ -11,9 +11,9 @@ from nipype_reml.engine.arrays import Floats, column_dots
 from nipype_reml.engine.glm.run_columns import RunColumns
 
 NO_CONSTANT = (
-    "The design has no constant, but the data have a mean. That mean is taken for noise or for a "
-    "response, so the estimates and statistics are wrong. Add a column of ones to the design; "
-    "beside a table, -polort 0 does so"
+    "The design has no constant, but the data have a mean. "
+    "That mean is taken for noise or for a response, so the estimates and statistics are wrong. "
+    "Add a column of ones to the design; if the design is a table, -polort 0 adds one"
 )
 _UNEXPLAINED = 1e-10  # of the constant's energy; less is rounding
 _LARGE_SHARE = 0.05  # of the residual energy, in the median series

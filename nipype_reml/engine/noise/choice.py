@@ -36,7 +36,10 @@ class NoiseChoice:
         family, *variant = text.split(":")
         if family not in FAMILIES or not re.fullmatch(family + FAMILIES[family].variants, text):
             *others, last = spellings()
-            raise InputError(f"the noise model {name!r} is none of {', '.join(others)} and {last}")
+            raise InputError(
+                f"the noise model {name!r} is unknown. "
+                f"The choices are {', '.join(others)} and {last}"
+            )
         choice = cls(family, tuple(variant))
         if choice.order is not None and not 1 <= choice.order <= limits.AR_ORDER:
             raise InputError(f"the order in {name!r} must lie between 1 and {limits.AR_ORDER}")
@@ -67,5 +70,5 @@ def is_restricted(criterion: str | None) -> bool:
     """Whether the criterion is REML, and not ML."""
     name = (criterion or "reml").lower()
     if name not in ("reml", "ml"):
-        raise InputError(f"the criterion is reml or ml, not {criterion!r}")
+        raise InputError(f"the criterion must be reml or ml, not {criterion!r}")
     return name == "reml"

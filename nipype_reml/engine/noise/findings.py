@@ -99,8 +99,9 @@ class NoiseFindings:
         """A warning and a remedy for each finding, for a fit whose noise model ignores them."""
         if self.filled_volumes:
             yield (
-                f"The data appear to have been filled in at {_volumes(self.filled_volumes)}, as by "
-                f"scrubbing, which shrinks effects and upsets p-values. Censor them, or use {auto}"
+                f"The data appear to have been filled in at {_volumes(self.filled_volumes)}, "
+                "as by scrubbing, which shrinks effects and distorts p-values. "
+                f"Censor them, or use {auto}"
             )
         if self.runs_differ:
             yield (

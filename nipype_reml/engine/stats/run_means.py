@@ -76,7 +76,10 @@ def _fault(run: RunContrast, contrast: Contrast) -> str:
         return f"it has too few degrees of freedom ({design.dof})"
     energies = run.event_energies
     if energies is not None and is_barely_recorded(contrast.rows, design.bases[0], energies):
-        return "too little of the response was recorded, or other columns hide it"
+        return (
+            "too little of the response was recorded, "
+            "or it is nearly collinear with other regressors"
+        )
     return ""
 
 
@@ -107,7 +110,9 @@ def _contrasts_by_run(runs: Mapping[int, RunContrast]) -> dict[int, Contrast]:
     if (least := min(filter(None, inflations), default=None)) and least.is_harmful:
         log.warning("%s", least.warning("the contrast"))
     if len({len(contrast.rows) for contrast in used.values()}) > 1:
-        raise InputError("the contrast must have as many rows in each run that has weights")
+        raise InputError(
+            "the contrast must have the same number of rows in every run in which it has weights"
+        )
     return used
 
 
@@ -120,7 +125,10 @@ def _of_empty_columns(run: RunContrast, is_f: bool) -> MeanTest:
 
     nilearn gives the same, so a subject who lacks a condition does not stop a loop over subjects.
     """
-    log.warning("the contrast's columns are all zero. Its maps are zero too, and are no estimate")
+    log.warning(
+        "the contrast's columns are all zero. Its maps are filled with zeros, "
+        "which are not estimates"
+    )
     variance, statistic = np.zeros((2, len(run.fit)))
     effect = np.zeros((len(run.rows), len(run.fit)))
     if is_f:
@@ -155,7 +163,9 @@ def mean_test(runs: Mapping[int, RunContrast], is_f: bool, workers: Workers) -> 
     has_noise = has_noise_by_run.all(axis=0)
     is_gapped = has_noise_by_run.any(axis=0) & ~has_noise
     if is_gapped.any():
-        log.warning("left out %s that some runs lack", counted(int(is_gapped.sum()), "voxel"))
+        log.warning(
+            "left out %s with missing data in some runs", counted(int(is_gapped.sum()), "voxel")
+        )
     effect[:, is_gapped] = 0
     effect /= len(contrasts)
     variance = np.sum(variances, axis=0, dtype=float) * has_noise / len(contrasts) ** 2

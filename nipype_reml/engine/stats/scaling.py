@@ -24,7 +24,8 @@ def scaled_series(values: Floats, means: Floats, axis: Any, kept: Ints, n_volume
         level = means[np.isfinite(means)].mean()
     if axis is not None and np.mean(np.abs(level) < 1) > 0.5:
         log.warning(
-            "the means are near zero, so these are no percent signals. Use signal_scaling=False"
+            "the means of the data are near zero, "
+            "so scaling by them does not give percent signal change. Use signal_scaling=False"
         )
     factors = np.broadcast_to(100 / np.maximum(level, 1), values.shape)
 

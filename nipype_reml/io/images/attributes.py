@@ -52,7 +52,9 @@ def unescape(text: str) -> str:
 def require_label(label: str) -> None:
     """Refuse a label that would not read back from a header unchanged."""
     if "~" in label:
-        raise InputError(f"the label {label!r} holds a ~, which AFNI's headers put between labels")
+        raise InputError(
+            f"the label {label!r} contains a ~, which separates labels in AFNI's headers"
+        )
     if not label.strip() or not label.isprintable():
         raise InputError(f"the label {label!r} is empty or holds an unprintable character")
 

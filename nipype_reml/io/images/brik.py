@@ -43,7 +43,7 @@ _GRID_ATTRIBUTES = ("ORIENT_SPECIFIC", "ORIGIN", "DELTA")
 def _required(attributes: Attributes, name: str, count: int) -> list[float]:
     values = numbers_of(attributes, name)[:count]
     if len(values) < count or not all(map(math.isfinite, values)):
-        raise InputError(f"its header lacks {name}, with {count} values")
+        raise InputError(f"its header lacks a valid {name}, which must have {count} values")
     return values
 
 

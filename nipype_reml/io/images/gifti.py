@@ -73,13 +73,13 @@ def open_gifti(source: Source) -> Dataset:
     path = Path(source.name)
     image = load_gifti(path)
     if any(array.intent in (_POINTSET, _TRIANGLE) for array in image.darrays):
-        raise InputError(f"{path}: it holds a surface's shape, not values on its nodes")
+        raise InputError(f"{path}: it holds a surface mesh, not data on its nodes")
     arrays = [array for array in image.darrays if array.intent != _NODE_INDEX]
     volumes: list[np.ndarray] = []
     for array in arrays:
         volumes.extend(array.data.reshape(len(array.data), -1).T)
     if len({len(volume) for volume in volumes}) != 1:
-        raise InputError(f"{path}: it must hold data arrays, all of one length")
+        raise InputError(f"{path}: it must hold data arrays, all of the same length")
     names = [array.meta.get("Name", "") for array in arrays]
     # nibabel gives a label with an empty name no such attribute.
     region_names = {own.key: getattr(own, "label", "") for own in image.labeltable.labels}

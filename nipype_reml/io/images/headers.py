@@ -141,7 +141,7 @@ def open_data(path: Path, layout: DataLayout) -> DataFile:
     if layout.dtype.kind not in "iuf":
         raise InputError(f"{path}: it holds {layout.dtype} values, not real numbers")
     if min(layout.shape, default=0) < 1:
-        raise InputError(f"{path}: its header gives the shape {layout.shape}")
+        raise InputError(f"{path}: its header gives the invalid shape {layout.shape}")
     size = layout.offset + math.prod(layout.shape) * layout.dtype.itemsize
     return DataFile(require_file(data_file(str(path)) or path), size)
 

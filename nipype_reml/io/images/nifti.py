@@ -143,7 +143,10 @@ def _dataset(path: Path, layout: DataLayout, space: Space, attributes: Attribute
     n_volumes = math.prod(layout.shape[3:])
     with about(path):
         if sum(size > 1 for size in layout.shape[3:]) > 1:
-            raise InputError(f"its shape is {layout.shape}; only one axis may follow the third")
+            raise InputError(
+                f"its shape is {layout.shape}; besides the three spatial axes, "
+                "only one axis may be longer than 1"
+            )
         limits.require_within(n_volumes, limits.VOLUMES, "volumes")
     volume_bytes = space.size * layout.dtype.itemsize
     offsets = [layout.offset + index * volume_bytes for index in range(n_volumes)]

@@ -45,7 +45,7 @@ def _column_labels(labels: Iterable[str]) -> list[str]:
 def _dataset(name: str, group: Element) -> Dataset:
     table = next(group.named("SPARSE_DATA"), None)
     if table is None or not len(table.body):
-        raise InputError("it holds no values on nodes")
+        raise InputError("it holds no data on surface nodes")
     columns = table.columns()
     attributes = _attributes(group)
     labels = _by_column(attributes, "COLMS_LABS")
@@ -60,7 +60,7 @@ def _dataset(name: str, group: Element) -> Dataset:
         index_lists.append(columns.pop(place))
         del labels[place : place + 1], symbols[place : place + 1]
     if not columns or not len(columns[0]):
-        raise InputError("it holds no values on nodes")
+        raise InputError("it holds no data on surface nodes")
     if index_lists:
         details["nodes"] = node_list(index_lists[0], len(columns[0]))
     if structure := text_of(attributes, "REMLFIT_STRUCTURE"):

@@ -60,7 +60,9 @@ def _select_values(dataset: Dataset, selector: str) -> Dataset:
     for item in selector.split(","):
         ends = [number(end) for end in item.split("..", 1)]
         if None in ends:
-            raise InputError(f"{excerpt(selector)} is not a value, a list of them or low..high")
+            raise InputError(
+                f"{excerpt(selector)} is not a value, a list of values or a range low..high"
+            )
         ranges.append((ends[0], ends[-1]))
 
     def zero_outside(values: np.ndarray) -> np.ndarray:
@@ -78,7 +80,9 @@ def _open_source(source: Source) -> Dataset:
         return dataset  # selected while parsing, since the other cells need not be numbers
     with about(source):
         if source.rows is not None or source.transposed:
-            raise InputError("{rows} and ' apply to 1D text only")
+            raise InputError(
+                "the row selector {rows} and the transpose mark ' apply only to 1D text files"
+            )
         if source.columns is not None:
             dataset = _select_volumes(dataset, source.columns)
         if source.values is not None:
@@ -106,7 +110,12 @@ def conformed(
         )
     if order is None:
         return dataset
-    log.info("%s %s is stored in another order than %s: reordered", role, dataset.name, reference)
+    log.info(
+        "%s %s is stored in a different order from %s, so it was reordered to match",
+        role,
+        dataset.name,
+        reference,
+    )
     return dataset.reordered(order, space)
 
 
@@ -127,7 +136,7 @@ def open_dataset(names: Name | Sequence[Name]) -> Dataset:
         names = [names]
     sources = parse_sources(names)
     if not sources:
-        raise InputError("no dataset is named")
+        raise InputError("no dataset is given")
     first, *others = map(_open_source, sources)
     if not others:
         return first

@@ -147,9 +147,11 @@ def _direction_letter(step: Floats) -> str:
 def volume_space(shape: tuple[int, ...], affine: Floats, **fields: Any) -> Space:
     """The space of the first three axes of ``shape``. A singular affine is refused."""
     if min(shape, default=0) < 1:
-        raise InputError(f"its header gives the shape {shape}")
+        raise InputError(f"its header gives the invalid shape {shape}")
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise InputError("its header gives the voxels no valid size or position")
+        raise InputError(
+            "its header has no valid voxel size or position (the affine is singular or not finite)"
+        )
     x, y, z = (int(size) for size in (*shape, 1, 1)[:3])
     return Space("volume", (x, y, z), affine.tolist(), **fields)
 

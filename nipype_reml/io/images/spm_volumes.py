@@ -44,7 +44,9 @@ def type_of_code(code: int) -> np.dtype:
     """The type that NIfTI and SPM give this number."""
     if code not in _TYPES:
         known = ", ".join(f"{key} ({np.dtype(name)})" for key, name in _TYPES.items())
-        raise InputError(f"data_type is 0 for the input's type, or one of {known}; and not {code}")
+        raise InputError(
+            f"data_type cannot be {code}. It must be 0 for the input's type, or one of {known}"
+        )
     return np.dtype(_TYPES[code])
 
 

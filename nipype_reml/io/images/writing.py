@@ -70,7 +70,7 @@ def has_ending(name: str) -> bool:
 
 def _brik_target(name: str, space: Space, compressor: str) -> OutputTarget:
     if compressor.upper() not in _COMPRESSOR_ENDINGS:
-        raise InputError(f"AFNI_COMPRESSOR is {compressor}; it can be GZIP, PIGZ or BZIP2")
+        raise InputError(f"AFNI_COMPRESSOR is {compressor}, but it must be GZIP, PIGZ or BZIP2")
     if match := BRIK_NAME.fullmatch(name):
         stem, view = match[1].rsplit("+", 1)
         if space.kind == "volume" and view != space.view:
@@ -114,7 +114,7 @@ def target_of(
         if space.kind == "grayordinates" and ".nii" in ending.lower() and ending != native:
             raise InputError(f"{name}: for CIFTI input, this output must end in {native}")
         if space.kind not in FORMATS[format_name].kinds:
-            raise InputError(f"{name}: {ending} cannot hold the input's {space.unit}s")
+            raise InputError(f"{name}: a {ending} file cannot hold the input's {space.unit}s")
         return OutputTarget(format_name, name.removesuffix(ending), ending)
 
     if unwritable := _UNWRITABLE.search(name):

@@ -95,8 +95,8 @@ class Archive:
             raise InputError(f"it is a {stored_format} file, not a nipype-reml {kinds[0]} file")
         if self.meta["version"] > FORMAT_VERSION:
             raise InputError(
-                f"it has format version {self.meta['version']}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade nipype-reml"
+                f"it has format version {self.meta['version']}, "
+                f"but this release reads only up to version {FORMAT_VERSION}. Upgrade nipype-reml"
             )
 
     def __contains__(self, name: str) -> bool:
@@ -107,7 +107,7 @@ class Archive:
         npy.read_magic(member)
         shape, fortran, dtype = npy.read_array_header_1_0(member)
         if fortran or dtype.hasobject or math.prod(shape) * dtype.itemsize > self._file_size:
-            raise ValueError("an array's header does not fit its content")
+            raise ValueError("an array's header does not match its content")
         return shape, dtype
 
     def array(self, name: str) -> np.ndarray:

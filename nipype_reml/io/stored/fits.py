@@ -72,7 +72,7 @@ def read_spm_design(path: str | Path) -> tuple[Design, dict[str, Any], bool]:
     """Read our ``SPM.mat``: the design, its ``spm`` settings, and whether it holds a fit too."""
     with read_archive(path, "design", "fit") as archive:
         if "spm" not in archive.meta:
-            raise InputError("it is not from Level1Design")
+            raise InputError("it was not written by Level1Design")
         return _design_in(archive), archive.meta["spm"], "records" in archive
 
 

@@ -31,7 +31,7 @@ def open_series(source: Source) -> Dataset:
         voxels = archive.array("voxels")
         table = archive.table("series")
         if voxels.shape != table.shape[:1]:
-            raise ValueError("it has not one series for each voxel")
+            raise ValueError("it does not have one time series for each voxel")
 
     @cache
     def checked_values() -> Floats:

@@ -119,10 +119,12 @@ def _levels(
         return {}
     are_numbers = all(number(value) is not None for value in values)
     if are_numbers and undeclared and (has_units or 2 * len(undeclared) > len(values)):
-        notes.append(f"its Levels lack {listed(undeclared, 4)}, so it is taken as a number")
+        notes.append(
+            f"the Levels in its sidecar lack {listed(undeclared, 4)}, so it is treated as numeric"
+        )
         return {}
     if undeclared:
-        notes.append(f"its Levels lack {listed(list(map(repr, undeclared)), 4)}")
+        notes.append(f"the Levels in its sidecar lack {listed(list(map(repr, undeclared)), 4)}")
     return {value: declared.get(_key(value), "") for value in values}
 
 
@@ -153,7 +155,7 @@ def read_column(
             raise InputError(doubt)
         spellings |= _numeric_spellings(filled, notes)
     elif doubtful := [c for c in filled if c.lower() == "none" and c not in declared]:
-        notes.append(f"{doubtful[0]!r} is taken as a level. If it is a gap, write n/a")
+        notes.append(f"{doubtful[0]!r} is taken as a level. If it means missing data, write n/a")
     values = [spellings.get(cell, cell) for cell in cells]
     has_units = isinstance(description, Mapping) and "Units" in description
     levels = _levels({value for value in values if value}, declared, has_units, notes)

@@ -21,7 +21,8 @@ def parse_design_table(text: str) -> Design:
     table = parse_table(text, has_header=True)
     if all(number(name.replace(",", ".")) is not None for name in table.names):
         raise InputError(
-            "it has neither a <matrix> header nor column names. Give a plain matrix with -matim"
+            "it has neither a <matrix> header nor column names. "
+            "For a plain matrix of numbers, use -matim"
         )
     if not table.rows:
         raise InputError("it has no rows below its column names")

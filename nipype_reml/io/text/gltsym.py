@@ -131,7 +131,9 @@ def _parse_row(line: str, symbols: dict[str, range], design: Design) -> Floats:
         row_indices = np.arange(height) if term.row_each else slice(None)
         if rows[row_indices, term.columns].any():
             log.warning(
-                "GLT term %r replaces an earlier weight; as in AFNI, they do not add", term.text
+                "GLT term %r replaces an earlier weight; as in AFNI, "
+                "weights for the same column are not added up",
+                term.text,
             )
         rows[row_indices, term.columns] = term.weight
     if not rows.any(axis=1).all():

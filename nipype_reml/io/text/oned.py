@@ -23,7 +23,7 @@ def _inline_values(text: str) -> Floats:
     max_rows = min(limits.VOLUMES, limits.TABLE_CELLS // len(parts))
     columns = [number_list(part, max_rows) for part in parts]
     if not len(columns[0]) or len({len(column) for column in columns}) > 1:
-        raise InputError("its columns must hold numbers, and be of one length")
+        raise InputError("its columns must hold numbers, and all be of the same length")
     return np.column_stack(columns)
 
 

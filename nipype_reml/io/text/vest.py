@@ -33,7 +33,9 @@ def parse_vest(text: str) -> Vest:
     """Parse a VEST file, and check its matrix against the sizes in its header."""
     opening = _MATRIX.search(text)
     if not opening:
-        raise InputError("it has no line /Matrix, as FSL's .mat, .con and .fts files have")
+        raise InputError(
+            "it has no /Matrix line, so it is not one of FSL's .mat, .con or .fts files"
+        )
     header = dict(_FIELD.findall(text[: opening.start()]))
     body = text[opening.end() :]
     if not body.strip() and header.get("NumContrasts") == "0":
@@ -59,7 +61,7 @@ def read_vest(path: str) -> Vest:
 def design_of(vest: Vest) -> Design:
     """FSL's matrix as the design of one run. Its unnamed columns become EV1, EV2 and so on."""
     if "NumContrasts" in vest.header:
-        raise InputError("it holds contrasts, and no design. Give FSL's .mat file")
+        raise InputError("it holds contrasts, not a design matrix. Give FSL's .mat file")
     n_rows, n_columns = vest.matrix.shape
     stimuli = tuple(Stimulus(f"EV{column + 1}", column, column) for column in range(n_columns))
     labels = tuple(stimulus.name for stimulus in stimuli)
@@ -72,10 +74,13 @@ def _read_rows(path: str, n_columns: int, what: str) -> Vest:
         # Text2Vest heads contrasts as it heads a design, so only their names tell them apart.
         is_like_a_design = "PPheights" in vest.header or str(path).endswith(".mat")
         if is_like_a_design and "NumPoints" in vest.header and "NumContrasts" not in vest.header:
-            raise InputError("it holds a design, and no contrasts, which are in a .con or .fts")
+            raise InputError(
+                "it holds a design matrix, not contrasts. Give FSL's .con or .fts file"
+            )
         if len(vest.matrix) and vest.matrix.shape[1] != n_columns:
             raise InputError(
-                f"it has {counted(vest.matrix.shape[1], 'column')}, for {counted(n_columns, what)}"
+                f"it has {counted(vest.matrix.shape[1], 'column')}, "
+                f"but the model has {counted(n_columns, what)}"
             )
         if empty := np.flatnonzero(~vest.matrix.any(axis=1)).tolist():
             raise InputError(f"its row {empty[0] + 1} is all zero")

@@ -187,11 +187,13 @@ def _glts(header: _Header, n_columns: int) -> list[Glt]:
             weights = values[2:]
             if not len(weights) or shape[1] != n_columns or shape[0] * n_columns != len(weights):
                 raise InputError(
-                    f"expected its rows, then {n_columns} columns, then that many weights; "
-                    f"found {shape} and {len(weights)} weights"
+                    f"expected the number of rows, the number of columns ({n_columns}), "
+                    f"and then rows × columns weights; found {shape} and {len(weights)} weights"
                 )
             if len(weights) % n_columns:
-                raise InputError(f"{len(weights)} weights do not fill rows of {n_columns}")
+                raise InputError(
+                    f"{len(weights)} weights do not fill whole rows of {n_columns} columns"
+                )
         glts.append(Glt(label, weights.reshape(-1, n_columns)))
         cells_left -= len(values)
     return glts

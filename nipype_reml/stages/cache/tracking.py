@@ -55,7 +55,9 @@ def file_names(value: Any, name: str) -> list[str]:
         raise InputError(f"{name} takes the names of files, not {value!r}")
     names = [file_names(item, name) for item in value]
     if any(len(inner) != 1 for inner in names):
-        raise InputError(f"{name} takes one list of files. Choose one from each of the inner lists")
+        raise InputError(
+            f"{name} takes a flat list of files. Choose one from each of the inner lists"
+        )
     return [inner[0] for inner in names]
 
 

@@ -53,7 +53,7 @@ def _require_length(dataset: Dataset, design: Design, role: str) -> None:
         f"but the design is for {n_volumes}"
     )
     if dataset.space.kind == "table" and dataset.space.size == n_volumes:
-        message += ". Each row of a 1D file is one series; add ' to its name to transpose it"
+        message += ". Each row of a 1D file is one time series; add ' to its name to transpose it"
     raise InputError(message)
 
 
@@ -69,12 +69,12 @@ def check_inputs(dataset: Dataset, design: Design, options: Options) -> Inputs:
     joins_within_runs = set(dataset.run_starts) - set(design.timeline.run_starts.tolist())
     if joins_within_runs:
         log.warning(
-            "an input file begins at volume %d, where the design starts no run: "
-            "noise is taken to be correlated across that join",
+            "an input file begins at volume %d, but no run of the design starts there, "
+            "so the noise is modelled as continuous across the two files",
             min(joins_within_runs),
         )
     if options.automask and space.kind != "volume":
-        raise InputError(f"-automask needs a volume, but {dataset.name} has {space}")
+        raise InputError(f"-automask needs volume data, but {dataset.name} has {space}")
     dsort = [conformed(open_dataset(name), space, dataset.name, "-dsort") for name in options.dsort]
     for regressor in dsort:
         _require_length(regressor, design, "-dsort")
@@ -173,7 +173,10 @@ class Bold:
 
     def _require_some(self, voxels: Ints) -> None:
         if not len(voxels):
-            raise InputError(f"{self.name}: no {self.space.unit} to fit holds finite, nonzero data")
+            raise InputError(
+                f"{self.name}: there is nothing to fit, "
+                f"because no selected {self.space.unit} holds finite, nonzero data"
+            )
 
     def _read(self, dataset: Dataset, voxels: Ints) -> MaskedSeries | StoredSeries:
         kept = self.design.timeline.kept
@@ -231,7 +234,8 @@ class Bold:
         n_not_finite = np.count_nonzero(~regressor.finite)
         if n_not_finite:
             raise InputError(
-                f"-dsort {dataset.name}: {self.count(n_not_finite)} to fit hold NaN or infinity"
+                f"-dsort {dataset.name}: "
+                f"it holds NaN or infinity in {self.count(n_not_finite)} to be fitted"
             )
         total = np.zeros(len(kept))
         n_constant = 0
@@ -245,7 +249,7 @@ class Bold:
             del series  # before the next piece is read
         if n_constant:
             log.warning(
-                "-dsort %s is constant in %s: its mean series is used there",
+                "-dsort %s is constant in %s: its mean time series is used there",
                 dataset.name,
                 self.count(n_constant),
             )

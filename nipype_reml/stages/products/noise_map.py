@@ -64,7 +64,7 @@ def _description(attributes: Attributes) -> dict[str, Any]:
     except (TypeError, ValueError):
         raise InputError(f"its attribute {NOISE_KEY} is damaged") from None
     if described.get("version", 0) > FORMAT_VERSION:
-        raise InputError("a newer release wrote it. Upgrade nipype-reml")
+        raise InputError("it was written by a newer release. Upgrade nipype-reml")
     return described
 
 
@@ -85,7 +85,7 @@ def _as_stored(dataset: Dataset, first: int, count: int, voxels: Ints) -> Floats
     """The ``count`` volumes from ``first`` on, as float32 voxels × parameters."""
     volumes = range(first, first + count)
     if len(dataset) < volumes.stop:
-        raise InputError(f"it has {len(dataset)} volumes, and needs {volumes.stop}")
+        raise InputError(f"it has {len(dataset)} volumes, but needs {volumes.stop}")
     values = np.column_stack([dataset.volume(index)[voxels] for index in volumes])
     if not np.isfinite(values).all():
         raise InputError("it holds NaN or infinity in voxels that are to be fitted")
@@ -113,8 +113,9 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
     model.check(values)
     if not described and not _looks_like_arma(dataset, values, voxels):
         log.warning(
-            "%s has %d volumes and does not name its noise model, so the first two are taken as "
-            "a and b. If another model wrote it, use a format with a header",
+            "%s has %d volumes and does not name its noise model, "
+            "so the first two are taken as a and b. If it holds another noise model, "
+            "save it in a format whose header records the model",
             dataset.name,
             len(dataset),
         )
@@ -127,7 +128,8 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
             return Noise(model, snapped), stored_grid
     if type(model) is not Arma11:
         raise InputError(
-            f"it holds {chosen_name(model.name)} noise, to which the grid's options do not apply"
+            f"it holds the noise model {chosen_name(model.name)}, "
+            "to which the options of the (a, b) grid do not apply"
         )
     if stored_grid and options.corcut is None:
         options = replace(options, corcut=stored_grid.corcut)

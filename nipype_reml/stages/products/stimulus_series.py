@@ -30,7 +30,7 @@ def _stimulus(design: Design, name: str) -> tuple[Stimulus, StimulusResponse | N
     """Find a stimulus by its label or its number from 1, with its response model if recorded."""
     known = {stimulus.name: stimulus for stimulus in reversed(design.stimuli)}
     if [stimulus.name for stimulus in design.stimuli].count(name) > 1:
-        raise InputError("more than one stimulus has this label. Give its number")
+        raise InputError("more than one stimulus has this label. Give its number instead")
     if name in known:
         found = [response for response in design.responses if response.first == known[name].first]
         return known[name], found[0] if found else None
@@ -40,7 +40,9 @@ def _stimulus(design: Design, name: str) -> tuple[Stimulus, StimulusResponse | N
             if response.number == int(name):
                 return Stimulus(response.name, response.first, response.last), response
         numbers = listed([f"{response.number} ({response.name})" for response in design.responses])
-        raise InputError(f"the stimuli that have a response are {numbers}")
+        raise InputError(
+            f"no stimulus with a response model has this number. Those that have one are {numbers}"
+        )
     if name.isdecimal() and 1 <= int(name) <= len(design.stimuli):
         return design.stimuli[int(name) - 1], None
     raise InputError(f"the design has no such stimulus{suggestion(name, known)}")
@@ -59,11 +61,13 @@ def trial_columns(design: Design, name: str) -> tuple[Ints, list[str]]:
                 f"Use {_ONE_COLUMN_A_TRIAL}"
             )
         if response and _n_functions(response.formula) > 1:
-            raise InputError(f"its response {response.formula} has several columns for each trial")
+            raise InputError(
+                f"its response model {response.formula} has several columns for each trial"
+            )
         columns += stimulus.columns
         labels += [f"{stimulus.name}#{trial}" for trial in range(len(stimulus.columns))]
     if len(columns) < 2:
-        raise InputError("it has one column, and needs one for each trial")
+        raise InputError("it has only one column, but needs one for each trial")
     return np.array(columns), labels
 
 
@@ -87,14 +91,18 @@ def curve_of(design: Design, name: str, step: float | None) -> Curve:
     stimulus, response = _stimulus(design, name)
     if response is None:
         raise InputError(
-            "the matrix does not record its response. 3dDeconvolve does for -stim_times. With a "
-            "fit that 0.1.0 saved, give the -matrix too"
+            "the matrix does not record its response model, as 3dDeconvolve does for -stim_times. "
+            "If the fit was saved by release 0.1.0, give the -matrix too"
         )
     if response.option == _ONE_COLUMN_A_TRIAL:
-        raise InputError(f"{_ONE_COLUMN_A_TRIAL} gives each trial a response of its own")
+        raise InputError(
+            f"{_ONE_COLUMN_A_TRIAL} gives each trial a response of its own, "
+            "so there is no single response to write"
+        )
     if response.is_rescaled:
         raise InputError(
-            "-basis_normall may have rescaled its response, and the matrix does not say"
+            "-basis_normall may have rescaled its response, "
+            "and the matrix does not record by how much"
         )
     if not step or step < 0:
         raise InputError("it needs -TR_times, a number of seconds above 0")
@@ -102,7 +110,10 @@ def curve_of(design: Design, name: str, step: float | None) -> Curve:
     values = basis.at(basis.times(step)).T
     n_functions = values.shape[1]
     if not n_functions or len(stimulus.columns) % n_functions:
-        raise InputError(f"{response.formula} does not make its {len(stimulus.columns)} columns")
+        raise InputError(
+            f"its response model {response.formula} does not match its "
+            f"{len(stimulus.columns)} columns"
+        )
     weights = np.zeros((len(values), design.n_columns))
     weights[:, stimulus.first : stimulus.first + n_functions] = values
     return Curve(basis.start, step, weights)
@@ -131,7 +142,9 @@ def curve_maps(mapped: MappedFit, name: str, curve: Curve, workers: Workers) -> 
     contrast = prepare(Glt(name, curve.weights), fit.design, warn=False, keep_rows=True)
     if (contrast.rows != curve.weights).any():
         log.warning(
-            "the response to %r needs empty or collinear columns, and is zero for those", name
+            "the response to %r depends on columns that are all zero or collinear, "
+            "and those contribute zero to it",
+            name,
         )
     contrast = replace(contrast, joint=contrast.joint[:0])
     effects, errors = (Spool(len(curve.weights), len(fit)) for _ in range(2))

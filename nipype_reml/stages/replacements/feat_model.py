@@ -39,9 +39,9 @@ def _warn_of_timing(setup: FeatSetup, name: str) -> None:
             note_event_times(f"{name}: {ev.name}", ev.values[:, 0], ev.values[:, 1], clock, notes)
             if n_overlaps := count_overlaps(ev):
                 notes.append(
-                    f"{name}: {ev.name}: events overlap in {counted(n_overlaps, 'place')}. As in "
-                    "FEAT they are not added: the later one in the file holds. Shorten them, or "
-                    "use init_first_level_wf, which adds them"
+                    f"{name}: {ev.name}: events overlap in {counted(n_overlaps, 'place')}. "
+                    "As in FEAT, they are not added: the one that comes later in the file is used. "
+                    "Shorten them, or use init_first_level_wf, which adds them"
                 )
     for note in notes:
         log.warning("%s", note)
@@ -53,8 +53,8 @@ def feat_model(fsf_file: PathLike, *, out_dir: PathLike = ".") -> Written:
     setup = read_setup(path)
     if setup.cutoff <= 2 * setup.tr:
         raise InputError(
-            f"{path}: a high-pass cutoff of {setup.cutoff:g} leaves no frequency. "
-            "It is in seconds, such as 100"
+            f"{path}: a high-pass cutoff of {setup.cutoff:g} would remove every frequency. "
+            "Give the cutoff in seconds, such as 100"
         )
     _warn_of_timing(setup, path.name)
     design, unfiltered = feat_design(setup)

@@ -59,7 +59,8 @@ def _design_and_noise(inputs: FilmInputs) -> tuple[Design, str]:
         check_design(design, force=True)
     if inputs.noise is None and vest.header.get(PREWHITEN) == "0":
         log.warning(
-            "%s was made with model_serial_correlations=False, so the fit is least squares",
+            "%s was made with model_serial_correlations=False, "
+            "so the fit is ordinary least squares, without prewhitening",
             inputs.design_file,
         )
         return design, LEAST_SQUARES
@@ -69,7 +70,10 @@ def _design_and_noise(inputs: FilmInputs) -> tuple[Design, str]:
 def _contrasts(inputs: FilmInputs, design: Design) -> tuple[list[Glt], list[Glt]]:
     """The t contrasts and the F tests, labelled as their files will be named."""
     if inputs.fcon_file and not inputs.tcon_file:
-        raise InputError("fcon_file chooses among the contrasts of tcon_file, so it needs that too")
+        raise InputError(
+            "fcon_file needs tcon_file too, "
+            "because its F tests combine the t contrasts of that file"
+        )
     n_columns = design.n_columns - design.n_added
     t_glts = read_t_contrasts(inputs.tcon_file, n_columns) if inputs.tcon_file else []
     f_glts = read_f_tests(inputs.fcon_file, t_glts) if inputs.fcon_file else []
@@ -89,7 +93,11 @@ def _estimable(glts: Sequence[Glt], design: Design) -> list[Glt]:
         if is_estimable(glt.weights, design):
             estimable.append(glt)
         else:
-            log.warning("%s and its maps are zero: its columns are empty or collinear", glt.label)
+            log.warning(
+                "%s cannot be estimated, because its columns are all zero or collinear. "
+                "Its maps are filled with zeros",
+                glt.label,
+            )
     return estimable
 
 
@@ -113,7 +121,8 @@ def _voxels_above(dataset: Dataset, threshold: float) -> Bools:
     if not mask.any():
         unit = dataset.space.unit
         raise InputError(
-            f"{dataset.name}: no {unit} varies and has a mean above the threshold, {threshold:g}"
+            f"{dataset.name}: no {unit} both varies over time and has a mean above the "
+            f"threshold, {threshold:g}"
         )
     return mask
 

@@ -50,7 +50,7 @@ class Scans:
 def require_one_volume(name: str, role: str) -> None:
     image = open_dataset(name)
     if len(image) > 1 or image.space.kind != "volume":
-        raise InputError(f"{role} {name}: it must be one volume")
+        raise InputError(f"{role} {name}: it must be a single 3D volume")
 
 
 def scaled(data: Dataset, factors: Floats) -> Dataset:
@@ -101,7 +101,10 @@ def scaled_and_masked(scans: Scans) -> tuple[Dataset, Bools]:
     """The scaled series, and the voxels to fit. This reads the data once."""
     data = open_dataset(scans.files)
     if len(data) != sum(scans.lengths):
-        raise InputError(f"{data.name} has changed its length since Level1Design. Run that again")
+        raise InputError(
+            f"{data.name} has a different number of volumes than when Level1Design ran. "
+            "Run Level1Design again"
+        )
     mask = np.ones(data.space.size, bool)
     if scans.mask:
         mask = read_on_grid(scans.mask, data.space, data.name, "mask_image", AS_IN_SPM) > 0
@@ -114,7 +117,7 @@ def scaled_and_masked(scans: Scans) -> tuple[Dataset, Bools]:
         varies |= session_varies
     if not (mask & varies).any():
         raise InputError(
-            f"{data.name}: no voxel varies, lies in the mask, and is above the threshold in "
-            "every volume. See mask_threshold"
+            f"{data.name}: no voxel is left to fit. A voxel must vary over time, lie in the mask, "
+            "and be above the threshold in every volume. Check mask_threshold"
         )
     return scaled(data, np.array(factors)), mask & varies

@@ -50,7 +50,9 @@ class SpmModel:
 
 def read_model(path: Path) -> SpmModel:
     if is_from_matlab(path):
-        raise Unsupported(f"{path} is SPM's own file, which we do not read")
+        raise Unsupported(
+            f"{path} was written by SPM itself, and nipype-reml cannot read such a file"
+        )
     design, settings, is_fitted = read_spm_design(path)
     if "variances" in settings:
         design = weighted_design(design, np.sqrt(settings["variances"]))
@@ -60,7 +62,10 @@ def read_model(path: Path) -> SpmModel:
 def read_fitted_model(path: Path) -> SpmModel:
     model = read_model(path)
     if not model.is_fitted:
-        raise InputError(f"{path} holds no fit yet. Give the spm_mat_file of EstimateModel")
+        raise InputError(
+            f"{path} holds a model that has not been estimated yet. "
+            "Give the spm_mat_file of EstimateModel"
+        )
     return model
 
 

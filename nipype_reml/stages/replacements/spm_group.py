@@ -108,8 +108,8 @@ def _analysis_mask(images: GroupImages, data: Dataset) -> Bools:
             mask &= volume != 0
         if not mask.any():
             raise InputError(
-                f"{name}: it has no value, or none above the threshold, in any voxel that the mask "
-                "and the images before it leave"
+                f"{name}: no voxel is left to fit. This image is missing, or not above the "
+                "threshold, in every voxel that remains after the mask and the images before it"
             )
     if not (mask & varies).any():
         raise InputError(f"{listed(images.files, 3)}: these images are the same in every voxel")
@@ -131,7 +131,9 @@ def _reml_variances(images: GroupImages, values: Floats, design: Design) -> Floa
     likelihood = Likelihood(moment, basis, components, positive=True)
     variances = fit_components(likelihood) @ images.membership
     if variances.min() < _LEAST_VARIANCE_RATIO * variances.max():
-        raise InputError("the images of one group do not differ, so its variance is zero")
+        raise InputError(
+            "the images of one group do not differ from each other, so its variance is zero"
+        )
     return variances / variances.mean()
 
 
@@ -145,9 +147,10 @@ def _warn_of_inflated_t(sizes: Ints, used: Floats, typical: Floats) -> None:
     inflation = np.sqrt((typical / sizes).sum() / (expected_scale * (used / sizes).sum()))
     if inflation > _MOST_INFLATION:
         log.warning(
-            "as in SPM, the groups' variances come from the voxels that respond, where their ratio "
-            "is %.2g. Over the whole mask it is %.2g, so the t of their difference is about %.0f%% "
-            "too large. GroupFit estimates them in each voxel",
+            "as in SPM, the groups' variances are estimated from the voxels that show an effect, "
+            "where their ratio is %.2g. Over the whole mask it is %.2g, "
+            "so the t statistic of the group difference is about %.0f%% too large. "
+            "GroupFit estimates the variances in each voxel",
             used[0] / used[1],
             typical[0] / typical[1],
             100 * (inflation - 1),
@@ -166,8 +169,8 @@ def _pooled_variances(images: GroupImages, data: Dataset, mask: Bools, design: D
     responding = np.flatnonzero(mapped.fit.statistics(all_columns, Workers(1)).f_p < _RESPONSE_P)
     if not len(responding):
         log.warning(
-            "no voxel responds at p < %g, so the groups' variances are estimated from the whole "
-            "mask. SPM would stop here",
+            "no voxel shows an effect at p < %g, "
+            "so the groups' variances are estimated from the whole mask. SPM would stop here",
             _RESPONSE_P,
         )
         return typical
@@ -183,7 +186,9 @@ def weighted_and_masked(images: GroupImages, design: Design) -> tuple[Dataset, B
     """The images, each divided by its standard deviation; the voxels to fit; and the variances."""
     data = open_dataset(images.files)
     if len(data) != len(images.files):
-        raise InputError(f"{data.name} has changed since the design was made. Make that again")
+        raise InputError(
+            f"{data.name} has changed since the design was made. Run the design node again"
+        )
     data = replace(data, name=listed(images.files, 2))
     mask = _analysis_mask(images, data)
     variances: Floats = np.ones(len(data))

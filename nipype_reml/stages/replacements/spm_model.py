@@ -57,7 +57,9 @@ _LISTED_IN = {
 def _write_design(out_dir: Path, design: Design, images: list[Any], **settings: Any) -> Written:
     """Write a new ``SPM.mat``. ``images`` are all the files that its fit will read."""
     if is_from_matlab(out_dir / "SPM.mat"):
-        raise InputError(f"{out_dir} holds an SPM.mat of SPM's own. Choose another spm_mat_dir")
+        raise InputError(
+            f"{out_dir} already holds an SPM.mat that SPM itself wrote. Choose another spm_mat_dir"
+        )
     # With these, the file changes whenever the images do, and no cache takes it for the same.
     settings["states"] = fingerprint([name for name in images if name])
     with output_folder(out_dir) as folder:
@@ -81,7 +83,9 @@ def specify(
     files = [name for session in sessions for name in session.scans]
     data = open_dataset(files)
     if data.space.kind != "volume":
-        raise InputError(f"{data.name} has {data.space}, but SPM's scaling needs volumes")
+        raise InputError(
+            f"{data.name} has {data.space}, but SPM's global scaling needs volume data"
+        )
     by_session = [open_dataset(session.scans) for session in sessions]
     scans = Scans(files, [len(dataset) for dataset in by_session], **scaling_and_masking)
     if scans.mask:
@@ -140,7 +144,9 @@ def estimate(path: Path, noise: str | None, with_residuals: bool, jobs: int) -> 
     design = model.design
     noise = checked_noise(noise or model.settings["noise"])
     if model.group and noise != LEAST_SQUARES:
-        raise InputError(f"noise is a model of time series, but {path} is a second level")
+        raise InputError(
+            f"noise sets a model of serial correlation, but {path} is a second-level model"
+        )
     lists: dict[str, list[Path]] = {"beta_images": [], "residual_images": []}
     with output_folder(path.parent) as folder:
 
@@ -185,7 +191,9 @@ def _glts(
         with about(f"contrast {contrast.name!r}"):
             weights = np.array([columns.weights(row, notes) for row in contrast.rows])
             if not is_estimable(weights, design):
-                raise InputError("its columns are empty or collinear")
+                raise InputError(
+                    "it cannot be estimated, because its columns are all zero or collinear"
+                )
         glts.append(Glt(f"{number:04d}", weights))
     for note in dict.fromkeys(notes):
         log.warning("%s", note)
@@ -220,11 +228,16 @@ def estimate_contrasts(
     model = read_fitted_model(path)
     design = model.design
     if use_derivs and model.group:
-        raise InputError(f"use_derivs is for a first level, but {path} is a second level")
+        raise InputError(
+            f"use_derivs applies only to a first-level model, but {path} is a second-level model"
+        )
     columns = ConditionColumns(design, use_derivs, by_label=group_contrast or bool(model.group))
     hint = ""
     if group_contrast and not model.group:
-        hint = f" (with group_contrast, a name is a whole label, such as {design.labels[0]!r})"
+        hint = (
+            " (with group_contrast, a name must be the full label of a column, "
+            f"such as {design.labels[0]!r})"
+        )
     contrasts = _parsed(tuples, columns, hint)
     glts = _glts(contrasts, columns, design)
 

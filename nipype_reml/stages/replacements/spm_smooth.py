@@ -28,7 +28,9 @@ def _storage_as(dtype: np.dtype, data: Dataset) -> Storage:
         lowest = float(volume.min(initial=lowest, where=is_finite))
         highest = float(volume.max(initial=highest, where=is_finite))
     if lowest < 0 and dtype.kind == "u":
-        log.warning("%s has negative values, which are zero as %s", data.name, dtype)
+        log.warning(
+            "%s has negative values, which become zero when they are stored as %s", data.name, dtype
+        )
     slope = np.float32(max(highest, -lowest) / np.iinfo(dtype).max)  # as the header will hold it
     return Storage(dtype, float(slope) or 1.0)
 
@@ -57,9 +59,11 @@ def smooth(
 ) -> dict[str, list[Path]]:
     """Write each of ``files`` smoothed, beside it and behind ``prefix``. ``fwhm`` is in mm."""
     if not (np.isfinite(fwhm).all() and (fwhm >= 0).all()):
-        raise InputError(f"fwhm is in millimetres, from 0 up, and not {fwhm.tolist()}")
+        raise InputError(f"fwhm must be 0 or more millimetres, not {fwhm.tolist()}")
     if not prefix or Path(prefix).name != prefix:
-        raise InputError(f"out_prefix must be the start of a file's name, and not {prefix!r}")
+        raise InputError(
+            f"out_prefix must be the start of a file name, without a folder, not {prefix!r}"
+        )
     dtype = None if data_type == SAME_TYPE else type_of_code(data_type)
     sources = [Path(name).absolute() for name in files]
     targets = {source: source.with_name(prefix + source.name) for source in sources}
@@ -70,7 +74,7 @@ def smooth(
         data = open_dataset(source)
         storage = storage_of(source)
         if data.space.kind != "volume":
-            raise InputError(f"{source} has {data.space}, but SPM's smoothing needs volumes")
+            raise InputError(f"{source} has {data.space}, but SPM's smoothing needs volume data")
         if storage is None:
             raise Unsupported(f"{source} is not a NIfTI file")
         inputs[source] = data, storage

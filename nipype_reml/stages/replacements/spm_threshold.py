@@ -98,7 +98,9 @@ def _height(statistic: Floats, wanted: Thresholds, null: Distribution, field: An
         return _fdr_height(statistic, wanted.height, null)
     resels = np.array(field["resels"]) if field["fwhm"] else None
     if resels is None:
-        log.warning("%s. So the family-wise height is Bonferroni's", _NO_SMOOTHNESS)
+        log.warning(
+            "%s. So the family-wise error threshold uses the Bonferroni correction", _NO_SMOOTHNESS
+        )
     return random_fields.family_wise_height(wanted.height, null, field["n_voxels"], resels)
 
 
@@ -118,8 +120,9 @@ def _pass_cluster_fdr(
     forming_p = float(random_fields.uncorrected_p(height, null))
     if round(forming_p, 4) > _SAFE_CLUSTER_P:
         log.warning(
-            "the clusters are formed at p = %.2g. Above %g, random field theory finds too many "
-            "of them. Use a higher threshold, or the permutations of GroupFit",
+            "the cluster-forming threshold is p = %.2g. "
+            "Above %g, random field theory gives too many false positive clusters. "
+            "Use a stricter threshold, or the permutation tests of GroupFit",
             forming_p,
             _SAFE_CLUSTER_P,
         )
@@ -163,7 +166,10 @@ def threshold(
     is_forced = bool(wanted.forces_activation and not is_kept.any() and (sums > 0).any())
     if is_forced:
         is_kept[sums.argmax()] = True
-        log.warning("%s: no cluster passes. force_activation keeps one all the same", stat_image)
+        log.warning(
+            "%s: no cluster passes the thresholds, but one is kept because force_activation is set",
+            stat_image,
+        )
 
     ending = ".nii.gz" if stat_image.endswith(".nii.gz") else ".nii"
     stem = Path(Path(stat_image).name.removesuffix(".gz")).stem

@@ -51,7 +51,7 @@ class ArmaModel(NoiseModel):
         if not largest <= MAX_PARAMETER + 1e-6:
             raise InputError(
                 f"a and b must lie between -{MAX_PARAMETER} and {MAX_PARAMETER}, "
-                f"but reach {largest:g} in size"
+                f"but their largest absolute value is {largest:g}"
             )
 
     def describe(self, parameters: Floats, grid: Grid | None) -> str:

@@ -46,7 +46,10 @@ class Grid:
                 f"not {self.corcut}"
             )
         if self.negcor and self.wnplus:
-            raise InputError("negcor allows negative correlations, and wnplus forbids them")
+            raise InputError(
+                "negcor and wnplus cannot be used together: negcor allows negative correlations, "
+                "and wnplus forbids them"
+            )
 
     @property
     def steps(self) -> Ints:

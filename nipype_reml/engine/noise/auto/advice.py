@@ -33,8 +33,8 @@ def _warn_of_stopped_columns(design: Design, stop_bands: list[Band]) -> None:
     names = _columns_in(bands, design, _STOPPED_SHARE)
     if names:
         log.warning(
-            "the data were filtered, and lack the frequencies of these columns, so their tests "
-            "cannot be trusted: %s",
+            "the data were filtered, and the filter removed the frequencies of these regressors, "
+            "so their tests cannot be trusted: %s",
             listed(names),
         )
 
@@ -50,8 +50,9 @@ def _warn_of_volumes(findings: NoiseFindings, timeline: Timeline) -> None:
     for rows in groups(timeline.runs):
         if is_noisy[rows].mean() > _MOST_NOISY:
             log.warning(
-                "%d of the %d volumes of run %d are down-weighted, so the fit rests on these: %s. "
-                "If scrubbing filled them in, the results are wrong until they are censored",
+                "%d of the %d volumes of run %d are down-weighted, so the fit depends "
+                "mainly on the remaining volumes: %s. If scrubbing filled in those volumes, "
+                "the results are wrong until they are censored",
                 is_noisy[rows].sum(),
                 len(rows),
                 timeline.runs[rows[0]] + 1,
@@ -83,8 +84,9 @@ def _warn_of_rhythms(
         names = _columns_in([band], design, _RHYTHM_SHARE)
         if names:
             log.warning(
-                "about %.0f%% of the series have a rhythm of their own near %.2g %s. There, these "
-                "columns may give up to twice as many false positives as they should: %s",
+                "about %.0f%% of the time series have a periodic fluctuation "
+                "near %.2g %s that the others lack. In those time series, "
+                "these regressors may give up to twice the nominal rate of false positives: %s",
                 max(100 * kind.share, 1),
                 np.mean(band) / (tr or 1),
                 "Hz" if tr else "cycles per volume",

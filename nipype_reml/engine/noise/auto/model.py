@@ -61,7 +61,7 @@ class Decomposition:
         if not noise.is_for(timeline):
             log.warning(
                 "the noise was estimated from runs of other lengths: its spectrum is used, "
-                "but not its run scales or its volume weights"
+                "but not its noise level for each run or its weight for each volume"
             )
             noise = noise.averaged_for(timeline)
         return [components_of(noise, segment, self.band_edges) for segment in segments_of(timeline)]
@@ -289,7 +289,10 @@ class Spectral(NoiseModel):
     def lost_dof(self, basis: Basis, timeline: Timeline) -> int:
         stopped_dof = round(self.decomposition.design(basis, timeline).stopped_dof)
         if stopped_dof >= basis.dof:
-            raise InputError("the filter and the design leave no degrees of freedom")
+            raise InputError(
+                "the temporal filtering of the data and the design together "
+                "leave no degrees of freedom"
+            )
         return stopped_dof
 
     def dof_rule(self, basis: Basis, timeline: Timeline, dof: int) -> Callable[[Floats], float]:

@@ -90,8 +90,8 @@ def _filled_volumes(group: SeriesGroup, timeline: Timeline) -> list[int]:
     dof = np.count_nonzero(~is_filled) - group.columns.shape[1]
     if is_filled.any() and dof < _FEWEST_PASSED:
         raise InputError(
-            f"{is_filled.sum()} of {counted(len(is_filled), 'volume')} were filled in, as by "
-            "scrubbing, and the others are too few for the design"
+            f"{is_filled.sum()} of {counted(len(is_filled), 'volume')} were filled in, "
+            "as by scrubbing, and too few others remain to fit the design"
         )
     return timeline.kept[is_filled].tolist()
 

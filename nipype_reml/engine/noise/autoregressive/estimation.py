@@ -27,8 +27,8 @@ def autoregressive_order(asked: int | None, design: Design, tr: float | None) ->
     most = min(longest_run // 2, (design.dof - 3) // 2)
     if order > most:
         raise InputError(
-            f"an autoregression of order {order} is too long for runs of {longest_run} volumes and "
-            f"{design.dof} degrees of freedom, which allow {max(most, 0)}"
+            f"the autoregressive order {order} is too high for runs of {longest_run} volumes and "
+            f"{design.dof} degrees of freedom, which allow an order of at most {max(most, 0)}"
         )
     return order
 

@@ -250,7 +250,7 @@ class YuleWalker:
             unsettled = modelled & (np.abs(partials - previous).max(axis=1) > _TOLERANCE)
         if unsettled.any():
             log.warning(
-                "the iteration had not settled in %d voxels after %d rounds",
+                "the noise estimates had not converged in %d voxels after %d iterations",
                 np.count_nonzero(unsettled),
                 _MAX_ROUNDS,
             )

@@ -124,7 +124,10 @@ class Likelihood:
         self._is_random = np.array([isinstance(part, RandomEffect) for part in components])
         self._matrices = [part for part in components if not isinstance(part, RandomEffect)]
         if not self._matrices:
-            raise InputError("random effects need a noise component beside them, such as np.eye(n)")
+            raise InputError(
+                "random effects need a noise component too. "
+                "Add one to the components, such as np.eye(n)"
+            )
         self._blocks = _diagonal_blocks(self._matrices)
 
     def weights(self, parameters: Floats) -> Floats:
@@ -229,7 +232,7 @@ def _fisher_scoring(likelihood: Likelihood, parameters: Floats) -> Floats:
         log_likelihood = trial_log_likelihood
         projector = trial_projector
         damping = damping / 10 + 1e-9
-    log.warning("the pooled covariance had not settled after %d steps", _MAX_STEPS)
+    log.warning("the pooled covariance had not converged after %d iterations", _MAX_STEPS)
     return parameters
 
 

@@ -84,7 +84,10 @@ class PooledNoise(NoiseModel):
 
     def check(self, parameters: Floats) -> None:
         if not np.isin(parameters, np.arange(len(self.weights) + 1)).all():
-            raise InputError(f"its first volume must number the pools, 0 to {len(self.weights)}")
+            raise InputError(
+                "its first volume must hold each voxel's pool number, "
+                f"from 0 to {len(self.weights)}"
+            )
 
     def describe(self, parameters: Floats, grid: Grid | None) -> str:
         pools = counted(int(parameters.max()), "pool")
@@ -110,7 +113,9 @@ class PooledNoise(NoiseModel):
         try:
             lower = np.linalg.cholesky(self.covariance(pool, timeline))
         except np.linalg.LinAlgError:
-            raise InputError("the pooled covariance is not definite for these volumes") from None
+            raise InputError(
+                "the pooled covariance is not positive definite for these volumes"
+            ) from None
         if self._components is not None:  # they may join the runs
             basis = replace(basis, by_run=basis.by_run.as_one_run())
         inverse = solve_triangular(lower, np.eye(len(lower)), lower=True)
