@@ -35,14 +35,14 @@ class Destination:
 
 def _requested(job: Job, space: Space) -> Iterator[Destination]:
     """The outputs under the names that the user gave."""
-    requests = {(flag, ""): name for flag, name in job.outputs.items()} | dict(job.stimulus_outputs)
+    requests = {(flag, ""): name for flag, name in job.outputs.items()}
+    requests.update(job.stimulus_outputs)
     for (flag, stimulus), name in requests.items():
         product, _ = (OUTPUTS | STIMULUS_OUTPUTS)[flag]
         ols = flag.startswith("-O")
+        is_series = product in SERIES_KINDS or bool(stimulus)
         with about(flag):
-            target = target_of(
-                name, space, product in SERIES_KINDS or bool(stimulus), job.compressor
-            )
+            target = target_of(name, space, is_series, job.compressor)
         yield Destination(flag, Variant(ols), product, target, stimulus)
         if job.options.dsort_nods:
             without_dsort = Variant(ols, nods=True)

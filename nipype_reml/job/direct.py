@@ -9,6 +9,8 @@ from nipype_reml.options.fit import Options
 from nipype_reml.stages.data.memory import workers_for
 from nipype_reml.stages.definition.variants import Variant
 
+_WITH_LJUNG_BOX = ("var", "savefit", "report")  # the outputs that hold that statistic
+
 
 def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[Variant, MappedFit]:
     """Follow the graph that the workflow engines run, and write each fit's series.
@@ -40,13 +42,15 @@ def _fit_all(plan: Plan, progress: Progress, transaction: Transaction) -> dict[V
             )
         elif step.stage is glsq_fit.STAGE:
             variant = variant_of[step["fit"]]
-            fit_options = Options(
-                **{k: v for k, v in step.inputs.items() if not isinstance(v, Link)}
-            )
-            noise = (
-                noise_maps[ab] if isinstance(ab, Link) else glsq_fit.stated_noise(bold, fit_options)
-            )
-            keeps_ljung_box = not {"var", "savefit", "report"}.isdisjoint(destinations[variant])
+            stated = {
+                name: value for name, value in step.inputs.items() if not isinstance(value, Link)
+            }
+            fit_options = Options(**stated)
+            if isinstance(ab, Link):
+                noise = noise_maps[ab]
+            else:
+                noise = glsq_fit.stated_noise(bold, fit_options)
+            keeps_ljung_box = any(name in destinations[variant] for name in _WITH_LJUNG_BOX)
             fits[variant], series = glsq_fit.fit_bold(
                 bold, noise, fit_options, keeps_ljung_box=keeps_ljung_box
             )

@@ -13,7 +13,7 @@ from nipype_reml.errors import InputError, about, log, muted
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.stored.fits import MappedFit, read_fit, require_same_design
 from nipype_reml.job.destinations import Destination, check_destinations, destinations_of
-from nipype_reml.job.idle_outputs import effective_job, require_fit_suffices
+from nipype_reml.job.ignored_outputs import effective_job, require_fit_suffices
 from nipype_reml.job.request import STIMULUS_OUTPUTS, Job
 from nipype_reml.stages.data.memory import MB, overhead, saved_record_bytes, workers_for
 from nipype_reml.stages.definition.variants import Variant

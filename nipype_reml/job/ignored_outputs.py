@@ -1,4 +1,4 @@
-"""Outputs that would be empty, and requests that a saved fit cannot serve."""
+"""Outputs that are ignored because they would be empty, and requests that ``-fit`` refuses."""
 
 from dataclasses import replace
 
@@ -43,7 +43,7 @@ def require_fit_suffices(job: Job) -> None:
 
 
 def effective_job(job: Job, design: Design, has_matrix_glts: bool) -> Job:
-    """``job`` without the outputs that would be empty, and the options that would be idle."""
+    """``job`` without the outputs that would be empty, and the options that have no effect."""
     has_tests = bool(design.stimuli or has_matrix_glts or job.options.has_contrasts)
     outputs = {}
     for flag, name in job.outputs.items():
@@ -59,6 +59,7 @@ def effective_job(job: Job, design: Design, has_matrix_glts: bool) -> Job:
         products.add("fit")
     if not products:
         raise InputError("there is no output to write: ask for one, such as -Rbuck stats.nii.gz")
-    ols_only = not ("fit" in products or job.stimulus_outputs) and all(map(_is_ols, outputs))
+    needs_reml = "fit" in products or bool(job.stimulus_outputs)
+    ols_only = not needs_reml and all(_is_ols(flag) for flag in outputs)
     options = effective_for_products(job.options, products, bool(design.stimuli), ols_only)
     return replace(job, options=options, outputs=outputs)
