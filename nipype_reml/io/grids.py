@@ -42,7 +42,8 @@ class Match(NamedTuple):
 
 def _corners(shape: tuple[int, ...]) -> Ints:
     """The grid's corner voxels, as 4 × 8 homogeneous indices."""
-    return np.array(list(itertools.product(*[(0, size - 1) for size in shape], [1]))).T
+    axis_ends = [(0, size - 1) for size in shape]
+    return np.array(list(itertools.product(*axis_ends, [1]))).T
 
 
 def _axis_transform(space: Space, reference: Space) -> Ints | None:
@@ -102,7 +103,7 @@ class _Difference:
         return ", and ".join(phrases)
 
 
-def _near_miss(
+def _tolerated_tilt(
     space: Space, reference: Space, transform: Ints, difference: _Difference, purpose: Purpose
 ) -> str:
     """A phrase on how the grids' tilts differ, if that can be accepted; otherwise empty."""
@@ -112,7 +113,8 @@ def _near_miss(
     if untilted.coincides and not (space.is_oblique and reference.is_oblique):
         return f"only one of their headers has the tilt of {difference.degrees:.3g}°"
     is_near = difference.has_same_sizes and difference.centre_voxels <= _SLIGHT_SHIFT
-    if is_slight and (untilted.coincides or (is_near and purpose == "run")):
+    is_tilted_run = is_near and purpose == "run"
+    if is_slight and (untilted.coincides or is_tilted_run):
         return (
             f"their tilts differ by {difference.degrees:.2g}°, "
             f"which is up to {difference.largest_mm:.2g} mm"
@@ -129,40 +131,45 @@ def _match_voxels(space: Space, reference: Space, purpose: Purpose) -> Match | s
         difference = _Difference(space.affine @ square, reference.affine, reference.shape)
         if difference.coincides:
             return Match(_voxel_order(transform, space, reference))
-        if caveat := _near_miss(space, reference, transform, difference, purpose):
+        if caveat := _tolerated_tilt(space, reference, transform, difference, purpose):
             return Match(_voxel_order(transform, space, reference), caveat)
         mismatch = str(difference)
-    readings = itertools.product(space.readings, reference.readings)
-    if space.shape == reference.shape and any(
-        _Difference(*affines, reference.shape).coincides for affines in readings
-    ):
-        return Match(None, "one of their headers lacks a transform, or has other units")
-    if transform is None and space.shape == reference.shape:
+    if space.shape != reference.shape:
+        return mismatch
+    # Other tools may have read a header's affine in another way, and written that.
+    for affine, reference_affine in itertools.product(space.readings, reference.readings):
+        if _Difference(affine, reference_affine, reference.shape).coincides:
+            return Match(None, "one of their headers lacks a transform, or has other units")
+    if transform is None:
         return "its axes point in other directions"
     return mismatch
 
 
-def _places_of(wanted: Ints, keys: Ints) -> Ints:
+def _indices_of(wanted: Ints, keys: Ints) -> Ints:
     """The index of each of ``wanted`` among the ``keys``, or `ABSENT`."""
     by_key = np.argsort(keys)
-    places = by_key[np.searchsorted(keys, wanted, sorter=by_key).clip(max=len(keys) - 1)]
-    return np.where(keys[places] == wanted, places, ABSENT)
+    ranks = np.searchsorted(keys, wanted, sorter=by_key).clip(max=len(keys) - 1)
+    indices = by_key[ranks]
+    return np.where(keys[indices] == wanted, indices, ABSENT)
 
 
-def _match_nuclei(own: list[Voxels], wanted: list[Voxels]) -> Ints | None:
+def _rows_of(parts: list[Voxels]) -> Ints:
+    return np.concatenate([np.r_[part.rows] for part in parts])
+
+
+def _match_subcortex(own: list[Voxels], wanted: list[Voxels]) -> Ints | None:
     """The row of each ``wanted`` voxel, by its position. None if the volumes' grids differ."""
     to_wanted = np.linalg.solve(wanted[0].affine, own[0].affine)
-    places = to_wanted[:3, :3] @ np.hstack([part.indices for part in own]) + to_wanted[:3, 3:]
+    own_indices = np.hstack([part.indices for part in own])
+    positions = to_wanted[:3, :3] @ own_indices + to_wanted[:3, 3:]
+    nearest = np.rint(positions)
     has_same_size = np.allclose(np.linalg.norm(to_wanted[:3, :3], axis=0), 1, atol=1e-3)
-    if not has_same_size or np.abs(places - np.rint(places)).max() > _TOLERANCE:
+    if not has_same_size or np.abs(positions - nearest).max() > _TOLERANCE:
         return None
-    strides = _LONGEST_AXIS ** np.arange(3)
-    found = _places_of(
-        strides @ np.hstack([part.indices for part in wanted]),
-        strides @ np.rint(places).astype(int),
-    )
-    rows = np.concatenate([np.r_[part.rows] for part in own])
-    return np.where(found == ABSENT, ABSENT, rows[found])
+    strides = _LONGEST_AXIS ** np.arange(3)  # turn a voxel's three indices into one number
+    wanted_indices = np.hstack([part.indices for part in wanted])
+    found = _indices_of(strides @ wanted_indices, strides @ nearest.astype(int))
+    return np.where(found == ABSENT, ABSENT, _rows_of(own)[found])
 
 
 def _match_grayordinates(space: Space, reference: Space) -> Match | str:
@@ -179,16 +186,16 @@ def _match_grayordinates(space: Space, reference: Space) -> Match | str:
         surface = surfaces[part.name]
         if surface.n_vertices != part.n_vertices:
             return f"its {part.name} has {surface.n_vertices:,} vertices, not {part.n_vertices:,}"
-        found = _places_of(part.vertices, surface.vertices)
+        found = _indices_of(part.vertices, surface.vertices)
         order[part.rows] = np.where(found == ABSENT, ABSENT, surface.rows.start + found)
 
-    own_nuclei = [part for part in own if isinstance(part, Voxels)]
-    wanted_nuclei = [part for part in wanted if isinstance(part, Voxels)]
-    if own_nuclei and wanted_nuclei:
-        rows = _match_nuclei(own_nuclei, wanted_nuclei)
+    own_subcortex = [part for part in own if isinstance(part, Voxels)]
+    wanted_subcortex = [part for part in wanted if isinstance(part, Voxels)]
+    if own_subcortex and wanted_subcortex:
+        rows = _match_subcortex(own_subcortex, wanted_subcortex)
         if rows is None:
             return "the voxels of their subcortical structures differ in size or in position"
-        order[np.concatenate([np.r_[part.rows] for part in wanted_nuclei])] = rows
+        order[_rows_of(wanted_subcortex)] = rows
     return Match(order)
 
 
@@ -199,7 +206,8 @@ def _match_nodes(space: Space, reference: Space) -> Match | str:
     """
 
     def differ_in(key: str) -> bool:
-        return len({side.details[key] for side in (space, reference) if key in side.details}) > 1
+        in_both = key in space.details and key in reference.details
+        return in_both and space.details[key] != reference.details[key]
 
     if differ_in("structure"):
         return "their structures differ"
@@ -223,10 +231,12 @@ def _match_nodes(space: Space, reference: Space) -> Match | str:
             return f"it lists node {nodes.max():,}, which that grid lacks"
     if np.array_equal(nodes, wanted):
         return Match(None)
-    return Match(_places_of(wanted, nodes))
+    return Match(_indices_of(wanted, nodes))
 
 
-def _refusal(space: Space, reference: Space, reference_name: str, difference: str) -> InputError:
+def _mismatch_error(
+    space: Space, reference: Space, reference_name: str, difference: str
+) -> InputError:
     remedy = _REMEDY if reference.kind == "volume" else "Give a file of the same surface and mesh"
     return InputError(
         f"it is on another grid than {reference_name}: {difference}. "
@@ -244,12 +254,12 @@ def match(space: Space, reference: Space, reference_name: str, purpose: Purpose 
     else:
         outcome = _match_nodes(space, reference)
     if isinstance(outcome, str):
-        raise _refusal(space, reference, reference_name, outcome)
+        raise _mismatch_error(space, reference, reference_name, outcome)
     if outcome.order is not None and purpose != "mask":
         n_absent = int(np.count_nonzero(outcome.order == ABSENT))
         if n_absent:
             lack = f"it lacks {counted(n_absent, reference.unit)}"
-            raise _refusal(space, reference, reference_name, lack)
+            raise _mismatch_error(space, reference, reference_name, lack)
     return outcome
 
 
@@ -258,7 +268,7 @@ def order_in(space: Space, reference: Space, reference_name: str) -> Ints | None
     order, caveat = match(space, reference, reference_name)
     if caveat or space.size != reference.size:
         difference = caveat or f"the numbers of {reference.unit}s differ"
-        raise _refusal(space, reference, reference_name, difference)
+        raise _mismatch_error(space, reference, reference_name, difference)
     return order
 
 
@@ -269,9 +279,9 @@ def nearest_voxels(space: Space, reference: Space, margin: float) -> Ints:
     """
     to_space = np.linalg.solve(space.affine, reference.affine)
     indices = np.array(np.unravel_index(np.arange(reference.size), reference.shape, order="F"))
-    places = to_space[:3, :3] @ indices + to_space[:3, 3:]
+    positions = to_space[:3, :3] @ indices + to_space[:3, 3:]
     last = np.array(space.shape)[:, None] - 1
-    is_inside = ((places >= -margin) & (places <= last + margin)).all(axis=0)
-    nearest = np.floor(places + 0.5).astype(int)
+    is_inside = ((positions >= -margin) & (positions <= last + margin)).all(axis=0)
+    nearest = np.floor(positions + 0.5).astype(int)
     flat = np.ravel_multi_index(tuple(nearest), space.shape, mode="clip", order="F")
     return np.where(is_inside, flat, ABSENT)

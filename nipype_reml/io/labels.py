@@ -19,7 +19,8 @@ _BACKGROUND = re.compile(
 def _camel_case(name: str) -> str:
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     first, *rest = re.findall("[a-zA-Z0-9]+", plain) or [""]
-    return (first + "".join(word[0].upper() + word[1:] for word in rest))[:60]
+    capitalised = [word[0].upper() + word[1:] for word in rest]
+    return "".join([first, *capitalised])[:60]
 
 
 def safe_labels(names: Iterable[str]) -> dict[str, str]:
@@ -100,7 +101,10 @@ def lookalike_notes(sources: Mapping[str, str], what: str) -> Iterator[str]:
     """
     for group in lookalikes(sources):
         # Escapes show what differs where the eye cannot see it.
-        shown = [f"{name!a} ({sources[name]})" if sources[name] else ascii(name) for name in group]
+        shown = []
+        for name in group:
+            source = sources[name]
+            shown.append(f"{name!a} ({source})" if source else ascii(name))
         yield (
             f"{what} {listed(shown)} are treated as different. "
             "If they are meant to be the same, spell them alike"
@@ -108,7 +112,7 @@ def lookalike_notes(sources: Mapping[str, str], what: str) -> Iterator[str]:
 
 
 def is_background(name: str) -> bool:
-    """Whether an atlas's name for a label says that it is no region.
+    """Whether an atlas's name for a label says that it is background, and not a region.
 
     >>> is_background("???"), is_background("Medial_Wall"), is_background("Frontal Pole")
     (True, True, False)

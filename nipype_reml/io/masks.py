@@ -17,25 +17,32 @@ _LARGEST_ROUNDING = 0.25
 class Resampling(NamedTuple):
     """How a volume on another grid is resampled, by the nearest voxel.
 
-    It reaches ``reach`` voxels beyond the centres of its outermost voxels. With
-    ``forgives_headers``, a grid that nearly matches the data's is taken voxel for voxel, and
-    labels are `rounded_if_scaled`.
+    The volume extends ``reach`` voxels beyond the centres of its outermost voxels. With
+    ``tolerates_headers``, small faults of the header are overlooked: a grid that nearly matches the
+    data's is used without resampling, and labels are `rounded_if_scaled`.
     """
 
     reach: float
-    forgives_headers: bool
+    tolerates_headers: bool
 
 
-NEAREST = Resampling(reach=0.5, forgives_headers=True)
-AS_IN_SPM = Resampling(reach=0.05, forgives_headers=False)
+NEAREST = Resampling(reach=0.5, tolerates_headers=True)
+AS_IN_SPM = Resampling(reach=0.05, tolerates_headers=False)
 
 
-def _lies_on(image: Space, space: Space) -> bool:
+def _grids_match(image: Space, space: Space) -> bool:
     try:
         match(image, space, "", "mask")
     except InputError:
         return False
     return True
+
+
+def _needs_resampling(image: Space, space: Space, resample: Resampling) -> bool:
+    are_volumes = space.has_neighbours and image.has_neighbours
+    if not are_volumes:
+        return False
+    return not (resample.tolerates_headers and _grids_match(image, space))
 
 
 def rounded_if_scaled(values: Floats) -> Floats:
@@ -49,7 +56,8 @@ def rounded_if_scaled(values: Floats) -> Floats:
     distinct = np.unique(values[np.isfinite(values)])
     labels = np.rint(distinct)
     is_near = np.abs(distinct - labels) < _LARGEST_ROUNDING
-    is_scaled = is_near.all() and len(np.unique(labels)) == len(labels) and labels.any()
+    one_value_per_label = len(np.unique(labels)) == len(labels)
+    is_scaled = is_near.all() and one_value_per_label and labels.any()
     return np.rint(values) if is_scaled else values
 
 
@@ -60,7 +68,7 @@ def read_on_grid(
     role: str,
     resample: Resampling | None = None,
 ) -> Floats:
-    """An image's value at each voxel of ``space``. NaN, and all that the image lacks, is 0.
+    """An image's value at each voxel of ``space``; 0 where the image is NaN or has no data.
 
     Parameters
     ----------
@@ -78,19 +86,15 @@ def read_on_grid(
             f"{role} {image.name}: it has {len(image)} volumes, but must have one. "
             f"Choose one, as in '{image.name}[0]'"
         )
-    if resample and resample.forgives_headers:
+    if resample and resample.tolerates_headers:
         image = image.transformed(rounded_if_scaled)
     if len(image) > 1:
         log.warning("%s %s has %d volumes: the first is used", role, image.name, len(image))
 
-    are_volumes = space.has_neighbours and image.space.has_neighbours
-    if (
-        resample
-        and are_volumes
-        and not (resample.forgives_headers and _lies_on(image.space, space))
-    ):
+    if resample and _needs_resampling(image.space, space, resample):
         order = nearest_voxels(image.space, space, resample.reach)
-        if not np.array_equal(np.sort(order), np.arange(image.space.size)):
+        is_only_reordered = np.array_equal(np.sort(order), np.arange(image.space.size))
+        if not is_only_reordered:
             log.warning(
                 "%s %s is resampled to the data's grid, by nearest-neighbour interpolation",
                 role,

@@ -40,10 +40,14 @@ def side_of(structure: str, file_name: str = "") -> str:
     >>> side_of("CortexLeft"), side_of("", "rh.pial"), side_of("", "S1200.L.flat.surf.gii")
     ('L', 'R', 'L')
     """
-    if named := re.search("cortex_?(l)eft|cortex_?(r)ight", structure.lower()):
-        return named[named.lastindex or 0].upper()
-    found = {"".join(match)[0].upper() for match in _SIDE_IN_A_NAME.findall(Path(file_name).name)}
-    return found.pop() if len(found) == 1 else ""
+    for side, word in SIDES.items():
+        if re.search(f"cortex_?{word}", structure.lower()):
+            return side
+    sides = set()
+    for groups in _SIDE_IN_A_NAME.findall(Path(file_name).name):
+        spelling = "".join(groups)  # only one group matches
+        sides.add(spelling[0].upper())
+    return sides.pop() if len(sides) == 1 else ""
 
 
 def side_of_image(image: Dataset) -> str:
@@ -66,7 +70,8 @@ def _mesh_arrays(path: Path) -> tuple[Any, Any, str]:
                 points, triangles = read_geometry(path)[:2]
             return points, triangles, ""
     image = load_gifti(path)
-    points, triangles = (image.get_arrays_from_intent(kind) for kind in ("pointset", "triangle"))
+    points = image.get_arrays_from_intent("pointset")
+    triangles = image.get_arrays_from_intent("triangle")
     if len(points) != 1 or len(triangles) != 1:
         raise InputError(
             f"{path}: it is not a surface mesh. "
@@ -88,7 +93,7 @@ def read_mesh(path: str | Path) -> tuple[Mesh, str]:
 
 
 def read_meshes(paths: Sequence[str | Path]) -> dict[str, Mesh]:
-    """Read one or two meshes, by hemisphere. If neither of two names one, the first is left."""
+    """Read one or two meshes, by hemisphere. Two that name no hemisphere are left, then right."""
     meshes = [read_mesh(path) for path in paths]
     sides = [side for _, side in meshes]
     if sides == ["", ""]:
@@ -157,12 +162,12 @@ def structures(space: Space, side: str = "") -> Sequence[Surface | Voxels]:
     if space.kind == "grayordinates":
         return _brain_models(space.details["xml"])
     if "hemispheres" in space.details:
-        sizes = space.details["hemispheres"]
-        firsts = np.cumsum([0, *sizes.values()]).tolist()
-        pairs = zip(sizes.items(), firsts, strict=False)
-        return [
-            cortex(hemisphere, first, np.arange(size), size) for (hemisphere, size), first in pairs
-        ]
+        hemispheres = []
+        first = 0
+        for hemisphere, size in space.details["hemispheres"].items():
+            hemispheres.append(cortex(hemisphere, first, np.arange(size), size))
+            first += size
+        return hemispheres
     if space.kind != "surface":
         return []
     if side not in SIDES:

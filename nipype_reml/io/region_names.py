@@ -31,7 +31,12 @@ def table_beside(image: Path) -> Path:
 
 
 def _first_column(table: Table, *names: str) -> int | None:
-    return next((column for column in map(table.find, names) if column is not None), None)
+    """The index of the first of these columns that the table has."""
+    for name in names:
+        column = table.find(name)
+        if column is not None:
+            return column
+    return None
 
 
 def _rows_of(table: Table) -> list[_Row]:
@@ -46,8 +51,12 @@ def _rows_of(table: Table) -> list[_Row]:
     rows = []
     for label, cells in zip(labels.tolist(), table.rows, strict=True):
         name = " ".join(cells[name_column].split())
-        side = "" if side_column is None else _SIDES.get(cells[side_column].strip().lower(), "")
-        rows.append(_Row(int(label), "" if is_missing(name, word=True) else name, side))
+        if is_missing(name, word=True):
+            name = ""
+        side = ""
+        if side_column is not None:
+            side = _SIDES.get(cells[side_column].strip().lower(), "")
+        rows.append(_Row(int(label), name, side))
     return rows
 
 
@@ -55,7 +64,9 @@ def _names_in_table(path: Path, side: str) -> dict[int, str]:
     """The names by label, for an image of the hemisphere ``side``, or of both if that is empty."""
     table = read_table(path, has_header=True)
     with about(path):
-        rows = [row for row in _rows_of(table) if not side or row.side in (side, "")]
+        rows = _rows_of(table)
+        if side:
+            rows = [row for row in rows if row.side in (side, "")]
         names: dict[int, str] = {}
         for row in rows:
             if names.setdefault(row.label, row.name) != row.name:
@@ -63,9 +74,12 @@ def _names_in_table(path: Path, side: str) -> dict[int, str]:
                     "each index must appear only once, "
                     f"but {row.label} is both {names[row.label]!r} and {row.name!r}"
                 )
+    if side:
+        return names
+    # Tell apart the regions that have the same name in both hemispheres.
     n_labels = Counter(names.values())
     for row in rows:
-        if row.name and row.side and not side and n_labels[row.name] > 1:
+        if row.name and row.side and n_labels[row.name] > 1:
             names[row.label] = f"{row.name} ({row.side})"
     return names
 
@@ -75,31 +89,35 @@ def _unnamed(labels: Collection[int], names: Mapping[int, str]) -> list[int]:
 
 
 def region_names(
-    image: Path, labels: Collection[int], table: Path | None, own: Mapping[int, str], side: str
+    image: Path,
+    labels: Collection[int],
+    table: Path | None,
+    header_names: Mapping[int, str],
+    side: str,
 ) -> dict[int, str]:
-    """A name for each of the ``labels``, which are all that the ``image`` has but for 0.
+    """A name for each of the ``labels``, which are all the nonzero values of the ``image``.
 
-    They come from the columns ``index`` and ``name`` of ``table``, or else are the image's ``own``.
-    ``side`` is its hemisphere, if it is of one.
+    The names come from the columns ``index`` and ``name`` of ``table``, or else from the image's
+    ``header_names``. ``side`` is the image's hemisphere, or empty if it is not of just one.
     """
-    if not (table or own):
+    if not (table or header_names):
         raise InputError(
             f"{image}: no table names its regions. Put a table with the columns index and name "
             f"beside it, named {table_beside(image).name}"
         )
-    names = _names_in_table(table, side) if table else own
-    if table and _unnamed(labels, names) and not _unnamed(labels, own):
+    names = _names_in_table(table, side) if table else header_names
+    if table and _unnamed(labels, names) and not _unnamed(labels, header_names):
         log.warning("%s lacks some labels of %s, so the image's own names are used", table, image)
-        names, table = own, None
-    doubt = ""
+        names, table = header_names, None
+    offset_hint = ""
     if table and names.get(0) and not is_background(names[0]):
-        doubt = (
+        offset_hint = (
             f"It names the index 0 {names[0]!r}, but in the image 0 is the background. "
             "If the table counts from 0 and the image from 1, add 1 to each index"
         )
     if unnamed := _unnamed(labels, names):
         fault = f"{table or image}: it has no name for the labels {listed(unnamed)}"
-        raise InputError(f"{fault}. {doubt}" if doubt else fault)
-    if doubt:
-        log.warning("%s may misname the regions. %s", table, doubt)
+        raise InputError(f"{fault}. {offset_hint}" if offset_hint else fault)
+    if offset_hint:
+        log.warning("%s may misname the regions. %s", table, offset_hint)
     return {label: names[label] for label in labels}

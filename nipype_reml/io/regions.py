@@ -28,14 +28,18 @@ class Atlas(NamedTuple):
     def composition(self, voxels: Ints) -> list[tuple[str, float]]:
         """The regions that ``voxels`` lie in, each with its share of them, largest first."""
         labels, counts = np.unique(self.labels[voxels], return_counts=True)
-        order = np.argsort(-counts, kind="stable")
-        return [(self.names[labels[k]], counts[k] / len(voxels)) for k in order if labels[k]]
+        shares = []
+        for index in np.argsort(-counts, kind="stable"):
+            if labels[index]:
+                shares.append((self.names[labels[index]], counts[index] / len(voxels)))
+        return shares
 
     def totals(self, voxels: Ints, values: Floats) -> Floats:
         """The sum of ``values`` at ``voxels`` in each region, in the order of ``names``."""
         labels = self.labels[voxels]
-        places = np.searchsorted(list(self.names), labels[labels != 0])
-        return np.bincount(places, values[labels != 0], len(self.names)).astype(float)
+        in_region = labels != 0
+        region_indices = np.searchsorted(list(self.names), labels[in_region])
+        return np.bincount(region_indices, values[in_region], len(self.names)).astype(float)
 
     def means(self, voxels: Ints, values: Floats) -> tuple[Floats, Floats]:
         """Each region's mean of ``values`` (NaN if it has none of ``voxels``), and its count."""
@@ -52,18 +56,24 @@ def read_atlas(path: Path, table: Path | None, space: Space) -> Atlas:
     image = open_dataset(path)
     on_grid = read_on_grid(image, space, "the data", "atlas", NEAREST)
     require_overlap(path, on_grid, space)
-    values = np.unique(np.nan_to_num(rounded_if_scaled(image.volume(0)), posinf=0.5, neginf=0.5))
+    whole_image = rounded_if_scaled(image.volume(0))
+    # Infinity becomes a fraction, so that it is refused too.
+    values = np.unique(np.nan_to_num(whole_image, posinf=0.5, neginf=0.5))
     if (values != np.rint(values)).any():
         raise InputError(f"{path}: an atlas must hold whole numbers, but this image has fractions")
     all_labels = [int(label) for label in values if label]
-    own_names = image.region_names[0] if image.region_names else {}
-    names = region_names(path, all_labels, table, own_names, side_of_image(image))
+    header_names = image.region_names[0] if image.region_names else {}
+    names = region_names(path, all_labels, table, header_names, side_of_image(image))
 
     labels = on_grid.astype(int)
     present = set(np.unique(labels).tolist())
-    if lost := [name for label, name in names.items() if label not in present]:
+    absent = [name for label, name in names.items() if label not in present]
+    if absent:
         log.warning(
             "atlas %s: no %s of the data lies in %s: %s",
-            *(path, space.unit, counted(len(lost), "region"), listed(lost, _MOST_NAMED)),
+            path,
+            space.unit,
+            counted(len(absent), "region"),
+            listed(absent, _MOST_NAMED),
         )
     return Atlas(labels, {label: name for label, name in names.items() if label in present})

@@ -184,8 +184,8 @@ class RowStore:
 class BandStore:
     """A table in a temporary file, filled by stretches of rows, then read in bands of columns.
 
-    A band takes about `BLOCK_BYTES`, and lies in one piece. The first lies at the file's end, so
-    that the file can shrink as the bands are used.
+    A band takes about `BLOCK_BYTES`, and is contiguous in the file. The first band is at the file's
+    end, so that the file can shrink as the bands are used.
     """
 
     def __init__(self, shape: tuple[int, int], dtype: DTypeLike, folder: Path) -> None:
@@ -218,7 +218,7 @@ class BandStore:
         return np.hstack([self.read(band, rows) for band in self.bands])
 
     def discard_up_to(self, band: slice) -> None:
-        """Give back the room of this band, and of all those before it."""
+        """Free the disk space of this band, and of all those before it."""
         self._file.truncate(self._offset_of(band, 0))
 
 
@@ -236,8 +236,11 @@ class ArrayCache:
         if values.nbytes <= self._free_bytes:
             self._free_bytes -= values.nbytes
             return lambda: values
-        scratch = self._scratch = self._scratch or _temporary_file(self._folder)
-        shape, dtype, offset = values.shape, values.dtype, self._file_bytes
+        if self._scratch is None:
+            self._scratch = _temporary_file(self._folder)
+        scratch = self._scratch
+        offset = self._file_bytes
+        shape, dtype = values.shape, values.dtype  # so that `fetch` does not keep the array alive
         scratch.write(values, offset)
         self._file_bytes += values.nbytes
 

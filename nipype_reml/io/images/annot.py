@@ -14,7 +14,7 @@ from nipype_reml.io.sources import Source
 
 
 def open_annot(source: Source) -> Dataset:
-    """One volume. A region's label is its row in the colour table, and 0 is no region."""
+    """One volume. A region's label is its row in the colour table, and 0 is background."""
     path = Path(source.name)
     with parsing(path):
         # The file marks a vertex by its colour. nibabel gives an unlisted colour a wrong region.
@@ -28,8 +28,10 @@ def open_annot(source: Source) -> Dataset:
 
     labels = np.zeros(len(colours), np.float32)
     region_names = {}
-    for row, name in reversed(names.items()):  # the first row with a colour has it
-        label = row if row or is_background(name) else len(colour_table)
+    for row, name in reversed(names.items()):  # if rows share a colour, the first one wins
+        label = row
+        if row == 0 and not is_background(name):
+            label = len(colour_table)  # a real region cannot have the background's label
         labels[colours == colour_table[row, 4]] = label
         region_names[label] = name
     space = Space("surface", (len(labels), 1, 1))

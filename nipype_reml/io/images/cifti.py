@@ -29,14 +29,14 @@ from nipype_reml.io.spool import Spool, row_blocks
 
 _CIFTI_EXTENSION = 32
 _N_AXES = 6  # in the NIfTI header: four of length 1, the volumes and the grayordinates
-_HEADERS_KEPT = 4
+_CACHED_HEADERS = 4
 _PROVENANCE = "Provenance"  # where Connectome Workbench keeps a file's history
 _SERIES_INTENT = Intent(3002, name=b"ConnDenseSeries")
 _SCALAR_INTENT = Intent(3006, name=b"ConnDenseScalar")
 _NO_GEOMETRY = {"pixdim": [1.0] * 4, "codes": [0, 0], "transforms": [0.0] * 18, "unit": 2}
 
 
-def _parsed(root: ElementTree.Element) -> Any:
+def _cifti_header(root: ElementTree.Element) -> Any:
     """nibabel's `Cifti2Header` of a document."""
     return cifti2.Cifti2Extension(_CIFTI_EXTENSION, ElementTree.tostring(root)).get_object()
 
@@ -59,13 +59,13 @@ def _brain_models_in(root: ElementTree.Element) -> ElementTree.Element | None:
     )
 
 
-@lru_cache(_HEADERS_KEPT)
+@lru_cache(_CACHED_HEADERS)
 def brain_model_axis(xml: str) -> Any:
     """nibabel's `BrainModelAxis` of a space's ``details["xml"]``."""
-    return _parsed(ElementTree.fromstring(xml)).get_axis(1)
+    return _cifti_header(ElementTree.fromstring(xml)).get_axis(1)
 
 
-@lru_cache(_HEADERS_KEPT)
+@lru_cache(_CACHED_HEADERS)
 def _grayordinates(xml: str) -> Space:
     """The CIFTI space: a hash of the brain models for comparisons, and their XML for outputs."""
     axis = brain_model_axis(xml)
@@ -92,7 +92,7 @@ def cifti_dataset(path: Path, nifti_header: Any, layout: DataLayout) -> Dataset:
     with parsing(path):
         next(root.iter("Matrix")).remove(brain_models)
         brain_models.tail = None
-        header = _parsed(root)
+        header = _cifti_header(root)
         volume_axis = header.get_axis(0)
         space = _grayordinates(_document(cifti2.ScalarAxis(["map"]), brain_models))
         n_volumes, n_grayordinates = layout.shape[-2:]
@@ -108,10 +108,9 @@ def cifti_dataset(path: Path, nifti_header: Any, layout: DataLayout) -> Dataset:
         limits.require_within(n_volumes, limits.VOLUMES, "volumes")
     names = [str(name) for name in getattr(volume_axis, "name", ())]
     attributes = attributes_in_metadata(metadata, names)
-    region_names = [
-        {label: name for label, (name, _) in table.items()}
-        for table in getattr(volume_axis, "label", ())
-    ]
+    region_names = []
+    for label_table in getattr(volume_axis, "label", ()):
+        region_names.append({label: name for label, (name, _colour) in label_table.items()})
     dataset = Dataset(str(path), space, [], attributes, region_names=region_names)
     read = data.reader(layout.offset, layout.dtype, n_volumes * space.size, *layout.scaling)
 

@@ -38,7 +38,8 @@ def _repetition_time(image: Any, first_array: Any) -> float:
 
     A value above 50 is taken as milliseconds.
     """
-    time_step = number(image.meta.get(_TIME_STEP) or first_array.meta.get(_TIME_STEP) or "") or 0.0
+    text = image.meta.get(_TIME_STEP) or first_array.meta.get(_TIME_STEP) or ""
+    time_step = number(text) or 0.0
     return time_step / 1000 if time_step > 50 else time_step
 
 
@@ -55,11 +56,11 @@ def _space(image: Any, first_array: Any, n_nodes: int) -> Space:
 
 
 def _null_distribution(array: Any) -> Distribution | None:
-    name = next((name for name, code in STAT_CODES.items() if code == array.intent), None)
+    names = [name for name, code in STAT_CODES.items() if code == array.intent]
     parameters = [number(array.meta.get(f"intent_p{position}") or "") for position in (1, 2)]
-    if name is None or not parameters[0]:
+    if not names or not parameters[0]:
         return None
-    return Distribution(name, tuple(value for value in parameters if value))
+    return Distribution(names[0], tuple(value for value in parameters if value))
 
 
 def load_gifti(path: Path) -> Any:
@@ -81,8 +82,8 @@ def open_gifti(source: Source) -> Dataset:
     if len({len(volume) for volume in volumes}) != 1:
         raise InputError(f"{path}: it must hold data arrays, all of the same length")
     names = [array.meta.get("Name", "") for array in arrays]
-    # nibabel gives a label with an empty name no such attribute.
-    region_names = {own.key: getattr(own, "label", "") for own in image.labeltable.labels}
+    # In nibabel, an entry whose name is empty lacks the attribute ``label``.
+    region_names = {entry.key: getattr(entry, "label", "") for entry in image.labeltable.labels}
     attributes = describe_volumes([], [_null_distribution(array) for array in arrays])
     with about(path):
         space = _space(image, arrays[0], len(volumes[0]))

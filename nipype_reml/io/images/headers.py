@@ -90,7 +90,9 @@ def _scaling(header: Any) -> tuple[float, float]:
     slope, intercept = (float(header[name]) for name in ("scl_slope", "scl_inter"))
     if slope == 0 or not math.isfinite(slope):
         return 1.0, 0.0
-    return slope, intercept if math.isfinite(intercept) else 0.0
+    if not math.isfinite(intercept):
+        return slope, 0.0
+    return slope, intercept
 
 
 def _read_extensions(path: Path, header: Any, file: Any, room: int) -> None:
@@ -99,7 +101,8 @@ def _read_extensions(path: Path, header: Any, file: Any, room: int) -> None:
     from nibabel.spatialimages import HeaderDataError
 
     file.seek(header.sizeof_hdr)
-    if not any(file.read(4)[:1]):
+    has_extensions = any(file.read(4)[:1])  # the first of these four bytes is the flag
+    if not has_extensions:
         return
     try:
         is_swapped = header.endianness != type(header)().endianness
@@ -158,7 +161,7 @@ def geometry_of(header: Any) -> Geometry:
     }
 
 
-def _three(parameters: Sequence[float]) -> list[float]:
+def _padded_to_three(parameters: Sequence[float]) -> list[float]:
     return [*parameters, 0, 0, 0][:3]
 
 
@@ -174,7 +177,7 @@ def _nifti1_header(
     header = bytearray(_NIFTI1_BYTES)
     struct.pack_into("<i", header, 0, _NIFTI1_BYTES)
     struct.pack_into("<B8h", header, 39, slicing.dim_info, *dim)
-    struct.pack_into("<3fh", header, 56, *_three(intent.parameters), intent.code)
+    struct.pack_into("<3fh", header, 56, *_padded_to_three(intent.parameters), intent.code)
     struct.pack_into("<3h", header, 70, FLOAT32, 32, slicing.first)  # datatype, bitpix
     struct.pack_into("<8f", header, 76, *pixdim)
     struct.pack_into("<3f", header, 108, offset, 1, 0)  # vox_offset, scl_slope, scl_inter
@@ -198,7 +201,7 @@ def _nifti2_header(
     struct.pack_into("<i8s", header, 0, _NIFTI2_BYTES, b"n+2\0\r\n\x1a\n")
     struct.pack_into("<2h", header, 12, FLOAT32, 32)  # datatype, bitpix
     struct.pack_into("<8q", header, 16, *dim)
-    struct.pack_into("<3d", header, 80, *_three(intent.parameters))
+    struct.pack_into("<3d", header, 80, *_padded_to_three(intent.parameters))
     struct.pack_into("<8d", header, 104, *pixdim)
     struct.pack_into("<q2d", header, 168, offset, 1, 0)  # vox_offset, scl_slope, scl_inter
     struct.pack_into("<2i18d", header, 344, *geometry["codes"], *geometry["transforms"])

@@ -59,7 +59,8 @@ class Maps:
 
     def intent_of(self, index: int) -> Intent:
         """What NIfTI and GIFTI call the values of one volume."""
-        if self.statistics and (null := self.statistics[index]):
+        null = self.statistics[index] if self.statistics else None
+        if null:
             return Intent(STAT_CODES[null.name], tuple(map(float, null.parameters)))
         return Intent(_MEASURE_CODES.get(self.measure, 0))
 
@@ -89,7 +90,8 @@ def plain_maps(
 
     ``null`` is the null distribution that they all share, if they are statistics.
     """
-    return Maps(space, voxels, len(volumes), volumes.values, [*volumes], [null] * len(volumes))
+    labels = list(volumes)
+    return Maps(space, voxels, len(labels), volumes.values, labels, [null] * len(labels))
 
 
 def z_map(space: Space, voxels: Ints, z: Floats, label: str) -> Maps:

@@ -137,16 +137,20 @@ def open_dataset(names: Name | Sequence[Name]) -> Dataset:
     sources = parse_sources(names)
     if not sources:
         raise InputError("no dataset is given")
-    first, *others = map(_open_source, sources)
+    first, *others = [_open_source(source) for source in sources]
     if not others:
         return first
-    parts = [first, *(conformed(part, first.space, first.name, "input", "run") for part in others)]
+    parts = [first]
+    for part in others:
+        parts.append(conformed(part, first.space, first.name, "input", "run"))
+    readers = [reader for part in parts for reader in part.readers]
+    lengths = [len(part) for part in parts]
     return Dataset(
         " + ".join(part.name for part in parts),
         first.space,
-        [reader for part in parts for reader in part.readers],
+        readers,
         single=all(part.single for part in parts),
         seekable=all(part.seekable for part in parts),
         held_bytes=sum(part.held_bytes for part in parts),
-        part_starts=(0, *itertools.accumulate(len(part) for part in parts[:-1])),
+        part_starts=tuple(itertools.accumulate(lengths[:-1], initial=0)),
     )

@@ -41,7 +41,7 @@ class Storage(NamedTuple):
 
 
 def type_of_code(code: int) -> np.dtype:
-    """The type that NIfTI and SPM give this number."""
+    """The data type that this code stands for in NIfTI and SPM."""
     if code not in _TYPES:
         known = ", ".join(f"{key} ({np.dtype(name)})" for key, name in _TYPES.items())
         raise InputError(
@@ -51,7 +51,7 @@ def type_of_code(code: int) -> np.dtype:
 
 
 def _header_and_layout(name: str | Path) -> tuple[Any, DataLayout] | None:
-    """Those of a NIfTI file, or of a pair by either of its names. None for any other file."""
+    """The header and layout of a .nii file, or of a .hdr/.img pair. None for any other file."""
     if not str(name).removesuffix(".gz").endswith(_ENDINGS):
         return None
     return load_header(Path(parse_source(str(name)).name))
@@ -95,7 +95,7 @@ def spm_affine(space: Space) -> Floats:
 
 
 def struct_array(rows: list[dict[str, Any]]) -> np.ndarray:
-    """Dictionaries with the same keys, as ``savemat`` takes a row of MATLAB's structures."""
+    """Turn dictionaries with the same keys into a 1 × n MATLAB struct array, for ``savemat``."""
     structs = np.empty((1, len(rows)), [(key, object) for key in rows[0]])
     for index, row in enumerate(rows):
         structs[0, index] = tuple(row.values())
@@ -106,7 +106,9 @@ def volume_struct(name: str, space: Space) -> dict[str, Any] | None:
     """The structure by which SPM reads a file of one volume. None if SPM could not read it."""
     from scipy.io.matlab import MatlabObject
 
-    loaded = _header_and_layout(name) if name.endswith(_ENDINGS) else None
+    if not name.endswith(_ENDINGS):
+        return None
+    loaded = _header_and_layout(name)
     if loaded is None:
         return None
     header, layout = loaded

@@ -59,7 +59,8 @@ def _design_in(archive: Archive) -> Design:
 def write_design(file: BinaryIO, design: Design, spm: Mapping[str, Any] | None = None) -> None:
     """Store a design. ``spm`` holds the further settings that our ``SPM.mat`` carries."""
     meta, arrays = _design_members(design)
-    meta |= {"spm": spm} if spm else {}
+    if spm:
+        meta["spm"] = spm
     write_archive(file, "design", meta, arrays)
 
 
@@ -178,7 +179,10 @@ class MappedFit:
         if self.ignored.lacks_constant:  # the fit has warned of that, which explains the rest
             return []
         whiteness = whiteness_advice(self.fit, auto)
-        return [*self.ignored.warnings(auto), *([whiteness] if whiteness else [])]
+        advice = list(self.ignored.warnings(auto))
+        if whiteness:
+            advice.append(whiteness)
+        return advice
 
     def advice(self, auto: str = "-noise auto") -> list[str]:
         """The `timing_warnings` and the `noise_advice`."""
@@ -199,8 +203,10 @@ def write_fit(file: BinaryIO, mapped: MappedFit, spm: Mapping[str, Any] | None =
         "ignored": mapped.ignored.to_json(),
         "space": mapped.space.to_json(),
     }
-    meta |= {"spm": spm} if spm else {}
-    meta |= {"timing": asdict(mapped.timing)} if mapped.timing else {}
+    if spm:
+        meta["spm"] = spm
+    if mapped.timing:
+        meta["timing"] = asdict(mapped.timing)
     arrays = {
         "voxels": mapped.voxels,
         "fdr_voxels": mapped.fdr_voxels,
@@ -210,6 +216,7 @@ def write_fit(file: BinaryIO, mapped: MappedFit, spm: Mapping[str, Any] | None =
         "criterion": fit.criterion,
         "ljung_box": fit.ljung_box,
     }
+    # The cached covariance factors are stored only if they are complete, and fit in one array.
     root_shapes = {root.shape for root in fit.roots.values()}
     if len(fit.roots) == len(fit.batches) and len(root_shapes) == 1:
         arrays["roots"] = np.array([fit.roots[number] for number in range(len(fit.roots))])

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 _MATLAB = b"MATLAB"
-_OUR_TITLE = (
-    b"MATLAB 5.0 MAT-file, written by nipype-reml"  # with no date, which would upset caches
-)
+# The title has no date, which would change the file's bytes and so defeat caches.
+_OUR_TITLE = b"MATLAB 5.0 MAT-file, written by nipype-reml"
 _HEADER = struct.pack("<116s8xH2s", _OUR_TITLE.ljust(116), 0x0100, b"IM")
 _VARIABLE_NAME = b"nipype_reml"
 _WORD = 8  # bytes; every element of the file is a whole number of these
-_MOST_BYTES = 2**32 - 128  # a variable's size has 32 bits
+_MAX_VARIABLE_BYTES = 2**32 - 128  # a variable's size has 32 bits
 # The format's codes for the types of elements, and for the class of a variable.
 _INT8, _INT32, _UINT32, _UINT64, _MATRIX = 1, 5, 6, 13, 14
 _UINT64_CLASS = 15
@@ -54,4 +53,4 @@ def write_mat_file(
     file.write(bytes(-file.tell() % _WORD))
     n_bytes = file.tell() - start
     file.seek(header_start)
-    file.write(_variable_header(min(n_bytes, _MOST_BYTES)))
+    file.write(_variable_header(min(n_bytes, _MAX_VARIABLE_BYTES)))

@@ -11,11 +11,12 @@ THOUSANDS = re.compile(rf"{SIGN}[1-9][0-9]{{0,2}},[0-9]{{3}}")
 _THOUSANDS_POINT = re.compile(rf"{SIGN}[1-9][0-9]{{0,2}}\.[0-9]{{3}}")
 SHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)", re.I)
 _MISSING = {"", "n/a", "na", "nan", "-nan", "#n/a", "<na>"}
-_TYPED_GAP = re.compile(
+_HAND_TYPED_MISSING = re.compile(
     r"n[./\\ ]?a\.?|n[./]d\.?|nat|null|missing|unknown|not (?:available|known|recorded)|[-–—.?]+",
     re.I,
 )
-_GAP_AMONG_NUMBERS = re.compile("none|nil|nd|unk|x|not applicable", re.I)  # or levels, elsewhere
+# In a column of words, these may be the levels of a factor.
+_MISSING_AMONG_NUMBERS = re.compile("none|nil|nd|unk|x|not applicable", re.I)
 _NUMERAL = re.compile(rf"{SIGN}[0-9.,]*[0-9]\.?(?:[eEdD][-+]?[0-9]+)?")
 
 
@@ -38,9 +39,9 @@ def is_gap(cell: str, among_numbers: bool = False) -> bool:
     >>> is_gap("-"), is_gap("NULL"), is_gap("none"), is_gap("none", among_numbers=True)
     (True, True, False, True)
     """
-    if among_numbers and _GAP_AMONG_NUMBERS.fullmatch(cell):
+    if among_numbers and _MISSING_AMONG_NUMBERS.fullmatch(cell):
         return True
-    return is_missing(cell) or bool(_TYPED_GAP.fullmatch(cell))
+    return is_missing(cell) or bool(_HAND_TYPED_MISSING.fullmatch(cell))
 
 
 def is_numeral(cell: str) -> bool:
@@ -48,32 +49,37 @@ def is_numeral(cell: str) -> bool:
     return bool(_NUMERAL.fullmatch(cell))
 
 
-def comma_doubt(cells: Sequence[str]) -> str | None:
+def comma_ambiguity(cells: Sequence[str]) -> str | None:
     """Why the commas in ``cells`` cannot be read as decimal marks; None if they can."""
     if any("." in cell and number(cell) is not None for cell in cells):
         return "has a comma, while other numbers have a decimal point"
-    if all(THOUSANDS.fullmatch(cell) for cell in cells if DECIMAL_COMMA.fullmatch(cell)):
+    with_comma = (cell for cell in cells if DECIMAL_COMMA.fullmatch(cell))
+    if all(THOUSANDS.fullmatch(cell) for cell in with_comma):
         return "could have a decimal comma or a thousands separator. Use a decimal point"
     return None
 
 
 def decimal_comma_in(cells: Iterable[str]) -> str | None:
     """The first cell whose comma can only be a decimal mark, if any."""
-    with_comma = (cell for cell in cells if "," in cell and DECIMAL_COMMA.fullmatch(cell))
-    return next((cell for cell in with_comma if not THOUSANDS.fullmatch(cell)), None)
+    for cell in cells:
+        if "," in cell and DECIMAL_COMMA.fullmatch(cell) and not THOUSANDS.fullmatch(cell):
+            return cell
+    return None
 
 
-def point_doubt(cells: Iterable[str], decimal_comma: str | None) -> str | None:
+def point_ambiguity(cells: Iterable[str], decimal_comma: str | None) -> str | None:
     """Why the points in ``cells`` cannot be read as decimal marks; None if they can.
 
-    ``decimal_comma`` is a number of the same table that has one.
+    ``decimal_comma`` is a cell of the same table that has a decimal comma, if there is one.
 
-    >>> point_doubt(["980", "1.200"], "25,5")[:50]
+    >>> point_ambiguity(["980", "1.200"], "25,5")[:50]
     "'1.200' could have a decimal point or a thousands "
-    >>> point_doubt(["0.980", "1.200"], "25,5")
+    >>> point_ambiguity(["0.980", "1.200"], "25,5")
     """
     with_point = [cell for cell in cells if "." in cell and number(cell) is not None]
-    if not (decimal_comma and with_point and all(map(_THOUSANDS_POINT.fullmatch, with_point))):
+    if not decimal_comma or not with_point:
+        return None
+    if not all(_THOUSANDS_POINT.fullmatch(cell) for cell in with_point):
         return None
     return (
         f"{with_point[0]!r} could have a decimal point or a thousands separator, since "

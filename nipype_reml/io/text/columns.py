@@ -1,4 +1,4 @@
-"""A column of participants.tsv or the like, as people type it: numbers, levels and gaps."""
+"""A column of participants.tsv or the like, as people type it: numbers, levels, missing data."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,15 +10,16 @@ from nipype_reml.io.text.cells import (
     DECIMAL_COMMA,
     SHEET_ERROR,
     THOUSANDS,
-    comma_doubt,
+    comma_ambiguity,
     decimal_comma_in,
     is_gap,
-    point_doubt,
+    point_ambiguity,
 )
 from nipype_reml.io.text.decoding import number
 
 _MISSING_CODES = (-9999, -999, -99, 999, 9999)
-_CODE_DISTANCE = 3  # one of those is a code if it lies this many ranges from the other values
+# One of those numbers means "missing" if it lies this many times the range from the other values.
+_CODE_DISTANCE = 3
 _CAPPED = re.compile(r"(?:>=?|≥) *([0-9]+)|([0-9]+) *\+")
 
 
@@ -40,28 +41,33 @@ def _key(text: str) -> str | float:
     return text if value is None else value
 
 
-def _declared(description: Any) -> dict[str | float, str]:
+def _declared_levels(description: Any) -> dict[str | float, str]:
     """The description of each of the Levels in a column's sidecar entry, by its `_key`."""
     levels = description.get("Levels") if isinstance(description, Mapping) else None
     if isinstance(levels, list):
         levels = dict.fromkeys(map(str, levels), "")
+    if not isinstance(levels, Mapping):
+        return {}
     texts = {}
-    for level, meaning in levels.items() if isinstance(levels, Mapping) else ():
+    for level, meaning in levels.items():
         text = meaning.get("Description", "") if isinstance(meaning, Mapping) else meaning
         texts[_key(level.strip())] = text.strip() if isinstance(text, str) else ""
     return texts
 
 
-def _is_gap_in_column(cell: str, declared: Mapping[str | float, str], cells: Sequence[str]) -> bool:
-    """Whether a cell is missing. A declared level is so only if its description says that."""
+def _is_missing_in_column(
+    cell: str, declared: Mapping[str | float, str], cells: Sequence[str]
+) -> bool:
+    """Whether a cell is missing data. A declared level is, only if its description says so."""
     meaning = declared.get(_key(cell))
     if meaning and cell.lower() not in ("", "n/a"):
         return is_gap(meaning) and _key(meaning.lower()) != _key(cell.lower())
     if cell == "-" and "+" in cells:
         return False
     if cell == "None":  # Python's, unless the other levels are written like it
-        return not any(other.istitle() and other[1:] for other in cells if other != cell)
-    return is_gap(cell) or bool(SHEET_ERROR.fullmatch(cell))  # a spreadsheet's error is a gap too
+        others = [other for other in cells if other != cell]
+        return not any(other.istitle() and len(other) > 1 for other in others)
+    return is_gap(cell) or bool(SHEET_ERROR.fullmatch(cell))  # a spreadsheet's error counts too
 
 
 def _as_number(cell: str) -> str | None:
@@ -78,9 +84,11 @@ def _missing_codes(numbers: set[float]) -> set[float]:
     if not others:
         return set()
     least, most = min(others), max(others)
-    reach = _CODE_DISTANCE * (most - least)
-    lowest = max(least - reach, 0) if least >= 0 else least - reach
-    return {code for code in numbers - others if not lowest <= code <= most + reach}
+    margin = _CODE_DISTANCE * (most - least)
+    lowest, highest = least - margin, most + margin
+    if least >= 0:
+        lowest = max(lowest, 0)  # a negative code always stands out among such values
+    return {code for code in numbers - others if not lowest <= code <= highest}
 
 
 def _numeric_spellings(cells: Sequence[str], notes: list[str]) -> dict[str, str | None]:
@@ -88,23 +96,34 @@ def _numeric_spellings(cells: Sequence[str], notes: list[str]) -> dict[str, str 
 
     A cell that is neither a number nor a missing value gets no entry.
     """
-    # People type both marks into one column, so only what could be thousands is in doubt.
+    # People type both marks into one column, so only what could be thousands is ambiguous.
     ambiguous = [cell for cell in cells if THOUSANDS.fullmatch(cell)]
-    if ambiguous and comma_doubt(cells):
+    if ambiguous and comma_ambiguity(cells):
         raise InputError(
             f"{ambiguous[0]!r} could have a decimal comma or a thousands separator. "
             "Use a decimal point, and no separator"
         )
-    plain = {cell: text for cell in cells if (text := _as_number(cell))}
-    notes += [
-        f"{cell!r} is taken as {text}" for cell, text in plain.items() if _CAPPED.fullmatch(cell)
-    ]
-    codes = _missing_codes({float(_key(text)) for text in plain.values()})
-    shortest = {_key(text): text for text in sorted(plain.values(), key=len, reverse=True)}
-    spellings: dict[str, str | None] = {
-        cell: None if _key(text) in codes else shortest[_key(text)] for cell, text in plain.items()
-    }
-    return spellings | {cell: None for cell in cells if is_gap(cell, among_numbers=True)}
+    number_texts = {}
+    for cell in cells:
+        text = _as_number(cell)
+        if not text:
+            continue
+        number_texts[cell] = text
+        if _CAPPED.fullmatch(cell):
+            notes.append(f"{cell!r} is taken as {text}")
+    codes = _missing_codes({float(_key(text)) for text in number_texts.values()})
+    # Of the ways in which one number is written, such as 31 and 31.0, the shortest wins.
+    longest_first = sorted(number_texts.values(), key=len, reverse=True)
+    shortest = {_key(text): text for text in longest_first}
+
+    spellings: dict[str, str | None] = {}
+    for cell, text in number_texts.items():
+        value = _key(text)
+        spellings[cell] = None if value in codes else shortest[value]
+    for cell in cells:
+        if is_gap(cell, among_numbers=True):
+            spellings[cell] = None
+    return spellings
 
 
 def _levels(
@@ -114,18 +133,34 @@ def _levels(
 
     Levels that only explain a few of a column's numbers, such as a scale's ends, make no factor.
     """
-    undeclared = sorted(value for value in values if _key(value) not in declared)
     if not declared:
         return {}
+    undeclared = sorted(value for value in values if _key(value) not in declared)
     are_numbers = all(number(value) is not None for value in values)
-    if are_numbers and undeclared and (has_units or 2 * len(undeclared) > len(values)):
+    mostly_undeclared = 2 * len(undeclared) > len(values)
+    if are_numbers and undeclared and (has_units or mostly_undeclared):
         notes.append(
             f"the Levels in its sidecar lack {listed(undeclared, 4)}, so it is treated as numeric"
         )
         return {}
     if undeclared:
-        notes.append(f"the Levels in its sidecar lack {listed(list(map(repr, undeclared)), 4)}")
+        quoted = [repr(value) for value in undeclared]
+        notes.append(f"the Levels in its sidecar lack {listed(quoted, 4)}")
     return {value: declared.get(_key(value), "") for value in values}
+
+
+def _is_numeric(cells: Sequence[str], declared: Mapping[str | float, str]) -> bool:
+    """Whether the distinct, non-missing ``cells`` of a column are numbers, rather than levels."""
+    all_declared = all(_key(cell) in declared for cell in cells)
+    if all_declared and any(number(cell) is None for cell in cells):
+        return False
+    n_numbers = n_words = 0
+    for cell in cells:
+        if _as_number(cell) is not None:
+            n_numbers += 1
+        elif not is_gap(cell, among_numbers=True):
+            n_words += 1
+    return n_numbers > n_words
 
 
 def read_column(
@@ -133,7 +168,7 @@ def read_column(
 ) -> CleanedColumn:
     """Clean a column's cells. ``description`` is its entry in the table's JSON sidecar.
 
-    ``decimal_comma`` is a number with one, if any column of the table has such.
+    ``decimal_comma`` is a cell of the same table that has a decimal comma, if there is one.
 
     >>> read_column(["25,5", "89+", "NULL", "-999", "31", "31.0"]).values
     ['25.5', '89', None, None, '31', '31']
@@ -141,23 +176,24 @@ def read_column(
     ['EU', 'NA', None]
     """
     notes: list[str] = []
-    declared = _declared(description)
+    declared = _declared_levels(description)
     distinct = list(dict.fromkeys(cells))
     spellings: dict[str, str | None] = {
-        cell: None for cell in distinct if _is_gap_in_column(cell, declared, distinct)
+        cell: None for cell in distinct if _is_missing_in_column(cell, declared, distinct)
     }
     filled = [cell for cell in distinct if cell not in spellings]
-    words = [c for c in filled if _as_number(c) is None and not is_gap(c, among_numbers=True)]
-    n_numbers = sum(_as_number(cell) is not None for cell in filled)
-    is_coded = all(_key(cell) in declared for cell in filled)
-    if n_numbers > len(words) and not (is_coded and None in map(number, filled)):
-        if doubt := point_doubt(filled, decimal_comma or decimal_comma_in(filled)):
-            raise InputError(doubt)
+    if _is_numeric(filled, declared):
+        ambiguity = point_ambiguity(filled, decimal_comma or decimal_comma_in(filled))
+        if ambiguity:
+            raise InputError(ambiguity)
         spellings |= _numeric_spellings(filled, notes)
-    elif doubtful := [c for c in filled if c.lower() == "none" and c not in declared]:
-        notes.append(f"{doubtful[0]!r} is taken as a level. If it means missing data, write n/a")
+    else:
+        nones = [cell for cell in filled if cell.lower() == "none" and cell not in declared]
+        if nones:
+            notes.append(f"{nones[0]!r} is taken as a level. If it means missing data, write n/a")
     values = [spellings.get(cell, cell) for cell in cells]
     has_units = isinstance(description, Mapping) and "Units" in description
-    levels = _levels({value for value in values if value}, declared, has_units, notes)
-    notes += lookalike_notes(dict.fromkeys(filter(None, values), ""), "the levels")
+    present = [value for value in values if value]
+    levels = _levels(set(present), declared, has_units, notes)
+    notes += lookalike_notes(dict.fromkeys(present, ""), "the levels")
     return CleanedColumn(values, levels, notes)

@@ -24,11 +24,14 @@ _SPELLING = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"})
 _MINUS = str.maketrans({"−": "-", "–": "-"})
 
 
-def _plainness(reading: "CharsetMatch") -> tuple[float, bool]:
-    """A reading's share of ASCII. The library ranks for prose, and garbles tables of numbers."""
+def _decoding_rank(reading: "CharsetMatch") -> tuple[float, bool]:
+    """Rank a candidate decoding by its fraction of ASCII characters, with Latin-1 losing ties.
+
+    charset_normalizer's own ranking is made for prose, and garbles tables of numbers.
+    """
     text = str(reading)
-    n_plain = len(text.encode("ascii", "ignore")) - text.count("\0")
-    return n_plain / max(len(text), 1), reading.encoding != "latin_1"
+    n_ascii = len(text.encode("ascii", "ignore")) - text.count("\0")
+    return n_ascii / max(len(text), 1), reading.encoding != "latin_1"
 
 
 def decode(raw: bytes, name: object = None) -> str:
@@ -44,7 +47,7 @@ def decode(raw: bytes, name: object = None) -> str:
     readings = from_bytes(
         raw, cp_isolation=_UNICODE + _WESTERN, threshold=math.inf, preemptive_behaviour=False
     )
-    reading = max(readings, key=_plainness)
+    reading = max(readings, key=_decoding_rank)
     text = str(reading).lstrip("\ufeff").rstrip("\x1a")  # DOS ends with Ctrl-Z
     if reading.encoding in _WESTERN and raw.startswith(_BYTE_ORDER_MARKS):
         raise InputError("it is marked as Unicode, but is damaged or cut short")

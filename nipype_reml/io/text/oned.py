@@ -72,11 +72,12 @@ def matrix_lines(matrix: Floats, as_text: Callable[[float], str], separator: str
     """
     zero = as_text(0.0) + separator
     for row in matrix:
-        places = np.flatnonzero((row != 0) | np.signbit(row))
-        zeros_before = np.diff(places, prepend=-1) - 1
-        pairs = zip(zeros_before.tolist(), row[places].tolist(), strict=True)
+        nonzero = np.flatnonzero((row != 0) | np.signbit(row))  # -0.0 keeps its sign
+        zeros_before = np.diff(nonzero, prepend=-1) - 1
+        pairs = zip(zeros_before.tolist(), row[nonzero].tolist(), strict=True)
         cells = [zero * n_zeros + as_text(value) + separator for n_zeros, value in pairs]
-        cells.append(zero * (len(row) - len(places) - int(zeros_before.sum())))
+        n_trailing_zeros = len(row) - len(nonzero) - int(zeros_before.sum())
+        cells.append(zero * n_trailing_zeros)
         yield "".join(cells).removesuffix(separator) + "\n"
 
 

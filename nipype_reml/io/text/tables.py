@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +18,12 @@ from nipype_reml.errors import InputError, about, excerpt, listed
 from nipype_reml.io.text.cells import (
     DECIMAL_COMMA,
     SHEET_ERROR,
-    comma_doubt,
+    comma_ambiguity,
     decimal_comma_in,
     is_gap,
     is_missing,
     is_numeral,
-    point_doubt,
+    point_ambiguity,
 )
 from nipype_reml.io.text.decoding import number, read_text
 from nipype_reml.io.text.separators import Line, splitter, whole_records
@@ -43,7 +44,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _folded(name: str) -> str:
-    """A name without regard to case, or to the kind of gap between its words."""
+    """A name without regard to case, or to what separates its words."""
     return re.sub("[ _-]+", "_", name.casefold())
 
 
@@ -86,17 +87,25 @@ class Table:
 
     @cached_property
     def _comma_ambiguity(self) -> str | None:
-        return comma_doubt([cell for row in self.rows for cell in row])
+        return comma_ambiguity(list(chain.from_iterable(self.rows)))
 
     @cached_property
     def decimal_comma(self) -> str | None:
         """A cell whose comma can only be a decimal mark, if there is one."""
-        return decimal_comma_in(cell for row in self.rows if "," in "".join(row) for cell in row)
+        rows_with_comma = (row for row in self.rows if "," in "".join(row))
+        return decimal_comma_in(chain.from_iterable(rows_with_comma))
 
     @cached_property
     def _point_ambiguity(self) -> str | None:
-        cells = (cell for row in self.rows for cell in row)
-        return self.decimal_comma and point_doubt(cells, self.decimal_comma)
+        if not self.decimal_comma:
+            return None
+        return point_ambiguity(chain.from_iterable(self.rows), self.decimal_comma)
+
+    def _refuse_ambiguous_points(self, columns: Sequence[int]) -> None:
+        for column in columns:
+            ambiguity = point_ambiguity(self.texts(column), self.decimal_comma)
+            if ambiguity:
+                raise InputError(f"column {self._name(column)}: {ambiguity}")
 
     def _value(self, row: int, column: int, finite: bool) -> float:
         cell = self.rows[row][column]
@@ -135,9 +144,8 @@ class Table:
         column_indices = range(self.width) if columns is None else columns
         row_indices = range(len(self.rows)) if rows is None else rows
         limits.require_within(len(row_indices) * len(column_indices), limits.TABLE_CELLS, "cells")
-        for column in column_indices if self._point_ambiguity else ():
-            if doubt := point_doubt(self.texts(column), self.decimal_comma):
-                raise InputError(f"column {self._name(column)}: {doubt}")
+        if self._point_ambiguity:
+            self._refuse_ambiguous_points(column_indices)
         values = np.full((len(row_indices), len(column_indices)), np.nan)
         # Most stretches of rows hold plain numbers, which `float` reads fast.
         step = _CELLS_AT_ONCE // max(len(column_indices), 1) + 1
@@ -157,7 +165,9 @@ class Table:
         """Whether a column has only numbers and missing values. "none" needs numbers beside it."""
         words = [cell for cell in self.texts(column) if not is_missing(cell, word=True)]
         filled = [cell for cell in words if not is_gap(cell, among_numbers=True)]
-        return all(map(is_numeral, filled)) and bool(filled or not words)
+        if not filled:
+            return not words
+        return all(is_numeral(cell) for cell in filled)
 
     def numbers_with_gaps(self, column: int, name: str) -> Floats:
         """One column as numbers, NaN where missing. Infinity is refused, under this ``name``."""
@@ -214,9 +224,11 @@ def _header_row(rows: list[list[str]]) -> int:
         last_rows = last_rows[1:]  # the first may be a title
     width = max(_filled_width(cells) for cells in last_rows)
     for index, cells in enumerate(rows):
-        has_index = width == 2 == _filled_width(cells)  # pandas gives its index no name
+        row_width = _filled_width(cells)
+        has_index = width == 2 and row_width == 2  # pandas gives its index no name
         n_filled = 2 if has_index else sum(map(bool, cells))
-        if n_filled >= min(width, 2) and width - 1 <= _filled_width(cells) <= len(rows[-1]) + 1:
+        is_about_as_wide = width - 1 <= row_width <= len(rows[-1]) + 1
+        if n_filled >= min(width, 2) and is_about_as_wide:
             return index
     return 0
 
@@ -248,7 +260,9 @@ def _content_lines(text: str, has_header: bool, first_line: int) -> list[Line]:
     """
     content: list[Line] = []
     lines = list(enumerate(text.split("\n"), first_line))
-    for line, raw in whole_records(lines) if has_header and '"' in text else lines:
+    may_have_quoted_cells = has_header and '"' in text
+    records = whole_records(lines) if may_have_quoted_cells else lines
+    for line, raw in records:
         if "#" in raw and not has_header:
             raw = _COMMENT.sub("", raw)
         elif _COMMENT.match(raw.lstrip()):

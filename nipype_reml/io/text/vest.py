@@ -71,7 +71,7 @@ def design_of(vest: Vest) -> Design:
 def _read_rows(path: str, n_columns: int, what: str) -> Vest:
     vest = read_vest(path)
     with about(path):
-        # Text2Vest heads contrasts as it heads a design, so only their names tell them apart.
+        # Text2Vest gives contrasts the header of a design, so the file name must tell them apart.
         is_like_a_design = "PPheights" in vest.header or str(path).endswith(".mat")
         if is_like_a_design and "NumPoints" in vest.header and "NumContrasts" not in vest.header:
             raise InputError(
@@ -82,8 +82,9 @@ def _read_rows(path: str, n_columns: int, what: str) -> Vest:
                 f"it has {counted(vest.matrix.shape[1], 'column')}, "
                 f"but the model has {counted(n_columns, what)}"
             )
-        if empty := np.flatnonzero(~vest.matrix.any(axis=1)).tolist():
-            raise InputError(f"its row {empty[0] + 1} is all zero")
+        zero_rows = np.flatnonzero(~vest.matrix.any(axis=1))
+        if len(zero_rows):
+            raise InputError(f"its row {zero_rows[0] + 1} is all zero")
     return vest
 
 
@@ -102,10 +103,11 @@ def read_f_tests(path: str, t_contrasts: Sequence[Glt]) -> list[Glt]:
     marks = _read_rows(path, len(t_contrasts), "t contrast").matrix
     if not np.isin(marks, (0, 1)).all():
         raise InputError(f"{path}: it must hold only 0 and 1, to choose among the t contrasts")
-    return [
-        Glt(f"F{index}", np.vstack([t_contrasts[k].weights for k in np.flatnonzero(row).tolist()]))
-        for index, row in enumerate(marks, 1)
-    ]
+    glts = []
+    for index, row in enumerate(marks, 1):
+        chosen = [t_contrasts[column].weights for column in np.flatnonzero(row).tolist()]
+        glts.append(Glt(f"F{index}", np.vstack(chosen)))
+    return glts
 
 
 def write_vest(file: BinaryIO, header: Mapping[str, object], matrix: Floats) -> None:

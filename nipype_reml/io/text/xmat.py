@@ -26,7 +26,6 @@ _ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s"'>]+))""")
 _COMMAND = re.compile(r"""CommandLine\s*=\s*(["'])(.*)\1[ \t]*$""", re.I | re.M)
 # Attributes that we need, and so must not be swallowed as part of that line.
 _NEEDED = re.compile(r"\b(?:ni_\w+|GoodList|NRowFull|RunStart|N?Stim\w*|N?Glt\w*)\s*=", re.I)
-_BASIS_PARTS = ("name", "option", "columns")
 
 
 def is_xmat(text: str) -> bool:
@@ -118,7 +117,7 @@ def _matrix(text: str, header: _Header) -> Floats:
 
 
 def _plain_numbers(body: str) -> Floats | None:
-    """A body as programs write it, read at once. None for any other, which is read cell by cell."""
+    """Read a body of plain, finite numbers fast. None if it has to be read cell by cell."""
     if not body.isascii() or not re.search(r"(?m)^ *[-0-9]", body):
         return None
     try:
@@ -160,9 +159,9 @@ def _responses(header: _Header, n_columns: int) -> tuple[StimulusResponse, ...]:
         number = key.removeprefix("basisformula_")
         if number == key or not number.isdecimal():
             continue
-        name, option, span = (
-            unescape(header.values.get(f"basis{part}_{number}", "")) for part in _BASIS_PARTS
-        )
+        name = unescape(header.values.get(f"basisname_{number}", ""))
+        option = unescape(header.values.get(f"basisoption_{number}", ""))
+        span = unescape(header.values.get(f"basiscolumns_{number}", ""))
         columns = re.fullmatch(r"([0-9]{1,9}):([0-9]{1,9})", span)
         if columns and int(columns[1]) <= int(columns[2]) < n_columns:
             first, last = map(int, columns.groups())
