@@ -15,23 +15,30 @@ from nipype_reml.errors import InputError
 _held_files: list[IO[str]] = []  # those whose locks this process holds
 
 
-def _leave_locks_to_parent() -> None:
-    """A fork shares its parent's locks, so an engine's idle workers would hold them for ever."""
+def _release_locks_in_child() -> None:
+    """Close the lock files in a forked child, and make it end when its parent does.
+
+    A child shares its parent's locks, so an engine's leftover workers would hold them for ever.
+    """
     if _held_files and _parent_pid is not None:
         end_with_parent(_parent_pid, signal.SIGKILL)
     for file in _held_files:
         file.close()
 
 
-def _note_parent() -> None:
-    """To Linux, the parent is the thread that forks, and another may end before its children."""
+def _record_parent() -> None:
+    """Before a fork, record the process that the child should end with.
+
+    Only a fork from the main thread counts. To Linux the parent is the thread that forks, and any
+    other thread may end before its children do.
+    """
     global _parent_pid
     is_main_thread = threading.current_thread() is threading.main_thread()
     _parent_pid = os.getpid() if is_main_thread else None
 
 
 _parent_pid: int | None = None
-os.register_at_fork(before=_note_parent, after_in_child=_leave_locks_to_parent)
+os.register_at_fork(before=_record_parent, after_in_child=_release_locks_in_child)
 
 
 def _has_ended(owner: str) -> bool:
@@ -49,7 +56,7 @@ def _has_ended(owner: str) -> bool:
 
 
 @contextmanager
-def _claimed(folder: Path) -> Iterator[None]:
+def _locked_by_owner_file(folder: Path) -> Iterator[None]:
     """A lock for file systems without flock: a file that names its owner."""
     path = folder / ".nipype-reml.owner"
     owner = ""
@@ -90,7 +97,7 @@ def locked(folder: Path) -> Iterator[None]:
                 f"the work folder {folder} is busy with another run. Wait, or use another folder"
             ) from None
         except OSError:  # some Lustre and NFS mounts
-            stack.enter_context(_claimed(folder))
+            stack.enter_context(_locked_by_owner_file(folder))
         _held_files.append(file)
         stack.callback(_held_files.remove, file)
         yield

@@ -34,7 +34,9 @@ def run_recorded(stage: Stage, inputs: Mapping[str, Any], folder: Path) -> Mappi
         # The engines bury the cause in a traceback, and may raise it on another machine.
         _write_record(folder, stage=stage.name, state="failed", error=explain(error))
         raise
-    paths = [path for name in stage.lists for path in written[name]]
+    paths = []
+    for name in stage.lists:
+        paths += written[name]
     paths += [path for name, path in written.items() if name not in stage.lists]
     files = {os.path.relpath(path, folder): file_state(path, in_cache=True) for path in paths}
     outcome = {"files": files, "warnings": warnings, "is_reusable": stage.is_reusable}

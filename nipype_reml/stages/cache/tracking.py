@@ -71,12 +71,15 @@ def made_absolute(declared: Input, value: Any) -> Any:
     if name in OPTIONS:
         value = normalised(name, value)
     if kind == "glts":
-        return [
-            (os.path.abspath(expression) if exists(expression) else expression, label)
-            for expression, label in value
-        ]
+        glts = []
+        for expression, label in value:
+            if exists(expression):
+                expression = os.path.abspath(expression)
+            glts.append((expression, label))
+        return glts
     if kind == "sources":
-        return [absolute(str(source)) for source in parse_sources(file_names(value, name))]
+        sources = parse_sources(file_names(value, name))
+        return [absolute(str(source)) for source in sources]
     if name == "ab" and value.startswith("="):
         return value  # a fixed pair, =a,b
     return absolute(value)
@@ -187,7 +190,8 @@ def cache_key(stage: Stage, inputs: Mapping[str, Any]) -> dict[str, Any]:
             key[name] = _as_json(value)
         elif value is not False and value != []:  # those are the same as not setting it
             key[name] = fingerprint(value) if _names_files(declared) else value
-    if implied := stage.implied(inputs):
+    implied = stage.implied(inputs)
+    if implied:
         key["implied files"] = fingerprint(implied)
     key["stage"] = stage.name
     key["engine_version"] = engine_version()

@@ -150,7 +150,7 @@ class Bold:
             self._rms = _intensity(dataset, 2, workers)
             mask = self._rms > 0
         voxels = np.flatnonzero(mask)
-        self._require_some(voxels)
+        self._require_voxels(voxels)
 
         held_bytes = sum(image.held_bytes for image in (dataset, *inputs.dsort))
         noise_bytes = _noise_bytes(options, design, len(voxels)) if options.maxmem else 0
@@ -164,14 +164,14 @@ class Bold:
         usable = self._usable_voxels()
         self.series.keep(usable)
         self.voxels = voxels[usable]
-        self._require_some(self.voxels)
+        self._require_voxels(self.voxels)
         self.slices = slices_of(self.voxels, self.space, design)
 
     def count(self, number: int | np.integer) -> str:
         """A number with the unit of this space, such as "3 voxels", for messages."""
         return counted(int(number), self.space.unit)
 
-    def _require_some(self, voxels: Ints) -> None:
+    def _require_voxels(self, voxels: Ints) -> None:
         if not len(voxels):
             raise InputError(
                 f"{self.name}: there is nothing to fit, "

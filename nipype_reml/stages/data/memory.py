@@ -34,7 +34,8 @@ def workers_within_cap(options: Options, thread_bytes: int, held_bytes: int) -> 
     if options.maxmem is None:
         return workers
     free_bytes = options.maxmem - _INTERPRETER_BYTES - held_bytes
-    return Workers(max(min(workers.jobs, free_bytes // thread_bytes), 1))
+    n_threads = min(workers.jobs, free_bytes // thread_bytes)
+    return Workers(max(n_threads, 1))
 
 
 def overhead(design: Design, n_voxels: int, grid_size: int, jobs: int) -> int:

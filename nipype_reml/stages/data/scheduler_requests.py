@@ -1,4 +1,4 @@
-"""What a stage asks of a scheduler, and what that says if it refuses."""
+"""The memory and CPUs to ask of a cluster's scheduler for a stage, and the error if it refuses."""
 
 import os
 import re
@@ -16,7 +16,8 @@ from nipype_reml.stages.definition.stage import Stage
 _BASE_BYTES = 450 * MB  # the 300 MB that a fit may use beside its data, and the engine's modules
 _ENGINE_BYTES = 150 * MB  # the engine's modules, which -maxmem does not cover
 _BYTES_PER_THREAD = 16 * MB
-_RIVALS = {
+# For each of our sbatch options, the user's options that it would conflict with.
+_CONFLICTING_OPTIONS = {
     "--mem": re.compile(r"\s--mem(-per-\w+)?[=\s]"),
     "--cpus-per-task": re.compile(r"\s(--cpus-per-\w+[=\s]|-c[\s0-9])"),
 }
@@ -69,14 +70,15 @@ def unless_asked(options: Sequence[str], users_arguments: str) -> list[str]:
     >>> unless_asked(["--mem=900M", "--cpus-per-task=1"], "-p short --mem-per-cpu 4G")
     ['--cpus-per-task=1']
     """
-    return [
-        option
-        for option in options
-        if not _RIVALS[option.partition("=")[0]].search(f" {users_arguments} ")
-    ]
+    kept = []
+    for option in options:
+        flag, _, _ = option.partition("=")
+        if not _CONFLICTING_OPTIONS[flag].search(f" {users_arguments} "):
+            kept.append(option)
+    return kept
 
 
-def refusal(said: str) -> InputError:
-    """The error to show, from what a scheduler's command ``said`` as it refused a job."""
-    lines = [line.strip() for line in said.strip().splitlines()]
+def refusal(output: str) -> InputError:
+    """The error to show, from the ``output`` of a scheduler's command that refused a job."""
+    lines = [line.strip() for line in output.strip().splitlines()]
     return InputError(f"the cluster refused a job: {'; '.join(lines)}")

@@ -27,7 +27,7 @@ CORRECTED_P = {
 SUB_PEAKS = 3
 PEAK_DISTANCE = 8.0  # mm
 LEAST_SIZE = 5  # voxels. A subject's map can have thousands of smaller clusters
-MOST_ALONE = 100  # the most rows listed for maps without neighbours, and so without clusters
+MOST_ALONE = 100  # the most rows for maps with no adjacency, where each voxel is its own cluster
 _CONFIDENCE = 0.95
 _CRITERIA = {
     "fdr": "FDR q",
@@ -72,9 +72,10 @@ COLUMNS = {
     "p_cluster_mass_fwe": "Family-wise p of the cluster's mass",
     "p_tfce_fwe": "Family-wise p of TFCE at the peak",
 }
-_AT_PEAKS = {name: name for name in ("z", "t", "F", "dof", "effect", "q")}
-_AT_PEAKS |= {"p_voxel_fwe": "pVoxelFWE", "p_tfce_fwe": "pTfceFWE"}
-_OF_CLUSTERS = {"p_cluster_size_fwe": "pClusterFWE", "p_cluster_mass_fwe": "pClusterMassFWE"}
+# For each column that is read from a map, the name of that map.
+_PEAK_STATISTICS = {name: name for name in ("z", "t", "F", "dof", "effect", "q")}
+_PEAK_STATISTICS |= {"p_voxel_fwe": "pVoxelFWE", "p_tfce_fwe": "pTfceFWE"}
+_CLUSTER_STATISTICS = {"p_cluster_size_fwe": "pClusterFWE", "p_cluster_mass_fwe": "pClusterMassFWE"}
 
 
 class ClusterTable(NamedTuple):
@@ -104,7 +105,10 @@ class ClusterTable(NamedTuple):
 
     def as_text(self) -> list[list[str]]:
         """The header, and then the rows as text."""
-        return [self.columns, *([cell_text(row[n]) for n in self.columns] for row in self.rows)]
+        lines = [self.columns]
+        for row in self.rows:
+            lines.append([cell_text(row[name]) for name in self.columns])
+        return lines
 
 
 def _columns(
@@ -113,20 +117,22 @@ def _columns(
     """The `COLUMNS` that apply to this kind of space and these statistics."""
     kind = geometry.space.kind
     names = {"cluster", "peak", "size", "p_corrected"}
-    names |= {name for name, stat in _AT_PEAKS.items() if stat in values}
+    names |= {name for name, stat in _PEAK_STATISTICS.items() if stat in values}
     if "effect" in values:
         names |= {"effect_low", "effect_high"}
     if has_atlas:
         names |= {"region", "regions"}
     if is_by_cluster:
-        names |= {"mass", *_OF_CLUSTERS}
+        names |= {"mass", *_CLUSTER_STATISTICS}
     if geometry.space.has_neighbours or kind == "grayordinates":
         names |= {"volume_mm3", "x_mm", "y_mm", "z_mm"}
     if geometry.has_surface:
         names |= {"area_mm2", "structure", "vertex", "x_mm", "y_mm", "z_mm"}
     if kind == "grayordinates":
         names.add("structure")
-    return [name for name in COLUMNS if name in names or (name == "row" and "x_mm" not in names)]
+    if "x_mm" not in names:
+        names.add("row")
+    return [name for name in COLUMNS if name in names]
 
 
 def _separated_peaks(candidates: Ints, points: Floats) -> Iterator[int]:
@@ -144,23 +150,26 @@ def _separated_peaks(candidates: Ints, points: Floats) -> Iterator[int]:
             return
 
 
-def _place_columns(
+def _location_columns(
     places: Places, peaks: Ints, numbers: Ints, geometry: Geometry
 ) -> dict[str, Any]:
     """The table's columns for each peak's location, and for the extent of its cluster.
 
     ``numbers`` has the cluster of each of the ``places``. A vertex's coordinates and area are NaN
-    if the mesh is one subject's, and so not the group's.
+    if the mesh belongs to a single subject, since they would not hold for the group.
     """
     vertices = places.vertices[peaks]
-    scale = np.where(np.isfinite(vertices) & geometry.is_one_subjects, np.nan, 1)
-    x, y, z = scale * places.points[peaks].T + 0.0
+    is_on_subjects_mesh = np.isfinite(vertices) & geometry.is_one_subjects
+    nan_if_unknown = np.where(is_on_subjects_mesh, np.nan, 1)
+    x, y, z = nan_if_unknown * places.points[peaks].T + 0.0  # adding zero turns -0 into 0
+    vertex_numbers = [int(vertex) if np.isfinite(vertex) else np.nan for vertex in vertices]
+    peak_clusters = numbers[peaks]
     return {
-        "size": np.bincount(numbers)[numbers[peaks]],
-        "volume_mm3": np.bincount(numbers, places.volumes)[numbers[peaks]],
-        "area_mm2": scale * np.bincount(numbers, places.areas)[numbers[peaks]],
+        "size": np.bincount(numbers)[peak_clusters],
+        "volume_mm3": np.bincount(numbers, places.volumes)[peak_clusters],
+        "area_mm2": nan_if_unknown * np.bincount(numbers, places.areas)[peak_clusters],
         "structure": places.structures[peaks],
-        "vertex": np.array([int(v) if np.isfinite(v) else np.nan for v in vertices], object),
+        "vertex": np.array(vertex_numbers, object),
         "x_mm": x,
         "y_mm": y,
         "z_mm": z,
@@ -174,17 +183,15 @@ def _region_cells(atlas: Atlas, peak: int, voxels: Ints) -> dict[str, str]:
 
 def statistics_at(values: Mapping[str, Floats], positions: Ints) -> dict[str, Floats]:
     """The table's statistics at some indices of a test's maps, with the effect's 95% interval."""
-    stats = _AT_PEAKS | _OF_CLUSTERS
-    columns = {
-        name: values[stat][positions].astype(float)
-        for name, stat in stats.items()
-        if stat in values
-    }
+    columns = {}
+    for column, map_name in (_PEAK_STATISTICS | _CLUSTER_STATISTICS).items():
+        if map_name in values:
+            columns[column] = values[map_name][positions].astype(float)
     if "effect" in columns:
         from scipy.special import stdtrit
 
-        dofs, place = np.unique(columns.get("dof", [np.inf]), return_inverse=True)
-        quantiles = stdtrit(dofs, (1 + _CONFIDENCE) / 2)[place]
+        distinct_dofs, dof_index = np.unique(columns.get("dof", [np.inf]), return_inverse=True)
+        quantiles = stdtrit(distinct_dofs, (1 + _CONFIDENCE) / 2)[dof_index]
         margins = quantiles * np.sqrt(values["variance"][positions])
         columns["effect_low"] = columns["effect"] - margins
         columns["effect_high"] = columns["effect"] + margins
@@ -198,11 +205,13 @@ def as_rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def _numbered_by_strength(cluster_ids: Ints, strength: Floats, least_size: int) -> Ints:
-    """Number the clusters from 1, by the strength of their peaks. Smaller ones come last."""
+    """Number the clusters from 1, strongest peak first. Those under ``least_size`` come last."""
     _, indices, sizes = np.unique(cluster_ids, return_inverse=True, return_counts=True)
     strongest = np.full(indices.max() + 1, -np.inf)
     np.maximum.at(strongest, indices, strength)
-    return np.argsort(np.lexsort([-strongest, sizes < least_size]))[indices] + 1
+    order = np.lexsort([-strongest, sizes < least_size])
+    ranks = np.argsort(order)
+    return ranks[indices] + 1
 
 
 def _listed_peaks(
@@ -216,6 +225,15 @@ def _listed_peaks(
             peaks.append(peak)
             ranks.append(rank)
     return np.array(peaks), np.array(ranks)
+
+
+def _strength_and_signs(values: Mapping[str, Floats], passing: Ints) -> tuple[Floats, Floats]:
+    """What ranks the ``passing`` voxels, and values whose signs keep their clusters apart."""
+    name = next(name for name in ("z", "t", "F") if name in values)
+    statistic = values[name][passing]
+    if "F" in values:  # an F test has no direction, and a negative z only means a weak effect
+        return statistic, np.ones(len(statistic))
+    return np.abs(statistic), statistic
 
 
 def cluster_table(
@@ -241,8 +259,7 @@ def cluster_table(
     if not len(passing):
         return ClusterTable(correction, labels, names, [], [])
 
-    signed = values[next(stat for stat in ("z", "t", "F") if stat in values)][passing]
-    strength, signs = (signed, np.ones(len(signed))) if "F" in values else (np.abs(signed), signed)
+    strength, signs = _strength_and_signs(values, passing)
     neighbours = geometry.neighbours(voxels[passing])
     if cluster_test:
         cluster_ids = cluster_test.labels[passing]
@@ -259,10 +276,11 @@ def cluster_table(
     if not geometry.has_neighbours:
         is_listed &= numbers <= MOST_ALONE
     peaks, ranks = _listed_peaks(np.flatnonzero(is_listed), numbers, strength, places.points)
-    columns = _place_columns(places, peaks, numbers, geometry)
-    columns |= statistics_at(values, passing[peaks])
-    columns |= {"cluster": numbers[peaks], "peak": ranks, "row": voxels[passing[peaks]]}
-    columns["p_corrected"] = p[passing[peaks]]
+    columns = _location_columns(places, peaks, numbers, geometry)
+    peak_positions = passing[peaks]  # among all the tested voxels
+    columns |= statistics_at(values, peak_positions)
+    columns |= {"cluster": numbers[peaks], "peak": ranks, "row": voxels[peak_positions]}
+    columns["p_corrected"] = p[peak_positions]
     if cluster_test:
         excess = np.abs(cluster_test.heights[passing]) - cluster_test.threshold
         columns["mass"] = np.bincount(numbers, excess)[numbers[peaks]]
@@ -270,8 +288,10 @@ def cluster_table(
     if atlas:
         members = groups(numbers)
         for row in rows:
-            row |= _region_cells(atlas, row["row"], voxels[passing[members[row["cluster"] - 1]]])
-    return ClusterTable(correction, labels, names, rows, passing[peaks[ranks == 1]].tolist())
+            in_cluster = passing[members[row["cluster"] - 1]]
+            row |= _region_cells(atlas, row["row"], voxels[in_cluster])
+    main_peaks = peak_positions[ranks == 1].tolist()
+    return ClusterTable(correction, labels, names, rows, main_peaks)
 
 
 def adaptive_q(result: ContrastResult, counted: Bools | None = None) -> Floats:
@@ -280,8 +300,10 @@ def adaptive_q(result: ContrastResult, counted: Bools | None = None) -> Floats:
     Each voxel has the q of the largest counted magnitude that is not above its own.
     """
     statistic = result.statistic
-    magnitudes, q = q_values(statistic if counted is None else statistic[counted], result.null)
-    return np.append(1, q)[np.searchsorted(magnitudes, np.abs(statistic), side="right")]
+    counted_statistic = statistic if counted is None else statistic[counted]
+    magnitudes, q = q_values(counted_statistic, result.null)
+    n_at_or_below = np.searchsorted(magnitudes, np.abs(statistic), side="right")
+    return np.append(1, q)[n_at_or_below]  # q is 1 below the smallest magnitude
 
 
 def first_level_clusters(
@@ -294,9 +316,10 @@ def first_level_clusters(
 ) -> ClusterTable:
     """The cluster table of a subject's test, thresholded by `adaptive_q`."""
     values = {"q": adaptive_q(result, counted)}
-    values["t" if result.null.name == "Ttest" else "F"] = result.statistic
+    statistic_name = "t" if result.null.name == "Ttest" else "F"
+    values[statistic_name] = result.statistic
     values["dof"] = np.full(len(voxels), result.null.parameters[-1])
     optional = {"z": z, "effect": result.effect, "variance": result.variance}
-    values |= {stat: own for stat, own in optional.items() if own is not None}
+    values |= {name: array for name, array in optional.items() if array is not None}
     least_size = LEAST_SIZE if geometry.space.has_neighbours else 1
     return cluster_table(values, voxels, geometry, "fdr", None, atlas, least_size)

@@ -61,9 +61,8 @@ class Bucket:
         """
         if label + ending not in self._block:
             pattern = re.compile(rf"{re.escape(label)}(#[0-9]+_(Coef|SE|Tstat)|_Fstat)")
-            names = sorted(
-                filter(pattern.fullmatch, self._index_of), key=self._index_of.__getitem__
-            )
+            names = [name for name in self._index_of if pattern.fullmatch(name)]
+            names.sort(key=lambda name: self._index_of[name])
             self._block = {name: self._volume(self._index_of[name]) for name in names}
         return self._block[label + ending]
 

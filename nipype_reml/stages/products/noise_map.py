@@ -47,7 +47,8 @@ class NoiseMap:
         model = self.noise.model
         parameters = self.noise.parameters
         by_label = model.maps(parameters)
-        if further_maps := model.further_maps(parameters):
+        further_maps = model.further_maps(parameters)
+        if further_maps:
             by_label |= further_maps
         else:
             by_label = dict(zip(by_label, parameters.T, strict=False))
@@ -74,14 +75,15 @@ def _abfile_grid(attributes: Attributes, ab: Floats, options: Options) -> Grid:
     As in 3dREMLfit, it is the widest and finest that the file and the options call for.
     """
     narrowest: dict[str, Any] = {"max_a": LIMITS[0], "max_b": LIMITS[0]}
-    asked = grid_of(Options(**narrowest | options.given(SNAPPING_OPTIONS)))
+    asked = grid_of(Options(**(narrowest | options.given(SNAPPING_OPTIONS))))
+    # The header states the largest a, the largest b and the level. What it lacks counts as zero.
     stated = np.nan_to_num([*numbers_of(attributes, LIMITS_KEY), 0, 0, 0][:3])
     max_a, max_b = np.clip(stated[:2], [asked.max_a, asked.max_b], LIMITS[1]).tolist()
     level = int(np.clip(stated[2], asked.level, LEVELS[1]))
     return Grid(level, max_a, max_b, corcut=asked.corcut).covering(ab)
 
 
-def _as_stored(dataset: Dataset, first: int, count: int, voxels: Ints) -> Floats:
+def _read_parameters(dataset: Dataset, first: int, count: int, voxels: Ints) -> Floats:
     """The ``count`` volumes from ``first`` on, as float32 voxels × parameters."""
     volumes = range(first, first + count)
     if len(dataset) < volumes.stop:
@@ -109,7 +111,9 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
     model: NoiseModel = Arma11()
     if described:
         model = model_named(described["model"], described["settings"])
-    values = _as_stored(dataset, described.get("first", 0), described.get("parameters", 2), voxels)
+    first_volume = described.get("first", 0)
+    n_parameters = described.get("parameters", 2)
+    values = _read_parameters(dataset, first_volume, n_parameters, voxels)
     model.check(values)
     if not described and not _looks_like_arma(dataset, values, voxels):
         log.warning(
@@ -135,7 +139,8 @@ def _noise_in(dataset: Dataset, voxels: Ints, options: Options) -> tuple[Noise, 
         options = replace(options, corcut=stored_grid.corcut)
     # The grid covers the whole map, so that it does not depend on the mask.
     whole = np.column_stack([dataset.volume(index) for index in range(2)]).astype(np.float32)
-    grid = _abfile_grid(dataset.attributes, whole[np.isfinite(whole).all(axis=1)], options)
+    is_finite = np.isfinite(whole).all(axis=1)
+    grid = _abfile_grid(dataset.attributes, whole[is_finite], options)
     return Noise(Arma11(grid.corcut, model.restricted), grid.snap(values)), grid
 
 
@@ -144,7 +149,8 @@ def fixed_pair(text: str) -> tuple[float, float] | None:
     if not text.startswith("="):
         return None
     values = [number(part) for part in text[1:].split(",")]
-    if len(values) != 2 or any(v is None or abs(v) > MAX_PARAMETER for v in values):
+    in_range = all(value is not None and abs(value) <= MAX_PARAMETER for value in values)
+    if len(values) != 2 or not in_range:
         raise InputError(f"-ABfile {text}: expected =a,b, each between -0.9 and 0.9")
     return values[0] or 0.0, values[1] or 0.0
 
@@ -170,7 +176,8 @@ def given_noise(options: Options, space: Space, voxels: Ints, reference: str) ->
     everywhere = np.ones(len(voxels), bool)
     if pair := fixed_pair(options.ab):
         model = Arma11(grid_of(options).corcut)
-        return NoiseMap(space, voxels, Noise(model, np.tile(pair, (len(voxels), 1))), everywhere)
+        parameters = np.tile(pair, (len(voxels), 1))
+        return NoiseMap(space, voxels, Noise(model, parameters), everywhere)
     dataset = open_abfile(options.ab, space, reference)
     with about(f"-ABfile {dataset.name}"):
         noise, grid = _noise_in(dataset, voxels, options)

@@ -13,8 +13,9 @@ from nipype_reml.errors import InputError, counted, log
 from nipype_reml.io.text.vest import write_vest
 from nipype_reml.stages.definition.stage import PathLike, Written, output_folder
 
-# A design carries this in place of FSL's blank line, if no serial correlation is to be modelled.
+# If the fit is not to prewhiten, the design file has this field in place of FSL's blank line.
 PREWHITEN = "Prewhiten"
+_BLANK_LINE = {"": ""}  # as a header entry of `write_vest`
 _COLUMN_PIXELS = 32
 _DESIGN_PIXELS = 600  # from the first volume to the last
 
@@ -27,7 +28,7 @@ def _write_picture(file: BinaryIO, shades: Floats, height: int) -> None:
     image.resize((_COLUMN_PIXELS * image.width, height), Image.Resampling.NEAREST).save(file, "png")
 
 
-def _joined(numbers: Floats) -> str:
+def _tab_separated(numbers: Floats) -> str:
     return "\t".join(f"{value:e}" for value in numbers)
 
 
@@ -35,14 +36,17 @@ def _warn_of_timing(setup: FeatSetup, name: str) -> None:
     notes: list[str] = []
     clock = Clock(setup.tr, 0, setup.n_volumes)
     for ev in setup.evs:
-        if ev.values.ndim == 2:
-            note_event_times(f"{name}: {ev.name}", ev.values[:, 0], ev.values[:, 1], clock, notes)
-            if n_overlaps := count_overlaps(ev):
-                notes.append(
-                    f"{name}: {ev.name}: events overlap in {counted(n_overlaps, 'place')}. "
-                    "As in FEAT, they are not added: the one that comes later in the file is used. "
-                    "Shorten them, or use init_first_level_wf, which adds them"
-                )
+        if ev.values.ndim != 2:  # a value for each volume, and no events
+            continue
+        onsets, durations = ev.values[:, 0], ev.values[:, 1]
+        note_event_times(f"{name}: {ev.name}", onsets, durations, clock, notes)
+        n_overlaps = count_overlaps(ev)
+        if n_overlaps:
+            notes.append(
+                f"{name}: {ev.name}: events overlap in {counted(n_overlaps, 'place')}. "
+                "As in FEAT, they are not added: the one that comes later in the file is used. "
+                "Shorten them, or use init_first_level_wf, which adds them"
+            )
     for note in notes:
         log.warning("%s", note)
 
@@ -62,14 +66,18 @@ def feat_model(fsf_file: PathLike, *, out_dir: PathLike = ".") -> Written:
     n_contrasts = len(setup.t_weights)
 
     header: dict[str, object] = {"NumWaves": n_columns, "NumPoints": n_volumes}
-    header["PPheights"] = _joined(peak_heights(unfiltered))
-    header |= {"": ""} if setup.prewhitens else {PREWHITEN: 0}
+    header["PPheights"] = _tab_separated(peak_heights(unfiltered))
+    if setup.prewhitens:
+        header |= _BLANK_LINE
+    else:
+        header[PREWHITEN] = 0
     t_header: dict[str, object] = {
         f"ContrastName{number}": name for number, name in enumerate(setup.t_names, 1)
     }
     t_header |= {"NumWaves": n_columns, "NumContrasts": n_contrasts}
-    t_header |= {"PPheights": _joined(peak_heights(unfiltered, setup.t_weights)), "": ""}
-    f_header = {"NumWaves": n_contrasts, "NumContrasts": len(setup.f_marks), "": ""}
+    t_header["PPheights"] = _tab_separated(peak_heights(unfiltered, setup.t_weights))
+    t_header |= _BLANK_LINE
+    f_header = {"NumWaves": n_contrasts, "NumContrasts": len(setup.f_marks), **_BLANK_LINE}
 
     tiny = np.finfo(float).tiny
     shades = (design - design.min(axis=0)) / np.ptp(design, axis=0).clip(tiny)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ from nipype_reml.stages.replacements.fitting import (
     fit_data,
 )
 
-_NUMBERED = r"(pe|cope|varcope|tstat|zstat|fstat|zfstat)[0-9]+\.(nii|nii\.gz|func\.gii)"
+_NUMBERED_FILES = r"(pe|cope|varcope|tstat|zstat|fstat|zfstat)[0-9]+\.(nii|nii\.gz|func\.gii)"
 
 
 class FilmInputs(NamedTuple):
@@ -103,7 +104,10 @@ def _estimable(glts: Sequence[Glt], design: Design) -> list[Glt]:
 
 def _with_tested_stimuli(design: Design, glts: Sequence[Glt]) -> Design:
     """FSL's matrix does not tell conditions from confounds. So the tested EVs are the stimuli."""
-    tested = [own for own in design.stimuli if any(g.weights[:, own.first].any() for g in glts)]
+    tested = []
+    for stimulus in design.stimuli:
+        if any(glt.weights[:, stimulus.first].any() for glt in glts):
+            tested.append(stimulus)
     return replace(design, stimuli=tuple(tested))
 
 
@@ -137,9 +141,11 @@ class _Results:
         self.lists: dict[str, list[Path]] = {}
 
     def map(self, stem: str, values: Floats, null: Distribution | None = None) -> Path:
-        maps = plain_maps(self._mapped.space, self._mapped.voxels, {stem: values}, null)
+        space, voxels = self._mapped.space, self._mapped.voxels
         if stem.startswith(("zstat", "zfstat")):
-            maps = z_map(self._mapped.space, self._mapped.voxels, values, stem)
+            maps = z_map(space, voxels, values, stem)
+        else:
+            maps = plain_maps(space, voxels, {stem: values}, null)
         return self._folder.image(stem, maps, self._ending)
 
     def add(self, output: str, stem: str, values: Any, null: Distribution | None = None) -> None:
@@ -180,9 +186,10 @@ def _log_text(inputs: FilmInputs, mapped: MappedFit, noise: str, warnings: list[
         f"nipype-reml {__version__}, in place of film_gls",
         f"Fitted {inputs.design_file} and a constant to {inputs.in_file}",
         f"{counted(len(mapped.voxels), mapped.space.unit)}, with the noise model {noise}",
-        *(findings.allowances() if findings else ()),
-        *(f"Warning: {warning}" for warning in warnings),
     ]
+    if findings:
+        lines += findings.allowances()
+    lines += [f"Warning: {warning}" for warning in warnings]
     return "\n".join([*lines, ""])
 
 
@@ -200,12 +207,14 @@ def film(inputs: FilmInputs, results_dir: Path) -> dict[str, Any]:
         results_dir.mkdir(parents=True, exist_ok=True)
         with output_folder(results_dir) as folder:
             mask = _voxels_above(dataset, inputs.threshold)
-            mapped, residuals, _ = fit_data(dataset, mask, design, noise, inputs.jobs, True)
+            mapped, residuals, _ = fit_data(
+                dataset, mask, design, noise, inputs.jobs, with_residuals=True
+            )
             assert residuals
             ending = inputs.ending if space.kind == "volume" else ""
             results = _Results(folder, mapped, ending)
-            columns = range(design.n_columns - design.n_added)
-            for _, beta in zip(columns, beta_maps(mapped, False).volumes(), strict=False):
+            n_evs = design.n_columns - design.n_added  # our constant gets no map
+            for beta in islice(beta_maps(mapped, False).volumes(), n_evs):
                 results.add("param_estimates", "pe", beta)
             bucket = Bucket.of_fit(mapped, estimable, inputs.jobs)
             dofs = _write_tests(results, bucket, t_glts, f_glts, mapped)
@@ -214,8 +223,9 @@ def film(inputs: FilmInputs, results_dir: Path) -> dict[str, Any]:
                 "sigmasquareds": results.map("sigmasquareds", mapped.fit.sigma**2),
                 "thresholdac": folder.image("threshac1", var_maps(mapped, reusable=False), ending),
             }
-            # FSL has one number for all contrasts, so the least of ours is the safe one.
-            folder.text("dof_file", "dof", f"{math.floor(min(dofs, default=mapped.fit.dof))}\n")
+            # FSL has one number for all contrasts, so the smallest of ours is the safe one.
+            dof = math.floor(min(dofs, default=mapped.fit.dof))
+            folder.text("dof_file", "dof", f"{dof}\n")
             folder.text("logfile", "logfile", _log_text(inputs, mapped, noise, warnings))
-            folder.remove_older(_NUMBERED)
+            folder.remove_older(_NUMBERED_FILES)
     return {"results_dir": results_dir, **folder.written, **images, **results.lists}

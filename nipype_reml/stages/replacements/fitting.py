@@ -51,15 +51,15 @@ def fit_data(
 ) -> FittedData:
     """Fit within ``mask``, and warn of what the noise model leaves out."""
     is_white = noise == LEAST_SQUARES
-    options = Options(
-        noise=None if is_white else noise, ols=is_white, wherr=with_residuals, jobs=jobs
-    )
+    noise_option = None if is_white else noise
+    options = Options(noise=noise_option, ols=is_white, wherr=with_residuals, jobs=jobs)
     inputs = replace(check_inputs(dataset, design, options), mask=mask)
     bold = Bold(inputs, design, options, workers_for(options))
     noise_map = stated_noise(bold, options) if is_white else scan_bold(bold, options)
     sample = ResidualSample(len(dataset), len(bold.voxels)) if with_smoothness else None
-    mapped, series = fit_bold(bold, noise_map, options, sample.add if sample else None)
-    del bold
+    on_residuals = sample.add if sample else None
+    mapped, series = fit_bold(bold, noise_map, options, on_residuals)
+    del bold  # frees the time series
     for advice in mapped.advice("noise='auto'"):
         log.warning("%s: %s", dataset.name, advice)
     smoothness = None

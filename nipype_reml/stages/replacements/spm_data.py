@@ -36,8 +36,8 @@ class Scans:
     mask : str or None
         An image, on any grid, that is above zero where voxels may be fitted.
     threshold : float or None
-        What a voxel must exceed in every volume. It is a share of that volume's global value; or,
-        with a ``mask``, a value of the scaled data.
+        What a voxel must exceed in every volume. It is a fraction of that volume's global value;
+        or, with a ``mask``, a value of the scaled data.
     """
 
     files: Sequence[str]
@@ -65,36 +65,41 @@ def scaled(data: Dataset, factors: Floats) -> Dataset:
 
 def global_value(volume: Floats) -> float:
     finite = volume[np.isfinite(volume)].astype(float)
-    bright = finite[finite > _BACKGROUND * finite.mean()] if finite.size else finite
+    if not finite.size:
+        return 0.0
+    bright = finite[finite > _BACKGROUND * finite.mean()]
     return float(bright.mean()) if bright.size else 0.0
 
 
-def _survey(data: Dataset, volumes: range, scans: Scans) -> tuple[Floats, Bools, Bools]:
+def _session_scaling(data: Dataset, volumes: range, scans: Scans) -> tuple[Floats, Bools, Bools]:
     """Read one session. Returns each volume's scale factor, and two masks over the voxels.
 
     The masks mark the voxels that are always above the threshold, and those that vary.
     """
     global_values = []
-    lowest, lowest_share = np.full((2, data.space.size), np.inf)
+    lowest, lowest_fraction = np.full((2, data.space.size), np.inf)
     highest = np.full(data.space.size, -np.inf)
     for index in volumes:
         volume = data.volume(index)
-        global_values.append(global_value(volume))
-        if global_values[-1] <= 0:
+        global_signal = global_value(volume)
+        if global_signal <= 0:
             raise InputError(f"{data.name}: volume {index} has no positive signal to scale by")
+        global_values.append(global_signal)
         np.minimum(lowest, volume, out=lowest)
         np.maximum(highest, volume, out=highest)
-        np.minimum(lowest_share, volume / global_values[-1], out=lowest_share)
+        np.minimum(lowest_fraction, volume / global_signal, out=lowest_fraction)
 
     if scans.scales_volumes:
         factors = GRAND_MEAN / np.array(global_values)
-        lowest_scaled = GRAND_MEAN * lowest_share
+        lowest_scaled = GRAND_MEAN * lowest_fraction
     else:
         factors = np.full(len(volumes), GRAND_MEAN / np.mean(global_values))
         lowest_scaled = lowest * factors[0]
     threshold = -np.inf if scans.threshold is None else scans.threshold
-    is_above = (lowest_scaled if scans.mask else lowest_share) > threshold
-    return factors, is_above, highest > lowest
+    compared = lowest_scaled if scans.mask else lowest_fraction
+    is_above = compared > threshold
+    varies = highest > lowest
+    return factors, is_above, varies
 
 
 def scaled_and_masked(scans: Scans) -> tuple[Dataset, Bools]:
@@ -110,8 +115,11 @@ def scaled_and_masked(scans: Scans) -> tuple[Dataset, Bools]:
         mask = read_on_grid(scans.mask, data.space, data.name, "mask_image", AS_IN_SPM) > 0
     varies = np.zeros(data.space.size, bool)
     factors: list[float] = []
-    for start, stop in pairwise(np.cumsum([0, *scans.lengths]).tolist()):
-        session_factors, is_above, session_varies = _survey(data, range(start, stop), scans)
+    session_edges = np.cumsum([0, *scans.lengths]).tolist()
+    for start, stop in pairwise(session_edges):
+        session_factors, is_above, session_varies = _session_scaling(
+            data, range(start, stop), scans
+        )
         factors += session_factors.tolist()
         mask &= is_above
         varies |= session_varies

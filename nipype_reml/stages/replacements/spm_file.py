@@ -1,7 +1,7 @@
-"""Our ``SPM.mat``: a design or a fit of ours, behind a structure ``SPM`` with SPM's field names.
+"""Our ``SPM.mat``: a structure ``SPM`` with SPM's field names, and then our stored design or fit.
 
-We read only the container. The structure is for ``scipy.io.loadmat``, and for SPM's own nodes.
-docs/formats.md lists its fields.
+We read only the stored design or fit. The structure is for ``scipy.io.loadmat``, and for SPM's own
+nodes. docs/formats.md lists its fields.
 """
 
 from collections.abc import Sequence
@@ -69,8 +69,8 @@ def read_fitted_model(path: Path) -> SpmModel:
     return model
 
 
-def _cells(values: Sequence[Any]) -> np.ndarray:
-    """A row of MATLAB's cells."""
+def _cell_array(values: Sequence[Any]) -> np.ndarray:
+    """A 1 × n MATLAB cell array."""
     cells = np.empty((1, len(values)), object)
     for index, value in enumerate(values):
         cells[0, index] = value
@@ -82,9 +82,9 @@ def _first_level_struct(model: SpmModel) -> _Struct:
     n_columns = design.n_columns - design.n_added  # SPM keeps its cosines out of the design matrix
     scans = model.settings["scans"]
     return {
-        "xY": {"RT": design.tr, "P": _cells(scans["files"]).T},
+        "xY": {"RT": design.tr, "P": _cell_array(scans["files"]).T},
         "nscan": np.array(scans["lengths"], float),
-        "xX": {"X": design.matrix[:, :n_columns], "name": _cells(design.labels[:n_columns])},
+        "xX": {"X": design.matrix[:, :n_columns], "name": _cell_array(design.labels[:n_columns])},
     }
 
 
@@ -93,28 +93,34 @@ def _group_struct(model: SpmModel, images: GroupImages) -> _Struct:
 
     n_subjects = len(images.files)
     column_numbers = np.arange(1.0, model.design.n_columns + 1)
-    none = np.zeros((1, 0))
-    covariance: _Struct = {"V": diags_array(model.settings.get("variances", [1.0] * n_subjects))}
+    no_columns = np.zeros((1, 0))
+    covariance: _Struct
     if images.has_unequal_variances and not model.is_fitted:
-        covariance = {"Vi": _cells([diags_array(members) for members in images.membership])}
+        components = [diags_array(members) for members in images.membership]
+        covariance = {"Vi": _cell_array(components)}
+    else:
+        variances = model.settings.get("variances", [1.0] * n_subjects)
+        covariance = {"V": diags_array(variances)}
     return {
-        "xY": {"P": _cells(images.files).T},
+        "xY": {"P": _cell_array(images.files).T},
         "nscan": float(n_subjects),
         "xX": {
             "X": model.design.matrix,
-            "name": _cells(model.design.labels).T,
+            "name": _cell_array(model.design.labels).T,
             "iH": column_numbers[None, : len(images.sizes)],
             "iC": column_numbers[None, len(images.sizes) :],
-            "iB": none,
-            "iG": none,
+            "iB": no_columns,
+            "iG": no_columns,
         },
         "xVi": covariance,
     }
 
 
-def _add_what_spm_estimates_from(struct: _Struct, images: GroupImages) -> None:
+def _add_images_and_masks(struct: _Struct, images: GroupImages) -> None:
     """Describe the images and the masks, so that Nipype's own EstimateModel can fit the design."""
-    names = [*images.files, *filter(None, [images.mask])]
+    names = list(images.files)
+    if images.mask:
+        names.append(images.mask)
     volumes = [volume_struct(name, open_dataset(name).space) for name in names]
     readable = [volume for volume in volumes if volume]
     if len(readable) < len(volumes):
@@ -129,6 +135,20 @@ def _add_what_spm_estimates_from(struct: _Struct, images: GroupImages) -> None:
     }
 
 
+def _contrast_struct(contrast: dict[str, Any]) -> _Struct:
+    """An element of ``SPM.xCon``, from a contrast's record in the settings."""
+    is_t = contrast["null"] == "Ttest"
+    effect_file, statistic_file = contrast["files"]
+    return {
+        "name": contrast["name"],
+        "STAT": "T" if is_t else "F",
+        "c": np.array(contrast["weights"]).T,
+        "eidf": 1.0 if is_t else float(contrast["dof"][0]),
+        "Vcon": {"fname": effect_file},
+        "Vspm": {"fname": statistic_file},
+    }
+
+
 def _add_results(struct: _Struct, model: SpmModel, mapped: MappedFit) -> None:
     struct["xX"]["erdf"] = float(mapped.fit.dof)
     struct["xVol"] = {
@@ -139,19 +159,7 @@ def _add_results(struct: _Struct, model: SpmModel, mapped: MappedFit) -> None:
     field = model.settings.get("field", {})
     if field.get("fwhm"):
         struct["xVol"] |= {"FWHM": np.array(field["fwhm"]), "R": np.array(field["resels"])}
-    contrasts = []
-    for contrast in model.settings.get("contrasts", ()):
-        is_t = contrast["null"] == "Ttest"
-        contrasts.append(
-            {
-                "name": contrast["name"],
-                "STAT": "T" if is_t else "F",
-                "c": np.array(contrast["weights"]).T,
-                "eidf": 1.0 if is_t else float(contrast["dof"][0]),
-                "Vcon": {"fname": contrast["files"][0]},
-                "Vspm": {"fname": contrast["files"][1]},
-            }
-        )
+    contrasts = [_contrast_struct(contrast) for contrast in model.settings.get("contrasts", ())]
     if contrasts:
         struct["xCon"] = struct_array(contrasts)
 
@@ -164,7 +172,7 @@ def write_model(file: BinaryIO, model: SpmModel, mapped: MappedFit | None = None
     if mapped:
         _add_results(struct, model, mapped)
     elif images:
-        _add_what_spm_estimates_from(struct, images)
+        _add_images_and_masks(struct, images)
 
     def write_container(file: BinaryIO) -> None:
         if mapped:

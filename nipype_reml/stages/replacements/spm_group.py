@@ -5,6 +5,7 @@ estimates it from the voxels that respond, each divided by its residual deviatio
 2002), and it is scaled to a mean variance of 1. The degrees of freedom stay those of the design.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -24,9 +25,10 @@ from nipype_reml.stages.replacements.fitting import LEAST_SQUARES, fit_data
 from nipype_reml.stages.replacements.spm_data import global_value, require_one_volume, scaled
 
 _RESPONSE_P = 0.001  # of the F test of all the columns, for a voxel to count as responding
-_LEAST_VARIANCE_RATIO = 1e-8
+_MIN_VARIANCE_RATIO = 1e-8
 _TYPICAL_VOXELS = 20_000  # at most, spread over the mask
-_MOST_INFLATION = 1.03  # of t; that already adds half to the false positives of a family-wise test
+# A t that is too large by this factor already adds half to a family-wise test's false positives.
+_MAX_T_INFLATION = 1.03
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,10 @@ def checked_images(
     is_relative: bool,
     zero_is_missing: bool,
 ) -> GroupImages:
-    """Check the files of each group. A relative ``threshold`` is a share of the global value."""
+    """Check the files of each group. A relative ``threshold`` is a fraction of the global value."""
     files = [name for group in groups for name in group]
-    if repeated := [name for name in dict.fromkeys(files) if files.count(name) > 1]:
+    repeated = [name for name, count in Counter(files).items() if count > 1]
+    if repeated:
         log.warning("%s is listed more than once, and counts as several subjects", listed(repeated))
     for name in files:
         require_one_volume(name, "the subject's image")
@@ -81,7 +84,7 @@ def checked_images(
         require_one_volume(mask, "explicit_mask_file")
     thresholds = None
     if threshold is not None and is_relative:
-        thresholds = [threshold * global_value(data.volume(k)) for k in range(len(data))]
+        thresholds = [threshold * global_value(data.volume(index)) for index in range(len(data))]
     elif threshold is not None:
         thresholds = [threshold] * len(data)
     sizes = [len(group) for group in groups]
@@ -130,7 +133,7 @@ def _reml_variances(images: GroupImages, values: Floats, design: Design) -> Floa
     components = [np.diag(members) for members in images.membership]
     likelihood = Likelihood(moment, basis, components, positive=True)
     variances = fit_components(likelihood) @ images.membership
-    if variances.min() < _LEAST_VARIANCE_RATIO * variances.max():
+    if variances.min() < _MIN_VARIANCE_RATIO * variances.max():
         raise InputError(
             "the images of one group do not differ from each other, so its variance is zero"
         )
@@ -143,9 +146,13 @@ def _warn_of_inflated_t(sizes: Ints, used: Floats, typical: Floats) -> None:
     SPM's estimate is biased: noise alone makes a voxel respond where a group happens to vary
     little, and dividing by the voxel's own deviation draws the two variances together.
     """
-    expected_scale = ((sizes - 1) * typical / used).sum() / (sizes - 1).sum()
-    inflation = np.sqrt((typical / sizes).sum() / (expected_scale * (used / sizes).sum()))
-    if inflation > _MOST_INFLATION:
+    dofs = sizes - 1
+    expected_scale = (dofs * typical / used).sum() / dofs.sum()
+    # The variance of the difference between the groups' means: as it is, and as it is estimated.
+    true_variance = (typical / sizes).sum()
+    estimated_variance = expected_scale * (used / sizes).sum()
+    inflation = np.sqrt(true_variance / estimated_variance)
+    if inflation > _MAX_T_INFLATION:
         log.warning(
             "as in SPM, the groups' variances are estimated from the voxels that show an effect, "
             "where their ratio is %.2g. Over the whole mask it is %.2g, "
@@ -163,10 +170,12 @@ def _pooled_variances(images: GroupImages, data: Dataset, mask: Bools, design: D
     noisy = np.flatnonzero(mapped.fit.sigma > 0)
     if not len(noisy):
         raise InputError("the images do not differ within the groups, so their variances are zero")
-    spread_out = noisy[:: len(noisy) // _TYPICAL_VOXELS + 1]
-    typical = _reml_variances(images, _values_at(data, mapped.voxels[spread_out]), design)
+    step = len(noisy) // _TYPICAL_VOXELS + 1
+    sampled_voxels = mapped.voxels[noisy[::step]]
+    typical = _reml_variances(images, _values_at(data, sampled_voxels), design)
     all_columns = prepare(Glt("", np.eye(design.n_columns)), design, warn=False)
-    responding = np.flatnonzero(mapped.fit.statistics(all_columns, Workers(1)).f_p < _RESPONSE_P)
+    omnibus_p = mapped.fit.statistics(all_columns, Workers(1)).f_p
+    responding = np.flatnonzero(omnibus_p < _RESPONSE_P)
     if not len(responding):
         log.warning(
             "no voxel shows an effect at p < %g, "

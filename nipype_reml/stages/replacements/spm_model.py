@@ -60,7 +60,7 @@ def _write_design(out_dir: Path, design: Design, images: list[Any], **settings: 
         raise InputError(
             f"{out_dir} already holds an SPM.mat that SPM itself wrote. Choose another spm_mat_dir"
         )
-    # With these, the file changes whenever the images do, and no cache takes it for the same.
+    # With the images' fingerprints, the file changes whenever they do, so caches notice.
     settings["states"] = fingerprint([name for name in images if name])
     with output_folder(out_dir) as folder:
         folder.file("spm_mat_file", "SPM.mat", write_model, SpmModel(design, settings))
@@ -99,11 +99,13 @@ def specify(
         clock = Clock(timing.tr, 0, len(dataset))
         for condition in session.conditions:
             source = f"session {index + 1}: {condition.name}"
-            onsets, durations = condition.onsets * timing.unit, condition.durations * timing.unit
+            onsets = condition.onsets * timing.unit
+            durations = condition.durations * timing.unit
             note_event_times(source, onsets, durations, clock, notes)
     for note in notes:
         log.warning("%s", note)
-    design = replace(design, timeline=replace(design.timeline, run_starts=np.array(run_starts)))
+    timeline = replace(design.timeline, run_starts=np.array(run_starts))
+    design = replace(design, timeline=timeline)
     check_design(design, force=True)
     settings = {"scans": asdict(scans), "noise": checked_noise(noise), "request": request}
     return _write_design(out_dir, design, [*files, scans.mask], **settings)
@@ -127,7 +129,7 @@ def _nan_outside(mapped: MappedFit, label: str, values: Any) -> Maps:
     return plain_maps(mapped.space, np.arange(mapped.space.size), {label: everywhere})
 
 
-def _field(mapped: MappedFit, smoothness: Smoothness) -> dict[str, Any]:
+def _random_field(mapped: MappedFit, smoothness: Smoothness) -> dict[str, Any]:
     """What random field theory needs to know of a fit, as JSON values."""
     field = {"space": mapped.space.to_json(), "n_voxels": len(mapped.voxels), "fwhm": None}
     if smoothness.fwhm is None:
@@ -163,13 +165,14 @@ def estimate(path: Path, noise: str | None, with_residuals: bool, jobs: int) -> 
             data, mask, design, noise, jobs, with_residuals, with_smoothness=True
         )
         assert smoothness
-        model = model.with_settings(field=_field(mapped, smoothness))
+        model = model.with_settings(field=_random_field(mapped, smoothness))
         labels = design.labels[: design.n_columns - design.n_added]
         betas = zip(labels, beta_maps(mapped, False).volumes(), strict=False)
         for number, (label, beta) in enumerate(betas, 1):
             lists["beta_images"].append(write(f"beta_{number:04d}", label, beta))
-        for number, volume in enumerate(residuals.volumes() if residuals else (), 1):
-            lists["residual_images"].append(write(f"Res_{number:04d}", "residual", volume))
+        if residuals:
+            for number, volume in enumerate(residuals.volumes(), 1):
+                lists["residual_images"].append(write(f"Res_{number:04d}", "residual", volume))
         fitted = plain_maps(mapped.space, mapped.voxels, {"mask": np.ones(len(mapped.voxels))})
         images = {
             "mask_image": folder.image("mask", fitted, _ENDING),
@@ -203,10 +206,12 @@ def _glts(
 def _test_maps(mapped: MappedFit, tested: ContrastResult) -> dict[str, Maps]:
     """A test's two maps, by the prefix of their files: con and spmT, or ess and spmF."""
     if tested.effect is None:
-        extra_squares = tested.statistic * tested.null.parameters[0] * mapped.fit.sigma**2
-        effect_name, effect, statistic_name = "ess", extra_squares, "spmF"
+        effect_name, statistic_name = "ess", "spmF"
+        numerator_dof = tested.null.parameters[0]
+        effect = tested.statistic * numerator_dof * mapped.fit.sigma**2  # extra sum of squares
     else:
-        effect_name, effect, statistic_name = "con", tested.effect, "spmT"
+        effect_name, statistic_name = "con", "spmT"
+        effect = tested.effect
     statistic = {statistic_name: tested.statistic}
     return {
         effect_name: _nan_outside(mapped, effect_name, effect),
@@ -214,7 +219,9 @@ def _test_maps(mapped: MappedFit, tested: ContrastResult) -> dict[str, Maps]:
     }
 
 
-def _parsed(tuples: Sequence[Any], columns: ConditionColumns, hint: str) -> list[TupleContrast]:
+def _parse_contrasts(
+    tuples: Sequence[Any], columns: ConditionColumns, hint: str
+) -> list[TupleContrast]:
     try:
         return parse_tuples(tuples, columns.by_name)
     except InputError as error:
@@ -238,7 +245,7 @@ def estimate_contrasts(
             " (with group_contrast, a name must be the full label of a column, "
             f"such as {design.labels[0]!r})"
         )
-    contrasts = _parsed(tuples, columns, hint)
+    contrasts = _parse_contrasts(tuples, columns, hint)
     glts = _glts(contrasts, columns, design)
 
     lists: dict[str, list[Path]] = defaultdict(list)

@@ -41,23 +41,23 @@ def _smoothed(
     """Yield each smoothed volume.
 
     With an ``implicit_mask``, which is the storage of the input and of the output, a missing voxel
-    stays missing. That is zero among integers, and else NaN.
+    stays missing. It is marked by zero in an image of integers, and by NaN in any other.
     """
     blur = SpmGaussian(data.space.shape, fwhm, data.space.voxel_size)
     for index in range(len(data)):
         volume = data.volume(index)
         smoothed = blur(volume)
         if implicit_mask:
-            before, after = implicit_mask
-            is_missing = volume == 0 if before.is_integer else np.isnan(volume)
-            smoothed[is_missing] = 0 if after.is_integer else np.nan
+            input_storage, output_storage = implicit_mask
+            is_missing = (volume == 0) if input_storage.is_integer else np.isnan(volume)
+            smoothed[is_missing] = 0 if output_storage.is_integer else np.nan
         yield smoothed
 
 
 def smooth(
     files: Sequence[str], fwhm: Floats, prefix: str, data_type: int, keeps_missing: bool
 ) -> dict[str, list[Path]]:
-    """Write each of ``files`` smoothed, beside it and behind ``prefix``. ``fwhm`` is in mm."""
+    """Smooth each file into a file beside it, named with ``prefix``. ``fwhm`` is in mm."""
     if not (np.isfinite(fwhm).all() and (fwhm >= 0).all()):
         raise InputError(f"fwhm must be 0 or more millimetres, not {fwhm.tolist()}")
     if not prefix or Path(prefix).name != prefix:
@@ -82,6 +82,7 @@ def smooth(
     with output_folder(".") as folder:
         for source, (data, storage) in inputs.items():
             new_storage = storage if dtype is None else _storage_as(dtype, data)
-            volumes = _smoothed(data, fwhm, (storage, new_storage) if keeps_missing else None)
+            implicit_mask = (storage, new_storage) if keeps_missing else None
+            volumes = _smoothed(data, fwhm, implicit_mask)
             write_like(source, targets[source], volumes, new_storage, folder.transaction)
     return {"smoothed_files": [targets[source] for source in sources]}

@@ -1,7 +1,7 @@
-"""Nipype's ``Threshold`` for SPM: a height for the voxels, and then a size for the clusters.
+"""Nipype's ``Threshold`` for SPM: a height threshold for voxels, then an extent for clusters.
 
-The size may come from the false discovery rate over the clusters' random-field p (Chumbley and
-Friston 2009). Only the upper tail is tested.
+The extent may come from the false discovery rate over the clusters' random-field p-values (Chumbley
+and Friston 2009). Only the upper tail is tested.
 """
 
 import math
@@ -27,7 +27,8 @@ from nipype_reml.stages.replacements.spm_data import require_one_volume
 from nipype_reml.stages.replacements.spm_file import SpmModel, read_fitted_model
 
 HeightKind = Literal["fwe", "fdr", "p-value", "stat"]
-_SAFE_CLUSTER_P = 0.001  # under a lower height, the clusters' p are too small (Eklund et al. 2016)
+# At a more liberal cluster-forming threshold, cluster p-values are too small (Eklund et al. 2016).
+_SAFE_CLUSTER_P = 0.001
 _NO_SMOOTHNESS = (
     "the smoothness of the residuals is unknown, because the fit has too few degrees of freedom "
     "or its mask is too thin"
@@ -74,11 +75,17 @@ def _null_of(model: SpmModel, number: int, path: Path) -> Distribution:
 def _check_statistic(image: Dataset, null: Distribution, number: int) -> None:
     """Warn if the image's header says that it is not the statistic of that contrast."""
     (stated,) = statistics_of(image.attributes, 1)
-    if stated and (stated.name != null.name or not np.allclose(stated.parameters, null.parameters)):
+    if not stated:
+        return
+    if stated.name != null.name or not np.allclose(stated.parameters, null.parameters):
         log.warning(
             "%s holds %s%s, but it is thresholded as contrast %d, which is %s%s",
-            *(image.name, stated.name, list(stated.parameters)),
-            *(number, null.name, list(null.parameters)),
+            image.name,
+            stated.name,
+            list(stated.parameters),
+            number,
+            null.name,
+            list(null.parameters),
         )
 
 
@@ -89,19 +96,21 @@ def _fdr_height(statistic: Floats, rate: float, null: Distribution) -> float:
     return float(tested[q <= rate].min(initial=math.inf))
 
 
-def _height(statistic: Floats, wanted: Thresholds, null: Distribution, field: Any) -> float:
-    if wanted.kind == "stat":
-        return wanted.height
-    if wanted.kind == "p-value":
-        return random_fields.uncorrected_height(wanted.height, null)
-    if wanted.kind == "fdr":
-        return _fdr_height(statistic, wanted.height, null)
+def _height_threshold(
+    statistic: Floats, thresholds: Thresholds, null: Distribution, field: Any
+) -> float:
+    if thresholds.kind == "stat":
+        return thresholds.height
+    if thresholds.kind == "p-value":
+        return random_fields.uncorrected_height(thresholds.height, null)
+    if thresholds.kind == "fdr":
+        return _fdr_height(statistic, thresholds.height, null)
     resels = np.array(field["resels"]) if field["fwhm"] else None
     if resels is None:
         log.warning(
             "%s. So the family-wise error threshold uses the Bonferroni correction", _NO_SMOOTHNESS
         )
-    return random_fields.family_wise_height(wanted.height, null, field["n_voxels"], resels)
+    return random_fields.family_wise_height(thresholds.height, null, field["n_voxels"], resels)
 
 
 def _cluster_labels(voxels: Ints, space: Space) -> Ints:
@@ -111,7 +120,7 @@ def _cluster_labels(voxels: Ints, space: Space) -> Ints:
     return neighbours.clusters(np.ones(len(voxels)), np.arange(len(voxels)))
 
 
-def _pass_cluster_fdr(
+def _passes_cluster_fdr(
     sizes: Ints, height: float, rate: float, null: Distribution, field: Any
 ) -> Bools:
     """Whether each cluster passes the false discovery ``rate``. ``sizes`` are in voxels."""
@@ -127,13 +136,15 @@ def _pass_cluster_fdr(
             _SAFE_CLUSTER_P,
         )
     n_dimensions = int(np.flatnonzero(field["resels"]).max())
-    p = random_fields.cluster_p(sizes / np.prod(field["fwhm"]), height, null, n_dimensions)
+    sizes_in_resels = sizes / np.prod(field["fwhm"])
+    p = random_fields.cluster_p(sizes_in_resels, height, null, n_dimensions)
     return plain_q_values(p) <= rate
 
 
-def _field_of(model: SpmModel, wanted: Thresholds, path: Path) -> Any:
+def _random_field_of(model: SpmModel, thresholds: Thresholds, path: Path) -> Any:
     """The fit's grid and smoothness. Release 0.3.0 stored neither."""
-    if "field" not in model.settings and (wanted.kind == "fwe" or wanted.cluster_fdr):
+    needs_smoothness = thresholds.kind == "fwe" or thresholds.cluster_fdr
+    if needs_smoothness and "field" not in model.settings:
         raise InputError(
             f"{path} was fitted by an earlier release, and lacks the smoothness of its residuals. "
             "Run EstimateModel again"
@@ -142,12 +153,12 @@ def _field_of(model: SpmModel, wanted: Thresholds, path: Path) -> Any:
 
 
 def threshold(
-    path: Path, stat_image: str, number: int, wanted: Thresholds, out_dir: str
+    path: Path, stat_image: str, number: int, thresholds: Thresholds, out_dir: str
 ) -> dict[str, Any]:
     """Threshold ``stat_image``, the statistic of contrast ``number`` in the ``SPM.mat``."""
     model = read_fitted_model(path)
     null = _null_of(model, number, path)
-    field = _field_of(model, wanted, path)
+    field = _random_field_of(model, thresholds, path)
     require_one_volume(stat_image, "stat_image")
     image = open_dataset(stat_image)
     _check_statistic(image, null, number)
@@ -155,15 +166,15 @@ def threshold(
         image = conformed(image, Space.from_json(field["space"]), str(path), "stat_image")
     statistic = image.volume(0).astype(float)
 
-    height = _height(statistic, wanted, null, field)
+    height = _height_threshold(statistic, thresholds, null, field)
     voxels = np.flatnonzero(statistic >= height)
     labels = _cluster_labels(voxels, image.space)
     sizes = np.bincount(labels)
-    is_kept = sizes > wanted.extent
-    if wanted.cluster_fdr and len(sizes):
-        is_kept &= _pass_cluster_fdr(sizes, height, wanted.cluster_fdr, null, field)
+    is_kept = sizes > thresholds.extent
+    if thresholds.cluster_fdr and len(sizes):
+        is_kept &= _passes_cluster_fdr(sizes, height, thresholds.cluster_fdr, null, field)
     sums = np.bincount(labels, statistic[voxels])
-    is_forced = bool(wanted.forces_activation and not is_kept.any() and (sums > 0).any())
+    is_forced = bool(thresholds.forces_activation and not is_kept.any() and (sums > 0).any())
     if is_forced:
         is_kept[sums.argmax()] = True
         log.warning(
