@@ -16,6 +16,7 @@ from nipype_reml.engine.glm.series import Series
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.noise.arma.refine import ExactArma11, criterion_and_score, information
 from nipype_reml.engine.noise.pooled import components
+from nipype_reml.engine.noise.registry import FAMILIES, resolve
 from nipype_reml.engine.noise.sample import Batch
 
 
@@ -325,3 +326,11 @@ def test_the_summary_names_auto_only_when_the_residuals_are_not_white(remlfit):
 )
 def test_options_of_another_model_are_refused(refused, options):
     refused(f"{BASE} {options} -Rvar var.nii", "cannot be used with -noise")
+
+
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+def test_all_that_the_registry_names_exists(family):
+    assert callable(resolve(family.estimator))
+    assert not family.memory or callable(resolve(family.memory))
+    for name, reference in family.models.items():
+        assert resolve(reference).name == name

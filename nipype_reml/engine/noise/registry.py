@@ -65,7 +65,7 @@ FAMILIES = {
     ),
     "pooled": Family(
         ".pooled.covariance:estimate",
-        {"pooled": ".pooled.covariance:Pooled"},
+        {"pooled": ".pooled.covariance:PooledNoise"},
         ("parcels", "components"),
         "(?::spm|:exp)?",
         "pooled, pooled:exp",
