@@ -29,8 +29,8 @@ class NoiseChoice:
     def named(cls, name: str | None) -> "NoiseChoice":
         """Read the value of ``-noise``.
 
-        >>> Choice.named("ar:aicc:12")
-        Choice(family='ar', variant=('aicc', '12'))
+        >>> NoiseChoice.named("ar:aicc:12")
+        NoiseChoice(family='ar', variant=('aicc', '12'))
         """
         text = (name or DEFAULT).lower()
         family, *variant = text.split(":")
