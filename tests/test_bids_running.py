@@ -364,7 +364,7 @@ def interrupt(*_):  # it is called when a subject's maps are written, and not ye
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sharing.available_memory = lambda: 1 << 40
-publish.Leftovers.warning = interrupt
+publish.StaleMaps.warning = interrupt
 sys.exit(main())
 """
 
