@@ -454,7 +454,7 @@ def test_a_stats_model_equals_the_same_options(app):
     shutil.rmtree("out")
     write_model()
     said = app("--model model.json")
-    assert "Dataset node 'group' runs at the level group" in said
+    assert "Dataset node 'group' is fitted only at the group level" in said
     assert_allclose(stat("d", "effect", "*ses-a*node-session"), expected["a"][0], atol=1e-4)
     assert_allclose(stat("dChange", "effect"), expected["b"][0] - expected["a"][0], atol=1e-4)
     assert_allclose(stat("dChange", "variance"), expected["b"][1] + expected["a"][1], rtol=1e-3)

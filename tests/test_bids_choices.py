@@ -386,7 +386,7 @@ def test_each_hemisphere_takes_its_own_mask_and_labels(fit_study):
         nb.GiftiImage(darrays=[keys], labeltable=names).to_filename(f"{side.lower()}h.label.gii")
     options = "--confounds none --contrast d=go --atlas rh.label.gii lh.label.gii"
     said = fit_study(f"{options} --mask hemi-L_mask.shape.gii", 1, "group")
-    assert "no file is known to be of the right hemisphere" in said
+    assert "no file could be identified as the right hemisphere" in said
     fit_study(f"{options} --mask hemi-L_mask.shape.gii hemi-R_mask.shape.gii", level="group")
     for side, by_subject, border in zip("LR", effects, (10, 30), strict=True):
         tests = table_of(f"*hemi-{side}*contrast-d_regions.tsv").set_index("name")

@@ -151,7 +151,10 @@ def test_fmripreps_own_file_names_are_paired_up(tmp_path):
 
 def test_ds000003_model(remlfit_bids):
     dataset("rhymejudgment", sample("events/ds003*").read_bytes(), length=160)
-    assert "'F-test' runs at" in remlfit_bids(f"{APP} --model {sample('models/*ds000003*')}").err
+    assert (
+        "'F-test' is fitted only at the group level"
+        in remlfit_bids(f"{APP} --model {sample('models/*ds000003*')}").err
+    )
     assert contrasts() == {
         "trial_type.word",
         "trial_type.pseudoword",

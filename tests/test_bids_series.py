@@ -81,7 +81,7 @@ def test_trials_without_data_are_marked_and_keep_their_places(fit_study, method)
     planted.add_run(
         "sub-1_task-t", events.assign(run="x"), planted.response(events, heights), 0.001, confounds
     )
-    assert "cannot be estimated, and are zero: 4, 10" in fit_study(
+    assert "cannot be estimated, so their maps are zero: 4, 10" in fit_study(
         f"--trials {method} --fd-threshold 1"
     )
     table = trial_table(method)
@@ -92,7 +92,9 @@ def test_trials_without_data_are_marked_and_keep_their_places(fit_study, method)
 
 
 def test_trials_are_refused_where_they_have_no_meaning(two_runs, fit_study):
-    assert "a response of one column" in fit_study("--trials lss --hrf spm+derivative", 1)
+    assert "needs an HRF model with one regressor for each event" in fit_study(
+        "--trials lss --hrf spm+derivative", 1
+    )
     model = planted.write_model(planted.run_node())
     assert "--trials cannot be used" in fit_study(f"--trials lss {model}", 1)
 

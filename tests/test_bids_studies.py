@@ -88,7 +88,10 @@ def test_sidecars_that_tie_and_disagree_are_refused(fit_study):
     bold = add_planted(f"{RUN}_run-1")
     (bold.parent / f"{RUN}_run-1_bold.json").write_text('{"StartTime": 1}')
     (bold.parent / f"{RUN}_space-T1w_bold.json").write_text('{"StartTime": 0}')
-    assert "apply equally, and differ in StartTime" in fit_study(status=1)
+    assert (
+        "apply equally under BIDS inheritance, but have different values of StartTime"
+        in fit_study(status=1)
+    )
 
 
 def test_combined_echoes_take_the_echoes_events_if_those_agree(fit_study):

@@ -277,11 +277,11 @@ def own_regions():
 )
 def test_one_subjects_file_is_refused_for_the_others(own_regions, fit_study, flag, path):
     said = fit_study(f"{FAST} {flag} {path}", status=1)
-    assert "is of sub-01, so it does not hold for sub-02" in said
+    assert "belongs to sub-01, so it cannot be used for sub-02" in said
     assert path.replace("sub-01", "sub-{subject}") in said
     assert [path.name for path in OUT.glob("sub-*/")] == ["sub-01"]
     fit_study(FAST)
-    assert "is of sub-01" in fit_study(f"{flag} {path}", status=1, level="group")
+    assert "belongs to sub-01" in fit_study(f"{flag} {path}", status=1, level="group")
 
 
 def test_a_folder_that_only_looks_like_a_subjects_is_no_obstacle(own_regions, fit_study):
@@ -374,7 +374,7 @@ def test_each_subject_is_smoothed_along_their_own_mesh(fit_study):
     fit_study(f"{FAST} --smoothing 20")
     found = [smoothed(subject, "1")[1] for subject in "12"]
     assert found[0].std() < found[1].std() / 2
-    assert "does not hold for sub-1" in fit_study(f"{FAST} --smoothing 20 --mesh {mesh}", status=1)
+    assert "cannot be used for sub-1" in fit_study(f"{FAST} --smoothing 20 --mesh {mesh}", status=1)
     shutil.rmtree(OUT)
     fit_study(f"{FAST} --smoothing 20 --mesh {mesh.replace('sub-2', 'sub-{subject}')}")
     assert_array_equal([smoothed(subject, "1")[1] for subject in "12"], found)
@@ -385,7 +385,7 @@ def test_each_subject_has_their_own_noise_map(own_regions, fit_study):
         planted.write_image(
             np.ones((*planted.SHAPE, 2)) * [0.2 * k, 0], Path(f"sub-{subject}_ab.nii")
         )
-    assert "does not hold for sub-02" in fit_study("--abfile sub-01_ab.nii --nprocs 1", status=1)
+    assert "cannot be used for sub-02" in fit_study("--abfile sub-01_ab.nii --nprocs 1", status=1)
     fit_study("--abfile sub-{subject}_ab.nii --nprocs 1")
     found = [np.median(image(f"sub-{subject}_*T1w", "a")) for subject in SUBJECTS]
     assert_allclose(found, [0, 0.2, 0.4, 0.6], rtol=2e-5)  # the grid ends just past the largest

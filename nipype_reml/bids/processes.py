@@ -38,27 +38,31 @@ class _Sender(logging.Handler):
             self._parent.send((record.levelno, self.format(record)))
 
 
-def _disregard(number: int, frame: object) -> None:
-    """Unlike SIG_IGN, it draws no complaint from Python about a signal that was on its way."""
+def _ignore_signal(number: int, frame: object) -> None:
+    """Do nothing. With SIG_IGN, Python would warn of a signal that was already pending."""
 
 
 def _stop(number: int, frame: object) -> None:
     """Unwind, so that unfinished files are removed. A second signal must not cut that short."""
-    signal.signal(signal.SIGTERM, _disregard)
+    signal.signal(signal.SIGTERM, _ignore_signal)
     raise KeyboardInterrupt
 
 
 def _stop_again(discarded: Any) -> None:
-    """Python discards what is raised in a finaliser, such as that of one of Pydra's locks."""
+    """Raise KeyboardInterrupt again shortly, if Python has discarded it.
+
+    Python discards an exception that is raised in a finaliser, such as that of a Pydra lock.
+    """
     if discarded.exc_type is KeyboardInterrupt:
         signal.signal(signal.SIGALRM, _stop)
         signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_STOP_AGAIN)
-    elif signal.getsignal(signal.SIGTERM) is _stop:  # once stopped, half-closed files complain
+    elif signal.getsignal(signal.SIGTERM) is _stop:
+        # Report other errors only before a stop. After one, they come from half-closed files.
         sys.__unraisablehook__(discarded)
 
 
 @contextmanager
-def _signals_held() -> Iterator[None]:
+def _signals_blocked() -> Iterator[None]:
     previous = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING_SIGNALS)
     try:
         yield
@@ -67,7 +71,7 @@ def _signals_held() -> Iterator[None]:
 
 
 @contextmanager
-def _first_on_ctrl_c(action: Callable[[], None]) -> Iterator[None]:
+def _before_ctrl_c(action: Callable[[], None]) -> Iterator[None]:
     """Do ``action`` before each Ctrl-C is raised, since a second could cut the clean-up short."""
     previous = signal.getsignal(signal.SIGINT)
     if not callable(previous):  # it is ignored, as in a background job
@@ -93,11 +97,11 @@ def _child(
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on, as SIGTERM
     signal.signal(signal.SIGTERM, _stop)
     sys.unraisablehook = _stop_again
-    end_with_parent(parent_pid, signal.SIGTERM)  # or its work folder would stay busy
+    end_with_parent(parent_pid, signal.SIGTERM)  # or its work folder would stay locked
     try:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING_SIGNALS)
         outcome = work(subject)
-        signal.signal(signal.SIGTERM, _disregard)
+        signal.signal(signal.SIGTERM, _ignore_signal)
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGTERM) from None
     with suppress(BrokenPipeError):
@@ -123,7 +127,7 @@ def side_by_side(
     def start(subject: str) -> None:
         receiver, sender = context.Pipe(duplex=False)
         process = context.Process(target=_child, args=(work, subject, sender, os.getpid()))
-        with _signals_held(), sender:  # until the child has its own handlers, and is listed
+        with _signals_blocked(), sender:  # until the child has its own handlers, and is listed
             process.start()
             running[receiver] = (subject, process)
 
@@ -135,7 +139,7 @@ def side_by_side(
         if receiver not in outcomes:
             log.error(
                 "sub-%s: its process was killed, perhaps for lack of memory. "
-                "Set --mem, or a lower --nprocs",
+                "Limit the memory with --mem, or use a lower --nprocs",
                 subject,
             )
         finished(subject, outcomes.pop(receiver, SubjectOutcome(False, "killed")))
@@ -156,7 +160,7 @@ def side_by_side(
         for _, process in running.values():
             process.terminate()
 
-    with _first_on_ctrl_c(stop_all):
+    with _before_ctrl_c(stop_all):
         try:
             while waiting or running:
                 while waiting and len(running) < n_processes:

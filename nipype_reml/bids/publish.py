@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nipype_reml.bids.inputs.names import FileName
+from nipype_reml.bids.inputs.names import Entities, FileName
 from nipype_reml.bids.inputs.regions import geometry_of, grid_key
 from nipype_reml.bids.inputs.user_files import names_table
 from nipype_reml.bids.outputs.derivatives import Derivatives, described, report_name
@@ -22,6 +22,7 @@ from nipype_reml.bids.outputs.subject_page import SubjectPage
 from nipype_reml.bids.plan.records import Combination, PlannedContrast, PlannedFit, SubjectPlan
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.sharing import publishing_bytes
+from nipype_reml.engine.arrays import Floats, Ints
 from nipype_reml.engine.combine import (
     Estimate,
     FixedEffects,
@@ -38,6 +39,7 @@ from nipype_reml.engine.threads import serial_blas
 from nipype_reml.errors import ROUTINE, counted, log, muted
 from nipype_reml.io.atomic import Transaction
 from nipype_reml.io.geometry import Geometry
+from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.io.images.space import Space
 from nipype_reml.io.masks import read_mask
@@ -96,26 +98,28 @@ class Publication:
         notes = [*study.notes, *plan.notes, *plan.failures]
         dataset_nodes = [node.name for node in study.model.nodes if node.level == "Dataset"]
         return cls(
-            plan,
-            study.analysis,
-            study.options,
-            study.settings,
-            dataset_nodes,
-            notes,
-            study.analysis.out_dir / report_name(study.entities, f"sub-{plan.subject}"),
-            work / "report",
-            study.n_drawing,
+            plan=plan,
+            analysis=study.analysis,
+            options=study.options,
+            settings=study.settings,
+            dataset_nodes=dataset_nodes,
+            notes=notes,
+            report=study.analysis.out_dir / report_name(study.entities, f"sub-{plan.subject}"),
+            report_cache=work / "report",
+            n_drawing=study.n_drawing,
         )
 
 
 def stage_warnings(files: FitFiles) -> list[str]:
     """The warnings of the stages that made a fit's files."""
-    folders = dict.fromkeys(path.parent for path in files.values())
-    return [text for folder in folders for text in read_record(folder).get("warnings", ())]
+    warnings: list[str] = []
+    for folder in dict.fromkeys(path.parent for path in files.values()):
+        warnings += read_record(folder).get("warnings", ())
+    return warnings
 
 
 class _Publisher:
-    """Writes one subject's results in the order of the plan, and keeps those that are needed."""
+    """Writes one subject's results in the order of the plan, and keeps them for higher levels."""
 
     def __init__(self, publication: Publication, derivatives: Derivatives) -> None:
         self._publication = publication
@@ -134,7 +138,8 @@ class _Publisher:
         fields = model_fields(model, fits, self._plan, self._publication.settings)
         fields["DataChecksums"] = [self._checksums[fit] for fit in fits]
         fields["OnsetTiming"] = [self._timings[fit] for fit in fits]
-        if files := own_files(self._publication.analysis, fits):
+        files = own_files(self._publication.analysis, fits)
+        if files:
             fields["OwnFiles"] = files
         self.leftovers.add(model.group.name_parts, fields["Settings"], fields["Designs"])
         return fields
@@ -157,6 +162,13 @@ class _Publisher:
             self._geometries[fit] = geometry_of(fit.runs[0], space, fit.meshes)
         return self._geometries[fit]
 
+    def _write_region_means(
+        self, entities: Entities, atlas: Atlas, voxels: Ints, effect: Floats, fields: Settings
+    ) -> None:
+        rows = mean_rows(atlas.names, *atlas.means(voxels, effect))
+        sidecar = described(MEAN_COLUMNS) | fields
+        self._derivatives.table(entities, "regions", [list(MEAN_COLUMNS), *rows], sidecar)
+
     def _write_contrast(
         self,
         result: PlannedContrast,
@@ -167,7 +179,9 @@ class _Publisher:
     ) -> StatMap | None:
         """Write one contrast's maps and tables. Returns its map for the report, if it is tested."""
         self._estimates[result.key] = space, estimate
-        voxels, test, first_fit = estimate.voxels, result.contrast.test, result.fits[0]
+        voxels = estimate.voxels
+        test = result.contrast.test
+        first_fit = result.fits[0]
         entities = result.group.name_parts | {"contrast": result.label}
         by_stat = {}
         if tested.effect is not None and tested.variance is not None:
@@ -179,26 +193,23 @@ class _Publisher:
         if test == "F":
             self._derivatives.contrast_rows(entities, space, voxels, *rows_of(estimate), fields)
 
-        atlas = self._atlas(first_fit.atlas, space) if first_fit.atlas else None
-        of_tables: Settings = {"Settings": fields["Settings"]}
+        atlas = None
+        table_fields: Settings = {"Settings": fields["Settings"]}
         if first_fit.atlas:
-            of_tables["Atlas"] = first_fit.atlas.name
+            atlas = self._atlas(first_fit.atlas, space)
+            table_fields["Atlas"] = first_fit.atlas.name
         if atlas and tested.effect is not None:
-            rows = [
-                list(MEAN_COLUMNS),
-                *mean_rows(atlas.names, *atlas.means(voxels, tested.effect)),
-            ]
-            self._derivatives.table(entities, "regions", rows, described(MEAN_COLUMNS) | of_tables)
+            self._write_region_means(entities, atlas, voxels, tested.effect, table_fields)
         if test == "pass":
             return None
         geometry = self._geometry(first_fit, space)
         clusters = first_level_clusters(tested, by_stat["z"], voxels, geometry, atlas=atlas)
-        of_clusters = of_tables | {"Procedure": "AFNI's adaptive"}
+        cluster_fields = table_fields | {"Procedure": "AFNI's adaptive"}
         if space.has_neighbours:
-            of_clusters["LeastSize"] = LEAST_SIZE
-        self._derivatives.clusters(entities, clusters, of_clusters)
-        shown = first_level_map(result.contrast.name, space, voxels, tested, clusters)
-        return self._page.completed(shown._replace(atlas=atlas), result)
+            cluster_fields["LeastSize"] = LEAST_SIZE
+        self._derivatives.clusters(entities, clusters, cluster_fields)
+        stat_map = first_level_map(result.contrast.name, space, voxels, tested, clusters)
+        return self._page.completed(stat_map._replace(atlas=atlas), result)
 
     def _test_contrasts(
         self, fit: PlannedFit, mapped: MappedFit, fields: Settings
@@ -208,10 +219,11 @@ class _Publisher:
         tests = first_level_estimates(mapped.fit, mapped.voxels, contrasts, workers)
         maps = []
         for result, (estimate, tested) in zip(fit.results, tests, strict=True):
-            own_fields = self._contrast_fields(result, fit) | fields
-            if shown := self._write_contrast(result, mapped.space, estimate, tested, own_fields):
+            sidecar = self._contrast_fields(result, fit) | fields
+            stat_map = self._write_contrast(result, mapped.space, estimate, tested, sidecar)
+            if stat_map:
                 details = contrast_details(mapped.fit.design, result.weights)
-                maps.append(shown._replace(details=details))
+                maps.append(stat_map._replace(details=details))
         return maps
 
     def _methods(self, fit: PlannedFit, mapped: MappedFit) -> str:
@@ -223,22 +235,29 @@ class _Publisher:
         ]
         return " ".join(filter(None, sentences))
 
+    def _fit_fields(self, fit: PlannedFit, mapped: MappedFit, data: Dataset) -> Settings:
+        """What every sidecar of a first-level fit records. Its noise findings are also logged."""
+        assert data.by_voxel
+        self._checksums[fit] = f"{data.by_voxel.table.checksum:08x}"
+        self._timings[fit] = mapped.timing.for_sidecar() if mapped.timing else None
+        fields = self._fields(fit, [fit])
+        findings = mapped.fit.noise.model.findings
+        if findings:
+            fields["NoiseFindings"] = findings.for_sidecar()
+            for allowance in findings.allowances():
+                log.log(ROUTINE, "%s: %s", fit.group.stem, allowance)
+        return fields
+
     def fit(self, fit: PlannedFit, files: FitFiles) -> Section:
         """Write the outputs of one first-level fit, and return its section of the report."""
         from nipype_reml.report import fit_parts
 
         options, derivatives = self._publication.options, self._derivatives
         stem, entities = fit.group.stem, fit.group.name_parts
-        mapped = read_fit(files["fit"], saved_record_bytes(options) // len(self._plan.fits))
+        bytes_per_fit = saved_record_bytes(options) // len(self._plan.fits)
+        mapped = read_fit(files["fit"], bytes_per_fit)
         data = open_dataset(files["prepared"])
-        assert data.by_voxel
-        self._checksums[fit] = f"{data.by_voxel.table.checksum:08x}"
-        self._timings[fit] = mapped.timing.for_sidecar() if mapped.timing else None
-        fields = self._fields(fit, [fit])
-        if findings := mapped.fit.noise.model.findings:
-            fields["NoiseFindings"] = findings.for_sidecar()
-            for allowance in findings.allowances():
-                log.log(ROUTINE, "%s: %s", stem, allowance)
+        fields = self._fit_fields(fit, mapped, data)
         shift = ShiftOption("--shift-onsets ", self._publication.analysis.shift_onsets or 0)
         warnings = [*mapped.timing_warnings(shift), *mapped.ignored.warnings("--noise auto")]
         for warning in warnings:
@@ -255,19 +274,24 @@ class _Publisher:
         maps = self._test_contrasts(fit, mapped, fields)
         curves = write_curves(derivatives, fit, mapped, fields)
         methods = self._methods(fit, mapped)
-        if method := self._publication.analysis.trials:
-            methods += " " + write_trials(derivatives, fit, files["trials"], method, fields, notes)
+        lsa_or_lss = self._publication.analysis.trials
+        if lsa_or_lss:
+            sentence = write_trials(derivatives, fit, files["trials"], lsa_or_lss, fields, notes)
+            methods += " " + sentence
 
         displacement = [None if np.isnan(mm) else mm for mm in fit.displacement.tolist()]
         diagnostics = partial(
             fit_parts.fit_parts, mapped, data, backdrop, displacement, fit.conditions
         )
-        identity = [fingerprint([files["fit"], files["prepared"]]), backdrop, displacement]
-        identity.append(fit.conditions)
-        notes += filter(None, [whiteness_advice(mapped.fit, "--noise auto")])
-        fitted = fit_line(mapped, options.noise)
+        # The cached diagnostic figures are reused while none of these changes.
+        data_fingerprint = fingerprint([files["fit"], files["prepared"]])
+        identity = [data_fingerprint, backdrop, displacement, fit.conditions]
+        advice = whiteness_advice(mapped.fit, "--noise auto")
+        if advice:
+            notes.append(advice)
+        summary = fit_line(mapped, options.noise)
         return Section(
-            stem, fitted, maps, notes, methods, backdrop, diagnostics, identity, curves, stem
+            stem, summary, maps, notes, methods, backdrop, diagnostics, identity, curves, stem
         )
 
     def _model(self, combination: Combination, space: Space) -> FixedEffects | LeastSquares:
@@ -288,7 +312,7 @@ class _Publisher:
             space, _ = self._estimates[first.key]
             model = self._model(combination, space)
         if model is None or not len(model.voxels):
-            note = "it is not written: its inputs have no voxel in common"
+            note = "no maps are written, because the estimates to combine have no voxel in common"
             log.warning("%s: %s", stem, note)
             return Section(stem, "", [], [note])
 
@@ -297,12 +321,14 @@ class _Publisher:
         for result in combination.results:
             estimate = model.contrast(result.weights)
             tested = result_of(estimate, as_f=result.contrast.test == "F")
-            own_fields = self._contrast_fields(result, combination) | fields
-            if shown := self._write_contrast(result, space, estimate, tested, own_fields):
-                maps.append(shown._replace(details=weights_and_facts(result.contrast.rows, None)))
-        how = "fixed effects" if combination.fixed_effects else "least squares"
-        fitted = f"combined from {counted(len(combination.inputs), 'estimate')}, by {how}"
-        return Section(stem, fitted, maps, (), methods, self._page.backdrop_of(first.fits[0]))
+            sidecar = self._contrast_fields(result, combination) | fields
+            stat_map = self._write_contrast(result, space, estimate, tested, sidecar)
+            if stat_map:
+                details = weights_and_facts(result.contrast.rows, None)
+                maps.append(stat_map._replace(details=details))
+        estimates = counted(len(combination.inputs), "estimate")
+        summary = f"combined from {estimates}, by {combination.method}"
+        return Section(stem, summary, maps, (), methods, self._page.backdrop_of(first.fits[0]))
 
     def higher_nodes(self) -> list[Section]:
         """Fit and write the models above the Run level, and return their sections of the report.
@@ -315,7 +341,8 @@ class _Publisher:
             notes = list(dict.fromkeys(self._plan.node_notes.get(node.name, ())))
             if not (combinations or notes):
                 continue
-            methods = combination_methods(node.level, {c.fixed_effects for c in combinations})
+            fixed_effects = {model.fixed_effects for model in combinations}
+            methods = combination_methods(node.level, fixed_effects)
             by_stem: dict[str, Section] = {}
             for combination in combinations:
                 section = self._combination(combination, methods)
@@ -329,8 +356,11 @@ class _Publisher:
 
 
 def _excluded_sources(plan: SubjectPlan, name: FileName, sidecar: Mapping[str, Any]) -> set[str]:
-    is_stale = any(run.uri in sidecar.get("Sources", ()) for run in plan.excluded)
-    return {"runs that are now excluded"} if is_stale else set()
+    """Why an older map is out of date, if it was made from a run that is now excluded."""
+    for run in plan.excluded:
+        if run.uri in sidecar.get("Sources", ()):
+            return {"runs that are now excluded"}
+    return set()
 
 
 def publish(publication: Publication, files_by_fit: Sequence[FitFiles]) -> list[Path]:
@@ -342,7 +372,9 @@ def publish(publication: Publication, files_by_fit: Sequence[FitFiles]) -> list[
     with serial_blas(), Transaction() as transaction:
         derivatives = Derivatives(analysis.out_dir, transaction)
         publisher = _Publisher(publication, derivatives)
-        sections = [publisher.fit(*pair) for pair in zip(plan.fits, files_by_fit, strict=True)]
+        sections = []
+        for fit, files in zip(plan.fits, files_by_fit, strict=True):
+            sections.append(publisher.fit(fit, files))
         sections += publisher.higher_nodes()
         notes = list(publication.notes)
         leftovers = publisher.leftovers.warning(
@@ -368,7 +400,10 @@ def publish_in_workflow(
 ) -> Written:
     """Write all of a subject's outputs, or none."""
     paths = map(Path, files)
-    written = publish(publication, [{role: next(paths) for role in own} for own in roles])
+    files_by_fit = []
+    for roles_of_fit in roles:
+        files_by_fit.append({role: next(paths) for role in roles_of_fit})
+    written = publish(publication, files_by_fit)
     with output_folder(out_dir) as folder:
         folder.text("outputs", "outputs.json", json.dumps(list(map(str, written))))
     return folder.written

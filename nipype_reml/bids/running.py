@@ -1,4 +1,4 @@
-"""Run every subject. A task is the unit that runs and fails, so a fault stops nothing else."""
+"""Run every subject. An error stops only one task of one subject, and the others go on."""
 
 import json
 import shutil
@@ -13,7 +13,7 @@ from typing import Any
 from nipype_reml.bids import publish
 from nipype_reml.bids.outputs.derivatives import describe_dataset
 from nipype_reml.bids.outputs.exclusion_records import record_exclusions
-from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan
+from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan, runs_of
 from nipype_reml.bids.plan.study import Study
 from nipype_reml.bids.processes import SubjectOutcome, side_by_side
 from nipype_reml.bids.publish import FitFiles, Publication, stage_warnings
@@ -29,7 +29,7 @@ _FAILED = SubjectOutcome(succeeded=False, summary="failed")
 
 
 def announce(study: Study) -> None:
-    """Log all that the plan has to say, so that it is seen before the long work starts."""
+    """Log the plan's warnings and errors, so that they are seen before the fitting starts."""
     for note in study.notes:
         log.warning("%s", note)
     for plan in study.plans.values():
@@ -37,13 +37,14 @@ def announce(study: Study) -> None:
             log_note(owner, note)
     for node in study.model.nodes:
         if node.level == "Dataset":
-            log.log(SUMMARY, "The Dataset node %r runs at the level group", node.name)
+            log.log(SUMMARY, "The Dataset node %r is fitted only at the group level", node.name)
     for subject, excluded in study.excluded.items():
         if subject not in study.plans:
-            reasons = "; ".join(dict.fromkeys(own.reason for own in excluded.values()))
-            has_maps = (study.analysis.out_dir / f"sub-{subject}").exists()
-            remark = ". Their earlier maps are left as they are" if has_maps else ""
-            log.warning("sub-%s is excluded: %s%s", subject, reasons, remark)
+            reasons = dict.fromkeys(exclusion.reason for exclusion in excluded.values())
+            message = "; ".join(reasons)
+            if (study.analysis.out_dir / f"sub-{subject}").exists():
+                message += ". Their earlier maps are left as they are"
+            log.warning("sub-%s is excluded: %s", subject, message)
     for subject, failure in study.failures.items():
         log.error("sub-%s: %s", subject, failure)
 
@@ -52,9 +53,10 @@ def open_output_folder(study: Study) -> None:
     """Describe the dataset, and record which runs are excluded."""
     analysis = study.analysis
     describe_dataset(analysis.out_dir, analysis.bids_dir, analysis.derivatives)
-    excluded = {run: why for by_run in study.excluded.values() for run, why in by_run.items()}
-    fitted = [run for plan in study.plans.values() for fit in plan.fits for run in fit.runs]
-    record_exclusions(analysis.out_dir, excluded, fitted)
+    excluded = {}
+    for of_subject in study.excluded.values():
+        excluded.update(of_subject)
+    record_exclusions(analysis.out_dir, excluded, fitted=runs_of(study.fits))
 
 
 @contextmanager
@@ -63,7 +65,9 @@ def _logging_errors(subject: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        log.error("sub-%s: %s", subject, explain(error) or repr(error), exc_info=not explain(error))
+        message = explain(error)
+        is_bug = not message
+        log.error("sub-%s: %s", subject, message or repr(error), exc_info=is_bug)
 
 
 class _SubjectRun:
@@ -77,62 +81,73 @@ class _SubjectRun:
             fit: fit_steps(study, self._plan, fit, work) for fit in self._plan.fits
         }
         self._files: dict[PlannedFit, FitFiles] = {}
-        self._faults: dict[str | None, Exception] = {}  # by task
-        self._stages: Counter[tuple[str, bool]] = Counter()  # by name, and whether it computed
+        self._errors: dict[str | None, Exception] = {}  # by task
+        self._stage_counts: Counter[tuple[str, bool]] = (
+            Counter()
+        )  # by name, and whether it computed
 
     def steps_of(self, fits: Sequence[PlannedFit]) -> list[Step]:
-        return [step for fit in fits for step in self._steps[fit].steps]
+        steps = []
+        for fit in fits:
+            steps += self._steps[fit].steps
+        return steps
 
-    def units(self) -> Iterator[list[PlannedFit]]:
-        """Yield each task's fits, and then each fit of several tasks, unless one has failed."""
+    def batches(self) -> Iterator[list[PlannedFit]]:
+        """Yield the fits task by task, and then those that pool tasks, of which none has failed."""
         by_tasks: dict[frozenset[str | None], list[PlannedFit]] = {}
         for fit in self._plan.fits:
             by_tasks.setdefault(fit.tasks, []).append(fit)
         for tasks in sorted(by_tasks, key=len):
-            if tasks.isdisjoint(self._faults):
+            if tasks.isdisjoint(self._errors):
                 yield by_tasks[tasks]
 
-    def take(self, fits: Sequence[PlannedFit], attempt: Attempt) -> None:
-        """Keep the files of a unit's ``fits``, or else the fault of its task."""
+    def collect(self, fits: Sequence[PlannedFit], attempt: Attempt) -> None:
+        """Keep the output files of a batch of ``fits``, or else the error of its task."""
         steps = self.steps_of(fits)
-        if fault := attempt.fault_in(steps):
-            if len(fits[0].tasks) > 1 or not isinstance(fault, InputError):
-                raise fault
-            self._faults[fits[0].runs[0].task] = fault
+        error = attempt.fault_in(steps)
+        if error:
+            if len(fits[0].tasks) > 1 or not isinstance(error, InputError):
+                raise error
+            self._errors[fits[0].runs[0].task] = error
             return
-        self._stages.update((s.stage.name, attempt.outcomes[s.name].computed) for s in steps)
+        for step in steps:
+            computed = attempt.outcomes[step.name].computed
+            self._stage_counts[step.stage.name, computed] += 1
         for fit in fits:
-            links = self._steps[fit].links.items()
-            self._files[fit] = {
-                role: attempt.outcomes[link.step].written[link.output] for role, link in links
-            }
-            for warning in stage_warnings(self._files[fit]):
+            files = {}
+            for role, link in self._steps[fit].links.items():
+                files[role] = attempt.outcomes[link.step].written[link.output]
+            self._files[fit] = files
+            for warning in stage_warnings(files):
                 log.warning("%s: %s", fit.group.stem, warning)
 
-    def _sound_plan(self) -> SubjectPlan:
-        return self._plan.without(self._faults)
+    def _successful_plan(self) -> SubjectPlan:
+        return self._plan.without(self._errors)
 
     def to_publish(self) -> tuple[Publication, list[FitFiles]]:
         """The plan of the tasks that have succeeded, and their files. If none has, it raises."""
-        plan = self._sound_plan()
+        plan = self._successful_plan()
         if not plan.fits:
-            raise next(iter(self._faults.values()))
-        for failure in plan.failures[len(self._plan.failures) :]:
+            raise next(iter(self._errors.values()))
+        n_announced = len(self._plan.failures)
+        for failure in plan.failures[n_announced:]:
             log.error("sub-%s: %s", plan.subject, failure)
-        return Publication.of(self._study, plan, self._work), [self._files[f] for f in plan.fits]
+        publication = Publication.of(self._study, plan, self._work)
+        return publication, [self._files[fit] for fit in plan.fits]
 
     def outcome(self, written: Sequence[Path]) -> SubjectOutcome:
         """What was done, once the files are ``written``. The report is the first of them."""
-        plan = self._sound_plan()
-        for (stage, computed), count in self._stages.items():
+        plan = self._successful_plan()
+        for (stage, computed), count in self._stage_counts.items():
             state = "computed" if computed else "reused"
             times = f" ({count} fits)" if count > 1 else ""
             log.info("sub-%s: %s: %s%s", plan.subject, stage, state, times)
-        runs = counted(len({run.acquisition for fit in plan.fits for run in fit.runs}), "run")
-        is_cached = (glsq_fit.STAGE.name, True) not in self._stages
+        acquisitions = {run.acquisition for run in runs_of(plan.fits)}
+        runs = counted(len(acquisitions), "run")
+        is_cached = (glsq_fit.STAGE.name, True) not in self._stage_counts
         fitted = f"reused the fit of {runs}" if is_cached else f"fitted {runs}"
         report, *files = written
-        return SubjectOutcome(not self._faults, f"{fitted}; wrote {len(files)} files and {report}")
+        return SubjectOutcome(not self._errors, f"{fitted}; wrote {len(files)} files and {report}")
 
 
 def _import_before_forking(engine: str) -> None:
@@ -149,7 +164,7 @@ def _import_before_forking(engine: str) -> None:
 
 
 class _Runner:
-    """Runs subjects' steps under an engine, and keeps count of them."""
+    """Runs subjects' steps with Nipype or Pydra, and records which subjects have failed."""
 
     def __init__(
         self,
@@ -171,58 +186,68 @@ class _Runner:
             self.failed.add(subject)
         self._progress(subject, outcome.summary)
 
-    def _in_own_folder(self, subject: str) -> SubjectOutcome:
+    def _run_subject(self, subject: str) -> SubjectOutcome:
         folder = self._work / f"sub-{subject}"
         with _logging_errors(subject), locked(folder), ExitStack() as afterwards:
             if not self._keeps_work:
                 afterwards.callback(shutil.rmtree, folder, ignore_errors=True)
             run = _SubjectRun(self._study, subject, folder)
-            for fits in run.units():
+            for fits in run.batches():
+                graph = Graph(steps=run.steps_of(fits))
                 with unheard():  # the warnings are logged afterwards, with the name of their fit
-                    attempt = attempt_steps(Graph(steps=run.steps_of(fits)), folder, self._engine)
-                run.take(fits, attempt)
-            return run.outcome(publish.publish(*run.to_publish()))
+                    attempt = attempt_steps(graph, folder, self._engine)
+                run.collect(fits, attempt)
+            publication, files_by_fit = run.to_publish()
+            return run.outcome(publish.publish(publication, files_by_fit))
         return _FAILED
 
     def one_by_one(self) -> None:
         for subject in self._study.plans:
-            self._finished(subject, self._in_own_folder(subject))
+            self._finished(subject, self._run_subject(subject))
 
     def in_processes(self, n_processes: int) -> None:
         _import_before_forking(self._engine)
-        side_by_side(self._in_own_folder, self._study.plans, n_processes, self._finished)
+        side_by_side(self._run_subject, self._study.plans, n_processes, self._finished)
 
     def under_plugin(self, plugin: str, arguments: Mapping[str, Any]) -> None:
         """Let the engine schedule all the subjects' fits, and then all their publishing."""
-        homes = (import_module(f"nipype_reml.bids.{self._engine}_nodes"),)
+        node_modules = (import_module(f"nipype_reml.bids.{self._engine}_nodes"),)
 
         def attempt(steps: list[Step]) -> Attempt:
             with unheard():
                 graph = Graph(steps=steps)
-                return attempt_steps(graph, self._work, self._engine, plugin, arguments, homes)
+                return attempt_steps(
+                    graph, self._work, self._engine, plugin, arguments, node_modules
+                )
 
         runs = {}
         for subject in self._study.plans:
             with _logging_errors(subject):
                 runs[subject] = _SubjectRun(self._study, subject, self._work)
-        fitting = attempt(
-            [step for run in runs.values() for fits in run.units() for step in run.steps_of(fits)]
-        )
-        last_steps = {}
+        fitting_steps = []
+        for run in runs.values():
+            for fits in run.batches():
+                fitting_steps += run.steps_of(fits)
+        fitting = attempt(fitting_steps)
+
+        publishing_steps = {}
         for subject, run in runs.items():
             with _logging_errors(subject):
-                for fits in run.units():
-                    run.take(fits, fitting)
+                for fits in run.batches():
+                    run.collect(fits, fitting)
                 publication, files_by_fit = run.to_publish()
-                files = [str(path) for own in files_by_fit for path in own.values()]
-                last_steps[subject] = publishing_step(publication, files_by_fit, files)
-        publishing = attempt(list(last_steps.values()))
+                files: list[str] = []
+                for by_role in files_by_fit:
+                    files += map(str, by_role.values())
+                publishing_steps[subject] = publishing_step(publication, files_by_fit, files)
+        publishing = attempt(list(publishing_steps.values()))
 
         for subject in self._study.plans:
             outcome = _FAILED
             with _logging_errors(subject):
-                if subject in last_steps:
-                    outcome = runs[subject].outcome(_published(last_steps[subject], publishing))
+                if subject in publishing_steps:
+                    written = _published(publishing_steps[subject], publishing)
+                    outcome = runs[subject].outcome(written)
             self._finished(subject, outcome)
 
 
@@ -236,9 +261,10 @@ def publishing_step(
 
 
 def _published(step: Step, attempt: Attempt) -> list[Path]:
-    """The files that a publishing step wrote. Its warnings are logged, and its fault is raised."""
-    if fault := attempt.fault_in([step]):
-        raise fault
+    """The files that a publishing step wrote. Its warnings are logged, and its error is raised."""
+    error = attempt.fault_in([step])
+    if error:
+        raise error
     outcome = attempt.outcomes[step.name]
     for warning in outcome.warnings:
         log.warning("%s", warning)
@@ -258,9 +284,10 @@ def run_study(
 
     ``progress`` is called after each, with their label and a summary. Without a plugin, each has a
     work folder of their own, and ``n_processes`` run at once. Without ``work_dir``, that folder is
-    temporary, and goes as soon as the subject is done.
+    temporary, and is removed as soon as the subject is done.
     """
-    with nullcontext(work_dir) if work_dir else tempfile.TemporaryDirectory() as folder:
+    work_folder = nullcontext(work_dir) if work_dir else tempfile.TemporaryDirectory()
+    with work_folder as folder:
         work = Path(folder).absolute()
         runner = _Runner(study, work, work_dir is not None, engine, progress)
         if plugin:

@@ -1,9 +1,10 @@
 """How many subjects to run at once, and the CPUs and memory that each gets.
 
-Subjects side by side use CPUs better than threads within one do, because a subject's figures and
-much of its writing take only one. But each needs its own memory.
+Running subjects in parallel uses the CPUs better than threads within a subject do, because the
+figures and much of the writing use only one CPU. But each subject needs memory of its own.
 """
 
+import math
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan
+from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan, results_of
 from nipype_reml.errors import InputError, muted
 from nipype_reml.io.masks import read_mask
 from nipype_reml.options.fit import Options
@@ -32,7 +33,7 @@ _CGROUPS = (
 
 
 class ResourceShare(NamedTuple):
-    """``processes`` subjects run at once, each with ``jobs`` threads and the cap ``maxmem``."""
+    """``processes`` subjects run at once, each with ``jobs`` threads and ``maxmem`` bytes."""
 
     processes: int
     jobs: int
@@ -40,22 +41,31 @@ class ResourceShare(NamedTuple):
 
     @property
     def n_drawing(self) -> int:
-        """The processes that draw a subject's figures. A cap has room for only one."""
-        return min(self.jobs, _MOST_DRAWING) if sys.platform == "linux" and not self.maxmem else 1
+        """The processes that draw a subject's figures. With a memory limit, there is only one."""
+        if sys.platform != "linux" or self.maxmem:
+            return 1
+        return min(self.jobs, _MOST_DRAWING)
+
+
+def _cgroup_limit_files(root: Path) -> Iterator[Path]:
+    """The memory-limit files of this process's control groups, and of their parents."""
+    memberships = (root / "proc/self/cgroup").read_text()
+    for controller, folder, name in _CGROUPS:
+        for group in re.findall(rf"^\d+:{controller}:/(.*)$", memberships, re.M):
+            for level in (Path(group), *Path(group).parents):
+                yield root / folder / level / name
 
 
 def _memory_limits(root: Path) -> Iterator[int]:
     """What is free on the machine, and the limits of a container or a cluster's job."""
     with suppress(OSError):
-        for kilobytes in re.findall(r"MemAvailable:\s*(\d+)", (root / "proc/meminfo").read_text()):
+        meminfo = (root / "proc/meminfo").read_text()
+        for kilobytes in re.findall(r"MemAvailable:\s*(\d+)", meminfo):
             yield 1024 * int(kilobytes)
     with suppress(OSError):
-        memberships = (root / "proc/self/cgroup").read_text()
-        for controller, folder, name in _CGROUPS:
-            for group in re.findall(rf"^\d+:{controller}:/(.*)$", memberships, re.M):
-                for level in (Path(group), *Path(group).parents):
-                    with suppress(OSError, ValueError):  # absent, or "max"
-                        yield int((root / folder / level / name).read_text())
+        for path in _cgroup_limit_files(root):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int(path.read_text())
 
 
 def available_memory(root: Path = Path("/")) -> int:
@@ -77,7 +87,7 @@ def _data_bytes(fit: PlannedFit) -> int:
 
 
 def _n_maps(plan: SubjectPlan) -> int:
-    return sum(len(result.weights) for model in plan.models for result in model.results)
+    return sum(len(result.weights) for result in results_of(plan.models))
 
 
 def _report_bytes(plan: SubjectPlan) -> int:
@@ -99,6 +109,20 @@ def warn_of_reports(plans: Sequence[SubjectPlan], maxmem: int) -> None:
     warn_of_memory("--mem leaves each subject", maxmem, _report_bytes(plan))
 
 
+def _largest_data_bytes(plans: Sequence[SubjectPlan]) -> int:
+    largest = 0
+    for plan in plans:
+        for fit in plan.fits:
+            largest = max(largest, _data_bytes(fit))
+    return largest
+
+
+def _usable_memory(maxmem: int | None) -> int:
+    """The smaller of the available memory and ``maxmem``; 0 if neither is known."""
+    known_limits = filter(None, [available_memory(), maxmem])
+    return min(known_limits, default=0)
+
+
 def share_out(plans: Sequence[SubjectPlan], n_cpus: int, maxmem: int | None) -> ResourceShare:
     """Run as many subjects at once as there are CPUs, if the largest fits in memory that often.
 
@@ -106,13 +130,10 @@ def share_out(plans: Sequence[SubjectPlan], n_cpus: int, maxmem: int | None) -> 
     """
     processes = min(len(plans), n_cpus) if sys.platform == "linux" else 1
     if processes > 1:
-        largest = max((_data_bytes(fit) for plan in plans for fit in plan.fits), default=0)
-        needed = memory_for_data(largest, -(-n_cpus // processes))
-        memory = available_memory()
-        if maxmem:
-            memory = min(memory, maxmem) if memory else maxmem
-        processes = min(processes, (memory - _PARENT_BYTES) // needed)
+        threads = math.ceil(n_cpus / processes)
+        needed = memory_for_data(_largest_data_bytes(plans), threads)
+        processes = min(processes, (_usable_memory(maxmem) - _PARENT_BYTES) // needed)
     if processes <= 1:
         return ResourceShare(1, n_cpus, maxmem)
-    subject_cap = (maxmem - _PARENT_BYTES) // processes if maxmem else None
-    return ResourceShare(processes, n_cpus // processes, subject_cap)
+    subject_maxmem = (maxmem - _PARENT_BYTES) // processes if maxmem else None
+    return ResourceShare(processes, n_cpus // processes, subject_maxmem)

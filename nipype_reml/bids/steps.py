@@ -62,16 +62,20 @@ def _add_preparation(graph: Graph, fit: PlannedFit, study: Study, work: Path) ->
 
 def fit_steps(study: Study, plan: SubjectPlan, fit: PlannedFit, work: Path) -> FitSteps:
     """The steps of one of a subject's fits. Its design is written under ``work``."""
-    node_label = safe_labels(node.name for node in plan.nodes)[fit.node.name]
-    graph = Graph(re.sub("[-+]", "_", f"{fit.group.stem}_{node_label}_"))
+    node_labels = safe_labels(node.name for node in plan.nodes)
+    prefix = f"{fit.group.stem}_{node_labels[fit.node.name]}_"
+    graph = Graph(re.sub("[-+]", "_", prefix))
     prepared = _add_preparation(graph, fit, study, work)
     products = ["errts"] if fit.writes_residuals else []
     noise_images: dict[str, Any] = fit.noise_images
     options = replace(study.options, **noise_images)
     outputs = _add_stages(graph, fit.design, products, prepared, options, work)
 
-    links = {"prepared": prepared["prepared"], "mean": prepared["mean"]}
-    links["design"] = outputs["design"]
+    links = {
+        "prepared": prepared["prepared"],
+        "mean": prepared["mean"],
+        "design": outputs["design"],
+    }
     for step in graph.steps:
         if step.stage is reml_scan.STAGE:
             links["noise"] = step["ab"]  # for its warnings
@@ -79,7 +83,7 @@ def fit_steps(study: Study, plan: SubjectPlan, fit: PlannedFit, work: Path) -> F
     if fit.writes_residuals:
         links["residuals"] = outputs["errts"]
     if fit.trials:
-        of_trials = Graph(f"{graph.prefix}trials_", graph.steps)
-        trial_outputs = _add_stages(of_trials, fit.trials.design, [], prepared, options, work)
+        trials_graph = Graph(f"{graph.prefix}trials_", graph.steps)
+        trial_outputs = _add_stages(trials_graph, fit.trials.design, [], prepared, options, work)
         links["trials"] = trial_outputs["fit"]
     return FitSteps(graph.steps, links)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from nipype_reml.bids.inputs.inheritance import File
+from nipype_reml.bids.inputs.names import FileName
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.io.meshes import SIDES
 
@@ -12,11 +13,9 @@ TO_SMOOTH_ON = ("midthickness", "pial", "white", "smoothwm")
 TO_MEASURE_ON = (*TO_SMOOTH_ON, "inflated")
 TEMPLATE = "fsaverage5"  # it comes with nilearn
 _MESH_DENSITIES = {"91k": "32k", "170k": "59k"}  # by the density of grayordinates
-SUBJECT_SPACES = (
-    "T1w",
-    "anat",
-    "fsnative",
-)  # their anatomical files may lack a space entity
+# A subject's own spaces, in which anatomical files may lack a space entity.
+SUBJECT_SPACES = ("T1w", "anat", "fsnative")
+_TEMPLATE_SPACES = (("fsaverage5", None), ("fsaverage", "10k"))  # as (space, den)
 
 
 def _files_in_space(run: Run) -> list[File]:
@@ -26,25 +25,27 @@ def _files_in_space(run: Run) -> list[File]:
         return []  # the scanner's space, to which nothing is aligned
     tree = run.layout.preprocessed
     spaces = (space, None) if space in SUBJECT_SPACES else (space,)
-    return [
-        file
-        for anatomy in run.anatomy_folders
-        for file in tree.files_in(anatomy)
-        if file.name.entities.get("space") in spaces
-        and file.name.entities.get("cohort") == run.entities.get("cohort")
-    ]
+    cohort = run.entities.get("cohort")
+    files = []
+    for folder in run.anatomy_folders:
+        for file in tree.files_in(folder):
+            entities = file.name.entities
+            if entities.get("space") in spaces and entities.get("cohort") == cohort:
+                files.append(file)
+    return files
+
+
+def _is_preprocessed_t1w(name: FileName) -> bool:
+    is_t1w = name.suffix == "T1w" and name.extension in (".nii", ".nii.gz")
+    return is_t1w and name.entities.get("desc") == "preproc"
 
 
 def anatomy_of(runs: Sequence[Run]) -> list[str]:
     """The preprocessed T1w image in the space of each run that has one."""
     paths = []
     for run in runs:
-        images = [
-            file
-            for file in _files_in_space(run)
-            if (file.name.entities.get("desc"), file.name.suffix) == ("preproc", "T1w")
-            and file.name.extension in (".nii", ".nii.gz")
-        ]
+        images = [file for file in _files_in_space(run) if _is_preprocessed_t1w(file.name)]
+        # Prefer an image at the run's resolution.
         images.sort(key=lambda file: file.name.entities.get("res") != run.entities.get("res"))
         if images and run.is_volume:
             paths.append(str(images[0].path))
@@ -56,13 +57,12 @@ def meshes_of(run: Run, kinds: Sequence[str] = _TO_DRAW_ON) -> dict[str, str]:
     if run.is_volume:
         return {}
     density = run.entities.get("den")
-    surfaces = [
-        file
-        for file in _files_in_space(run)
-        if file.name.extension == ".surf.gii"
-        and file.name.suffix in kinds
-        and file.name.entities.get("den") == _MESH_DENSITIES.get(density or "", density)
-    ]
+    mesh_density = _MESH_DENSITIES.get(density or "", density)
+    surfaces = []
+    for file in _files_in_space(run):
+        is_mesh = file.name.extension == ".surf.gii" and file.name.suffix in kinds
+        if is_mesh and file.name.entities.get("den") == mesh_density:
+            surfaces.append(file)
     surfaces.sort(key=lambda file: kinds.index(file.name.suffix))
     meshes: dict[str, str] = {}
     for side in ("L", "R"):
@@ -71,7 +71,7 @@ def meshes_of(run: Run, kinds: Sequence[str] = _TO_DRAW_ON) -> dict[str, str]:
         paths = [str(file.path) for file in surfaces if file.name.entities.get("hemi") == side]
         if paths:
             meshes[side] = paths[0]
-        elif (run.entities.get("space"), density) in (("fsaverage5", None), ("fsaverage", "10k")):
+        elif (run.entities.get("space"), density) in _TEMPLATE_SPACES:
             meshes[side] = TEMPLATE
     return meshes
 

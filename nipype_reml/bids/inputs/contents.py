@@ -26,21 +26,25 @@ class RunContents(RunInputs):
 def read_run(run: Run, analysis: Analysis) -> RunContents:
     notes: list[str] = []
     image = open_dataset(run.bold)
-    clock = Clock(*run.timing(analysis.slice_time_ref, notes), len(image))
-    tables = run.find_events(notes), run.find_confounds(notes)
+    tr, start = run.timing(analysis.slice_time_ref, notes)
+    clock = Clock(tr, start, len(image))
+    events_path = run.find_events(notes)
+    confounds_path = run.find_confounds(notes)
     extra_paths = find_extra_confounds(run, analysis.extra_confounds, notes)
-    inputs = read_inputs(run.bold.name, clock, *tables, analysis, notes, extra_paths)
+    inputs = read_inputs(
+        run.bold.name, clock, events_path, confounds_path, analysis, notes, extra_paths
+    )
     return RunContents(**vars(inputs), run=run, space=image.space)
 
 
 def read_tables(events_path: Path | None, confounds_path: Path | None) -> RunContents:
-    """A stand-in for a run that is not fitted, to learn the names in its tables.
+    """A stand-in for a run that is not fitted, which is read only for the names in its tables.
 
     Its timing and its grid are made up.
     """
     events = read_events(events_path, []) if events_path else NO_EVENTS
     confounds = Confounds(confounds_path, None if confounds_path else 10, [])
     clock = Clock(1.0, 0.0, confounds.n_volumes)
-    everything = np.ones(clock.n_volumes, bool)
-    nowhere = Space("table", (1, 1, 1))
-    return RunContents(clock, events, confounds, everything, everything, [], None, nowhere)
+    all_volumes = np.ones(clock.n_volumes, bool)
+    no_grid = Space("table", (1, 1, 1))
+    return RunContents(clock, events, confounds, all_volumes, all_volumes, [], None, no_grid)

@@ -31,7 +31,8 @@ _COLUMNS = ("participant_id", "session", "task", "run", "acquisition", "directio
 class Motion(NamedTuple):
     """How much a run moved, and how many of its volumes are censored.
 
-    ``mean_displacement`` is over the ``n_measured`` volumes that have one, and NaN without any.
+    ``mean_displacement`` is the mean framewise displacement of the ``n_measured`` volumes for which
+    it is known, or NaN if there are none.
     """
 
     n_volumes: int
@@ -49,14 +50,16 @@ class Motion(NamedTuple):
     @classmethod
     def over(cls, runs: Sequence["Motion"]) -> "Motion":
         """Several runs together. Censored volumes count in the mean displacement."""
-        n_measured = sum(run.n_measured for run in runs)
-        total = sum(run.mean_displacement * run.n_measured for run in runs if run.n_measured)
-        return cls(
-            sum(run.n_volumes for run in runs),
-            sum(run.n_censored for run in runs),
-            total / n_measured if n_measured else math.nan,
-            n_measured,
-        )
+        n_volumes = n_censored = n_measured = 0
+        displacement_sums = []
+        for run in runs:
+            n_volumes += run.n_volumes
+            n_censored += run.n_censored
+            n_measured += run.n_measured
+            if run.n_measured:
+                displacement_sums.append(run.mean_displacement * run.n_measured)
+        mean = sum(displacement_sums) / n_measured if n_measured else math.nan
+        return cls(n_volumes, n_censored, mean, n_measured)
 
     @property
     def censored_share(self) -> float:
@@ -96,8 +99,11 @@ class _Row(NamedTuple):
     entities: Entities
     reason: str
 
-    def lists(self, entities: Entities) -> bool:
-        return all(comparable(k, entities.get(k, "")) == v for k, v in self.entities.items())
+    def matches(self, entities: Entities) -> bool:
+        for key, label in self.entities.items():
+            if comparable(key, entities.get(key, "")) != label:
+                return False
+        return True
 
 
 def _key(column: str) -> str | None:
@@ -113,12 +119,15 @@ def _label(key: str, cell: str, known: Mapping[str, FolderLabels]) -> str:
     """A cell's label as file names spell it, undoing a spreadsheet's changes such as 1 for 01."""
     if SHEET_ERROR.fullmatch(cell):
         raise InputError(
-            f"{cell} is a spreadsheet's error, and no label. Write the one that is meant"
+            f"{cell} is a spreadsheet's error code, not a label. Replace it with the intended label"
         )
     if key in known:
         return known[key].meant_by(cell)
-    value = number(cell) if key in ("run", "echo") else None
-    return comparable(key, cell if value is None else f"{value:g}")
+    if key in ("run", "echo"):
+        value = number(cell)
+        if value is not None:
+            return comparable(key, f"{value:g}")
+    return comparable(key, cell)
 
 
 def named_in(layout: StudyLayout) -> list[Entities]:
@@ -126,41 +135,54 @@ def named_in(layout: StudyLayout) -> list[Entities]:
     names = set()
     for tree in (layout.raw, layout.preprocessed):
         for folder in tree.subject_folders():
-            names.add(frozenset({("sub", folder.parts[0].removeprefix("sub-"))}))
-            names.update(frozenset(file.name.entities.items()) for file in tree.files_in(folder))
+            subject = folder.parts[0].removeprefix("sub-")
+            names.add(frozenset({("sub", subject)}))
+            for file in tree.files_in(folder):
+                names.add(frozenset(file.name.entities.items()))
     return list(map(dict, names))
+
+
+def _parse_row(
+    keys: Sequence[str | None], cells: Sequence[str], known: Mapping[str, FolderLabels], path: Path
+) -> _Row:
+    entities = {}
+    reasons = []
+    for key, cell in zip(keys, cells, strict=True):
+        is_empty = is_missing(cell, word=True)
+        if key is None:
+            if not is_empty:
+                reasons.append(" ".join(cell.split()))
+        # An empty cell means "all", which an error such as #N/A must not. `_label` refuses it.
+        elif not is_empty or SHEET_ERROR.fullmatch(cell):
+            entities[key] = _label(key, cell, known)
+    if not entities:
+        raise InputError("it names no subject, session, task or run")
+    return _Row(entities, listed(reasons) or f"listed in {path.name}")
 
 
 def _read_rows(path: Path, names: Sequence[Entities]) -> Iterator[_Row]:
     """Read the exclusion table. A row that matches none of the ``names`` is a likely typo."""
     table = read_table(path, has_header=True)
-    known = {
-        key: FolderLabels({name[key] for name in names if key in name}, key)
-        for key in ("sub", "ses")
-    }
+    known = {}
+    for key in ("sub", "ses"):
+        labels = {name[key] for name in names if key in name}
+        known[key] = FolderLabels(labels, key)
     by_subject: dict[str, list[Entities]] = {}
     for name in names:
         by_subject.setdefault(name.get("sub", ""), []).append(name)
     with about(path):
         keys = [_key(column) for column in table.names]
-        if repeated := [key for key in _KEYS if keys.count(key) > 1]:
-            raise InputError(f"several columns give the entity {repeated[0]}")
+        for key in _KEYS:
+            if keys.count(key) > 1:
+                raise InputError(f"several columns give the BIDS entity {key}. Keep only one")
     for line, cells in zip(table.lines, table.rows, strict=True):
-        # A blank stands for all, and a look-up that failed must not.
-        filled = [
-            (key, cell)
-            for key, cell in zip(keys, cells, strict=True)
-            if not is_missing(cell, word=True) or (key and SHEET_ERROR.fullmatch(cell))
-        ]
-        reasons = [" ".join(cell.split()) for key, cell in filled if not key]
         with about(f"{path}: line {line}"):
-            entities = {key: _label(key, cell, known) for key, cell in filled if key}
-            row = _Row(entities, listed(reasons) or f"listed in {path.name}")
-            if not entities:
-                raise InputError("it names no subject, session, task or run")
-            candidates = by_subject.get(entities["sub"], []) if "sub" in entities else names
-            if not any(map(row.lists, candidates)):
-                named = listed([f"{key}-{label}" for key, label in entities.items()])
+            row = _parse_row(keys, cells, known, path)
+            candidates = names
+            if "sub" in row.entities:
+                candidates = by_subject.get(row.entities["sub"], [])
+            if not any(map(row.matches, candidates)):
+                named = listed([f"{key}-{label}" for key, label in row.entities.items()])
                 raise InputError(f"no file of the study has {named}")
         yield row
 
@@ -174,10 +196,9 @@ class Exclusions:
     def __init__(self, options: ExclusionOptions, names: Callable[[], Sequence[Entities]]) -> None:
         self._options = options
         self._rows: dict[str | None, list[tuple[int, _Row]]] = {}  # by subject
-        for place, row in enumerate(
-            _read_rows(options.exclude, names()) if options.exclude else ()
-        ):
-            self._rows.setdefault(row.entities.get("sub"), []).append((place, row))
+        if options.exclude:
+            for position, row in enumerate(_read_rows(options.exclude, names())):
+                self._rows.setdefault(row.entities.get("sub"), []).append((position, row))
 
     @property
     def needs_motion(self) -> bool:
@@ -190,24 +211,29 @@ class Exclusions:
             return None
         rows = [*self._rows.get(run.entities["sub"], ()), *self._rows.get(None, ())]
         for _, row in sorted(rows):
-            if row.lists(run.entities):
+            if row.matches(run.entities):
                 return Exclusion(row.reason, BY_TABLE, table.name)
         return None
 
     def by_motion(self, motion: Motion, source: object) -> Exclusion | None:
-        """``source`` names what the ``motion`` comes from, in case it lacks what a rule needs."""
-        most_fd, most_censored = self._options.exclude_fd, self._options.exclude_censored
-        mean, share = motion.mean_displacement, motion.censored_share
+        """The reason, if the ``motion`` is above a limit. ``source`` names the run in errors."""
+        fd_limit = self._options.exclude_fd
+        censored_limit = self._options.exclude_censored
+        mean = motion.mean_displacement
+        fraction = motion.censored_share
         if self.needs_motion and not motion.n_volumes:
-            raise InputError(f"the motion of {source} is not known. Give --derivatives")
-        if most_fd is not None and not motion.n_measured:
+            raise InputError(
+                f"the head motion of {source} is not known. Give --derivatives, so that it can be "
+                "read from fMRIPrep's confounds"
+            )
+        if fd_limit is not None and not motion.n_measured:
             raise InputError(f"{source} has no framewise_displacement, which --exclude-fd needs")
-        if most_fd is not None and mean > most_fd:
-            reason = f"mean framewise displacement {mean:.3g} mm, above {most_fd:g}"
-            return Exclusion(reason, BY_DISPLACEMENT, most_fd, motion)
-        if most_censored is not None and share > most_censored:
-            reason = f"{share:.1%} of the volumes censored, above {100 * most_censored:g}%"
-            return Exclusion(reason, BY_CENSORING, most_censored, motion)
+        if fd_limit is not None and mean > fd_limit:
+            reason = f"mean framewise displacement {mean:.3g} mm, above {fd_limit:g}"
+            return Exclusion(reason, BY_DISPLACEMENT, fd_limit, motion)
+        if censored_limit is not None and fraction > censored_limit:
+            reason = f"{fraction:.1%} of the volumes censored, above {100 * censored_limit:g}%"
+            return Exclusion(reason, BY_CENSORING, censored_limit, motion)
         return None
 
 

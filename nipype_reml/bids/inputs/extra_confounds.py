@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nipype_reml.bids.inputs.discovery import all_runs
 from nipype_reml.bids.inputs.inheritance import Tree
-from nipype_reml.bids.inputs.names import FileName, stem_of
+from nipype_reml.bids.inputs.names import FileName
 from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.errors import InputError, listed
 
@@ -18,7 +18,7 @@ def _trees(layout: StudyLayout, given: str) -> list[Tree]:
     if folder == Path():
         return [layout.preprocessed, layout.raw]
     if not folder.is_dir():
-        raise InputError(f"{_FLAG} {given}: {folder} is no folder")
+        raise InputError(f"{_FLAG} {given}: {folder} is not a folder")
     return [layout.tree_at(folder)]
 
 
@@ -26,32 +26,41 @@ def _table_of(run: Run, given: str) -> Path | None:
     ending = FileName.parse(Path(given).name.lstrip("*_"))
     if "sub" in ending.entities:
         raise InputError(
-            f"{_FLAG} {given}: that is one subject's file. Give only the end that all the runs' "
-            "files share, such as desc-physio_timeseries.tsv"
+            f"{_FLAG} {given}: that is one subject's file. Give only the end of the name, which "
+            "all the runs' files share, such as desc-physio_timeseries.tsv"
         )
-    paths = (run.table_in(tree, ending) for tree in _trees(run.layout, given))
-    return next(filter(None, paths), None)
+    for tree in _trees(run.layout, given):
+        path = run.table_in(tree, ending)
+        if path:
+            return path
+    return None
 
 
 def find_extra_confounds(run: Run, endings: Sequence[str], notes: list[str]) -> list[Path]:
-    """A run's table for each of the ``endings``. One that it lacks draws a warning."""
+    """A run's table for each of the ``endings``. A missing one gives a warning."""
     paths = []
     for given in endings:
-        if path := _table_of(run, given):
+        path = _table_of(run, given)
+        if path:
             paths.append(path)
         else:
-            notes.append(f"{run.acquisition} has no {Path(given).name}, so it is fitted without")
+            notes.append(
+                f"{run.acquisition} has no {Path(given).name}, so it is fitted without those "
+                "confounds"
+            )
     return list(dict.fromkeys(paths))
 
 
 def _endings_in(tree: Tree, subject: str) -> set[str]:
     """How the names of a subject's tables end."""
     endings = set()
-    for folder in tree.subject_folders([subject]):
-        for _, name in tree.files_in(folder):
-            if name.extension in (".tsv", ".txt", ".csv", ".1D"):
-                marks = {key: own for key, own in name.entities.items() if key == "desc"}
-                endings.add(f"{stem_of(marks)}_{name.suffix}{name.extension}".lstrip("_"))
+    for _, name in tree.subject_files([subject]):
+        if name.extension not in (".tsv", ".txt", ".csv", ".1D"):
+            continue
+        ending = name.suffix + name.extension
+        if "desc" in name.entities:
+            ending = f"desc-{name.entities['desc']}_{ending}"
+        endings.add(ending)
     return endings
 
 
@@ -65,8 +74,11 @@ def require_extra_confounds(
         if any(_table_of(run, given) for run in all_runs(layout)):
             continue
         subject = chosen[0].entities["sub"]
-        found = sorted(set().union(*(_endings_in(own, subject) for own in _trees(layout, given))))
-        raise InputError(
-            f"{_FLAG} {given}: no run has such a file. The tables of sub-{subject} end in "
-            f"{listed(found) or 'nothing, as there are none'}"
-        )
+        found: set[str] = set()
+        for tree in _trees(layout, given):
+            found |= _endings_in(tree, subject)
+        if found:
+            hint = f"The tables of sub-{subject} end in {listed(sorted(found))}"
+        else:
+            hint = f"There are no tables for sub-{subject} at all"
+        raise InputError(f"{_FLAG} {given}: no run has such a file. {hint}")

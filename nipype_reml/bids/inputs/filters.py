@@ -16,16 +16,22 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def filter_key(name: str) -> str:
+    """One spelling for what a filter names: an entity's key, or else the name as it is."""
+    return key_of(name) or name
+
+
 def _accepts(name: str, wanted: Any, value: Any) -> bool:
     if wanted is None or value is None:
         return wanted is value
-    if key := key_of(name):
+    key = key_of(name)
+    if key:
         return matches_pattern(comparable(key, value), comparable(key, wanted))
     if name == "extension":
         return str(value).lstrip(".") == str(wanted).lstrip(".")
     if wanted == value:
         return True
-    # A table's cells are text, whatever they spell.
+    # A table's cells are read as text, so "2.0" must match the number 2.
     as_number = number(str(value))
     if as_number is not None and as_number == number(str(wanted)):
         return True
@@ -43,24 +49,28 @@ def accepts(name: str, wanted: Sequence[Any], value: Any) -> bool:
 
 
 def _read_filter_file(path: Path) -> dict[str, Any]:
-    """Read entities that are listed plainly, or in fMRIPrep's form: a query for each file kind."""
+    """Read a plain mapping of entities, or fMRIPrep's format, with a query for each file type."""
     content = read_json(path)
-    if not any(isinstance(value, dict) for value in content.values()):
+    outside_queries = [key for key, value in content.items() if not isinstance(value, dict)]
+    if len(outside_queries) == len(content):
         return content
     misspelling = nearest("bold", set(content) - {"bold"}, cutoff=0.7)
     if misspelling:
-        raise InputError(f"{path}: there is no query {misspelling!r}. Use 'bold'")
-    outside_queries = [key for key, value in content.items() if not isinstance(value, dict)]
+        raise InputError(f"{path}: {misspelling!r} is not the name of a query. Use 'bold'")
     if outside_queries:
-        raise InputError(f"{path}: {listed(outside_queries)} must be inside a query")
+        raise InputError(
+            f"{path}: {listed(outside_queries)} must be inside a query, such as 'bold'"
+        )
     if "bold" not in content:
-        log.warning("%s has no query 'bold', and so has no effect", path)
+        log.warning("%s has no query named 'bold', so it has no effect", path)
     return dict(content.get("bold", {}))
 
 
 def chosen_entities(analysis: Analysis) -> dict[str, Any]:
     """The entities and fields that select the BOLD files. The flags override the filter file."""
-    chosen = _read_filter_file(analysis.bids_filter_file) if analysis.bids_filter_file else {}
+    chosen = {}
+    if analysis.bids_filter_file:
+        chosen = _read_filter_file(analysis.bids_filter_file)
     chosen |= analysis.filters
     if analysis.task:
         chosen["task"] = list(analysis.task)
@@ -73,6 +83,6 @@ def chosen_entities(analysis: Analysis) -> dict[str, Any]:
 
 def with_model_input(chosen: Mapping[str, Any], model_input: Mapping[str, Any]) -> dict[str, Any]:
     """The filters of a model's Input, where ``chosen`` ones replace those of the same key."""
-    replaced = {key_of(name) or name for name in chosen}
-    kept = {name: v for name, v in model_input.items() if (key_of(name) or name) not in replaced}
+    replaced = set(map(filter_key, chosen))
+    kept = {name: value for name, value in model_input.items() if filter_key(name) not in replaced}
     return kept | dict(chosen)

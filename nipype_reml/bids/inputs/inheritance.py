@@ -2,7 +2,7 @@
 
 import filecmp
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,16 @@ class File(NamedTuple):
     name: FileName
 
 
+def _visible_files(folder: Path) -> list[File]:
+    if not folder.is_dir():
+        return []
+    names = []
+    for entry in os.scandir(folder):
+        if not entry.name.startswith(".") and not entry.is_dir():
+            names.append(entry.name)
+    return [File(folder / name, FileName.parse(name)) for name in sorted(names)]
+
+
 class Tree:
     """A raw or derivative dataset. Each folder is listed once, and each JSON file read once."""
 
@@ -28,16 +38,15 @@ class Tree:
     def files_in(self, folder: Path) -> list[File]:
         """The visible files of a folder, which is given relative to the root."""
         if folder not in self._listings:
-            path = self.root / folder
-            entries = list(os.scandir(path)) if path.is_dir() else []
-            names = [e.name for e in entries if not e.name.startswith(".") and not e.is_dir()]
-            self._listings[folder] = [File(path / n, FileName.parse(n)) for n in sorted(names)]
+            self._listings[folder] = _visible_files(self.root / folder)
         return self._listings[folder]
 
     def files_above(self, folder: Path) -> list[File]:
         """The files in a folder and in those above it, the nearest last."""
-        levels = [*reversed(folder.parents), folder]
-        return [file for level in levels for file in self.files_in(level)]
+        files = []
+        for level in (*reversed(folder.parents), folder):
+            files += self.files_in(level)
+        return files
 
     def subject_folders(self, subjects: Sequence[str] = ()) -> list[Path]:
         """Every folder below those of these subjects, or of all. Links are followed."""
@@ -51,6 +60,13 @@ class Tree:
                 folders.append(folder)
         return folders
 
+    def subject_files(self, subjects: Sequence[str] = ()) -> list[File]:
+        """Every file in the `subject_folders`."""
+        files = []
+        for folder in self.subject_folders(subjects):
+            files += self.files_in(folder)
+        return files
+
     def json(self, path: Path) -> dict[str, Any]:
         if path not in self._documents:
             self._documents[path] = read_json(path)
@@ -58,7 +74,7 @@ class Tree:
 
 
 def overrides(file: File, other: File) -> bool:
-    """Whether ``file`` lies deeper than ``other``, or beside it with all its entities and more."""
+    """Whether ``file`` is in a deeper folder than ``other``, or beside it with more entities."""
     depth = len(file.path.parts) - len(other.path.parts)
     if depth:
         return depth > 0
@@ -67,30 +83,40 @@ def overrides(file: File, other: File) -> bool:
 
 def most_specific(files: Sequence[File]) -> list[File]:
     """The files that no other of them overrides."""
-    return [file for file in files if not any(overrides(other, file) for other in files)]
+    remaining = []
+    for file in files:
+        if not any(overrides(other, file) for other in files):
+            remaining.append(file)
+    return remaining
 
 
-def one_encoding(files: Sequence[File]) -> list[File]:
-    """The files, less each ``.nii`` whose ``.nii.gz`` is among them."""
+def _without_unzipped_copies(files: Sequence[File]) -> list[File]:
+    """Drop each ``.nii`` file whose ``.nii.gz`` is among them."""
     paths = {str(file.path) for file in files}
     return [file for file in files if f"{file.path}.gz" not in paths]
 
 
-def choose(files: Sequence[File], user: str) -> Path | None:
+def choose(files: Sequence[File], data_name: str) -> Path | None:
     """The most specific of the files that apply. A tie between files that differ is refused.
 
-    ``user`` names the inheriting file, for the message.
+    ``data_name`` is the name of the file that they apply to, for the message.
     """
-    tied = [file.path for file in most_specific(one_encoding(files))]
-    for path in tied:
-        if len(tied) > 1 and not path.exists():
-            require_file(path)  # it names a link without content
-    if not all(filecmp.cmp(tied[0], other, shallow=False) for other in tied[1:]):
-        raise InputError(
-            f"{listed([path.name for path in tied])} in {tied[0].parent} apply equally to {user}, "
-            "and differ. Remove or rename all but one"
-        )
-    return tied[0] if tied else None
+    tied = [file.path for file in most_specific(_without_unzipped_copies(files))]
+    if not tied:
+        return None
+    first, *others = tied
+    if others:
+        for path in tied:
+            if not path.exists():
+                require_file(path)  # its error explains a broken symbolic link
+    for other in others:
+        if not filecmp.cmp(first, other, shallow=False):
+            names = listed([path.name for path in tied])
+            raise InputError(
+                f"{names} in {first.parent} apply equally to {data_name} under BIDS inheritance, "
+                "but their contents differ. Remove or rename all but one"
+            )
+    return first
 
 
 def mentions(file: File, word: str) -> bool:
@@ -99,16 +125,23 @@ def mentions(file: File, word: str) -> bool:
     return word in file.path.name.lower() and not is_other_kind
 
 
-def near_misses(
+def _lower_case(pairs: Iterable[tuple[str, str]]) -> set[tuple[str, str]]:
+    return {(key.lower(), value.lower()) for key, value in pairs}
+
+
+def misnamed_files(
     files: Sequence[File], target: FileName, word: str, is_sought: Callable[[FileName], bool]
 ) -> list[str]:
     """Names with ``word`` that would apply to ``target``, but for an extra part, case or ending."""
-    wanted = {(key.lower(), value.lower()) for key, value in target.pairs()}
+    target_entities = _lower_case(target.pairs())
     names = []
-    for path, name in (file for file in files if mentions(file, word)):
-        entities = {(key.lower(), value.lower()) for key, value in name.pairs(("desc",))}
-        if entities <= wanted and not (is_sought(name) and name.applies_to(target, ("desc",))):
-            names.append(path.name)
+    for file in files:
+        if not mentions(file, word):
+            continue
+        seems_to_apply = _lower_case(file.name.pairs(ignoring=("desc",))) <= target_entities
+        applies = is_sought(file.name) and file.name.applies_to(target, ignoring=("desc",))
+        if seems_to_apply and not applies:
+            names.append(file.path.name)
     return names
 
 
@@ -119,20 +152,25 @@ class Sidecars:
         self._sources = sources
 
     def names(self) -> set[str]:
-        return {
-            name for tree, files in self._sources for file in files for name in tree.json(file.path)
-        }
+        names: set[str] = set()
+        for tree, files in self._sources:
+            for file in files:
+                names.update(tree.json(file.path))
+        return names
 
     def find(self, name: str) -> tuple[Any, Path | None]:
         """A field's value and the file that gives it, or (None, None)."""
         for tree, files in reversed(self._sources):
-            givers = most_specific([file for file in files if name in tree.json(file.path)])
-            values = [tree.json(file.path)[name] for file in givers]
+            nearest_files = most_specific([file for file in files if name in tree.json(file.path)])
+            values = [tree.json(file.path)[name] for file in nearest_files]
             if any(value != values[0] for value in values):
-                paths = listed([file.path for file in givers])
-                raise InputError(f"{paths} apply equally, and differ in {name}")
-            if givers:
-                return values[0], givers[0].path
+                paths = listed([file.path for file in nearest_files])
+                raise InputError(
+                    f"the sidecars {paths} apply equally under BIDS inheritance, but have "
+                    f"different values of {name}"
+                )
+            if nearest_files:
+                return values[0], nearest_files[0].path
         return None, None
 
     def typed(self, name: str, types: tuple[type, ...], expected: str) -> Any:

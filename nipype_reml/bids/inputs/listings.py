@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from nipype_reml.errors import InputError, about, listed, log, muted
 from nipype_reml.io.text.columns import CleanedColumn, read_column
 from nipype_reml.io.text.tables import Table, read_table
 
-Spellings = dict[str, list[str]]  # ids, by their loose form
+Spellings = dict[str, list[str]]  # ids as they are written, by the form that `_loosely` gives
 _PARTICIPANTS = "participants.tsv"
 _PHENOTYPE = Path("phenotype")
 _ROW_KEYS = {
@@ -23,7 +24,7 @@ _ROW_KEYS = {
 }
 _SUFFIXES = ("participants", "sessions", "scans")
 _ID_COLUMNS = {"sub": "participant_id", "ses": "session_id"}
-# What a spreadsheet makes of an id, past repair: 1.2E+05, a date, or 15 digits and then zeros.
+# Ids that a spreadsheet has changed beyond repair: 1.2E+05, a date, or 15 digits and then zeros.
 _MANGLED = re.compile(
     r"[0-9.,]+e[-+][0-9]+|[0-9]+[-/.](?:[0-9]+|[a-z]{3})(?:[-/.][0-9]+)?(?: .*)?|[0-9]{15}0+"
     r"|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[- ][0-9]+"
@@ -37,8 +38,8 @@ def _loosely(identifier: str, key: str) -> str:
     ['7', '7', '7', '7', 'ab1']
     """
     text = re.sub(f"^'?(?:{key}[-–_ ]*)*", "", identifier.casefold())
-    has_thousands = text[-4:-3] == ","
-    text = text.replace(",", "") if has_thousands else re.sub("[.,]0+$", "", text)
+    has_thousands_separator = text[-4:-3] == ","
+    text = text.replace(",", "") if has_thousands_separator else re.sub("[.,]0+$", "", text)
     return re.sub("(?<![0-9])0+(?=[0-9])", "", text)
 
 
@@ -47,6 +48,13 @@ def _by_loose_form(identifiers: Iterable[str], key: str) -> Spellings:
     for identifier in sorted(identifiers):
         spellings.setdefault(_loosely(identifier, key), []).append(identifier)
     return spellings
+
+
+def _ambiguous_id(identifier: str, key: str, labels: Sequence[str]) -> InputError:
+    folders = listed([f"{key}-{label}" for label in labels])
+    return InputError(
+        f"the id {identifier!r} could be any of {folders}. Write it as the folder is named"
+    )
 
 
 class FolderLabels:
@@ -58,13 +66,14 @@ class FolderLabels:
         self._spellings = _by_loose_form(labels, key)
 
     def meant_by(self, cell: str) -> str:
-        """The label that a cell means. Without a match, its own label."""
+        """The folder's label that a cell refers to, or the cell's own label if there is none."""
         exact = cell.removeprefix(f"{self._key}-")
-        alike = [] if exact in self._labels else self._spellings.get(_loosely(cell, self._key), [])
-        if len(alike) > 1:
-            rivals = listed([f"{self._key}-{label}" for label in alike])
-            raise InputError(f"the id {cell!r} could be any of {rivals}")
-        return alike[0] if alike else exact
+        if exact in self._labels:
+            return exact
+        similar = self._spellings.get(_loosely(cell, self._key), [])
+        if len(similar) > 1:
+            raise _ambiguous_id(cell, self._key, similar)
+        return similar[0] if similar else exact
 
 
 class _Ids:
@@ -87,36 +96,45 @@ class _Ids:
         """
         if label in self._rows:
             return self._rows[label]
-        key, form = self._key, _loosely(label, self._key)
-        labels = known.get(form, [])
-        alike = [spelling for spelling in self._spellings.get(form, ()) if spelling not in labels]
-        rivals = [f"{key}-{spelling}" for spelling in labels if spelling not in self._rows]
-        if alike and len(rivals) > 1:
-            raise InputError(f"the id {alike[0]!r} could be any of {listed(rivals)}")
-        if alike:
-            return [row for spelling in alike for row in self._rows[spelling]]
-        unmatched = [form for form in self._spellings if form not in known]
-        if mangled := [
-            repr(self._spellings[spelling][0])
-            for spelling in unmatched
-            if _MANGLED.fullmatch(spelling)
-        ]:
+        form = _loosely(label, self._key)
+        folders = known.get(form, [])
+        similar_ids = [cell for cell in self._spellings.get(form, ()) if cell not in folders]
+        if not similar_ids:
+            self._refuse_mangled_ids(label, known)
+            return []
+        unlisted_folders = [folder for folder in folders if folder not in self._rows]
+        if len(unlisted_folders) > 1:
+            raise _ambiguous_id(similar_ids[0], self._key, unlisted_folders)
+        rows = []
+        for identifier in similar_ids:
+            rows += self._rows[identifier]
+        return rows
+
+    def _refuse_mangled_ids(self, label: str, known: Spellings) -> None:
+        """``label`` has no row. Refuse the table if its row may be one with a mangled id."""
+        mangled = []
+        for form, identifiers in self._spellings.items():
+            if form not in known and _MANGLED.fullmatch(form):
+                mangled.append(repr(identifiers[0]))
+        if mangled:
             raise InputError(
-                f"no row is of {key}-{label}, and a spreadsheet seems to have changed the ids "
-                f"{listed(mangled, 4)}. Write them as the folders are named"
+                f"there is no row for {self._key}-{label}, and a spreadsheet seems to have changed "
+                f"the ids {listed(mangled, 4)}. Write them as the folders are named"
             )
-        return []
 
     def is_exact(self, label: str) -> bool:
         return label in self._rows
 
 
-def _is_of_scan(file_name: str, run: FileName) -> bool:
-    scan = FileName.parse(file_name.replace("\\", "/").rpartition("/")[2])
+def _scan_matches_run(file_name: str, run: FileName) -> bool:
+    """Whether a ``filename`` in ``scans.tsv`` is that of a run's raw image."""
+    base_name = file_name.replace("\\", "/").rpartition("/")[2]
+    scan = FileName.parse(base_name)
     if scan.suffix != "bold" or scan.pairs(WITHIN_ACQUISITION) != run.pairs(WITHIN_ACQUISITION):
         return False
     # The rows of all echoes describe a run that combines them.
-    return scan.applies_to(run, tuple(key for key in scan.entities if key not in run.entities))
+    only_in_scan = tuple(key for key in scan.entities if key not in run.entities)
+    return scan.applies_to(run, ignoring=only_in_scan)
 
 
 class TableCell(NamedTuple):
@@ -131,8 +149,8 @@ class TableCell(NamedTuple):
 class SubjectTableFile:
     """One table of subjects, sessions or scans. It is checked only when a column is used.
 
-    ``kind`` is "participants", "sessions", "scans" or "phenotype". ``names`` has the header of
-    each column by the names that it goes by.
+    ``kind`` is "participants", "sessions", "scans" or "phenotype". ``names`` maps each name that
+    the user can write to the header of its column.
     """
 
     def __init__(self, file: File, kind: str, table: Table, owner: "SubjectTables") -> None:
@@ -142,19 +160,22 @@ class SubjectTableFile:
         self._table = table
         self._owner = owner
         self._identifier = table.find(_ROW_KEYS[kind])
-        self.names = {
-            name: name
-            for index, name in enumerate(table.names)
-            if name and index != self._identifier
-        }
+        self.names: dict[str, str] = {}
+        for index, name in enumerate(table.names):
+            if name and index != self._identifier:
+                self.names[name] = name
         self._columns: dict[str, CleanedColumn] = {}
         self._texts: dict[str, list[str]] = {}
 
     @cached_property
     def _ids(self) -> dict[str, _Ids]:
         keys = ("sub", "ses") if self._kind in ("sessions", "phenotype") else ("sub",)
-        columns = {key: self._table.find(_ID_COLUMNS[key]) for key in keys}
-        return {k: _Ids(self._table.texts(c), k) for k, c in columns.items() if c is not None}
+        ids = {}
+        for key in keys:
+            column = self._table.find(_ID_COLUMNS[key])
+            if column is not None:
+                ids[key] = _Ids(self._table.texts(column), key)
+        return ids
 
     def _rows(self, run: FileName) -> list[int]:
         matches = []
@@ -163,15 +184,16 @@ class SubjectTableFile:
             if self._kind == "phenotype" and not label:
                 continue
             known = self._owner.labels(key, run.entities["sub"])
-            matches.append(set(ids.rows(label, known)) if label else set())
-            if matches[-1] and not ids.is_exact(label):
+            rows = ids.rows(label, known) if label else []
+            matches.append(set(rows))
+            if rows and not ids.is_exact(label):
                 self._owner.note(
                     f"{self.path}: some ids are not spelled as the folders are. They were matched "
-                    "without regard to prefix, case and leading zeros"
+                    "by ignoring prefix, case and leading zeros"
                 )
         if self._kind == "scans":
             names = self.identifiers
-            matches.append({row for row, name in enumerate(names) if _is_of_scan(name, run)})
+            matches.append({row for row, name in enumerate(names) if _scan_matches_run(name, run)})
         return sorted(set.intersection(*matches))
 
     def _cells(self, name: str) -> list[str]:
@@ -183,6 +205,10 @@ class SubjectTableFile:
     @property
     def identifiers(self) -> list[str]:
         return self._table.texts(self._identifier or 0)
+
+    def full_name(self, name: str) -> str:
+        """The first of a column's names. In ``phenotype/``, it begins with the file's name."""
+        return next(other for other, header in self.names.items() if header == self.names[name])
 
     def _column(self, name: str) -> CleanedColumn:
         if name not in self._columns:
@@ -197,32 +223,38 @@ class SubjectTableFile:
     def entry(self, name: str, run: FileName, run_name: str) -> TableCell:
         with about(self.path):
             header = self.names[name]
-            column, rows = self._column(header), self._rows(run)
-            values = sorted({value for row in rows if (value := column.values[row])})
+            column = self._column(header)
+            rows = self._rows(run)
+            cells = {column.values[row] for row in rows}
+            values = sorted(filter(None, cells))
             if len(values) > 1:
                 raise InputError(f"its rows for {run_name} differ in {name}: {listed(values)}")
         self._owner.used.add(name)
         if values:
             return TableCell(values[0], "", self.path, column.levels)
-        written = self._cells(header)[rows[0]] if rows else None
-        gap = f"no {name}" if written in ("", "n/a") else f"{name} is {written!r}"
-        return TableCell(
-            None, gap if rows else f"no row in {self.path.name}", self.path, column.levels
-        )
+        return TableCell(None, self._why_missing(name, rows), self.path, column.levels)
+
+    def _why_missing(self, name: str, rows: Sequence[int]) -> str:
+        if not rows:
+            return f"no row in {self.path.name}"
+        written = self._cells(self.names[name])[rows[0]]
+        if written in ("", "n/a"):
+            return f"no {name}"
+        return f"{name} is {written!r}"
 
 
 class SubjectTables:
     """``participants.tsv``, ``sessions.tsv``, ``scans.tsv`` and ``phenotype/``, each read once.
 
     Their ids are matched with the folders in ``roots``. ``used`` has the columns that have been
-    read. What the user must know of them goes to ``notes``.
+    read. Warnings go to ``notes``.
     """
 
     def __init__(self, raw: Tree, roots: Sequence[Path], notes: list[str]) -> None:
         self._raw = raw
         self._roots = roots
         self._notes = notes
-        self._listings: dict[Path, SubjectTableFile | None] = {}
+        self._tables: dict[Path, SubjectTableFile | None] = {}
         self._labels: dict[str, Spellings] = {}
         self.used: set[str] = set()
 
@@ -234,54 +266,66 @@ class SubjectTables:
         """The labels of all the subjects' folders ("sub"), or of one subject's sessions ("ses")."""
         pattern = "sub-*/" if key == "sub" else f"sub-{subject}/ses-*/"
         if pattern not in self._labels:
-            folders = [folder for root in self._roots for folder in root.glob(pattern)]
-            labels = {folder.name.partition("-")[2] for folder in folders}
+            labels = set()
+            for root in self._roots:
+                for folder in root.glob(pattern):
+                    labels.add(folder.name.partition("-")[2])
             self._labels[pattern] = _by_loose_form(labels, key)
         return self._labels[pattern]
 
     def _participants(self) -> SubjectTableFile | None:
-        files = [file for file in self._raw.files_in(Path()) if file.path.name == _PARTICIPANTS]
-        with muted():  # a table that is needed is judged when it is used
-            return self._read(files[0], "participants") if files else None
+        for file in self._raw.files_in(Path()):
+            if file.path.name == _PARTICIPANTS:
+                with muted():  # `above` warns of a faulty table, if its columns are needed
+                    return self._read(file, "participants")
+        return None
 
     @cached_property
     def _phenotypes(self) -> list[SubjectTableFile]:
         """The tables in ``phenotype/``. The column total of bdi.tsv is ``total`` or ``bdi_total``.
 
-        A name that ``participants.tsv`` has stays its own.
+        If ``participants.tsv`` has a column of the same name, the name refers to that one.
         """
-        files = [file for file in self._raw.files_in(_PHENOTYPE) if file.path.suffix == ".tsv"]
-        listings = [listing for file in files if (listing := self._read(file, "phenotype"))]
-        participants = self._participants() if listings else None
-        for listing in listings:
-            headers = [name for name in listing.names if name != _ID_COLUMNS["ses"]]
-            prefix = re.sub(r"\W", "_", listing.path.stem)
+        tables = []
+        for file in self._raw.files_in(_PHENOTYPE):
+            if file.path.suffix == ".tsv":
+                table = self._read(file, "phenotype")
+                if table:
+                    tables.append(table)
+        if not tables:
+            return []
+        participants = self._participants()
+        taken = participants.names if participants else {}
+        for table in tables:
+            headers = [name for name in table.names if name != _ID_COLUMNS["ses"]]
+            prefix = re.sub(r"\W", "_", table.path.stem)
             names = {f"{prefix}_{header}": header for header in headers}
             names |= {header: header for header in headers}
-            taken = participants.names if participants else {}
-            listing.names = {name: header for name, header in names.items() if name not in taken}
-        return listings
+            table.names = {name: header for name, header in names.items() if name not in taken}
+        return tables
 
-    def require_one_meaning(self, name: str) -> None:
+    def require_unambiguous(self, name: str) -> None:
         """Refuse a name that several of the tables in ``phenotype/`` have."""
-        rivals = [listing for listing in self._phenotypes if name in listing.names]
-        if len(rivals) > 1:
-            full_names = [
-                next(own for own, header in listing.names.items() if header == listing.names[name])
-                for listing in rivals
-            ]
+        tables = [table for table in self._phenotypes if name in table.names]
+        if len(tables) > 1:
+            files = listed([table.path.name for table in tables])
+            full_names = listed([table.full_name(name) for table in tables])
             raise InputError(
-                f"{self._raw.root / _PHENOTYPE}: {listed([own.path.name for own in rivals])} each "
-                f"have a column {name!r}. Name one of {listed(full_names)}"
+                f"{self._raw.root / _PHENOTYPE}: {files} each have a column {name!r}. "
+                f"Name one of {full_names}"
             )
 
     def subjects(self) -> set[str]:
-        """The labels of all who have a folder, or else a row of ``participants.tsv``."""
+        """The labels of all subjects with a folder, or else with a row in ``participants.tsv``."""
         known = self.labels("sub", "")
-        of_folders = [label for spellings in known.values() for label in spellings]
-        labels = {label for label in of_folders if re.fullmatch("[a-zA-Z0-9+]+", label)}
+        labels = set()
+        for label in chain.from_iterable(known.values()):
+            if re.fullmatch("[a-zA-Z0-9+]+", label):
+                labels.add(label)
         participants = self._participants()
-        for cell in participants.identifiers if participants else ():
+        if participants is None:
+            return labels
+        for cell in participants.identifiers:
             if re.fullmatch("sub-[a-zA-Z0-9]+", cell) and _loosely(cell, "sub") not in known:
                 labels.add(cell.removeprefix("sub-"))
         return labels
@@ -290,16 +334,20 @@ class SubjectTables:
         """A column's entry in the nearest sidecar that has one."""
         folder = table.path.parent.relative_to(self._raw.root)
         for path, name in reversed(self._raw.files_above(folder)):
-            is_sidecar = (name.suffix, name.extension) == (table.name.suffix, ".json")
-            is_sidecar = is_sidecar and name.applies_to(table.name)
-            if folder == _PHENOTYPE:  # these names are free, and inherit nothing
+            if folder == _PHENOTYPE:  # these files can have any name, and inherit nothing
                 is_sidecar = path == table.path.with_suffix(".json")
-            if is_sidecar:
-                try:
-                    if column in self._raw.json(path):
-                        return self._raw.json(path)[column]
-                except InputError as error:
-                    self.note(f"{error}. Any Levels in it are not used")
+            else:
+                is_same_kind = name.suffix == table.name.suffix and name.extension == ".json"
+                is_sidecar = is_same_kind and name.applies_to(table.name)
+            if not is_sidecar:
+                continue
+            try:
+                sidecar = self._raw.json(path)
+            except InputError as error:
+                self.note(f"{error}. Any Levels in it are not used")
+                continue
+            if column in sidecar:
+                return sidecar[column]
         return None
 
     def _read(self, file: File, kind: str) -> SubjectTableFile | None:
@@ -321,7 +369,8 @@ class SubjectTables:
         for file in self._raw.files_above(folder):
             name = file.name
             if name.suffix in _SUFFIXES and name.extension == ".tsv" and name.applies_to(run):
-                if file.path not in self._listings:
-                    self._listings[file.path] = self._read(file, name.suffix)
-                if listing := self._listings[file.path]:
-                    yield listing
+                if file.path not in self._tables:
+                    self._tables[file.path] = self._read(file, name.suffix)
+                table = self._tables[file.path]
+                if table:
+                    yield table

@@ -1,6 +1,7 @@
 """BIDS file names: their entities, suffix and extension."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 Entities = dict[str, str]  # by their keys in file names, in order
@@ -40,11 +41,13 @@ _ENTITY = re.compile(r"([a-zA-Z0-9]+)-([a-zA-Z0-9+]+)")
 def key_of(name: str) -> str | None:
     """The file-name key of an entity, from its long name or the key itself."""
     lower = name.lower()
-    return KEYS.get(lower, lower if lower in KEYS.values() else None)
+    if lower in KEYS.values():
+        return lower
+    return KEYS.get(lower)
 
 
 def comparable(key: str, value: object) -> str:
-    """One spelling for the values of an entity that mean the same: run-1 is run-01."""
+    """An entity's value in a standard spelling, so that run-1 equals run-01."""
     text = str(value).removeprefix(f"{key}-")
     return str(int(text)) if key in INDICES and text.isdecimal() else text
 
@@ -59,13 +62,17 @@ def folder_of(entities: Entities) -> str:
     return "/".join([*parts, "func"])
 
 
+def without_keys(entities: Entities, keys: Collection[str]) -> Entities:
+    return {key: value for key, value in entities.items() if key not in keys}
+
+
 def stem_of(entities: Entities) -> str:
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
 @dataclass(frozen=True)
 class FileName:
-    """A parsed file name. ``extra_parts`` are those that are no entity, such as ``old``."""
+    """A parsed file name. ``extra_parts`` are not key-value pairs, such as ``old``."""
 
     entities: Entities
     extra_parts: tuple[str, ...]
@@ -100,7 +107,6 @@ class FileName:
         )
 
     def applies_to(self, other: "FileName", ignoring: tuple[str, ...] = ()) -> bool:
-        """The inheritance principle: every part of this name is in the other too."""
-        return self.pairs(ignoring) <= other.pairs() and set(self.extra_parts) <= set(
-            other.extra_parts
-        )
+        """The BIDS inheritance principle: every part of this name is in the other too."""
+        has_entities = self.pairs(ignoring) <= other.pairs()
+        return has_entities and set(self.extra_parts) <= set(other.extra_parts)

@@ -6,7 +6,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.inputs.inheritance import File, Sidecars, Tree, choose, mentions, near_misses
+from nipype_reml.bids.inputs.inheritance import (
+    File,
+    Sidecars,
+    Tree,
+    choose,
+    mentions,
+    misnamed_files,
+)
 from nipype_reml.bids.inputs.listings import SubjectTableFile, SubjectTables, TableCell
 from nipype_reml.bids.inputs.names import (
     KEYS,
@@ -17,12 +24,14 @@ from nipype_reml.bids.inputs.names import (
     comparable,
     key_of,
     stem_of,
+    without_keys,
 )
 from nipype_reml.design.inputs.runs import DESCRIPTION, checked_tr, read_description, start_time
 from nipype_reml.errors import InputError, listed
 
 BRAIN_MASK = {"desc": ["brain"], "suffix": ["mask"]}
-_SAME_START = 0.05  # of the TR. The middle of the slices' times is not quite that of the TR
+# A fraction of the TR. It is not zero, since the middle slice is not acquired at exactly TR / 2.
+_START_TOLERANCE = 0.05
 _VOLUMES = (".nii", ".nii.gz")
 _ANATOMY = (*_VOLUMES, ".gii")
 _IMAGES = (*_VOLUMES, ".func.gii", ".shape.gii", ".label.gii", ".dscalar.nii", ".dlabel.nii")
@@ -43,16 +52,18 @@ class StudyLayout:
     ) -> None:
         self.raw = Tree(bids_dir)
         self.preprocessed = Tree(derivatives)
-        notes = [] if notes is None else notes
-        self.listings = SubjectTables(
-            self.raw, [bids_dir, derivatives, *filter(None, [out_dir])], notes
-        )
+        if notes is None:
+            notes = []
+        roots = [bids_dir, derivatives]
+        if out_dir:
+            roots.append(out_dir)
+        self.listings = SubjectTables(self.raw, roots, notes)
         self.description = read_description(derivatives / DESCRIPTION, notes)
         self._runs: dict[str, Run] = {}
         self._other_trees: dict[Path, Tree] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A job on a cluster gets the folders' names, not all that was read of every subject."""
+        """Pickle only the two paths, so that a cluster job is not sent every subject's metadata."""
         return StudyLayout, (self.raw.root, self.preprocessed.root)
 
     def tree_at(self, root: Path) -> Tree:
@@ -62,7 +73,8 @@ class StudyLayout:
     def path_of(self, uri: str) -> Path:
         """The file that one of our BIDS URIs names."""
         _, dataset, name = uri.split(":", 2)
-        return (self.raw if dataset == "raw" else self.preprocessed).root / name
+        tree = self.raw if dataset == "raw" else self.preprocessed
+        return tree.root / name
 
     def run_at(self, uri: str) -> "Run":
         """The one run whose image has this URI, whether or not the file exists."""
@@ -77,6 +89,7 @@ class StudyLayout:
         inside = [name for name, tree in trees.items() if path.is_relative_to(tree.root)]
         if not inside:
             return path.absolute().as_uri()
+        # The derivatives may lie inside the raw dataset, so take the deeper root.
         name = max(inside, key=lambda name: len(trees[name].root.parts))
         return f"bids:{name}:{path.relative_to(trees[name].root)}"
 
@@ -106,7 +119,7 @@ class Run:
 
     @cached_property
     def entities(self) -> Entities:
-        return {key: value for key, value in self.file_name.entities.items() if key != "desc"}
+        return without_keys(self.file_name.entities, ("desc",))
 
     @property
     def task(self) -> str | None:
@@ -115,7 +128,7 @@ class Run:
     @property
     def acquisition(self) -> str:
         """The run's name in messages, which is the same for both hemispheres and in every space."""
-        return stem_of({k: v for k, v in self.entities.items() if k not in (*SPATIAL, "hemi")})
+        return stem_of(without_keys(self.entities, (*SPATIAL, "hemi")))
 
     @property
     def uri(self) -> str:
@@ -129,7 +142,7 @@ class Run:
     def _folder(self) -> Path:
         return self.bold.parent.relative_to(self.layout.preprocessed.root)
 
-    def _applying(
+    def _applicable_files(
         self, tree: Tree, is_sought: Callable[[FileName], bool], ignoring: tuple[str, ...] = ()
     ) -> list[File]:
         return [
@@ -138,24 +151,28 @@ class Run:
             if is_sought(file.name) and file.name.applies_to(self.file_name, ignoring)
         ]
 
-    def _note_near_misses(
+    def _note_misnamed_files(
         self, tree: Tree, word: str, is_sought: Callable[[FileName], bool], notes: list[str]
     ) -> None:
-        names = near_misses(tree.files_above(self._folder), self.file_name, word, is_sought)
+        names = misnamed_files(tree.files_above(self._folder), self.file_name, word, is_sought)
         if names:
-            notes.append(f"not used, as BIDS does not name a run's {word} so: {listed(names)}")
+            notes.append(
+                f"ignored, because the file name is not valid BIDS for {word}: {listed(names)}"
+            )
 
     def find_events(self, notes: list[str]) -> Path | None:
         """The raw dataset's events, or failing those the preprocessed one's."""
         trees = self.layout.raw, self.layout.preprocessed
-        self._note_near_misses(self.layout.raw, "events", is_events, notes)
+        self._note_misnamed_files(self.layout.raw, "events", is_events, notes)
         for tree in trees:
-            if path := choose(self._applying(tree, is_events), self.bold.name):
+            path = choose(self._applicable_files(tree, is_events), self.bold.name)
+            if path:
                 return path
         # All echoes of a run have the same events, and an image that combines them has no echo.
         for tree in trees:
-            files = self._applying(tree, is_events, ("echo", "part", "desc"))
-            if path := choose(files, self.bold.name):
+            files = self._applicable_files(tree, is_events, ignoring=("echo", "part", "desc"))
+            path = choose(files, self.bold.name)
+            if path:
                 notes.append(f"{self.bold.name} takes its events from {path.name}")
                 return path
         return None
@@ -165,24 +182,26 @@ class Run:
         files = self.layout.raw.files_above(self._folder)
         return [file for file in files if mentions(file, "event")]
 
-    def _is_another_runs(self, name: FileName) -> bool:
+    def _belongs_to_another_run(self, name: FileName) -> bool:
         """Whether a confounds or mask file belongs to another acquisition in this folder.
 
         Such files are not inherited, even if their names would allow it.
         """
-        acquisition = name.pairs(WITHIN_ACQUISITION)
-        return acquisition != self.file_name.pairs(WITHIN_ACQUISITION) and any(
-            other.suffix == "bold"
-            and other.extension != ".json"
-            and other.pairs(WITHIN_ACQUISITION) == acquisition
-            for _, other in self.layout.preprocessed.files_in(self._folder)
-        )
+        acquisition = name.pairs(ignoring=WITHIN_ACQUISITION)
+        if acquisition == self.file_name.pairs(ignoring=WITHIN_ACQUISITION):
+            return False
+        for _, other in self.layout.preprocessed.files_in(self._folder):
+            is_bold_image = other.suffix == "bold" and other.extension != ".json"
+            if is_bold_image and other.pairs(ignoring=WITHIN_ACQUISITION) == acquisition:
+                return True
+        return False
 
     def find_confounds(self, notes: list[str]) -> Path | None:
         tree = self.layout.preprocessed
-        self._note_near_misses(tree, "confounds", is_confounds, notes)
-        files = self._applying(tree, is_confounds, ("desc",))
-        return choose([f for f in files if not self._is_another_runs(f.name)], self.bold.name)
+        self._note_misnamed_files(tree, "confounds", is_confounds, notes)
+        files = self._applicable_files(tree, is_confounds, ignoring=("desc",))
+        own_files = [file for file in files if not self._belongs_to_another_run(file.name)]
+        return choose(own_files, self.bold.name)
 
     def table_in(self, tree: Tree, ending: FileName) -> Path | None:
         """The run's own table in a dataset, whose name ends as ``ending`` does."""
@@ -192,10 +211,10 @@ class Run:
                 (name.suffix, name.extension) == (ending.suffix, ending.extension)
                 and name.entities.get("desc") == ending.entities.get("desc")
                 and ending.applies_to(name)
-                and not self._is_another_runs(name)
+                and not self._belongs_to_another_run(name)
             )
 
-        files = self._applying(tree, is_sought, ("desc", *ending.entities))
+        files = self._applicable_files(tree, is_sought, ignoring=("desc", *ending.entities))
         return choose(files, self.bold.name)
 
     def brain_mask(self) -> Path | None:
@@ -206,11 +225,13 @@ class Run:
                 (name.entities.get("desc"), name.suffix) == ("brain", "mask")
                 and name.extension in _VOLUMES
                 and all(name.entities.get(key) == self.entities.get(key) for key in SPATIAL)
-                and not self._is_another_runs(name)
+                and not self._belongs_to_another_run(name)
             )
 
-        files = self._applying(self.layout.preprocessed, is_brain_mask, ("desc",))
-        return choose(files, self.bold.name) if self.is_volume else None
+        files = self._applicable_files(self.layout.preprocessed, is_brain_mask, ignoring=("desc",))
+        if not self.is_volume:
+            return None
+        return choose(files, self.bold.name)
 
     @cached_property
     def anatomy_folders(self) -> list[Path]:
@@ -224,43 +245,51 @@ class Run:
         def has_images(folder: Path) -> bool:
             return any(name.extension.endswith(_ANATOMY) for _, name in tree.files_in(folder))
 
-        own = list(dict.fromkeys([self._folder.with_name("anat"), subject / "anat"]))
-        if any(map(has_images, own)):
-            return own
+        folders = list(dict.fromkeys([self._folder.with_name("anat"), subject / "anat"]))
+        if any(map(has_images, folders)):
+            return folders
         sessions = [path.relative_to(tree.root) for path in tree.root.glob(f"{subject}/ses-*/anat")]
-        others = list(filter(has_images, sessions))
-        return own + others if len(others) == 1 else own
+        with_images = list(filter(has_images, sessions))
+        if len(with_images) == 1:
+            folders += with_images
+        return folders
+
+    def _is_wanted_mask(self, file: File, wanted: Mapping[str, Sequence[Any]]) -> bool:
+        name = file.name
+        if name.extension not in _IMAGES or (name.extension in _VOLUMES) != self.is_volume:
+            return False
+        ignored = ["desc", *wanted]
+        if file.path.parent.name == "anat":
+            ignored.append("ses")  # the anatomy may come from another session
+        if not name.applies_to(self.file_name, tuple(ignored)):
+            return False
+        if self._belongs_to_another_run(name):
+            return False
+        fields = name.entities | {"suffix": name.suffix, "extension": name.extension}
+        for key, values in wanted.items():
+            allowed = [comparable(key, value) for value in values]
+            if comparable(key, fields.get(key)) not in allowed:
+                return False
+        return True
 
     def find_mask(self, wanted: Mapping[str, Sequence[Any]] | None) -> Path | None:
         """The mask that a model's ``Options.Mask`` describes; by default, the brain mask."""
-        if wanted is None or {"suffix": ["mask"], **wanted} == BRAIN_MASK:
+        if wanted is None:
             return self.brain_mask()
         wanted = {"suffix": ["mask"], **wanted}
-
-        def is_wanted(name: FileName, is_anatomy: bool) -> bool:
-            ignored = ("desc", "ses") if is_anatomy else ("desc",)
-            fields = name.entities | {"suffix": name.suffix, "extension": name.extension}
-            return (
-                name.extension in _IMAGES
-                and (name.extension in _VOLUMES) == self.is_volume
-                and name.applies_to(self.file_name, (*ignored, *wanted))
-                and not self._is_another_runs(name)
-                and all(
-                    comparable(key, fields.get(key)) in [comparable(key, v) for v in values]
-                    for key, values in wanted.items()
-                )
-            )
-
+        if wanted == BRAIN_MASK:
+            return self.brain_mask()
         for tree in (self.layout.preprocessed, self.layout.raw):
             for folder in (self._folder, *self.anatomy_folders):
-                files = [
-                    file
-                    for file in tree.files_above(folder)
-                    if is_wanted(file.name, file.path.parent.name == "anat")
-                ]
-                if path := choose(files, self.bold.name):
+                files = tree.files_above(folder)
+                masks = [file for file in files if self._is_wanted_mask(file, wanted)]
+                path = choose(masks, self.bold.name)
+                if path:
                     return path
-        raise InputError(f"{self.bold.name}: no image that applies to it matches the Mask {wanted}")
+        raise InputError(
+            f"{self.bold.name}: no image for this run matches the Mask {wanted} in the model's "
+            "Options"
+        )
 
     @cached_property
     def sidecars(self) -> Sidecars:
@@ -268,13 +297,13 @@ class Run:
             return (name.suffix, name.extension) == ("bold", ".json")
 
         raw, preprocessed = self.layout.raw, self.layout.preprocessed
-        # The echoes of a run share its timing, so theirs serve where nothing else gives it.
+        # An image that combines echoes has their timing, so their sidecars are the last resort.
         combined = tuple(key for key in ("echo", "part") if key not in self.entities)
         return Sidecars(
             [
-                (raw, self._applying(raw, is_sidecar, combined)),
-                (raw, self._applying(raw, is_sidecar)),
-                (preprocessed, self._applying(preprocessed, is_sidecar)),
+                (raw, self._applicable_files(raw, is_sidecar, combined)),
+                (raw, self._applicable_files(raw, is_sidecar)),
+                (preprocessed, self._applicable_files(preprocessed, is_sidecar)),
             ]
         )
 
@@ -283,18 +312,22 @@ class Run:
         tr = self.sidecars.typed("RepetitionTime", (int, float), "a number")
         if tr is None:
             raise InputError(f"{self.bold.name}: no sidecar gives its RepetitionTime")
-        checked_tr(tr, f"{self.sidecars.find('RepetitionTime')[1]}: RepetitionTime")
+        _, sidecar = self.sidecars.find("RepetitionTime")
+        checked_tr(tr, f"{sidecar}: RepetitionTime")
         if slice_time_ref is None:
             field, description = self.sidecars.typed, self.layout.description
             return float(tr), start_time(field, tr, description, "--slice-time-ref", notes)
         start = slice_time_ref * tr
         recorded = self.sidecars.typed("StartTime", (int, float), "a number")
-        if recorded is not None and abs(recorded - start) > _SAME_START * tr:
-            notes.append(f"--slice-time-ref replaces the StartTime {recorded:g} s by {start:g} s")
+        if recorded is not None and abs(recorded - start) > _START_TOLERANCE * tr:
+            notes.append(
+                f"--slice-time-ref replaces the StartTime {recorded:g} s of the sidecar with "
+                f"{start:g} s"
+            )
         return float(tr), start
 
     @cached_property
-    def _listings(self) -> list[SubjectTableFile]:
+    def _subject_tables(self) -> list[SubjectTableFile]:
         return list(self.layout.listings.above(self.file_name, self._folder))
 
     @cached_property
@@ -303,14 +336,20 @@ class Run:
 
     def table_columns(self) -> list[str]:
         """The columns of the subjects' tables."""
-        return list(dict.fromkeys(name for table in self._listings for name in table.names))
+        names: list[str] = []
+        for table in self._subject_tables:
+            names += table.names
+        return list(dict.fromkeys(names))
 
     def entries(self, name: str) -> list[TableCell]:
         """This run's cell in each of the subjects' tables that has the column, the nearest last."""
         if name not in self._entries:
-            self.layout.listings.require_one_meaning(name)
-            tables = [table for table in self._listings if name in table.names]
-            self._entries[name] = [t.entry(name, self.file_name, self.bold.name) for t in tables]
+            self.layout.listings.require_unambiguous(name)
+            cells = []
+            for table in self._subject_tables:
+                if name in table.names:
+                    cells.append(table.entry(name, self.file_name, self.bold.name))
+            self._entries[name] = cells
         return self._entries[name]
 
     def attribute_names(self) -> set[str]:
@@ -322,19 +361,29 @@ class Run:
         key = key_of(name) or name
         if key in self.file_name.entities:
             return self.file_name.entities[key]
-        if entries := self.entries(name):
-            return next((entry.value for entry in reversed(entries) if entry.value), None)
+        entries = self.entries(name)
+        if entries:
+            for entry in reversed(entries):
+                if entry.value:
+                    return entry.value
+            return None
         fixed = {"suffix": "bold", "datatype": "func", "extension": self.file_name.extension}
         return fixed.get(name) or self.sidecars.find(name)[0]
+
+
+def differ_in(runs: Sequence[Run], key: str) -> bool:
+    """Whether the runs have different values of an entity. Its absence counts as a value."""
+    return len({run.entities.get(key) for run in runs}) > 1
 
 
 def run_labels(runs: Sequence[Run]) -> list[str]:
     """Short labels that tell the runs of a fit apart, such as ``ses-a_run-2``."""
     keys = {"ses", "dir", "run"}
     for key in ("task", "acq", "ce"):
-        if len({run.entities.get(key) for run in runs}) > 1:
+        if differ_in(runs, key):
             keys.add(key)
-    return [
-        "_".join(f"{key}-{value}" for key, value in run.entities.items() if key in keys) or "run-1"
-        for run in runs
-    ]
+    labels = []
+    for run in runs:
+        shown = {key: value for key, value in run.entities.items() if key in keys}
+        labels.append(stem_of(shown) or "run-1")
+    return labels

@@ -16,37 +16,56 @@ SUBJECT = "{subject}"
 
 
 def is_per_subject(path: Path) -> bool:
-    """Whether the path stands for a file of each subject's own."""
+    """Whether the path is a pattern, which names a different file for each subject."""
     return SUBJECT in str(path)
 
 
 def subjects_file(path: Path, subject: str) -> Path:
     """The path with the subject's label in place of `SUBJECT`.
 
-    The label gets its ``sub-`` if only that names a file.
+    The prefix ``sub-`` is added if the file exists with it, and not without.
     """
-    bare, prefixed = (Path(str(path).replace(SUBJECT, own)) for own in (subject, f"sub-{subject}"))
-    return prefixed if exists(prefixed) and not exists(bare) else bare
+    bare = Path(str(path).replace(SUBJECT, subject))
+    prefixed = Path(str(path).replace(SUBJECT, f"sub-{subject}"))
+    if exists(prefixed) and not exists(bare):
+        return prefixed
+    return bare
+
+
+def _dataset_root(folder: Path) -> Path:
+    """The parent of the nearest ``sub-*`` or ``tpl-*`` folder, or else the folder itself."""
+    for level in (folder, *folder.parents):
+        if level.name.startswith(("sub-", "tpl-")):
+            return level.parent
+    return folder
 
 
 def names_table(atlas: Path) -> Path | None:
-    """The TSV file of an atlas's region names: beside it, or else one that it inherits.
-
-    It inherits from the folders up to the one that holds its ``sub-*`` or ``tpl-*``.
-    """
+    """The TSV file of an atlas's region names: beside it, or else one that it inherits."""
     if exists(table_beside(atlas)):
         return table_beside(atlas)
-    name, folder = FileName.parse(atlas.name), atlas.absolute().parent
-    tops = [own for own in (folder, *folder.parents) if own.name.startswith(("sub-", "tpl-"))]
-    tree = Tree(tops[0].parent if tops else folder)
-    tables = [
-        file
-        for file in tree.files_above(folder.relative_to(tree.root))
-        if (file.name.suffix, file.name.extension) == (name.suffix, ".tsv")
-        and file.name.applies_to(name)
-    ]
+    name = FileName.parse(atlas.name)
+    folder = atlas.absolute().parent
+    tree = Tree(_dataset_root(folder))
+    tables = []
+    for file in tree.files_above(folder.relative_to(tree.root)):
+        is_table = file.name.suffix == name.suffix and file.name.extension == ".tsv"
+        if is_table and file.name.applies_to(name):
+            tables.append(file)
     of_this_atlas = [file for file in tables if "atlas" in file.name.entities]
     return choose(of_this_atlas or tables, atlas.name)
+
+
+def _subject_label_in(path: Path) -> str | None:
+    """The subject in a file's name, or else in that of its nearest ``sub-*`` folder."""
+    entities = FileName.parse(path.name).entities
+    if "sub" in entities:
+        return entities["sub"]
+    for folder in path.absolute().parents:
+        label = folder.name.removeprefix("sub-")
+        if folder.name.startswith("sub-") and label:
+            return label
+    return None
 
 
 class UserFiles:
@@ -62,11 +81,11 @@ class UserFiles:
         self._sides: dict[Path, str] = {}
 
     def owner_of(self, path: Path) -> str | None:
-        """The subject whom a file's name, or else its nearest ``sub-*`` folder, says it is of."""
-        labels = [FileName.parse(path.name).entities.get("sub")]
-        labels += [own.name[4:] for own in path.absolute().parents if own.name.startswith("sub-")]
-        label = next(filter(None, labels), None)
-        return label if label and label in self._subjects() else None
+        """The subject of this study to whom a file belongs, judging by its path."""
+        label = _subject_label_in(path)
+        if label and label in self._subjects():
+            return label
+        return None
 
     def of_subject(self, subject: str) -> list[Path]:
         """A subject's files. Those of another subject are refused."""
@@ -76,23 +95,35 @@ class UserFiles:
             if owner and owner != subject:
                 pattern = str(path).replace(f"sub-{owner}", f"sub-{SUBJECT}")
                 raise InputError(
-                    f"{self.flag}: {path} is of sub-{owner}, so it does not hold for "
-                    f"sub-{subject}. To give each subject their own, write {pattern}. If it is "
-                    f"meant for all, copy it to a name and a folder without sub-{owner}"
+                    f"{self.flag}: {path} belongs to sub-{owner}, so it cannot be used for "
+                    f"sub-{subject}. To give each subject their own file, write {pattern}. If it "
+                    f"is meant for all subjects, copy it to a path without sub-{owner}"
                 )
         return paths
 
     def by_side(self, paths: Sequence[Path]) -> dict[str, Path]:
-        """One image, or one of each hemisphere, by "L", "R" or an empty name."""
+        """The images by hemisphere: "L", "R", or "" for an image that is not of one hemisphere."""
         for path in set(paths) - set(self._sides):
             with about(self.flag):
                 self._sides[path] = side_of_image(open_dataset(path))
         sides = [self._sides[path] for path in paths]
         if len(paths) > 1 and sorted(sides) != list(SIDES):
             raise InputError(
-                f"{self.flag} takes one file, or one of each hemisphere: {listed(paths)}"
+                f"{self.flag} takes one file, or one for each hemisphere, but was given "
+                f"{listed(paths)}"
             )
         return dict(zip(sides, paths, strict=True))
+
+    def _check_space(self, path: Path, data_space: str | None, notes: list[str]) -> None:
+        """Refuse an image whose name gives another space. Variants, as of MNI, only warn."""
+        entities = FileName.parse(path.name).entities
+        file_space = entities.get("space", entities.get("tpl"))
+        if not file_space or not data_space or file_space == data_space:
+            return
+        difference = f"{path.name} is in the space {file_space}, and the data are in {data_space}"
+        if file_space[:3] != data_space[:3]:
+            raise InputError(f"{self.flag}: {difference}")
+        notes.append(f"{difference}. The two spaces are assumed to be aligned")
 
     def image_for(self, subject: str, entities: Entities, notes: list[str]) -> Path | None:
         """The image for a subject's data with these entities. One of another space is refused."""
@@ -100,21 +131,19 @@ class UserFiles:
             return None
         by_side = self.by_side(self.of_subject(subject))
         side = entities.get("hemi", "")
-        if side not in SIDES and len(by_side) > 1:
-            raise InputError(f"{self.flag}: these data are not of one hemisphere, so give one file")
-        path = by_side.get(side) if side in SIDES else next(iter(by_side.values()))
-        if path is None:
+        if side in SIDES:
+            if side not in by_side:
+                raise InputError(
+                    f"{self.flag}: no file could be identified as the {SIDES[side]} hemisphere. "
+                    f"Give {self.flag} once for each hemisphere, with hemi-L and hemi-R in the "
+                    "file names"
+                )
+            path = by_side[side]
+        elif len(by_side) > 1:
             raise InputError(
-                f"{self.flag}: no file is known to be of the {SIDES[side]} hemisphere. Give "
-                f"{self.flag} for each, with hemi-L and hemi-R in their names"
+                f"{self.flag}: the data are not split by hemisphere, so give only one file"
             )
-        named = FileName.parse(path.name).entities
-        file_space, data_space = named.get("space", named.get("tpl")), entities.get("space")
-        if file_space and data_space and file_space != data_space:
-            difference = (
-                f"{path.name} is in the space {file_space}, and the data are in {data_space}"
-            )
-            if file_space[:3] != data_space[:3]:
-                raise InputError(f"{self.flag}: {difference}")
-            notes.append(f"{difference}. They are taken to be aligned")
+        else:
+            (path,) = by_side.values()
+        self._check_space(path, entities.get("space"), notes)
         return path

@@ -80,20 +80,25 @@ def dof_field(test: str, dofs: Sequence[float]) -> dict[str, Any]:
 def require_own_folder(out_dir: Path) -> None:
     """Refuse an output folder that is another program's."""
     path = out_dir / "dataset_description.json"
-    if path.exists() and _PROGRAM not in json.dumps(read_json(path).get("GeneratedBy")):
+    if not path.exists():
+        return
+    generated_by = json.dumps(read_json(path).get("GeneratedBy"))
+    if _PROGRAM not in generated_by:
         raise InputError(f"{out_dir} already holds another dataset. Choose another output folder")
 
 
 def describe_dataset(out_dir: Path, bids_dir: Path, derivatives: Path | None) -> None:
     """Create the output folder, with its ``dataset_description.json`` and ``.bidsignore``."""
     out_dir.mkdir(parents=True, exist_ok=True)
-    links = {"raw": bids_dir, "preprocessed": derivatives}
+    links = {"raw": bids_dir.as_uri()}
+    if derivatives:
+        links["preprocessed"] = derivatives.as_uri()
     description = {
         "Name": "First-level statistics",
         "BIDSVersion": "1.9.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": _PROGRAM, "Version": __version__}],
-        "DatasetLinks": {name: folder.as_uri() for name, folder in links.items() if folder},
+        "DatasetLinks": links,
     }
     with Transaction() as transaction:
         transaction.write(out_dir / "dataset_description.json", json_bytes(description))
@@ -103,19 +108,27 @@ def describe_dataset(out_dir: Path, bids_dir: Path, derivatives: Path | None) ->
 def linked_derivatives(out_dir: Path) -> Path | None:
     """Where the preprocessed data were when the participant level ran, if that is recorded."""
     path = out_dir / "dataset_description.json"
-    links = read_json(path).get("DatasetLinks") if path.exists() else None
-    uri = links.get("preprocessed") if isinstance(links, dict) else None
+    if not path.exists():
+        return None
+    links = read_json(path).get("DatasetLinks")
+    if not isinstance(links, dict):
+        return None
+    uri = links.get("preprocessed")
     if not (isinstance(uri, str) and uri.startswith("file://")):
         return None
     return Path(os.fsdecode(unquote_to_bytes(uri.removeprefix("file://"))))
 
 
 def report_name(chosen: Mapping[str, Any], owner: str) -> str:
-    """A report's file name. It has any ``chosen`` session, task and space, so all can coexist."""
+    """A report's file name. It includes any ``chosen`` session, task and space.
+
+    So the report of one selection does not overwrite that of another.
+    """
     parts = [owner]
     for name in ("session", "task", "space"):
         if chosen.get(name):
-            parts.append(f"{KEYS[name]}-{safe_label(' '.join(map(str, as_list(chosen[name]))))}")
+            values = " ".join(map(str, as_list(chosen[name])))
+            parts.append(f"{KEYS[name]}-{safe_label(values)}")
     return f"{'_'.join(parts)}.html"
 
 
@@ -133,9 +146,10 @@ class Derivatives:
 
     def _path(self, entities: Entities, ending: str) -> Path:
         folder = folder_of(entities) if "sub" in entities else self._group_folder
-        return self._claimed(Path(folder, f"{stem_of(entities)}_{ending}"))
+        return self._new_path(Path(folder, f"{stem_of(entities)}_{ending}"))
 
-    def _claimed(self, name: Path) -> Path:
+    def _new_path(self, name: Path) -> Path:
+        """Reserve a path in the output folder, and create its parents."""
         path = self._root / name
         if path in self.written:
             raise InputError(f"two results would both be written to {path}")
@@ -145,7 +159,7 @@ class Derivatives:
 
     def file(self, name: Path, content: bytes) -> None:
         """Write any other file. Its ``name`` is relative to the output folder."""
-        self._transaction.write(self._claimed(name), content)
+        self._transaction.write(self._new_path(name), content)
 
     def _sidecar(self, entities: Entities, suffix: str, fields: Mapping[str, Any]) -> None:
         content = json_bytes({**fields, "SoftwareVersion": __version__})
@@ -209,7 +223,8 @@ class Derivatives:
     ) -> None:
         """Write the maps of one subject's contrast. ``sidecar`` must have its "Test"."""
         images = statistic_images(space, voxels, by_stat, null, f"{entities['contrast']}_")
-        self.statmaps(entities, images, {**sidecar, **dof_field(sidecar["Test"], null.parameters)})
+        dof = dof_field(sidecar["Test"], null.parameters)
+        self.statmaps(entities, images, {**sidecar, **dof})
 
     def contrast_rows(
         self,
@@ -251,7 +266,9 @@ class Derivatives:
         for label, values, null in zip(
             noise.labels, noise.volumes(), noise.statistics, strict=True
         ):
-            sidecar = common | ({"DegreesOfFreedom": null.parameters[0]} if null else {})
+            sidecar = dict(common)
+            if null:
+                sidecar["DegreesOfFreedom"] = null.parameters[0]
             stat = label.replace("-LogLik", "negLogLik")
             self._map(entities | {"stat": stat}, "statmap", space, voxels, values, sidecar, null)
         is_fitted = (fit.sigma > 0).astype(float)

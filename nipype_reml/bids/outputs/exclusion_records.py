@@ -32,9 +32,11 @@ def record_exclusions(
         for run, exclusion in excluded.items():
             fields: dict[str, Any] = {"Source": run.uri, "Reason": exclusion.reason}
             fields["Rule"] = {exclusion.rule: exclusion.limit}
-            fields |= exclusion.motion.to_json() if exclusion.motion else {}
+            if exclusion.motion:
+                fields |= exclusion.motion.to_json()
             transaction.write(folder / _name(run), json_bytes(fields))
-        for name in {_name(run) for run in fitted} - set(map(_name, excluded)):
+        obsolete = set(map(_name, fitted)) - set(map(_name, excluded))
+        for name in obsolete:
             transaction.remove(folder / name)
 
 
@@ -46,9 +48,8 @@ def read_exclusions(out_dir: Path, layout: StudyLayout) -> dict[Run, Exclusion]:
         try:
             ((rule, limit),) = fields["Rule"].items()
             motion = Motion.from_json(fields) if "Volumes" in fields else None
-            excluded[layout.run_at(fields["Source"])] = Exclusion(
-                fields["Reason"], rule, limit, motion
-            )
+            run = layout.run_at(fields["Source"])
+            excluded[run] = Exclusion(fields["Reason"], rule, limit, motion)
         except (AttributeError, KeyError, TypeError, ValueError):
-            raise InputError(f"{path}: it is not the record of an excluded run") from None
+            raise InputError(f"{path}: it is not a valid record of an excluded run") from None
     return excluded

@@ -13,7 +13,8 @@ def write_figures(derivatives: Derivatives, sections: Sequence[Section], report:
     from nipype_reml.report.drawing.style import print_resolution
     from nipype_reml.report.page import pictures_of
 
-    folder = Path(report.stem.partition("_")[0], FIGURES_FOLDER)
+    subject_or_group = report.stem.partition("_")[0]
+    folder = Path(subject_or_group, FIGURES_FOLDER)
     captions = [["file", "caption"]]
     with print_resolution():
         for stem, picture in pictures_of(sections):

@@ -30,14 +30,20 @@ def exclusion_methods(rules: Iterable[tuple[str, Any]], excluded: Mapping[Run, E
 
     Each rule is its key in the sidecars, and its limit or its table's name.
     """
-    phrases = [_RULES[key](value) for key, value in dict.fromkeys(rules) if key in _RULES]
+    criteria = []
+    for key, value in dict.fromkeys(rules):
+        if key in _RULES:
+            criteria.append(_RULES[key](value))
     reasons = {run.acquisition: exclusion.reason for run, exclusion in excluded.items()}
-    if not (phrases or reasons):
+    if not (criteria or reasons):
         return ""
+    first_sentence = "Runs were excluded"
+    if criteria:
+        first_sentence += " if " + ", or if ".join(criteria)
+    if not reasons:
+        return f"{first_sentence}. This applied to no run."
     named = "; ".join(f"{name} ({reason})" for name, reason in reasons.items())
-    outcome = f"That left out {counted(len(reasons), 'run')}: {named}" if reasons else "None was"
-    conditions = f" if {', or if '.join(phrases)}" if phrases else ""
-    return f"Runs were excluded{conditions}. {outcome}."
+    return f"{first_sentence}. That left out {counted(len(reasons), 'run')}: {named}."
 
 
 def preparation_methods(
@@ -49,12 +55,52 @@ def preparation_methods(
     if masks:
         yield f"Only the region in {listed(masks)} was fitted."
     if is_scaled:
-        yield "Each run was scaled to percent of its mean in each voxel."
+        yield "Each run was scaled to a percentage of its mean in each voxel."
 
 
 def shift_methods(seconds: float | None) -> Iterator[str]:
     if seconds:
-        yield f"All onsets were moved {abs(seconds):g} s {'later' if seconds > 0 else 'earlier'}."
+        direction = "later" if seconds > 0 else "earlier"
+        yield f"All onsets were moved {abs(seconds):g} s {direction}."
+
+
+def _regressor_methods(analysis: Analysis, terms: Terms) -> Iterator[str]:
+    names: list[str] = []
+    for run in terms.runs:
+        names += run.shared
+    regressors = listed(list(dict.fromkeys(names)), 50)
+    if not analysis.model:
+        yield f"Events ({regressors}) were modelled with the response function {analysis.hrf}."
+    elif regressors:
+        yield (
+            f"The regressors of interest ({regressors}) were defined by the BIDS Stats Model "
+            f"{analysis.model.name}."
+        )
+    yield from shift_methods(analysis.shift_onsets)
+    starts = sorted({f"{run.contents.clock.start:g}" for run in terms.runs} - {"0"})
+    if starts:
+        yield f"The model was sampled {' or '.join(starts)} s after the start of each volume."
+
+
+def _nuisance_methods(terms: Terms, drift: Drift) -> str:
+    names: list[str] = []
+    for run in terms.runs:
+        names += run.nuisance
+    parts = ["a constant", *drift.description()]
+    if names:
+        confounds = list(dict.fromkeys(names))
+        parts.append(f"the confounds {listed(confounds, 50)}")
+    return f"Each run had its own nuisance regressors: {'; '.join(parts)}."
+
+
+def _censoring_methods(analysis: Analysis, terms: Terms) -> Iterator[str]:
+    censored = []
+    if not all(run.contents.steady.all() for run in terms.runs):
+        censored.append("before the steady state")
+    if analysis.fd_threshold:
+        censored.append(f"with framewise displacement above {analysis.fd_threshold:g} mm")
+    if censored:
+        yield f"Volumes {' or '.join(censored)} were censored."
 
 
 def design_methods(
@@ -62,50 +108,36 @@ def design_methods(
     node: ModelNode,
     terms: Terms,
     drift: Drift,
-    thin: Sequence[str],
+    dropped: Sequence[str],
     space: Space,
 ) -> str:
-    """Sentences on a fit's preparation, regressors and censoring. ``thin`` runs are left out."""
-    confounds = list(dict.fromkeys(name for run in terms.runs for name in run.nuisance))
-    regressors = listed(list(dict.fromkeys(name for run in terms.runs for name in run.shared)), 50)
+    """Sentences on a fit's preparation, regressors and censoring.
+
+    ``dropped`` are the labels of the runs that had too few degrees of freedom.
+    """
     masks = [path.name for path in analysis.mask]
     sentences = list(preparation_methods(analysis.smoothing, masks, analysis.scale, space))
     if node.aggregate in _AGGREGATES:
         sentences.append(
             f"Each region of the mask was represented by its {_AGGREGATES[node.aggregate]}."
         )
-    if not analysis.model:
-        sentences.append(f"Events ({regressors}) were modelled with the response {analysis.hrf}.")
-    elif regressors:
-        sentences.append(
-            f"The regressors of interest ({regressors}) followed {analysis.model.name}."
-        )
-    sentences += shift_methods(analysis.shift_onsets)
-    if starts := sorted({f"{run.contents.clock.start:g}" for run in terms.runs} - {"0"}):
-        sentences.append(f"Volumes were modelled {' or '.join(starts)} s after their start.")
-    nuisance = ["a constant", *drift.description()]
-    if confounds:
-        nuisance.append(f"the confounds {listed(confounds, 50)}")
-    sentences.append(f"Each run had {'; '.join(nuisance)}.")
-    censored = []
-    if not all(run.contents.steady.all() for run in terms.runs):
-        censored.append("before the steady state")
-    if analysis.fd_threshold:
-        censored.append(f"with framewise displacement above {analysis.fd_threshold:g} mm")
-    if censored:
-        sentences.append(f"Volumes {' or '.join(censored)} were censored.")
-    if thin:
-        sentences.append(f"Runs with too few degrees of freedom ({listed(thin)}) were left out.")
+    sentences += _regressor_methods(analysis, terms)
+    sentences.append(_nuisance_methods(terms, drift))
+    sentences += _censoring_methods(analysis, terms)
+    if dropped:
+        sentences.append(f"Runs with too few degrees of freedom ({listed(dropped)}) were left out.")
     return " ".join(sentences)
 
 
 def combination_methods(level: str, fixed_effects: set[bool]) -> str:
     """The sentence on a higher node. ``fixed_effects`` has that flag of each of its models."""
-    phrases = {True: "fixed effects, weighted by their inverse variances", False: "least squares"}
-    methods = ", or where they were too few by ".join(
-        phrases[kind] for kind in sorted(fixed_effects)
-    )
+    methods = []
+    if False in fixed_effects:
+        methods.append("least squares")
+    if True in fixed_effects:
+        methods.append("fixed effects, weighted by their inverse variances")
+    how = ", or, where there were too few for that, by ".join(methods)
     return (
-        f"At the {level.lower()} level, the estimates were combined by {methods}, allowing for the "
-        "covariance of those from one fit."
+        f"At the {level.lower()} level, the estimates were combined by {how}, allowing for the "
+        "covariance between estimates from the same fit."
     )

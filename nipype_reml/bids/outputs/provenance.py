@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of
+from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of, without_keys
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.inputs.user_files import is_per_subject
 from nipype_reml.bids.model.nodes import ModelNode
@@ -36,28 +36,30 @@ def checksum(path: Path) -> str:
 
 
 def _mask_checksum(path: Path) -> str:
-    """A mask is known by its values, whatever its header and its compression."""
+    """A checksum of the values alone, which the header and the compression do not change."""
     return f"{zlib.crc32(open_dataset(path).volume(0).tobytes()):08x}"
 
 
 def _file_record(path: Path, option: str) -> str:
     if is_per_subject(path):
         return f"{path.name} (each subject's own)"
-    return f"{path.name} ({_mask_checksum(path) if option == 'mask' else checksum(path)})"
+    if option == "mask":
+        return f"{path.name} ({_mask_checksum(path)})"
+    return f"{path.name} ({checksum(path)})"
 
 
 def own_files(analysis: Analysis, fits: Sequence[PlannedFit]) -> list[str]:
-    """The records of a subject's own masks, meshes and noise images, whose patterns were given."""
+    """The names and checksums of a subject's files, for options given with ``{subject}``."""
     records = []
     for fit in fits:
         if fit.mask and any(map(is_per_subject, analysis.mask)):
             records.append(_file_record(fit.mask, "mask"))
         if any(map(is_per_subject, analysis.mesh)):
             records += [_file_record(Path(mesh), "mesh") for mesh in fit.meshes]
-        for name, own in fit.noise_images.items():
+        for name, image in fit.noise_images.items():
             if is_per_subject(analysis.fit[name]):
-                paths = files_of(option_input(name), own)
-                records += [_file_record(path, name) for path in paths]
+                for path in files_of(option_input(name), image):
+                    records.append(_file_record(path, name))
     return list(dict.fromkeys(records))
 
 
@@ -75,7 +77,11 @@ def _recorded_value(options: Declared, declaration: Option) -> Any:
 
 def recorded(options: Declared, declarations: Collection[Option]) -> Settings:
     """The values of those of the ``declarations`` that have a key in the sidecars, as JSON."""
-    return {own.sidecar: _recorded_value(options, own) for own in declarations if own.sidecar}
+    settings = {}
+    for declaration in declarations:
+        if declaration.sidecar:
+            settings[declaration.sidecar] = _recorded_value(options, declaration)
+    return settings
 
 
 def exclusion_rules(analysis: Analysis) -> Settings:
@@ -85,11 +91,13 @@ def exclusion_rules(analysis: Analysis) -> Settings:
 
 
 def first_level_options() -> list[Option]:
-    """The options of which a subject's maps record the values."""
-    declarations = options_of(Analysis).values()
-    return [
-        own for own in declarations if own.sidecar and own.name not in options_of(ExclusionOptions)
-    ]
+    """The options whose values are recorded in the sidecars of a subject's maps."""
+    exclusion_options = options_of(ExclusionOptions)
+    declarations = []
+    for declaration in options_of(Analysis).values():
+        if declaration.sidecar and declaration.name not in exclusion_options:
+            declarations.append(declaration)
+    return declarations
 
 
 def model_digest(nodes: Sequence[ModelNode]) -> str:
@@ -98,19 +106,19 @@ def model_digest(nodes: Sequence[ModelNode]) -> str:
 
 
 def _noise_files(options: Options) -> list[str] | None:
-    paths = [
-        path
-        for name, value in options.given(NOISE_OPTIONS).items()
-        for path in files_of(option_input(name), value)
-    ]
-    return [f"{path.name} ({checksum(path)})" for path in paths if path.is_file()] or None
+    records = []
+    for name, value in options.given(NOISE_OPTIONS).items():
+        for path in files_of(option_input(name), value):
+            if path.is_file():
+                records.append(f"{path.name} ({checksum(path)})")
+    return records or None
 
 
 def study_settings(analysis: Analysis, nodes: Sequence[ModelNode], options: Options) -> Settings:
     """All the options that change a map's values, with the defaults that applied."""
     declarations = first_level_options()
     if analysis.model:
-        declarations = [own for own in declarations if not own.is_set_by_model]
+        declarations = [option for option in declarations if not option.is_set_by_model]
     settings = recorded(analysis, declarations)
     settings["ModelDigest"] = model_digest(nodes) if analysis.model else None
     settings["Noise"] = {"noise": "arma11"} | options.given(NOISE_OPTIONS)
@@ -123,25 +131,32 @@ def input_kind(runs: Sequence[Run]) -> str:
     return ", ".join(sorted({run.file_name.entities.get("desc", PREPROCESSED) for run in runs}))
 
 
+def _generating_program(description: Mapping[str, Any]) -> str | None:
+    """The name and version of the first program in a dataset description's GeneratedBy."""
+    programs = description.get("GeneratedBy")
+    if not (isinstance(programs, list) and programs and isinstance(programs[0], dict)):
+        return None
+    first = programs[0]
+    return " ".join(str(first[key]) for key in ("Name", "Version") if key in first)
+
+
 def input_settings(runs: Sequence[Run]) -> Settings:
     """What kind of images these runs are, and the program that made them."""
-    makers = runs[0].layout.description.get("GeneratedBy")
-    maker = makers[0] if isinstance(makers, list) and makers else None
-    program = None
-    if isinstance(maker, dict):
-        program = " ".join(str(maker[key]) for key in ("Name", "Version") if key in maker)
+    program = _generating_program(runs[0].layout.description)
     return {"InputKind": input_kind(runs), "Preprocessing": program}
 
 
 @cache
 def _defaults() -> Settings:
-    """What a key stands for where it is absent: a release without an option had its default."""
-    defaults = {own.sidecar: _as_recorded(own.default, own) for own in first_level_options()}
-    return {"ModelDigest": None} | defaults
+    """The values to assume for absent keys. A release without an option behaved as its default."""
+    defaults: Settings = {"ModelDigest": None}
+    for option in first_level_options():
+        defaults[option.sidecar] = _as_recorded(option.default, option)
+    return defaults
 
 
 def differing_keys(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
-    """The keys in which two records of settings differ, of those that both know."""
+    """The keys in which two records of settings differ, among the keys that both have."""
     if first == second:
         return []
     first, second = {**_defaults(), **first}, {**_defaults(), **second}
@@ -156,8 +171,12 @@ def sidecar_at(path: Path) -> dict[str, Any]:
         return {}
 
 
+def _spatial_entities(name: FileName) -> tuple[str | None, ...]:
+    return tuple(map(name.entities.get, SPATIAL))
+
+
 class StaleMaps:
-    """Finds the older maps in a folder that were made otherwise than those just written."""
+    """Finds the older maps in a folder whose settings or designs differ from the new maps'."""
 
     def __init__(self) -> None:
         self._settings: dict[str | None, Settings] = {}  # by task
@@ -174,9 +193,10 @@ class StaleMaps:
             return {"none recorded"}
         any_settings = next(iter(self._settings.values()))
         settings = self._settings.get(name.entities.get("task"), any_settings)
-        if changed := differing_keys(earlier, settings):
+        changed = differing_keys(earlier, settings)
+        if changed:
             return set(changed)
-        entities = {k: v for k, v in name.entities.items() if k not in ("contrast", "stat")}
+        entities = without_keys(name.entities, ("contrast", "stat"))
         designs = self._designs.get(stem_of(entities))
         if designs and not set(sidecar.get("Designs", ())) <= designs:
             return {"the runs or their events"}
@@ -192,23 +212,27 @@ class StaleMaps:
 
         ``other_changes`` says what else has changed since a map was made with the same settings.
         """
-        names = [FileName.parse(path.name) for path in written]
-        tasks = {None, *(name.entities.get("task") for name in names)}
-        spaces = {tuple(map(name.entities.get, SPATIAL)) for name in names}
+        tasks: set[str | None] = {None}
+        spaces = set()
+        for path in written:
+            name = FileName.parse(path.name)
+            tasks.add(name.entities.get("task"))
+            spaces.add(_spatial_entities(name))
         leftovers = []
         differences = set()
         for path in sorted(set(folder.rglob("*_statmap.json")) - set(written)):
             name = FileName.parse(path.name)
-            space = tuple(map(name.entities.get, SPATIAL))
-            if name.entities.get("task") not in tasks or space not in spaces:
+            if name.entities.get("task") not in tasks or _spatial_entities(name) not in spaces:
                 continue
             sidecar = sidecar_at(path)
-            if changed := self._changes(name, sidecar) or other_changes(name, sidecar):
+            changed = self._changes(name, sidecar) or other_changes(name, sidecar)
+            if changed:
                 differences |= changed
                 leftovers.append(path.name.partition("_stat-")[0])
         if not leftovers:
             return None
+        stems = list(dict.fromkeys(leftovers))
         return (
             f"{folder} still holds maps from other settings ({listed(sorted(differences))}), which "
-            f"were left as they are: {listed(list(dict.fromkeys(leftovers)), 40)}"
+            f"were left as they are: {listed(stems, 40)}"
         )

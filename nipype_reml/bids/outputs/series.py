@@ -8,7 +8,7 @@ import numpy as np
 
 from nipype_reml.bids.outputs.derivatives import Derivatives
 from nipype_reml.bids.plan.records import PlannedFit
-from nipype_reml.engine.arrays import chunks
+from nipype_reml.engine.arrays import Floats, Ints, chunks
 from nipype_reml.engine.glm.contrasts import Glt, prepare
 from nipype_reml.engine.glm.curves import Curve
 from nipype_reml.engine.glm.trials import SeparateModels
@@ -23,11 +23,14 @@ from nipype_reml.stages.products.stimulus_series import curve_maps, trial_maps
 _STRONGEST_VOXELS = 20
 _VOXELS_AT_ONCE = 1024
 _METHODS = {
-    "lsa": "Single trials were estimated together, in a further fit with a regressor for each.",
-    "lss": (
-        "Single trials were estimated by least squares separate: each in a model with one "
-        "regressor for the other trials of each condition, under the noise of a fit with a "
+    "lsa": (
+        "Single trials were estimated by least squares all (LSA), in a further fit with one "
         "regressor for each trial."
+    ),
+    "lss": (
+        "Single trials were estimated by least squares separate (LSS): each trial had its own "
+        "model, with one regressor for the other trials of each condition. The noise parameters "
+        "came from a fit with one regressor for each trial."
     ),
 }
 
@@ -47,16 +50,20 @@ def write_curves(
     return responses
 
 
+def _mean_over(voxels: Ints, maps: Maps) -> Floats:
+    return np.array([volume[voxels].mean() for volume in maps.volumes()])
+
+
 def _mean_response(name: str, curve: Curve, maps: Mapping[str, Maps]) -> MeanResponse:
-    strength = np.zeros(len(maps["iresp"].voxels))
-    for values, errors in zip(maps["iresp"].volumes(), maps["sresp"].volumes(), strict=True):
-        strength += (values / np.where(errors > 0, errors, np.inf)) ** 2
-    strongest = np.argsort(-strength, kind="stable")[:_STRONGEST_VOXELS]
-    values, errors = (
-        np.array([volume[strongest].mean() for volume in maps[suffix].volumes()])
-        for suffix in ("iresp", "sresp")
-    )
-    return MeanResponse(name, curve.times, values, errors, len(strongest))
+    """The mean response of the voxels with the largest sum of t² over time."""
+    response, standard_error = maps["iresp"], maps["sresp"]
+    sum_of_t2 = np.zeros(len(response.voxels))
+    for values, errors in zip(response.volumes(), standard_error.volumes(), strict=True):
+        sum_of_t2 += (values / np.where(errors > 0, errors, np.inf)) ** 2
+    strongest = np.argsort(-sum_of_t2, kind="stable")[:_STRONGEST_VOXELS]
+    mean = _mean_over(strongest, response)
+    mean_error = _mean_over(strongest, standard_error)
+    return MeanResponse(name, curve.times, mean, mean_error, len(strongest))
 
 
 def write_trials(
@@ -75,26 +82,31 @@ def write_trials(
     columns = np.arange(len(rows))
     conditions = [row[header.index("condition")] for row in rows]
     if method == "lss":
-        models = SeparateModels(fit.design, columns, np.unique(conditions, return_inverse=True)[1])
+        _, condition_of_trial = np.unique(conditions, return_inverse=True)
+        models = SeparateModels(fit.design, columns, condition_of_trial)
         is_estimable = models.is_estimable
         blocks = models.estimates(fit)
     else:
-        each = Glt("trials", np.eye(len(rows), fit.design.n_columns))
-        is_estimable = prepare(each, fit.design, warn=False, keep_rows=True).rows.any(axis=1)
+        each_trial = Glt("trials", np.eye(len(rows), fit.design.n_columns))
+        prepared = prepare(each_trial, fit.design, warn=False, keep_rows=True)
+        is_estimable = prepared.rows.any(axis=1)
         all_voxels = chunks(np.arange(len(fit)), _VOXELS_AT_ONCE)
         blocks = ((voxels, fit.records[voxels][:, columns].T) for voxels in all_voxels)
     has_data = is_estimable & planned.trials.has_data
     if not has_data.all():
         lost = listed(np.flatnonzero(~has_data).tolist(), 30)
-        notes.append(f"these trials, counted from 0, cannot be estimated, and are zero: {lost}")
-        log.warning("%s: %s", planned.group.stem, notes[-1])
+        note = f"these trials (counted from 0) cannot be estimated, so their maps are zero: {lost}"
+        notes.append(note)
+        log.warning("%s: %s", planned.group.stem, note)
 
     entities = planned.group.name_parts | {"desc": method}
     maps = trial_maps(mapped, blocks, [f"trial#{k}" for k in columns], has_data)
     sidecar = {**fields, "Method": method, "Designs": [fit.design.fingerprint]}
-    for name in ("NoiseFindings", "OnsetTiming"):  # those are the other fit's
+    for name in ("NoiseFindings", "OnsetTiming"):  # they describe the main fit, not this one
         sidecar.pop(name, None)
     derivatives.image(entities, "trials", maps, sidecar)
-    marked = [[*row, str(int(has))] for row, has in zip(rows, has_data, strict=True)]
-    derivatives.table(entities, "trials", [[*header, "has_data"], *marked])
+    table = [[*header, "has_data"]]
+    for row, is_estimated in zip(rows, has_data, strict=True):
+        table.append([*row, str(int(is_estimated))])
+    derivatives.table(entities, "trials", table)
     return _METHODS[method]

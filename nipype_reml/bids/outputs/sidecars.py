@@ -1,4 +1,4 @@
-"""The fields by which a subject's maps tell a reader, and the group level, what they are."""
+"""The sidecar fields of a subject's maps, which both users and the group level read."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,13 @@ from nipype_reml.bids.outputs.provenance import (
     exclusion_rules,
     input_settings,
 )
-from nipype_reml.bids.plan.records import Combination, PlannedContrast, PlannedFit, SubjectPlan
+from nipype_reml.bids.plan.records import (
+    Combination,
+    PlannedContrast,
+    PlannedFit,
+    SubjectPlan,
+    runs_of,
+)
 from nipype_reml.options.study import Analysis
 
 
@@ -20,24 +26,33 @@ def model_fields(
     settings: Settings,
 ) -> dict[str, Any]:
     """What every sidecar of a model has. Its maps derive from ``fits``."""
+    sources = []
+    for fit in fits:
+        sources += fit.sources
     fields: dict[str, Any] = {
-        "Sources": list(dict.fromkeys(source for fit in fits for source in fit.sources)),
+        "Sources": list(dict.fromkeys(sources)),
         "Designs": [fit.design.fingerprint for fit in fits],
     }
-    entities = model.group.entities.items()
-    if excluded := [run for run in plan.excluded if entities <= run.entities.items()]:
-        fields["ExcludedRuns"] = {run.uri: plan.excluded[run].reason for run in excluded}
-    runs = [run for fit in fits for run in fit.runs]
-    return fields | {"Settings": settings | input_settings(runs)}
+    excluded = {}
+    for run, exclusion in plan.excluded.items():
+        would_be_in_model = model.group.entities.items() <= run.entities.items()
+        if would_be_in_model:
+            excluded[run.uri] = exclusion.reason
+    if excluded:
+        fields["ExcludedRuns"] = excluded
+    fields["Settings"] = settings | input_settings(runs_of(fits))
+    return fields
 
 
 def _run_records(fits: Sequence[PlannedFit]) -> list[dict[str, Any]]:
     records = {}
     for fit in fits:
         for run, motion, events in zip(fit.runs, fit.motions, fit.events, strict=True):
-            record = records[run] = {"Source": run.uri, **motion.to_json()}
+            record = {"Source": run.uri, **motion.to_json()}
             if events:
-                record |= {"Events": run.layout.uri(events), "EventsChecksum": checksum(events)}
+                record["Events"] = run.layout.uri(events)
+                record["EventsChecksum"] = checksum(events)
+            records[run] = record
     return list(records.values())
 
 
@@ -51,9 +66,11 @@ def contrast_fields(
     name, rows, test = result.contrast
     fields: dict[str, Any] = {"Contrast": name, "Weights": rows, "Test": test}
     if isinstance(model, Combination):
-        fields["FirstLevelWeights"] = {own.name: own.rows for own in result.first_level}
-    elif inflation := model.inflations[name]:
-        fields["VarianceInflation"] = round(inflation.factor, 2)
+        fields["FirstLevelWeights"] = {first.name: first.rows for first in result.first_level}
+    else:
+        inflation = model.inflations[name]
+        if inflation:
+            fields["VarianceInflation"] = round(inflation.factor, 2)
     if result.bin_width:
         fields["BinWidth"] = result.bin_width
     if analysis.model:
@@ -61,6 +78,7 @@ def contrast_fields(
         fields["InputNodes"] = [edge.source for edge in model.node.edges]
         fields["DatasetNodes"] = list(dataset_nodes)
     fields["Runs"] = _run_records(result.fits)
-    if rules := exclusion_rules(analysis):
+    rules = exclusion_rules(analysis)
+    if rules:
         fields["ExclusionRules"] = rules
     return fields

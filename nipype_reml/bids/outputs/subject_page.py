@@ -1,4 +1,4 @@
-"""What a subject's page needs of their fits: backdrops, and the series at each map's peak."""
+"""What a subject's report needs of their fits: background images, and time series at peaks."""
 
 from pathlib import Path
 
@@ -18,7 +18,9 @@ class SubjectPage:
     """Keeps each fit with its data, for the maps of that fit and of the models above it."""
 
     def __init__(self, plan: SubjectPlan) -> None:
-        self._combined = {result for model in plan.combinations for result in model.inputs}
+        self._combined: set[PlannedContrast] = set()  # the inputs of higher models
+        for combination in plan.combinations:
+            self._combined.update(combination.inputs)
         self._fits: dict[PlannedFit, tuple[MappedFit, Dataset]] = {}
         self._backdrops: dict[PlannedFit, Backdrop] = {}
         self._anatomies: dict[str, Backdrop] = {}  # fits share them
@@ -29,9 +31,10 @@ class SubjectPage:
         choices = {"the anatomy": anatomy_of([run])}
         if run.is_volume:
             choices |= template_for(run.entities.get("space", ""))
-        if repr(choices) not in self._anatomies:
-            self._anatomies[repr(choices)] = read_backdrop(choices, {})
-        return self._anatomies[repr(choices)]
+        key = repr(choices)
+        if key not in self._anatomies:
+            self._anatomies[key] = read_backdrop(choices, {})
+        return self._anatomies[key]
 
     def add_fit(self, fit: PlannedFit, mapped: MappedFit, data: Dataset, mean: Path) -> Backdrop:
         """Returns the fit's backdrop, which is its ``mean`` image if there is no anatomy."""
@@ -45,23 +48,24 @@ class SubjectPage:
     def backdrop_of(self, fit: PlannedFit) -> Backdrop:
         return self._backdrops[fit]
 
-    def _at_peak(self, shown: StatMap, result: PlannedContrast) -> AdjustedSeries | None:
+    def _at_peak(self, stat_map: StatMap, result: PlannedContrast) -> AdjustedSeries | None:
         """The series at a map's peak, in those of its fits that have that voxel on that grid."""
-        voxel = shown.voxels[shown.peak]
+        voxel = stat_map.voxels[stat_map.peak]
         parts = []
         for fit in result.fits:
             mapped, data = self._fits[fit]
-            places = np.flatnonzero(mapped.voxels == voxel).tolist()
-            if places and order_in(mapped.space, shown.space, "the map") is None:
-                parts += adjusted_series(mapped, data, places)
+            indices = np.flatnonzero(mapped.voxels == voxel).tolist()
+            if indices and order_in(mapped.space, stat_map.space, "the map") is None:
+                parts += adjusted_series(mapped, data, indices)
         return AdjustedSeries.joined(parts) if parts else None
 
-    def completed(self, shown: StatMap, result: PlannedContrast) -> StatMap:
+    def completed(self, stat_map: StatMap, result: PlannedContrast) -> StatMap:
         """The map of a ``result``, as the page shows it.
 
-        One that a higher model combines is secondary, and is drawn only if something passes.
+        A map that a higher model combines is secondary. It is drawn only if some voxel passes the
+        threshold.
         """
-        shown = shown._replace(stem=result.key)
+        stat_map = stat_map._replace(stem=result.key)
         if result in self._combined:
-            return shown._replace(is_secondary=True, is_drawn=bool(shown.passes.any()))
-        return shown._replace(at_peak=self._at_peak(shown, result))
+            return stat_map._replace(is_secondary=True, is_drawn=bool(stat_map.passes.any()))
+        return stat_map._replace(at_peak=self._at_peak(stat_map, result))

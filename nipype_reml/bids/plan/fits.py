@@ -9,18 +9,14 @@ import numpy as np
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.inputs.exclusions import Motion
 from nipype_reml.bids.inputs.regions import Regions
-from nipype_reml.bids.inputs.runs import Run, run_labels
+from nipype_reml.bids.inputs.runs import Run, differ_in, run_labels
 from nipype_reml.bids.model.designs import run_design
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.outputs.methods_paragraph import design_methods
 from nipype_reml.bids.plan.records import ModelLabel, PlannedContrast, PlannedFit, UnwrittenNote
 from nipype_reml.bids.transformations.sources import run_namespace
 from nipype_reml.design.building import BuiltDesign, build_design, each_condition
-from nipype_reml.design.columns import (
-    NoRunLeft,
-    Terms,
-    common_tr,
-)
+from nipype_reml.design.columns import NoRunLeft, Terms, common_tr
 from nipype_reml.design.conditions import condition_terms
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.drift import Drift
@@ -43,7 +39,11 @@ def require_one_grid(names: Sequence[object], spaces: Sequence[Space]) -> None:
 
 def masks_of(node: ModelNode, runs: Sequence[Run], space: Space) -> list[Path]:
     """The masks of the runs. They must be on the data's grid, but CIFTI's may hold a part of it."""
-    masks = list(dict.fromkeys(filter(None, (run.find_mask(node.mask) for run in runs))))
+    masks = []
+    for run in runs:
+        mask = run.find_mask(node.mask)
+        if mask and mask not in masks:
+            masks.append(mask)
     for mask in masks:
         mask_space = open_dataset(mask).space
         with about(mask):
@@ -56,7 +56,9 @@ def masks_of(node: ModelNode, runs: Sequence[Run], space: Space) -> list[Path]:
 
 def _drift(analysis: Analysis, node: ModelNode, tr: float, notes: list[str]) -> Drift:
     has_cutoff = "high_pass" in analysis.given
-    high_pass = analysis.high_pass if has_cutoff else node.high_pass or analysis.high_pass
+    high_pass = analysis.high_pass
+    if node.high_pass and not has_cutoff:
+        high_pass = node.high_pass
     kind = analysis.drift
     if analysis.model and not (has_cutoff or node.high_pass or "drift" in analysis.given):
         kind = "none"  # a model has only the drift terms that it asks for
@@ -64,25 +66,28 @@ def _drift(analysis: Analysis, node: ModelNode, tr: float, notes: list[str]) -> 
     if node.high_pass and (drift.kind, drift.high_pass) != ("cosine", node.high_pass):
         notes.append("the command's drift options replace the model's HighPassFilterCutoffHz")
     if node.low_pass and node.low_pass >= 0.5 / tr:
-        notes.append(f"at a TR of {tr:g} s, no frequency is above LowPassFilterCutoffHz")
+        notes.append(
+            f"LowPassFilterCutoffHz has no effect: at a TR of {tr:g} s, the data have no "
+            "frequency above it"
+        )
     return drift
 
 
 def _remedy_for_trs(node: ModelNode, runs: Sequence[Run], has_model: bool) -> str:
     if not has_model:
-        return "Fit them with --run-by-run"
+        return "Fit them separately, with --run-by-run"
     names = {"ses": "session", "run": "run", "dir": "direction"}
-    differing = [name for k, name in names.items() if len({r.entities.get(k) for r in runs}) > 1]
-    return f"To fit them apart, add {' and '.join(differing)} to the GroupBy of node {node.name!r}"
+    differing = " and ".join(name for key, name in names.items() if differ_in(runs, key))
+    return f"To fit them separately, add {differing} to the GroupBy of node {node.name!r}"
 
 
 def _add_results(fit: PlannedFit, built: BuiltDesign, contrasts: Sequence[NamedContrast]) -> None:
     labels = safe_labels(fit.declared)
     design = built.named.design
-    fir_stimuli = [
-        stimulus for stimulus in design.stimuli if stimulus.name in built.terms.fir_terms
-    ]
-    bins = [column for stimulus in fir_stimuli for column in stimulus.columns]
+    fir_columns: list[int] = []
+    for stimulus in design.stimuli:
+        if stimulus.name in built.terms.fir_terms:
+            fir_columns += stimulus.columns
     weights_by_name, refusals = built.estimable(contrasts)
     for name, reason in refusals.items():
         fit.notes.append(UnwrittenNote(f"contrast {name!r} is not written: {reason}"))
@@ -90,10 +95,10 @@ def _add_results(fit: PlannedFit, built: BuiltDesign, contrasts: Sequence[NamedC
         if contrast.name in refusals:
             continue
         weights = weights_by_name[contrast.name]
-        width = design.tr if weights[:, bins].any() else None
+        bin_width = design.tr if weights[:, fir_columns].any() else None
         label = labels[contrast.name]
         result = PlannedContrast(
-            contrast, label, fit.group, fit.runs, width, weights, (fit,), [contrast]
+            contrast, label, fit.group, fit.runs, bin_width, weights, (fit,), [contrast]
         )
         fit.results.append(result)
         fit.inflations[contrast.name] = variance_inflation(design, weights)
@@ -109,7 +114,9 @@ def _sources(
     for run, content in zip(runs, contents, strict=True):
         paths += [run.bold, run.find_mask(node.mask), content.confounds.path, content.events.path]
         paths += content.confounds.extra_paths
-    paths += [Path(mesh) for mesh in meshes if Path(mesh).is_relative_to(layout.preprocessed.root)]
+    for mesh in map(Path, meshes):
+        if mesh.is_relative_to(layout.preprocessed.root):
+            paths.append(mesh)
     return list(dict.fromkeys(layout.uri(path) for path in paths if path))
 
 
@@ -124,9 +131,17 @@ def _terms_and_contrasts(
     notes: list[str],
 ) -> tuple[Terms, list[NamedContrast]]:
     if analysis.model:
-        return run_design(node, contents, run_namespace(contents, labels, usage, notes), asked)
+        namespace = run_namespace(contents, labels, usage, notes)
+        return run_design(node, contents, namespace, asked)
     terms = condition_terms(contents, labels, analysis, usage, notes)
     return terms, list(asked) or each_condition({*conditions, *terms.conditions})
+
+
+def _notes_of(contents: Sequence[RunContents]) -> list[str]:
+    notes = []
+    for content in contents:
+        notes += content.notes
+    return notes
 
 
 def plan_fit(
@@ -150,7 +165,7 @@ def plan_fit(
     require_one_grid([run.bold for run in runs], [content.space for content in contents])
     with about(group.stem):
         common_tr(contents, _remedy_for_trs(node, runs, bool(analysis.model)))
-    notes = [note for content in contents for note in content.notes]
+    notes = _notes_of(contents)
     meshes = regions.meshes_to_smooth(runs[0], space, notes) if analysis.smoothing else []
     subject = runs[0].entities["sub"]
     mask = regions.mask(subject, runs[0].entities, space, notes)
@@ -164,11 +179,11 @@ def plan_fit(
         built = build_design(terms, drift, labels, notes, drops_thin_runs=True)
     except NoRunLeft:
         raise
-    except InputError as fault:
-        raise InputError(f"{group.stem}: {fault}") from None
+    except InputError as error:
+        raise InputError(f"{group.stem}: {error}") from None
     named, terms = built.named, built.terms
-    thin = [label for label, has_data in zip(labels, built.has_data, strict=True) if not has_data]
-    methods = design_methods(analysis, node, terms, drift, thin, space)
+    dropped = [label for label, kept in zip(labels, built.has_data, strict=True) if not kept]
+    methods = design_methods(analysis, node, terms, drift, dropped, space)
     runs = list(compress(runs, built.has_data))
     labels = list(compress(labels, built.has_data))
     contents = list(compress(contents, built.has_data))
@@ -176,27 +191,27 @@ def plan_fit(
     masks = masks_of(node, runs, space)
 
     fit = PlannedFit(
-        node,
-        group,
-        runs,
-        space,
-        masks,
-        built.unsteady,
-        np.concatenate([content.confounds.displacement() for content in contents]),
-        named.design,
-        list(named.columns),
-        [contrast.name for contrast in contrasts],
-        _sources(node, runs, contents, meshes),
-        methods,
-        # What the confounds noted while their columns were read comes last.
-        list(dict.fromkeys([*notes, *(note for content in contents for note in content.notes)])),
-        meshes,
-        mask.path if mask else None,
-        atlas.path if atlas else None,
-        [Motion.of(content.confounds, content.kept) for content in contents],
-        [content.events.path for content in contents],
-        terms.condition_events(),
-        regions.noise_images(subject),
+        node=node,
+        group=group,
+        runs=runs,
+        space=space,
+        masks=masks,
+        unsteady=built.unsteady,
+        displacement=np.concatenate([content.confounds.displacement() for content in contents]),
+        design=named.design,
+        terms=list(named.columns),
+        declared=[contrast.name for contrast in contrasts],
+        sources=_sources(node, runs, contents, meshes),
+        methods=methods,
+        # Reading the confounds' columns has added to the runs' notes.
+        notes=list(dict.fromkeys(notes + _notes_of(contents))),
+        meshes=meshes,
+        mask=mask.path if mask else None,
+        atlas=atlas.path if atlas else None,
+        motions=[Motion.of(content.confounds, content.kept) for content in contents],
+        events=[content.events.path for content in contents],
+        conditions=terms.condition_events(),
+        noise_images=regions.noise_images(subject),
     )
     _add_results(fit, built, contrasts)
     for name, (columns, curve) in terms.curves.items():
@@ -208,8 +223,9 @@ def plan_fit(
         with about(f"{group.stem}: --trials"):
             entities = [run.entities for run in runs]
             fit.trials = plan_trials(terms, drift, labels, entities, analysis, fit.notes)
-    is_untested = bool(analysis.model) and not (node.contrasts or node.dummies or asked)
-    if is_untested and not any(run.shared for run in terms.runs):
+    has_contrasts = node.contrasts or node.dummies or asked
+    has_only_confounds = not any(run.shared for run in terms.runs)
+    if analysis.model and has_only_confounds and not has_contrasts:
         fit.writes_residuals = True
         fit.notes.append(
             "the node has only confounds and no contrast, so its residuals are written"

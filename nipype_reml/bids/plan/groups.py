@@ -10,8 +10,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
-from nipype_reml.bids.inputs.names import KEYS, Entities, comparable, key_of
-from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.inputs.discovery import UNKNOWN_FIELD
+from nipype_reml.bids.inputs.names import KEYS, Entities, comparable, key_of, without_keys
+from nipype_reml.bids.inputs.runs import Run, differ_in
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.plan.records import ModelLabel
 from nipype_reml.bids.transformations.sources import as_text, common_attribute
@@ -32,23 +33,36 @@ class Member(NamedTuple, Generic[T]):
     kind: object = None
 
 
-def pooled_keys(node: ModelNode, wider: Collection[str]) -> tuple[set[str], set[str]]:
-    """The entity keys that a node always pools over, and those of ``wider`` that it also may."""
+def pooled_keys(node: ModelNode, also_pooled: Collection[str]) -> tuple[set[str], set[str]]:
+    """The entities that a node always pools over, and those of ``also_pooled`` that it may."""
     kept = {key_of(name) for name in node.group_by}
     if "run" in kept:
-        kept |= {"dir", *wider} if node.level == "Run" else {"dir"}
-    always = {"run", "dir"} if node.level == "Session" else {"run", "dir", "ses"}
+        kept.add("dir")
+        if node.level == "Run":
+            kept.update(also_pooled)
+    always = {"run", "dir"}
+    if node.level != "Session":
+        always.add("ses")
     if node.level == "Dataset":
         always.add("sub")
-    return always - kept, set(wider) - always - kept
+    return always - kept, set(also_pooled) - always - kept
 
 
 def node_mark(node: ModelNode, nodes: Sequence[ModelNode]) -> Entities:
     """The ``node`` entity of a node's maps. The only Run node, and default nodes, have none."""
-    is_only = node.level == "Run" and sum(other.level == "Run" for other in nodes) == 1
-    if is_only or not nodes:
+    n_run_nodes = sum(other.level == "Run" for other in nodes)
+    if not nodes or (node.level == "Run" and n_run_nodes == 1):
         return {}
-    return {"node": safe_labels(other.name for other in nodes)[node.name]}
+    labels = safe_labels(other.name for other in nodes)
+    return {"node": labels[node.name]}
+
+
+def known_fields(runs: Sequence[Run]) -> set[str]:
+    """All that a GroupBy or a Filter can name: entities, table columns and sidecar fields."""
+    names = {"contrast", *KEYS}
+    for run in runs:
+        names |= run.attribute_names()
+    return names
 
 
 class Grouper:
@@ -63,51 +77,47 @@ class Grouper:
         for name in node.group_by:
             if name == "contrast" or key_of(name) or any(name in run.entities for run in runs):
                 continue
-            known = {"contrast", *KEYS, *(other for run in runs for other in run.attribute_names())}
+            known = known_fields(runs)
             values = {as_text(run.attribute(name)) for run in runs}
-            fault = "no run has the entity or field"
-            usage.name(f"{node.place}: GroupBy", name, name in known or any(values), known, fault)
+            exists = name in known or any(values)
+            usage.name(f"{node.place}: GroupBy", name, exists, known, UNKNOWN_FIELD)
             if len(values) > 1:
-                self._labels[name] = value_labels({value or "none" for value in values} | {"none"})
+                self._labels[name] = value_labels({"none", *filter(None, values)})
 
     @property
     def fields(self) -> list[str]:
-        """The names in GroupBy that are no entities, and whose values differ."""
+        """The names in GroupBy that are not entities, and whose values differ between runs."""
         return list(self._labels)
 
     def _field_marks(self, runs: Sequence[Run]) -> Entities:
         marks = {}
         for name, labels in self._labels.items():
-            marks[field_key(name)] = labels[as_text(common_attribute(runs, name)) or "none"]
+            value = as_text(common_attribute(runs, name)) or "none"
+            marks[field_key(name)] = labels[value]
         return marks
 
     def groups(
-        self, members: Sequence[Member[T]], wider: Collection[str]
+        self, members: Sequence[Member[T]], also_pooled: Collection[str]
     ) -> list[tuple[ModelLabel, list[T], list[str]]]:
-        """Each group, its members, and the entities among ``wider`` in which they differ."""
-        always, optional = pooled_keys(self._node, wider)
+        """Each group, its members, and the entities among ``also_pooled`` in which they differ."""
+        always, optional = pooled_keys(self._node, also_pooled)
         by_key: dict[object, list[Member[T]]] = {}
         for member in members:
-            kept_entities = {
-                k: comparable(k, v)
-                for k, v in member.entities.items()
-                if k not in always | optional
-            }
-            key = (
-                frozenset(kept_entities.items()),
-                tuple(self._field_marks(member.runs).items()),
-                member.kind,
-            )
-            by_key.setdefault(key, []).append(member)
+            unpooled = without_keys(member.entities, always | optional)
+            pairs = frozenset((key, comparable(key, value)) for key, value in unpooled.items())
+            fields = tuple(self._field_marks(member.runs).items())
+            by_key.setdefault((pairs, fields, member.kind), []).append(member)
+
         groups = []
-        for same in by_key.values():
-            runs = [run for member in same for run in member.runs]
-            differing = [
-                k for k in wider if k in optional and len({r.entities.get(k) for r in runs}) > 1
-            ]
-            entities = {k: v for k, v in same[0].entities.items() if k not in (*always, *differing)}
-            group = ModelLabel(entities, self._field_marks(same[0].runs) | self._mark)
-            groups.append((group, [member.item for member in same], differing))
+        for together in by_key.values():
+            runs: list[Run] = []
+            for member in together:
+                runs += member.runs
+            differing = [key for key in also_pooled if key in optional and differ_in(runs, key)]
+            first = together[0]
+            entities = without_keys(first.entities, (*always, *differing))
+            group = ModelLabel(entities, self._field_marks(first.runs) | self._mark)
+            groups.append((group, [member.item for member in together], differing))
         return groups
 
 

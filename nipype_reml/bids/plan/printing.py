@@ -6,7 +6,7 @@ from nipype_reml.bids.plan.records import Combination, PlannedContrast, PlannedF
 from nipype_reml.design.contrasts import Weights
 from nipype_reml.errors import counted, listed
 
-_MOST = 200
+_MAX_LISTED = 200
 
 
 def sum_of(weights: Weights) -> str:
@@ -21,22 +21,24 @@ def sum_of(weights: Weights) -> str:
 def _result_lines(results: list[PlannedContrast]) -> Iterator[str]:
     for result in results:
         contrast = result.contrast
-        yield f"    {contrast.test} {contrast.name} = {'; '.join(map(sum_of, contrast.rows))}"
+        rows = "; ".join(map(sum_of, contrast.rows))
+        yield f"    {contrast.test} {contrast.name} = {rows}"
         yield f"      writes {result.key}_stat-*"
 
 
 def _fit_lines(fit: PlannedFit) -> Iterator[str]:
     design, timeline = fit.design, fit.design.timeline
     yield f"  Run node {fit.node.name!r}: {fit.group.stem}"
-    yield from (f"    reads {source}" for source in fit.sources)
+    for source in fit.sources:
+        yield f"    reads {source}"
     yield (
         f"    {timeline.n_rows} of {counted(timeline.n_volumes, 'volume')} at TR {design.tr:g} s, "
         f"{counted(design.n_columns, 'column')}, {design.dof} degrees of freedom"
     )
-    yield f"    columns: {listed(design.labels, _MOST)}"
+    yield f"    columns: {listed(design.labels, _MAX_LISTED)}"
     yield from _result_lines(fit.results)
     if fit.curves:
-        yield f"    writes the responses to {listed(list(fit.curves), _MOST)}"
+        yield f"    writes the responses to {listed(list(fit.curves), _MAX_LISTED)}"
     if fit.trials:
         yield f"    writes {counted(len(fit.trials.rows), 'trial')}, from a fit of their own"
     if fit.writes_residuals:
@@ -45,13 +47,10 @@ def _fit_lines(fit: PlannedFit) -> Iterator[str]:
 
 def _combination_lines(combination: Combination) -> Iterator[str]:
     node = combination.node
-    method = "fixed effects" if combination.fixed_effects else "least squares"
-    yield f"  {node.level} node {node.name!r}: {combination.group.stem}, by {method}"
+    yield f"  {node.level} node {node.name!r}: {combination.group.stem}, by {combination.method}"
     for index, result in enumerate(combination.inputs):
-        row = ", ".join(
-            f"{term} = {values[index]:g}" for term, values in combination.columns.items()
-        )
-        yield f"    takes {result.key}: {row}"
+        cells = [f"{term} = {values[index]:g}" for term, values in combination.columns.items()]
+        yield f"    takes {result.key}: {', '.join(cells)}"
     yield from _result_lines(combination.results)
 
 

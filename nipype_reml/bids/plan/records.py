@@ -1,6 +1,6 @@
 """What a plan consists of: fits, the combinations of their results, and the maps of both."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -80,13 +80,30 @@ class PlannedContrast(NamedEstimate):
 class PlannedFit:
     """One fit of a Run node.
 
-    ``terms`` are the names that a contrast can use. ``declared`` names all its contrasts, and
-    ``results`` has those that can be estimated. ``unsteady`` are the indices of the
-    non-steady-state volumes, and ``displacement`` has each volume's framewise displacement, or NaN.
-    ``masks`` are the runs' masks, ``mask`` is the file of --mask, and ``meshes`` are those to
-    smooth along. ``motions`` and ``events`` have an entry for each run. ``conditions`` has the
-    events that were modelled, and ``inflations`` each contrast's variance inflation, by its name.
-    ``noise_images`` has the subject's files for the options ``parcels`` and ``ab``.
+    Attributes
+    ----------
+    masks, mask
+        The runs' own masks, and the file of --mask.
+    unsteady
+        The indices of the non-steady-state volumes.
+    displacement
+        Each volume's framewise displacement, or NaN.
+    terms
+        The names that a contrast can use.
+    declared, results
+        The names of all its contrasts, and those contrasts that can be estimated.
+    sources
+        The BIDS URIs of the files that it reads.
+    meshes
+        The meshes to smooth along.
+    motions, events
+        Each run's motion summary and events file.
+    conditions
+        The events that were modelled, by condition.
+    noise_images
+        The subject's files for the options ``parcels`` and ``ab``.
+    inflations
+        Each contrast's variance inflation, by its name.
     """
 
     node: ModelNode
@@ -120,6 +137,22 @@ class PlannedFit:
         return frozenset(run.task for run in self.runs)
 
 
+def runs_of(items: Iterable[PlannedFit | NamedEstimate]) -> list[Run]:
+    """The runs behind some fits or estimates, in order, each once."""
+    runs: list[Run] = []
+    for item in items:
+        runs += item.runs
+    return list(dict.fromkeys(runs))
+
+
+def fits_of(results: Iterable[PlannedContrast]) -> list[PlannedFit]:
+    """The first-level fits behind some results, in order, each once."""
+    fits: list[PlannedFit] = []
+    for result in results:
+        fits += result.fits
+    return list(dict.fromkeys(fits))
+
+
 @dataclass(eq=False)
 class Combination:
     """One model of a node above the Run level.
@@ -137,6 +170,17 @@ class Combination:
     masks: list[Path]
     results: list[PlannedContrast] = field(default_factory=list)
 
+    @property
+    def method(self) -> str:
+        return "fixed effects" if self.fixed_effects else "least squares"
+
+
+def results_of(models: Iterable[PlannedFit | Combination]) -> list[PlannedContrast]:
+    results = []
+    for model in models:
+        results += model.results
+    return results
+
 
 @dataclass
 class SubjectPlan:
@@ -144,7 +188,7 @@ class SubjectPlan:
 
     ``node_notes`` and ``declared`` have, by node name, its warnings and the names of its contrasts,
     written or not. ``excluded`` has the reason for each run that the user leaves out, and
-    ``failures`` has the fault of each task that is not fitted.
+    ``failures`` has the error message of each task that is not fitted.
     """
 
     subject: str
@@ -157,13 +201,15 @@ class SubjectPlan:
     excluded: dict[Run, Exclusion] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
 
-    def without(self, faults: Mapping[str | None, Exception]) -> "SubjectPlan":
-        """A copy without the fits and combinations of the tasks that have ``faults``."""
-        fits = [fit for fit in self.fits if fit.tasks.isdisjoint(faults)]
+    def without(self, errors: Mapping[str | None, Exception]) -> "SubjectPlan":
+        """A copy without the fits and combinations of the tasks that have ``errors``."""
+        fits = [fit for fit in self.fits if fit.tasks.isdisjoint(errors)]
         combinations = [
             model for model in self.combinations if set(model.results[0].fits) <= set(fits)
         ]
-        failures = self.failures + [f"task {t}: {explain(fault)}" for t, fault in faults.items()]
+        failures = list(self.failures)
+        for task, error in errors.items():
+            failures.append(f"task {task}: {explain(error)}")
         return replace(self, fits=fits, combinations=combinations, failures=failures)
 
     @property
@@ -174,7 +220,8 @@ class SubjectPlan:
         """Every note, with what it is about."""
         subject = f"sub-{self.subject}"
         pairs = [(subject, note) for note in self.notes]
-        pairs += [(fit.group.stem, note) for fit in self.fits for note in fit.notes]
+        for fit in self.fits:
+            pairs += [(fit.group.stem, note) for note in fit.notes]
         for node, notes in self.node_notes.items():
             pairs += [(f"{subject}: {node}", note) for note in notes]
         return list(dict.fromkeys(pairs))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain, product
 from pathlib import Path
 
 from nipype_reml.bids.inputs.contents import read_tables
@@ -16,19 +17,18 @@ from nipype_reml.bids.inputs.discovery import (
 )
 from nipype_reml.bids.inputs.exclusions import Exclusion, Exclusions, named_in
 from nipype_reml.bids.inputs.extra_confounds import require_extra_confounds
-from nipype_reml.bids.inputs.filters import chosen_entities, with_model_input
-from nipype_reml.bids.inputs.names import key_of
+from nipype_reml.bids.inputs.filters import chosen_entities, filter_key, with_model_input
 from nipype_reml.bids.inputs.regions import Regions
 from nipype_reml.bids.inputs.runs import Run, StudyLayout
-from nipype_reml.bids.model.nodes import StatsModel
+from nipype_reml.bids.model.nodes import ModelNode, StatsModel
 from nipype_reml.bids.outputs.derivatives import require_own_folder
 from nipype_reml.bids.outputs.provenance import study_settings
-from nipype_reml.bids.plan.records import SubjectPlan
+from nipype_reml.bids.plan.records import PlannedFit, SubjectPlan, results_of
 from nipype_reml.bids.plan.subject import Request, plan_subject
-from nipype_reml.bids.plan.tasks import StudyTasks
+from nipype_reml.bids.plan.tasks import StudyTasks, with_modulators
 from nipype_reml.design.building import each_condition
 from nipype_reml.design.columns import INTERCEPT
-from nipype_reml.design.conditions import chosen_confounds, modulated, present_modulators
+from nipype_reml.design.conditions import chosen_confounds, present_modulators
 from nipype_reml.design.contrasts import NamedContrast, parse_contrast, require_distinct_names
 from nipype_reml.design.inputs.patterns import is_pattern
 from nipype_reml.design.inputs.usage import NameCheck
@@ -39,11 +39,7 @@ from nipype_reml.options.ignored import effective_options
 from nipype_reml.options.study import Analysis
 from nipype_reml.stages.grid_setup import grid_of
 
-_SHORT_TR = 1.5  # seconds. Below it, ARMA(1,1) cannot follow breathing and the pulse
-
-
-def _entity(name: str) -> str:
-    return key_of(name) or name
+_SHORT_TR = 1.5  # seconds. Below it, ARMA(1,1) cannot model respiratory and cardiac noise
 
 
 def model_of(analysis: Analysis, notes: list[str]) -> StatsModel:
@@ -58,12 +54,24 @@ def model_of(analysis: Analysis, notes: list[str]) -> StatsModel:
 class Study:
     """The plan of each chosen subject, made from tables, sidecars and headers alone.
 
-    A fault of the request raises `InputError`. A fault in one subject's files stops only that task
-    of that subject, and is kept in ``failures``. ``excluded`` has each subject's runs that the user
-    leaves out, with the reasons. A subject with no other run has no plan. ``notes`` are the
-    warnings about the study as a whole. ``progress`` is told how many subjects have been planned,
-    and of how many. ``settings`` are what the sidecars record of the options, and ``entities`` are
-    the command's filters.
+    An error in the options or the model raises `InputError`. An error in one subject's files stops
+    only that task of that subject. ``progress`` is called with the number of subjects that have
+    been planned, and the total.
+
+    Attributes
+    ----------
+    plans
+        By subject. A subject whose runs are all excluded, or have all failed, has none.
+    failures
+        The errors in each subject's files.
+    excluded
+        Each subject's runs that the user leaves out, with the reasons.
+    notes
+        The warnings about the study as a whole.
+    settings
+        What the sidecars record of the options.
+    entities
+        The command's filters.
     """
 
     def __init__(
@@ -74,13 +82,15 @@ class Study:
         self._n_columns = len(Response.named(analysis.hrf).endings)  # for each condition
         if analysis.trials and self._n_columns > 1:
             raise InputError(
-                f"--trials needs a response of one column, and {analysis.hrf} has several"
+                "--trials needs an HRF model with one regressor for each event, but "
+                f"--hrf {analysis.hrf} has several"
             )
         self.analysis = analysis
         self._progress = progress
-        self.n_drawing = 1  # processes for a report's figures. A command that may fork raises it
+        # The number of processes that draw a report's figures. The command may increase it.
+        self.n_drawing = 1
         self.options = effective_options(Options(**analysis.fit))
-        grid_of(self.options)
+        grid_of(self.options)  # refuse an invalid grid of noise parameters now
         require_own_folder(analysis.out_dir)
         self.notes: list[str] = []
         self.model = model_of(analysis, self.notes)
@@ -91,11 +101,10 @@ class Study:
         self._tasks = StudyTasks(self._layout, self._chosen_runs(), analysis)
         eventless = self._skip_tasks_without_events()
         nodes = [node for node in self.model.nodes if node.level != "Dataset"]
-        conditions = (lambda task: set()) if analysis.model else self._tasks.conditions
         exclusions = Exclusions(analysis, partial(named_in, self._layout))
         self.regions = Regions(analysis, self._layout.listings.subjects, self.notes)
         self._request = Request(
-            analysis, nodes, (), conditions, eventless, exclusions, self.regions
+            analysis, nodes, (), self._default_conditions, eventless, exclusions, self.regions
         )
         self.plans: dict[str, SubjectPlan] = {}
         self.failures: dict[str, InputError] = {}
@@ -103,7 +112,8 @@ class Study:
         if analysis.contrasts:
             self._add_contrasts()
         else:
-            self._tasks.widen()  # each condition is a contrast, whose label must differ from all
+            # Each condition is a contrast, and its label must be unique in the whole study.
+            self._tasks.use_all_subjects()
         if analysis.factors:
             self._add_factorial_effects()
         self._plan()
@@ -112,19 +122,36 @@ class Study:
         self.notes += self._advice()
 
     def _chosen_runs(self) -> list[Run]:
-        return [run for runs in self.runs.values() for run in runs]
+        return list(chain.from_iterable(self.runs.values()))
+
+    def _run_nodes(self) -> list[ModelNode]:
+        return [node for node in self.model.nodes if node.level == "Run"]
+
+    @property
+    def fits(self) -> list[PlannedFit]:
+        """The first-level fits of all the planned subjects."""
+        fits = []
+        for plan in self.plans.values():
+            fits += plan.fits
+        return fits
+
+    def _default_conditions(self, task: str | None) -> set[str]:
+        """The conditions that are tested if no contrast is given. A model names its own."""
+        if self.analysis.model:
+            return set()
+        return self._tasks.conditions(task)
 
     def _find_runs(self) -> dict[str, list[Run]]:
         """The command's filters replace those of the model's Input that have the same key."""
         analysis = self.analysis
         filters = with_model_input(self.entities, self.model.input)
         runs = find_runs(self._layout, analysis.participants, filters, self.notes)
-        chosen = [run for subject_runs in runs.values() for run in subject_runs]
+        chosen = list(chain.from_iterable(runs.values()))
         for name, values in self.model.input.items():
             allowed = matching(chosen, {name: values}, any_desc=True)
             if len(allowed) < len(chosen):
                 self.notes.append(
-                    f"the command chooses runs whose {name} the model's Input excludes"
+                    f"the command line selects runs with a {name} that the model's Input excludes"
                 )
         return runs
 
@@ -136,10 +163,11 @@ class Study:
         tasks = self._tasks
         eventless = [task for task in tasks.names if not tasks.has_events(task)]
         notes = [tasks.note_on_skipping(task) for task in eventless]
-        are_all = len(eventless) == len(tasks.names)
-        if self.analysis.model and (are_all or "task" in map(_entity, self.model.input)):
+        all_are_eventless = len(eventless) == len(tasks.names)
+        model_names_tasks = "task" in map(filter_key, self.model.input)
+        if self.analysis.model and (all_are_eventless or model_names_tasks):
             return eventless
-        if are_all:
+        if all_are_eventless:
             raise InputError(
                 f"{self.analysis.bids_dir} has no events for these runs: {listed(notes)}"
             )
@@ -153,23 +181,25 @@ class Study:
 
     def _known_terms(self) -> set[str]:
         """What ``--contrast`` can name."""
-        if not self.analysis.model:
-            tasks = {run.task for run in self._chosen_runs()}
-            terms = {term for task in tasks for term in self._tasks.base_conditions(task)}
-            # A modulator that no task has is then refused as that, and not as a contrast's fault.
-            terms |= {modulated(term, name) for term in terms for name in self.analysis.modulators}
-            if self._tasks.faults and not terms:
-                raise self._tasks.faults[0]
-            return terms
-        self._plan_subjects(NameCheck())
-        return self._model_terms()
+        if self.analysis.model:
+            self._plan_subjects(NameCheck())
+            return self._model_terms()
+        conditions: set[str] = set()
+        for task in {run.task for run in self._chosen_runs()}:
+            conditions |= self._tasks.base_conditions(task)
+        if self._tasks.errors and not conditions:
+            raise self._tasks.errors[0]
+        # Allow every modulator, so that a missing one is reported as such, not as a bad contrast.
+        return with_modulators(conditions, self.analysis.modulators)
 
     def _model_terms(self) -> set[str]:
         """The terms that a model's Run nodes name, or that the planned fits have."""
-        fits = [fit for plan in self.plans.values() for fit in plan.fits]
-        firsts = [node for node in self.model.nodes if node.level == "Run"]
-        written = {term for node in firsts for term in node.terms or () if not is_pattern(term)}
-        return {INTERCEPT, *written, *(term for fit in fits for term in fit.terms)}
+        terms = {INTERCEPT}
+        for node in self._run_nodes():
+            terms.update(term for term in node.terms or () if not is_pattern(term))
+        for fit in self.fits:
+            terms.update(fit.terms)
+        return terms
 
     def _parsed_contrasts(self) -> list[NamedContrast]:
         known = self._known_terms()
@@ -184,25 +214,29 @@ class Study:
             asked = self._parsed_contrasts()
         except InputError:
             return None
-        terms = {term for contrast in asked for row in contrast.rows for term in row}
-        signed = [sign + term for sign in "+-−–" for term in terms]
-        is_ambiguous = any(part in text for part in signed for text in self.analysis.contrasts)
-        return None if is_ambiguous else asked
+        terms: set[str] = set()
+        for contrast in asked:
+            terms.update(*contrast.rows)
+        for text, sign, term in product(self.analysis.contrasts, "+-−–", terms):
+            if sign + term in text:
+                return None
+        return asked
 
     def _add_contrasts(self) -> None:
-        asked = None if self.analysis.model else self._contrasts_of_chosen_runs()
+        asked = None
+        if not self.analysis.model:
+            asked = self._contrasts_of_chosen_runs()
         if asked is None:
-            self._tasks.widen()
+            self._tasks.use_all_subjects()
             asked = self._parsed_contrasts()
         require_distinct_names(asked)
-        for node in self.model.nodes:
-            if node.level == "Run":
-                require_distinct_names([*node.contrasts, *asked])
+        for node in self._run_nodes():
+            require_distinct_names([*node.contrasts, *asked])
         self._request = replace(self._request, asked=asked)
 
     def _add_factorial_effects(self) -> None:
         """The levels are those of the whole study, so that every subject has the same effects."""
-        self._tasks.widen()
+        self._tasks.use_all_subjects()
         by_task = {}
         for task in dict.fromkeys(run.task for run in self._chosen_runs()):
             by_task[task] = self._tasks.factorial_effects(task)
@@ -235,77 +269,92 @@ class Study:
         if not self.analysis.model:
             chosen_confounds(contents, "", self.analysis, usage, [])
             present_modulators(contents.events, self.analysis, usage)
-        for node in self.model.nodes:
-            if node.level == "Run":
-                with suppress(InputError):
-                    run_design(node, [contents], run_namespace([contents], [""], usage, []), ())
+        for node in self._run_nodes():
+            with suppress(InputError):
+                namespace = run_namespace([contents], [""], usage, [])
+                run_design(node, [contents], namespace, ())
 
-    def _surveys(self, usage: NameCheck) -> Iterator[Callable[[], object]]:
-        """Yield functions that look for names and levels in the rest of the study.
-
-        The cheap ones come first, and read single tables. The last plan other subjects in full.
-        """
-        chosen = self._chosen_runs()
+    def _table_surveys(self, usage: NameCheck) -> Iterator[Callable[[], None]]:
+        """Yield a function for each table of the study, which records its names in ``usage``."""
         for task in self._tasks.names:
-            needs_events = self.analysis.model or self.analysis.modulators
-            for path in self._tasks.events_paths(task) if needs_events else ():
-                yield partial(self._survey_tables, usage, path, None)
+            if self.analysis.model or self.analysis.modulators:
+                for path in self._tasks.events_paths(task):
+                    yield partial(self._survey_tables, usage, path, None)
             for path, _ in confounds_files(self._layout, task):
                 yield partial(self._survey_tables, usage, None, path)
+
+    def _subject_surveys(self, usage: NameCheck) -> Iterator[Callable[[], None]]:
+        """Yield a function for each subject, which plans the model for runs that are not chosen."""
         if not self.analysis.model:
             return
-        desc = {key: value for key, value in self.entities.items() if key == "desc"}
-        filters = {k: v for k, v in self.model.input.items() if _entity(k) != "space"} | desc
+        model_input = self.model.input.items()
+        filters = {name: value for name, value in model_input if filter_key(name) != "space"}
+        if "desc" in self.entities:
+            filters["desc"] = self.entities["desc"]
+        chosen = self._chosen_runs()
         by_subject: dict[str, list[Run]] = {}
+        every_task = set()
         for run in all_runs(self._layout):
             if space_of(run) == space_of(chosen[0]):
                 by_subject.setdefault(run.entities["sub"], []).append(run)
-        every_task = {run.task for runs in by_subject.values() for run in runs}
+                every_task.add(run.task)
         request = replace(self._request, eventless=every_task)
 
         def survey(subject: str) -> None:
             runs = matching(by_subject[subject], filters)
-            if {run.bold for run in runs} != {run.bold for run in self.runs.get(subject, ())}:
+            already_planned = {run.bold for run in self.runs.get(subject, ())}
+            if {run.bold for run in runs} != already_planned:
                 plan_subject(subject, runs, request, usage)
 
-        yield from (partial(survey, subject) for subject in by_subject)
+        for subject in by_subject:
+            yield partial(survey, subject)
 
-    def _plan(self) -> None:
-        usage = NameCheck()
-        self._plan_subjects(usage)
+    def _survey_other_runs(self, usage: NameCheck) -> None:
+        """Look in the rest of the study for missing names and factor levels, until none is left.
+
+        Single tables come first, because they are much quicker than planning a subject.
+        """
         with usage.surveying(), muted():
-            for survey in () if usage.is_settled else self._surveys(usage):
+            for survey in chain(self._table_surveys(usage), self._subject_surveys(usage)):
                 with suppress(InputError, OSError):
                     survey()
                 if usage.is_settled:
                     break
+
+    def _plan(self) -> None:
+        usage = NameCheck()
+        self._plan_subjects(usage)
+        if not usage.is_settled:
+            self._survey_other_runs(usage)
         while usage.has_new_levels:
             self._plan_subjects(usage)
         self.notes += usage.check()
 
     def _is_possible(self, contrast: NamedContrast, conditions: Collection[str]) -> bool:
         """Whether a fit with these ``conditions`` would have all of a contrast's terms."""
-        columns = {f"{name}[{k}]" for name in conditions for k in range(self._n_columns)}
-        return set(contrast.terms) <= columns | set(conditions)
+        terms = set(conditions)
+        for name, index in product(conditions, range(self._n_columns)):
+            terms.add(f"{name}[{index}]")
+        return set(contrast.terms) <= terms
 
     def _require_possible_contrasts(self) -> None:
         """Refuse a contrast that no subject has, and that no task of the study could give."""
-        fits = [fit for plan in self.plans.values() for fit in plan.fits]
-        written = {result.contrast.name for fit in fits for result in fit.results}
-        unwritten = [own for own in self._request.asked if own.name not in written]
+        fits = self.fits
+        written = {result.contrast.name for result in results_of(fits)}
+        unwritten = [contrast for contrast in self._request.asked if contrast.name not in written]
         if not (fits and unwritten):
             return
         if self.analysis.model:
             by_task = [self._model_terms()]
         else:
-            self._tasks.widen()
+            self._tasks.use_all_subjects()
             by_task = [self._tasks.conditions(task) for task in self._tasks.names]
         for contrast in unwritten:
             if not any(self._is_possible(contrast, conditions) for conditions in by_task):
                 columns = f"columns [0] to [{self._n_columns - 1}]"
                 raise InputError(
                     f"--contrast {contrast.name!r}: no task has all of {listed(contrast.terms)}. "
-                    f"Each task is fitted alone, and each condition has the {columns}"
+                    f"Each task is fitted separately, and each condition has the {columns}"
                 )
 
     def _advice(self) -> Iterator[str]:
@@ -314,11 +363,12 @@ class Study:
             yield from self._tasks.notes_on_spelling()
         if analysis.exclude_censored is not None and analysis.fd_threshold is None:
             yield (
-                "without --fd-threshold, --exclude-censored counts only the volumes before the "
-                "steady state"
+                "without --fd-threshold, --exclude-censored counts only the non-steady-state "
+                "volumes, because no volume is censored for motion"
             )
-        trs = [fit.design.tr or 0 for plan in self.plans.values() for fit in plan.fits]
-        if trs and min(trs) < _SHORT_TR and not (self.options.noise or self.options.ab):
+        trs = [fit.design.tr or 0 for fit in self.fits]
+        has_default_noise_model = not (self.options.noise or self.options.ab)
+        if trs and min(trs) < _SHORT_TR and has_default_noise_model:
             yield (
                 f"at a TR of {min(trs):g} s, the default noise model gives too many false "
                 "positives. Consider --noise auto"

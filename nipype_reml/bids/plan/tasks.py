@@ -15,10 +15,20 @@ from nipype_reml.io.labels import lookalike_notes
 from nipype_reml.options.study import Analysis
 
 
+def with_modulators(conditions: Collection[str], modulators: Collection[str]) -> set[str]:
+    """The conditions, and the name of each one's parametric modulation by each modulator."""
+    names = set(conditions)
+    for condition in conditions:
+        for modulator in modulators:
+            names.add(modulated(condition, modulator))
+    return names
+
+
 class StudyTasks:
     """The study's tasks and their conditions, which must not depend on the chosen subjects.
 
-    In a large study that is slow, so the chosen runs come first, and may settle a question alone.
+    Reading every events file of a large study is slow. So only those of the chosen runs are read,
+    until `use_all_subjects` is called.
     """
 
     def __init__(self, layout: StudyLayout, runs: Sequence[Run], analysis: Analysis) -> None:
@@ -26,40 +36,44 @@ class StudyTasks:
         self._runs = runs
         self._analysis = analysis
         self.names = list(dict.fromkeys(run.task for run in runs))
-        self.faults: list[InputError] = []  # each stops its own subject, when its turn comes
+        self.errors: list[InputError] = []  # each is raised again when its subject is planned
         self._conditions: dict[str | None, dict[str, str]] = {}  # each with a file that has it
         self._modulators: dict[str | None, set[str]] = {}
         self._cells: dict[str | None, set[Cell]] = {}
-        self._is_widened = False
+        self._uses_all_subjects = False
 
-    def widen(self) -> None:
+    def use_all_subjects(self) -> None:
         """From now on, the conditions are those of every subject, and not of the chosen runs."""
-        self._is_widened = True
+        self._uses_all_subjects = True
         self._conditions = {}
-        self.faults = []
+        self.errors = []
+
+    def _runs_of(self, task: str | None) -> list[Run]:
+        return [run for run in self._runs if run.task == task]
 
     def _chosen_paths(self, task: str | None) -> list[Path]:
         paths = []
-        for run in self._runs:
+        for run in self._runs_of(task):
             with suppress(InputError):
-                paths.append(run.find_events([]) if run.task == task else None)
+                paths.append(run.find_events([]))
         return list(dict.fromkeys(filter(None, paths)))
 
     def events_paths(self, task: str | None) -> Iterator[Path]:
         """Yield a task's events files: those of the chosen runs, and then all the others."""
         chosen = dict.fromkeys(self._chosen_paths(task))
         yield from chosen
-        others = dict.fromkeys(file.path for file in events_files(self._layout, task))
-        yield from (path for path in others if path not in chosen)
+        for path in dict.fromkeys(file.path for file in events_files(self._layout, task)):
+            if path not in chosen:
+                yield path
 
-    def _misnamed(self, task: str | None, paths: Collection[Path]) -> bool:
+    def _has_misnamed_file(self, task: str | None, paths: Collection[Path]) -> bool:
         """Whether some file that applies to no run looks meant for this task."""
-        return any(
-            f"task-{task}_".lower() in path.name.lower() and path not in paths
-            for run in self._runs
-            if run.task == task
-            for path, _ in run.other_events()
-        )
+        task_part = f"task-{task}_".lower()
+        for run in self._runs_of(task):
+            for path, _ in run.other_events():
+                if task_part in path.name.lower() and path not in paths:
+                    return True
+        return False
 
     def has_events(self, task: str | None) -> bool:
         """Whether the task has an event, or a faulty or misnamed file that must be reported.
@@ -70,51 +84,56 @@ class StudyTasks:
             with muted():
                 if any(read_events(path, []) for path in self.events_paths(task)):
                     return True
-                return self._misnamed(task, set(self.events_paths(task)))
+                return self._has_misnamed_file(task, set(self.events_paths(task)))
         except InputError:
             return True
 
     def note_on_skipping(self, task: str | None) -> str:
         """The note that a task has no events. It lists unused files, which may be misnamed."""
-        others = {
-            path.name
-            for run in self._runs
-            if run.task == task
-            for path, name in run.other_events()
-            if name.entities.get("task") not in self.names
-        }
-        unused = f" (no run uses {listed(sorted(others), 3)})" if others else ""
-        return f"task {task!r} has no events{unused}"
+        unused = set()
+        for run in self._runs_of(task):
+            for path, name in run.other_events():
+                if name.entities.get("task") not in self.names:
+                    unused.add(path.name)
+        note = f"task {task!r} has no events"
+        if unused:
+            note += f" (no run uses {listed(sorted(unused), 3)})"
+        return note
 
-    def _sources(self, task: str | None) -> dict[str, str]:
+    def _read_events(self, task: str | None, path: Path) -> None:
+        """Add the conditions, factorial cells and modulators in one events file to the task's."""
+        with muted():
+            events = read_events(path, [])
+        for name in filter(None, event_conditions(events, self._analysis, [])):
+            self._conditions[task].setdefault(name, path.name)
+        self._cells.setdefault(task, set()).update(cells_in(events, self._analysis))
+        modulators = self._modulators.setdefault(task, set())
+        modulators.update(filter(events.has, self._analysis.modulators))
+
+    def _files_by_condition(self, task: str | None) -> dict[str, str]:
         """A task's conditions, each with the name of a file that has it."""
         if task not in self._conditions:
-            sources = self._conditions[task] = {}
-            for path in self.events_paths(task) if self._is_widened else self._chosen_paths(task):
+            self._conditions[task] = {}
+            paths = self.events_paths(task) if self._uses_all_subjects else self._chosen_paths(task)
+            for path in paths:
                 try:
-                    with muted():
-                        events = read_events(path, [])
-                    for name in filter(None, event_conditions(events, self._analysis, [])):
-                        sources.setdefault(name, path.name)
-                    self._cells.setdefault(task, set()).update(cells_in(events, self._analysis))
-                    columns = self._modulators.setdefault(task, set())
-                    columns.update(filter(events.has, self._analysis.modulators))
-                except InputError as fault:
-                    self.faults.append(fault)
+                    self._read_events(task, path)
+                except InputError as error:
+                    self.errors.append(error)
         return self._conditions[task]
 
     def conditions(self, task: str | None) -> set[str]:
         """The names that contrasts can use in a task: its conditions, and their modulators."""
-        names = set(self._sources(task))
-        return names | {modulated(n, m) for n in names for m in self._modulators.get(task, ())}
+        conditions = self.base_conditions(task)
+        return with_modulators(conditions, self._modulators.get(task, ()))
 
     def base_conditions(self, task: str | None) -> set[str]:
         """A task's conditions, without their modulators."""
-        return set(self._sources(task))
+        return set(self._files_by_condition(task))
 
     def factorial_effects(self, task: str | None) -> list[NamedContrast]:
         """A task's main effects and interactions. It has none if no events could be read."""
-        self._sources(task)
+        self._files_by_condition(task)  # this reads the cells too
         if not (self._analysis.factors and task in self._cells):
             return []
         with about(f"--factors, in task {task}"):
@@ -122,4 +141,6 @@ class StudyTasks:
 
     def notes_on_spelling(self) -> Iterator[str]:
         for task in self.names:
-            yield from lookalike_notes(self._sources(task), f"in task {task}, the conditions")
+            yield from lookalike_notes(
+                self._files_by_condition(task), f"in task {task}, the conditions"
+            )
