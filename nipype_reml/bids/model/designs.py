@@ -2,23 +2,25 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from nipype_reml.bids.inputs.contents import RunContents
 from nipype_reml.bids.model.nodes import ModelNode
-from nipype_reml.bids.transformations.convolution import convolve, prepared
+from nipype_reml.bids.transformations.convolution import convolve, ready_for_design
 from nipype_reml.bids.transformations.expressions import (
     formula_columns,
     formula_variables,
-    made_from,
+    variables_in_column,
 )
 from nipype_reml.bids.transformations.instructions import transform
 from nipype_reml.bids.transformations.namespace import Namespace, plain_levels
 from nipype_reml.bids.transformations.variables import (
     ABSENT,
+    Variable,
     VariableKind,
-    boxes,
+    boxcars,
     constants,
     interval_means,
     values_on,
@@ -29,7 +31,7 @@ from nipype_reml.design.inputs.patterns import is_pattern, matches_pattern
 from nipype_reml.engine.arrays import Bools, Floats, Ints
 from nipype_reml.errors import InputError, about, listed
 
-_NOT_IN_X = "no run's design has the term"
+_NOT_IN_X = "no run's design matrix has the regressor"
 
 
 class _TermNames:
@@ -45,7 +47,9 @@ class _TermNames:
         return plain_levels(self._namespace.canonical(name))
 
     def find(self, name: str) -> str | None:
-        return name if name in self._terms else self._by_spelling.get(self._spelling(name))
+        if name in self._terms:
+            return name
+        return self._by_spelling.get(self._spelling(name))
 
     def _term(self, name: str, key: str, also: Collection[str] = ()) -> str:
         term = self.find(name)
@@ -65,19 +69,20 @@ class _TermNames:
             rows.append(weights)
         return contrast._replace(rows=rows)
 
-    def dummies(self, everything: Sequence[str], also: Collection[str] = ()) -> dict[str, str]:
+    def dummies(self, all_terms: Sequence[str], also: Collection[str] = ()) -> dict[str, str]:
         """Each dummy contrast's name and term."""
         if self._node.dummies is None:
             return {}
         if self._node.dummies.terms is None:
-            return {term: term for term in everything}
+            return {term: term for term in all_terms}
         dummies: dict[str, str] = {}
         for name in self._node.dummies.terms:
             if is_pattern(name) and self.find(name) is None:
-                matches = [term for term in (*everything, *also) if matches_pattern(term, name)]
+                matches = [term for term in (*all_terms, *also) if matches_pattern(term, name)]
                 place = f"{self._node.place}: DummyContrasts"
-                self._namespace.usage.pattern(place, name, bool(matches), everything)
-                dummies |= {term: term for term in matches}
+                self._namespace.usage.pattern(place, name, bool(matches), all_terms)
+                for term in matches:
+                    dummies[term] = term
             else:
                 dummies[name] = self._term(name, "DummyContrasts", also)
         return dummies
@@ -97,7 +102,9 @@ def _apply_hrf(node: ModelNode, namespace: Namespace, names: list[str]) -> dict[
         # X may list the derivatives or the bins itself.
         is_used = name_in_x is not None or bool(set(made) & set(names))
         if name in node.convolved:
-            namespace.usage.name(f"{namespace.place}'s Variables", name, is_used, names, "X lacks")
+            place = f"{namespace.place}'s Variables"
+            fault = "X must list every variable that is convolved, but lacks"
+            namespace.usage.name(place, name, is_used, names, fault)
         if name_in_x is not None:
             columns[name_in_x] = made
     return columns
@@ -118,13 +125,88 @@ def _by_formula(
     design: dict[str, Floats] = {}
     by_formula = formula_columns(formula, first_columns, count, namespace.usage, namespace.place)
     for name, values in by_formula.items():
+        binned = variables_in_column(name, namespace.bins)
         if name in columns:
-            design |= {column: sampled[column] for column in columns[name]}
-        elif binned := made_from(name, namespace.bins):
-            raise InputError(f"the Formula cannot make {name} of the bins of {binned[0]}")
+            for column in columns[name]:
+                design[column] = sampled[column]
+        elif binned:
+            raise InputError(
+                f"the Formula cannot compute {name}, because {binned[0]} is modelled by several "
+                "FIR or TENT regressors"
+            )
         else:
             design[name] = values
     return design
+
+
+def _at_volumes(namespace: Namespace, variable: Variable) -> Floats:
+    """The variable's mean during each volume of all the runs."""
+    by_run = []
+    for unit, clock in enumerate(namespace.clocks):
+        by_run.append(interval_means(variable, unit, clock.edges))
+    return np.concatenate(by_run)
+
+
+def _regressors(node: ModelNode, namespace: Namespace) -> tuple[dict[str, Floats], set[str]]:
+    """A Run node's regressors (volumes,) by name, and the names of the nuisance regressors."""
+    namespace.place = f"{node.place}: X"
+    columns = _apply_hrf(node, namespace, namespace.expand(node.terms or ()))
+    namespace.place = f"{node.place}: X"
+    regressors: dict[str, Floats] = {}
+    nuisance = set()
+    unconvolved = []
+    with about(namespace.place):
+        for name in dict.fromkeys(chain.from_iterable(columns.values())):
+            variable = namespace.get(name)
+            if variable.is_nuisance or variable is ABSENT:
+                nuisance.add(name)
+            elif variable.kind is not VariableKind.CONSTANT and not variable.is_convolved:
+                unconvolved.append(name)
+            regressors[name] = _at_volumes(namespace, ready_for_design(namespace, variable, name))
+        if node.formula:
+            regressors = _by_formula(node.formula, regressors, columns, namespace)
+            nuisance |= _made_of_confounds(node.formula, regressors, nuisance)
+    regressors.pop(INTERCEPT, None)  # each run has its own
+
+    if unconvolved:
+        namespace.notes.append(
+            f"the events of {listed(unconvolved)} are fitted unconvolved, without an HRF"
+        )
+    unused = [name for name in namespace.derivatives if name not in regressors]
+    if unused:
+        namespace.notes.append(
+            f"X does not list the HRF derivatives {listed(unused)}, so they are not fitted"
+        )
+    return regressors, nuisance
+
+
+def _made_of_confounds(formula: str, columns: Collection[str], confounds: set[str]) -> set[str]:
+    """Those of a Formula's ``columns`` that are computed from the ``confounds`` alone."""
+    others = [name for name in formula_variables(formula) if name not in confounds]
+    nuisance = set()
+    for column in columns:
+        if variables_in_column(column, confounds) and not variables_in_column(column, others):
+            nuisance.add(column)
+    return nuisance
+
+
+def _add_convolved_events(terms: Terms, namespace: Namespace, fitted: Collection[str]) -> None:
+    """Pass on to ``terms`` what Convolve recorded of the regressors that are ``fitted``."""
+
+    def is_unchanged(name: str, convolved: Variable) -> bool:
+        """A later transformation would have changed what the betas mean."""
+        return namespace.find(name)[0] is convolved
+
+    for name, (variable, energies) in namespace.event_energies.items():
+        if is_unchanged(name, variable):
+            terms.add_energies(name, energies)
+    for name, (columns, curve) in namespace.curves.items():
+        if all(column in fitted and is_unchanged(column, columns[column]) for column in columns):
+            terms.curves[name] = list(columns), curve
+    for name, variable in namespace.convolved_events.items():
+        if name in fitted:
+            for unit, run in enumerate(terms.runs):
+                run.add_events(name, *boxcars(variable, unit))
 
 
 def run_design(
@@ -135,59 +217,28 @@ def run_design(
 ) -> tuple[Terms, list[NamedContrast]]:
     """The columns and the contrasts of a Run node, for the runs of one fit.
 
-    Confounds belong to their run, unless a contrast names them. ``asked`` are further contrasts.
+    Each run has its own beta for a confound, unless a contrast tests that confound. ``asked`` are
+    contrasts in addition to the node's.
     """
     transform(node.instructions, namespace, node.place)
-    namespace.place = f"{node.place}: X"
-    columns = _apply_hrf(node, namespace, namespace.expand(node.terms or ()))
-    namespace.place = f"{node.place}: X"
-    sampled: dict[str, Floats] = {}
-    nuisance = set()
-    unconvolved = []
-    with about(namespace.place):
-        for name in dict.fromkeys(name for made in columns.values() for name in made):
-            variable = namespace.get(name)
-            if variable.is_nuisance or variable is ABSENT:
-                nuisance.add(name)
-            elif variable.kind is not VariableKind.CONSTANT and not variable.is_convolved:
-                unconvolved.append(name)
-            variable = prepared(namespace, variable, name)
-            by_run = [interval_means(variable, k, c.edges) for k, c in enumerate(namespace.clocks)]
-            sampled[name] = np.concatenate(by_run)
-        if node.formula:
-            others = [name for name in formula_variables(node.formula) if name not in nuisance]
-            sampled = _by_formula(node.formula, sampled, columns, namespace)
-            made = [name for name in sampled if not made_from(name, others)]
-            nuisance |= {name for name in made if made_from(name, nuisance)}
-    sampled.pop(INTERCEPT, None)  # each run has its own
-    if unconvolved:
-        namespace.notes.append(f"the events of {listed(unconvolved)} are fitted unconvolved")
-    if unused := [name for name in namespace.derivatives if name not in sampled]:
-        namespace.notes.append(f"X does not name {listed(unused)}, so they are not fitted")
+    regressors, nuisance = _regressors(node, namespace)
 
-    means = {name: bins for name, bins in namespace.bins.items() if set(bins) <= set(sampled)}
-    names = _TermNames(node, namespace, [*sampled, *means, INTERCEPT])
-    contrasts = [names.contrast(contrast) for contrast in node.contrasts] + list(asked)
-    dummies = names.dummies(list(sampled) or [INTERCEPT])
-    tested = {term for contrast in contrasts for term in contrast.terms}
+    # In a contrast, a variable with FIR bins stands for their mean.
+    means = {name: bins for name, bins in namespace.bins.items() if set(bins) <= set(regressors)}
+    names = _TermNames(node, namespace, [*regressors, *means, INTERCEPT])
+    contrasts = [names.contrast(contrast) for contrast in node.contrasts]
+    contrasts += asked
+    dummies = names.dummies(list(regressors) or [INTERCEPT])
+    tested: set[str] = set()
+    for contrast in contrasts:
+        tested.update(contrast.terms)
     if node.dummies and node.dummies.terms:
-        tested |= set(dummies.values())
+        tested.update(dummies.values())
+
     terms = Terms([RunRegressors(run) for run in runs], means, fir_terms=namespace.fir_columns)
-    for name, (variable, energies) in namespace.event_energies.items():
-        if namespace.find(name)[0] is variable:
-            terms.add_energies(name, energies)
-    for name, (convolved, curve) in namespace.curves.items():
-        # A later transformation would have changed what the betas mean.
-        if all(
-            column in sampled and namespace.find(column)[0] is convolved[column]
-            for column in convolved
-        ):
-            terms.curves[name] = list(convolved), curve
-    for name, variable in namespace.convolved_events.items():
-        for unit, run in enumerate(terms.runs) if name in sampled else ():
-            run.add_events(name, *boxes(variable, unit))
+    _add_convolved_events(terms, namespace, regressors)
     ends = np.cumsum([run.clock.n_volumes for run in runs])
-    for name, values in sampled.items():
+    for name, values in regressors.items():
         for run, part in zip(terms.runs, np.split(values, ends[:-1]), strict=True):
             if name in nuisance and name not in tested:
                 run.nuisance[name] = part
@@ -199,11 +250,14 @@ def run_design(
 def _with_dummies(
     node: ModelNode, dummies: Mapping[str, str], contrasts: list[NamedContrast]
 ) -> list[NamedContrast]:
-    """The dummy contrasts come first. One that has the name of another gives way to it."""
+    """The dummy contrasts, and then ``contrasts``, which replace dummies of the same name."""
     taken = {contrast.name for contrast in contrasts}
     test = node.dummies.test if node.dummies else "t"
-    made = [NamedContrast(name, [{term: 1.0}], test) for name, term in dummies.items()]
-    return [contrast for contrast in made if contrast.name not in taken] + contrasts
+    dummy_contrasts = []
+    for name, term in dummies.items():
+        if name not in taken:
+            dummy_contrasts.append(NamedContrast(name, [{term: 1.0}], test))
+    return dummy_contrasts + contrasts
 
 
 @dataclass(frozen=True)
@@ -228,6 +282,30 @@ class HigherDesign:
         return used, {name: values[used] for name, values in columns.items()}
 
 
+def _contrasts_of_one(
+    incoming: str,
+    node: ModelNode,
+    names: _TermNames,
+    columns: Collection[str],
+    declared: Collection[str],
+) -> list[NamedContrast]:
+    """The contrasts of a node that groups by contrast, for the estimates of the one ``incoming``.
+
+    The test of their mean keeps that contrast's name. Other tests get it as a prefix.
+    """
+    dummies = {}
+    for name, term in names.dummies(list(columns), declared).items():
+        if name in (incoming, INTERCEPT):
+            dummies[incoming] = term if term in columns else INTERCEPT
+        elif name not in declared:
+            dummies[f"{incoming}_{name}"] = term
+    contrasts = []
+    for contrast in node.contrasts:
+        name = incoming if contrast.name == INTERCEPT else f"{incoming}_{contrast.name}"
+        contrasts.append(names.contrast(contrast)._replace(name=name))
+    return _with_dummies(node, dummies, contrasts)
+
+
 def higher_design(
     node: ModelNode,
     namespace: Namespace,
@@ -241,12 +319,14 @@ def higher_design(
     """
     transform(node.instructions, namespace, node.place)
     namespace.place = f"{node.place}: X"
-    named = [term for contrast in node.contrasts for term in contrast.terms]
+    default_terms = list(incoming)
+    for contrast in node.contrasts:
+        default_terms += contrast.terms
     estimates = constants(np.zeros(len(incoming)))
     variables = {}
     is_complete = np.ones(len(incoming), bool)
     with about(namespace.place):
-        for name in namespace.expand(node.terms or [*incoming, *named]):
+        for name in namespace.expand(node.terms or default_terms):
             variable = namespace.get(name)
             if not node.formula:
                 variable = variable.as_numbers(name)
@@ -259,26 +339,11 @@ def higher_design(
                 node.formula, columns, count, namespace.usage, namespace.place
             )
 
-    # If estimates are grouped by their contrast, its name stands for their mean, and leads the
-    # names of the new contrasts.
-    grouped_contrast = incoming[0] if "contrast" in node.group_by else None
     names = _TermNames(node, namespace, columns)
-    dummies = names.dummies(list(columns), declared if grouped_contrast else ())
-    contrasts = [names.contrast(contrast) for contrast in node.contrasts]
-    if grouped_contrast is None:
-        return HigherDesign(columns, is_complete, _with_dummies(node, dummies, contrasts))
-    renamed = {}
-    for name, term in dummies.items():
-        if name in (grouped_contrast, INTERCEPT):
-            renamed[grouped_contrast] = term if term in columns else INTERCEPT
-        elif name not in declared:
-            renamed[f"{grouped_contrast}_{name}"] = term
-    contrasts = [
-        contrast._replace(
-            name=grouped_contrast
-            if contrast.name == INTERCEPT
-            else f"{grouped_contrast}_{contrast.name}"
-        )
-        for contrast in contrasts
-    ]
-    return HigherDesign(columns, is_complete, _with_dummies(node, renamed, contrasts))
+    if "contrast" in node.group_by:
+        contrasts = _contrasts_of_one(incoming[0], node, names, columns, declared)
+    else:
+        dummies = names.dummies(list(columns))
+        contrasts = [names.contrast(contrast) for contrast in node.contrasts]
+        contrasts = _with_dummies(node, dummies, contrasts)
+    return HigherDesign(columns, is_complete, contrasts)

@@ -3,7 +3,7 @@
 import re
 from fractions import Fraction
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +29,20 @@ def _validated(document: dict[str, Any]) -> Any:
         return BIDSStatsModel.model_validate(document)
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        location = ".".join(map(str, first["loc"]))
+        raise InputError(f"{location}: {first['msg']}") from None
 
 
 def _term(name: str | int) -> str:
     return INTERCEPT if name == 1 else str(name)
+
+
+def _weight(given: Any) -> float:
+    """A weight, which may be written as a fraction such as "-1/3"."""
+    try:
+        return float(Fraction(str(given).replace(" ", "")))
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"the weight {given!r} is not a number or a fraction") from None
 
 
 def _contrast(given: Any) -> NamedContrast:
@@ -41,16 +50,15 @@ def _contrast(given: Any) -> NamedContrast:
     matrix = given.Weights if is_matrix else [given.Weights]
     names = [_term(name) for name in given.ConditionList]
     with about(f"contrast {given.Name!r}"):
-        if any(len(row) != len(names) for row in matrix) or (len(matrix) > 1 and given.Test != "F"):
-            raise InputError("it needs one weight for each condition, and several rows only for F")
+        if any(len(weights) != len(names) for weights in matrix):
+            raise InputError("Weights must have one weight for each name in ConditionList")
+        if len(matrix) > 1 and given.Test != "F":
+            raise InputError("Weights can have several rows only if the Test is F")
         rows = []
-        for numbers in matrix:
+        for weights in matrix:
             row: Weights = dict.fromkeys(names, 0.0)
-            for name, weight in zip(names, numbers, strict=True):
-                try:
-                    row[name] += float(Fraction(str(weight).replace(" ", "")))
-                except (ValueError, ZeroDivisionError):
-                    raise InputError(f"{weight!r} is not a number or a fraction") from None
+            for name, weight in zip(names, weights, strict=True):
+                row[name] += _weight(weight)
             if any(row.values()):
                 rows.append(row)
         if not rows:
@@ -58,69 +66,87 @@ def _contrast(given: Any) -> NamedContrast:
     return NamedContrast(given.Name, rows, given.Test)
 
 
+def _cutoff(options: Any, key: str) -> float | None:
+    """A filter's cutoff in Hz, or None if it is absent or 0."""
+    cutoff = getattr(options, key)
+    if cutoff and not 0 < cutoff < float("inf"):
+        raise InputError(f"{key} must be above 0, not {cutoff}")
+    return cutoff or None
+
+
 def _add_options(node: ModelNode, options: Any) -> None:
     if options.ReplaceVariables:
-        raise InputError("ReplaceVariables cannot be applied")
-    cutoffs = {
-        name: getattr(options, name) for name in ("HighPassFilterCutoffHz", "LowPassFilterCutoffHz")
-    }
-    for name, cutoff in cutoffs.items():
-        if cutoff and not 0 < cutoff < float("inf"):
-            raise InputError(f"{name} must be above 0, not {cutoff}")
-    node.high_pass, node.low_pass = (cutoff or None for cutoff in cutoffs.values())
+        raise InputError("ReplaceVariables is not supported")
+    node.high_pass = _cutoff(options, "HighPassFilterCutoffHz")
+    node.low_pass = _cutoff(options, "LowPassFilterCutoffHz")
     if node.high_pass and node.low_pass and node.high_pass >= node.low_pass:
         raise InputError("HighPassFilterCutoffHz must be below LowPassFilterCutoffHz")
     if options.Mask:
         node.mask = {key_of(name) or name: values for name, values in options.Mask.items()}
         node.mask.pop("datatype", None)  # func is searched, and then anat
     node.aggregate = options.Aggregate or "none"
-    for_series = [name for name, cutoff in cutoffs.items() if cutoff]
+
+    for_series = []
+    if node.high_pass:
+        for_series.append("HighPassFilterCutoffHz")
+    if node.low_pass:
+        for_series.append("LowPassFilterCutoffHz")
     if node.aggregate != "none":
         for_series.append("Aggregate")
     if for_series and node.level in ("Session", "Subject"):
         raise InputError(f"{listed(for_series)} can be applied to time series only, in a Run node")
 
 
+def _add_hrf(node: ModelNode, hrf: Any) -> None:
+    if node.level != "Run":
+        raise InputError("it can be applied only in a Run node, where variables have a time course")
+    # The HRF's parameters are those of Convolve, so they are checked as such an instruction.
+    step = {"Name": "Convolve", "Input": ["any"], "Model": hrf.Model}
+    instruction = read_instruction(step | (hrf.Parameters or {}))
+    node.response = response_for(**instruction.parameters)
+    node.convolved = hrf.Variables
+
+
 def _add_model(node: ModelNode, model: Any, notes: list[str]) -> None:
     node.terms = [_term(name) for name in model.X] or None
     if node.terms is None and node.level == "Run":
-        raise InputError("X is empty")
+        raise InputError("X is empty, but it must list the regressors of the design matrix")
     node.fixed_effects = model.Type == "meta"
     if node.level == "Run" and node.fixed_effects:
-        notes.append(f"{node.place}: time series have no Type but glm, so that is fitted")
+        notes.append(f"{node.place}: the Type meta does not apply to a Run node, so glm is used")
     if model.Formula:
         node.formula = model.Formula
-        formula_variables(model.Formula)
+        formula_variables(model.Formula)  # refuses a formula that is not valid
         if not re.search(r"(?:^|[~+-])\s*[01]\s*(?:[+-]|$)", model.Formula):
-            notes.append(f"{node.place}: its Formula has no 1 or 0, so it has an intercept")
+            notes.append(
+                f"{node.place}: its Formula has neither the term 1 nor the term 0, so an "
+                "intercept is included"
+            )
     if model.HRF:
         with about("HRF"):
-            if node.level != "Run":
-                raise InputError("above the Run level, variables have no time")
-            step = {"Name": "Convolve", "Input": ["any"], "Model": model.HRF.Model}
-            instruction = read_instruction(step | (model.HRF.Parameters or {}))
-            node.response = response_for(**instruction.parameters)
-            node.convolved = model.HRF.Variables
+            _add_hrf(node, model.HRF)
     if model.Options:
         _add_options(node, model.Options)
     for program, options in (model.Software or {}).items():
         if program.lower() in _PROGRAM_NAMES and options:
-            raise InputError(f"Software.{program} cannot be applied. Use the command's options")
-        notes.append(f"{node.place}: its Software options are for {program}, and are not applied")
+            raise InputError(
+                f"Software.{program} is not supported. Give these options on the command line"
+            )
+        notes.append(f"{node.place}: its Software options are for {program}, and are ignored")
 
 
 def _node(given: Any, path: Path, notes: list[str]) -> ModelNode:
     group_by = ["contrast" if name.lower() == "contrast" else name for name in given.GroupBy]
     node = ModelNode(given.Name, given.Level, group_by, f"{path.name}: node {given.Name!r}")
-    for fields in given.Transformations.Instructions if given.Transformations else ():
-        node.instructions.append(read_instruction(fields))
+    if given.Transformations:
+        for fields in given.Transformations.Instructions:
+            node.instructions.append(read_instruction(fields))
     _add_model(node, given.Model, notes)
     node.contrasts = [_contrast(contrast) for contrast in given.Contrasts or ()]
     require_distinct_names(node.contrasts)
     if given.DummyContrasts:
-        names = given.DummyContrasts.Contrasts
-        terms = [_term(name) for name in names] if names else None
-        node.dummies = Dummies(terms, given.DummyContrasts.Test)
+        terms = [_term(name) for name in given.DummyContrasts.Contrasts or ()]
+        node.dummies = Dummies(terms or None, given.DummyContrasts.Test)
     return node
 
 
@@ -130,7 +156,8 @@ def _unquote_intercept(node: ModelNode) -> None:
     def term(name: str) -> str:
         return INTERCEPT if name == "1" else name
 
-    node.terms = node.terms and list(map(term, node.terms))
+    if node.terms:
+        node.terms = list(map(term, node.terms))
     if node.dummies and node.dummies.terms:
         node.dummies = Dummies(list(map(term, node.dummies.terms)), node.dummies.test)
     for contrast in node.contrasts:
@@ -141,17 +168,23 @@ def _unquote_intercept(node: ModelNode) -> None:
 
 def _connect(nodes: dict[str, ModelNode], edges: list[Any] | None) -> None:
     """Check the edges, and add them to their nodes. Without edges, each node feeds the next."""
-    links = [(edge.Source, edge.Destination, edge.Filter or {}) for edge in edges or ()]
-    for source, destination, filters in links or [(a, b, {}) for a, b in pairwise(nodes)]:
+    if edges:
+        links = [(edge.Source, edge.Destination, edge.Filter or {}) for edge in edges]
+    else:
+        links = [(source, destination, {}) for source, destination in pairwise(nodes)]
+    for source, destination, filters in links:
         for name in (source, destination):
             if name not in nodes:
                 raise InputError(
                     f"an edge names the unknown node {name!r}{suggestion(name, nodes)}"
                 )
-        levels = nodes[source].level, nodes[destination].level
-        if levels[1] == "Run" or LEVELS.index(levels[0]) > LEVELS.index(levels[1]):
+        source_level = nodes[source].level
+        destination_level = nodes[destination].level
+        goes_down = LEVELS.index(source_level) > LEVELS.index(destination_level)
+        if destination_level == "Run" or goes_down:
             raise InputError(
-                f"the {levels[0]} node {source!r} cannot feed the {levels[1]} node {destination!r}"
+                f"an edge cannot lead from the {source_level} node {source!r} to the "
+                f"{destination_level} node {destination!r}"
             )
         nodes[destination].edges.append(Edge(source, filters))
     for node in nodes.values():
@@ -160,11 +193,15 @@ def _connect(nodes: dict[str, ModelNode], edges: list[Any] | None) -> None:
 
 
 def _in_order(nodes: dict[str, ModelNode]) -> list[ModelNode]:
-    sources = {name: [edge.source for edge in node.edges] for name, node in nodes.items()}
+    """The nodes by level, and each after those that feed it."""
+    sorter: TopologicalSorter[str] = TopologicalSorter()
+    for name, node in nodes.items():
+        sources = [edge.source for edge in node.edges]
+        sorter.add(name, *sources)
     try:
-        ordered = [nodes[name] for name in TopologicalSorter(sources).static_order()]
+        ordered = [nodes[name] for name in sorter.static_order()]
     except CycleError as error:
-        raise InputError(f"its edges form a circle: {listed(error.args[1])}") from None
+        raise InputError(f"its edges form a cycle: {listed(error.args[1])}") from None
     return sorted(ordered, key=lambda node: LEVELS.index(node.level))
 
 
@@ -187,7 +224,8 @@ def read_model(path: Path, notes: list[str]) -> StatsModel:
                 nodes[given.Name] = _node(given, path, notes)
         if not nodes:
             raise InputError("it has no nodes")
-        if all(contrast.name != "1" for node in nodes.values() for contrast in node.contrasts):
+        contrasts = chain.from_iterable(node.contrasts for node in nodes.values())
+        if not any(contrast.name == "1" for contrast in contrasts):
             for node in nodes.values():
                 _unquote_intercept(node)
         _connect(nodes, model.Edges)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from nipype_reml.bids.transformations.instructions import folded
+from nipype_reml.bids.transformations.instructions import normalised_key
 from nipype_reml.errors import InputError, nearest
 
 KEYS = {
@@ -27,61 +27,77 @@ _DRAFT_KEYS = {
     "contrast": {"Type": "Test", "Conditions": "ConditionList"},
     "DummyContrasts": {"Type": "Test", "Conditions": "Contrasts", "ConditionList": "Contrasts"},
 }
-# The drafts have these, and they would change the fit.
+# These keys of the drafts would change the fit, so they cannot simply be ignored.
 _UNSUPPORTED = ("VarianceComponents", "ErrorDistribution", "Error", "Root", "Pipeline")
 _HARMLESS = ("Name", "Description", "Version")
 
 
-def _resembled(key: str, names: Iterable[str], cutoff: float) -> str | None:
+def _similar_name(key: str, names: Iterable[str], cutoff: float) -> str | None:
     """The name that ``key`` misspells, shortens or lengthens."""
-    by_fold = {folded(name): name for name in names}
-    for fold, name in by_fold.items():
-        shorter, longer = sorted([fold, folded(key)], key=len)
-        if len(shorter) >= 7 and longer.startswith(shorter):
+    key = normalised_key(key)
+    by_spelling = {normalised_key(name): name for name in names}
+    for spelling, name in by_spelling.items():
+        shorter, longer = sorted([spelling, key], key=len)
+        is_truncated = len(shorter) >= 7 and longer.startswith(shorter)
+        is_transposed = sorted(spelling) == sorted(key)
+        is_plural = longer == f"{shorter}s"
+        if is_truncated or is_transposed or is_plural:
             return name
-        if sorted(fold) == sorted(folded(key)) or longer == f"{shorter}s":
-            return name
-    match = nearest(folded(key), by_fold, cutoff)
-    return by_fold[match] if match else None
+    match = nearest(key, by_spelling, cutoff)
+    return by_spelling[match] if match else None
 
 
-def _refuse_if_meant(key: str, kind: str, present: Iterable[str]) -> None:
+def _is_among(key: str, names: Iterable[str]) -> bool:
+    return normalised_key(key) in map(normalised_key, names)
+
+
+def _refuse_likely_mistake(key: str, kind: str, present: Iterable[str]) -> None:
     """Refuse an unknown key that is unsupported, or looks like a misspelt or misplaced one."""
-    if folded(key) in map(folded, _UNSUPPORTED):
-        raise InputError(f"{key} cannot be applied")
-    if folded(key) in map(folded, _HARMLESS):
+    if _is_among(key, _UNSUPPORTED):
+        raise InputError(f"{key} is not supported")
+    if _is_among(key, _HARMLESS):
         return
-    # Beside Nodes, Notes is a comment. In its place, it is a slip.
+
+    # Absent keys are matched more loosely: "Notes" is a comment if "Nodes" is there too, and
+    # otherwise a typing error.
     absent = [name for name in KEYS[kind] if name not in present]
-    drafts = [old for old, new in _DRAFT_KEYS.get(kind, {}).items() if new in absent]
-    meant = _resembled(key, [*absent, *drafts], 0.75) or _resembled(key, KEYS[kind], 0.85)
+    absent_draft_keys = [old for old, new in _DRAFT_KEYS.get(kind, {}).items() if new in absent]
+    meant = _similar_name(key, absent + absent_draft_keys, 0.75)
+    if not meant:
+        meant = _similar_name(key, KEYS[kind], 0.85)
     if meant:
-        raise InputError(f"there is no key {key!r}. Did you mean {meant!r}?")
-    for home, names in KEYS.items():
-        if meant := _resembled(key, [name for name in names if len(name) > 5], 0.9):
-            raise InputError(f"there is no key {key!r} here. {meant!r} belongs in the {home}")
-        if folded(key) in map(folded, names):
-            raise InputError(f"{key!r} does not belong here, but in the {home}")
+        raise InputError(f"the specification has no key {key!r}. Did you mean {meant!r}?")
+
+    for other_kind, names in KEYS.items():
+        long_names = [name for name in names if len(name) > 5]
+        meant = _similar_name(key, long_names, 0.9)
+        if meant:
+            raise InputError(
+                f"the key {key!r} is not valid here. {meant!r} belongs in the {other_kind}"
+            )
+        if _is_among(key, names):
+            raise InputError(f"{key!r} does not belong here, but in the {other_kind}")
 
 
-def spelled(fields: Any, kind: str, unknown: list[str]) -> dict[str, Any]:
+def with_standard_keys(fields: Any, kind: str, unknown: list[str]) -> dict[str, Any]:
     """A JSON object of this ``kind``, with its keys as the specification spells them and no nulls.
 
     A key that resembles one of the specification's is refused. Any other goes to ``unknown``.
     """
     if not isinstance(fields, dict):
-        raise InputError(f"expected an object for the {kind}, found {fields!r}")
-    name_of = {folded(name): name for name in (*KEYS[kind], "Description")}
-    name_of |= {folded(old): new for old, new in _DRAFT_KEYS.get(kind, {}).items()}
+        raise InputError(f"the {kind} must be a JSON object, not {fields!r}")
+    name_of = {normalised_key(name): name for name in (*KEYS[kind], "Description")}
+    for old, new in _DRAFT_KEYS.get(kind, {}).items():
+        name_of[normalised_key(old)] = new
     result: dict[str, Any] = {}
     for key, value in fields.items():
-        name = name_of.get(folded(key))
+        name = name_of.get(normalised_key(key))
         if name is None or value is None:
             continue
         if result.setdefault(name, value) != value:
             raise InputError(f"{name} is given twice, the second time as {key!r}")
     for key in fields:
-        if folded(key) not in name_of:
-            _refuse_if_meant(key, kind, result)
+        if normalised_key(key) not in name_of:
+            _refuse_likely_mistake(key, kind, result)
             unknown.append(key)
     return result

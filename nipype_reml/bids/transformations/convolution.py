@@ -1,17 +1,20 @@
-"""Convolve, and ``Model.HRF``: the same responses as without a model, at the volumes' own times."""
+"""The Convolve transformation, and ``Model.HRF``.
+
+Both use the same HRF models as a fit without a Stats Model, evaluated at the times of the volumes.
+"""
 
 import re
 
 import numpy as np
 
-from nipype_reml.bids.transformations.compute import without_gaps
+from nipype_reml.bids.transformations.compute import mean_imputed
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import (
     ABSENT,
     Variable,
     VariableKind,
     as_series,
-    boxes,
+    boxcars,
     interval_means,
     series,
 )
@@ -30,10 +33,10 @@ def response_for(
     """The response model that Convolve's parameters describe."""
     if model.strip().lower() == "fir":
         if derivative or dispersion or not fir_delays:
-            raise InputError("the model fir needs fir_delays, and has no derivatives")
+            raise InputError("the HRF model fir needs fir_delays, and cannot have derivatives")
         return Response.fir(fir_delays)
     if fir_delays:
-        raise InputError(f"fir_delays apply to the model fir, not to {model}")
+        raise InputError(f"fir_delays apply only to the HRF model fir, not to {model}")
     # pybids gives the time derivative with the dispersion derivative, asked for or not.
     if (derivative or dispersion) and not re.search("derivative", model, re.I):
         model += " + derivative"
@@ -42,39 +45,64 @@ def response_for(
     return Response.named(model)
 
 
-def prepared(namespace: Namespace, variable: Variable, name: str) -> Variable:
-    """A variable as numeric events or a series, ready for the design. Gaps draw a note."""
+def ready_for_design(namespace: Namespace, variable: Variable, name: str) -> Variable:
+    """A variable as numeric events or a series. Missing values are reported in a note."""
     variable = variable.as_numbers(name)
     if variable.kind is VariableKind.SERIES:
-        return without_gaps(namespace, variable, name)
-    if count := int(np.count_nonzero(variable.missing)):
-        rows = counted(count, "event" if variable.kind is VariableKind.EVENTS else "run")
-        namespace.notes.append(f"{name} is n/a for {rows}, which it leaves out")
-    return (
-        variable if variable.kind is VariableKind.EVENTS else as_series(variable, namespace.clocks)
-    )
+        return mean_imputed(namespace, variable, name)
+    is_events = variable.kind is VariableKind.EVENTS
+    n_missing = int(np.count_nonzero(variable.missing))
+    if n_missing:
+        rows = counted(n_missing, "event" if is_events else "run")
+        namespace.notes.append(f"{name} is n/a for {rows}, which its regressor leaves out")
+    if is_events:
+        return variable
+    return as_series(variable, namespace.clocks)
 
 
 def _regressors(namespace: Namespace, variable: Variable, unit: int, response: Response) -> Floats:
     """The variable's response in run number ``unit``, as volumes × the response's columns."""
     clock = namespace.clocks[unit]
     if variable.kind is VariableKind.EVENTS or response.is_convolution:
-        return response.regressors(*boxes(variable, unit), clock.times, clock.tr)
+        return response.regressors(*boxcars(variable, unit), clock.times, clock.tr)
     if response.family != "fir" and variable.values.any():
-        raise InputError(f"{response.name} is a response to events, and cannot take a time series")
+        raise InputError(
+            f"the HRF model {response.name} applies to events, and not to a time series"
+        )
     heights = interval_means(variable, unit, clock.edges)
     return response.regressors(clock.times, 0 * heights, heights, clock.times, clock.tr)
+
+
+def _record_events(
+    namespace: Namespace, events: Variable, output: str, names: list[str], response: Response
+) -> None:
+    """Keep what the design's checks and the response curves need to know of convolved events."""
+    columns = {name: namespace.find(name)[0] for name in names}
+    namespace.convolved_events[names[0]] = events
+
+    heights = np.nan_to_num(events.values)
+    energies = response.typical_energies(events.durations, heights, namespace.clocks[0].tr)
+    for name, energy in zip(names, energies[:, None], strict=True):
+        namespace.event_energies[name] = columns[name], energy
+
+    curves = []
+    for unit, clock in enumerate(namespace.clocks):
+        curve = response.curve(*boxcars(events, unit), clock.times, clock.tr)
+        if curve:
+            curves.append(curve)
+    if curves:
+        namespace.curves[output] = columns, mean_curve(curves)
 
 
 def convolve(namespace: Namespace, name: str, output: str, response: Response) -> list[str]:
     """Make a variable for each column of the response, and return their names."""
     if not namespace.clocks:
-        raise InputError("above the Run level, variables have no time")
+        raise InputError("it can be applied only in a Run node, where variables have a time course")
     variable = namespace.get(name)
     if variable.is_convolved:
         namespace.notes.append(f"{name} is convolved twice")
-    exists = namespace.find(name)[1]
-    variable = prepared(namespace, variable, name)
+    _, exists = namespace.find(name)
+    variable = ready_for_design(namespace, variable, name)
     by_run = [
         _regressors(namespace, variable, unit, response) for unit in range(len(namespace.clocks))
     ]
@@ -89,16 +117,5 @@ def convolve(namespace: Namespace, name: str, output: str, response: Response) -
     if response.family == "fir":
         namespace.fir_columns.update(names)
     if exists and variable.kind is VariableKind.EVENTS:
-        namespace.convolved_events[names[0]] = variable
-        heights = np.nan_to_num(variable.values)
-        energies = response.typical_energies(variable.durations, heights, namespace.clocks[0].tr)
-        for column_name, energy in zip(names, energies[:, None], strict=True):
-            namespace.event_energies[column_name] = namespace.find(column_name)[0], energy
-        curves = [
-            response.curve(*boxes(variable, unit), clock.times, clock.tr)
-            for unit, clock in enumerate(namespace.clocks)
-        ]
-        if any(curves):
-            made = {column: namespace.find(column)[0] for column in names}
-            namespace.curves[output] = made, mean_curve(list(filter(None, curves)))
+        _record_events(namespace, variable, output, names, response)
     return names

@@ -38,25 +38,63 @@ _FORMULA_MODULES = {"np", "contr"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 
 
+def _require_allowed(function: ast.expr, calls: Collection[str]) -> None:
+    if isinstance(function, ast.Attribute) and function.attr in calls:
+        return
+    if isinstance(function, ast.Name) and function.id in calls:
+        return
+    name = excerpt(ast.unparse(function))
+    raise InputError(f"{name} is neither a variable nor a supported function")
+
+
 def _parsed(code: str, calls: Collection[str]) -> ast.Expression:
+    """Parse an expression, and refuse all but arithmetic, comparisons and the ``calls``."""
     try:
         tree = ast.parse(code.strip(), mode="eval")
     except (SyntaxError, ValueError):
-        raise InputError("it cannot be read. Put a name that has signs in it in `ticks`") from None
+        raise InputError(
+            "it cannot be parsed. Put `backticks` around a name that contains spaces or symbols"
+        ) from None
     for node in ast.walk(tree):
         if not isinstance(node, _SYNTAX):
-            raise InputError(f"{excerpt(ast.unparse(node))} is not arithmetic or a comparison")
-        named = node.func if isinstance(node, ast.Call) else node
-        if isinstance(node, ast.Call | ast.Attribute):
-            name = getattr(named, "attr", None) or getattr(named, "id", "")
-            if name not in calls:
-                raise InputError(f"{excerpt(ast.unparse(named))} is no variable or known function")
+            raise InputError(
+                f"{excerpt(ast.unparse(node))} is not allowed, because it is neither arithmetic "
+                "nor a comparison"
+            )
+        if isinstance(node, ast.Call):
+            _require_allowed(node.func, calls)
+        elif isinstance(node, ast.Attribute):
+            _require_allowed(node, calls)
     return tree
 
 
 def _variables_in(tree: ast.Expression) -> list[str]:
-    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    return [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
+    """The names in an expression, other than those of the functions that it calls."""
+    functions = []
+    names = []
+    for node in ast.walk(tree):  # a call comes before its function's name
+        if isinstance(node, ast.Call):
+            functions.append(node.func)
+        elif isinstance(node, ast.Name) and node not in functions:
+            names.append(node.id)
+    return names
+
+
+def _record_levels(name: str, compared: ast.expr, namespace: Namespace) -> None:
+    """Record that the variable ``name`` must have each quoted level in ``compared``."""
+    factor, _ = namespace.find(name)
+    levels = set()
+    if factor.holds_text:
+        levels = set(factor.values) - {None}
+    if levels:
+        fault = f"no run has an event or row whose {name} is"
+    else:
+        fault = f"{name} does not contain text, so it cannot be compared with"
+    items = compared.elts if isinstance(compared, ast.List | ast.Tuple) else [compared]
+    place = f"{namespace.place}: {name}"
+    for item in items:
+        if isinstance(item, ast.Constant) and isinstance(item.value, str):
+            namespace.usage.name(place, item.value, item.value in levels, levels, fault)
 
 
 def _check_levels(tree: ast.Expression, names: Mapping[str, str], namespace: Namespace) -> None:
@@ -69,44 +107,57 @@ def _check_levels(tree: ast.Expression, names: Mapping[str, str], namespace: Nam
             continue
         if not isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn):
             continue
-        for side, other in ((node.left, node.comparators[0]), (node.comparators[0], node.left)):
-            if not isinstance(side, ast.Name):
-                continue
-            name = names[side.id]
-            factor = namespace.find(name)[0]
-            known = set(factor.values) - {None} if factor.holds_words else set()
-            fault = f"no run has a {name} of" if known else f"{name} holds no words, such as"
-            for item in getattr(other, "elts", [other]):
-                if isinstance(item, ast.Constant) and isinstance(item.value, str):
-                    place = f"{namespace.place}: {name}"
-                    namespace.usage.name(place, item.value, item.value in known, known, fault)
+        left, right = node.left, node.comparators[0]
+        if isinstance(left, ast.Name):
+            _record_levels(names[left.id], right, namespace)
+        if isinstance(right, ast.Name):
+            _record_levels(names[right.id], left, namespace)
+
+
+def _with_identifiers(
+    query: str, namespace: Namespace, named: list[str]
+) -> tuple[str, dict[str, str]]:
+    """The Query with a Python identifier in place of each variable, and the name behind each."""
+    # pybids lets a name stand as it is, or with underscores for its dots and spaces.
+    spellings = {re.sub(r"\W+", "_", name): name for name in named}
+    for name in (*namespace.visible, *named):
+        spellings[name] = name
+    longest_first = sorted(spellings, key=len, reverse=True)
+    any_name = "|".join(map(re.escape, longest_first))
+    names: dict[str, str] = {}
+
+    def as_identifier(match: re.Match[str]) -> str:
+        in_backticks, bare = match.groups()
+        if not (in_backticks or bare):
+            return match[0]
+        identifier = f"variable_{len(names)}_"
+        names[identifier] = in_backticks or spellings[bare]
+        return identifier
+
+    code = re.sub(rf"{_QUOTED}|`([^`]+)`|(?<![\w.])({any_name})(?!\w)", as_identifier, query)
+    return code, names
+
+
+def _with_and_or(code: str) -> str:
+    """Write & and | as ``and`` and ``or``, whose precedence pandas gives them."""
+
+    def as_keyword(match: re.Match[str]) -> str:
+        if match[1]:
+            return " and "
+        if match[2]:
+            return " or "
+        return match[0]  # quoted text
+
+    return re.sub(rf"{_QUOTED}|(&+)|(\|+)", as_keyword, code)
 
 
 def rows_passing(query: str, frame: Variable, namespace: Namespace, named: list[str]) -> Bools:
     """Evaluate a Query at the rows of ``frame``. ``named`` are the variables of its By."""
     import pandas
 
-    # pybids lets a name stand as it is, or with underscores for its dots and spaces.
-    spellings = {re.sub(r"\W+", "_", name): name for name in named}
-    spellings |= {name: name for name in (*namespace.visible, *named)}
-    longest_first = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
-    names: dict[str, str] = {}
-
-    def as_identifier(match: re.Match[str]) -> str:
-        if not (match[1] or match[2]):
-            return match[0]
-        identifier = f"variable_{len(names)}_"
-        names[identifier] = match[1] or spellings[match[2]]
-        return identifier
-
     with about(f"Query {excerpt(query)}"):
-        code = re.sub(
-            rf"{_QUOTED}|`([^`]+)`|(?<![\w.])({longest_first})(?!\w)", as_identifier, query
-        )
-        # pandas gives & and | the precedence of `and` and `or`.
-        code = re.sub(
-            rf"{_QUOTED}|(&+)|(\|+)", lambda m: " and " if m[1] else " or " if m[2] else m[0], code
-        )
+        code, names = _with_identifiers(query, namespace, named)
+        code = _with_and_or(code)
         tree = _parsed(code, _QUERY_CALLS)
         names = {name: name for name in _variables_in(tree)} | names
         variables = {identifier: namespace.get(name) for identifier, name in names.items()}
@@ -117,11 +168,23 @@ def rows_passing(query: str, frame: Variable, namespace: Namespace, named: list[
         except Exception as error:  # pandas raises any kind
             raise InputError(f"{type(error).__name__}: {error}") from None
         if np.shape(result) != (len(frame),):
-            raise InputError("it does not give true or false for each row")
+            raise InputError("it must give true or false for each row")
         passing = pandas.Series(result).fillna(False)
         if not passing.isin([True, False]).all():
-            raise InputError("it does not give true or false for each row")
+            raise InputError("it must give true or false for each row")
     return np.asarray(passing, bool)
+
+
+def _variables_in_code(code: str) -> list[str]:
+    """Check a part of a Formula that is Python, such as ``I(x ** 2)``, and list its variables."""
+    names = re.findall("`([^`]+)`", code)
+    names += re.findall(r"""\bQ\(['"](.+?)['"]\)""", code)
+    # Python cannot parse backticks, so a name that is not a variable takes their place.
+    tree = _parsed(re.sub("`[^`]+`", "np", code), _FORMULA_CALLS)
+    for name in _variables_in(tree):
+        if name not in _FORMULA_MODULES and name not in _FORMULA_CALLS:
+            names.append(name)
+    return names
 
 
 def formula_variables(formula: str) -> list[str]:
@@ -129,8 +192,10 @@ def formula_variables(formula: str) -> list[str]:
     from formulaic import Formula
 
     with about(f"Formula {excerpt(formula)}"):
+        factors = []
         try:
-            factors = [factor for term in Formula(formula) for factor in term.factors]
+            for term in Formula(formula):
+                factors += term.factors
         except AttributeError:
             raise InputError("it must have nothing before its ~, and no |") from None
         except Exception as error:  # formulaic's own errors, and Python's
@@ -140,19 +205,14 @@ def formula_variables(formula: str) -> list[str]:
             if factor.eval_method.value == "lookup":
                 names.append(factor.expr)
             elif factor.eval_method.value == "python":
-                names += re.findall("`([^`]+)`", factor.expr)
-                names += re.findall(r"""\bQ\(['"](.+?)['"]\)""", factor.expr)
-                tree = _parsed(re.sub("`[^`]+`", "np", factor.expr), _FORMULA_CALLS)
-                names += [
-                    n for n in _variables_in(tree) if n not in _FORMULA_MODULES | _FORMULA_CALLS
-                ]
+                names += _variables_in_code(factor.expr)
     return list(dict.fromkeys(names))
 
 
-def made_from(column: str, variables: Iterable[str]) -> list[str]:
+def variables_in_column(column: str, variables: Iterable[str]) -> list[str]:
     """Which of the ``variables`` stand, as whole names, in the name of a Formula's column.
 
-    >>> made_from("I(trans_x ** 2):face.old", ["a", "face", "face.old", "trans_x"])
+    >>> variables_in_column("I(trans_x ** 2):face.old", ["a", "face", "face.old", "trans_x"])
     ['face.old', 'trans_x']
     """
     return [
@@ -160,29 +220,37 @@ def made_from(column: str, variables: Iterable[str]) -> list[str]:
     ]
 
 
+def _categorical(values: Values, usage: NameCheck, place: str) -> Any:
+    """The values as pandas' Categorical, with the levels of the whole study in order."""
+    import pandas
+
+    if values.dtype == object:
+        texts = [value if isinstance(value, str) else f"{value:.15g}" for value in values]
+        return pandas.Categorical(texts, in_order(usage.levels(place, texts)))
+    texts = [f"{value:.15g}" for value in values.tolist()]
+    levels = in_order(usage.levels(place, texts))
+    numbers = [pandas.to_numeric(text) for text in texts]
+    return pandas.Categorical(numbers, [pandas.to_numeric(level) for level in levels])
+
+
 def formula_columns(
     formula: str, columns: Mapping[str, Values], count: int, usage: NameCheck, place: str
 ) -> dict[str, Floats]:
-    """The design columns (``count``,) that a Formula makes of ``columns``, which have no gaps.
+    """The design columns (``count``,) that a Formula makes of ``columns``, which have no n/a.
 
-    Words are coded by the levels of the whole study, so that a column means the same everywhere.
+    Factors are coded by the levels of the whole study, so that a column means the same everywhere.
     """
     import pandas
     from formulaic import model_matrix
 
     table = pandas.DataFrame(index=range(count))
     for name in formula_variables(formula):
-        fault = "the Formula needs X to have"
+        fault = "X must list every variable of the Formula, but lacks"
         usage.name(f"{place}: Formula", name, name in columns, columns, fault)
         values: Any = columns.get(name, np.zeros(count))
         is_coded = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
         if values.dtype == object or is_coded:
-            texts = [v if isinstance(v, str) else f"{v:.15g}" for v in values.tolist()]
-            levels = in_order(usage.levels(f"{place}: {name}", texts))
-            if values.dtype != object:
-                texts = [pandas.to_numeric(text) for text in texts]
-                levels = [pandas.to_numeric(level) for level in levels]
-            values = pandas.Categorical(texts, levels)
+            values = _categorical(values, usage, f"{place}: {name}")
         table[name] = values
     with about(f"Formula {excerpt(formula)}"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -192,7 +260,8 @@ def formula_columns(
             raise InputError(str(error).splitlines()[0]) from None
         design = {}
         for name in matrix.columns:
-            design[INTERCEPT if name == "Intercept" else name] = matrix[name].to_numpy(float)
-            if not np.isfinite(matrix[name].to_numpy(float)).all():
-                raise InputError(f"its column {name} is not finite")
+            column = matrix[name].to_numpy(float)
+            if not np.isfinite(column).all():
+                raise InputError(f"its column {name} is not finite: it has NaN or infinite values")
+            design[INTERCEPT if name == "Intercept" else name] = column
     return design

@@ -1,7 +1,7 @@
 """The instructions of ``pybids-transforms-v1``: reading one, and applying it.
 
-They are implemented here, and tested against pybids, because its own lose the order of rows at
-an ``n/a`` and round events to a sampling rate. docs/models.md lists the differences.
+They are implemented here, and tested against pybids, because pybids' versions lose the order of
+rows at an ``n/a`` and round events to a sampling rate. docs/models.md lists the differences.
 """
 
 import inspect
@@ -17,17 +17,17 @@ from nipype_reml.bids.transformations.convolution import convolve, response_for
 from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.bids.transformations.variables import ABSENT, Variable, VariableKind, as_series
 from nipype_reml.design.inputs.patterns import is_pattern
-from nipype_reml.errors import InputError, about, suggestion
+from nipype_reml.errors import InputError, about, counted, suggestion
 
 _DENSE_RATE = 10.0  # Hz: what pybids samples at, and so what Lag counts in after Dense
 
 
-def folded(key: str) -> str:
+def normalised_key(key: str) -> str:
     """A key without case and underscores, since drafts write ``ConditionList`` in several ways."""
     return key.lower().replace("_", "")
 
 
-# Transformations of one input at a time. The _NUMERIC ones cannot take words.
+# Transformations of one input at a time. The _NUMERIC ones cannot take text.
 _NUMERIC: dict[str, Callable[..., Any]] = {
     "Demean": compute.demean,
     "Lag": compute.lag,
@@ -56,10 +56,10 @@ _COMBINING: dict[str, Callable[..., Any]] = {
     "Sum": compute.sum_,
 }
 _FUNCTIONS = {**_NUMERIC, **_GENERAL, **_COMBINING, "Convolve": response_for}
-_NAMES = {folded(name): name for name in (*_FUNCTIONS, "Delete", "Group", "Select")}
+_NAMES = {normalised_key(name): name for name in (*_FUNCTIONS, "Delete", "Group", "Select")}
 _NAMES["convolvehrf"] = "Convolve"  # in the drafts
-_GROUPED = ("Demean", "Lag", "Orthogonalize", "Scale", "Threshold")
-_COMMON: dict[str, Any] = {
+_USES_GROUPBY = ("Demean", "Lag", "Orthogonalize", "Scale", "Threshold")
+_COMMON_PARAMETERS: dict[str, Any] = {
     "input": list[str],
     "output": list[str] | None,
     "output_prefix": str,
@@ -73,19 +73,24 @@ _COMMON: dict[str, Any] = {
 class Instruction:
     """One transformation of a model.
 
-    ``parameters`` are keywords for its function that hold for all inputs. The keywords in ``each``
+    ``parameters`` are keywords for its function that hold for all inputs. Those in ``per_input``
     have a list, with a value for each input.
     """
 
     name: str
     input: list[str]
     parameters: dict[str, Any]
-    each: dict[str, list[Any]]
+    per_input: dict[str, list[Any]]
     output: list[str] | None = None
     output_prefix: str = ""
     output_suffix: str = ""
     dense: bool = False
     groupby: list[str] | None = None
+
+    @property
+    def has_one_output(self) -> bool:
+        """Whether it makes one variable, or one group, of all its inputs."""
+        return self.name in _COMBINING or self.name == "Group"
 
 
 def _has_type(value: Any, kind: Any) -> bool:
@@ -101,69 +106,88 @@ def _has_type(value: Any, kind: Any) -> bool:
     return isinstance(value, typing.get_origin(kind) or kind)
 
 
-def _spelled(parameter: str) -> str:
+def _camel_case(parameter: str) -> str:
     return "".join(word.capitalize() for word in parameter.split("_"))
 
 
 def _keywords(name: str) -> dict[str, inspect.Parameter]:
-    parameters = inspect.signature(_FUNCTIONS[name]).parameters if name in _FUNCTIONS else {}
-    return {key: p for key, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
+    """A transformation's own parameters, which are the keyword-only ones of its function."""
+    if name not in _FUNCTIONS:
+        return {}
+    parameters = inspect.signature(_FUNCTIONS[name]).parameters
+    return {key: value for key, value in parameters.items() if value.kind is value.KEYWORD_ONLY}
 
 
 def _checked(name: str, fields: Mapping[str, Any]) -> Instruction:
+    """The instruction that ``fields`` describe, with its parameters' names and types checked."""
     keywords = _keywords(name)
-    kinds = _COMMON | {key: parameter.annotation for key, parameter in keywords.items()}
-    key_of = {folded(key): key for key in kinds}
+    kinds = dict(_COMMON_PARAMETERS)
+    required = ["input"]
+    for key, parameter in keywords.items():
+        kinds[key] = parameter.annotation
+        if parameter.default is parameter.empty:
+            required.append(key)
+    key_of = {normalised_key(key): key for key in kinds}
     values: dict[str, Any] = {}
-    each: dict[str, list[Any]] = {}
+    per_input: dict[str, list[Any]] = {}
     for given, value in fields.items():
-        if folded(given) not in key_of:
-            advice = suggestion(given, map(_spelled, kinds))
+        if normalised_key(given) not in key_of:
+            advice = suggestion(given, map(_camel_case, kinds))
             raise InputError(f"it has no parameter {given!r}{advice}")
-        key = key_of[folded(given)]
-        if key in values or key in each:
-            raise InputError(f"{_spelled(key)} is given twice")
+        key = key_of[normalised_key(given)]
+        if key in values or key in per_input:
+            raise InputError(f"{_camel_case(key)} is given twice")
         if value is None:
             continue
+        may_vary_by_input = key in keywords and name != "Convolve"
         if _has_type(value, kinds[key]):
             values[key] = value
         elif _has_type([value], kinds[key]):
             values[key] = [value]
-        elif key in keywords and name != "Convolve" and _has_type(value, list[kinds[key]]):  # type: ignore[valid-type]
-            each[key] = value
+        elif may_vary_by_input and _has_type(value, list[kinds[key]]):  # type: ignore[valid-type]
+            per_input[key] = value
         else:
             raise InputError(f"{given} cannot be {value!r}")
-    required = ["input", *(key for key, p in keywords.items() if p.default is p.empty)]
     for key in required:
-        if not (values.get(key) or key in each):
-            raise InputError(f"it needs {_spelled(key)}")
+        if not (values.get(key) or key in per_input):
+            raise InputError(f"it needs the parameter {_camel_case(key)}")
     parameters = {key: values.pop(key) for key in keywords if key in values}
-    return Instruction(name, parameters=parameters, each=each, **values)
+    return Instruction(name, parameters=parameters, per_input=per_input, **values)
+
+
+def _check_output(instruction: Instruction) -> None:
+    is_renamed = instruction.output or instruction.output_prefix or instruction.output_suffix
+    if instruction.has_one_output and len(instruction.output or ()) != 1:
+        raise InputError("it needs exactly one name in Output")
+    if instruction.name in ("Copy", "Rename") and not is_renamed:
+        raise InputError("it needs an Output")
+    if instruction.name in ("Delete", "Select") and is_renamed:
+        raise InputError("it makes no new variable, so it cannot have an Output")
 
 
 def read_instruction(fields: Any) -> Instruction:
     """Check all that can be known of an instruction without its variables."""
     if not isinstance(fields, dict):
-        raise InputError(f"an instruction is an object with a Name, not {fields!r}")
-    given = next((str(value) for key, value in fields.items() if folded(key) == "name"), "")
-    if folded(given) not in _NAMES:
+        raise InputError(f"an instruction must be a JSON object with a Name, not {fields!r}")
+    names = []
+    parameters = {}
+    for key, value in fields.items():
+        if normalised_key(key) == "name":
+            names.append(str(value))
+        elif normalised_key(key) != "description":
+            parameters[key] = value
+    given = names[0] if names else ""
+    if normalised_key(given) not in _NAMES:
         advice = suggestion(given, _NAMES.values())
         raise InputError(f"there is no transformation {given!r}{advice}")
-    name = _NAMES[folded(given)]
+    name = _NAMES[normalised_key(given)]
     with about(name):
-        rest = {k: v for k, v in fields.items() if folded(k) not in ("name", "description")}
-        instruction = _checked(name, rest)
-        is_renamed = instruction.output or instruction.output_prefix or instruction.output_suffix
-        if name in (*_COMBINING, "Group") and len(instruction.output or ()) != 1:
-            raise InputError("it needs one Output")
-        if name in ("Copy", "Rename") and not is_renamed:
-            raise InputError("it needs an Output")
-        if name in ("Delete", "Select") and is_renamed:
-            raise InputError("it has no Output")
+        instruction = _checked(name, parameters)
+        _check_output(instruction)
         if name == "Convolve":
             response_for(**instruction.parameters)
-        if instruction.groupby and name not in _GROUPED:
-            # Row by row, groups would change nothing.
+        if instruction.groupby and name not in _USES_GROUPBY:
+            # The other transformations work row by row, so groups would change nothing.
             instruction = replace(instruction, groupby=None)
     return instruction
 
@@ -174,8 +198,8 @@ def _input_names(instruction: Instruction, namespace: Namespace) -> list[str]:
     If the inputs are paired with a list of outputs or parameters, a pattern stands for its matches
     in the whole study, so that the pairs are the same in every run.
     """
-    is_paired = instruction.each or "weights" in instruction.parameters
-    if instruction.output and instruction.name not in (*_COMBINING, "Group"):
+    is_paired = instruction.per_input or "weights" in instruction.parameters
+    if instruction.output and not instruction.has_one_output:
         is_paired = True
     names = []
     for pattern in instruction.input:
@@ -183,14 +207,19 @@ def _input_names(instruction: Instruction, namespace: Namespace) -> list[str]:
         if is_paired and is_pattern(pattern) and matches != [pattern]:
             matches = sorted(namespace.usage.levels(f"{namespace.place}: {pattern}", matches))
         names += matches
-    return names if instruction.name in _COMBINING else list(dict.fromkeys(names))
+    if instruction.name in _COMBINING:
+        return names  # a variable may be added to itself, or squared
+    return list(dict.fromkeys(names))
 
 
 def _output_names(instruction: Instruction, defaults: Sequence[str]) -> list[str]:
     names = instruction.output or defaults
-    for key, values in {"output": names, **instruction.each}.items():
+    for key, values in {"output": names, **instruction.per_input}.items():
         if len(values) != len(defaults):
-            raise InputError(f"it has {len(defaults)} inputs, and {len(values)} in {_spelled(key)}")
+            raise InputError(
+                f"{_camel_case(key)} must have one value for each input, but it has {len(values)} "
+                f"for {counted(len(defaults), 'input')}"
+            )
     return [instruction.output_prefix + name + instruction.output_suffix for name in names]
 
 
@@ -206,7 +235,8 @@ def _operand(instruction: Instruction, namespace: Namespace, name: str) -> Varia
 def _apply_to_one(
     instruction: Instruction, namespace: Namespace, variable: Variable, parameters: dict[str, Any]
 ) -> Any:
-    change = partial((_NUMERIC | _GENERAL)[instruction.name], namespace, **parameters)
+    function = (_NUMERIC | _GENERAL)[instruction.name]
+    change = partial(function, namespace, **parameters)
     if not instruction.groupby:
         return change(variable)
     variable, cells = reshape.cells_of(namespace, variable, instruction.groupby)
@@ -216,7 +246,9 @@ def _apply_to_one(
 def _apply_to_each(instruction: Instruction, namespace: Namespace, names: list[str]) -> None:
     defaults = names
     if instruction.name == "Assign":
-        defaults = instruction.each.get("target") or [instruction.parameters["target"]] * len(names)
+        defaults = instruction.per_input.get("target") or [instruction.parameters["target"]] * len(
+            names
+        )
     outputs = _output_names(instruction, [namespace.canonical(name) for name in defaults])
     # All are read first, since an output may take the name of a later input.
     variables = [_operand(instruction, namespace, name) for name in names]
@@ -224,15 +256,18 @@ def _apply_to_each(instruction: Instruction, namespace: Namespace, names: list[s
     results: dict[str, Variable | None] = {}
     for index, (name, output) in enumerate(zip(names, outputs, strict=True)):
         namespace.place = f"{place} of {name!r}"
-        input_parameters = {key: values[index] for key, values in instruction.each.items()}
+        input_parameters = {key: values[index] for key, values in instruction.per_input.items()}
         result = _apply_to_one(
             instruction, namespace, variables[index], instruction.parameters | input_parameters
         )
-        if isinstance(result, dict):
+        if isinstance(result, dict):  # Factor and Split make a variable for each level
             stem = output.removesuffix(instruction.output_suffix)
-            results |= {stem + end + instruction.output_suffix: v for end, v in result.items()}
+            for ending, part in result.items():
+                results[stem + ending + instruction.output_suffix] = part
+        elif variables[index] is ABSENT and not len(result):
+            results[output] = ABSENT
         else:
-            results[output] = ABSENT if variables[index] is ABSENT and not len(result) else result
+            results[output] = result
     for name in map(namespace.canonical, names):
         if instruction.name == "Rename":
             del namespace[name]
@@ -249,7 +284,7 @@ def _apply(instruction: Instruction, namespace: Namespace) -> None:
     names = _input_names(instruction, namespace)
     if instruction.name in ("Delete", "Group", "Select"):
         for name in names:
-            namespace.get(name)
+            namespace.get(name)  # so that a misspelt name is refused
         names = [namespace.canonical(name) for name in names]
     if instruction.name == "Group":
         namespace.groups[_output_names(instruction, [""])[0]] = names

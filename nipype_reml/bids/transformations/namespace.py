@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +31,21 @@ def plain_levels(name: str) -> str:
     """
 
     def plain(match: re.Match[str]) -> str:
-        value = number(match[1]) if "." in match[1] else None
-        return f"[{match[1] if value is None else level_name(value)}]"
+        level = match[1]
+        value = number(level)
+        if value is not None and "." in level:
+            level = level_name(value)
+        return f"[{level}]"
 
     return re.sub(r"\[(?:T\.)?([^\[\]]*)\]", plain, name)
+
+
+class _FactorLevel(NamedTuple):
+    """What a name such as ``trial_type.face`` refers to."""
+
+    factor_name: str
+    factor: Variable
+    level: str
 
 
 class Namespace:
@@ -72,7 +84,7 @@ class Namespace:
 
     @cached_property
     def _hidden(self) -> set[str]:
-        """They are listed only when needed, since that reads every run's sidecars."""
+        """The hidden names, listed only when needed because that reads every run's sidecars."""
         return set(self._hidden_names)
 
     def __setitem__(self, name: str, variable: Variable) -> None:
@@ -101,17 +113,20 @@ class Namespace:
             self._variables[name] = loaded
         return self._variables[name]
 
-    def _as_level(self, name: str) -> tuple[str, Variable, str] | None:
+    def _as_level(self, name: str) -> _FactorLevel | None:
         """The factor and the level, if the name is ``factor.level`` or ``factor==level``."""
-        readings = []
+        candidates = []
         for separator in re.finditer(r"\.|\s*==\s*", name):
             factor_name = name[: separator.start()]
             factor = self._stored(factor_name)
             if factor is not None and not factor.is_convolved:
-                readings.append((factor_name, factor, factor.level_named(name[separator.end() :])))
-        # Names and levels may have dots of their own.
-        present = [reading for reading in readings if reading[2] in reading[1].level_names()]
-        return next(iter(present or readings), None)
+                level = factor.level_named(name[separator.end() :])
+                candidates.append(_FactorLevel(factor_name, factor, level))
+        # Names and levels may have dots of their own, so a level that occurs is preferred.
+        for candidate in candidates:
+            if candidate.level in candidate.factor.level_names():
+                return candidate
+        return candidates[0] if candidates else None
 
     def canonical(self, name: str) -> str:
         """The name under which a variable is held: ``dose==2.0`` is ``dose.2``."""
@@ -119,12 +134,17 @@ class Namespace:
             return name
         if plain_levels(name) in self._variables:
             return plain_levels(name)
-        level = self._as_level(name)
-        return f"{level[0]}.{level[2]}" if level else name
+        found = self._as_level(name)
+        if found is None:
+            return name
+        return f"{found.factor_name}.{found.level}"
 
     def _implied_levels(self, factor_name: str) -> list[str]:
+        """The names ``factor.level`` that can be used without a Factor step."""
         factor = self._stored(factor_name)
-        levels = set() if factor is None else set(factor.level_names()) - {None}
+        if factor is None:
+            return []
+        levels = set(factor.level_names()) - {None}
         names = [f"{factor_name}.{level}" for level in levels]
         return [name for name in names if name not in self._variables]
 
@@ -132,7 +152,9 @@ class Namespace:
         """Yield candidates for a misspelt name. It is lazy, since most look-ups need none."""
         yield from (*self._visible, *self._hidden, *self.groups, *self.bins)
         factor, *level = re.split(r"\.|==", name)
-        factor_name = nearest(factor, [*self._visible, *self._hidden]) if level else None
+        if not level:
+            return
+        factor_name = nearest(factor, [*self._visible, *self._hidden])
         if factor_name:
             yield from self._implied_levels(factor_name)
 
@@ -142,10 +164,12 @@ class Namespace:
         variable = self._stored(name)
         if variable is not None:
             return variable, variable is not ABSENT
-        level = None if name in self._variables else self._as_level(name)
-        if level is None:
+        if name in self._variables:  # it was deleted
             return ABSENT, False
-        variable = indicator(level[1], level[2])
+        found = self._as_level(name)
+        if found is None:
+            return ABSENT, False
+        variable = indicator(found.factor, found.level)
         return variable, bool((variable.values == 1).any())
 
     def get(self, name: str) -> Variable:
@@ -153,20 +177,39 @@ class Namespace:
         variable, exists = self.find(name)
         self.usage.name(self.place, name, exists, self._names_like(name))
         if variable is ABSENT and self.clocks and "[" not in name:
-            self.notes.append(f"there is no variable {name!r} in these runs: it is taken as zero")
+            self.notes.append(f"there is no variable {name!r} in these runs, so it is set to 0")
         return variable
 
     def _is_level_of_split(self, name: str) -> bool:
         """Whether ``rt.kind[c]`` is a level beside ``rt.kind[a]``, and so not a pattern."""
+        if "*" in name or "?" in name:
+            return False
         stem = name.partition("[")[0] + "["
-        return not re.search("[*?]", name) and any(n.startswith(stem) for n in self._visible)
+        return any(other.startswith(stem) for other in self._visible)
+
+    def _matching_levels(self, pattern: str) -> list[str]:
+        """The implied levels of a factor that a pattern such as ``trial_type.*`` matches."""
+        before_wildcard = re.split(r"[*?\[]", pattern)[0]
+        factor_name = before_wildcard.rpartition(".")[0]
+        if not factor_name:
+            return []
+        factor = self._stored(factor_name)
+        if factor is None or not factor.holds_text:
+            return []
+        levels = self._implied_levels(factor_name)
+        return [name for name in levels if matches_pattern(name, pattern)]
+
+    def _is_literal(self, name: str) -> bool:
+        """Whether a name stands for itself, even if it has brackets as a pattern does."""
+        if not is_pattern(name):
+            return True
+        _, exists = self.find(name)
+        return exists or self._is_level_of_split(name)
 
     def _matches(self, pattern: str) -> list[str]:
         names = [name for name in self._visible if matches_pattern(name, pattern)]
-        factor_name = re.split(r"[*?\[]", pattern)[0].rpartition(".")[0]
-        factor = self._stored(factor_name) if factor_name and not names else None
-        if factor is not None and factor.holds_words:
-            names = [n for n in self._implied_levels(factor_name) if matches_pattern(n, pattern)]
+        if not names:
+            names = self._matching_levels(pattern)
         self.usage.pattern(self.place, pattern, bool(names), self._names_like(pattern))
         return sorted(names)
 
@@ -178,9 +221,7 @@ class Namespace:
             if members is not None:
                 self.usage.name(self.place, pattern, True, ())
                 names += members
-            elif (
-                not is_pattern(pattern) or self.find(pattern)[1] or self._is_level_of_split(pattern)
-            ):
+            elif self._is_literal(pattern):
                 names.append(pattern)
             else:
                 names += self._matches(pattern)

@@ -23,7 +23,8 @@ from nipype_reml.errors import InputError, counted
 from nipype_reml.io.labels import in_order
 from nipype_reml.io.text.cells import is_missing
 
-Parts = dict[str, Variable | None]  # by what each adds to the input's name; None is left out
+# The outputs of Factor or Split, by what each adds to the input's name. None deletes that name.
+Parts = dict[str, Variable | None]
 _FIELDS = {"amplitude": "values", "value": "values", "onset": "onsets", "duration": "durations"}
 
 
@@ -32,7 +33,9 @@ def copy(namespace: Namespace, variable: Variable) -> Variable:
 
 
 def drop_na(namespace: Namespace, variable: Variable) -> Variable:
-    return variable if variable.kind is VariableKind.SERIES else variable.subset(~variable.missing)
+    if variable.kind is VariableKind.SERIES:
+        return variable
+    return variable.subset(~variable.missing)
 
 
 def factor(
@@ -48,18 +51,19 @@ def factor(
     That is the first level of the whole study, unless it is named.
     """
     if constraint not in ("none", "drop_one", "mean_zero"):
-        raise InputError(f"Constraint is none, drop_one or mean_zero, not {constraint!r}")
-    here = set(variable.level_names()) - {None}
-    levels = in_order(
-        here if constraint == "none" else namespace.usage.levels(namespace.place, here)
-    )
+        raise InputError(f"Constraint must be none, drop_one or mean_zero, not {constraint!r}")
+    present = set(variable.level_names()) - {None}
+    if constraint == "none":
+        levels = in_order(present)
+    else:
+        levels = in_order(namespace.usage.levels(namespace.place, present))
     n_volumes = sum(clock.n_volumes for clock in namespace.clocks)
-    limits.require_few_conditions(len(here), len(here), n_volumes or limits.COLUMNS)
+    limits.require_few_conditions(len(present), len(present), n_volumes or limits.COLUMNS)
     reference = None
     if ref_level is not None:
         reference = variable.level_named(ref_level)
         fault = "no run has the RefLevel"
-        namespace.usage.name(namespace.place, str(ref_level), reference in here, here, fault)
+        namespace.usage.name(namespace.place, str(ref_level), reference in present, present, fault)
     elif constraint != "none" and len(levels) > 1:
         reference = levels[0]
     parts: Parts = {}
@@ -72,8 +76,8 @@ def factor(
     return parts
 
 
-def _cut_for(namespace: Namespace, variable: Variable, others: Sequence[Variable]) -> Variable:
-    """Cut a series or a constant into pieces wherever one of ``others`` changes. Events stay."""
+def _segmented_by(namespace: Namespace, variable: Variable, others: Sequence[Variable]) -> Variable:
+    """Cut a series or a constant wherever one of ``others`` changes. Events are not cut."""
     if variable.kind is VariableKind.EVENTS or variable is ABSENT:
         return variable
     frame = common_rows([variable, *others], namespace.clocks, dense=False)
@@ -88,11 +92,17 @@ def cells_of(
 ) -> tuple[Variable, dict[tuple[str, ...], Bools]]:
     """The variable, cut if need be, and its rows' mask for each combination of levels of ``by``."""
     factors = [namespace.get(name) for name in by]
-    variable = _cut_for(namespace, variable, factors)
-    levels = [variable.with_values(values_on(variable, f)).level_names() for f in factors]
-    combinations = list(zip(*levels, strict=True))
-    complete = sorted({cell for cell in combinations if None not in cell})
-    return variable, {cell: np.array([c == cell for c in combinations]) for cell in complete}
+    variable = _segmented_by(namespace, variable, factors)
+    levels_by_factor = []
+    for grouping in factors:
+        at_rows = variable.with_values(values_on(variable, grouping))
+        levels_by_factor.append(at_rows.level_names())
+    cell_by_row = list(zip(*levels_by_factor, strict=True))
+    complete = {cell for cell in cell_by_row if None not in cell}
+    masks = {}
+    for cell in sorted(complete):
+        masks[cell] = np.array([row_cell == cell for row_cell in cell_by_row])
+    return variable, masks
 
 
 def split(namespace: Namespace, variable: Variable, *, by: list[str]) -> Parts:
@@ -112,21 +122,21 @@ def filter_(
     """Keep the rows for which the query holds."""
     names = namespace.expand(by or [])
     others = [namespace.get(name) for name in names]
-    others += [namespace.find(name)[0] for name in namespace.visible if name in query]
-    variable = _cut_for(namespace, variable, others)
+    for name in namespace.visible:
+        if name in query:
+            others.append(namespace.find(name)[0])
+    variable = _segmented_by(namespace, variable, others)
     return variable.keeping(rows_passing(query, variable, namespace, names))
 
 
 def _field(attribute: str, variable: Variable) -> str:
+    """The field of `Variable` that holds what a model calls ``attribute``."""
     if attribute not in _FIELDS:
-        raise InputError(f"an attribute is amplitude, onset or duration, not {attribute!r}")
-    if (
-        _FIELDS[attribute] != "values"
-        and variable.kind is not VariableKind.EVENTS
-        and len(variable)
-    ):
+        raise InputError(f"the attribute must be amplitude, onset or duration, not {attribute!r}")
+    field = _FIELDS[attribute]
+    if field != "values" and variable.kind is not VariableKind.EVENTS and len(variable):
         raise InputError(f"only events have the attribute {attribute}")
-    return _FIELDS[attribute]
+    return field
 
 
 def _with_field(namespace: Namespace, variable: Variable, field: str, values: Values) -> Variable:
@@ -140,9 +150,13 @@ def _with_field(namespace: Namespace, variable: Variable, field: str, values: Va
     times = variable.with_values(values).as_numbers(f"the new {field}").values
     gaps = np.isnan(times)
     is_modelled = variable.values != 0
-    if count := int(np.count_nonzero(gaps & is_modelled & ~variable.missing)):
-        outcome = "left out" if field == "onsets" else "taken as instantaneous"
-        namespace.notes.append(f"{counted(count, 'event')} get n/a {field}, and are {outcome}")
+    n_untimed = int(np.count_nonzero(gaps & is_modelled & ~variable.missing))
+    if n_untimed:
+        events = counted(n_untimed, "event")
+        if field == "onsets":
+            namespace.notes.append(f"left out {events} whose new onset is n/a")
+        else:
+            namespace.notes.append(f"used a duration of 0 for {events} whose new duration is n/a")
     if field == "onsets":
         return dataclasses.replace(variable, onsets=times).subset(~gaps)
     if (times < 0).any():
@@ -162,20 +176,23 @@ def assign(
 
     If the two have no event in common, and equally many in each run, they are paired in order.
     """
-    receiver = namespace.get(target)
-    if VariableKind.SERIES in (variable.kind, receiver.kind):
+    destination = namespace.get(target)
+    if VariableKind.SERIES in (variable.kind, destination.kind):
         raise InputError("it applies to events, and not to time series")
-    giver = variable.with_values(getattr(variable, _field(input_attr, variable)))
-    are_apart = giver.kind is receiver.kind and not np.isin(giver.rows, receiver.rows).any()
-    if are_apart and len(giver) and len(receiver):
-        if not np.array_equal(giver.units, receiver.units):
+    source = variable.with_values(getattr(variable, _field(input_attr, variable)))
+    are_disjoint = (
+        source.kind is destination.kind and not np.isin(source.rows, destination.rows).any()
+    )
+    if are_disjoint and len(source) and len(destination):
+        if not np.array_equal(source.units, destination.units):
             raise InputError(
-                f"the input and {target!r} have different events, and not equally many"
+                f"the events of the input and of {target!r} cannot be paired: they have none in "
+                "common, and their numbers differ in some run"
             )
-        values = giver.values
+        values = source.values
     else:
-        values = values_on(receiver, giver)
-    return _with_field(namespace, receiver, _field(target_attr, receiver), values)
+        values = values_on(destination, source)
+    return _with_field(namespace, destination, _field(target_attr, destination), values)
 
 
 def replace(
@@ -185,13 +202,15 @@ def replace(
     field = _field(attribute, variable)
     old = variable.with_values(getattr(variable, field))
     levels = old.level_names()
-    new_of: dict[str | None, Any] = {}
+    replacements: dict[str | None, Any] = {}
     for key, value in replace.items():
         if isinstance(value, list | dict):
-            raise InputError(f"{key!r} must be replaced by a number or a word, not by {value}")
+            raise InputError(f"{key!r} must be replaced by a number or a string, not by {value}")
+        if isinstance(value, str) and is_missing(value, word=True):
+            value = None
         level = None if is_missing(key, word=True) else old.level_named(key)
-        is_gap = value is None or (isinstance(value, str) and is_missing(value, word=True))
-        new_of[level] = None if is_gap else value
+        replacements[level] = value
         if level is not None:
             namespace.usage.pattern(namespace.place, key, level in levels, set(levels) - {None})
-    return _with_field(namespace, variable, field, typed([new_of.get(v, v) for v in levels]))
+    recoded = [replacements.get(level, level) for level in levels]
+    return _with_field(namespace, variable, field, typed(recoded))

@@ -21,30 +21,41 @@ from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.errors import listed
 
 _TIMING = ("onset", "duration")
+# fMRIPrep writes these columns only for the runs that need them.
+_OPTIONAL_CONFOUNDS = re.compile("motion_outlier|non_steady|aroma_motion|cosine")
 
 
 def as_text(value: Any) -> str | None:
     """A table's cell or a JSON value, as text. None stays None."""
-    return value if value is None or isinstance(value, str) else json.dumps(value)
+    if value is None or isinstance(value, str):
+        return value
+    return json.dumps(value)
 
 
 def common_attribute(runs: Sequence[Run], name: str) -> Any:
     """The value that all the runs have; None if they differ."""
     values = [run.attribute(name) for run in runs]
-    return values[0] if values and all(value == values[0] for value in values) else None
+    if values and all(value == values[0] for value in values):
+        return values[0]
+    return None
 
 
 def _attribute(name: str, runs_by_unit: Sequence[Sequence[Run]]) -> Variable | None:
-    if all(run.attribute(name) is None for runs in runs_by_unit for run in runs):
+    """An entity, a sidecar's field or a table's column, by unit. None if no run has it."""
+    if all(run.attribute(name) is None for run in chain.from_iterable(runs_by_unit)):
         return None
     cells = [as_text(common_attribute(runs, name)) for runs in runs_by_unit]
-    is_label = key_of(name) is not None and key_of(name) not in INDICES  # ses-01 is not ses-1
-    return constants(np.array(cells, object) if is_label else typed(cells))
+    entity = key_of(name)
+    if entity is not None and entity not in INDICES:
+        return constants(np.array(cells, object))  # a label stays text: ses-01 is not ses-1
+    return constants(typed(cells))
 
 
 def _cells(events: Events, name: str) -> list[Any]:
-    if name in _TIMING:
-        return (events.onsets if name == "onset" else events.durations).tolist()
+    if name == "onset":
+        return events.onsets.tolist()
+    if name == "duration":
+        return events.durations.tolist()
     if name not in events.table.names:
         return [None] * len(events)
     if events.holds_numbers(name):
@@ -53,11 +64,32 @@ def _cells(events: Events, name: str) -> list[Any]:
 
 
 def _event_column(name: str, runs: Sequence[RunContents]) -> Variable:
-    values = typed([cell for run in runs for cell in _cells(run.events, name)])
+    cells = []
+    for run in runs:
+        cells += _cells(run.events, name)
+    values = typed(cells)
     units = np.repeat(np.arange(len(runs)), [len(run.events) for run in runs])
     onsets = np.concatenate([run.events.onsets for run in runs])
     durations = np.concatenate([run.events.durations for run in runs])
     return Variable(VariableKind.EVENTS, values, units, np.arange(len(units)), onsets, durations)
+
+
+def _record_labels(
+    name: str, variable: Variable, runs: Sequence[RunContents], usage: NameCheck
+) -> None:
+    """Record a text column's levels, so that two spellings of one level draw a warning."""
+    for unit, contents in enumerate(runs):
+        if contents.run:
+            what = f"in task {contents.run.task}, the levels of {name}"
+            usage.labels(what, variable.values[variable.units == unit], contents.events.path)
+
+
+def _note_absence(
+    name: str, is_present: Sequence[bool], labels: Sequence[str], notes: list[str]
+) -> None:
+    lacking = [label for label, has in zip(labels, is_present, strict=True) if not has]
+    if lacking and not _OPTIONAL_CONFOUNDS.match(name):
+        notes.append(f"there is no variable {name!r} in {listed(lacking)}")
 
 
 def _run_variable(
@@ -67,42 +99,46 @@ def _run_variable(
     notes: list[str],
     name: str,
 ) -> Variable | None:
-    def note_gaps(present: list[bool]) -> None:
-        lacking = [label for label, has in zip(labels, present, strict=True) if not has]
-        # fMRIPrep writes these columns only for the runs that need them.
-        if lacking and not re.match("motion_outlier|non_steady|aroma_motion|cosine", name):
-            notes.append(f"there is no variable {name!r} in {listed(lacking)}")
-
+    """Read a variable from the events, or else the confounds, or else the runs' attributes."""
     in_events = [name in run.events.table.names or name in _TIMING for run in runs]
     if any(in_events):
-        note_gaps(in_events)
+        _note_absence(name, in_events, labels, notes)
         variable = _event_column(name, runs)
-        for unit, run in enumerate(runs) if variable.holds_words else ():
-            if run.run:
-                what = f"in task {run.run.task}, the levels of {name}"
-                usage.labels(what, variable.values[variable.units == unit], run.events.path)
+        if variable.holds_text:
+            _record_labels(name, variable, runs, usage)
         return variable
+
     edges = [run.clock.edges for run in runs]
     if name == INTERCEPT:
         return series([np.ones(run.clock.n_volumes) for run in runs], edges, is_nuisance=True)
-    columns = [run.confounds.with_gaps(name) for run in runs]
-    if any(column is not None for column in columns):
-        note_gaps([column is not None for column in columns])
-        by_run = [
-            np.zeros(run.clock.n_volumes) if column is None else column
-            for run, column in zip(runs, columns, strict=True)
-        ]
-        return series(by_run, edges, is_nuisance=True)
-    return _attribute(name, [[run.run] if run.run else [] for run in runs])
+
+    in_confounds = []
+    columns = []
+    for run in runs:
+        column = run.confounds.with_gaps(name)
+        in_confounds.append(column is not None)
+        if column is None:
+            column = np.zeros(run.clock.n_volumes)
+        columns.append(column)
+    if any(in_confounds):
+        _note_absence(name, in_confounds, labels, notes)
+        return series(columns, edges, is_nuisance=True)
+
+    return _attribute(name, [[contents.run] if contents.run else [] for contents in runs])
 
 
 def run_namespace(
     runs: Sequence[RunContents], labels: Sequence[str], usage: NameCheck, notes: list[str]
 ) -> Namespace:
     """The variables of the runs of one fit."""
-    columns = [name for run in runs for name in (*run.events.table.names, *run.confounds.names)]
+    columns: list[str] = []
+    hidden: list[str] = []
+    for contents in runs:
+        columns += contents.events.table.names
+        columns += contents.confounds.names
+        if contents.run:
+            hidden += contents.run.attribute_names()
     visible = [name for name in columns if name and name.lower() not in _TIMING]
-    hidden = [name for run in runs if run.run for name in run.run.attribute_names()]
     load = partial(_run_variable, runs, labels, usage, notes)
     return Namespace(load, visible, hidden, [run.clock for run in runs], usage, notes)
 
@@ -122,19 +158,29 @@ def estimate_namespace(
     for the cells of each of the tables' columns, since other rules apply there.
     """
     names = constants(np.array(contrasts, object))
-    runs = list(dict.fromkeys(run for runs in runs_by_estimate for run in runs))
-    columns = [name for run in runs for name in run.table_columns()]
+    runs = list(dict.fromkeys(chain.from_iterable(runs_by_estimate)))
+    visible = list(contrasts)
+    for run in runs:
+        visible += run.table_columns()
 
-    def in_one_level(contrast: str, rest: str) -> Variable | None:
-        """The drafts' ``contrast.level``, and Split's ``contrast.entity[level]``."""
-        split = re.fullmatch(r"(.+)\[(.+)\]", rest)
-        for entity in [split[1]] if split else ["session", "run", "direction"]:
+    def in_one_level(contrast: str, ending: str) -> Variable | None:
+        """An indicator of a contrast's estimates in one session, run or other level.
+
+        The drafts name it ``contrast.level``, and Split names it ``contrast.entity[level]``.
+        """
+        entities = ["session", "run", "direction"]
+        level = ending
+        split_name = re.fullmatch(r"(.+)\[(.+)\]", ending)
+        if split_name:
+            entities = [split_name[1]]
+            level = split_name[2]
+        for entity in entities:
             factor = _attribute(entity, runs_by_estimate)
             if factor is None:
                 continue
-            marks = indicator(factor, factor.level_named(split[2] if split else rest)).values == 1
-            if marks.any():
-                return constants(indicator(names, contrast).values * marks)
+            is_in_level = indicator(factor, factor.level_named(level)).values == 1
+            if is_in_level.any():
+                return constants(indicator(names, contrast).values * is_in_level)
         return None
 
     def load(name: str) -> Variable | None:
@@ -154,7 +200,7 @@ def estimate_namespace(
             return constants(typed(cells)) if any(cells) else None
         return _attribute(name, runs_by_estimate)
 
-    visible = [*contrasts, *columns]
-    attributes = (name for run in runs for name in run.attribute_names())
+    # This stays lazy, because listing a run's attributes reads its sidecars.
+    attributes = chain.from_iterable(run.attribute_names() for run in runs)
     hidden = chain(["contrast"], group_columns or (), declared, attributes)
     return Namespace(load, visible, hidden, [], usage, notes)
