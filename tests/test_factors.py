@@ -193,7 +193,10 @@ def test_events_without_a_level_stay_in_the_model_and_numbers_have_one_spelling(
     planted.add_run(
         "sub-2_task-t", pandas.concat([events, cues]), signal + planted.response(cues, 9)
     )
-    assert "cue that lack a level of emotion, load are conditions" in fit_study(OPTIONS)
+    assert (
+        "cue that lack a level of emotion, load are modelled as separate conditions"
+        in fit_study(OPTIONS)
+    )
     for subject in "12":
         found = planted.effect(f"sub-{subject}*contrast-emotionSadVsHappy")
         assert found == pytest.approx(3, abs=0.06)
@@ -215,7 +218,11 @@ def test_a_subject_who_lacks_a_level_gets_no_effect_of_the_others(fit_study):
         (lambda e: e, "--factors emotion lode", "it has no column 'lode'"),
         (lambda e: e, "--factors load load", "names a column more than once"),
         (lambda e: e, "--factors load trial_type", "trial_type has only the level 'face'"),
-        (lambda e: e[(e.load < 10) | (e.emotion == "sad")], OPTIONS, "no event is of happy_10"),
+        (
+            lambda e: e[(e.load < 10) | (e.emotion == "sad")],
+            OPTIONS,
+            "there are no events for happy_10",
+        ),
         (lambda e: e.assign(load=e.onset), "--factors onset load", "parametric modulator"),
         (lambda e: e.assign(load=None), OPTIONS, "emotion has no level"),
         (lambda e: e, f"{OPTIONS} --contrast load=sad_1", "more than one contrast is named load"),

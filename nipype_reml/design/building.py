@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nipype_reml.design.columns import NamedDesign, Terms, joined_design, without_thin_runs
+from nipype_reml.design.columns import NamedDesign, Terms, censor_unusable_runs, joined_design
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.drift import Drift
 from nipype_reml.engine.arrays import Floats
@@ -28,7 +28,7 @@ class BuiltDesign(NamedTuple):
 
     @property
     def unsteady(self) -> list[int]:
-        """The volumes before the steady state, counted from 0 over the design's runs."""
+        """The non-steady-state volumes, counted from 0 over the design's runs."""
         steady = np.concatenate([run.contents.steady for run in self.terms.runs])
         return np.flatnonzero(~steady).tolist()
 
@@ -52,9 +52,10 @@ def build_design(
     """Join the runs' columns, add their drift terms, and check the result.
 
     A run with too few degrees of freedom is censored. With ``drops_thin_runs`` it is left out of
-    the design's volumes too, so that its image need not be read. Raises `NoRunLeft` if all are so.
+    the design's volumes too, so that its image need not be read. Raises `NoRunLeft` if no run
+    has enough degrees of freedom.
     """
-    terms = without_thin_runs(terms, drift, labels, notes)
+    terms = censor_unusable_runs(terms, drift, labels, notes)
     has_data = [bool(run.contents.kept.any()) for run in terms.runs]
     if drops_thin_runs:
         terms = replace(terms, runs=list(compress(terms.runs, has_data)))

@@ -1,8 +1,8 @@
 """Each run's columns, and the design that joins several runs."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.drift import Drift
 from nipype_reml.design.inputs.runs import SAME_TR, RunInputs
-from nipype_reml.engine.arrays import Floats
+from nipype_reml.engine.arrays import Bools, Floats
 from nipype_reml.engine.glm.basis import basis_of
 from nipype_reml.engine.glm.contrasts import is_estimable
 from nipype_reml.engine.glm.curves import Curve
@@ -21,7 +21,7 @@ from nipype_reml.errors import InputError, RoutineNote, counted, listed
 from nipype_reml.io.images.attributes import require_label
 
 INTERCEPT = "intercept"
-MUCH_CENSORED = 0.25  # of a run's volumes. More than that needs attention
+MUCH_CENSORED = 0.25  # censoring more than this fraction of a run's volumes draws a warning
 
 
 class ConditionEvents(NamedTuple):
@@ -38,7 +38,7 @@ class RunRegressors:
 
     A ``shared`` term (volumes × columns) has the same betas in all the runs of a fit. A
     ``nuisance`` regressor (volumes,) has a separate beta in each run. ``events`` has the onsets
-    and the durations, in seconds, of each condition that is no parametric modulator.
+    and the durations, in seconds, of each condition that is not a parametric modulator.
     """
 
     contents: RunInputs
@@ -55,12 +55,20 @@ class RunRegressors:
 
 @dataclass
 class Terms:
-    """The columns of the runs of one fit.
+    """The regressors of the runs of one fit, before they are joined in a design matrix.
 
-    A contrast on a term of several columns means the first. One on a name in ``means`` means the
-    mean of the terms that it lists, such as the bins of an FIR model. ``curves`` has, for a
-    response of several columns, the terms of those columns and the curve that they make.
-    ``event_energies`` has, for each column of a response, the sum of squares that one event gives.
+    If a term has several columns, such as an HRF and its derivatives, a contrast tests the first.
+
+    Attributes
+    ----------
+    means : dict
+        Names that a contrast may use for the mean of several terms, such as an FIR model's bins.
+    curves : dict
+        For each response of several columns: their terms, and the curve that their betas make.
+    event_energies : dict
+        For each term: the sum of squares that a single event gives each of its columns.
+    fir_terms : set of str
+        The terms of FIR models.
     """
 
     runs: list[RunRegressors]
@@ -112,15 +120,16 @@ class NamedDesign:
         terms = contrast.terms
         for term, term_weights in zip(terms, contrast.weights_on(terms).T, strict=True):
             if term not in self.columns:
-                raise InputError(f"{term!r} is not in the design")
+                raise InputError(f"{term!r} is not in the design matrix")
             columns = self.columns[term]
             weights[:, columns] += term_weights[:, None] / len(columns)
         if not is_estimable(weights, self.design):
-            raise InputError("its columns are empty or collinear")
+            raise InputError("its regressors are all zero or collinear, so it cannot be estimated")
         if is_barely_recorded(weights, self.design.bases[0], self.event_energies):
             raise InputError(
-                f"too little was recorded of the response to {listed(terms)}, "
-                "or other columns hide it"
+                f"too little was recorded of the response to {listed(terms)}: its events may be "
+                "censored or at the end of a run, or other regressors may be nearly collinear "
+                "with it"
             )
         return weights
 
@@ -134,7 +143,7 @@ def common_tr(runs: Sequence[RunInputs], remedy: str = "") -> float:
     """The TR that the runs share. If theirs differ by rounding, the one with the fewest digits."""
     trs = sorted({run.clock.tr for run in runs})
     if trs[-1] > trs[0] * (1 + SAME_TR):
-        raise InputError(f"the runs have the TRs {listed(trs)}. {remedy}".rstrip(". "))
+        raise InputError(f"the runs have different TRs: {listed(trs)}. {remedy}".rstrip(". "))
     return min(trs, key=lambda tr: len(repr(tr)))
 
 
@@ -142,7 +151,10 @@ def _shared_terms(
     runs: Sequence[RunRegressors], labels: Sequence[str], notes: list[str]
 ) -> dict[str, Floats]:
     """Each shared term over all runs, as kept volumes × columns. All-zero terms are left out."""
-    widths = {name: values.shape[1] for run in runs for name, values in run.shared.items()}
+    widths = {}
+    for run in runs:
+        for name, values in run.shared.items():
+            widths[name] = values.shape[1]
     terms = {}
     for name, width in widths.items():
         parts = []
@@ -151,11 +163,15 @@ def _shared_terms(
             parts.append(run.shared.get(name, zeros)[run.contents.kept])
         lacking = [label for label, part in zip(labels, parts, strict=True) if not part.any()]
         if len(lacking) == len(runs):
-            notes.append(f"{name!r} is zero at every kept volume, and is left out of the design")
+            notes.append(
+                f"{name!r} is zero at every uncensored volume, so it is left out of the design "
+                "matrix"
+            )
             continue
         if lacking:
             notes.append(
-                f"{name!r} does not occur in {listed(lacking)}: the other runs estimate it"
+                f"{name!r} does not occur in {listed(lacking)}, so it is estimated from the other "
+                "runs"
             )
         terms[name] = np.vstack(parts)
     return terms
@@ -194,7 +210,7 @@ def _residual_dof(
     return len(matrix) - basis_of(matrix, np.zeros(len(matrix), int)).rank
 
 
-def without_thin_runs(
+def censor_unusable_runs(
     terms: Terms, drift: Drift, run_labels: Sequence[str], notes: list[str]
 ) -> Terms:
     """Censor the whole of each run that has too few degrees of freedom.
@@ -206,18 +222,27 @@ def without_thin_runs(
     for run, label in zip(terms.runs, run_labels, strict=True):
         kept = run.contents.kept
         least = least_dof(len(kept))
-        dof = _residual_dof(run, [other for other in terms.runs if other is not run], drift, least)
+        others = [other for other in terms.runs if other is not run]
+        dof = _residual_dof(run, others, drift, least)
         if dof < least:
             faults.append(
-                f"{label} keeps {np.count_nonzero(kept)} of {counted(len(kept), 'volume')}, and "
-                f"so {dof} of the {least} degrees of freedom that a run needs"
+                f"{label} keeps {np.count_nonzero(kept)} of {counted(len(kept), 'volume')} after "
+                f"censoring, which leaves {dof} of the {least} degrees of freedom that a run needs"
             )
             run = replace(run, contents=replace(run.contents, kept=np.zeros_like(kept)))
         runs.append(run)
     if len(faults) == len(runs):
         raise NoRunLeft("; ".join(faults))
-    notes += [f"{fault}: it is left out" for fault in faults]
+    notes += [f"{fault}. The run is left out" for fault in faults]
     return replace(terms, runs=runs)
+
+
+def _censoring_note(run_label: str, kept: Bools) -> str:
+    n_censored = int(np.count_nonzero(~kept))
+    note = f"{run_label}: censored {n_censored} of {len(kept)} volumes"
+    if n_censored > MUCH_CENSORED * len(kept):
+        return note
+    return RoutineNote(note)
 
 
 def joined_design(
@@ -242,9 +267,9 @@ def joined_design(
         require_label(name)
         first, width = len(columns), values.shape[1]
         stimuli.append(Stimulus(name, first, first + width - 1))
-        labels += [f"{name}#{index}" for index in range(width)] if width > 1 else [name]
         columns += list(values.T)
         for index in range(width):
+            labels.append(f"{name}#{index}" if width > 1 else name)
             shared.setdefault(f"{name}[{index}]", [first + index])
         shared[name] = [first]
 
@@ -253,20 +278,19 @@ def joined_design(
         is_kept = run.contents.kept
         if not is_kept.any():
             continue
-        if censored := int(np.count_nonzero(~is_kept)):
-            note = f"{run_label}: censored {censored} of {len(is_kept)} volumes"
-            notes.append(note if censored > MUCH_CENSORED * len(is_kept) else RoutineNote(note))
+        if not is_kept.all():
+            notes.append(_censoring_note(run_label, is_kept))
         for name, values in _nuisance_terms(run, drift, tr):
             nuisance.setdefault(name, []).append(len(columns))
             columns.append(np.zeros(timeline.n_rows))
             columns[-1][timeline.runs == index] = values
-            label = re.sub(f"^{INTERCEPT}$", "constant", name)
+            label = "constant" if name == INTERCEPT else name
             labels.append(f"{label}_{run_label}" if len(runs) > 1 else label)
 
     by_name = nuisance | shared
     for name, members in terms.means.items():
         if all(member in by_name for member in members):
-            by_name[name] = [column for member in members for column in by_name[member]]
+            by_name[name] = list(chain.from_iterable(by_name[member] for member in members))
         else:
             by_name.pop(name, None)
     design = Design(np.column_stack(columns), timeline, tuple(labels), tuple(stimuli), tr)

@@ -1,6 +1,7 @@
 """The columns that the options ask for: conditions, modulators and confounds."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -29,8 +30,12 @@ def modulated(condition: str, modulator: str) -> str:
 def _centred(values: Floats, name: str, notes: list[str]) -> Floats:
     """A modulator less its mean. A missing value becomes 0, so that its event adds nothing."""
     known = ~np.isnan(values)
-    if missing := int(np.count_nonzero(~known)):
-        notes.append(f"{name} is n/a for {counted(missing, 'event')}: the mean is used")
+    n_missing = int(np.count_nonzero(~known))
+    if n_missing:
+        notes.append(
+            f"{name} is n/a for {counted(n_missing, 'event')}, so the mean of the condition's "
+            "other events is used"
+        )
     if len(np.unique(values[known])) < 2:
         return np.zeros(len(values))
     return np.where(known, values - values[known].mean(), 0)
@@ -38,8 +43,10 @@ def _centred(values: Floats, name: str, notes: list[str]) -> Floats:
 
 def present_modulators(events: Events, options: DesignOptions, usage: NameCheck) -> list[str]:
     """The requested modulators that these events have. ``usage`` records the look-ups."""
+    if not events:
+        return []
     present = []
-    for name in options.modulators if events else ():
+    for name in options.modulators:
         exists = events.has(name)
         fault = "the events have no column"
         usage.name(options.spelled("modulators"), name, exists, events.table.names, fault)
@@ -55,8 +62,12 @@ def _events_by_term(
     events = run.events
     conditions = event_conditions(events, options, notes)
     modulators = present_modulators(events, options, usage)
-    if events and (absent := [name for name in options.modulators if name not in modulators]):
-        notes.append(f"{label}: fitted without the absent modulators {listed(absent)}")
+    absent = [name for name in options.modulators if name not in modulators]
+    if events and absent:
+        notes.append(
+            f"{label}: fitted without the parametric modulators {listed(absent)}, which its events "
+            "file does not have"
+        )
     rows_by_condition: dict[str, list[int]] = {}
     for row, condition in enumerate(conditions):
         if condition is not None:
@@ -84,7 +95,8 @@ def _session_events(session: Session) -> Iterator[tuple[str, Timing]]:
             centred = _centred(modulator.values, name, [])
             for power in range(1, modulator.order + 1):
                 heights = condition.amplitudes * _centred(centred**power, name, [])
-                yield name + (f"^{power}" if power > 1 else ""), (*timing, heights)
+                term = name if power == 1 else f"{name}^{power}"
+                yield term, (*timing, heights)
 
 
 def chosen_confounds(
@@ -94,24 +106,28 @@ def chosen_confounds(
     option = options.spelled("confounds")
     columns: dict[str, Floats] = {}
     absent = []
-    for term in options.confounds:
-        names = run.confounds.names_for(term)
-        values = {name: run.confounds.column(name) for name in names}
-        present = {name: column for name, column in values.items() if column is not None}
-        columns |= present
-        absent += [name for name in names if name not in present]
-        known = [*run.confounds.names, *STRATEGIES]
-        if is_pattern(term):
-            usage.pattern(option, term, bool(present), known)
-        elif "confounds" in options.given and term != "none":
-            what = "any column of" if term in STRATEGIES else "the confound"
-            usage.name(option, term, bool(present), known, f"no run has {what}")
-    for name in run.confounds.extra_names:
+
+    def add(name: str) -> bool:
+        """Add a column if the run has it, and return whether it does."""
         column = run.confounds.column(name)
         if column is None:
             absent.append(name)
         else:
             columns[name] = column
+        return column is not None
+
+    known = [*run.confounds.names, *STRATEGIES]
+    for term in options.confounds:
+        is_found = False
+        for name in run.confounds.names_for(term):
+            is_found |= add(name)
+        if is_pattern(term):
+            usage.pattern(option, term, is_found, known)
+        elif "confounds" in options.given and term != "none":
+            what = "any column of" if term in STRATEGIES else "the confound"
+            usage.name(option, term, is_found, known, f"no run has {what}")
+    for name in run.confounds.extra_names:
+        add(name)
     if absent:
         notes.append(f"{label}: fitted without the absent confounds {listed(absent)}")
     return columns
@@ -131,7 +147,8 @@ def _add_run(
         columns.shared[name] = response.regressors(*timing, run.clock.times, run.clock.tr)
         columns.add_events(name, *timing)
         terms.add_energies(name, response.typical_energies(*timing[1:], run.clock.tr))
-        if curve := response.curve(*timing, run.clock.times, run.clock.tr):
+        curve = response.curve(*timing, run.clock.times, run.clock.tr)
+        if curve:
             curves.setdefault(name, []).append(curve)
     terms.runs.append(columns)
 
@@ -141,7 +158,7 @@ def _responses(
 ) -> Terms:
     """Model each run's ``events`` with the response, as terms that the runs share."""
     by_run = [list(run_events) for run_events in events]
-    n_terms = len({name for run_events in by_run for name, _ in run_events})
+    n_terms = len({name for name, _ in chain.from_iterable(by_run)})
     n_volumes = sum(run.clock.n_volumes for run in runs)
     with about(runs[0].events.path or "session_info"):
         limits.require_few_conditions(n_terms, n_terms * len(response.endings), n_volumes)
@@ -156,8 +173,10 @@ def _responses(
     if response.family == "fir":
         terms.fir_terms = set(curves)
     if response.is_binned:
-        terms.means = {name: columns_of(name) for run in terms.runs for name in run.shared}
-    terms.curves = {name: (columns_of(name), mean_curve(by_run)) for name, by_run in curves.items()}
+        for name, _ in chain.from_iterable(by_run):
+            terms.means[name] = columns_of(name)
+    for name, run_curves in curves.items():
+        terms.curves[name] = columns_of(name), mean_curve(run_curves)
     return terms
 
 
@@ -186,6 +205,8 @@ def session_terms(
         session.require_length(columns.contents.clock.n_volumes)
         for name, values in session.regressors:
             if name in columns.nuisance or name in columns.shared:
-                raise InputError(f"more than one column of a session is named {name!r}")
+                raise InputError(
+                    f"more than one condition or regressor of a session is named {name!r}"
+                )
             columns.nuisance[name] = values
     return terms

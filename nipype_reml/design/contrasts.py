@@ -24,7 +24,10 @@ class NamedContrast(NamedTuple):
     @property
     def terms(self) -> list[str]:
         """The names that have a nonzero weight in some row."""
-        return list(dict.fromkeys(term for row in self.rows for term in row if row[term]))
+        terms = []
+        for row in self.rows:
+            terms += [term for term, weight in row.items() if weight]
+        return list(dict.fromkeys(terms))
 
     def weights_on(self, terms: Collection[str]) -> Floats:
         """The weights as a matrix, rows × ``terms``. Weights on any other term are left out.
@@ -32,7 +35,10 @@ class NamedContrast(NamedTuple):
         >>> NamedContrast("d", [{"go": 1.0, "stop": -1.0}]).weights_on(["stop", "rest", "go"])
         array([[-1.,  0.,  1.]])
         """
-        return np.array([[row.get(term, 0.0) for term in terms] for row in self.rows])
+        matrix = []
+        for row in self.rows:
+            matrix.append([row.get(term, 0.0) for term in terms])
+        return np.array(matrix)
 
 
 def parse_contrast(text: str, known: Collection[str], option: str = "--contrast") -> NamedContrast:
@@ -92,8 +98,10 @@ def _t_row(value: Any, known: Collection[str]) -> TRow:
             raise InputError(f"it names {condition!r} more than once")
     if not any(weights):
         raise InputError("all its weights are zero")
-    factors = np.ravel(sessions[0]).tolist() if sessions and sessions[0] is not None else []
-    factors = [real_number(factor, "a session's weight") for factor in factors]
+    factors = []
+    if sessions and sessions[0] is not None:
+        for factor in np.ravel(sessions[0]).tolist():
+            factors.append(real_number(factor, "a session's weight"))
     return TRow(name, dict(zip(conditions, weights, strict=True)), factors)
 
 
@@ -104,7 +112,10 @@ def parse_tuple(value: Any, known: Collection[str]) -> TupleContrast:
     {'go': 1.0, 'stop': -1.0}
     """
     if not is_tuple_contrast(value):
-        raise InputError(f"the contrast {value!r} is no tuple of a name, 'T' or 'F', and a list")
+        raise InputError(
+            f"the contrast {value!r} is not a tuple of the form (name, 'T', conditions, weights) "
+            "or (name, 'F', a list of T contrasts)"
+        )
     with about(f"contrast {value[0]!r}"):
         if value[1] != "F":
             return TupleContrast(value[0], "t", [_t_row(value, known)])
@@ -121,7 +132,9 @@ def parse_tuples(values: Sequence[Any], known: Collection[str]) -> list[TupleCon
     contrasts = [parse_tuple(value, known) for value in values]
     t_rows = [contrast.rows[0] for contrast in contrasts if contrast.test == "t"]
     for contrast in contrasts:
-        for row in contrast.rows if contrast.test == "F" else ():
+        if contrast.test != "F":
+            continue
+        for row in contrast.rows:
             if any(other.name == row.name and other != row for other in t_rows):
                 raise InputError(
                     f"contrast {contrast.name!r}: its row {row.name!r} differs from "
@@ -131,8 +144,9 @@ def parse_tuples(values: Sequence[Any], known: Collection[str]) -> list[TupleCon
 
 
 def require_no_session_weights(contrast: TupleContrast, reason: str) -> None:
-    if any(factor != 1 for row in contrast.rows for factor in row.sessions):
-        raise InputError(f"contrast {contrast.name!r}: it weights the sessions, but {reason}")
+    for row in contrast.rows:
+        if any(factor != 1 for factor in row.sessions):
+            raise InputError(f"contrast {contrast.name!r}: it weights the sessions, but {reason}")
 
 
 def parse_contrasts(values: Any, known: Collection[str]) -> list[NamedContrast]:
@@ -154,5 +168,6 @@ def parse_contrasts(values: Any, known: Collection[str]) -> list[NamedContrast]:
 
 def require_distinct_names(contrasts: Collection[NamedContrast]) -> None:
     names = [contrast.name for contrast in contrasts]
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
+    repeated = sorted({name for name in names if names.count(name) > 1})
+    if repeated:
         raise InputError(f"more than one contrast is named {listed(repeated)}")

@@ -22,8 +22,8 @@ class Drift:
     def columns(self, n_volumes: int, tr: float) -> dict[str, Floats]:
         """The drift regressors (volumes,) by name, without the constant.
 
-        In a run of n volumes, cosine k is cos(πk(i + ½)/n) at volume i. Its frequency is k /
-        (2·n·TR).
+        In a run of n volumes, cosine k is cos(πk(i + ½)/n) at volume i, and has the frequency
+        k / (2·n·TR).
         """
         duration = n_volumes * tr
         columns: dict[str, Floats] = {}
@@ -35,8 +35,9 @@ class Drift:
         elif self.kind == "cosine":
             if self.high_pass >= min(0.5 / tr, self.low_pass or np.inf):
                 raise InputError(
-                    f"a high-pass cutoff of {self.high_pass:g} Hz leaves no frequency of a run "
-                    f"with a TR of {tr:g} s. The cutoff is in Hz: 1/128 is 0.0078"
+                    f"a high-pass cutoff of {self.high_pass:g} Hz would filter out all frequencies "
+                    f"of a run with a TR of {tr:g} s. The cutoff is in Hz: a period of 128 s is "
+                    "0.0078 Hz"
                 )
             orders += range(1, int(2 * duration * self.high_pass) + 1)
         if self.low_pass:

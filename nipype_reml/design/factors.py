@@ -38,7 +38,9 @@ def _cells_of_events(events: Events, factors: Sequence[str]) -> list[Cell | None
 
 def cells_in(events: Events, options: DesignOptions) -> set[Cell]:
     """The combinations of the factors' levels that a run has."""
-    return set(filter(None, _cells_of_events(events, options.factors))) if events else set()
+    if not events:
+        return set()
+    return {cell for cell in _cells_of_events(events, options.factors) if cell}
 
 
 def event_conditions(events: Events, options: DesignOptions, notes: list[str]) -> list[str | None]:
@@ -55,10 +57,11 @@ def event_conditions(events: Events, options: DesignOptions, notes: list[str]) -
     if options.condition_column or events.has("trial_type"):
         conditions = events.conditions(options.condition_column, [])
     others = [name for name, cell in zip(conditions, cells, strict=True) if cell is None]
-    if named := sorted(set(filter(None, others))):
+    named = sorted({name for name in others if name})
+    if named:
         notes.append(
             f"the events of {listed(named)} that lack a level of {listed(options.factors)} are "
-            "conditions of their own, outside the factorial design"
+            "modelled as separate conditions, outside the factorial design"
         )
     if None in others:
         notes.append(
@@ -69,36 +72,47 @@ def event_conditions(events: Events, options: DesignOptions, notes: list[str]) -
             conditions[index] = _cell_name(cell)
             if conditions[index] in named:
                 raise InputError(
-                    f"{events.path}: {conditions[index]!r} names a cell of the factorial design, "
-                    "and also events that lack a level"
+                    f"{events.path}: {conditions[index]!r} is the name of a cell of the factorial "
+                    "design, and also the condition of events that lack a level. Rename that "
+                    "condition"
                 )
     return conditions
 
 
 def _levels(factors: Sequence[str], cells: Collection[Cell]) -> list[list[str]]:
     """Each factor's levels. The ``cells`` must be all their combinations."""
-    levels = [in_order({cell[place] for cell in cells}) for place in range(len(factors))]
-    for factor, own in zip(factors, levels, strict=True):
-        if len(own) < 2:
-            found = f"only the level {own[0]!r}" if own else "no level"
-            raise InputError(f"{factor} has {found} in the events that have all the factors")
-    n_cells = math.prod(map(len, levels))
+    by_factor = []
+    counts = []
+    for index, factor in enumerate(factors):
+        levels = in_order({cell[index] for cell in cells})
+        if len(levels) < 2:
+            found = f"only the level {levels[0]!r}" if levels else "no level"
+            raise InputError(
+                f"{factor} has {found} in the events that have all the factors, but a factor "
+                "needs at least two levels"
+            )
+        by_factor.append(levels)
+        counts.append(f"{factor} has {len(levels)}")
+
+    n_cells = math.prod(map(len, by_factor))
     if n_cells > _MOST_CELLS:
-        counts = listed(
-            [f"{name} has {len(own)}" for name, own in zip(factors, levels, strict=True)]
-        )
         raise InputError(
-            f"the levels give {n_cells} conditions, and {_MOST_CELLS} is the most: {counts}. A "
-            "measurement, such as a reaction time, is a parametric modulator and not a factor"
+            f"the factors' levels give {n_cells} conditions ({listed(counts)}), but at most "
+            f"{_MOST_CELLS} are allowed. Model a measurement, such as a reaction time, as a "
+            "parametric modulator and not as a factor"
         )
-    if absent := [_cell_name(cell) for cell in product(*levels) if cell not in cells]:
+    absent = [_cell_name(cell) for cell in product(*by_factor) if cell not in cells]
+    if absent:
         raise InputError(
-            f"no event is of {listed(absent)}. Main effects and interactions need every "
-            "combination of the levels, each spelled in one way"
+            f"there are no events for {listed(absent)}. Main effects and interactions need every "
+            "combination of the factors' levels. Check that each level is always spelled the same"
         )
     if len(set(map(_cell_name, cells))) < n_cells:
-        raise InputError("two combinations of levels have one name, if joined by underscores")
-    return levels
+        raise InputError(
+            "two combinations of levels get the same name when they are joined by underscores. "
+            "Rename the levels that contain underscores"
+        )
+    return by_factor
 
 
 def _effect_rows(levels: Sequence[Sequence[str]], effect: Collection[int]) -> Iterator[Weights]:
@@ -106,17 +120,19 @@ def _effect_rows(levels: Sequence[Sequence[str]], effect: Collection[int]) -> It
 
     Each level of those is compared with the first, and the other factors are averaged over.
     """
-    choices = []
-    for factor, own in enumerate(levels):
+    rows_by_factor = []
+    for factor, names in enumerate(levels):
         if factor in effect:
-            choices.append([{level: 1.0, own[0]: -1.0} for level in own[1:]])
+            rows_by_factor.append([{level: 1.0, names[0]: -1.0} for level in names[1:]])
         else:
-            choices.append([dict.fromkeys(own, 1 / len(own))])
-    for by_factor in product(*choices):
+            rows_by_factor.append([dict.fromkeys(names, 1 / len(names))])
+    # Each row is the Kronecker product of one row of each factor.
+    for factor_rows in product(*rows_by_factor):
         row = {}
-        for cell in product(*by_factor):
-            weights = [own[level] for own, level in zip(by_factor, cell, strict=True)]
-            row[_cell_name(cell)] = math.prod(weights)
+        for cell in product(*factor_rows):
+            row[_cell_name(cell)] = math.prod(
+                weights[level] for weights, level in zip(factor_rows, cell, strict=True)
+            )
         yield row
 
 
@@ -126,7 +142,7 @@ def factorial_contrasts(factors: Sequence[str], cells: Collection[Cell]) -> list
     An effect of one degree of freedom is a t contrast, and any other is an F contrast.
 
     >>> cells = list(product(["happy", "sad"], ["1", "2", "3"]))
-    >>> [(own.name, own.test) for own in factorial_contrasts(["mood", "load"], cells)]
+    >>> [(c.name, c.test) for c in factorial_contrasts(["mood", "load"], cells)]
     [('mean', 't'), ('mood_sad_vs_happy', 't'), ('load', 'F'), ('mood_by_load', 'F')]
     """
     levels = _levels(factors, cells)

@@ -91,7 +91,7 @@ def high_passed(columns: Floats, sigma: float) -> Floats:
     return columns - trend
 
 
-def _finished(sampled: Floats, evs: Sequence[Ev], sigma: float) -> Floats:
+def _filtered_design(sampled: Floats, evs: Sequence[Ev], sigma: float) -> Floats:
     """Steps 4 to 6: from volumes × EVs to volumes × columns. An infinite ``sigma`` is no filter."""
     columns = sampled.copy()
     if math.isfinite(sigma):
@@ -115,7 +115,9 @@ def feat_design(setup: FeatSetup) -> tuple[Floats, Floats]:
     """FEAT's design (volumes × columns), with the high-pass filter and without it."""
     sampled = np.column_stack([_sampled(ev, setup.tr, setup.n_volumes) for ev in setup.evs])
     sigma = setup.cutoff / (2 * setup.tr)
-    return _finished(sampled, setup.evs, sigma), _finished(sampled, setup.evs, math.inf)
+    return _filtered_design(sampled, setup.evs, sigma), _filtered_design(
+        sampled, setup.evs, math.inf
+    )
 
 
 def peak_heights(unfiltered: Floats, weights: Floats | None = None) -> Floats:

@@ -18,7 +18,7 @@ from nipype_reml.io.text.decoding import number
 _CANONICAL = re.compile(r"(spm|glover)(\+derivative(\+dispersion)?)?")
 _ARGUMENT_COUNTS = {"fir": (1,), "block": (0, 1, 2), "gam": (0, 2), "tent": (3,)}
 _MOST_BINS = 200
-_EXPLAINED = 1e-11  # a smaller share of a column is left only by rounding
+_EXPLAINED = 1e-11  # a residual below this fraction of its column is rounding error
 
 
 def _convolved(kernel: Floats, lags: Floats, durations: Floats) -> Floats:
@@ -54,31 +54,42 @@ class Response:
     def named(cls, name: str) -> "Response":
         """Read a name such as "spm+derivative" or "TENT(0,12,7)", whatever its case and spaces."""
         text = re.sub(r"\s", "", name).lower()
-        if canonical := _CANONICAL.fullmatch(text):
-            return cls(canonical[1], (1 + text.count("+"),), name)
+        canonical = _CANONICAL.fullmatch(text)
+        if canonical:
+            n_columns = 1 + text.count("+")
+            return cls(canonical[1], (n_columns,), name)
         family, values = read_formula(text, number)
         if len(values) not in _ARGUMENT_COUNTS.get(family, ()):
             raise InputError(
-                f"the response model {name!r} is none of spm, glover (either with +derivative or "
-                "+derivative+dispersion), FIR(n), BLOCK, BLOCK(d), BLOCK(d,p), GAM, GAM(p,q) and "
-                "TENT(first,last,n)"
+                f"the HRF model {name!r} is not recognised. Use spm or glover (either may have "
+                "+derivative or +derivative+dispersion), FIR(n), BLOCK, BLOCK(d), BLOCK(d,p), GAM, "
+                "GAM(p,q) or TENT(first,last,n)"
             )
         if family == "tent":
             is_in_range = values[0] < values[1] and values[2] in range(2, _MOST_BINS)
+            rule = f"first must be below last, and n a whole number from 2 to {_MOST_BINS - 1}"
         elif family == "fir":
             is_in_range = values[0] in range(1, _MOST_BINS)
+            rule = f"n must be a whole number from 1 to {_MOST_BINS - 1}"
         else:
             is_in_range = all(value > 0 for value in values)
+            rule = "its parameters must be above 0"
         if not is_in_range:
-            raise InputError(f"the response model {name!r} has a value out of range")
-        return cls(family, tuple(range(int(values[0]))) if family == "fir" else values, name)
+            raise InputError(f"the HRF model {name!r} has a value out of range: {rule}")
+        if family == "fir":
+            values = tuple(range(int(values[0])))
+        return cls(family, values, name)
 
     @classmethod
     def fir(cls, delays: Sequence[object]) -> "Response":
         is_whole = [delay in range(_MOST_BINS) and not isinstance(delay, bool) for delay in delays]
         if not delays or not all(is_whole):
-            raise InputError(f"fir_delays must be whole numbers of volumes, from 0: not {delays}")
-        return cls("fir", tuple(dict.fromkeys(float(str(delay)) for delay in delays)), "fir")
+            raise InputError(
+                f"fir_delays must be whole numbers of volumes from 0 to {_MOST_BINS - 1}, "
+                f"not {delays}"
+            )
+        distinct = dict.fromkeys(float(str(delay)) for delay in delays)
+        return cls("fir", tuple(distinct), "fir")
 
     @property
     def is_binned(self) -> bool:
@@ -108,7 +119,8 @@ class Response:
             return np.array([_convolved(kernel, lags, durations) for kernel in kernels])
         if self.family == "fir":
             return np.equal.outer(self.values, _bin_of(lags, tr)).astype(float)
-        if basis := named_basis(self.family.upper(), self.values):
+        basis = named_basis(self.family.upper(), self.values)
+        if basis:
             return basis.at(lags)
         # BLOCK without arguments takes each event's own duration.
         by_event = np.zeros(lags.shape)

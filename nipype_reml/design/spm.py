@@ -67,7 +67,7 @@ class Microtime:
         return (np.sign(scaled) * np.floor(np.abs(scaled) + 0.5)).astype(int)
 
 
-def _in_order_orthogonal(columns: Floats) -> Floats:
+def _serially_orthogonal(columns: Floats) -> Floats:
     """Serial orthogonalisation: each column less its least-squares fit by those before it."""
     orthogonal = columns.copy()
     for index in range(1, columns.shape[1]):
@@ -84,11 +84,13 @@ def _canonical(step: float, delay: float = 0, dispersion: float = 1) -> Floats:
 def _canonical_kernels(step: float, derivs: Any) -> list[Floats]:
     wanted = np.ravel(derivs).tolist()
     if wanted not in ([0, 0], [1, 0], [1, 1]):
-        raise Unsupported(f"derivs is [0, 0], [1, 0] or [1, 1], not {derivs!r}")
+        raise Unsupported(f"derivs must be [0, 0], [1, 0] or [1, 1], not {derivs!r}")
     response = _canonical(step)
-    time = (response - _canonical(step, delay=_TIME_SHIFT)) / _TIME_SHIFT
+    time_derivative = (response - _canonical(step, delay=_TIME_SHIFT)) / _TIME_SHIFT
     wide = _canonical(step, dispersion=1 + _DISPERSION_CHANGE)
-    return [response, time, (response - wide) / _DISPERSION_CHANGE][: 1 + int(sum(wanted))]
+    dispersion_derivative = (response - wide) / _DISPERSION_CHANGE
+    n_kernels = 1 + int(sum(wanted))
+    return [response, time_derivative, dispersion_derivative][:n_kernels]
 
 
 def _window_kernels(name: str, step: float, length: float, order: int) -> list[Floats]:
@@ -100,14 +102,17 @@ def _window_kernels(name: str, step: float, length: float, order: int) -> list[F
         return [gamma_density(times, 2.0 ** (k + 1), 1) for k in range(1, order + 1)]
     phase = 2 * np.pi * times / times[-1]
     window = (1 - np.cos(phase)) / 2 if name == "fourier_han" else np.ones(len(times))
-    waves = [wave(k * phase) for k in range(1, order + 1) for wave in (np.sin, np.cos)]
-    return [window, *(window * wave for wave in waves)]
+    kernels = [window]
+    for k in range(1, order + 1):
+        kernels.append(window * np.sin(k * phase))
+        kernels.append(window * np.cos(k * phase))
+    return kernels
 
 
 def kernels_of(bases: Mapping[str, Any], step: float) -> Floats:
     """The basis functions (bins × kernels) of Nipype's ``bases``, in bins of ``step`` seconds."""
     if len(bases) != 1:
-        raise InputError(f"bases must name one set of functions, not {len(bases)}")
+        raise InputError(f"bases must name one set of basis functions, not {len(bases)}")
     ((name, settings),) = bases.items()
     keys = ["derivs"] if name == "hrf" else ["length", "order"]
     with about(f"bases: {name}"):
@@ -121,7 +126,10 @@ def kernels_of(bases: Mapping[str, Any], step: float) -> Floats:
             length = positive_number(settings["length"], "length")
             order = whole_number(settings["order"], "order")
             if not 1 <= order <= min(length / step, limits.COLUMNS):
-                raise InputError(f"order must be at least 1, with a bin for each, and not {order}")
+                raise InputError(
+                    f"order must be at least 1, and at most the number of microtime bins in "
+                    f"length or {limits.COLUMNS:,} if that is less, not {order}"
+                )
             kernels = _window_kernels(name, step, length, order)
     return np.column_stack(kernels)
 
@@ -131,7 +139,10 @@ def _weights(condition: Condition, timing: Microtime) -> tuple[list[str], Floats
     if not len(condition.onsets):
         raise InputError("it has no onsets. Leave it out of this session")
     if (condition.amplitudes != 1).any():
-        raise Unsupported("it has amplitudes, which SPM's designs lack. Give them as a pmod")
+        raise Unsupported(
+            "it has amplitudes, which SPM's designs do not support. Give them as a parametric "
+            "modulator (pmod)"
+        )
     minutes = condition.onsets * timing.unit / 60
     names = [condition.name]
     weights: list[Floats] = [np.ones(len(minutes))]
@@ -140,7 +151,9 @@ def _weights(condition: Condition, timing: Microtime) -> tuple[list[str], Floats
             names.append(f"{condition.name}x{modulator.name}^{power}")
             weights.append(modulator.values**power)
     table = np.column_stack(weights)
-    return names, _in_order_orthogonal(table) if condition.is_orthogonalised else table
+    if condition.is_orthogonalised:
+        table = _serially_orthogonal(table)
+    return names, table
 
 
 def _condition_columns(
@@ -156,18 +169,25 @@ def _condition_columns(
     for start, stop, heights in zip(starts.clip(0), stops.clip(0), weights, strict=True):
         boxes[start:stop] += heights
     volume_bins = _LEAD + np.arange(n_volumes) * timing.n_bins + timing.sampled_bin - 1
-    sampled = [np.convolve(box, kernel)[volume_bins] for box in boxes.T for kernel in kernels.T]
-    columns = np.column_stack(sampled)
-    groups = np.hsplit(columns, 1 if condition.is_orthogonalised else len(names))
-    columns = np.hstack([_in_order_orthogonal(group) for group in groups])
-    labels = [f"{name}*bf({k + 1})" for name in names for k in range(kernels.shape[1])]
+    labels = []
+    sampled = []
+    for name, box in zip(names, boxes.T, strict=True):
+        for number, kernel in enumerate(kernels.T, 1):
+            labels.append(f"{name}*bf({number})")
+            sampled.append(np.convolve(box, kernel)[volume_bins])
+    n_groups = 1 if condition.is_orthogonalised else len(names)
+    groups = np.hsplit(np.column_stack(sampled), n_groups)
+    columns = np.hstack([_serially_orthogonal(group) for group in groups])
     return list(zip(labels, columns.T, strict=True))
 
 
 def _cosines(session: Session, tr: float, n_volumes: int) -> dict[str, Floats]:
     cutoff = session.cutoff or _CUTOFF
     if cutoff <= 2 * tr:
-        raise InputError(f"an hpf of {cutoff:g} leaves no frequency. It is in seconds, such as 128")
+        raise InputError(
+            f"a high-pass cutoff (hpf) of {cutoff:g} would filter out all frequencies. "
+            "It is in seconds, such as 128"
+        )
     # Dividing by the cutoff can give just less than a whole number of cosines.
     return Drift("cosine", (1 + 1e-12) / cutoff).columns(n_volumes, tr)
 
@@ -195,9 +215,11 @@ def spm_design(
                 stimuli.append(Stimulus(name, first, first + len(columns) - 1))
                 modelled += [(number, *column) for column in columns]
             for name, values in session.regressors:
-                modelled.append((number, name, (values - values.mean()) * (np.ptp(values) > 0)))
+                varies = np.ptp(values) > 0  # if not, rounding must leave nothing of it
+                modelled.append((number, name, (values - values.mean()) * varies))
             constants.append((number, "constant", np.ones(length)))
-            cosines += [(number, *item) for item in _cosines(session, timing.tr, length).items()]
+            for name, values in _cosines(session, timing.tr, length).items():
+                cosines.append((number, name, values))
 
     entries = [*modelled, *constants, *cosines]
     matrix = np.zeros((starts[-1], len(entries)))
@@ -238,7 +260,8 @@ class ConditionColumns:
         factors = row.sessions or [1.0] * self._n_sessions
         if len(factors) != self._n_sessions:
             raise InputError(
-                f"it weights {counted(len(factors), 'session')}, of {self._n_sessions}"
+                f"it has weights for {counted(len(factors), 'session')}, but the design has "
+                f"{self._n_sessions}"
             )
         weights = np.zeros(self._n_columns)
         counts = {}
@@ -250,7 +273,8 @@ class ConditionColumns:
         if len(set(counts.values())) > 1:
             found = listed([f"{name} in {count}" for name, count in counts.items()])
             notes.append(
-                f"contrast {row.name!r} sums over sessions, as in SPM, but its conditions are in "
-                f"different numbers of them ({found}). So they do not count as its weights say"
+                f"contrast {row.name!r} sums over sessions, as in SPM, but its conditions occur in "
+                f"different numbers of sessions ({found}). So a condition that is in more sessions "
+                "counts for more than its weight says"
             )
         return weights

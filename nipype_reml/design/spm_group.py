@@ -29,7 +29,9 @@ def _covariate_columns(covariate: Mapping[str, Any], membership: Floats) -> dict
     name = str(fields["name"])
     values = finite_numbers(fields["vector"], "vector")
     if len(values) != n_subjects:
-        raise InputError(f"it has {counted(len(values), 'value')}, for {n_subjects} images")
+        raise InputError(
+            f"it has {counted(len(values), 'value')}, but there are {n_subjects} images"
+        )
     by_group = [_BY_GROUP] if n_groups > 1 else []
 
     centring = fields.get("centering", _OVERALL_MEAN)
@@ -63,7 +65,7 @@ def group_design(sizes: Sequence[int], covariates: Sequence[Mapping[str, Any]]) 
         with about(f"covariate {number}"):
             for label, column in _covariate_columns(covariate, membership).items():
                 if label in labels:
-                    raise InputError(f"the design has a column {label!r} already")
+                    raise InputError(f"the design matrix already has a column named {label!r}")
                 labels.append(label)
                 columns.append(column)
     design = Design(np.column_stack(columns), Timeline.unbroken(sum(sizes)), tuple(labels))
@@ -72,7 +74,10 @@ def group_design(sizes: Sequence[int], covariates: Sequence[Mapping[str, Any]]) 
             f"{counted(len(labels), 'column')} leave no degrees of freedom in {sum(sizes)} images"
         )
     basis = design.bases[0]
-    if redundant := np.flatnonzero(basis.collinear | (basis.norms == 0)).tolist():
+    redundant = np.flatnonzero(basis.collinear | (basis.norms == 0)).tolist()
+    if redundant:
         names = listed([labels[column] for column in redundant])
-        log.warning("these columns are empty or collinear, and cannot be tested alone: %s", names)
+        log.warning(
+            "these regressors are all zero or collinear, and cannot be tested alone: %s", names
+        )
     return design

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Trials:
     """A single-trial design, and the table that describes its trials.
 
     The first columns of ``design`` are the trials, in the order of ``rows``. ``has_data`` (trials,)
-    marks those of whose response enough was recorded.
+    marks the trials for which enough of the response was recorded.
     """
 
     design: Design
@@ -46,12 +47,14 @@ def _informative_volumes(run: RunRegressors) -> Bools:
 def _column(
     run: RunInputs, event: int, response: Response, informative: Bools
 ) -> tuple[Floats, float]:
-    """An event's regressor (volumes,), and the share of its sum of squares at ``informative``."""
+    """An event's regressor (volumes,), and the fraction of its sum of squares that is usable."""
     clock = run.clock
     onset, duration = run.events.onsets[event], run.events.durations[event]
     column = response.of_event(onset, duration, clock.times, clock.tr)[:, 0]
     (whole,) = response.event_energies(onset - clock.start, duration, clock.tr)
-    return column, min(float(np.sum(column[informative] ** 2) / max(whole, 1e-300)), 1)
+    recorded = np.sum(column[informative] ** 2)
+    coverage = float(recorded / max(whole, 1e-300))
+    return column, min(coverage, 1)
 
 
 def _other_cells(run: RunInputs, event: int, options: DesignOptions) -> dict[str, str]:
@@ -93,19 +96,18 @@ def plan_trials(
             column, coverage = _column(contents, event, response, informative)
             columns.append((number, column))
             record = {"run": run_entities.get("run", "1")}
-            record |= {
-                name: run_entities[key]
-                for name, key in _NAMED_BY_ENTITY.items()
-                if key in run_entities
-            }
+            for name, key in _NAMED_BY_ENTITY.items():
+                if key in run_entities:
+                    record[name] = run_entities[key]
             record["onset"] = f"{events.onsets[event]:.10g}"
             record["duration"] = f"{events.durations[event]:.10g}"
-            record |= {"condition": condition, "coverage": f"{coverage:.4f}"}
+            record["condition"] = condition
+            record["coverage"] = f"{coverage:.4f}"
             others = _other_cells(contents, event, options)
             records.append(record | others)
     has_data = np.array([float(record["coverage"]) >= LEAST_COVERAGE for record in records])
     if not has_data.any():
-        raise InputError("no trial has data")
+        raise InputError("no trial has data: too little of each one's response was recorded")
 
     runs = []
     for number, run in enumerate(terms.runs):
@@ -118,9 +120,14 @@ def plan_trials(
     with muted():  # trials without data are marked
         check_design(design, force=True)
     if options.modulators:
-        notes.append("each trial has its own estimate, so that fit has no modulators")
-    header = list(dict.fromkeys(name for record in records for name in record))
-    rows = [[record.get(name) or "n/a" for name in header] for record in records]
-    # Nothing reads the image of the betas. With the constant as the only stimulus, it stays small.
+        notes.append(
+            "the single-trial fit has no parametric modulators, because each trial has its own "
+            "estimate"
+        )
+    header = list(dict.fromkeys(chain.from_iterable(records)))
+    rows = []
+    for record in records:
+        rows.append([record.get(name) or "n/a" for name in header])
+    # The image of the stimuli's betas is never read. Naming only the constant keeps it small.
     constant = design.stimuli[0]._replace(name="constant", first=len(rows), last=len(rows))
     return Trials(replace(design, stimuli=(constant,)), header, rows, has_data)

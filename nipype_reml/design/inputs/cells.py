@@ -1,4 +1,4 @@
-"""A table's cells as numbers or as words."""
+"""A table's cells as numbers or as text."""
 
 from collections.abc import Sequence
 
@@ -12,9 +12,19 @@ def level_name(value: float) -> str:
     return str(int(value)) if value % 1 == 0 else repr(float(value))
 
 
+def _as_text(cell: str | float | None) -> str | None:
+    return level_name(cell) if isinstance(cell, float | int) else cell
+
+
 def typed(cells: Sequence[str | float | None]) -> np.ndarray:
     """A float array if every cell that is not None is a number, and else an array of strings."""
-    numbers = [number(cell) if isinstance(cell, str) else cell for cell in cells]
-    if all(value is not None or cell is None for cell, value in zip(cells, numbers, strict=True)):
-        return np.array([np.nan if value is None else value for value in numbers], float)
-    return np.array([level_name(c) if isinstance(c, float | int) else c for c in cells], object)
+    numbers = []
+    for cell in cells:
+        if cell is None:
+            numbers.append(np.nan)
+            continue
+        value = number(cell) if isinstance(cell, str) else cell
+        if value is None:
+            return np.array(list(map(_as_text, cells)), object)
+        numbers.append(value)
+    return np.array(numbers, float)

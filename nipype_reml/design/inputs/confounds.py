@@ -14,7 +14,7 @@ from nipype_reml.io.files import exists
 from nipype_reml.io.text.decoding import number, read_json
 from nipype_reml.io.text.tables import Table, read_table
 
-_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+_MOTION = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 _MOTION12 = _MOTION + [f"{name}_derivative1" for name in _MOTION]
 _COMPONENTS = 6  # of aCompCor
 STRATEGIES = {
@@ -60,9 +60,11 @@ class Confounds:
 
     def _add_extra(self, extra: "Confounds") -> None:
         names = list(filter(None, extra.names))  # pandas gives its index no name
-        if taken := [name for name in names if name in self.names]:
+        taken = [name for name in names if name in self.names]
+        if taken:
             raise InputError(
-                f"{extra.path}: the run's other confounds also have {listed(taken)}. Rename those"
+                f"{extra.path}: the run's other confounds also have {listed(taken)}. Rename "
+                "those columns"
             )
         self._extras |= dict.fromkeys(names, extra)
 
@@ -86,10 +88,14 @@ class Confounds:
             if column is not None:
                 return self._table.numbers_with_gaps(column, name)
         expansion = re.fullmatch(r"(.+)_(derivative1|power2)", name)
-        base = self.with_gaps(expansion[1]) if expansion else None
-        if expansion is None or base is None:
+        if expansion is None:
             return None
-        return base**2 if expansion[2] == "power2" else np.diff(base, prepend=np.nan)
+        base = self.with_gaps(expansion[1])
+        if base is None:
+            return None
+        if expansion[2] == "power2":
+            return base**2
+        return np.diff(base, prepend=np.nan)
 
     def column(self, name: str) -> Floats | None:
         """A column (volumes,) with its mean in place of missing values; None if it has no value."""
@@ -106,29 +112,39 @@ class Confounds:
         fMRIPrep 1.4 to 20.2 number the components of three masks in one series, in an order that
         differs between releases. Only the sidecar tells them apart.
         """
-        numbered = [
-            (int(match[1]), name)
-            for name in self.names
-            if (match := re.fullmatch(r"a_?comp_?cor_?([0-9]+)", name, re.I))
-        ]
+        numbered = []
+        for name in self.names:
+            match = re.fullmatch(r"a_?comp_?cor_?([0-9]+)", name, re.I)
+            if match:
+                numbered.append((int(match[1]), name))
         names = [name for _, name in sorted(numbered)]
         if self.path is None or not names:
             return STRATEGIES["acompcor"]
         sidecar = self.path.with_suffix(".json")
         fields = read_json(sidecar) if exists(sidecar) else {}
-        masks = {n: fields[n].get("Mask") for n in names if isinstance(fields.get(n), dict)}
+        masks = {}
+        for name in names:
+            if isinstance(fields.get(name), dict):
+                masks[name] = fields[name].get("Mask")
+        # Later releases give the components of each single mask a prefix of their own.
+        has_separate_names = any(name.startswith("w_comp_cor") for name in self.names)
         if any(masks.values()):
             names = [name for name in names if str(masks.get(name)).lower() == "combined"]
             if not names:
-                raise InputError(f"{sidecar}: no aCompCor component is of the combined mask")
-        elif len(names) > _COMPONENTS and not any(n.startswith("w_comp_cor") for n in self.names):
+                raise InputError(
+                    f"{sidecar}: no aCompCor component comes from the combined white matter and "
+                    "CSF mask"
+                )
+        elif len(names) > _COMPONENTS and not has_separate_names:
             self._notes.append(
-                f"{self.path.name}: no sidecar says which mask each aCompCor component is of, so "
-                f"the first {_COMPONENTS} are used. They may be those of CSF alone"
+                f"{self.path.name}: no sidecar says which mask each aCompCor component comes from, "
+                f"so the first {_COMPONENTS} are used. They may come from the CSF mask alone"
             )
         if len(names) < _COMPONENTS:
             count = counted(len(names), "aCompCor component")
-            self._notes.append(f"{self.path.name} has only {count} of the combined mask")
+            self._notes.append(
+                f"{self.path.name} has only {count} from the combined white matter and CSF mask"
+            )
         return names[:_COMPONENTS]
 
     def names_for(self, term: str) -> list[str]:
@@ -171,6 +187,8 @@ def filled_with_mean(values: Floats, name: str, notes: list[str]) -> Floats:
     A derivative always lacks its first value, so that gap draws no note.
     """
     missing = np.isnan(values)
-    if count := int(missing[1:].sum()):
-        notes.append(f"{name} lacks {counted(count, 'value')}: its mean is used")
-    return np.where(missing, 0 if missing.all() else values[~missing].mean(), values)
+    n_missing = int(missing[1:].sum())
+    if n_missing:
+        notes.append(f"{name} has {counted(n_missing, 'missing value')}, so its mean is used there")
+    mean = 0 if missing.all() else values[~missing].mean()
+    return np.where(missing, mean, values)

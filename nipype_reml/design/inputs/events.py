@@ -16,7 +16,9 @@ UNTYPED = "event"  # the one condition of a file with no trial_type
 
 def _on_one_line(cell: str) -> str | None:
     """Tabs and line breaks become spaces, since a header's labels cannot hold them."""
-    return None if is_missing(cell, word=True) else re.sub(r"\s*[\t\n]\s*", " ", cell)
+    if is_missing(cell, word=True):
+        return None
+    return re.sub(r"\s*[\t\n]\s*", " ", cell)
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,13 @@ class Events:
             return []
         if column is None and self.table.find("trial_type") is None:
             notes.append(
-                f"{self.path.name} has no trial_type: its events are one condition, {UNTYPED!r}"
+                f"{self.path.name} has no trial_type column, so all its events are modelled as one "
+                f"condition, {UNTYPED!r}"
             )
             return [UNTYPED] * len(self.rows)
         names = self.texts(column or "trial_type")
-        if unnamed := names.count(None):
+        unnamed = names.count(None)
+        if unnamed:
             notes.append(
                 f"{self.path.name}: left out {counted(unnamed, 'event')} with no condition"
             )
@@ -98,11 +102,14 @@ def read_events(path: Path, notes: list[str]) -> Events:
     if negative.size:
         raise InputError(f"{path}: line {table.lines[negative[0]]}: the duration is negative")
     timed = np.flatnonzero(~np.isnan(onsets))
-    if untimed := len(onsets) - len(timed):
+    untimed = len(onsets) - len(timed)
+    if untimed:
         notes.append(f"{path.name}: left out {counted(untimed, 'event')} with no onset")
-    if brief := int(np.count_nonzero(np.isnan(durations[timed]))):
+    without_duration = int(np.count_nonzero(np.isnan(durations[timed])))
+    if without_duration:
         notes.append(
-            f"{path.name}: took {counted(brief, 'event')} with no duration as instantaneous"
+            f"{path.name}: treated {counted(without_duration, 'event')} with no duration as "
+            "instantaneous"
         )
     rows = timed[np.argsort(onsets[timed], kind="stable")]
     return Events(path, table, rows.tolist(), onsets[rows], np.nan_to_num(durations[rows]))

@@ -14,8 +14,8 @@ from nipype_reml.io.text.decoding import number, read_text
 from nipype_reml.io.text.tables import read_table
 
 _SETTING = re.compile(r"^[ \t]*set[ \t]+fmri\((\S+)\)[ \t]+(.*?)[ \t]*$", re.M)
-# Settings that change the design unless they are 0, and that we lack.
-_LACKING = {
+# Settings that change the design unless they are 0, and that are not supported.
+_UNSUPPORTED = {
     "evs_vox": "voxelwise EVs",
     "motionevs": "FEAT's own motion parameters",
     "confoundevs": "a file of confounds",
@@ -83,13 +83,15 @@ class _Settings:
     def number(self, key: str, default: str | None = None) -> float:
         value = number(self.text(key, default))
         if value is None:
-            raise InputError(f"fmri({key}) is {self.text(key)!r}, and not a number")
+            raise InputError(f"fmri({key}) is {self.text(key)!r}, which is not a number")
         return value
 
     def count(self, key: str, default: str | None = None) -> int:
         value = self.number(key, default)
         if value % 1 or not 0 <= value <= limits.VOLUMES:
-            raise InputError(f"fmri({key}) is {value:g}, and not a count")
+            raise InputError(
+                f"fmri({key}) must be a whole number from 0 to {limits.VOLUMES:,}, not {value:g}"
+            )
         return int(value)
 
     def is_on(self, key: str) -> bool:
@@ -120,9 +122,14 @@ def _read_values(path: Path, shape: int, n_volumes: int) -> Floats:
                 raise InputError("a duration is negative")
             return values
         if shape == _THREE_COLUMNS:
-            raise InputError(f"it has {counted(table.width, 'column')}, and not 3")
+            raise InputError(
+                f"it has {counted(table.width, 'column')}, but it must have 3: onset, "
+                "duration and amplitude"
+            )
         if values.size != n_volumes:
-            raise InputError(f"it has {counted(values.size, 'value')}, for {n_volumes} volumes")
+            raise InputError(
+                f"it has {counted(values.size, 'value')}, but the run has {n_volumes} volumes"
+            )
     return values.ravel()
 
 
@@ -137,19 +144,25 @@ def _ev(settings: _Settings, index: int, n_evs: int, n_volumes: int, folder: Pat
             "double gamma (3) are supported"
         )
     if convolution and settings.is_on(f"convolve_phase{index}"):
-        raise InputError("convolve_phase is not supported. Shift the onsets")
+        raise InputError("convolve_phase is not supported. Shift the onsets instead")
     values: Floats = np.zeros((0, 3))
     if shape != _EMPTY:
         values = _read_values(folder / settings.text(f"custom{index}"), shape, n_volumes)
     if convolution and values.ndim == 1:
-        raise InputError("a value for each volume cannot be convolved. Give three columns")
+        raise InputError(
+            "an EV with one value for each volume cannot be convolved. Give it in the "
+            "three-column format"
+        )
     gamma: tuple[float, ...] = ()
     if _RESPONSES[convolution] == "gamma":
         gamma = settings.number(f"gammadelay{index}"), settings.number(f"gammasigma{index}")
         if not 0 < gamma[1] <= gamma[0]:
             raise InputError("gammasigma must be above 0, and at most gammadelay")
-    others = [other for other in range(1, n_evs + 1) if other != index]
-    is_orthogonal = settings.is_on(f"ortho{index}.0")
+    orthogonal_to = []
+    if settings.is_on(f"ortho{index}.0"):
+        for other in range(1, n_evs + 1):
+            if other != index and settings.is_on(f"ortho{index}.{other}"):
+                orthogonal_to.append(other - 1)
     return Ev(
         settings.text(f"evtitle{index}", f"EV{index}"),
         values,
@@ -157,27 +170,33 @@ def _ev(settings: _Settings, index: int, n_evs: int, n_volumes: int, folder: Pat
         gamma,
         settings.is_on(f"tempfilt_yn{index}"),
         settings.is_on(f"deriv_yn{index}"),
-        [k - 1 for k in others if is_orthogonal and settings.is_on(f"ortho{index}.{k}")],
+        orthogonal_to,
     )
 
 
 def _setup(settings: _Settings, folder: Path) -> FeatSetup:
     if settings.count("level") != 1:
-        raise InputError("it is no first-level design. Use FSL's own FEATModel, or GroupFit")
-    for key, what in _LACKING.items():
+        raise InputError("it is not a first-level design. Use FSL's own FEATModel, or GroupFit")
+    for key, what in _UNSUPPORTED.items():
         if settings.is_on(key):
             raise InputError(f"fmri({key}) asks for {what}, which is not supported")
     n_volumes = settings.count("npts") - settings.count("ndelete", "0")
     n_evs = settings.count("evs_orig")
     if n_volumes < 2 or not n_evs:
-        raise InputError(f"it has {counted(n_volumes, 'volume')} and {counted(n_evs, 'EV')}")
+        raise InputError(
+            f"it has {counted(n_volumes, 'volume')} and {counted(n_evs, 'EV')}, but a design "
+            "needs at least 2 volumes and 1 EV"
+        )
     evs = []
     for index in range(1, n_evs + 1):
         with about(f"EV {index}"):
             evs.append(_ev(settings, index, n_evs, n_volumes, folder))
     n_columns = sum(1 + ev.has_derivative for ev in evs)
     if settings.count("evs_real") != n_columns:
-        raise InputError(f"its EVs make {n_columns} columns, which fmri(evs_real) contradicts")
+        raise InputError(
+            f"its EVs and their derivatives make {n_columns} columns, but fmri(evs_real) gives "
+            "another number"
+        )
     n_contrasts = settings.count("ncon_real")
     cutoff = settings.number("paradigm_hp") if settings.is_on("temphp_yn") else 0
     return FeatSetup(

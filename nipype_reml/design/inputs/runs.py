@@ -23,8 +23,8 @@ from nipype_reml.options.study import DesignOptions
 TypedField = Callable[[str, tuple[type, ...], str], Any]
 
 DESCRIPTION = "dataset_description.json"
-SAME_TR = 0.005  # TRs that differ by less than this share were rounded differently
-_RECORDS_SLICE_TIMING = (20, 2, 4)  # the first release of fMRIPrep that does
+SAME_TR = 0.005  # TRs that differ by less than this fraction were rounded differently
+_RECORDS_SLICE_TIMING = (20, 2, 4)  # the first fMRIPrep that records slice-timing correction
 _LONGEST_TR = 60  # seconds; a larger one was given in milliseconds
 _BRIEFEST_MILLISECONDS = 16  # one frame of a screen
 _OVERRUN = 1.5  # times the run's length. A run that was cut short may not outlast its last block
@@ -73,10 +73,11 @@ def _steady_volumes(confounds: Confounds, options: DesignOptions, notes: list[st
     if options.dummy_scans is None:
         return marked
     steady = np.arange(len(marked)) >= options.dummy_scans
-    if n_fitted := int(np.count_nonzero(steady & ~marked)):
+    n_fitted = int(np.count_nonzero(steady & ~marked))
+    if n_fitted:
         notes.append(
             f"{options.spelled('dummy_scans')} keeps {counted(n_fitted, 'volume')} that the "
-            "confounds mark as before the steady state"
+            "confounds mark as non-steady-state"
         )
     return steady
 
@@ -124,25 +125,29 @@ def note_event_times(
             f"a run of {length:g} s. Durations are read as seconds: are these milliseconds?"
         )
     last = clock.times[-1]
-    if late := int(np.count_nonzero(onsets > last + clock.tr)):
+    n_late = int(np.count_nonzero(onsets > last + clock.tr))
+    if n_late:
         notes.append(
-            f"{source}: {counted(late, 'event')} begin after the run's last volume, at {last:g} s"
+            f"{source}: it has {counted(n_late, 'event')} with an onset after the run's last "
+            f"volume, which is at {last:g} s"
         )
 
 
 def checked_tr(tr: float, name: str) -> float:
     """Return the TR, or refuse one that cannot be in seconds. ``name`` is for the message."""
     if not 0 < tr <= _LONGEST_TR:
-        raise InputError(f"{name} is {tr}; it is in seconds")
+        raise InputError(
+            f"{name} is {tr}, but the TR must be in seconds, above 0 and at most {_LONGEST_TR}"
+        )
     return float(tr)
 
 
-def silent_fmriprep(description: Mapping[str, Any]) -> str | None:
+def old_fmriprep_version(description: Mapping[str, Any]) -> str | None:
     """The version of fMRIPrep that made a dataset, if it is too old to record slice timing.
 
     Such versions correct slice timing and do not say so. For any other dataset the result is None.
 
-    >>> silent_fmriprep({"GeneratedBy": [{"Name": "fMRIPrep", "Version": "20.2.1"}]})
+    >>> old_fmriprep_version({"GeneratedBy": [{"Name": "fMRIPrep", "Version": "20.2.1"}]})
     '20.2.1'
     """
     generated_by = description.get("GeneratedBy")
@@ -166,16 +171,18 @@ def start_time(
     if start is not None:
         return float(start)
     is_corrected = field("SliceTimingCorrected", (bool,), "true or false")
-    slices = field("SliceTiming", (list,), "a list") if is_corrected is not False else None
+    if is_corrected is False:
+        return 0.0
+    slices = field("SliceTiming", (list,), "a list")
     if not (is_corrected or slices):
         return 0.0
     if not all(type(time) in (int, float) for time in slices or ()):
         raise InputError(f"SliceTiming must hold numbers, not {excerpt(str(slices))}")
-    version = silent_fmriprep(description)
+    version = old_fmriprep_version(description)
     if not (is_corrected or version):
         notes.append(
-            "no sidecar says whether slice timing was corrected: the start of the acquisition is "
-            f"assumed. If it was, give {remedy}"
+            "no sidecar says whether slice timing was corrected, so the model is sampled at the "
+            f"start of each volume's acquisition. If it was corrected, give {remedy}"
         )
         return 0.0
     middle = (min(slices) + max(slices)) / 2 if slices else tr / 2
@@ -183,8 +190,8 @@ def start_time(
     if not is_corrected:
         cause = f"fMRIPrep {version} corrects slice timing without recording it"
     notes.append(
-        f"{cause}: the middle of the acquisition, {middle:g} s, is assumed. If that is wrong, "
-        f"give {remedy}"
+        f"{cause}, so the reference time is taken to be the middle of the acquisition, "
+        f"{middle:g} s. If that is wrong, give {remedy}"
     )
     return float(middle)
 
@@ -192,16 +199,16 @@ def start_time(
 def sidecar_of(image: str) -> Path:
     """The JSON file that would lie beside an image."""
     path = Path(parse_source(image).name)
-    return path.with_name(
-        re.sub(r"(\.(func|dtseries))?\.\w+(\.gz|\.bz2)?$", "", path.name) + ".json"
-    )
+    stem = re.sub(r"(\.(func|dtseries))?\.\w+(\.gz|\.bz2)?$", "", path.name)
+    return path.with_name(f"{stem}.json")
 
 
 def description_above(image: str) -> Path | None:
     """The ``dataset_description.json`` of the BIDS dataset that an image lies in, if it does."""
-    folders = sidecar_of(image).absolute().parents
-    roots = [folder.parent for folder in folders if folder.name.startswith("sub-")]
-    return roots[0] / DESCRIPTION if roots else None
+    for folder in sidecar_of(image).absolute().parents:
+        if folder.name.startswith("sub-"):
+            return folder.parent / DESCRIPTION
+    return None
 
 
 def read_description(path: Path, notes: list[str]) -> dict[str, Any]:
@@ -209,7 +216,7 @@ def read_description(path: Path, notes: list[str]) -> dict[str, Any]:
     try:
         return read_json(path) if exists(path) else {}
     except InputError as error:
-        notes.append(f"{error}. So it is not known what made the data")
+        notes.append(f"{error}. So it is not known which program preprocessed the data")
         return {}
 
 
@@ -218,7 +225,8 @@ def clock_of(
 ) -> Clock:
     """An image's timing. A ``tr`` or ``start`` of None comes from its sidecar, never its header."""
     path = sidecar_of(image)
-    is_needed = tr is None or start is None  # so a link without content must be named
+    # If the sidecar is needed, `exists` refuses a link whose content was never fetched.
+    is_needed = tr is None or start is None
     fields = read_json(path) if path.exists() or (is_needed and exists(path)) else {}
 
     def field(name: str, types: tuple[type, ...], expected: str) -> Any:
@@ -239,10 +247,11 @@ def clock_of(
     description = read_description(description_path, notes) if description_path else {}
     start = start_time(field, tr, description, "start_time", notes)
     # Here there is no raw dataset to say whether the slices' times were known.
-    version = silent_fmriprep(description)
+    version = old_fmriprep_version(description)
     if version and not fields.keys() & {"StartTime", "SliceTimingCorrected", "SliceTiming"}:
         notes.append(
-            f"fMRIPrep {version} corrected slice timing if the raw data had SliceTiming, and did "
-            f"not record it. If they had, give start_time, which is then about {tr / 2:g} s"
+            f"fMRIPrep {version} corrected slice timing if the raw data had SliceTiming, but did "
+            f"not record it. If they had that field, give start_time, which is then about "
+            f"{tr / 2:g} s"
         )
     return Clock(tr, start, n_volumes)

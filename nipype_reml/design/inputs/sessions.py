@@ -54,7 +54,9 @@ class Session:
 
     def shifted(self, seconds: float) -> "Session":
         """The session with ``seconds`` added to every onset."""
-        moved = [replace(own, onsets=own.onsets + seconds) for own in self.conditions]
+        moved = [
+            replace(condition, onsets=condition.onsets + seconds) for condition in self.conditions
+        ]
         return replace(self, conditions=moved)
 
     def require_length(self, n_volumes: int) -> None:
@@ -72,10 +74,12 @@ def fields_of(value: Any, required: Collection[str], optional: Collection[str]) 
         raise InputError(f"expected a dictionary with {listed(list(required))}, not {value!r}")
     fields = {key: item for key, item in value.items() if item is not None}
     known = [*required, *optional]
-    if unknown := [key for key in fields if key not in known]:
-        kind = Unsupported if unknown[0] in _FILES_THAT_SPM_READS else InputError
-        raise kind(f"the key {unknown[0]!r} is not understood{suggestion(unknown[0], known)}")
-    if lacking := [key for key in required if key not in fields]:
+    for key in fields:
+        if key not in known:
+            kind = Unsupported if key in _FILES_THAT_SPM_READS else InputError
+            raise kind(f"the key {key!r} is not understood{suggestion(key, known)}")
+    lacking = [key for key in required if key not in fields]
+    if lacking:
         raise InputError(f"it lacks {listed(lacking)}")
     return fields
 
@@ -94,8 +98,11 @@ def finite_numbers(values: Any, what: str) -> Floats:
         raise InputError(f"{what} must be a list of numbers") from None
     if numbers.ndim > 1:
         raise InputError(f"{what} must be one list of numbers, but has the shape {numbers.shape}")
-    if missing := np.flatnonzero(~np.isfinite(numbers)).tolist():
-        raise InputError(f"value {missing[0] + 1} of {what} is {numbers[missing[0]]}")
+    missing = np.flatnonzero(~np.isfinite(numbers)).tolist()
+    if missing:
+        raise InputError(
+            f"value {missing[0] + 1} of {what} is {numbers[missing[0]]}, but it must be finite"
+        )
     return numbers
 
 

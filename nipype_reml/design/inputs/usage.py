@@ -1,7 +1,7 @@
 """Which of the names that the user wrote exist somewhere in the study.
 
-One run may lack a condition, so no single run can tell a gap from a misspelling. Every look-up is
-recorded here, and judged when all the runs have been seen.
+One run may lack a condition, so a single run cannot show whether a name is misspelt. Every look-up
+is recorded here, and checked when all the runs have been seen.
 """
 
 import re
@@ -18,7 +18,7 @@ _OCCASIONAL = re.compile(r"\*?(?:motion_outlier|non_steady|aroma_motion|cosine|o
 
 
 @dataclass
-class _Need:
+class _Requirement:
     message: str
     name: str = ""
     is_met: bool = False
@@ -32,23 +32,27 @@ class NameCheck:
     """
 
     def __init__(self) -> None:
-        self._needs: dict[tuple[str, str], _Need] = {}
-        self._patterns: dict[tuple[str, str], _Need] = {}
+        self._requirements: dict[tuple[str, str], _Requirement] = {}
+        self._patterns: dict[tuple[str, str], _Requirement] = {}
         self._levels: dict[str, set[str]] = {}
         self._labels: dict[str, dict[str, str]] = {}
         self._is_surveying = False
         self.has_new_levels = False
 
     def _record(
-        self, needs: dict[tuple[str, str], _Need], place: str, new: _Need, known: Iterable[str]
+        self,
+        requirements: dict[tuple[str, str], _Requirement],
+        place: str,
+        new: _Requirement,
+        known: Iterable[str],
     ) -> None:
         key = place, new.name
-        if self._is_surveying and key not in needs:
+        if self._is_surveying and key not in requirements:
             return
-        need = needs.setdefault(key, new)
-        need.is_met |= new.is_met
-        if not need.is_met:
-            need.known.update(known)
+        requirement = requirements.setdefault(key, new)
+        requirement.is_met |= new.is_met
+        if not requirement.is_met:
+            requirement.known.update(known)
 
     def name(
         self,
@@ -59,17 +63,18 @@ class NameCheck:
         fault: str = "no run has the variable",
     ) -> None:
         """Record a name that must exist somewhere. ``known`` are those that it could have been."""
-        self._record(self._needs, place, _Need(f"{place}: {fault} {name!r}", name, exists), known)
+        requirement = _Requirement(f"{place}: {fault} {name!r}", name, exists)
+        self._record(self._requirements, place, requirement, known)
 
     def pattern(self, place: str, pattern: str, matches: bool, known: Iterable[str]) -> None:
         """Record a pattern. One that matches nothing anywhere gives a warning."""
-        need = _Need(f"{place}: {pattern!r} matches nothing", pattern, matches)
+        requirement = _Requirement(f"{place}: {pattern!r} matches nothing", pattern, matches)
         if not _OCCASIONAL.match(pattern):
-            self._record(self._patterns, place, need, known)
+            self._record(self._patterns, place, requirement, known)
 
     def require(self, place: str, holds: bool, fault: str) -> None:
         """Record something that must hold for at least one subject."""
-        self._record(self._needs, place, _Need(f"{place}: {fault}", is_met=holds), ())
+        self._record(self._requirements, place, _Requirement(f"{place}: {fault}", is_met=holds), ())
 
     def levels(self, place: str, here: Iterable[str]) -> set[str]:
         """Record a factor's levels in one run, and return those of all the runs seen so far.
@@ -101,21 +106,25 @@ class NameCheck:
 
     @property
     def is_settled(self) -> bool:
-        """Whether no other run of the study could change the plan or the verdict."""
-        return not self._levels and all(need.is_met for need in self._needs.values())
+        """Whether no other run of the study could change the plan, or the result of `check`."""
+        if self._levels:
+            return False
+        return all(requirement.is_met for requirement in self._requirements.values())
 
     def check(self) -> list[str]:
         """Refuse the first requirement that no run met. Otherwise return the warnings."""
         warnings = []
-        for need in self._patterns.values():
-            if not need.is_met:
-                match = nearest(need.name.rstrip("*?"), need.known, cutoff=0.7)
-                warnings.append(need.message + (f". The nearest is {match!r}" if match else ""))
+        for requirement in self._patterns.values():
+            if not requirement.is_met:
+                match = nearest(requirement.name.rstrip("*?"), requirement.known, cutoff=0.7)
+                advice = f". The nearest name is {match!r}" if match else ""
+                warnings.append(requirement.message + advice)
         # A misspelt name is the cause of whatever else fails, so names come first.
-        for need in sorted(self._needs.values(), key=lambda need: not need.name):
-            if not need.is_met:
-                advice = suggestion(need.name, need.known) if need.name else ""
-                raise InputError("; ".join([need.message + advice, *warnings]))
+        names_first = sorted(self._requirements.values(), key=lambda entry: not entry.name)
+        for requirement in names_first:
+            if not requirement.is_met:
+                advice = suggestion(requirement.name, requirement.known) if requirement.name else ""
+                raise InputError("; ".join([requirement.message + advice, *warnings]))
         for what, sources in self._labels.items():
             warnings += lookalike_notes(sources, what)
         return warnings
