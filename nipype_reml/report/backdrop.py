@@ -46,7 +46,10 @@ def unit_brightness(values: Floats) -> Floats:
     """``values`` divided by the 98th percentile of the positive ones. Non-finite ones are 0."""
     finite = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
     sample = finite[:: len(finite) // 100_000 + 1]
-    return finite / np.percentile(sample[sample > 0], 98) if (sample > 0).any() else 0 * finite
+    positive = sample[sample > 0]
+    if not len(positive):
+        return 0 * finite
+    return finite / np.percentile(positive, 98)
 
 
 def template_for(space_name: str) -> dict[str, list[str]]:
@@ -54,7 +57,9 @@ def template_for(space_name: str) -> dict[str, list[str]]:
 
     It is read from nilearn's folder, because importing nilearn takes longer than drawing a map.
     """
-    nilearn = find_spec("nilearn") if re.match("MNI($|152|_)", space_name) else None
+    if not re.match("MNI($|152|_)", space_name):
+        return {}
+    nilearn = find_spec("nilearn")
     if not (nilearn and nilearn.origin):
         return {}
     return {MNI_TEMPLATE: [str(Path(nilearn.origin).parent / _TEMPLATE_FILE)]}
@@ -63,7 +68,7 @@ def template_for(space_name: str) -> dict[str, list[str]]:
 def read_backdrop(choices: Mapping[str, Sequence[str]], meshes: Mapping[str, str]) -> Backdrop:
     """Read the first of the ``choices`` (files, by their label) that has a readable volume.
 
-    A dataset that was fetched in part often lacks its anatomy, and that must stop no fit.
+    A dataset that was fetched in part often lacks its anatomy, and that must not stop a fit.
     """
     for label, paths in choices.items():
         volumes = []

@@ -51,7 +51,8 @@ def _cached_html(path: Path | None) -> list[str] | None:
 
 
 def _cached_or_drawn(path: Path | None, draw: Draw) -> list[str]:
-    if (lines := _cached_html(path)) is not None:
+    lines = _cached_html(path)
+    if lines is not None:
         return lines
     lines = list(draw())
     if path:
@@ -64,30 +65,29 @@ def _cached_or_drawn(path: Path | None, draw: Draw) -> list[str]:
 def _draw_side_by_side(parts: Sequence[tuple[Path, Draw]], n_processes: int) -> None:
     """Fill the cache from forked processes, since Matplotlib holds the GIL.
 
-    A helper says nothing if it fails. Its parts are then missing, and the caller draws them.
+    A worker says nothing if it fails. Its parts are then missing, and the caller draws them.
     """
 
-    def help_with(share: Sequence[tuple[Path, Draw]]) -> None:
+    def draw_share(share: Sequence[tuple[Path, Draw]]) -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # leave no unfinished file
         with suppress(BaseException):
             for part in share:
                 _cached_or_drawn(*part)
 
-    parent_share, *shares = (
-        parts[first::n_processes] for first in range(min(n_processes, len(parts)))
-    )
+    n_shares = min(n_processes, len(parts))
+    parent_share, *shares = [parts[first::n_processes] for first in range(n_shares)]
     context = multiprocessing.get_context("fork")
-    helpers = [context.Process(target=help_with, args=(share,)) for share in shares]
+    workers = [context.Process(target=draw_share, args=(share,)) for share in shares]
     with ExitStack() as started:
-        for helper in helpers:
+        for worker in workers:
             with suppress(OSError):
-                helper.start()
-                started.callback(helper.join)
-                started.callback(helper.terminate)
+                worker.start()
+                started.callback(worker.join)
+                started.callback(worker.terminate)
         for part in parent_share:
             _cached_or_drawn(*part)
-        for helper in filter(BaseProcess.is_alive, helpers):
-            helper.join()
+        for worker in filter(BaseProcess.is_alive, workers):
+            worker.join()
 
 
 class PartCache(NamedTuple):

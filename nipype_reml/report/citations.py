@@ -26,7 +26,9 @@ class Reference(NamedTuple):
     def in_text(self) -> str:
         """As it is cited, such as "Knapp and Hartung, 2003"."""
         names = self._surnames
-        return f"{' and '.join(names) if len(names) < 3 else f'{names[0]} et al.'}, {self.year}"
+        if len(names) < 3:
+            return f"{' and '.join(names)}, {self.year}"
+        return f"{names[0]} et al., {self.year}"
 
     @property
     def in_full(self) -> str:
@@ -214,10 +216,16 @@ CITATION = re.compile(f"{_MARK}((?:(?:{_KEY}) ?)+){_MARK}")
 
 def cite(*keys: str) -> str:
     """What stands for a citation in a methods text. It follows its word without a space."""
-    return f"{_MARK}{' '.join(REFERENCES[key].key for key in keys)}{_MARK}" if keys else ""
+    if not keys:
+        return ""
+    checked_keys = " ".join(REFERENCES[key].key for key in keys)
+    return f"{_MARK}{checked_keys}{_MARK}"
 
 
 def cited_in(texts: Iterable[str]) -> list[Reference]:
     """The works that some texts cite, by their first authors."""
-    keys = {key for text in texts for keys in CITATION.findall(text) for key in keys.split()}
+    keys = set()
+    for text in texts:
+        for citation in CITATION.findall(text):
+            keys.update(citation.split())
     return [REFERENCES[key] for key in sorted(keys)]

@@ -51,35 +51,45 @@ def place_of(row: Row) -> str:
     return ", ".join(filter(None, parts)) or f"row {row['row']}"
 
 
+def _cells(row: Row, formats: Mapping[str, str]) -> list[Cell]:
+    values = {**row, "place": place_of(row)}
+    if "effect" in row:
+        values["effect"] = "{effect:.3g} ({effect_low:.3g} to {effect_high:.3g})".format(**row)
+    cells: list[Cell] = []
+    for name, form in formats.items():
+        is_unknown = isinstance(values[name], float) and np.isnan(values[name])
+        is_repeated = name in _OF_CLUSTERS and row["peak"] > 1
+        cells.append("" if is_unknown or is_repeated else form.format(values[name]))
+    return cells
+
+
 def _table(rows: Sequence[Row], columns: Sequence[str], unit: str) -> str:
-    if "z" in columns:  # it says what t or F would
-        columns = [name for name in columns if name not in ("t", "F")]
-    shown = {k: v for k, v in (_OF_CLUSTERS | _OF_PEAKS).items() if k in (*columns, "place")}
-    lines = []
-    for row in rows:
-        values = {**row, "place": place_of(row)}
-        if "effect" in row:
-            values["effect"] = "{effect:.3g} ({effect_low:.3g} to {effect_high:.3g})".format(**row)
-        cells: list[Cell] = []
-        for name, (_, form) in shown.items():
-            is_unknown = isinstance(values[name], float) and np.isnan(values[name])
-            is_repeated = name in _OF_CLUSTERS and row["peak"] > 1
-            cells.append("" if is_unknown or is_repeated else form.format(values[name]))
-        lines.append(cells)
-    units = {"node": "Vertices"}.get(unit, f"{unit.capitalize()}s")
-    return unwrapped(table([title.format(unit=units) for title, _ in shown.values()], lines))
+    shown = {*columns, "place"}
+    if "z" in shown:  # t or F would add nothing
+        shown -= {"t", "F"}
+    units = "Vertices" if unit == "node" else f"{unit.capitalize()}s"
+    header = []
+    formats = {}
+    for name, (title, form) in (_OF_CLUSTERS | _OF_PEAKS).items():
+        if name in shown:
+            header.append(title.format(unit=units))
+            formats[name] = form
+    return unwrapped(table(header, [_cells(row, formats) for row in rows]))
 
 
 def all_clusters(clusters: ClusterTable, space: Space) -> Iterator[str]:
     """Yield the whole table as HTML. All but the first clusters are folded."""
     first = [row for row in clusters.rows if row["cluster"] <= FIRST_CLUSTERS]
     yield _table(first, clusters.columns, space.unit)
-    if others := clusters.rows[len(first) :]:
+    others = clusters.rows[len(first) :]
+    if others:
         more = counted(len(clusters.main_peaks) - FIRST_CLUSTERS, "weaker cluster")
         yield folded(more, _table(others, clusters.columns, space.unit))
     if clusters.labels.max() > len(clusters.main_peaks):
         yield tag(
-            "p", f"These values form no clusters, so only the {MOST_ALONE} strongest are listed."
+            "p",
+            "These data have no spatial neighbours from which to form clusters, so only the "
+            f"{MOST_ALONE} strongest values are listed.",
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,12 +29,17 @@ from nipype_reml.report.pictures import Part
 from nipype_reml.stages.products.clusters import ALPHA, ClusterTable, first_level_clusters
 
 ADAPTIVE_FDR = (
-    "AFNI's adaptive procedure: Benjamini and Hochberg's q, from two-sided p, times the estimated "
-    "share of voxels without an effect. It can pass more voxels than theirs"
+    "AFNI's adaptive procedure: the Benjamini-Hochberg q value, from two-sided p values, is "
+    "multiplied by the estimated fraction of voxels without an effect. So more voxels can be "
+    "significant than with the plain Benjamini-Hochberg procedure"
 )
-UNCORRECTED_P = 0.001  # where nothing passes, a map fades below the statistic that has this p
+UNCORRECTED_P = 0.001  # if no voxel is significant, a map fades below the statistic with this p
 _MOST_WEIGHTS_IN_A_LINE = 6
 _MOST_ROWS = 12
+
+
+def _dof_text(dof: float) -> str:
+    return f"{round(float(dof), 1):g}".replace("inf", "∞")
 
 
 def statistic_symbol(test: str, dofs: Sequence[float], largest: float = 0) -> str:
@@ -42,10 +48,10 @@ def statistic_symbol(test: str, dofs: Sequence[float], largest: float = 0) -> st
     >>> statistic_symbol("F", (2, 1206)), statistic_symbol("t", (15,), 17.54)
     ('F(2, 1206)', 't(15 to 17.5)')
     """
-    texts = [f"{round(float(dof), 1):g}".replace("inf", "∞") for dof in (*dofs, largest)]
-    if largest > dofs[-1] and texts[-1] != texts[-2]:
-        texts[-2] += f" to {texts[-1]}"
-    return f"{test}({', '.join(texts[:-1])})"
+    texts = [_dof_text(dof) for dof in dofs]
+    if largest > dofs[-1] and _dof_text(largest) != texts[-1]:
+        texts[-1] += f" to {_dof_text(largest)}"
+    return f"{test}({', '.join(texts)})"
 
 
 class StatMap(NamedTuple):
@@ -112,15 +118,15 @@ class StatMap(NamedTuple):
 
     @property
     def peak(self) -> int:
-        """The place among ``voxels`` of the largest magnitude: of what passes, if anything does."""
-        sizes = np.abs(self.values)
-        return int(
-            np.where(self.passes, sizes, -1).argmax() if self.passes.any() else sizes.argmax()
-        )
+        """The index into ``voxels`` of the largest magnitude, among significant ones if any are."""
+        magnitudes = np.abs(self.values)
+        if self.passes.any():
+            magnitudes = np.where(self.passes, magnitudes, -1)
+        return int(magnitudes.argmax())
 
     @property
     def threshold(self) -> float:
-        """The least magnitude that passes, or else that of a two-sided `UNCORRECTED_P`."""
+        """The smallest significant magnitude, or else that of a two-sided `UNCORRECTED_P`."""
         from scipy.special import fdtri, ndtri
 
         if self.passes.any():
@@ -156,7 +162,7 @@ class Section:
 
     ``diagnostics`` is a function that yields parts of the page. ``identity`` is their cache key:
     JSON values that change whenever they do, or None if they are not to be cached. ``stem`` begins
-    the names of its figures' files. An empty line parts the paragraphs of its ``methods``.
+    the names of its figures' files. An empty line separates the paragraphs of its ``methods``.
     """
 
     title: str
@@ -176,22 +182,24 @@ class Section:
 
 
 def _weights_line(nonzero: Sequence[Mapping[str, float]]) -> str:
-    sums = [", ".join(f"{weight:+.4g} {term}" for term, weight in row.items()) for row in nonzero]
-    return f"Weights: {'; '.join(sums)}"
+    rows = []
+    for row in nonzero:
+        rows.append(", ".join(f"{weight:+.4g} {term}" for term, weight in row.items()))
+    return f"Weights: {'; '.join(rows)}"
 
 
 def _weights_table(nonzero: Sequence[Mapping[str, float]]) -> str:
     """A folded table, with a column for each row of the contrast."""
-    terms = list(dict.fromkeys(term for row in nonzero for term in row))
+    terms = list(dict.fromkeys(chain.from_iterable(nonzero)))
     summary = f"Weights on {counted(len(terms), 'column')}, in {counted(len(nonzero), 'row')}"
     if len(nonzero) > _MOST_ROWS:
         summary += f", of which {_MOST_ROWS} are shown"
     shown = nonzero[:_MOST_ROWS]
-    lines = [
-        [term, *(f"{row[term]:+.4g}" if term in row else "" for row in shown)]
-        for term in terms
-        if any(term in row for row in shown)
-    ]
+    lines = []
+    for term in terms:
+        cells = [f"{row[term]:+.4g}" if term in row else "" for row in shown]
+        if any(cells):
+            lines.append([term, *cells])
     header = ["Column", *(f"Row {number}" for number in range(1, len(shown) + 1))]
     return folded(summary, unwrapped(table(header, lines)))
 
@@ -200,17 +208,22 @@ def weights_and_facts(
     rows: Sequence[Mapping[str, float]], inflation: Inflation | None, facts: Sequence[str] = ()
 ) -> list[str]:
     """HTML on a contrast's weights, its variance inflation, and other ``facts``."""
-    nonzero = [{term: weight for term, weight in row.items() if weight} for row in rows]
+    nonzero = []
+    for row in rows:
+        nonzero.append({term: weight for term, weight in row.items() if weight})
     details, sentences = [], []
     if sum(map(len, nonzero)) <= _MOST_WEIGHTS_IN_A_LINE:
         sentences.append(_weights_line(nonzero))
     else:
         details.append(_weights_table(nonzero))
     if inflation and inflation.is_harmful:
-        text = f"Variance inflation: {inflation.factor:,.0f}, from {listed(inflation.columns, 8)}"
+        text = (
+            f"Variance inflation factor: {inflation.factor:,.0f}, from collinearity with "
+            f"{listed(inflation.columns, 8)}"
+        )
         details.append(tag("p", text, "advice"))
     elif inflation:
-        sentences.append(f"Variance inflation: {inflation.factor:.2f}")
+        sentences.append(f"Variance inflation factor: {inflation.factor:.2f}")
     sentences += facts
     if sentences:
         details.append(tag("p", ". ".join(sentences) + "."))
@@ -219,7 +232,9 @@ def weights_and_facts(
 
 def contrast_details(design: Design, rows: Floats) -> list[str]:
     """As `weights_and_facts`, for a first-level contrast (``rows``: rows × columns)."""
-    named = [{design.name_of(int(k)): row[k] for k in np.flatnonzero(row)} for row in rows]
+    named = []
+    for row in rows:
+        named.append({design.name_of(int(column)): row[column] for column in np.flatnonzero(row)})
     return weights_and_facts(named, variance_inflation(design, rows))
 
 
@@ -255,9 +270,10 @@ def stat_maps(
         clusters = first_level_clusters(result, None, mapped.voxels, geometry, counted)
         shown = first_level_map(contrast.label, mapped.space, mapped.voxels, result, clusters)
         maps.append(shown._replace(details=contrast_details(fit.design, contrast.rows)))
-    tested = np.flatnonzero(np.vstack([contrast.rows for contrast in contrasts]).any(axis=0))
-    series = adjusted_series(mapped, data, [shown.peak for shown in maps], tested.tolist())
-    return [shown._replace(at_peak=own) for shown, own in zip(maps, series, strict=True)]
+    all_rows = np.vstack([contrast.rows for contrast in contrasts])
+    tested = np.flatnonzero(all_rows.any(axis=0))
+    at_peaks = adjusted_series(mapped, data, [shown.peak for shown in maps], tested.tolist())
+    return [shown._replace(at_peak=series) for shown, series in zip(maps, at_peaks, strict=True)]
 
 
 def fit_line(mapped: MappedFit, noise: str | None) -> str:

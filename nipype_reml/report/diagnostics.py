@@ -84,7 +84,12 @@ def expected_ljung_box(mapped: MappedFit) -> Floats:
     timeline = fit.design.timeline
     voxels = np.resize(sampled_voxels(mapped), _SAMPLED_VOXELS)
     is_arma = isinstance(fit.noise.model, Arma11)
-    a, b = fit.noise.parameters[voxels].T if is_arma else np.zeros((2, len(voxels)))
+    if is_arma:
+        noise = fit.noise[voxels]
+        a, b = fit.noise.parameters[voxels].T
+    else:
+        noise = Noise.white(len(voxels))
+        a, b = np.zeros((2, len(voxels)))
     rng = np.random.default_rng(0)
     runs = [arma_noise(int(length), a, b, rng) for length in timeline.run_lengths]
     series = Series(np.hstack([run.T for run in runs]).copy(order="C"))
@@ -93,19 +98,19 @@ def expected_ljung_box(mapped: MappedFit) -> Floats:
     sample = NoiseSample(
         fit.design, fit.slices[voxels], usable, whole, lambda _: series, Workers(1)
     )
-    noise = fit.noise[voxels] if is_arma else Noise.white(len(voxels))
     if is_arma and mapped.grid and timeline.n_rows <= _MOST_SEARCHED_VOLUMES:
         # For so few series, fitting the screen would cost more than it saves.
         scanner = Scanner(fit.design, mapped.grid, screened=False)
         ab, _ = scanner.scan(series, np.arange(len(voxels)), sample.slices, sample.workers)
         noise = Noise(scanner.model, ab)
-    return fit_sample(sample, noise, np.zeros((len(voxels), fit.design.n_columns))).fit.ljung_box
+    refitted = fit_sample(sample, noise, np.zeros((len(voxels), fit.design.n_columns)))
+    return refitted.fit.ljung_box
 
 
-def edge_shares(mapped: MappedFit) -> dict[str, float]:
-    """The share of voxels whose a, or b, is as large as the grid allows."""
+def fractions_at_grid_edge(mapped: MappedFit) -> dict[str, float]:
+    """The fraction of voxels whose a, or b, is as large as the grid allows."""
     if not mapped.grid:
         return {}
     limits = np.array([mapped.grid.max_a, mapped.grid.max_b])
-    shares = (np.abs(mapped.fit.noise.parameters) >= limits - 1e-4).mean(axis=0)
-    return dict(zip("ab", shares.tolist(), strict=True))
+    fractions = (np.abs(mapped.fit.noise.parameters) >= limits - 1e-4).mean(axis=0)
+    return dict(zip("ab", fractions.tolist(), strict=True))

@@ -37,8 +37,10 @@ def brain_map(shown: DisplayedMap, backdrop: Backdrop) -> Figure:
     """Slices of a volume; a statistic on its surface; or else a histogram."""
     if shown.space.has_neighbours:
         return draw_slices(shown, backdrop)
-    if shown.threshold is not None and (parts := hemispheres(shown.space, backdrop.meshes)):
-        return draw_surfaces(shown, parts)
+    if shown.threshold is not None:
+        parts = hemispheres(shown.space, backdrop.meshes)
+        if parts:
+            return draw_surfaces(shown, parts)
     return _histogram(shown)
 
 
@@ -98,8 +100,8 @@ def spectra(frequencies: Floats, before: Floats, after: Floats, tr: float | None
         unit = "Hz"
     figure, axes = new_figure(5, 2.6, left=0.6, bottom=0.45, right=0.2)
     axes.axhline(1, color="0.8")
-    axes.plot(frequencies[1:], before[1:], color="darkorange", label="before whitening")
-    axes.plot(frequencies[1:], after[1:], color="steelblue", label="after whitening")
+    axes.plot(frequencies[1:], before[1:], color="darkorange", label="before prewhitening")
+    axes.plot(frequencies[1:], after[1:], color="steelblue", label="after prewhitening")
     axes.set(xlabel=unit, ylabel="relative power", ylim=(0, None))
     axes.set_title("Residual spectra")
     axes.legend(frameon=False)
@@ -108,7 +110,7 @@ def spectra(frequencies: Floats, before: Floats, after: Floats, tr: float | None
 
 @as_png
 def ljung_box(values: Floats, expected: Floats) -> Figure:
-    """The voxels' Ljung-Box statistics, beside a sample of what a right model would give."""
+    """The voxels' Ljung-Box statistics, beside a sample of what a correct model would give."""
     upper_limit = max(1.3 * np.percentile(expected, 99), np.percentile(values, 98))
     edges = np.linspace(0, upper_limit, 60)
     # The sample is small, so the gamma density with its mean and variance is drawn.
@@ -120,7 +122,7 @@ def ljung_box(values: Floats, expected: Floats) -> Figure:
     figure, axes = new_figure(5, 2.6, left=0.15, bottom=0.45, right=0.2)
     heights, _ = np.histogram(np.minimum(values, edges[-1]), edges, density=True)
     axes.stairs(heights, edges, fill=True, color="steelblue", label="this fit")
-    axes.plot(edges[1:], density, color="black", label="a right model, under this design")
+    axes.plot(edges[1:], density, color="black", label="expected if the noise model is correct")
     axes.set(title="Ljung-Box statistic of the whitened residuals", yticks=[])
     axes.set_ylim(0, 1.3 * max(heights.max(), density.max()))
     axes.legend(frameon=False)
@@ -136,9 +138,14 @@ def subject_effects(panels: Sequence[SubjectEffects], against: np.ndarray, label
     figure = Figure(figsize=(WIDTH, 2.6))
     figure.subplots_adjust(0.06, 0.18, 0.99, 0.88, wspace=0.25)
     is_covariate = against.dtype.kind == "f"
-    groups = np.zeros(len(against), int) if is_covariate else np.unique(against, False, True)[1]
-    # Each group's subjects stand side by side, with a gap between the groups.
-    x = against if is_covariate else groups.argsort(kind="stable").argsort() + 2.0 * groups
+    if is_covariate:
+        groups = np.zeros(len(against), int)
+        x = against
+    else:
+        _, groups = np.unique(against, return_inverse=True)
+        # Each group's subjects stand side by side, with a gap between the groups.
+        ranks = groups.argsort(kind="stable").argsort()
+        x = ranks + 2.0 * groups
     all_axes = figure.subplots(1, max(len(panels), 2), squeeze=False)[0]
     for axes, (place, effects, errors) in zip(all_axes, panels, strict=False):
         axes.axhline(0, color="0.8")
@@ -148,7 +155,7 @@ def subject_effects(panels: Sequence[SubjectEffects], against: np.ndarray, label
         if not is_covariate:
             names = [shortened(str(against[rows][0]), 48) for rows in members]
             axes.set_xticks([x[rows].mean() for rows in members], names)
-            axes.tick_params("x", labelrotation=20 * (len(names) > 3))
+            axes.tick_params("x", labelrotation=20 if len(names) > 3 else 0)
         axes.set_title(place, size=7.5)
         axes.set_xlabel(label)
     all_axes[0].set_ylabel("effect")

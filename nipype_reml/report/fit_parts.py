@@ -14,7 +14,11 @@ from nipype_reml.io.images.dataset import Dataset
 from nipype_reml.io.stored.fits import MappedFit
 from nipype_reml.report import figures
 from nipype_reml.report.backdrop import Backdrop
-from nipype_reml.report.diagnostics import edge_shares, expected_ljung_box, residual_summary
+from nipype_reml.report.diagnostics import (
+    expected_ljung_box,
+    fractions_at_grid_edge,
+    residual_summary,
+)
 from nipype_reml.report.drawing import designs, model_checks
 from nipype_reml.report.drawing.colours import DisplayedMap
 from nipype_reml.report.map_parts import MOST_CURVES
@@ -27,13 +31,13 @@ _MAX_NOISE_MAPS = 3
 
 def _timing_verdict(timing: OnsetTiming) -> str:
     if not timing.has_response:
-        return "No response was strong enough to judge the timing by."
+        return "No response was strong enough to check the timing of the onsets."
     best = f"The model fits best with {timing.best:g} s added to the onsets"
     if timing.is_wrong:
-        return f"{best}, and clearly better than as they are."
+        return f"{best}, and clearly better than with the onsets as given."
     if abs(timing.best) < LEAST_SHIFT:
         return f"{best}, which is within the normal range of haemodynamic responses."
-    return f"{best}, but not clearly better than as they are."
+    return f"{best}, but not clearly better than with the onsets as given."
 
 
 def _timing_parts(
@@ -43,20 +47,26 @@ def _timing_parts(
     timing = mapped.timing
     if timing is None:
         yield tag(
-            "p", "The onsets were not checked. That needs a TR, and 1 to 100 task regressors."
+            "p",
+            "The timing of the onsets was not checked, because the check needs a TR and 1 to 100 "
+            "task regressors.",
         )
         return
     yield tag("p", _timing_verdict(timing))
     if conditions and isinstance(data, Dataset):
         responses = list(islice(onset_responses(mapped, data, conditions), MOST_CURVES))
         caption = (
-            "The mean of the data (grey) and of the fit (red) around each condition's onsets, in "
-            f"{counted(len(timing.voxels), mapped.space.unit)} that respond most at any shift. The "
-            "event is shaded. Neighbouring events add to both curves."
+            "The mean of the data (grey) and of the fitted model (red) around each condition's "
+            f"onsets, in the {counted(len(timing.voxels), mapped.space.unit)} with the strongest "
+            "response at any shift of the onsets. The event's duration is shaded. Responses to "
+            "neighbouring events contribute to both curves."
         )
         yield Picture("onsetResponses", caption, partial(model_checks.around_onsets, responses))
     if timing.has_response:
-        caption = "The fit at each shift of the onsets. The normal range is shaded."
+        caption = (
+            "How well the model fits when all the onsets are shifted in time. The normal range of "
+            "haemodynamic delays is shaded."
+        )
         yield Picture("onsetShifts", caption, partial(model_checks.fit_by_shift, timing), True)
 
 
@@ -64,9 +74,15 @@ def _design_parts(mapped: MappedFit) -> Iterator[Part]:
     design = mapped.fit.design
     n_censored = design.timeline.n_volumes - design.timeline.n_rows
     yield tag("h4", "Design")
-    caption = f"Each column is scaled to its peak. Censored volumes ({n_censored}) are red."
+    caption = (
+        "The design matrix, with each regressor scaled to its largest absolute value. "
+        f"Censored volumes ({n_censored}) are red."
+    )
     yield Picture("design", caption, partial(designs.design_matrix, design), True)
-    caption = "A condition that follows other columns has little power."
+    caption = (
+        "If a condition is strongly correlated with other regressors, tests of it have little "
+        "power."
+    )
     yield Picture("correlations", caption, partial(designs.regressor_correlations, design), True)
 
 
@@ -83,7 +99,11 @@ def _residual_parts(
     spectra = partial(figures.spectra, summary.frequencies, summary.before, summary.after, tr)
     yield Picture("spectra", "After prewhitening, the spectrum should be flat.", spectra, True)
     ljung_box = partial(figures.ljung_box, fit.ljung_box, expected_ljung_box(mapped))
-    yield Picture("ljungBox", "The histogram should follow the curve.", ljung_box, True)
+    caption = (
+        "The Ljung-Box statistic measures the autocorrelation that prewhitening has left. If the "
+        "noise model is adequate, the histogram follows the curve."
+    )
+    yield Picture("ljungBox", caption, ljung_box, True)
 
 
 def _noise_parts(mapped: MappedFit, backdrop: Backdrop) -> Iterator[Part]:
@@ -93,13 +113,13 @@ def _noise_parts(mapped: MappedFit, backdrop: Backdrop) -> Iterator[Part]:
     for number, (label, values) in enumerate(maps.items(), 1):
         name = "λ" if label == "lam" else label
         shown = DisplayedMap(mapped.space, mapped.voxels, values, name)
-        caption = f"The noise model's {name}: median {np.median(values):.2f}."
+        caption = f"The noise model's parameter {name}, whose median is {np.median(values):.2f}."
         yield Picture(f"noise{number}", caption, partial(figures.brain_map, shown, backdrop))
-    shares = edge_shares(mapped)
-    if shares:
-        at_edge = ", ".join(f"{label} in {share:.1%}" for label, share in shares.items())
+    fractions = fractions_at_grid_edge(mapped)
+    if fractions:
+        at_edge = ", ".join(f"{label} in {fraction:.1%}" for label, fraction in fractions.items())
         all_voxels = counted(len(mapped.fit), mapped.space.unit)
-        yield tag("p", f"At the grid's edge: {at_edge} of {all_voxels}.")
+        yield tag("p", f"Estimates at the limit of the search grid: {at_edge} of {all_voxels}.")
 
 
 def fit_parts(

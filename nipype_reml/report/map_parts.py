@@ -39,15 +39,20 @@ def _peak(stat_map: StatMap) -> str:
 def finding(stat_map: StatMap) -> str:
     """A map's result in a few words, for the summary."""
     if not stat_map.passes.any():
-        return "nothing"
+        return f"no significant {stat_map.space.unit}s"
     return f"{counted(int(stat_map.passes.sum()), stat_map.space.unit)}; peak {_peak(stat_map)}"
 
 
 def _outcome(stat_map: StatMap) -> str:
     tested = counted(len(stat_map.voxels), stat_map.space.unit)
     if not stat_map.passes.any():
-        return f"{stat_map.symbol}: none of {tested} passes {stat_map.criterion}"
-    return f"{stat_map.symbol}: {stat_map.passes.sum():,} of {tested} pass {stat_map.criterion}"
+        return f"{stat_map.symbol}: none of {tested} is significant at {stat_map.criterion}"
+    n_significant = stat_map.passes.sum()
+    verb = "is" if n_significant == 1 else "are"
+    return (
+        f"{stat_map.symbol}: {n_significant:,} of {tested} {verb} significant at "
+        f"{stat_map.criterion}"
+    )
 
 
 def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
@@ -57,14 +62,16 @@ def _map_pictures(stat_map: StatMap, backdrop: Backdrop) -> Iterator[Part]:
     )
     caption = _outcome(stat_map)
     underlay = f" Drawn over {backdrop.label}." if backdrop.volumes and space.has_neighbours else ""
-    if figure := stat_map.figure:
+    figure = stat_map.figure
+    if figure:
         yield Picture("map", f"{caption}.{underlay}", lambda: figure)
         return
-    level = f"a magnitude of {threshold:.2f}"
+    level = f"an absolute value of {threshold:.2f}"
     if not stat_map.passes.any():
         level += f" (uncorrected p = {UNCORRECTED_P})"
     if figures.is_on_a_brain(space, backdrop):
-        caption += ", and are outlined" if stat_map.passes.any() else ""
+        if stat_map.passes.any():
+            caption += f". Significant {space.unit}s are outlined"
         caption += f". Colours fade below {level}"
     else:
         caption += f". The histogram's line is at {level}"
@@ -87,21 +94,27 @@ def map_parts(stat_map: StatMap, backdrop: Backdrop, is_drawn: bool) -> Iterator
         return
     yield from _map_pictures(stat_map, backdrop)
     yield from stat_map.clusters
-    if series := stat_map.at_peak:
+    series = stat_map.at_peak
+    if series:
         caption = (
-            f"The data (grey) and the fit (red) at the peak, {_peak(stat_map)}. The fitted drift "
-            "and confounds are removed from both. Choosing the peak overstates the fit."
+            f"The data (grey) and the fitted model (red) at the peak, {_peak(stat_map)}. The "
+            "fitted drift and confounds are removed from both. Because the peak was selected for "
+            "its statistic, the fit looks better here than it is in general."
         )
         if len(series.data) > model_checks.MOST_VOLUMES:
-            caption += f" Of {len(series.data):,} volumes, those with the largest fit are shown."
+            caption += (
+                f" Of {len(series.data):,} volumes, only the stretch with the largest fitted "
+                "response is shown."
+            )
         yield Picture("peakFit", caption, partial(model_checks.data_and_fit, series))
 
 
 def curve_parts(curves: Sequence[MeanResponse]) -> Iterator[Part]:
     yield tag("h3", "Responses")
     caption = (
-        f"Each is the mean over the {curves[0].n_voxels} voxels that respond most, with their mean "
-        "standard error. Choosing them so overstates the size."
+        f"Each estimated response is averaged over the {curves[0].n_voxels} voxels that respond "
+        "most strongly, and is shown with their mean standard error. Selecting the voxels in this "
+        "way inflates the size of the response."
     )
     yield Picture(
         "responses", caption, partial(model_checks.fitted_responses, curves[:MOST_CURVES])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from nipype_reml.errors import listed
@@ -15,7 +16,7 @@ _MARKDOWN_SIGNS = re.compile(r"[\\`*_\[\]<>@$~^&#|]")
 
 
 class _Paragraph(NamedTuple):
-    """A paragraph, and the ``models`` that it is about, in words. That is empty if it is of all."""
+    """A paragraph, and a list of the ``models`` that it describes; empty if it describes all."""
 
     text: str
     models: str
@@ -23,26 +24,28 @@ class _Paragraph(NamedTuple):
 
 def _paragraphs(sections: Sequence[Section]) -> list[_Paragraph]:
     """Each distinct paragraph once: all the models' first ones, then their second, and so on."""
-    numbered = [
-        (number, section.title, text)
-        for section in sections
-        for number, text in enumerate(section.methods.split("\n\n"))
-    ]
+    numbered = []
+    for section in sections:
+        for number, text in enumerate(section.methods.split("\n\n")):
+            numbered.append((number, section.title, text))
     numbered.sort(key=lambda entry: entry[0])
     by_text = titles_by_text((title, text) for _, title, text in numbered)
-    n_models = len({title for titles in by_text.values() for title in titles})
-    return [
-        _Paragraph(text, listed(titles, _MOST_TITLES) if len(titles) < n_models else "")
-        for text, titles in by_text.items()
-    ]
+    all_titles = set(chain.from_iterable(by_text.values()))
+    paragraphs = []
+    for text, titles in by_text.items():
+        models = listed(titles, _MOST_TITLES) if len(titles) < len(all_titles) else ""
+        paragraphs.append(_Paragraph(text, models))
+    return paragraphs
 
 
 def _authors_and_years(citation: re.Match[str]) -> str:
-    return f" ({'; '.join(REFERENCES[key].in_text for key in citation[1].split())})"
+    works = [REFERENCES[key].in_text for key in citation[1].split()]
+    return f" ({'; '.join(works)})"
 
 
 def _pandoc_keys(citation: re.Match[str]) -> str:
-    return f" [{'; '.join(f'@{key}' for key in citation[1].split())}]"
+    keys = [f"@{key}" for key in citation[1].split()]
+    return f" [{'; '.join(keys)}]"
 
 
 def methods_parts(sections: Sequence[Section], links: Sequence[Hyperlink]) -> Iterator[str]:
@@ -51,7 +54,8 @@ def methods_parts(sections: Sequence[Section], links: Sequence[Hyperlink]) -> It
         if models:
             yield tag("p", f"For {models}:")
         yield tag("blockquote", CITATION.sub(_authors_and_years, text))
-    if references := cited_in(section.methods for section in sections):
+    references = cited_in(section.methods for section in sections)
+    if references:
         yield folded("References", bullets(reference.in_full for reference in references))
     yield from map(paragraph, links)
 
@@ -72,4 +76,5 @@ def methods_markdown(sections: Sequence[Section]) -> str:
 
 def bibliography(sections: Sequence[Section]) -> str:
     """The works that the methods cite, as BibTeX."""
-    return "\n".join(own.bibtex for own in cited_in(section.methods for section in sections))
+    references = cited_in(section.methods for section in sections)
+    return "\n".join(reference.bibtex for reference in references)

@@ -30,11 +30,15 @@ class AdjustedSeries(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["AdjustedSeries"]) -> "AdjustedSeries":
         """The series of several fits, one after another."""
-        firsts = np.cumsum([0, *(len(part.data) for part in parts)])
+        run_starts = []
+        n_earlier = 0
+        for part in parts:
+            run_starts.append(part.run_starts + n_earlier)
+            n_earlier += len(part.data)
         return cls(
             np.concatenate([part.data for part in parts]),
             np.concatenate([part.fitted for part in parts]),
-            np.concatenate([part.run_starts + k for part, k in zip(parts, firsts, strict=False)]),
+            np.concatenate(run_starts),
         )
 
 
@@ -51,10 +55,10 @@ class OnsetResponse(NamedTuple):
 def _series_at(mapped: MappedFit, data: Dataset, places: Ints) -> Floats:
     """The kept volumes × the fitted voxels at these ``places``, which ascend."""
     voxels, kept = mapped.voxels[places], mapped.fit.design.timeline.kept
-    if data.by_voxel and (rows := data.by_voxel.rows_of(voxels)) is not None:
-        return data.by_voxel.table.read(rows)[
-            :, kept
-        ].T  # an added contrast reads no more than this
+    if data.by_voxel:  # then only these voxels need be read, and not the whole image
+        rows = data.by_voxel.rows_of(voxels)
+        if rows is not None:
+            return data.by_voxel.table.read(rows)[:, kept].T
     series = read_series(data, voxels, kept, True, Workers(1)).piece(slice(None))
     return series.tile(np.arange(len(places)), kept)[:, : len(places)]
 
@@ -89,7 +93,8 @@ def _mean_around(
     for number, run in enumerate(np.split(values, run_starts[1:])):
         times = events.onsets[events.runs == number, None] + lags
         by_event.append(np.interp(times / tr, np.arange(len(run)), run, np.nan, np.nan))
-    return np.asarray(np.ma.masked_invalid(np.vstack(by_event)).mean(axis=0).filled(np.nan))
+    recorded = np.ma.masked_invalid(np.vstack(by_event))
+    return np.asarray(recorded.mean(axis=0).filled(np.nan))
 
 
 def onset_responses(

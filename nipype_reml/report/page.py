@@ -69,10 +69,12 @@ def _pieces(sections: Sequence[Section]) -> dict[str, _Piece]:
     pieces = {}
     for index, section in enumerate(sections):
         for number, stat_map in enumerate(section.maps):
-            inputs = stat_map, section.backdrop, stat_map.is_drawn and number < MOST_DRAWN
+            is_drawn = stat_map.is_drawn and number < MOST_DRAWN
+            inputs = stat_map, section.backdrop, is_drawn
             parts = partial(map_parts, *inputs)
             pieces[f"map-{index}-{number}"] = _Piece(inputs, parts, stat_map.stem)
-        if curves := section.curves:
+        curves = section.curves
+        if curves:
             pieces[f"curves-{index}"] = _Piece(curves, partial(curve_parts, curves), section.stem)
         if section.diagnostics:
             pieces[f"fit-{index}"] = _Piece(section.identity, section.diagnostics, section.stem)
@@ -82,7 +84,9 @@ def _pieces(sections: Sequence[Section]) -> dict[str, _Piece]:
 def pictures_of(sections: Sequence[Section]) -> Iterator[tuple[str, Picture]]:
     """Each picture of the page, and the stem of its file's name."""
     for piece in _pieces(sections).values():
-        yield from ((piece.stem, part) for part in piece.parts() if isinstance(part, Picture))
+        for part in piece.parts():
+            if isinstance(part, Picture):
+                yield piece.stem, part
 
 
 def _short_title(title: str, titles: Sequence[str]) -> str:
@@ -90,7 +94,8 @@ def _short_title(title: str, titles: Sequence[str]) -> str:
     if len(titles) == 1:
         return "Results"
     shared = set.intersection(*(set(other.split("_")) for other in titles))
-    return "_".join(part for part in title.split("_") if not ("-" in part and part in shared))
+    shared_entities = {part for part in shared if "-" in part}
+    return "_".join(part for part in title.split("_") if part not in shared_entities)
 
 
 class _Body:
@@ -108,8 +113,10 @@ class _Body:
 
     def _add_maps(self, index: int, section: Section, lead: str = "") -> None:
         """Add a section's results. Secondary ones come last, each folded under ``lead``."""
-        for number, stat_map in sorted(enumerate(section.maps), key=lambda m: m[1].is_secondary):
-            place, result = f"map-{index}-{number}", finding(stat_map)
+        primary_first = sorted(enumerate(section.maps), key=lambda entry: entry[1].is_secondary)
+        for number, stat_map in primary_first:
+            place = f"map-{index}-{number}"
+            result = finding(stat_map)
             self.findings.append(Finding(section, stat_map, result, place))
             html = "\n".join(self._drawn[place])
             if stat_map.is_secondary:
@@ -118,25 +125,32 @@ class _Body:
                 self.parts += [heading(3, stat_map.name, place), html]
 
     def add_results(self, sections: Sequence[Section]) -> None:
-        with_results = {k: own for k, own in enumerate(sections) if own.maps or own.curves}
-        primary = {k: own for k, own in with_results.items() if not own.is_secondary}
+        primary = {}
+        secondary = {}
+        for index, section in enumerate(sections):
+            if section.is_secondary:
+                secondary[index] = section
+            elif section.maps or section.curves:
+                primary[index] = section
         titles = [section.title for section in primary.values()]
         for index, section in primary.items():
             short_title = _short_title(section.title, titles)
             self.add_chapter(f"Results: {section.title}", f"results-{index}", short_title)
             self._add_maps(index, section)
             self.parts += self._drawn.get(f"curves-{index}", ())
-        if len(primary) < len(with_results):
+        if secondary:
             self.add_chapter("Secondary tests", "secondary")
-        for index, section in with_results.items():
-            if index not in primary:
-                self._add_maps(index, section, f"{section.title}, ")
-                if curves := self._drawn.get(f"curves-{index}"):
-                    self.parts.append(folded(f"{section.title}, responses", "\n".join(curves)))
+        for index, section in secondary.items():
+            self._add_maps(index, section, f"{section.title}, ")
+            curves = self._drawn.get(f"curves-{index}")
+            if curves:
+                self.parts.append(folded(f"{section.title}, responses", "\n".join(curves)))
 
     def add_diagnostics(self, sections: Sequence[Section]) -> None:
         """The first section's are open, and the others' are folded."""
-        numbered = [(index, own) for index, own in enumerate(sections) if own.diagnostics]
+        numbered = [
+            (index, section) for index, section in enumerate(sections) if section.diagnostics
+        ]
         for order, (index, section) in enumerate(numbered):
             html = "\n".join(self._drawn[f"fit-{index}"])
             if order:
@@ -164,7 +178,8 @@ def render(
     """
     pieces = _pieces(sections)
     to_draw = [(piece.inputs, piece.html) for piece in pieces.values()]
-    body = _Body(dict(zip(pieces, PartCache(cache_folder, n_processes).html(to_draw), strict=True)))
+    drawn = PartCache(cache_folder, n_processes).html(to_draw)
+    body = _Body(dict(zip(pieces, drawn, strict=True)))
     body.add_results(sections)
     body.add_diagnostics(sections)
     body.add_chapter("Methods", "methods")

@@ -43,10 +43,11 @@ def warn_of_memory(option: str, cap: int | None, needed: int) -> None:
 
 def noise_adjustments(options: Options) -> str:
     """Sentences for the methods paragraph, on the noise options that a fit does not record."""
-    unit = "mm" if (options.mfilt or 0) > 0 else "voxels"
+    radius = options.mfilt or 0
+    unit = "mm" if radius > 0 else "voxels"
     sentences = {
         "ab": "The noise parameters were supplied, and not estimated in this fit.",
-        "mfilt": f"The parameters were median-filtered over {abs(options.mfilt or 0):g} {unit}.",
+        "mfilt": f"The parameters were median-filtered over {abs(radius):g} {unit}.",
         "acf_fwhm": f"The autocorrelations were smoothed over {options.acf_fwhm or 0:g} mm (FWHM).",
         "iterate": "Estimation and fitting were iterated to convergence.",
     }
@@ -65,8 +66,10 @@ def _mean_image(data: Dataset, mapped: MappedFit) -> "Backdrop":
     volumes = mapped.fit.design.timeline.kept[:_VOLUMES_IN_THE_MEAN].tolist()
     with np.errstate(invalid="ignore"):
         total = np.sum([data.volume(index) for index in volumes], axis=0, dtype=float)
-    if not np.median(total[mapped.voxels]) > 3 * len(volumes) * np.median(mapped.fit.sigma):
-        return Backdrop()  # the means were removed
+    # If the data were demeaned, their mean is no larger than the noise, and shows no anatomy.
+    has_baseline = np.median(total[mapped.voxels]) > 3 * len(volumes) * np.median(mapped.fit.sigma)
+    if not has_baseline:
+        return Backdrop()
     return Backdrop("the mean of the first volumes", [(data.space, unit_brightness(total))])
 
 
@@ -84,7 +87,7 @@ def job_report(plan: Plan, mapped: MappedFit, warnings: Sequence[str]) -> bytes:
     maps = stat_maps(mapped, data, glts, fdr_voxels(mapped, plan.statmask))
     notes = [*mapped.advice(), *warnings]
     if options.dsort:
-        notes.append("The residuals that are drawn are those of a fit without -dsort")
+        notes.append("The figures of residuals come from a fit without the -dsort regressors")
     methods = fit_methods(mapped, noise_adjustments(options))
     backdrop = read_backdrop(template_for(data.space.template), {})
     if not backdrop.volumes:

@@ -39,15 +39,18 @@ def titles_by_text(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
     for title, text in pairs:
         if text:
             titles.setdefault(text, {})[title] = None
-    return {text: list(own) for text, own in titles.items()}
+    return {text: list(distinct) for text, distinct in titles.items()}
 
 
 def _said_once(pairs: Sequence[tuple[str, str]], n_models: int) -> list[str]:
     """Each distinct text, after the titles that have it unless all do."""
-    return [
-        text if len(titles) == n_models else f"{listed(titles, _MOST_MODELS)}: {text}"
-        for text, titles in titles_by_text(pairs).items()
-    ]
+    lines = []
+    for text, titles in titles_by_text(pairs).items():
+        if len(titles) == n_models:
+            lines.append(text)
+        else:
+            lines.append(f"{listed(titles, _MOST_MODELS)}: {text}")
+    return lines
 
 
 def _findings_table(findings: Sequence[Finding], names_models: bool) -> str:
@@ -60,51 +63,62 @@ def _findings_table(findings: Sequence[Finding], names_models: bool) -> str:
     columns: dict[str, Sequence[Cell]] = {}
     if names_models:
         columns["Model"] = [finding.section.title for finding in findings]
-    columns["Test"] = [Hyperlink(own.stat_map.name, f"#{own.anchor}") for own in findings]
-    columns["What passes" if len(criteria) > 1 else f"What passes {criteria[0]}"] = results
+    columns["Test"] = [
+        Hyperlink(finding.stat_map.name, f"#{finding.anchor}") for finding in findings
+    ]
+    title = "Significant" if len(criteria) > 1 else f"Significant at {criteria[0]}"
+    columns[title] = results
     if any(stat_map.in_regions for stat_map in maps):
-        columns["Regions that pass FDR"] = [stat_map.in_regions for stat_map in maps]
+        columns["Significant regions (FDR)"] = [stat_map.in_regions for stat_map in maps]
     return table(list(columns), zip(*columns.values(), strict=True), "findings")
 
 
 def _findings(findings: Sequence[Finding]) -> Iterator[str]:
-    primary = [own for own in findings if not own.stat_map.is_secondary]
-    secondary = [own for own in findings if own.stat_map.is_secondary]
+    primary = [finding for finding in findings if not finding.stat_map.is_secondary]
+    secondary = [finding for finding in findings if finding.stat_map.is_secondary]
     if primary:
-        has_namesakes = len({own.stat_map.name for own in primary}) < len(primary)
-        yield _findings_table(primary, has_namesakes)
+        has_repeated_names = len({finding.stat_map.name for finding in primary}) < len(primary)
+        yield _findings_table(primary, has_repeated_names)
     if secondary:
-        n_found = sum(own.stat_map.passes.any() for own in secondary)
-        line = f"{counted(len(secondary), 'secondary test')}: something passes in {n_found}"
+        n_found = sum(finding.stat_map.passes.any() for finding in secondary)
+        line = f"{counted(len(secondary), 'secondary test')}, {n_found} with a significant result"
         yield folded(line, _findings_table(secondary, names_models=True))
 
 
 def _cautions(findings: Sequence[Finding]) -> Iterator[str]:
     """The tests' own warnings. Of those that differ only in their numbers, the first is given."""
     by_wording: dict[str, list[tuple[str, str]]] = {}
-    primary_names = Counter(own.stat_map.name for own in findings if not own.stat_map.is_secondary)
-    for section, stat_map, _, _ in sorted(findings, key=lambda own: own.stat_map.is_secondary):
+    maps = [finding.stat_map for finding in findings]
+    primary_names = Counter(stat_map.name for stat_map in maps if not stat_map.is_secondary)
+    primary_first = sorted(findings, key=lambda finding: finding.stat_map.is_secondary)
+    for section, stat_map, _, _ in primary_first:
         name = stat_map.name
         if stat_map.is_secondary or primary_names[name] > 1:
             name = f"{section.title}, {name}"
         for caution in stat_map.cautions:
             by_wording.setdefault(_NUMBER.sub("", caution), []).append((name, caution))
     for (name, caution), *others in by_wording.values():
-        likewise = f". Likewise in {counted(len(others), 'more test')}" if others else ""
+        likewise = f". The same applies to {counted(len(others), 'more test')}" if others else ""
         yield f"{name}: {caution}{likewise}"
 
 
 def _first_and_folded(lines: Sequence[str], most: int, noun: str, css_class: str = "") -> str:
     html = bullets(lines[:most], css_class)
-    if others := lines[most:]:
+    others = lines[most:]
+    if others:
         html += folded(counted(len(others), f"more {noun}"), bullets(others, css_class))
     return html
 
 
 def _models(sections: Sequence[Section]) -> Iterator[str]:
     """What was fitted. The models that have only secondary tests are folded."""
-    primary = [(own.title, own.fitted) for own in sections if own.fitted and not own.is_secondary]
-    secondary = [(own.title, own.fitted) for own in sections if own.fitted and own.is_secondary]
+    primary = []
+    secondary = []
+    for section in sections:
+        if section.fitted and section.is_secondary:
+            secondary.append((section.title, section.fitted))
+        elif section.fitted:
+            primary.append((section.title, section.fitted))
     yield _first_and_folded(_said_once(primary, len(primary)), _MOST_MODELS, "model")
     if secondary:
         lines = _said_once(secondary, len(sections))
@@ -119,11 +133,16 @@ def summary_parts(
     procedure: str,
 ) -> Iterator[str]:
     """Yield the summary as HTML. The arguments are those of `page.render`."""
-    fitted = [(section.title, section.fitted) for section in sections if section.fitted]
-    notes = [(section.title, note) for section in sections for note in section.warnings]
-    n_models = len({title for title, _ in (*fitted, *notes)})
-    routine = [pair for pair in notes if isinstance(pair[1], RoutineNote)]
-    serious = [pair for pair in notes if not isinstance(pair[1], RoutineNote)]
+    titles = {section.title for section in sections if section.fitted or section.warnings}
+    n_models = len(titles)
+    routine: list[tuple[str, str]] = []
+    serious = []
+    for section in sections:
+        for note in section.warnings:
+            if isinstance(note, RoutineNote):
+                routine.append((section.title, note))
+            else:
+                serious.append((section.title, note))
     attention = list(dict.fromkeys([*warnings, *_said_once(serious, n_models)]))
     attention += _cautions(findings)
 
@@ -138,11 +157,11 @@ def summary_parts(
     if attention:
         yield heading(3, "What needs attention", "attention")
         yield _first_and_folded(attention, _MOST_WARNINGS, "warning", "advice")
-    if fitted:
+    if any(section.fitted for section in sections):
         yield heading(3, "What was fitted")
         yield from _models(sections)
     if routine:
         lines = _said_once(routine, n_models)
         yield folded(counted(len(lines), "routine note"), bullets(lines))
     if findings and procedure:
-        yield tag("p", f"FDR is controlled by {procedure}.")
+        yield tag("p", f"The false discovery rate (FDR) is controlled by {procedure}.")

@@ -22,8 +22,8 @@ from nipype_reml.stages.products.clusters import cluster_table
 
 _CONTROLS = {
     "fpr": "uncorrected p",
-    "fdr": "Benjamini and Hochberg's FDR q",
-    "bonferroni": "Bonferroni's p",
+    "fdr": "Benjamini-Hochberg FDR q",
+    "bonferroni": "Bonferroni-corrected p",
 }
 _DEFAULT_Z = 3.09
 _LEAST_Z = 1e-6  # a zero never passes
@@ -31,7 +31,7 @@ _LEAST_Z = 1e-6  # a zero never passes
 
 @dataclass(frozen=True)
 class Display:
-    """Which z pass, and how they are shown: arguments of nilearn's ``generate_report``."""
+    """How a z map is thresholded and shown: the arguments of nilearn's ``generate_report``."""
 
     height_control: str | None
     alpha: float
@@ -101,8 +101,10 @@ def z_map(
     shown = StatMap(name, inside.space, voxels, values, nothing, None, criterion=display.criterion)
     two_sided = display.two_sided and is_signed
     is_lower_tail = not display.height_control and display.height < 0
-    if not (two_sided or (values < 0 if is_lower_tail else values > 0).any()):
+    in_tested_tail = values < 0 if is_lower_tail else values > 0
+    if not (two_sided or in_tested_tail.any()):
         return shown  # nilearn fails on a map that lies wholly in the other tail
+    threshold_argument = {} if display.height_control else {"threshold": display.height}
     passing, cutoff = threshold_stats_img(
         z,
         mask,
@@ -110,7 +112,7 @@ def z_map(
         height_control=display.height_control,
         cluster_threshold=display.cluster_threshold,
         two_sided=two_sided,
-        **({} if display.height_control else {"threshold": display.height}),
+        **threshold_argument,
     )
     cutoff = max(abs(float(cutoff)), _LEAST_Z)
     values = open_image(passing, name).volume(0)[voxels]

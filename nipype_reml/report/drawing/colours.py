@@ -39,8 +39,8 @@ class ColourScale(NamedTuple):
     def over(self, values: Floats, grey: Floats | float) -> Floats:
         """The red, green and blue of ``values``, from 0 to 1, over a background of that shade."""
         if self.threshold is None:
-            shares = (values - self.low) / (self.high - self.low)
-            return np.asarray(matplotlib.colormaps["viridis"](shares))[:, :3]
+            fractions = (values - self.low) / (self.high - self.low)
+            return np.asarray(matplotlib.colormaps["viridis"](fractions))[:, :3]
         sizes = np.abs(values)
         levels = [0, *np.linspace(self.threshold, self.high, 3)]
         colours = [
@@ -68,13 +68,15 @@ class DisplayedMap(NamedTuple):
     def scale(self) -> ColourScale:
         if self.threshold is None:
             low, high = np.percentile(self.values, [0.5, 99.5]).tolist()
+            # A constant map still needs a range of colours.
             margin = 0 if high > low else 0.1 * (abs(low) or 1)
             return ColourScale(self.label, low - margin, high + margin, None)
         high = max(float(np.abs(self.values).max()), 1.5 * self.threshold)
-        return ColourScale(self.label, -high if self.values.min() < 0 else 0, high, self.threshold)
+        low = -high if self.values.min() < 0 else 0
+        return ColourScale(self.label, low, high, self.threshold)
 
 
-def add_colour_bar(figure: Figure, scale: ColourScale, ink: str, grey: float) -> None:
+def add_colour_bar(figure: Figure, scale: ColourScale, text_colour: str, grey: float) -> None:
     """Draw the bar at the figure's right, with a line at the threshold.
 
     It is a plain image, since Matplotlib's own takes as long as the slices, and cannot fade.
@@ -92,8 +94,8 @@ def add_colour_bar(figure: Figure, scale: ColourScale, ink: str, grey: float) ->
 
     locator = MaxNLocator(6 if height > 2 * figure.dpi else 3, steps=[1, 2, 5, 10])
     for tick in locator.tick_values(scale.low, scale.high):
-        share = (tick - scale.low) / (scale.high - scale.low)
-        if -0.001 <= share <= 1.001:
-            place = (left + bar.shape[1]) / width + 0.003, (bottom + share * length) / height
-            figure.text(*place, f"{tick + 0:.4g}".replace("-", "−"), color=ink, va="center")
-    figure.text(0.997, 0.5, scale.label, color=ink, rotation=90, ha="right", va="center")
+        fraction = (tick - scale.low) / (scale.high - scale.low)
+        if -0.001 <= fraction <= 1.001:
+            place = (left + bar.shape[1]) / width + 0.003, (bottom + fraction * length) / height
+            figure.text(*place, f"{tick + 0:.4g}".replace("-", "−"), color=text_colour, va="center")
+    figure.text(0.997, 0.5, scale.label, color=text_colour, rotation=90, ha="right", va="center")

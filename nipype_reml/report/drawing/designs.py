@@ -1,5 +1,6 @@
 """The figures of design matrices. Each public function returns the bytes of a PNG image."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,7 +65,8 @@ def design_matrix(design: Design) -> Figure:
     across = ColumnAxis(design, np.arange(design.matrix.shape[1]), 48)
     magnitudes = np.maximum(design.matrix.max(axis=0), -design.matrix.min(axis=0))[across.shown]
     # The picture has fewer rows of pixels than this, and Matplotlib would colour every volume.
-    shown = np.arange(0, timeline.n_volumes, -(-timeline.n_volumes // _MOST_SHOWN_VOLUMES))
+    step = math.ceil(timeline.n_volumes / _MOST_SHOWN_VOLUMES)
+    shown = np.arange(0, timeline.n_volumes, step)
     rows = np.searchsorted(timeline.kept, shown).clip(max=timeline.n_rows - 1)
     scaled = design.matrix[np.ix_(rows, across.shown)] / np.where(magnitudes > 0, magnitudes, 1)
     scaled[timeline.kept[rows] != shown] = np.nan

@@ -12,14 +12,14 @@ from nipype_reml.report.drawing.designs import label_subjects
 from nipype_reml.report.drawing.style import WIDTH, as_png, new_figure, shortened
 from nipype_reml.report.model_fit import AdjustedSeries, OnsetResponse
 
-MOST_VOLUMES = 600  # of a series. More could not be told apart
+MOST_VOLUMES = 600  # the most that a plot of a time series can show legibly
 _DATA, _MODEL = "0.45", "crimson"
 _SHIFT_LABEL = "seconds added to the onsets"
 
 
 @as_png
 def data_and_fit(series: AdjustedSeries) -> Figure:
-    """A series and its fit. Of a long one, the stretch in which the fit is largest."""
+    """A series and its fit. A long one is cut to the stretch with the largest fitted response."""
     length = min(len(series.data), MOST_VOLUMES)
     energies = np.convolve(np.nan_to_num(series.fitted) ** 2, np.ones(length), "valid")
     volumes = energies.argmax() + np.arange(length)
@@ -94,7 +94,9 @@ def subjects_shifts(shifts: Mapping[str, Sequence[tuple[float, bool]]]) -> Figur
     """The best shift in each of a subject's fits, in red if it drew a warning."""
     figure, axes = new_figure(WIDTH, 2.4, left=0.6, bottom=0.7)
     axes.axhspan(-LEAST_SHIFT, LEAST_SHIFT, color="0.92")
-    points = [(x, *shift) for x, own in enumerate(shifts.values()) for shift in own]
+    points = []
+    for position, fits in enumerate(shifts.values()):
+        points += [(position, *shift) for shift in fits]
     places, seconds, is_wrong = zip(*points, strict=True)
     axes.scatter(places, seconds, 14, np.where(is_wrong, _MODEL, "steelblue"), zorder=2)
     reach = max(2 * LEAST_SHIFT, *np.abs(seconds) + 1)

@@ -1,5 +1,6 @@
 """A volume as slices over its backdrop, with the sides and the coordinates marked."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +84,8 @@ class _Volume:
     def nearest(self, indices: Floats) -> Floats:
         """The nearest voxel's value at each of ``indices`` (4 × pixels); NaN beyond the grid."""
         whole = np.rint(indices[:3]).astype(int)
-        is_inside = ((whole >= 0) & (self.values.shape > whole.T).T).all(axis=0)
+        sizes = np.array(self.values.shape)[:, None]
+        is_inside = ((whole >= 0) & (whole < sizes)).all(axis=0)
         values = np.full(whole.shape[1], np.nan)
         values[is_inside] = self.values[tuple(whole[:, is_inside])]
         return values
@@ -111,7 +113,7 @@ def _slice_pixels(values: Floats, grey: Floats, scale: ColourScale) -> Floats:
 
 
 def draw_slices(shown: DisplayedMap, backdrop: Backdrop) -> Figure:
-    """Draw a map as slices over its backdrop. Three of a statistic's go through its peak."""
+    """Draw a map as slices over its backdrop. For a statistic, three go through the peak."""
     volume = _Volume(shown.space, shown.voxels, shown.values)
     passing = None
     if shown.passes is not None and shown.passes.any():
@@ -119,7 +121,7 @@ def draw_slices(shown: DisplayedMap, backdrop: Backdrop) -> Figure:
     is_statistic = shown.threshold is not None
     cuts = (passing or volume).cuts(through_peak=is_statistic)
     n_columns = _THRESHOLDED_COLUMNS if is_statistic else _UNTHRESHOLDED_COLUMNS
-    n_rows = -(-len(cuts) // n_columns)
+    n_rows = math.ceil(len(cuts) / n_columns)
     n_columns = min(n_columns, len(cuts))
     extents = np.max([np.delete(volume.extent, cut.axis) for cut in cuts], axis=0)
     width_mm, height_mm = extents * (1 + 2 * _MARGIN)

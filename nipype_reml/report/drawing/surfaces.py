@@ -52,7 +52,8 @@ def hemispheres(space: Space, meshes: Mapping[str, Any]) -> list[Hemisphere]:
     if not meshes or find_spec("nilearn") is None:
         return []
     drawable = []
-    for part in structures(space, next(iter(meshes)) if len(meshes) == 1 else ""):
+    only_side = next(iter(meshes)) if len(meshes) == 1 else ""
+    for part in structures(space, only_side):
         if not isinstance(part, Surface) or part.side not in meshes:
             continue
         mesh = _mesh(meshes[part.side], part.side)
