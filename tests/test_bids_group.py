@@ -165,7 +165,7 @@ def table_with(**columns):
         ("--group-by sex", table_with(sex=[*"FMFMFMmF"]), "has both 'M' and 'm'"),
         ("--group-by age", None, "nothing can be tested"),
         ("--covariates age --group-by age", None, "more than once"),
-        ("--participant-label 3", None, "1 subject cannot test"),
+        ("--participant-label 3", None, r"too few subjects \(1\) for a design"),
         ("--cluster-p 0.01", None, "needs --permutations"),
         ("--permutations 0", None, "at least 1"),
         ("", lambda: [shutil.rmtree(p) for p in OUT.glob("sub-?")], "Run the participant level"),
@@ -287,7 +287,7 @@ def test_dataset_nodes_take_their_estimator_from_their_type(group, fit_study):
     assert_allclose(group_map(name, "t"), nested.test([1, -1]).t[0], rtol=1e-4)
     assert "random intercepts for subjects" in group_sidecar(name)["EstimatorDescription"]
     said = fit_study(f"{options} --group-method mixed", level="group")
-    assert "as independent. So it is fitted by the method robust" in said
+    assert "as independent. This model is fitted with --group-method robust" in said
     fit_study(f"{options} --group-method ols", level="group")
     assert_allclose(group_map(name, "t"), stats.ttest_rel(a[0], b[0]).statistic, rtol=1e-4)
     assert "sandwich" in group_sidecar(name)["EstimatorDescription"]

@@ -170,7 +170,7 @@ def test_under_paired_a_covariate_is_its_mean_and_its_change_is_offered(group, v
     rows, effects = visits
     chosen = f"--participant-label {' '.join(IDS[:20])} --session 1 2 --paired session"
     said = group(f"{chosen} --covariates score score_change --group-method ols")
-    assert "averaged over them. For its change between the two, name score_change" in said
+    assert "averaged over them. To use its change between the two, give score_change" in said
     kept = (rows.subject < "sub-20") & (rows.session < "ses-3")
     scores = rows.score[kept].to_numpy().reshape(20, 2)
     data = {"level": scores.mean(axis=1), "change": np.diff(scores)[:, 0]}
@@ -179,7 +179,7 @@ def test_under_paired_a_covariate_is_its_mean_and_its_change_is_offered(group, v
     found = [group_map(f"dSession2Vs1{name}", "t")[0] for name in ("Score", "ScoreChange")]
     assert_allclose(found, expected[["level", "change"]], rtol=1e-4)
     assert "no omnibus test is made" in group("--paired session --covariates score_change")
-    assert "site holds words" in group(f"{chosen} --covariates site_change", status=1)
+    assert "site is not numeric" in group(f"{chosen} --covariates site_change", status=1)
     assert "name it in --group-formula" in group("--covariates score")
 
 

@@ -236,7 +236,7 @@ def with_sessions(**cells):
 def test_where_sessions_differ_the_participants_table_counts_for_everybody(run):
     with_sessions(age=lambda k: [k, k + k % 2])
     write_people(age=AGES)
-    assert "so participants.tsv's is used" in run("--covariates age")
+    assert "so the value in participants.tsv is used" in run("--covariates age")
     assert_slope_of(AGES)
 
 
@@ -272,7 +272,7 @@ def test_dataset_nodes_read_the_same_tables(group, fit_study):
         sidecar={"site": {"Levels": LEVELS}}, age=ages, site=SITES, few=[*"12345", *"????"]
     )
     said = run([1, "age", "site"])
-    assert "sub-04 is left out (an n/a in X: age is '?')" in said
+    assert "sub-04 is left out (a missing value in X: age is '?')" in said
     assert "site has Levels in its sidecar, but is fitted as one slope" in said
     (path,) = OUT.glob("group/*contrast-dAge_stat-effect_statmap.json")
     recorded = json.loads(path.read_text())

@@ -193,7 +193,7 @@ def test_equal_effects_give_no_statistic_by_least_squares():
         ({"method": "random"}, "one of robust, mixed, ols, fixed"),
         ({"design": {"age": [20, None, 30]}}, "row 1 .* of column 'age' is missing"),
         ({"design": {"sex": ["F", "M", "F"]}}, "column 'sex' of the design must hold real"),
-        ({"design": np.eye(3)}, "3 subjects cannot test a design of 3 columns"),
+        ({"design": np.eye(3)}, r"subjects \(3\) for a design matrix with 3 independent columns"),
         ({"design": np.ones(4)}, "4 rows, but there are effects of 3 subjects"),
         ({"min_coverage": 50}, "from 0 to 1"),
         ({"design": pandas.Series([1, 2, 3], list("bac"))}, "'a' stands beside 'b'"),

@@ -154,10 +154,10 @@ def test_where_nothing_passes_the_table_has_only_its_header(effects, caplog):
     written = group_fit("y.nii[0..3]", method="ols", permutations=100)
     assert table_of(written).shape[0] == 0
     assert not volumes(written)["thresholded"].any()
-    assert "there are only 8 sign flips, so the least p is 0.125" in caplog.text
+    assert "there are only 8 sign flips, so the smallest possible p is 0.125" in caplog.text
     design = {"a": [1, 1, 1, 0, 0, 0], "b": [0, 0, 0, 1, 1, 1]}
     group_fit("y.nii[0..5]", regressors=design, contrast="a - b", method="ols", permutations=100)
-    assert "there are only 20 shuffles, so the least p is 0.1\n" in caplog.text
+    assert "there are only 20 shuffles, so the smallest possible p is 0.1\n" in caplog.text
 
 
 def test_progress_is_logged(effects, caplog):
@@ -275,8 +275,8 @@ def test_freesurfers_meshes_and_lists_of_nodes_are_taken(all_pass):
 @pytest.mark.parametrize(
     ("maps", "more", "message"),
     [
-        ("y.dscalar.nii", {"tfce": True}, "cannot be had: the surface has no mesh"),
-        ("y.func.gii", {"correction": "size"}, "cannot be had: the surface has no mesh"),
+        ("y.dscalar.nii", {"tfce": True}, "cannot be computed: the surface has no mesh"),
+        ("y.func.gii", {"correction": "size"}, "cannot be computed: the surface has no mesh"),
         ("y.dscalar.nii", {"mesh_files": "l.surf.gii"}, "no mesh is known .* right cortex"),
         ("y.dscalar.nii", {"mesh_files": ["l.surf.gii"] * 2}, "not one mesh of each hemisphere"),
         ("hemi-R.func.gii", {"mesh_files": "l.surf.gii"}, "no mesh is known .* right cortex"),

@@ -292,7 +292,7 @@ def test_arms_that_differ_by_site_keep_their_false_positive_rate():
 def test_two_sites_cannot_test_two_arms_that_each_have_one():
     y, v, x, _, _ = study()
     result = fit_group(y, v, x[:, :3], blocks=x[:, 1])
-    with pytest.raises(InputError, match="cannot be told from chance differences between blocks"):
+    with pytest.raises(InputError, match="confounded with random differences between blocks"):
         result.test([0, 1, 0])
 
 
@@ -311,14 +311,17 @@ DEPENDENT = np.array([[1, 0], [0, 1], [1, -1]]) @ np.random.default_rng(0).norma
         ({"subjects": [*"aabbcc"], "blocks": [*"xxxyyy"]}, "'b' is in two blocks, 'x' and 'y'"),
         ({"subjects": [*"aabbcc"], "method": "mixed"}, "estimates of one subject as independent"),
         ({"blocks": [*"aabbcc"], "method": "fixed"}, "estimates of one block as independent"),
-        ({"weigh_subjects": True, "method": "ols"}, "needs the method robust"),
+        ({"weigh_subjects": True, "method": "ols"}, "needs the group method robust"),
         ({"weigh_subjects": True}, "needs at least 1,000 voxels .* only 1 voxel"),
         ({"weigh_subjects": "no"}, "weigh_subjects"),
         (
             {"effects": DEPENDENT[:3], "variances": np.ones((3, 3, 4))},
-            "3 subjects cannot test the 3",
+            r"too few subjects \(3\) to test the 3",
         ),
-        ({"effects": DEPENDENT, "variances": np.ones((6, 3, 4))}, "a combination of the others"),
+        (
+            {"effects": DEPENDENT, "variances": np.ones((6, 3, 4))},
+            "a linear combination of the others",
+        ),
         (
             {
                 "effects": pandas.Series(SIX["effects"], [*"abcdef"]),

@@ -134,9 +134,9 @@ def test_skew_throughout_a_map_is_warned_of_where_it_breaks_the_test(caplog):
 
     test = fit_group(skewed, method="ols").test()
     assert np.mean(test.p > 0.995) > 0.02 > 0.002 > np.mean(test.p < 0.005)
-    stated = float(caplog.text.partition("(by ")[2].split()[0])
+    stated = float(caplog.text.partition("(mean skewness ")[2].partition(")")[0])
     assert stated == pytest.approx(stats.skew(skewed).mean(), abs=0.051)
-    assert "too often found to be negative" in caplog.text
+    assert "false positive rate for negative means" in caplog.text
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -199,7 +199,7 @@ def test_a_design_without_an_intercept_is_warned_of(caplog):
     fit_group(y, v, np.repeat(np.eye(2), 15, axis=0)).test([1, -1])
     assert not caplog.text
     fit_group(y, v, {"age": 30 + x}).test()
-    assert "the design has no intercept" in caplog.text
+    assert "the design matrix has no intercept" in caplog.text
 
 
 @pytest.mark.parametrize("factor", [1, 4])

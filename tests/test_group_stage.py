@@ -127,7 +127,7 @@ def test_the_rows_of_a_buckets_test_are_tested_together(remlfit):
         ({"variance_files": []}, "give one of"),
         ({"label": "face"}, "give one of"),
         ({"variance_files": ["v0.nii"]}, "8 effects, and 1 variance_files"),
-        ({"variance_files": ["e*.nii"]}, "e0.nii is no variance map"),
+        ({"variance_files": ["e*.nii"]}, "e0.nii is not a variance map"),
         ({"effect_files": ["e0.nii"] * 8}, "e0.nii more than once"),
         ({"effect_files": ["e0.nii", "moved.nii"], "variance_files": ["v0.nii"] * 2}, "moved.nii"),
         ({"regressors": {"mean": 1, "age": AGE}}, "a contrast is needed"),
@@ -273,7 +273,7 @@ def test_a_cap_on_memory_limits_the_threads_and_the_maps_that_are_held(caplog):
     assert (budget(600).workers.jobs, budget(600).store_bytes) == (1, 20 << 20)
     assert not caplog.text
     assert budget(300).store_bytes == 0
-    assert "the cap on memory is 300 MB, but the group level may take up to 480 MB" in caplog.text
+    assert "the memory limit is 300 MB, but the group level may need up to 480 MB" in caplog.text
 
 
 @pytest.mark.parametrize("is_skewed", [False, True])

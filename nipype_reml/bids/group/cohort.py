@@ -1,11 +1,12 @@
-"""The maps that the group level tests, and why every other subject is absent."""
+"""Choose the first-level maps that the group level tests, and say why any subject is left out."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
 
-from nipype_reml.bids.group.consistency import ADVICE, GivenOptions
-from nipype_reml.bids.group.model_maps import ModelMaps, names_in
-from nipype_reml.bids.group.records import GroupInput, subject_of
+from nipype_reml.bids.group.consistency import RERUN_ADVICE, GivenOptions
+from nipype_reml.bids.group.model_maps import ModelMaps, possible_contrast_names
+from nipype_reml.bids.group.records import GroupInput, listed_once, runs_of, subject_of
 from nipype_reml.bids.group.subject_maps import MapReader, SubjectMap
 from nipype_reml.bids.inputs.discovery import choose_runs, matching
 from nipype_reml.bids.inputs.exclusions import BY_TABLE, Exclusion, Exclusions, named_in
@@ -26,43 +27,71 @@ from nipype_reml.options.fit import Options
 from nipype_reml.options.ignored import effective_options
 from nipype_reml.options.study import Analysis
 
-_FIRST = "Run the participant level first"
+_RUN_FIRST = "Run the participant level first"
+_ALL_EXCLUDED = "every run is excluded, so there is nothing to test"
 
 
-def _kind(own: GroupInput) -> tuple[str | None, ...]:
-    """What an estimate is of. Subjects who lack one of a kind are named."""
-    entities = own.group.entities
-    return own.contrast.name, *map(entities.get, ("task", "hemi", *SPATIAL))
+class _EstimateKind(NamedTuple):
+    """What every subject is expected to have an estimate of."""
+
+    contrast: str
+    task: str | None
+    hemisphere: str | None
+    space: tuple[str | None, ...]
 
 
-def _family(own: SubjectMap) -> tuple[str | None, ...]:
-    """What a subject's maps share if one can take the place of another."""
-    return own.contrast.name, own.group.marks.get("node"), own.group.entities.get("hemi")
+def _space_of(entities: Entities) -> tuple[str | None, ...]:
+    return tuple(map(entities.get, SPATIAL))
 
 
-def _stand_ins(own: SubjectMap, others: Iterable[SubjectMap]) -> list[set[Run]]:
-    """The runs of each of the ``others`` that could take the place of some of a map."""
-    return [set(other.runs) for other in others if _family(other) == _family(own)]
+def _kind_of(estimate: GroupInput) -> _EstimateKind:
+    entities = estimate.group.entities
+    return _EstimateKind(
+        estimate.contrast.name, entities.get("task"), entities.get("hemi"), _space_of(entities)
+    )
 
 
-def _is_covered(runs: set[Run], own: SubjectMap, others: Iterable[SubjectMap]) -> bool:
-    """Whether the ``others`` can take the place of a map for these of its ``runs``."""
-    return runs <= set().union(*_stand_ins(own, others))
+def _subject_of_run(run: Run) -> str:
+    return f"sub-{run.entities['sub']}"
+
+
+def _substitute_key(subject_map: SubjectMap) -> tuple[str | None, ...]:
+    """The contrast, node and hemisphere. Maps that share these can substitute for each other."""
+    group = subject_map.group
+    return subject_map.contrast.name, group.marks.get("node"), group.entities.get("hemi")
+
+
+def _test_key(subject_map: SubjectMap) -> tuple[str | None, ...]:
+    """What the maps that enter one group test share."""
+    return *_substitute_key(subject_map), subject_map.group.entities.get("task")
+
+
+def _runs_of_substitutes(subject_map: SubjectMap, others: Iterable[SubjectMap]) -> list[set[Run]]:
+    """The runs of each of the ``others`` that could substitute for all or part of a map."""
+    key = _substitute_key(subject_map)
+    return [set(other.runs) for other in others if _substitute_key(other) == key]
+
+
+def _has_substitutes(runs: set[Run], subject_map: SubjectMap, others: Iterable[SubjectMap]) -> bool:
+    """Whether the ``others`` together can substitute for a map in these of its ``runs``."""
+    return runs <= set().union(*_runs_of_substitutes(subject_map, others))
 
 
 class Cohort:
     """The subjects' maps in the output folder that the options choose.
 
-    Of the datasets, only the subjects' tables are needed.
+    The BOLD data are not needed. Only the subjects' tables are read from the input datasets.
 
     Attributes
     ----------
     subjects : list of str
-        Everybody who is chosen, with or without maps, as ``sub-<label>``.
-    written : dict
-        All the maps of each subject, and ``maps`` has those that are chosen.
+        Every chosen subject, with or without maps, as ``sub-<label>``.
+    written_maps : dict
+        All the maps in the output folder, by subject.
+    maps : dict
+        The chosen maps, by subject.
     excluded : dict
-        Each chosen run that either level's rules exclude, with the reason.
+        Each chosen run that the rules of either level exclude, with the reason.
     notes : list of str
         Warnings for the user.
     """
@@ -78,17 +107,17 @@ class Cohort:
         self.model = model_of(analysis, self.notes)
         self.entities = chosen_entities(analysis)
         self._filters = with_model_input(self.entities, self.model.input)
-        self._asked = [text.partition("=")[0].strip() for text in analysis.contrasts]
-        self.of_model = ModelMaps(self.model, self._asked) if analysis.model else None
+        self._contrast_names = [text.partition("=")[0].strip() for text in analysis.contrasts]
+        self.model_maps = ModelMaps(self.model, self._contrast_names) if analysis.model else None
 
-        self._absences: dict[str, str] = {}  # by subject
-        self._faults: dict[SubjectMap, str] = {}  # they matter only if the map is used
-        self._recorded = read_exclusions(analysis.out_dir, self.layout)
-        with_records = {run.entities["sub"] for run in self._recorded}
-        self._all_labels = sorted(self.layout.listings.subjects() | with_records)
+        self._why_left_out: dict[str, str] = {}  # by subject
+        self._why_unusable: dict[SubjectMap, str] = {}  # an error only if a model takes the map
+        self._recorded_exclusions = read_exclusions(analysis.out_dir, self.layout)
+        with_exclusions = {run.entities["sub"] for run in self._recorded_exclusions}
+        self._all_labels = sorted(self.layout.listings.subjects() | with_exclusions)
         self.subjects = [f"sub-{label}" for label in self._chosen_labels()]
-        self.written = self._read_maps()
-        self.maps = dict(self.written)
+        self.written_maps = self._read_maps()
+        self.maps = dict(self.written_maps)
         self.excluded: dict[Run, Exclusion] = {}
         self._choose_contrasts()
         self._choose_runs()
@@ -96,7 +125,7 @@ class Cohort:
         self._require_variances()
         self._excluded_by_subject: dict[str, list[Run]] = {}
         for run in self.excluded:
-            self._excluded_by_subject.setdefault(f"sub-{run.entities['sub']}", []).append(run)
+            self._excluded_by_subject.setdefault(_subject_of_run(run), []).append(run)
 
     def _chosen_labels(self) -> list[str]:
         asked = [label.removeprefix("sub-") for label in self.analysis.participants]
@@ -107,282 +136,376 @@ class Cohort:
         return labels
 
     def _read_maps(self) -> dict[str, list[SubjectMap]]:
-        names = {safe_label(name): name for name in [*names_in(self.model), *self._asked]}
-        names |= {label: name for name, label in safe_labels(self._asked).items()}
-        responses = [node.response for node in self.model.nodes if node.response]
-        has_fir = any(response.family == "fir" for response in responses)
-        reader = MapReader(self.analysis, self.layout, names, has_fir)
-        written = {own: reader.maps_of(own.removeprefix("sub-")) for own in self.subjects}
-        if not any(written.values()):
-            if any(f"sub-{run.entities['sub']}" in written for run in self._recorded):
-                raise InputError("every run is excluded, so there is nothing to test")
-            raise InputError(f"{self.analysis.out_dir} has no maps of these subjects. {_FIRST}")
-        return written
+        name_of_label = {}
+        for name in [*possible_contrast_names(self.model), *self._contrast_names]:
+            name_of_label[safe_label(name)] = name
+        for name, label in safe_labels(self._contrast_names).items():
+            name_of_label[label] = name
+        has_fir = any(node.response and node.response.family == "fir" for node in self.model.nodes)
+        reader = MapReader(self.analysis, self.layout, name_of_label, has_fir)
+
+        maps = {subject: reader.maps_of(subject.removeprefix("sub-")) for subject in self.subjects}
+        if any(maps.values()):
+            return maps
+        if any(_subject_of_run(run) in maps for run in self._recorded_exclusions):
+            raise InputError(_ALL_EXCLUDED)
+        raise InputError(f"{self.analysis.out_dir} has no maps of these subjects. {_RUN_FIRST}")
 
     def all_maps(self) -> list[SubjectMap]:
-        return [own for maps in self.maps.values() for own in maps]
+        """The chosen maps of all the subjects."""
+        return list(chain.from_iterable(self.maps.values()))
+
+    def _contrasts_with_maps(self) -> set[str]:
+        return {subject_map.contrast.name for subject_map in self.all_maps()}
+
+    def _maps_of_named_contrasts(self, maps: Sequence[SubjectMap]) -> list[SubjectMap]:
+        """The maps of the contrasts that --contrast names, in the order in which it names them."""
+        names = self._contrast_names
+        named = [subject_map for subject_map in maps if subject_map.contrast.name in names]
+        return sorted(named, key=lambda subject_map: names.index(subject_map.contrast.name))
 
     def _choose_contrasts(self) -> None:
-        """Keep the contrasts of the model, or else those that are named, in that order."""
-        present = {own.contrast.name for own in self.all_maps()}
-        for text, name in zip(self.analysis.contrasts, self._asked, strict=True):
-            if name not in present and "=" not in text:
+        """Keep the maps of the Stats Model's contrasts, or else of those that --contrast names."""
+        present = self._contrasts_with_maps()
+        for text, name in zip(self.analysis.contrasts, self._contrast_names, strict=True):
+            if name in present:
+                continue
+            if "=" not in text:
                 raise InputError(
                     f"--contrast: no subject has maps of {name!r}{suggestion(name, present)}"
                 )
-            if name not in present:
-                self.notes.append(f"no subject has maps of {name!r}")
+            self.notes.append(f"no subject has maps of {name!r}")
+
         for subject, maps in self.maps.items():
-            if self.of_model:
-                self.maps[subject] = self.of_model.own_maps(maps)
-            elif self._asked:
-                named = [own for own in maps if own.contrast.name in self._asked]
-                self.maps[subject] = sorted(named, key=lambda m: self._asked.index(m.contrast.name))
-        chosen = {own.contrast.name for own in self.all_maps()}
+            if self.model_maps:
+                self.maps[subject] = self.model_maps.select(maps)
+            elif self._contrast_names:
+                self.maps[subject] = self._maps_of_named_contrasts(maps)
+
+        chosen = self._contrasts_with_maps()
         if not chosen:
             raise InputError(
-                f"{self.analysis.out_dir} has none of the maps that these options ask for, but "
-                f"those of {listed(sorted(present))}. {_FIRST}, with the same options"
+                f"{self.analysis.out_dir} has none of the maps that these options ask for. It has "
+                f"maps of {listed(sorted(present))}. {_RUN_FIRST}, with the same options"
             )
-        if self.of_model and (others := sorted(present - chosen)):
+        unchosen = sorted(present - chosen)
+        if self.model_maps and unchosen:
             self.notes.append(
-                f"the maps of {listed(others)} are not the model's, and are not tested"
+                f"the maps of {listed(unchosen)} are not tested, because the Stats Model does not "
+                "ask for them"
             )
 
-    def _names_in_maps(self) -> list[Entities]:
-        """The entities of the subjects, and of the runs that the output folder knows of."""
-        runs = set(self._recorded)
-        for maps in self.written.values():
-            for own in maps:
-                runs.update(own.runs, self._excluded_in_sidecar(own))
-        return [{"sub": label} for label in self._all_labels] + [run.entities for run in runs]
+    def _entities_in_output(self) -> list[Entities]:
+        """The entities of all the subjects, and of the runs that the output folder records."""
+        runs = set(self._recorded_exclusions)
+        for subject_map in chain.from_iterable(self.written_maps.values()):
+            runs.update(subject_map.runs, self._excluded_in_sidecar(subject_map))
+        subjects = [{"sub": label} for label in self._all_labels]
+        return subjects + [run.entities for run in runs]
 
-    def _all_names(self) -> list[Entities]:
-        of_others = [run.entities for run in self._runs_of_others()]
-        return [*self._names_in_maps(), *named_in(self.layout), *of_others]
+    def _entities_in_study(self) -> list[Entities]:
+        of_unchosen = [run.entities for run in self._runs_of_unchosen_subjects()]
+        return [*self._entities_in_output(), *named_in(self.layout), *of_unchosen]
 
-    def _rules(self) -> Exclusions:
+    def _read_exclusion_rules(self) -> Exclusions:
         try:
-            return Exclusions(self.analysis, self._names_in_maps)
-        except InputError:  # a row may be of a run that has no maps. Listing all runs is slow
-            return Exclusions(self.analysis, self._all_names)
+            return Exclusions(self.analysis, self._entities_in_output)
+        except InputError:
+            # A row of the table may name a run without maps. Listing every run is slow, so it is
+            # done only now.
+            return Exclusions(self.analysis, self._entities_in_study)
 
-    def _runs_of_others(self) -> list[Run]:
+    def _runs_of_unchosen_subjects(self) -> list[Run]:
         reader = MapReader(self.analysis, self.layout, {}, has_fir=False)
-        others = [label for label in self._all_labels if f"sub-{label}" not in self.written]
-        return [run for label in others for own in reader.maps_of(label) for run in own.runs]
+        runs: list[Run] = []
+        for label in self._all_labels:
+            if f"sub-{label}" not in self.written_maps:
+                runs += runs_of(reader.maps_of(label))
+        return runs
 
-    def _excluded_in_sidecar(self, own: SubjectMap) -> dict[Run, Exclusion]:
-        return {
-            own.renamed_run(uri, self.layout): Exclusion(str(reason), "", None)
-            for uri, reason in own.sidecar.get("ExcludedRuns", {}).items()
-        }
+    def _excluded_in_sidecar(self, subject_map: SubjectMap) -> dict[Run, Exclusion]:
+        excluded = {}
+        for uri, reason in subject_map.sidecar.get("ExcludedRuns", {}).items():
+            run = subject_map.renamed_run(uri, self.layout)
+            excluded[run] = Exclusion(str(reason), "", None)
+        return excluded
 
     def _excluded_now(self, maps: Sequence[SubjectMap], rules: Exclusions) -> dict[Run, Exclusion]:
         """Those of one subject's runs that the rules of this call exclude."""
         excluded = {}
-        for own in maps:
-            for place, run in enumerate(own.runs):
+        for subject_map in maps:
+            for index, run in enumerate(subject_map.runs):
                 exclusion = rules.by_name(run)
                 if not exclusion and rules.needs_motion:
-                    exclusion = rules.by_motion(own.motions[place], run.acquisition)
+                    exclusion = rules.by_motion(subject_map.motions[index], run.acquisition)
                 if exclusion:
                     excluded[run] = exclusion
         return excluded
 
     def _is_allowed_now(self, run: Run, rules: Exclusions) -> bool:
-        """Whether the rule that excluded a run is given again, and now lets it in."""
-        then = self._recorded.get(run)
+        """Whether the rule that excluded a run is given again, and no longer excludes it."""
+        recorded = self._recorded_exclusions.get(run)
         limits = exclusion_rules(self.analysis)
-        if then is None or then.rule not in limits or rules.by_name(run):
+        if recorded is None or recorded.rule not in limits or rules.by_name(run):
             return False
-        if then.rule == BY_TABLE:
-            return bool(then.limit == limits[BY_TABLE])
-        return then.motion is not None and not rules.by_motion(then.motion, run.acquisition)
+        if recorded.rule == BY_TABLE:
+            return bool(recorded.limit == limits[BY_TABLE])
+        if recorded.motion is None:
+            return False
+        return not rules.by_motion(recorded.motion, run.acquisition)
+
+    def _excluded_earlier(
+        self, maps: Sequence[SubjectMap], rules: Exclusions, superseded: Collection[Run]
+    ) -> dict[str, dict[Run, Exclusion]]:
+        """The runs that were excluded when one subject's maps were made, by contrast label.
+
+        What the sidecars say of the ``superseded`` runs is ignored. A map that lacks a run which
+        the ``rules`` now allow is marked as unusable.
+        """
+        by_label: dict[str, dict[Run, Exclusion]] = {}
+        for subject_map in maps:
+            for run, exclusion in self._excluded_in_sidecar(subject_map).items():
+                if run not in superseded:
+                    by_label.setdefault(subject_map.label, {})[run] = exclusion
+                if self._is_allowed_now(run, rules):
+                    self._why_unusable[subject_map] = (
+                        f"was fitted without {run.acquisition}, which is no longer excluded"
+                    )
+        return by_label
 
     def _choose_runs(self) -> None:
-        """Keep the maps of the chosen runs, less those that are excluded."""
-        in_maps = dict.fromkeys(run for own in self.all_maps() for run in own.runs)
+        """Keep the maps of the runs that the filters choose, except for the excluded runs."""
         out_dir = self.analysis.out_dir
-        chosen = set(choose_runs(list(in_maps), self._filters, out_dir, "no map", self.notes, True))
-        space = tuple(map(next(iter(chosen)).entities.get, SPATIAL))
-        rules = self._rules()
-        keeps_records = (self.analysis.out_dir / EXCLUDED_FOLDER).is_dir()
-        excluded = dict(self._recorded)
+        runs_with_maps = list(dict.fromkeys(runs_of(self.all_maps())))
+        chosen = set(
+            choose_runs(runs_with_maps, self._filters, out_dir, "no map", self.notes, any_desc=True)
+        )
+        rules = self._read_exclusion_rules()
+
+        # For a run that has maps, the records of exclusions are more up to date than a sidecar.
+        superseded: set[Run] = set()
+        if (out_dir / EXCLUDED_FOLDER).is_dir():
+            superseded.update(runs_with_maps)
+
+        excluded = dict(self._recorded_exclusions)
         for subject, maps in self.maps.items():
-            maps = self._of_chosen_runs(maps, chosen)
+            maps = self._maps_of_chosen_runs(maps, chosen)
             try:
                 excluded_now = self._excluded_now(maps, rules)
-            except InputError as fault:
-                self._absences[subject] = str(fault)
-                self.maps[subject] = []
+            except InputError as error:
+                self.leave_out(subject, str(error))
                 continue
-            then: dict[str, dict[Run, Exclusion]] = {}  # by contrast
-            for own in maps:
-                for run, exclusion in self._excluded_in_sidecar(own).items():
-                    if not (keeps_records and run in in_maps):  # else the records know better
-                        then.setdefault(own.label, {})[run] = exclusion
-                    if self._is_allowed_now(run, rules):
-                        self._faults[own] = (
-                            f"was fitted without {run.acquisition}, which was excluded then"
-                        )
-            self.maps[subject] = self._without_excluded(maps, excluded_now, then)
-            for by_run in then.values():
+            excluded_earlier = self._excluded_earlier(maps, rules, superseded)
+            self.maps[subject] = self._without_excluded(maps, excluded_now, excluded_earlier)
+            for by_run in excluded_earlier.values():
                 for run, exclusion in by_run.items():
                     excluded.setdefault(run, exclusion)
             excluded |= excluded_now
 
-        candidates = [
-            run
-            for run in excluded
-            if f"sub-{run.entities['sub']}" in self.maps
-            and tuple(map(run.entities.get, SPATIAL)) == space
-        ]
-        by_entities = {name: v for name, v in self._filters.items() if key_of(name)}
-        for run in sorted(matching(candidates, by_entities, any_desc=True), key=lambda r: r.bold):
+        any_chosen_run = next(iter(chosen))  # they are all in one space
+        for run in self._matching_runs(excluded, _space_of(any_chosen_run.entities)):
             self.excluded[run] = excluded[run]
 
-    def _of_chosen_runs(self, maps: Sequence[SubjectMap], chosen: set[Run]) -> list[SubjectMap]:
-        """One subject's maps of ``chosen`` runs. One that also has others must not be needed."""
-        whole = [own for own in maps if chosen.issuperset(own.runs)]
+    def _matching_runs(self, runs: Iterable[Run], space: tuple[str | None, ...]) -> list[Run]:
+        """The runs of the chosen subjects that are in this space and have the chosen entities."""
+        candidates = []
+        for run in runs:
+            if _subject_of_run(run) in self.maps and _space_of(run.entities) == space:
+                candidates.append(run)
+        entity_filters = {name: value for name, value in self._filters.items() if key_of(name)}
+        matches = matching(candidates, entity_filters, any_desc=True)
+        return sorted(matches, key=lambda run: run.bold)
+
+    def _maps_of_chosen_runs(
+        self, maps: Sequence[SubjectMap], chosen: set[Run]
+    ) -> list[SubjectMap]:
+        """One subject's maps of the ``chosen`` runs.
+
+        A map that also pools other runs is dropped if it has substitutes, or if it pools tasks.
+        Otherwise it is kept and marked as unusable, so that a model that needs it is refused.
+        """
+        usable = [subject_map for subject_map in maps if chosen.issuperset(subject_map.runs)]
         kept = []
-        for own in maps:
-            if own in whole:
-                kept.append(own)
+        for subject_map in maps:
+            if subject_map in usable:
+                kept.append(subject_map)
                 continue
-            is_replaced = _is_covered(chosen.intersection(own.runs), own, whole)
-            if not is_replaced and "task" in own.group.entities:
-                other = next(run for run in own.runs if run not in chosen)
-                self._faults[own] = f"was fitted with {other.acquisition}, which is not chosen"
-                kept.append(own)
+            chosen_part = chosen.intersection(subject_map.runs)
+            is_replaced = _has_substitutes(chosen_part, subject_map, usable)
+            if not is_replaced and "task" in subject_map.group.entities:
+                unchosen = next(run for run in subject_map.runs if run not in chosen)
+                self._why_unusable[subject_map] = (
+                    f"was fitted with {unchosen.acquisition}, which these options do not select"
+                )
+                kept.append(subject_map)
         return kept
 
     def _without_excluded(
         self,
         maps: Sequence[SubjectMap],
-        now: Mapping[Run, Exclusion],
-        then: Mapping[str, Mapping[Run, Exclusion]],
+        excluded_now: Mapping[Run, Exclusion],
+        excluded_earlier: Mapping[str, Mapping[Run, Exclusion]],
     ) -> list[SubjectMap]:
-        """One subject's maps, less those of excluded runs.
+        """One subject's maps, without those of excluded runs.
 
-        The group level can leave out a whole estimate, but cannot take a run out of one.
+        The group level can leave out a whole estimate, but cannot take a run out of one. So a map
+        that pools excluded runs with others, and has no substitute, is marked as unusable.
         """
 
-        def excluded_in(own: SubjectMap) -> list[Run]:
-            records = now, self._recorded, then.get(own.label, {})
-            return [run for run in own.runs if any(run in record for record in records)]
+        def excluded_runs(subject_map: SubjectMap) -> list[Run]:
+            earlier = excluded_earlier.get(subject_map.label, {})
+            return [
+                run
+                for run in subject_map.runs
+                if run in excluded_now or run in self._recorded_exclusions or run in earlier
+            ]
 
-        whole = [own for own in maps if not excluded_in(own)]
+        usable = [subject_map for subject_map in maps if not excluded_runs(subject_map)]
         kept = []
-        for own in maps:
-            excluded = excluded_in(own)
-            others = set(own.runs).difference(excluded)
-            if excluded and (not others or others in _stand_ins(own, whole)):
-                continue
-            if excluded and own.knows_its_runs:
-                name = excluded[0].acquisition
-                self._faults[own] = f"was fitted with {name}, which is now excluded"
-            kept.append(own)
+        for subject_map in maps:
+            excluded = excluded_runs(subject_map)
+            if excluded:
+                remaining = set(subject_map.runs).difference(excluded)
+                if not remaining or remaining in _runs_of_substitutes(subject_map, usable):
+                    continue
+                if subject_map.knows_its_runs:
+                    self._why_unusable[subject_map] = (
+                        f"was fitted with {excluded[0].acquisition}, which is now excluded"
+                    )
+            kept.append(subject_map)
         return kept
 
-    def _check_options(self) -> None:
-        """Drop the maps that other options have left behind, and mark others that differ."""
-        nodes = self.of_model.nodes if self.of_model else []
+    def _differences_from_options(self) -> dict[SubjectMap, str]:
+        """For each map that was made with other options than this call gives, what differs."""
+        nodes = self.model_maps.nodes if self.model_maps else []
         given = GivenOptions(self.analysis, self.options, nodes)
         differing = {}
         for subject, maps in self.maps.items():
-            for own in maps:
-                written = self.of_model.written(own) if self.of_model else None
-                rows = written.rows if written else None
-                if differences := given.differences(own, self.written[subject], rows):
-                    differing[own] = listed(differences, 4)
+            for subject_map in maps:
+                in_model = None
+                if self.model_maps:
+                    in_model = self.model_maps.contrast_of(subject_map)
+                differences = given.differences(subject_map, self.written_maps[subject], in_model)
+                if differences:
+                    differing[subject_map] = listed(differences, 4)
+        return differing
+
+    def _check_options(self) -> None:
+        """Drop the maps left over from calls with other options, or mark them as unusable."""
+        differing = self._differences_from_options()
         if not differing:
             return
 
-        def test(own: SubjectMap) -> tuple[str | None, ...]:
-            return *_family(own), own.group.entities.get("task")
+        agreeing_tests = set()
+        for subject_map in self.all_maps():
+            if subject_map not in differing:
+                agreeing_tests.add(_test_key(subject_map))
+        # A contrast that the Stats Model or --contrast asks for is never skipped as a leftover.
+        may_skip = bool(agreeing_tests) and not (self.model_maps or self._contrast_names)
 
-        # A model's or a named contrast is never a leftover.
-        agreeing = {test(own) for own in self.all_maps() if own not in differing}
-        may_skip = bool(agreeing) and not (self.of_model or self._asked)
         for subject, maps in self.maps.items():
-            sound = [own for own in maps if own not in differing]
-            self.maps[subject] = []
-            for own in maps:
-                if own not in differing:
-                    self.maps[subject].append(own)
-                elif may_skip and test(own) not in agreeing:
+            agreeing = [subject_map for subject_map in maps if subject_map not in differing]
+            kept = []
+            for subject_map in maps:
+                if subject_map not in differing:
+                    kept.append(subject_map)
+                    continue
+                differences = differing[subject_map]
+                if may_skip and _test_key(subject_map) not in agreeing_tests:
                     self.notes.append(
-                        f"the maps of {own.contrast.name!r} are not tested, since they were made "
-                        f"with other settings: {differing[own]}"
+                        f"the maps of {subject_map.contrast.name!r} are not tested, since they "
+                        f"were made with other settings: {differences}"
                     )
-                elif not _is_covered(set(own.runs), own, sound):
-                    self._faults[own] = f"was made with other settings: {differing[own]}"
-                    self.maps[subject].append(own)
+                elif not _has_substitutes(set(subject_map.runs), subject_map, agreeing):
+                    self._why_unusable[subject_map] = f"was made with other settings: {differences}"
+                    kept.append(subject_map)
+            self.maps[subject] = kept
+
+    def _drop_maps_without_variances(self) -> dict[str, list[str]]:
+        """Returns, for each F contrast, the subjects who lack the maps of its rows."""
+        without_rows: dict[str, list[str]] = {}
+        for subject, maps in self.maps.items():
+            dropped_keys = set()
+            for subject_map in reversed(maps):  # so that the reason names the first
+                if subject_map.variance:
+                    continue
+                dropped_keys.add(_substitute_key(subject_map))
+                if subject_map.contrast.test == "F":
+                    without_rows.setdefault(subject_map.contrast.name, []).append(subject)
+                else:
+                    file_name = subject_map.path.name
+                    self._why_left_out[subject] = f"{file_name} has no map of its variance"
+            self.maps[subject] = [
+                subject_map
+                for subject_map in maps
+                if _substitute_key(subject_map) not in dropped_keys
+            ]
+        return without_rows
 
     def _require_variances(self) -> None:
-        without_rows: dict[str, dict[str, None]] = {}  # the subjects, by the F contrast
-        for subject, maps in self.maps.items():
-            incomplete = [own for own in maps if not own.variance]
-            for own in reversed(incomplete):
-                if own.contrast.test == "F":
-                    without_rows.setdefault(own.contrast.name, {})[subject] = None
-                else:
-                    self._absences[subject] = f"{own.path.name} has no map of its variance"
-            families = set(map(_family, incomplete))
-            self.maps[subject] = [own for own in maps if _family(own) not in families]
-        for name, subjects in without_rows.items():
+        for name, subjects in self._drop_maps_without_variances().items():
             reason = (
-                f"the F test {name!r} of {listed(list(subjects))} has no maps of its rows, which "
-                "0.3.0 and earlier did not write. For the group to test it, run the participant "
-                "level again"
+                f"the F test {name!r} of {listed_once(subjects)} has no effect and variance maps "
+                "for its rows, because versions up to 0.3.0 did not write them. To test it at the "
+                "group level, run the participant level again"
             )
             if not self.all_maps():
                 raise InputError(reason)
             self.notes.append(reason)
-        if not self.all_maps():
-            reasons = [f"{subject}: {reason}" for subject, reason in self._absences.items()]
-            if reasons:
-                raise InputError(f"no subject can be used. {reasons[0]}")
-            raise InputError("every run is excluded, so there is nothing to test")
+        if self.all_maps():
+            return
+        if self._why_left_out:
+            subject, reason = next(iter(self._why_left_out.items()))
+            raise InputError(f"no subject can be used. {subject}: {reason}")
+        raise InputError(_ALL_EXCLUDED)
 
     def leave_out(self, subject: str, reason: str) -> None:
         self.maps[subject] = []
-        self._absences[subject] = reason
+        self._why_left_out[subject] = reason
 
-    def require_usable(self, own: SubjectMap) -> None:
+    def require_usable(self, subject_map: SubjectMap) -> None:
         """Refuse a map that was made from other runs, or with other options, than are asked for."""
-        if own in self._faults:
-            raise InputError(f"{own.path} {self._faults[own]}. {ADVICE}, or leave out the option")
+        if subject_map in self._why_unusable:
+            raise InputError(
+                f"{subject_map.path} {self._why_unusable[subject_map]}. {RERUN_ADVICE}, or omit "
+                "the option that differs"
+            )
 
     def exclusion_rules(self) -> list[tuple[str, Any]]:
         """The rules of both levels, each as its key in the sidecars and its limit."""
-        rules = [own.sidecar.get("ExclusionRules", {}).items() for own in self.all_maps()]
-        rules.append([(own.rule, own.limit) for own in self.excluded.values()])
-        rules.append(exclusion_rules(self.analysis).items())
-        return list(dict.fromkeys(rule for own in rules for rule in own))
+        rules: list[tuple[str, Any]] = []
+        for subject_map in self.all_maps():
+            rules += subject_map.sidecar.get("ExclusionRules", {}).items()
+        for exclusion in self.excluded.values():
+            rules.append((exclusion.rule, exclusion.limit))
+        rules += exclusion_rules(self.analysis).items()
+        return list(dict.fromkeys(rules))
 
     def why_absent(self, subject: str, entities: Mapping[str, str | None]) -> str:
-        """Why a subject has no estimate with these entities, if that is known."""
+        """Why a subject has no estimate with these entities. It is empty if that is not known."""
+        if subject in self._why_left_out:
+            return self._why_left_out[subject]
         wanted = {(key, label) for key, label in entities.items() if label}
-        runs = self._excluded_by_subject.get(subject, ())
-        reasons = [self.excluded[run].reason for run in runs if wanted <= run.entities.items()]
-        if subject in self._absences:
-            return self._absences[subject]
+        reasons = []
+        for run in self._excluded_by_subject.get(subject, ()):
+            if wanted <= run.entities.items():
+                reasons.append(self.excluded[run].reason)
         if reasons:
             return f"excluded: {'; '.join(dict.fromkeys(reasons))}"
-        was_fitted = self.written[subject] or (self.analysis.out_dir / subject).is_dir()
-        return "" if was_fitted else "no maps in the output folder"
+        if self.written_maps[subject] or (self.analysis.out_dir / subject).is_dir():
+            return ""
+        return "no maps in the output folder"
 
-    def lacking(self, inputs: Iterable[GroupInput]) -> dict[str, str]:
+    def missing_subjects(self, inputs: Iterable[GroupInput]) -> dict[str, str]:
         """The reason for each subject who lacks an estimate of a contrast in ``inputs``."""
-        owners: dict[tuple[str | None, ...], set[str]] = {}
-        for own in inputs:
-            owners.setdefault(_kind(own), set()).add(subject_of(own))
+        subjects_with: dict[_EstimateKind, set[str]] = {}
+        for estimate in inputs:
+            subjects_with.setdefault(_kind_of(estimate), set()).add(subject_of(estimate))
         reasons = {}
         for subject in self.subjects:
-            if kinds := [kind for kind, subjects in owners.items() if subject not in subjects]:
-                names = listed(list(dict.fromkeys(repr(kind[0]) for kind in kinds)))
-                known = self.why_absent(subject, {"task": kinds[0][1]})
-                reasons[subject] = known or f"no estimate of {names}"
+            missing = [kind for kind in subjects_with if subject not in subjects_with[kind]]
+            if missing:
+                contrasts = listed_once(repr(kind.contrast) for kind in missing)
+                known_reason = self.why_absent(subject, {"task": missing[0].task})
+                reasons[subject] = known_reason or f"no estimate of {contrasts}"
         return reasons

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.group.records import subject_of
+from nipype_reml.bids.group.records import listed_once, subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.outputs.provenance import (
@@ -22,7 +22,7 @@ from nipype_reml.bids.outputs.provenance import (
 )
 from nipype_reml.bids.transformations.namespace import plain_levels
 from nipype_reml.design.columns import INTERCEPT
-from nipype_reml.design.contrasts import parse_contrast
+from nipype_reml.design.contrasts import NamedContrast, parse_contrast
 from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.errors import InputError, listed
 from nipype_reml.options.declaration import Level
@@ -30,141 +30,178 @@ from nipype_reml.options.fit import Options
 from nipype_reml.options.ignored import NOISE_OPTIONS
 from nipype_reml.options.study import Analysis
 
-ADVICE = "Run the participant level again, with the same options for all"
-_WITH_A_WARNING = {own.sidecar for own in first_level_options() if own.may_differ}
-_WITH_A_WARNING |= {"Preprocessing", "NoiseFiles"}
-_MEAN = [{INTERCEPT: 1.0}]
+RERUN_ADVICE = "Run the participant level again, with the same options for all subjects"
+# The sidecar keys in which pooled maps may differ, with a warning.
+_MAY_DIFFER = {option.sidecar for option in first_level_options() if option.may_differ}
+_MAY_DIFFER |= {"Preprocessing", "NoiseFiles"}
+_MEAN_WEIGHTS = [{INTERCEPT: 1.0}]
 
 
 def _difference(key: str, found: Any, expected: Any) -> str:
     return f"{key} is {json.dumps(found)}, not {json.dumps(expected)}"
 
 
-def _one_spelling(term: str) -> str:
-    """A term's name, however a model has spelt its level."""
+def _canonical_term(term: str) -> str:
+    """One spelling for a term, in whatever way a model has written its factor's level."""
     term = re.sub(r"\s*==\s*", ".", plain_levels(term))
     return re.sub(r"(?<=\.)[0-9]+(\.[0-9]+)?$", lambda level: repr(float(level[0])), term)
 
 
-def _are_same(first: Sequence[Weights], second: Sequence[Weights]) -> bool:
-    def plain(rows: Sequence[Weights]) -> list[list[tuple[str, float]]]:
-        return [sorted((_one_spelling(k), w) for k, w in row.items() if w) for row in rows]
-
-    return first == second or plain(first) == plain(second)
+def _canonical_row(row: Weights) -> list[tuple[str, float]]:
+    return sorted((_canonical_term(term), weight) for term, weight in row.items() if weight)
 
 
-def first_level_weights(own: SubjectMap, others: Sequence[SubjectMap]) -> Mapping[str, Any]:
+def _same_weights(first: Sequence[Weights], second: Sequence[Weights]) -> bool:
+    if first == second:
+        return True
+    return list(map(_canonical_row, first)) == list(map(_canonical_row, second))
+
+
+def _is_of_a_single_fit(subject_map: SubjectMap) -> bool:
+    """Whether a map's weights are those of a first-level fit, and not of a mean over fits."""
+    return subject_map.contrast.rows != _MEAN_WEIGHTS and "node" not in subject_map.group.marks
+
+
+def first_level_weights(subject_map: SubjectMap, others: Sequence[SubjectMap]) -> Mapping[str, Any]:
     """The rows of the first-level contrasts behind a map, by name, as far as they are recorded.
 
     Earlier releases recorded them only in the maps of the fits, which are among the ``others``.
     """
-    if own.settings is None:
+    if subject_map.settings is None:
         return {}
-    if "FirstLevelWeights" in own.sidecar:
-        return own.sidecar["FirstLevelWeights"]
-    if "Runs" in own.sidecar or (own.contrast.rows != _MEAN and "node" not in own.group.marks):
-        return {own.contrast.name: own.contrast.rows}
+    if "FirstLevelWeights" in subject_map.sidecar:
+        return subject_map.sidecar["FirstLevelWeights"]
+    name = subject_map.contrast.name
+    if "Runs" in subject_map.sidecar or _is_of_a_single_fit(subject_map):
+        return {name: subject_map.contrast.rows}
     for other in others:
-        is_fit = other.contrast.rows != _MEAN and "node" not in other.group.marks
-        is_behind = bool(other.designs) and set(other.designs) <= set(own.designs)
-        if is_fit and is_behind and other.contrast.name == own.contrast.name:
-            return {own.contrast.name: other.contrast.rows}
+        is_pooled_in_map = bool(other.designs) and set(other.designs) <= set(subject_map.designs)
+        if _is_of_a_single_fit(other) and is_pooled_in_map and other.contrast.name == name:
+            return {name: other.contrast.rows}
     return {}
 
 
 class GivenOptions:
-    """The first-level options of a group call, which the maps must have been made with."""
+    """The first-level options that are given at the group level. The maps must match them."""
 
     def __init__(self, analysis: Analysis, options: Options, nodes: Sequence[ModelNode]) -> None:
-        given = [
-            own
-            for own in first_level_options()
-            if own.name in analysis.given and own.level is Level.PARTICIPANT
-        ]
+        given = []
+        for option in first_level_options():
+            if option.name in analysis.given and option.level is Level.PARTICIPANT:
+                given.append(option)
         self._settings = recorded(analysis, given)
         if analysis.model:
             self._settings["ModelDigest"] = model_digest(nodes)
-        self._noise = json.loads(json.dumps(options.given(NOISE_OPTIONS)))
-        self._texts = {
-            text.partition("=")[0].strip(): text for text in analysis.contrasts if "=" in text
-        }
-        self._weights_differ = cache(self._differ_from_text)
+        self._noise = json.loads(json.dumps(options.given(NOISE_OPTIONS)))  # as a sidecar has them
+        self._definitions = {}  # the text of --contrast NAME=EXPRESSION, by name
+        for text in analysis.contrasts:
+            if "=" in text:
+                self._definitions[text.partition("=")[0].strip()] = text
+        self._weights_differ = cache(self._differ_from_definition)
 
-    def _differ_from_text(self, name: str, recorded_rows: str) -> bool:
-        rows = json.loads(recorded_rows)
-        terms = {term for row in rows for term in row}
-        conditions = terms | {re.sub(r"\[[0-9]+\]$", "", term) for term in terms}
+    def _differ_from_definition(self, name: str, rows_as_json: str) -> bool:
+        rows = json.loads(rows_as_json)
+        conditions = set()
+        for row in rows:
+            for term in row:
+                without_basis_index = re.sub(r"\[[0-9]+\]$", "", term)
+                conditions.update([term, without_basis_index])
         try:
-            return not _are_same(parse_contrast(self._texts[name], conditions).rows, rows)
-        except InputError:  # it names another condition
+            defined = parse_contrast(self._definitions[name], conditions)
+            return not _same_weights(defined.rows, rows)
+        except InputError:  # the definition names another condition
             return True
 
     def differences(
-        self, own: SubjectMap, others: Sequence[SubjectMap], written: Sequence[Weights] | None
+        self, subject_map: SubjectMap, others: Sequence[SubjectMap], in_model: NamedContrast | None
     ) -> list[str]:
-        """How a map differs from what is asked for. ``written`` are its weights in the model."""
-        settings = own.settings
+        """How a map differs from what is asked for.
+
+        ``others`` are all the subject's maps, and ``in_model`` is its contrast in the Stats Model.
+        """
+        settings = subject_map.settings
         if settings is None:
             return []
+        differences = []
         expected = {**settings, **self._settings}
-        differences = [
-            _difference(key, settings.get(key), expected[key])
-            for key in differing_keys(settings, expected)
-        ]
+        for key in differing_keys(settings, expected):
+            differences.append(_difference(key, settings.get(key), expected[key]))
         noise = settings.get("Noise") or {}
         for name, value in self._noise.items():
             if noise.get(name) != value:
                 differences.append(_difference(f"Noise's {name}", noise.get(name), value))
-        for name, rows in first_level_weights(own, others).items():
-            if name in self._texts and self._weights_differ(name, json.dumps(rows)):
-                differences.append(f"Weights are {rows}, not those of {self._texts[name]!r}")
-        if written is not None and not _are_same(written, own.contrast.rows):
-            differences.append(f"Weights are {own.contrast.rows}, not {written}")
+        for name, rows in first_level_weights(subject_map, others).items():
+            if name in self._definitions and self._weights_differ(name, json.dumps(rows)):
+                differences.append(f"Weights are {rows}, not those of {self._definitions[name]!r}")
+        if in_model and not _same_weights(in_model.rows, subject_map.contrast.rows):
+            differences.append(f"Weights are {subject_map.contrast.rows}, not {in_model.rows}")
         return differences
 
 
-def _commonest(values: Sequence[Any]) -> int:
-    """The index of the first of the values that most are equal to."""
+def _index_of_commonest(values: Sequence[Any]) -> int:
+    """Where the most frequent value first occurs. The values need not be hashable."""
     texts = list(map(repr, values))
-    return texts.index(Counter(texts).most_common(1)[0][0])
+    commonest, _ = Counter(texts).most_common(1)[0]
+    return texts.index(commonest)
 
 
-def _refusal(own: SubjectMap, usual: SubjectMap, differences: Sequence[str]) -> InputError:
+def _settings_error(odd: SubjectMap, usual: SubjectMap, differences: Sequence[str]) -> InputError:
     return InputError(
-        f"{own.path} was made with other settings: {listed(differences, 4)} as in "
-        f"{usual.path.name}. {ADVICE}"
+        f"{odd.path} was made with other settings: {listed(differences, 4)} as in "
+        f"{usual.path.name}. {RERUN_ADVICE}"
     )
 
 
 def _require_one_input_kind(maps: Sequence[SubjectMap]) -> None:
-    known = [own for own in maps if own.knows_its_runs]
-    kinds = [input_kind(own.runs) for own in known]
-    if len(set(kinds)) < 2:
+    """Refuse to pool maps of differently preprocessed images, such as denoised and plain ones."""
+    known = [subject_map for subject_map in maps if subject_map.knows_its_runs]
+    kinds = [input_kind(subject_map.runs) for subject_map in known]
+    if not kinds:
         return
-    usual = _commonest(kinds)
-    odd = next(index for index, kind in enumerate(kinds) if kind != kinds[usual])
-    raise InputError(
-        f"{known[odd].path} was made from desc-{kinds[odd]} images, and {known[usual].path.name} "
-        f"from desc-{kinds[usual]}. {ADVICE}"
-    )
+    usual = _index_of_commonest(kinds)
+    for subject_map, kind in zip(known, kinds, strict=True):
+        if kind != kinds[usual]:
+            raise InputError(
+                f"{subject_map.path} was made from desc-{kind} images, and "
+                f"{known[usual].path.name} from desc-{kinds[usual]}. {RERUN_ADVICE}"
+            )
 
 
 def _require_same_weights(
     maps: Sequence[SubjectMap], by_subject: Mapping[str, Sequence[SubjectMap]]
 ) -> None:
     by_contrast: dict[object, list[tuple[SubjectMap, Any]]] = {}
-    for own in maps:
-        behind = first_level_weights(own, by_subject[subject_of(own)])
-        for name, rows in behind.items():
-            by_contrast.setdefault(name, []).append((own, rows))
-        if own.settings is not None and "node" in own.group.marks:
-            key = own.group.marks["node"], own.contrast.name
-            by_contrast.setdefault(key, []).append((own, own.contrast.rows))
-    for pairs in by_contrast.values():
-        usual, usual_rows = pairs[_commonest([rows for _, rows in pairs])]
-        for own, rows in pairs:
-            if not _are_same(rows, usual_rows):
-                raise _refusal(own, usual, [f"Weights are {rows}, not {usual_rows}"])
+    for subject_map in maps:
+        weights = first_level_weights(subject_map, by_subject[subject_of(subject_map)])
+        for name, rows in weights.items():
+            by_contrast.setdefault(name, []).append((subject_map, rows))
+        if subject_map.settings is not None and "node" in subject_map.group.marks:
+            key = subject_map.group.marks["node"], subject_map.contrast.name
+            by_contrast.setdefault(key, []).append((subject_map, subject_map.contrast.rows))
+    for maps_and_rows in by_contrast.values():
+        all_rows = [rows for _, rows in maps_and_rows]
+        usual, usual_rows = maps_and_rows[_index_of_commonest(all_rows)]
+        for subject_map, rows in maps_and_rows:
+            if not _same_weights(rows, usual_rows):
+                raise _settings_error(subject_map, usual, [f"Weights are {rows}, not {usual_rows}"])
+
+
+def _tolerated_differences(subject_map: SubjectMap, usual: SubjectMap) -> list[str]:
+    """The keys in which two maps' settings differ. Any that must not differ is refused."""
+    found = subject_map.settings or {}
+    expected = usual.settings or {}
+    tolerated = []
+    refused = []
+    for key in differing_keys(found, expected):
+        if key == "Model":  # only the file's name. ModelDigest stands for its content
+            continue
+        if key in _MAY_DIFFER:
+            tolerated.append(key)
+        else:
+            refused.append(_difference(key, found.get(key), expected.get(key)))
+    if refused:
+        raise _settings_error(subject_map, usual, refused)
+    return tolerated
 
 
 def common_settings(
@@ -172,41 +209,45 @@ def common_settings(
 ) -> Settings:
     """The first-level settings of maps that are to be pooled. Maps that differ are refused.
 
-    A difference that may be meant, such as each subject's own mesh, is a warning in ``notes``.
+    A difference that may be intended, such as each subject's own mesh, is a warning in ``notes``.
     ``by_subject`` has all the maps in the output folder.
     """
     _require_one_input_kind(maps)
-    known = [own for own in maps if own.settings is not None]
-    if unknown := [subject_of(own) for own in maps if own.settings is None]:
+    checked = []
+    unchecked_subjects = []
+    for subject_map in maps:
+        if subject_map.settings is None:
+            unchecked_subjects.append(subject_of(subject_map))
+        else:
+            checked.append(subject_map)
+    if unchecked_subjects:
         notes.append(
-            f"the maps of {listed(list(dict.fromkeys(unknown)))} do not record their settings, so "
+            f"the maps of {listed_once(unchecked_subjects)} do not record their settings, so "
             "those were not checked"
         )
-    if not known:
+    if not checked:
         return {}
-    usual = known[_commonest([own.settings for own in known])]
+
+    all_settings = [subject_map.settings for subject_map in checked]
+    usual = checked[_index_of_commonest(all_settings)]
     settings = usual.settings or {}
-    odd_subjects: dict[str, dict[str, None]] = {}  # by the key that they differ in
-    for own in known:
-        found = own.settings or {}
-        keys = [key for key in differing_keys(found, settings) if key != "Model"]  # only its name
-        if refused := [key for key in keys if key not in _WITH_A_WARNING]:
-            differences = [_difference(key, found.get(key), settings.get(key)) for key in refused]
-            raise _refusal(own, usual, differences)
-        for key in keys:
-            odd_subjects.setdefault(key, {})[subject_of(own)] = None
-    for key, subjects in odd_subjects.items():
+    subjects_by_key: dict[str, list[str]] = {}
+    for subject_map in checked:
+        for key in _tolerated_differences(subject_map, usual):
+            subjects_by_key.setdefault(key, []).append(subject_of(subject_map))
+    for key, subjects in subjects_by_key.items():
         notes.append(
-            f"the maps of {listed(list(subjects))} differ in {key} from those of "
-            f"{subject_of(usual)} ({json.dumps(settings.get(key))}), and are pooled with them"
+            f"the maps of {listed_once(subjects)} differ in {key} from those of "
+            f"{subject_of(usual)} ({json.dumps(settings.get(key))}), but are still pooled with them"
         )
-    _require_same_weights(known, by_subject)
+    _require_same_weights(checked, by_subject)
     return dict(settings)
 
 
-def _has_other_events(own: SubjectMap, checksums: dict[Path, str | None]) -> bool:
-    layout = own.runs[0].layout
-    for record in own.sidecar.get("Runs", ()):
+def _events_have_changed(subject_map: SubjectMap, checksums: dict[Path, str | None]) -> bool:
+    """``checksums`` caches each events file's checksum, which is None if the file is gone."""
+    layout = subject_map.runs[0].layout
+    for record in subject_map.sidecar.get("Runs", ()):
         if str(record.get("Events")).startswith("bids:"):
             path = layout.path_of(record["Events"])
             if path not in checksums:
@@ -216,18 +257,22 @@ def _has_other_events(own: SubjectMap, checksums: dict[Path, str | None]) -> boo
     return False
 
 
-def _has_other_parts(own: SubjectMap, others: Sequence[SubjectMap]) -> bool:
-    """Whether some of a map's sessions or acquisitions have maps of their own from another fit."""
+def _was_partly_refitted(subject_map: SubjectMap, others: Sequence[SubjectMap]) -> bool:
+    """Whether some of a map's sessions or acquisitions also have maps from a different fit."""
     for other in others:
-        if other.label != own.label or other.group.marks != own.group.marks:
+        if other.label != subject_map.label or other.group.marks != subject_map.group.marks:
             continue
-        if own.settings and other.settings and set(other.runs) < set(own.runs):
-            keys = differing_keys(own.settings, other.settings)
-            is_combined = "FirstLevelWeights" in own.sidecar and "run" not in other.group.entities
-            if is_combined and not set(other.designs) <= set(own.designs):
-                return True
-            if keys and "RunByRun" not in keys:
-                return True
+        if not (subject_map.settings and other.settings):
+            continue
+        if not set(other.runs) < set(subject_map.runs):
+            continue
+        keys = differing_keys(subject_map.settings, other.settings)
+        is_combined = "FirstLevelWeights" in subject_map.sidecar
+        has_other_designs = not set(other.designs) <= set(subject_map.designs)
+        if is_combined and "run" not in other.group.entities and has_other_designs:
+            return True
+        if keys and "RunByRun" not in keys:
+            return True
     return False
 
 
@@ -236,12 +281,19 @@ def staleness_notes(
 ) -> Iterator[str]:
     """Warn of maps that are older than the events, or than other maps of the same runs."""
     checksums: dict[Path, str | None] = {}
-    if changed := [subject_of(own) for own in maps if _has_other_events(own, checksums)]:
+    with_new_events = []
+    refitted = []
+    for subject_map in maps:
+        subject = subject_of(subject_map)
+        if _events_have_changed(subject_map, checksums):
+            with_new_events.append(subject)
+        if _was_partly_refitted(subject_map, by_subject[subject]):
+            refitted.append(subject_map.key)
+    if with_new_events:
         yield (
-            f"the events of {listed(list(dict.fromkeys(changed)))} have changed since their maps "
-            "were made. If that changes the design, run the participant level again"
+            f"the events of {listed_once(with_new_events)} have changed since their maps were "
+            "made. If that changes the design matrix, run the participant level again"
         )
-    refitted = [own.key for own in maps if _has_other_parts(own, by_subject[subject_of(own)])]
     if refitted:
         yield (
             f"{listed(refitted, 4)} are tested, but some of their runs also have maps from other "

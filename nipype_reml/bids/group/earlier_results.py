@@ -7,41 +7,50 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.inputs.names import Entities, FileName, stem_of
+from nipype_reml.bids.group.records import GroupModel, runs_of
+from nipype_reml.bids.inputs.names import Entities, FileName
 from nipype_reml.bids.outputs.provenance import differing_keys, digest, sidecar_at
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import listed
 
-_MEANINGS = {"Subjects": "another set of subjects", "Tables": "another table of the subjects"}
+# What a change in each digest means. New subjects also change the tables, so they come first.
+_DIGEST_MEANINGS = {
+    "Subjects": "another set of subjects",
+    "Tables": "another table of the subjects",
+}
+
+
+def _has_same_values(recorded: Any, values: Floats) -> bool:
+    """Whether a recorded column has these values, in whatever order the subjects were given."""
+    with suppress(TypeError, ValueError):
+        return np.allclose(np.sort(recorded), np.sort(values))
+    return False
+
+
+def _has_same_design(recorded: Any, model: GroupModel) -> bool:
+    if not isinstance(recorded, dict) or list(recorded) != list(model.columns):
+        return False
+    return all(_has_same_values(recorded[name], values) for name, values in model.columns.items())
 
 
 def _what_differs(fit: GroupFitPlan, label: str, sidecar: Mapping[str, Any]) -> Iterator[str]:
     """How a contrast's earlier results differ from those that are planned, in words."""
     model = fit.model
-    settings = sidecar.get("Settings")
-    keys = differing_keys(settings, fit.settings) if isinstance(settings, dict) else []
+    keys = []
+    if isinstance(sidecar.get("Settings"), dict):
+        keys = differing_keys(sidecar["Settings"], fit.settings)
     if "Mask" in keys:
         yield "another mask"
-    design = sidecar.get("DesignMatrix")
-    if sorted(map(str, sidecar.get("Subjects", ()))) != sorted(model.subjects):
+    earlier_subjects = sorted(map(str, sidecar.get("Subjects", ())))
+    if earlier_subjects != sorted(model.subjects):
         yield "other subjects"
-    elif (
-        not isinstance(design, dict)
-        or list(design) != list(model.columns)
-        or not all(_is_close(design[name], values) for name, values in model.columns.items())
-    ):
+    elif not _has_same_design(sidecar.get("DesignMatrix"), model):
         yield "another design"
     if sidecar.get("Weights") != model.contrasts[label].rows:
         yield "another design"
-    if others := [key for key in keys if key != "Mask"]:
-        yield f"other settings ({listed(others)})"
-
-
-def _is_close(recorded: Any, values: Floats) -> bool:
-    """Whether a recorded column has these values, in whatever order the subjects were given."""
-    with suppress(TypeError, ValueError):
-        return np.allclose(np.sort(recorded), np.sort(values))
-    return False
+    other_keys = [key for key in keys if key != "Mask"]
+    if other_keys:
+        yield f"other settings ({listed(other_keys)})"
 
 
 def replacement_warnings(plan: GroupPlan) -> Iterator[str]:
@@ -50,62 +59,65 @@ def replacement_warnings(plan: GroupPlan) -> Iterator[str]:
     replaced: dict[str, list[str]] = {}  # by what differs
     for fit in plan.fits:
         for label in fit.contrasts:
-            stem = stem_of(fit.model.entities | {"contrast": label})
-            if sidecar := sidecar_at(folder / f"{stem}_stat-nSubjects_statmap.json"):
-                differences = list(dict.fromkeys(_what_differs(fit, label, sidecar)))
+            stem = fit.model.stem(label)
+            sidecar = sidecar_at(folder / f"{stem}_stat-nSubjects_statmap.json")
+            if not sidecar:
+                continue
+            differences = dict.fromkeys(_what_differs(fit, label, sidecar))
+            if differences:
                 replaced.setdefault(" and ".join(differences), []).append(stem)
     advice = "another --name" if plan.options.name else "--name LABEL"
     for difference, stems in replaced.items():
-        if difference:
-            yield (
-                f"this replaces the results of {difference} in {folder}: {listed(stems, 4)}. "
-                f"To keep both, give {advice}"
-            )
+        yield (
+            f"this replaces the results of {difference} in {folder}: {listed(stems, 4)}. "
+            f"To keep both, give {advice}"
+        )
 
 
-def _selection(entities: Entities) -> tuple[str | None, str | None]:
+def _task_and_session(entities: Entities) -> tuple[str | None, str | None]:
     return entities.get("task"), entities.get("ses")
 
 
 class StudyRecord:
-    """Digests of the subjects and their tables, by which older maps are known to be stale.
+    """Digests of the subjects and their tables, which show whether older maps are stale.
 
-    Each task and session has its own, since a command may choose only some of them.
+    Each task and session has its own digests, since a command may choose only some of them.
     """
 
     def __init__(self, plan: GroupPlan) -> None:
         self._cohort = plan.cohort
-        self._records: dict[object, dict[str, str]] = {}
+        self._digests: dict[object, dict[str, str]] = {}
 
-    def of(self, entities: Entities) -> dict[str, str]:
+    def _compute_digests(self, task: str | None, session: str | None) -> dict[str, str]:
+        subjects = set()
+        cells = set()
+        used_columns = sorted(self._cohort.layout.listings.used)
+        for run in set(runs_of(self._cohort.all_maps())):
+            if task not in (None, run.task) or session not in (None, run.entities.get("ses")):
+                continue
+            subject = run.entities["sub"]
+            subjects.add(subject)
+            for name in used_columns:
+                for cell in run.entries(name):
+                    cells.add(repr((subject, name, cell.value, sorted(cell.levels))))
+        return {"Subjects": digest(sorted(subjects)), "Tables": digest(sorted(cells))}
+
+    def digests(self, entities: Entities) -> dict[str, str]:
         """The digests for the sidecar of a map with these entities. Unused columns do not count."""
-        task, session = selection = _selection(entities)
-        if selection not in self._records:
-            runs = {
-                run
-                for own in self._cohort.all_maps()
-                for run in own.runs
-                if task in (None, run.task) and session in (None, run.entities.get("ses"))
-            }
-            columns = sorted(self._cohort.layout.listings.used)
-            cells = {
-                repr((run.entities["sub"], name, entry.value, sorted(entry.levels)))
-                for run in runs
-                for name in columns
-                for entry in run.entries(name)
-            }
-            self._records[selection] = {
-                "Subjects": digest(sorted({run.entities["sub"] for run in runs})),
-                "Tables": digest(sorted(cells)),
-            }
-        return self._records[selection]
+        key = _task_and_session(entities)
+        if key not in self._digests:
+            self._digests[key] = self._compute_digests(*key)
+        return self._digests[key]
 
     def changes(self, name: FileName, sidecar: Mapping[str, Any]) -> set[str]:
         """What has changed in the study since the map with this sidecar was made, in words."""
-        now, then = self._records.get(_selection(name.entities)), sidecar.get("Study")
-        if now is None:
+        current = self._digests.get(_task_and_session(name.entities))
+        earlier = sidecar.get("Study")
+        if current is None:
             return set()
-        if not isinstance(then, dict):
+        if not isinstance(earlier, dict):
             return {"no record of their subjects' table"}
-        # A change of subjects changes the tables too, so only the first difference is reported.
-        return set([meaning for key, meaning in _MEANINGS.items() if then.get(key) != now[key]][:1])
+        for key, meaning in _DIGEST_MEANINGS.items():
+            if earlier.get(key) != current[key]:
+                return {meaning}
+        return set()

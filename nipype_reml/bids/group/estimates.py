@@ -1,12 +1,21 @@
-"""What the group tests without a Dataset node: each subject's estimates, or their differences."""
+"""The inputs of the group models, if there is no Dataset node: estimates, or paired differences."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 from operator import gt, lt
 
 from nipype_reml.bids.group.cohort import Cohort
+from nipype_reml.bids.group.model_maps import ModelMaps
 from nipype_reml.bids.group.models import GroupSample
-from nipype_reml.bids.group.records import Difference, GroupInput, Visits, subject_of
+from nipype_reml.bids.group.records import (
+    Difference,
+    GroupInput,
+    RepeatedMeasures,
+    common_entities,
+    runs_of,
+    subject_of,
+    without_entities,
+)
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.filters import as_list
 from nipype_reml.bids.inputs.names import KEYS
@@ -16,194 +25,240 @@ from nipype_reml.errors import InputError
 from nipype_reml.io.labels import in_order, safe_label
 
 MOST_PAIRED_LEVELS = 6
-_POOLED = ("sub", "ses", "run", "dir", "acq", "ce")
+_POOLED_ENTITIES = ("sub", "ses", "run", "dir", "acq", "ce")
 _Comparison = Callable[[frozenset[Run], frozenset[Run]], bool]
 _BySubject = dict[str, dict[str, list[SubjectMap]]]  # and then by session or task
 
 
-def _unless_beaten(maps: Sequence[SubjectMap], is_beaten_by: _Comparison) -> list[SubjectMap]:
-    """Drop each map whose runs are beaten by those of another of its subject and contrast.
+def _name_generality(subject_map: SubjectMap) -> tuple[int, int]:
+    """A sort key: a name is more general with fewer specific labels, then with more "combined"."""
+    labels = list(subject_map.group.name_parts.values())
+    n_combined = labels.count("combined")
+    n_specific = len(labels) - n_combined
+    return -n_specific, n_combined
 
-    Of maps that have the same runs, the one whose name is the most general is kept.
+
+def _without_superseded(maps: Sequence[SubjectMap], is_superseded: _Comparison) -> list[SubjectMap]:
+    """Drop each map that another map of the same subject and contrast supersedes.
+
+    ``is_superseded`` compares a map's runs with the other's. Of maps that have the same runs, the
+    one with the most general name is kept.
     """
-
-    def generality(own: SubjectMap) -> tuple[int, int]:
-        labels = list(own.group.name_parts.values())
-        return labels.count("combined") - len(labels), labels.count("combined")
-
-    rivals: dict[tuple[str, str], dict[frozenset[Run], SubjectMap]] = {}
-    for own in sorted(maps, key=generality):
-        rivals.setdefault((subject_of(own), own.contrast.name), {})[frozenset(own.runs)] = own
+    alternatives: dict[tuple[str, str], dict[frozenset[Run], SubjectMap]] = {}
+    for subject_map in sorted(maps, key=_name_generality):
+        by_runs = alternatives.setdefault((subject_of(subject_map), subject_map.contrast.name), {})
+        by_runs[frozenset(subject_map.runs)] = subject_map
     kept = set()
-    for by_runs in rivals.values():
-        for runs, own in by_runs.items():
-            if not any(is_beaten_by(runs, others) for others in by_runs):
-                kept.add(own)
-    return [own for own in maps if own in kept]
+    for by_runs in alternatives.values():
+        for runs, subject_map in by_runs.items():
+            if not any(is_superseded(runs, other_runs) for other_runs in by_runs):
+                kept.add(subject_map)
+    return [subject_map for subject_map in maps if subject_map in kept]
 
 
-def widest(maps: Sequence[SubjectMap]) -> list[SubjectMap]:
-    """Drop each map whose runs are part of those of another map of the contrast."""
-    return _unless_beaten(maps, lt)
+def most_pooled(maps: Sequence[SubjectMap]) -> list[SubjectMap]:
+    """Drop each map whose runs are a subset of the runs of another map of the contrast."""
+    return _without_superseded(maps, lt)
 
 
-def narrowest(maps: Sequence[SubjectMap]) -> list[SubjectMap]:
-    """Drop each map that pools the runs of another map of the contrast with further ones."""
-    return _unless_beaten(maps, gt)
+def least_pooled(maps: Sequence[SubjectMap]) -> list[SubjectMap]:
+    """Drop each map whose runs are a superset of the runs of another map of the contrast."""
+    return _without_superseded(maps, gt)
 
 
-def _of_last_nodes(cohort: Cohort, maps: Sequence[SubjectMap], key: str | None) -> list[SubjectMap]:
-    """The maps of a Stats Model's nodes that feed no other. Other maps are all kept.
+def _final_maps_by_model(
+    model_maps: ModelMaps, maps: Sequence[SubjectMap], ignores_other_nodes: bool
+) -> list[SubjectMap]:
+    """The maps of those of a Stats Model's nodes that feed no other node.
 
-    With ``key``, only nodes count whose maps have this entity.
+    With ``ignores_other_nodes``, feeding a node that made none of the ``maps`` does not count.
     """
-    if of_model := cohort.of_model:
-        node_of = {own: node for own in maps if (node := of_model.node_of(own))}
-        with_maps = {node.name for node in node_of.values()}
-        nodes = [node for node in of_model.nodes if key is None or node.name in with_maps]
-        feeding = {edge.source for node in nodes for edge in node.edges}
-        return [own for own, node in node_of.items() if node.name not in feeding]
-    for own in maps:
-        if "node" in own.group.marks and "Node" not in own.sidecar:
+    node_names = {}
+    for subject_map in maps:
+        node = model_maps.node_of(subject_map)
+        if node:
+            node_names[subject_map] = node.name
+    nodes_with_maps = set(node_names.values())
+    feeding: set[str] = set()
+    for node in model_maps.nodes:
+        if node.name in nodes_with_maps or not ignores_other_nodes:
+            feeding.update(edge.source for edge in node.edges)
+    return [subject_map for subject_map, name in node_names.items() if name not in feeding]
+
+
+def _final_maps_by_sidecars(maps: Sequence[SubjectMap]) -> list[SubjectMap]:
+    """The maps that fed no other node, according to the sidecars."""
+    feeding = set()
+    for subject_map in maps:
+        if "node" in subject_map.group.marks and "Node" not in subject_map.sidecar:
             raise InputError(
-                f"{own.path} does not record how the nodes of its Stats Model are connected. "
-                "Give that model with --model, or choose other maps with --contrast"
+                f"{subject_map.path} does not record how the nodes of its Stats Model are "
+                "connected. Give that model with --model, or choose other maps with --contrast"
             )
-    feeding = {name for own in maps for name in own.sidecar.get("InputNodes", ())}
-    return [own for own in maps if own.sidecar.get("Node") not in feeding]
+        feeding.update(subject_map.sidecar.get("InputNodes", ()))
+    return [subject_map for subject_map in maps if subject_map.sidecar.get("Node") not in feeding]
 
 
-def _by_contrast(cohort: Cohort, key: str | None) -> list[list[SubjectMap]]:
+def _maps_by_contrast(cohort: Cohort, entity: str | None) -> list[list[SubjectMap]]:
     """The estimates in a list for each contrast, task and space.
 
-    Each subject gives the estimates that pool the most runs; with ``key``, for each value of that
-    entity.
+    Each subject contributes the estimates that pool the most runs. With an ``entity``, such as
+    "ses", they do so for each of its labels.
     """
-    maps = [own for own in cohort.all_maps() if key is None or key in own.group.entities]
-    by_kind: dict[object, dict[str | None, list[SubjectMap]]] = {}
-    for own in _of_last_nodes(cohort, maps, key):
-        name_parts = own.group.name_parts
-        parts = frozenset((k, v) for k, v in name_parts.items() if k not in (*_POOLED, key))
-        by_level = by_kind.setdefault((parts, own.contrast.name), {})
-        by_level.setdefault(name_parts.get(key or ""), []).append(own)
-    if not (by_kind or key):
+    maps = cohort.all_maps()
+    if entity:
+        maps = [subject_map for subject_map in maps if entity in subject_map.group.entities]
+    if cohort.model_maps:
+        maps = _final_maps_by_model(cohort.model_maps, maps, ignores_other_nodes=bool(entity))
+    else:
+        maps = _final_maps_by_sidecars(maps)
+    if not (maps or entity):
         raise InputError("the subjects have no contrast, so there is nothing to test")
-    return [
-        [own for same_level in by_level.values() for own in widest(same_level)]
-        for by_level in by_kind.values()
-    ]
+
+    by_contrast: dict[object, dict[str | None, list[SubjectMap]]] = {}
+    for subject_map in maps:
+        name_parts = subject_map.group.name_parts
+        unpooled = without_entities(name_parts, (*_POOLED_ENTITIES, entity))
+        key = frozenset(unpooled.items()), subject_map.contrast.name
+        level = name_parts.get(entity or "")
+        by_contrast.setdefault(key, {}).setdefault(level, []).append(subject_map)
+
+    result = []
+    for by_level in by_contrast.values():
+        estimates = []
+        for maps_of_level in by_level.values():
+            estimates += most_pooled(maps_of_level)
+        result.append(estimates)
+    return result
 
 
 def _sample(inputs: Sequence[GroupInput], left_out: dict[str, str]) -> GroupSample:
     """Its entities are those that all the inputs' names share, other than the subject."""
-    names = [own.group.name_parts for own in inputs]
-    shared = {
-        key: label
-        for key, label in names[0].items()
-        if key != "sub" and all(name.get(key) == label for name in names)
-    }
-    return GroupSample(shared, inputs, left_out)
+    shared = common_entities([estimate.group.name_parts for estimate in inputs])
+    return GroupSample(without_entities(shared, ["sub"]), inputs, left_out)
 
 
-def _levels(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> list[str]:
+def _levels_to_pair(cohort: Cohort, factor: str, maps: Sequence[SubjectMap]) -> list[str]:
     """The sessions or tasks to pair: in the user's order if they named them all, or else sorted."""
-    levels = {own.group.entities[KEYS[column]] for own in maps}
-    chosen = [str(label) for label in as_list(cohort.entities.get(column))]
-    return sorted(levels, key=chosen.index) if levels <= set(chosen) else in_order(levels)
+    levels = {subject_map.group.entities[KEYS[factor]] for subject_map in maps}
+    named = list(map(str, as_list(cohort.entities.get(factor))))
+    if levels <= set(named):
+        return sorted(levels, key=named.index)
+    return in_order(levels)
 
 
-def _difference(later: SubjectMap, earlier: SubjectMap, column: str) -> Difference:
-    first, second = (own.group.entities[KEYS[column]] for own in (earlier, later))
-    suffix = f"{column} {second} vs {first}"
-    shared = {k: v for k, v in later.group.entities.items() if earlier.group.entities.get(k) == v}
+def _difference(later: SubjectMap, earlier: SubjectMap, factor: str) -> Difference:
+    first = earlier.group.entities[KEYS[factor]]
+    second = later.group.entities[KEYS[factor]]
+    suffix = f"{factor} {second} vs {first}"
+    shared = common_entities([later.group.entities, earlier.group.entities])
     return Difference(
-        later.contrast._replace(name=f"{later.contrast.name}_{suffix}"),
-        later.label + safe_label(suffix[0].upper() + suffix[1:]),
-        ModelLabel(shared, later.group.marks),
-        [*later.runs, *earlier.runs],
-        None,
-        later,
-        earlier,
-        f"{later.contrast.name}, {column} {second} minus {first}",
+        contrast=later.contrast._replace(name=f"{later.contrast.name}_{suffix}"),
+        label=later.label + safe_label(suffix[0].upper() + suffix[1:]),
+        group=ModelLabel(shared, later.group.marks),
+        runs=[*later.runs, *earlier.runs],
+        bin_width=None,
+        later=later,
+        earlier=earlier,
+        description=f"{later.contrast.name}, {factor} {second} minus {first}",
     )
 
 
-def _visits(maps: Mapping[str, SubjectMap], column: str, levels: Sequence[str]) -> Visits:
-    first, *others = maps.values()
-    shared = {
-        key: label
-        for key, label in first.group.entities.items()
-        if all(own.group.entities.get(key) == label for own in others)
-    }
-    return Visits(
-        first.contrast._replace(name=f"{first.contrast.name}_{column}"),
-        first.label + column.capitalize(),
-        ModelLabel(shared, first.group.marks),
-        [run for own in maps.values() for run in own.runs],
-        None,
-        maps,
-        column,
-        levels,
-        f"{first.contrast.name}, any difference between {column}s",
+def _repeated_measures(
+    maps: Mapping[str, SubjectMap], factor: str, levels: Sequence[str]
+) -> RepeatedMeasures:
+    first = next(iter(maps.values()))
+    shared = common_entities([subject_map.group.entities for subject_map in maps.values()])
+    return RepeatedMeasures(
+        contrast=first.contrast._replace(name=f"{first.contrast.name}_{factor}"),
+        label=first.label + factor.capitalize(),
+        group=ModelLabel(shared, first.group.marks),
+        runs=runs_of(maps.values()),
+        bin_width=None,
+        maps=maps,
+        factor=factor,
+        levels=levels,
+        description=f"{first.contrast.name}, any difference between {factor}s",
     )
+
+
+def _single_maps(
+    by_level: Mapping[str, Sequence[SubjectMap]], levels: Sequence[str]
+) -> dict[str, SubjectMap]:
+    """One subject's map at each of the ``levels`` where they have exactly one."""
+    return {level: by_level[level][0] for level in levels if len(by_level.get(level, ())) == 1}
 
 
 def _omnibus_sample(
-    cohort: Cohort, column: str, by_subject: _BySubject, levels: Sequence[str]
-) -> Iterator[GroupSample]:
-    """Yield the sample of all who have at least two of the ``levels``, if there are any."""
+    cohort: Cohort, factor: str, by_subject: _BySubject, levels: Sequence[str]
+) -> GroupSample | None:
+    """The sample of all the subjects who have at least two of the ``levels``, if there are any."""
     inputs = []
     left_out = {}
     for subject in cohort.subjects:
-        by_level = by_subject.get(subject, {})
-        maps = {level: by_level[level][0] for level in levels if len(by_level.get(level, ())) == 1}
+        maps = _single_maps(by_subject.get(subject, {}), levels)
         if len(maps) > 1:
-            inputs.append(_visits(maps, column, levels))
+            inputs.append(_repeated_measures(maps, factor, levels))
         else:
-            left_out[subject] = cohort.why_absent(subject, {}) or f"fewer than two {column}s"
-    if inputs:
-        yield _sample(inputs, left_out)
+            left_out[subject] = cohort.why_absent(subject, {}) or f"fewer than two {factor}s"
+    return _sample(inputs, left_out) if inputs else None
 
 
-def _differences(cohort: Cohort, column: str, maps: Sequence[SubjectMap]) -> Iterator[GroupSample]:
-    """Yield the subjects' differences between each two sessions or tasks, and then all of these.
+def _pair_sample(
+    cohort: Cohort, factor: str, by_subject: _BySubject, pair: tuple[str, str], task: str | None
+) -> GroupSample | None:
+    """The sample of the differences between two sessions or tasks, if any subject has both.
 
     The two estimates come from different runs, and so are independent.
     """
+    earlier, later = pair
+    differences = []
+    left_out = {}
+    for subject in cohort.subjects:
+        by_level = by_subject.get(subject, {})
+        maps = _single_maps(by_level, pair)
+        if len(maps) == 2:
+            differences.append(_difference(maps[later], maps[earlier], factor))
+            continue
+        lacking = later if earlier in maps else earlier
+        if lacking in by_level:
+            reason = "estimates that were not combined"
+        else:
+            entities = {"task": task, KEYS[factor]: lacking}
+            reason = cohort.why_absent(subject, entities) or "no estimate"
+        left_out[subject] = f"{factor} {lacking}: {reason}"
+    return _sample(differences, left_out) if differences else None
+
+
+def _paired_samples(cohort: Cohort, factor: str, maps: Sequence[SubjectMap]) -> list[GroupSample]:
+    """A sample for each pair of sessions or tasks, and an omnibus sample for three or more."""
     by_subject: _BySubject = {}
-    for own in maps:
-        level = own.group.entities[KEYS[column]]
-        by_subject.setdefault(subject_of(own), {}).setdefault(level, []).append(own)
-    levels = _levels(cohort, column, maps)
+    for subject_map in maps:
+        by_level = by_subject.setdefault(subject_of(subject_map), {})
+        level = subject_map.group.entities[KEYS[factor]]
+        by_level.setdefault(level, []).append(subject_map)
+    levels = _levels_to_pair(cohort, factor, maps)
     if len(levels) > MOST_PAIRED_LEVELS:
         raise InputError(
-            f"--paired: there are {len(levels)} {column}s. Choose up to {MOST_PAIRED_LEVELS} with "
-            f"--{column}, or test them all at once with --group-formula"
+            f"--paired: there are {len(levels)} {factor}s. Choose up to {MOST_PAIRED_LEVELS} with "
+            f"--{factor}, or test them all at once with --group-formula"
         )
+    task = maps[0].group.entities.get("task")
+    samples = []
     for pair in combinations(levels, 2):
-        differences = []
-        left_out = {}
-        for subject in cohort.subjects:
-            by_level = by_subject.get(subject, {})
-            if all(len(by_level.get(level, ())) == 1 for level in pair):
-                differences.append(_difference(by_level[pair[1]][0], by_level[pair[0]][0], column))
-                continue
-            level = next(level for level in pair if len(by_level.get(level, ())) != 1)
-            place = {"task": maps[0].group.entities.get("task"), KEYS[column]: level}
-            reason = cohort.why_absent(subject, place) or "no estimate"
-            if level in by_level:
-                reason = "estimates that were not combined"
-            left_out[subject] = f"{column} {level}: {reason}"
-        if differences:
-            yield _sample(differences, left_out)
+        samples.append(_pair_sample(cohort, factor, by_subject, pair, task))
     if len(levels) > 2:
-        yield from _omnibus_sample(cohort, column, by_subject, levels)
+        samples.append(_omnibus_sample(cohort, factor, by_subject, levels))
+    return [sample for sample in samples if sample is not None]
 
 
 def session_samples(cohort: Cohort) -> list[GroupSample]:
     """For each first-level contrast, the estimates of single sessions, where there are any."""
-    by_contrast = [sorted(maps, key=subject_of) for maps in _by_contrast(cohort, "ses")]
-    return [_sample(maps, cohort.lacking(maps)) for maps in by_contrast]
+    samples = []
+    for maps in _maps_by_contrast(cohort, "ses"):
+        maps = sorted(maps, key=subject_of)
+        samples.append(_sample(maps, cohort.missing_subjects(maps)))
+    return samples
 
 
 def samples_to_test(cohort: Cohort, paired: str | None, notes: list[str]) -> list[GroupSample]:
@@ -211,13 +266,18 @@ def samples_to_test(cohort: Cohort, paired: str | None, notes: list[str]) -> lis
 
     With ``paired``, which is "session" or "task", they are differences within subjects.
     """
-    by_contrast = _by_contrast(cohort, KEYS[paired] if paired else None)
     if not paired:
-        return [_sample(maps, cohort.lacking(maps)) for maps in by_contrast]
-    paired_by_contrast = [list(_differences(cohort, paired, maps)) for maps in by_contrast]
-    if not any(paired_by_contrast):
+        by_contrast = _maps_by_contrast(cohort, None)
+        return [_sample(maps, cohort.missing_subjects(maps)) for maps in by_contrast]
+    samples = []
+    unpaired = []
+    for maps in _maps_by_contrast(cohort, KEYS[paired]):
+        samples_of_contrast = _paired_samples(cohort, paired, maps)
+        samples += samples_of_contrast
+        if not samples_of_contrast:
+            unpaired.append(maps[0].key)
+    if not samples:
         raise InputError(f"--paired: no subject has maps of one contrast in two {paired}s")
-    for maps, pairs in zip(by_contrast, paired_by_contrast, strict=True):
-        if not pairs:
-            notes.append(f"--paired: {maps[0].key} has no other {paired}, and is not tested")
-    return [sample for pairs in paired_by_contrast for sample in pairs]
+    for key in unpaired:
+        notes.append(f"--paired: {key} has no other {paired} to compare with, so it is not tested")
+    return samples

@@ -14,14 +14,14 @@ from nipype_reml.io.meshes import read_mesh
 from nipype_reml.stages.group.permutations import Permutations
 
 
-def _candidates(model: GroupModel) -> Iterator[dict[str, str]]:
+def _candidate_meshes(model: GroupModel) -> Iterator[dict[str, str]]:
     """Yield meshes to try, by hemisphere: each subject's, and last the template's.
 
     Any will do for clusters, since meshes in a common space have the same edges.
     """
     templates = []
-    for result in model.inputs:
-        sources = meshes_of(result.runs[0], TO_MEASURE_ON)
+    for estimate in model.inputs:
+        sources = meshes_of(estimate.runs[0], TO_MEASURE_ON)
         if TEMPLATE in sources.values():
             templates.append(sources)
         elif sources:
@@ -41,34 +41,40 @@ class Geometries:
         self._notes = notes
         self._found: dict[object, Geometry] = {}
 
-    def _find(self, model: GroupModel, space: Space) -> Geometry:
-        side = model.entities.get("hemi", "")
+    def _from_option(self, model: GroupModel, space: Space, side: str) -> Geometry:
         files = self._regions.mesh_files
-        if files.paths:
-            first_subject = model.subjects[0].removeprefix("sub-")
-            paths = [subjects_file(path, first_subject) for path in files.paths]
-            is_one_subjects = files.are_subjects_own or any(map(files.owner_of, paths))
-            given = self._regions.given_meshes(paths)
-            with about("--mesh"):
-                return Geometry(space, given, side, is_one_subjects)
-        faults = []
-        for sources in _candidates(model):
+        first_subject = model.subjects[0].removeprefix("sub-")
+        paths = [subjects_file(path, first_subject) for path in files.paths]
+        is_individual = files.are_subjects_own or any(map(files.owner_of, paths))
+        meshes = self._regions.given_meshes(paths)
+        with about("--mesh"):
+            return Geometry(space, meshes, side, is_individual)
+
+    def _from_derivatives(self, model: GroupModel, space: Space, side: str) -> Geometry:
+        errors = []
+        for sources in _candidate_meshes(model):
+            is_individual = TEMPLATE not in sources.values()
             try:
-                meshes = {
-                    hemisphere: read_mesh(mesh_file(hemisphere, name))[0]
-                    for hemisphere, name in sources.items()
-                }
-                return Geometry(space, meshes, side, TEMPLATE not in sources.values())
-            except InputError as fault:  # as in a dataset that was fetched in part
-                faults.append(str(fault))
-        if faults and self._permutations:
-            self._notes.append(f"the derivatives' meshes cannot be used: {faults[0]}")
+                meshes = {}
+                for hemisphere, name in sources.items():
+                    meshes[hemisphere] = read_mesh(mesh_file(hemisphere, name))[0]
+                return Geometry(space, meshes, side, is_individual)
+            except InputError as error:  # as in a dataset that was downloaded in part
+                errors.append(str(error))
+        if errors and self._permutations:
+            self._notes.append(f"the meshes in the preprocessed data cannot be used: {errors[0]}")
         return Geometry(space, {}, side)
 
-    def of(self, model: GroupModel, space: Space) -> Geometry:
+    def for_model(self, model: GroupModel, space: Space) -> Geometry:
         key = model.entities.get("hemi"), model.entities.get("space"), grid_key(space)
-        if key not in self._found:
-            self._found[key] = self._find(model, space)
-            if self._permutations:
-                self._notes.extend(self._permutations.check(self._found[key], "--mesh"))
-        return self._found[key]
+        if key in self._found:
+            return self._found[key]
+        side = model.entities.get("hemi", "")
+        if self._regions.mesh_files.paths:
+            geometry = self._from_option(model, space, side)
+        else:
+            geometry = self._from_derivatives(model, space, side)
+        self._found[key] = geometry
+        if self._permutations:
+            self._notes.extend(self._permutations.check(geometry, "--mesh"))
+        return geometry

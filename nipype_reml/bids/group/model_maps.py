@@ -10,19 +10,38 @@ from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.design.inputs.patterns import matches_pattern
 
 
-def names_in(model: StatsModel) -> list[str]:
-    """All in a model that may be the name of a subject's contrast."""
+def possible_contrast_names(model: StatsModel) -> list[str]:
+    """Every name in a Stats Model that may be the name of a subject's contrast."""
     names: list[str] = []
     for node in model.nodes:
         names += [contrast.name for contrast in node.contrasts]
-        names += [term for contrast in node.contrasts for term in contrast.terms]
-        names += [*(node.terms or ()), *(node.dummies and node.dummies.terms or ())]
-        names += [str(name) for edge in node.edges for name in edge.filter.get("contrast", ())]
+        for contrast in node.contrasts:
+            names += contrast.terms
+        names += node.terms or ()
+        if node.dummies:
+            names += node.dummies.terms or ()
+        for edge in node.edges:
+            names += map(str, edge.filter.get("contrast", ()))
     return names
 
 
+def _is_dummy_contrast(node: ModelNode, subject_map: SubjectMap) -> bool:
+    """Whether a map is of one of the node's DummyContrasts, which give one column the weight 1."""
+    terms: list[str] = []
+    weights: list[float] = []
+    for row in subject_map.contrast.rows:
+        terms += row.keys()
+        weights += row.values()
+    if node.dummies is None or (subject_map.sidecar and weights != [1]):
+        return False
+    name = subject_map.contrast.name
+    if node.dummies.terms is None:
+        return not subject_map.sidecar or name in terms
+    return any(name == term or matches_pattern(name, term) for term in node.dummies.terms)
+
+
 class ModelMaps:
-    """Matches maps with the nodes of a model that run at the participant level.
+    """Matches maps with the nodes of a Stats Model that run at the participant level.
 
     ``asked`` are the names of the command's contrasts, which every Run node has too.
     """
@@ -32,53 +51,50 @@ class ModelMaps:
         self._by_label = {node_mark(node, self.nodes).get("node"): node for node in self.nodes}
         self._asked = asked
 
-    def node_of(self, own: SubjectMap) -> ModelNode | None:
-        return self._by_label.get(own.group.marks.get("node"))
+    def node_of(self, subject_map: SubjectMap) -> ModelNode | None:
+        return self._by_label.get(subject_map.group.marks.get("node"))
 
-    def written(self, own: SubjectMap) -> NamedContrast | None:
-        """The contrast of the model that a map has the name of, if it is no dummy contrast."""
-        node, name = self.node_of(own), own.contrast.name
-        if node is None or own.contrast.test == "F":
+    def made_by(self, node: ModelNode, maps: Sequence[SubjectMap]) -> list[SubjectMap]:
+        return [subject_map for subject_map in maps if self.node_of(subject_map) is node]
+
+    def contrast_of(self, subject_map: SubjectMap) -> NamedContrast | None:
+        """The model's t contrast that has the map's name. Dummy contrasts do not count."""
+        node = self.node_of(subject_map)
+        name = subject_map.contrast.name
+        if node is None or subject_map.contrast.test == "F":
             return None
         if node.level == "Run" or "contrast" not in node.group_by:
             return next((contrast for contrast in node.contrasts if contrast.name == name), None)
-        # Here a contrast's name follows that of the incoming one.
-        endings = [contrast for contrast in node.contrasts if name.endswith(f"_{contrast.name}")]
-        return endings[0] if len(endings) == 1 and not node.dummies else None
+        # Such a node names its maps <incoming contrast>_<its own contrast>.
+        matches = [contrast for contrast in node.contrasts if name.endswith(f"_{contrast.name}")]
+        if len(matches) == 1 and not node.dummies:
+            return matches[0]
+        return None
 
-    def _is_dummy(self, node: ModelNode, own: SubjectMap) -> bool:
-        weights = [weight for row in own.contrast.rows for weight in row.values()]
-        if node.dummies is None or (own.sidecar and weights != [1]):
-            return False
-        terms = {term for row in own.contrast.rows for term in row}
-        if node.dummies.terms is None:
-            return not own.sidecar or own.contrast.name in terms
-        name = own.contrast.name
-        return any(name == term or matches_pattern(name, term) for term in node.dummies.terms)
-
-    def _is_declared(self, node: ModelNode, own: SubjectMap) -> bool:
-        name = own.contrast.name
-        names = {contrast.name for contrast in node.contrasts}
+    def _is_declared(self, node: ModelNode, subject_map: SubjectMap) -> bool:
+        name = subject_map.contrast.name
+        declared = {contrast.name for contrast in node.contrasts}
         if node.level == "Run":
-            return name in names or name in self._asked or self._is_dummy(node, own)
+            return name in declared or name in self._asked or _is_dummy_contrast(node, subject_map)
         if "contrast" not in node.group_by:
-            return name in names or self._is_dummy(node, own)
-        is_mean = node.dummies is not None or INTERCEPT in names
-        return is_mean or any(name.endswith(f"_{ending}") for ending in names)
+            return name in declared or _is_dummy_contrast(node, subject_map)
+        has_mean = node.dummies is not None or INTERCEPT in declared
+        return has_mean or any(name.endswith(f"_{ending}") for ending in declared)
 
-    def own_maps(self, maps: Sequence[SubjectMap]) -> list[SubjectMap]:
+    def select(self, maps: Sequence[SubjectMap]) -> list[SubjectMap]:
         """Those of a subject's maps that the model asks for. Earlier calls left the others."""
         kept = []
-        undeclared: set[str] = set()
+        leftovers: set[str] = set()  # the first-level contrasts that no node has declared
         for node in self.nodes:
-            for own in maps:
-                if self.node_of(own) is not node:
-                    continue
-                behind = {own.contrast.name, *own.sidecar.get("FirstLevelWeights", ())}
-                is_of_leftover = node.level != "Run" and not undeclared.isdisjoint(behind)
-                if self._is_declared(node, own) and not is_of_leftover:
-                    kept.append(own)
+            kept_names = set()
+            for subject_map in self.made_by(node, maps):
+                name = subject_map.contrast.name
+                made_from = {name, *subject_map.sidecar.get("FirstLevelWeights", ())}
+                is_from_leftover = node.level != "Run" and not leftovers.isdisjoint(made_from)
+                if self._is_declared(node, subject_map) and not is_from_leftover:
+                    kept.append(subject_map)
+                    kept_names.add(name)
                 elif node.level == "Run":
-                    undeclared.add(own.contrast.name)
-            undeclared -= {own.contrast.name for own in kept if self.node_of(own) is node}
+                    leftovers.add(name)
+            leftovers -= kept_names
         return kept

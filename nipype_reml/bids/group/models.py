@@ -15,7 +15,7 @@ from nipype_reml.bids.transformations.namespace import Namespace
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.errors import InputError, listed
 
-_MOST_LOST = 1 / 3  # of the subjects, for gaps in their tables
+_MOST_LOST = 1 / 3  # the fraction of the subjects that may be left out for missing data
 
 
 class GroupSample(NamedTuple):
@@ -29,7 +29,7 @@ class GroupSample(NamedTuple):
     left_out: Mapping[str, str]
 
 
-def require_most(lost: Mapping[str, str], n_subjects: int) -> None:
+def require_most_subjects(lost: Mapping[str, str], n_subjects: int) -> None:
     """Refuse a model that loses over a third of its subjects, which is probably a mistake.
 
     ``lost`` has the reason for each subject who would be left out.
@@ -37,8 +37,9 @@ def require_most(lost: Mapping[str, str], n_subjects: int) -> None:
     if len(lost) > _MOST_LOST * n_subjects:
         reasons = listed([f"{subject} ({reason})" for subject, reason in lost.items()], 6)
         raise InputError(
-            f"{len(lost)} of {n_subjects} subjects would be left out: {reasons}. Mend the table, "
-            "or choose the others with --participant-label or a model's Filter"
+            f"{len(lost)} of {n_subjects} subjects would be left out: {reasons}. Fill in the "
+            "missing data, or select the other subjects with --participant-label or with a Filter "
+            "in the Stats Model"
         )
 
 
@@ -59,13 +60,13 @@ def group_model(
     namespace : Namespace
         The variables, with a value for each of the sample's estimates.
     why_incomplete : callable
-        Gives the reason why an estimate has a gap in X. Such an estimate is left out.
+        Gives the reason why an estimate has a missing value in X. Such an estimate is left out.
     declared : collection of str
         The names of all the contrasts that can come in.
     drops_zeros : bool
         Whether columns of zeros are dropped, and estimates whose rows are zero are left out.
     """
-    incoming = [own.contrast.name for own in sample.inputs]
+    incoming = [estimate.contrast.name for estimate in sample.inputs]
     design = higher_design(node, namespace, incoming, declared)
     inputs = list(compress(sample.inputs, design.is_complete))
     columns = design.columns
@@ -75,14 +76,14 @@ def group_model(
 
     fitted = set(map(subject_of, inputs))
     lost = {}
-    for own in compress(sample.inputs, ~design.is_complete):
-        reason = why_incomplete(own)
-        if subject_of(own) not in fitted:
-            lost[subject_of(own)] = reason
+    for estimate in compress(sample.inputs, ~design.is_complete):
+        reason = why_incomplete(estimate)
+        if subject_of(estimate) in fitted:
+            namespace.notes.append(f"{estimate.key} is left out ({reason})")
         else:
-            namespace.notes.append(f"{own.key} is left out ({reason})")
+            lost[subject_of(estimate)] = reason
     subjects = dict.fromkeys(map(subject_of, sample.inputs))
-    require_most(lost, len(subjects))
+    require_most_subjects(lost, len(subjects))
     unused = {subject: "only zeros in X" for subject in subjects if subject not in fitted}
     left_out = {**sample.left_out, **unused, **lost}
     return GroupModel(sample.entities, inputs, columns, {}, left_out), design.contrasts

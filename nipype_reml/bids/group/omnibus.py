@@ -4,44 +4,54 @@ from dataclasses import replace
 
 import numpy as np
 
-from nipype_reml.bids.group.records import GroupModel, Visits
+from nipype_reml.bids.group.records import GroupModel, RepeatedMeasures
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.engine.arguments.expressions import Weights
 
 
-def _column_name(visits: Visits, level: str, column: str) -> str:
-    return f"{visits.factor}.{level}:{column}"
+def _column_name(factor: str, level: str, column: str) -> str:
+    return f"{factor}.{level}:{column}"
 
 
-def _differences(visits: Visits, row: Weights, levels: list[str]) -> list[Weights]:
-    """A row of a contrast at each later level, less the same at the first."""
-    at_first = {_column_name(visits, levels[0], term): -weight for term, weight in row.items()}
-    return [
-        {_column_name(visits, level, term): weight for term, weight in row.items()} | at_first
-        for level in levels[1:]
-    ]
+def _row_at_level(row: Weights, factor: str, level: str, sign: int) -> Weights:
+    return {_column_name(factor, level, term): sign * weight for term, weight in row.items()}
 
 
-def over_visits(model: GroupModel) -> GroupModel:
-    """Cross a model of subjects' `Visits` with their sessions or tasks.
+def _same_at_all_levels(contrast: NamedContrast, factor: str, levels: list[str]) -> NamedContrast:
+    """The F contrast that compares each row of a contrast between each level and the first."""
+    rows = []
+    for row in contrast.rows:
+        minus_first = _row_at_level(row, factor, levels[0], sign=-1)
+        for level in levels[1:]:
+            rows.append(_row_at_level(row, factor, level, sign=1) | minus_first)
+    return NamedContrast(contrast.name, rows, "F")
+
+
+def omnibus_model(model: GroupModel) -> GroupModel:
+    """Cross a model of subjects' `RepeatedMeasures` with their sessions or tasks.
 
     Each session gets its own copy of the columns, and each of a subject's maps is a row. A contrast
     becomes the F test that it is the same in all the sessions: for the mean that is the main effect
     of session, and for a difference between groups it is the group × session interaction.
     """
-    by_subject = [own for own in model.inputs if isinstance(own, Visits)]
+    by_subject = [estimate for estimate in model.inputs if isinstance(estimate, RepeatedMeasures)]
     first = by_subject[0]
-    levels = [level for level in first.levels if any(level in own.maps for own in by_subject)]
-    level_of_map = np.array([level for own in by_subject for level in own.maps])
-    n_maps = [len(own.maps) for own in by_subject]
+    level_of_map: list[str] = []
+    n_maps = []
+    for measures in by_subject:
+        level_of_map += measures.maps.keys()
+        n_maps.append(len(measures.maps))
+    levels = [level for level in first.levels if level in level_of_map]
+
     columns = {}
     for level in levels:
+        is_at_level = np.array(level_of_map) == level
         for name, values in model.columns.items():
-            at_level = np.repeat(values, n_maps) * (level_of_map == level)
-            columns[_column_name(first, level, name)] = at_level + 0.0  # no −0 in the sidecars
+            column = np.repeat(values, n_maps) * is_at_level
+            columns[_column_name(first.factor, level, name)] = column + 0.0  # no −0 in the sidecars
     contrasts = {}
     for label, contrast in model.contrasts.items():
-        rows = [own for row in contrast.rows for own in _differences(first, row, levels)]
-        contrasts[label] = NamedContrast(contrast.name, rows, "F")
-    maps = [own for visits in by_subject for own in visits.maps.values()]
-    return replace(model, inputs=maps, columns=columns, contrasts=contrasts, matter=first)
+        contrasts[label] = _same_at_all_levels(contrast, first.factor, levels)
+    return replace(
+        model, inputs=model.maps, columns=columns, contrasts=contrasts, named_after=first
+    )

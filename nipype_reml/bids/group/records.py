@@ -1,12 +1,13 @@
 """The estimates that enter a group model, and the model that is planned for them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.names import KEYS, Entities, stem_of
+from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.plan.records import NamedEstimate
 from nipype_reml.design.contrasts import NamedContrast
@@ -17,69 +18,117 @@ from nipype_reml.io.meshes import SIDES
 
 @dataclass(frozen=True, eq=False)
 class Difference(NamedEstimate):
-    """One subject's ``later`` estimate minus their ``earlier`` one. ``words`` is for headings."""
+    """One subject's ``later`` estimate minus their ``earlier`` one, for a paired test."""
 
     later: SubjectMap
     earlier: SubjectMap
-    words: str
+    description: str  # for headings
 
 
 @dataclass(frozen=True, eq=False)
-class Visits(NamedEstimate):
-    """All of one subject's sessions or tasks, which are the levels of ``factor``.
+class RepeatedMeasures(NamedEstimate):
+    """One subject's estimates in all their sessions or tasks, for an omnibus test.
 
-    ``maps`` has the estimate of each that they have, and ``levels`` are those of the study.
+    ``factor`` is "session" or "task", and ``levels`` are its levels in the whole study. ``maps``
+    has the estimate at each level that this subject has.
     """
 
     maps: Mapping[str, SubjectMap]
     factor: str
     levels: Sequence[str]
-    words: str
+    description: str  # for headings
 
 
-GroupInput = SubjectMap | Difference | Visits  # a row of a group design
+GroupInput = SubjectMap | Difference | RepeatedMeasures  # a row of a group design matrix
 
 
-def parts_of(own: GroupInput) -> list[SubjectMap]:
-    """The maps behind a group's input."""
-    if isinstance(own, Visits):
-        return list(own.maps.values())
-    return [own.later, own.earlier] if isinstance(own, Difference) else [own]
+def maps_behind(estimate: GroupInput) -> list[SubjectMap]:
+    """The first-level maps that a row of a group design is made of."""
+    if isinstance(estimate, RepeatedMeasures):
+        return list(estimate.maps.values())
+    if isinstance(estimate, Difference):
+        return [estimate.later, estimate.earlier]
+    return [estimate]
 
 
-def subject_matter(own: GroupInput) -> str:
-    """What an input estimates, in words for a heading."""
-    return own.contrast.name if isinstance(own, SubjectMap) else own.words
+def describe_estimate(estimate: GroupInput) -> str:
+    """What is estimated, in words for a heading."""
+    if isinstance(estimate, SubjectMap):
+        return estimate.contrast.name
+    return estimate.description
 
 
-def subject_of(own: GroupInput) -> str:
-    return f"sub-{own.group.entities['sub']}"
+def subject_of(estimate: GroupInput) -> str:
+    return f"sub-{estimate.group.entities['sub']}"
 
 
-def in_words(entities: Entities) -> str:
+def runs_of(estimates: Iterable[GroupInput]) -> list[Run]:
+    """The runs behind the estimates. A run is listed once for each estimate that it is in."""
+    runs: list[Run] = []
+    for estimate in estimates:
+        runs += estimate.runs
+    return runs
+
+
+def listed_once(names: Iterable[str], most: int = 12) -> str:
+    """Join names for a message, without repeats."""
+    return listed(list(dict.fromkeys(names)), most)
+
+
+def common_entities(all_entities: Sequence[Entities]) -> Entities:
+    """The entities that have the same label in all."""
+    first, *others = all_entities
+    common = {}
+    for key, label in first.items():
+        if all(other.get(key) == label for other in others):
+            common[key] = label
+    return common
+
+
+def without_entities(entities: Entities, keys: Collection[str | None]) -> Entities:
+    return {key: label for key, label in entities.items() if key not in keys}
+
+
+def describe_entities(entities: Entities) -> str:
     """Entities as a person would write them.
 
-    >>> in_words({"task": "faces", "hemi": "L", "space": "fsaverage5"})
+    >>> describe_entities({"task": "faces", "hemi": "L", "space": "fsaverage5"})
     'task faces, left hemisphere, fsaverage5 space'
     """
-    names = {key: name for name, key in KEYS.items()}
-    phrases = {key: f"{names.get(key, key)} {label}" for key, label in entities.items()}
-    if "hemi" in phrases:
-        phrases["hemi"] = f"{SIDES.get(entities['hemi'], 'one')} hemisphere"
-    if "space" in phrases:
-        phrases["space"] = f"{entities['space']} space"
-    return ", ".join(phrases.values())
+    full_names = {key: name for name, key in KEYS.items()}
+    phrases = []
+    for key, label in entities.items():
+        if key == "hemi":
+            phrases.append(f"{SIDES.get(label, 'one')} hemisphere")
+        elif key == "space":
+            phrases.append(f"{label} space")
+        else:
+            phrases.append(f"{full_names.get(key, key)} {label}")
+    return ", ".join(phrases)
 
 
 @dataclass(eq=False)
 class GroupModel:
-    """A group design and its contrasts. ``node`` is its Dataset node, if any.
+    """A second-level design matrix and its contrasts.
 
-    Each of ``columns`` has a value for each of the ``inputs``. ``contrasts`` and ``headings`` are
-    keyed by the contrasts' file-name labels, and a heading says in words what is tested.
-    ``left_out`` has the reason for each subject who is not in the model. The model is named after
-    its inputs, or after its ``matter`` if it has one. ``secondary`` has the labels of the
-    contrasts that only follow up another test.
+    Attributes
+    ----------
+    entities : dict
+        The entities of its output files.
+    inputs : sequence
+        The estimate in each row of the design matrix.
+    columns : dict
+        The design matrix, by column name.
+    contrasts, headings : dict
+        By the label of a contrast in file names: the contrast, and what it tests in words.
+    left_out : dict
+        The reason for each subject who is not in the model.
+    node : ModelNode or None
+        Its Dataset node, if it comes from a Stats Model.
+    named_after : estimate or None
+        The estimate that gives the model its name. By default its inputs do.
+    secondary : set of str
+        The labels of the contrasts that only follow up another test.
     """
 
     entities: Entities
@@ -89,45 +138,57 @@ class GroupModel:
     left_out: dict[str, str] = field(default_factory=dict)
     node: ModelNode | None = None
     headings: dict[str, str] = field(default_factory=dict)
-    matter: GroupInput | None = None
+    named_after: GroupInput | None = None
     secondary: set[str] = field(default_factory=set)
 
     @property
+    def _naming_estimates(self) -> Sequence[GroupInput]:
+        return [self.named_after] if self.named_after else self.inputs
+
+    @property
     def labels(self) -> frozenset[str]:
-        """The file-name labels of the first-level contrasts that it is of."""
-        return frozenset(own.label for own in ([self.matter] if self.matter else self.inputs))
+        """The file-name labels of the first-level contrasts that it tests."""
+        return frozenset(estimate.label for estimate in self._naming_estimates)
 
     @property
     def matrix(self) -> Floats:
-        """The design, as inputs × columns."""
+        """The design matrix, as inputs × columns."""
         return np.column_stack(list(self.columns.values()))
 
     @property
     def maps(self) -> list[SubjectMap]:
         """All the subjects' maps behind the inputs."""
-        return [part for own in self.inputs for part in parts_of(own)]
+        maps = []
+        for estimate in self.inputs:
+            maps += maps_behind(estimate)
+        return maps
 
     @property
     def subjects(self) -> list[str]:
-        """The subject of each row of the design."""
-        return [subject_of(result) for result in self.inputs]
+        """The subject of each row of the design matrix."""
+        return list(map(subject_of, self.inputs))
 
     @property
     def title(self) -> str:
         labels = self.labels
-        return stem_of(self.entities | ({"contrast": min(labels)} if len(labels) == 1 else {}))
+        if len(labels) == 1:
+            return self.stem(min(labels))
+        return stem_of(self.entities)
+
+    def stem(self, label: str) -> str:
+        """The start of the file names of the contrast with this label."""
+        return stem_of(self.entities | {"contrast": label})
 
     @property
     def family_entities(self) -> Entities:
         """The entities without ``hemi``, which the models of both hemispheres share."""
-        return {key: label for key, label in self.entities.items() if key != "hemi"}
+        return without_entities(self.entities, ["hemi"])
 
     def heading(self, without: Collection[str] = ()) -> str:
         """The title as a person would write it, ``without`` some of the entities.
 
         Such as "faces (task localiser, left hemisphere, fsaverage5 space, sex F)".
         """
-        matters = map(subject_matter, [self.matter] if self.matter else self.inputs)
-        contrasts = listed(list(dict.fromkeys(matters)), 3)
-        words = in_words({key: own for key, own in self.entities.items() if key not in without})
-        return f"{contrasts} ({words})" if words else contrasts
+        contrasts = listed_once(map(describe_estimate, self._naming_estimates), 3)
+        entities = describe_entities(without_entities(self.entities, without))
+        return f"{contrasts} ({entities})" if entities else contrasts

@@ -16,15 +16,15 @@ Found = TypeVar("Found")
 
 
 class GroupMask(NamedTuple):
-    """``shared`` marks the voxels of one mask for all. Or else ``own`` has each input's file."""
+    """Either one ``shared`` mask for all the subjects, or ``subject_files``, one for each input."""
 
     name: str
     shared: Bools | None
-    own: list[Path]
+    subject_files: list[Path]
 
 
 class GroupAtlas(NamedTuple):
-    """``shared`` is one atlas for all. Or else ``own`` has each input's file.
+    """Either one ``shared`` atlas for all the subjects, or ``subject_files``, one for each input.
 
     ``names`` has every region that any subject has, by its label, ascending.
     """
@@ -32,30 +32,39 @@ class GroupAtlas(NamedTuple):
     name: str
     names: dict[int, str]
     shared: Atlas | None
-    own: list[Path]
+    subject_files: list[Path]
 
-    def of_input(self, row: int, space: Space) -> Atlas:
+    def for_input(self, row: int, space: Space) -> Atlas:
         if self.shared:
             return self.shared
+        path = self.subject_files[row]
         with muted():  # the plan has given its warnings
-            labels = read_atlas(self.own[row], names_table(self.own[row]), space).labels
+            labels = read_atlas(path, names_table(path), space).labels
         return Atlas(labels, self.names)
 
 
-def _of_each_input(
-    files: UserFiles, read: Callable[..., Found], model: GroupModel, space: Space, notes: list[str]
+def _read_for_each_input(
+    files: UserFiles,
+    read: Callable[..., Found | None],
+    model: GroupModel,
+    space: Space,
+    notes: list[str],
 ) -> Iterator[Found]:
-    """Yield each input's file. Of the warnings on subjects' own files, the first's are kept."""
+    """Yield each input's mask or atlas."""
     subjects = model.subjects
-    if not files.are_subjects_own:  # if one subject owns it, it is refused for one of these
+    if not files.are_subjects_own:
+        # Two subjects are enough: a file that belongs to one subject is refused for the other.
         subjects = [min(subjects), max(subjects)]
-    for row, subject in enumerate(subjects):
-        own_notes = [] if row else notes
-        yield read(subject.removeprefix("sub-"), model.entities, space, own_notes)
+    for subject in subjects:
+        found = read(subject.removeprefix("sub-"), model.entities, space, notes)
+        if found:
+            yield found
+        notes = []  # the other subjects' warnings would repeat the first's
 
 
-def _own_name(files: UserFiles) -> str:
-    return f"each subject's own {' or '.join(path.name for path in files.paths)}"
+def _describe_subject_files(files: UserFiles) -> str:
+    names = " or ".join(path.name for path in files.paths)
+    return f"each subject's own {names}"
 
 
 def group_mask(
@@ -65,10 +74,10 @@ def group_mask(
     if not files.paths:
         return None
     paths = []
-    for mask in filter(None, _of_each_input(files, regions.mask, model, space, notes)):
+    for mask in _read_for_each_input(files, regions.mask, model, space, notes):
         paths.append(mask.path)
     if files.are_subjects_own:
-        return GroupMask(_own_name(files), None, paths)
+        return GroupMask(_describe_subject_files(files), None, paths)
     return GroupMask(mask.path.name, mask.is_inside, [])
 
 
@@ -80,15 +89,15 @@ def group_atlas(
         return None
     paths = []
     names: dict[int, str] = {}
-    for path, atlas in filter(None, _of_each_input(files, regions.atlas, model, space, notes)):
+    for path, atlas in _read_for_each_input(files, regions.atlas, model, space, notes):
         paths.append(path)
         for label, name in atlas.names.items():
             if names.setdefault(label, name) != name:
                 raise InputError(
                     f"--atlas: the label {label} is {name!r} in {path}, and {names[label]!r} for "
-                    "other subjects"
+                    "other subjects. A label must name the same ROI in every subject"
                 )
     names = dict(sorted(names.items()))
     if files.are_subjects_own:
-        return GroupAtlas(_own_name(files), names, None, paths)
+        return GroupAtlas(_describe_subject_files(files), names, None, paths)
     return GroupAtlas(path.name, names, atlas, [])

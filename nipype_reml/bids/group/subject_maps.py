@@ -47,16 +47,22 @@ _FIELD_TYPES = {
 class SubjectMap(NamedEstimate):
     """One subject's maps of one contrast, as they lie in the output folder.
 
-    ``path`` is the map of the effect, or those of an F contrast's rows. ``variance`` is None if
-    there is no such map, and the ``path`` of an F contrast is then that of F.
-    ``sidecar`` is empty if there is none, and the ``runs`` are then a guess. ``assumed`` are the
-    options that are taken to have censored the runs, where the sidecar does not say.
+    Attributes
+    ----------
+    path : Path
+        The effect map. For an F contrast it has a volume for each row, or else is the F map.
+    variance : Path or None
+        The variance map, if there is one.
+    sidecar : mapping
+        It is empty if there is none, and the ``runs`` are then guessed from the file name.
+    assumed_options : DesignOptions
+        The censoring options to assume where the sidecar does not record them.
     """
 
     path: Path
     variance: Path | None
     sidecar: Mapping[str, Any]
-    assumed: DesignOptions
+    assumed_options: DesignOptions
 
     @property
     def settings(self) -> Settings | None:
@@ -70,13 +76,12 @@ class SubjectMap(NamedEstimate):
 
     @property
     def onset_shifts(self) -> list[tuple[float, bool]]:
-        """The best shift of the onsets in each fit with a response, and whether it is a fault."""
-        checks = [own for own in self.sidecar.get("OnsetTiming", ()) if isinstance(own, dict)]
-        return [
-            (check["BestShift"], check.get("IsShifted") is True)
-            for check in checks
-            if isinstance(check.get("BestShift"), int | float)
-        ]
+        """For each fit with a response: the best shift of the onsets, and if it drew a warning."""
+        shifts = []
+        for check in self.sidecar.get("OnsetTiming", ()):
+            if isinstance(check, dict) and isinstance(check.get("BestShift"), int | float):
+                shifts.append((check["BestShift"], check.get("IsShifted") is True))
+        return shifts
 
     @property
     def knows_its_runs(self) -> bool:
@@ -87,107 +92,136 @@ class SubjectMap(NamedEstimate):
         """Each run's motion and censoring."""
         if "Runs" in self.sidecar:
             return [Motion.from_json(record) for record in self.sidecar["Runs"]]
-        options = self.assumed
-        if settings := self.settings:
+        options = self.assumed_options
+        settings = self.settings
+        if settings:
             threshold, n_dummies = settings.get("FDThresholdMM"), settings.get("DummyScans")
             options = DesignOptions(fd_threshold=threshold, dummy_scans=n_dummies)
         return [_measured_motion(run, options) for run in self.runs]
 
     def renamed_run(self, uri: str, layout: StudyLayout) -> Run:
         """The run that a URI in the sidecar names."""
-        return layout.run_at(_of_subject(uri, self.group.entities["sub"]))
+        return layout.run_at(_with_subject(uri, self.group.entities["sub"]))
 
 
 def _measured_motion(run: Run, options: DesignOptions) -> Motion:
     """A run's motion from its confounds. It has no volumes if that cannot be known."""
     with suppress(InputError, OSError):
         path = run.find_confounds([])
-        confounds = Confounds(path, None if path else len(open_dataset(run.bold)), [])
+        n_volumes = None if path else len(open_dataset(run.bold))
+        confounds = Confounds(path, n_volumes, [])
         return Motion.of(confounds, censoring(run.bold.name, confounds, options, [])[1])
     return Motion(0, 0, np.nan, 0)
 
 
-def _of_subject(uri: str, subject: str) -> str:
+def _with_subject(uri: str, subject: str) -> str:
     """A URI with this subject's label. A map keeps its sidecar when its subject is renamed."""
     return _SUBJECT.sub(f"sub-{subject}", uri)
 
 
-def _listing(folder: str) -> list[str]:
+def _file_names(folder: str) -> list[str]:
     try:
         return sorted(os.listdir(folder))
     except (FileNotFoundError, NotADirectoryError):
         return []
 
 
+def _malformed_field(path: str, name: str) -> InputError:
+    return InputError(
+        f"{path}: its field {name} is not in the form that the participant level writes. Run the "
+        "participant level again"
+    )
+
+
 def _read_sidecar(path: str) -> dict[str, Any]:
     fields = read_json(path)
     for name, expected in _FIELD_TYPES.items():
         if not isinstance(fields.get(name, expected()), expected):
-            raise InputError(f"{path}: its {name} is not as the participant level writes it")
+            raise _malformed_field(path, name)
     try:
         for record in fields.get("Runs", ()):
             Motion.from_json(record)
             if not _BOLD_URI.fullmatch(record["Source"]):
                 raise ValueError
     except (KeyError, TypeError, ValueError):
-        raise InputError(f"{path}: its Runs are not as the participant level writes them") from None
+        raise _malformed_field(path, "Runs") from None
     return fields
+
+
+def _model_label(name_parts: Mapping[str, str], run: Run) -> ModelLabel:
+    """Split the parts of a map's name into the entities that its run has too, and the others."""
+    entities = {}
+    marks = {}
+    for key, label in name_parts.items():
+        if comparable(key, run.entities.get(key)) == comparable(key, label):
+            entities[key] = label
+        else:
+            marks[key] = label
+    return ModelLabel(entities, marks)
 
 
 class MapReader:
     """Reads the subjects' maps in an output folder.
 
-    ``names`` has the contrasts that a label may stand for, where no sidecar says. With
-    ``has_fir``, maps of earlier releases are taken to weight FIR bins.
+    ``name_of_label`` gives a contrast's name from its label, for maps without a sidecar. With
+    ``has_fir``, maps of earlier releases are assumed to be contrasts of FIR bins.
     """
 
     def __init__(
-        self, analysis: Analysis, layout: StudyLayout, names: Mapping[str, str], has_fir: bool
+        self,
+        analysis: Analysis,
+        layout: StudyLayout,
+        name_of_label: Mapping[str, str],
+        has_fir: bool,
     ) -> None:
         self._analysis = analysis
         self._layout = layout
-        self._names = names
+        self._name_of_label = name_of_label
         self._has_fir = has_fir
-        self._guesses: dict[str, list[Run]] = {}  # by subject
+        self._runs_by_subject: dict[str, list[Run]] = {}
 
-    def _stand_in(self, match: re.Match[str]) -> Run:
-        """A run that has the entities of a map's name, and that need not exist."""
-        name_parts = FileName.parse(f"{match['stem']}_statmap").entities
-        entities = {k: v for k, v in name_parts.items() if k in KEYS.values() and v != "combined"}
+    def _placeholder_run(self, match: re.Match[str]) -> Run:
+        """A run that has the entities of a map's name. Its file need not exist."""
+        entities = {}
+        for key, label in FileName.parse(f"{match['stem']}_statmap").entities.items():
+            if key in KEYS.values() and label != "combined":
+                entities[key] = label
         name = f"{stem_of(entities)}_bold{match['ending']}"
         return self._layout.run_at(f"bids:preprocessed:{folder_of(entities)}/{name}")
 
     def _possible_runs(self, subject: str) -> list[Run]:
-        """A subject's preprocessed runs, or else stand-ins for their most finely divided maps."""
-        if runs := matching(all_runs(self._layout, [subject]), {}):
+        """A subject's preprocessed runs, or else placeholders for their least pooled maps."""
+        runs = matching(all_runs(self._layout, [subject]), {})
+        if runs:
             return runs
-        stand_ins = dict.fromkeys(self._stand_in(match) for match, _, _ in self._matches(subject))
-        return [
-            run
-            for run in stand_ins
-            if not any(run.entities.items() < other.entities.items() for other in stand_ins)
-        ]
+        matches = self._matches(subject)
+        placeholders = dict.fromkeys(self._placeholder_run(match) for match, _, _ in matches)
+        most_specific = []
+        for run in placeholders:
+            if not any(run.entities.items() < other.entities.items() for other in placeholders):
+                most_specific.append(run)
+        return most_specific
 
     def _guessed_runs(self, match: re.Match[str]) -> list[Run]:
         """The runs that have the entities of a map's name."""
-        stand_in = self._stand_in(match)
-        entities = stand_in.entities
+        placeholder = self._placeholder_run(match)
+        entities = placeholder.entities
         subject = entities["sub"]
-        if subject not in self._guesses:
-            self._guesses[subject] = self._possible_runs(subject)
-        runs = [
-            run
-            for run in self._guesses[subject]
-            if entities.items() <= run.entities.items()
-            and all(run.entities.get(key) == entities.get(key) for key in SPATIAL)
-        ]
-        return runs or [stand_in]
+        if subject not in self._runs_by_subject:
+            self._runs_by_subject[subject] = self._possible_runs(subject)
+        runs = []
+        for run in self._runs_by_subject[subject]:
+            is_same_space = all(run.entities.get(key) == entities.get(key) for key in SPATIAL)
+            if is_same_space and entities.items() <= run.entities.items():
+                runs.append(run)
+        return runs or [placeholder]
 
     def _recorded_runs(self, sidecar: Mapping[str, Any], subject: str) -> list[Run]:
         uris = [record["Source"] for record in sidecar.get("Runs", ())]
-        sources = map(str, sidecar.get("Sources", ()))
-        uris = uris or list(filter(_BOLD_URI.fullmatch, sources))
-        return [self._layout.run_at(_of_subject(uri, subject)) for uri in uris]
+        if not uris:
+            sources = map(str, sidecar.get("Sources", ()))
+            uris = list(filter(_BOLD_URI.fullmatch, sources))
+        return [self._layout.run_at(_with_subject(uri, subject)) for uri in uris]
 
     def _bin_width(self, sidecar: Mapping[str, Any], runs: Sequence[Run]) -> float | None:
         if "Runs" in sidecar:
@@ -198,43 +232,47 @@ class MapReader:
             return None
         return runs[0].sidecars.typed("RepetitionTime", (int, float), "a number")
 
+    def _contrast(self, sidecar: Mapping[str, Any], label: str, stat: str) -> NamedContrast:
+        name = sidecar.get("Contrast", self._name_of_label.get(label, label))
+        test = "F" if stat == "F" else sidecar.get("Test", "t")
+        return NamedContrast(name, sidecar.get("Weights", [{}]), test)
+
     def _read(self, match: re.Match[str], folder: str, names: Sequence[str]) -> SubjectMap:
         stem, label, stat, ending = match.groups()
-        start = f"{stem}_contrast-{label}_stat-"
-        sidecar_name = f"{start}{stat}_statmap.json"
-        sidecar = _read_sidecar(f"{folder}/{sidecar_name}") if sidecar_name in names else {}
+        prefix = f"{stem}_contrast-{label}_stat-"
+        sidecar = {}
+        sidecar_name = f"{prefix}{stat}_statmap.json"
+        if sidecar_name in names:
+            sidecar = _read_sidecar(f"{folder}/{sidecar_name}")
         name_parts = FileName.parse(f"{stem}_statmap").entities
-        runs = self._recorded_runs(sidecar, name_parts["sub"])
-        runs = runs or self._guessed_runs(match)
-        entities = {
-            key: value
-            for key, value in name_parts.items()
-            if comparable(key, runs[0].entities.get(key)) == comparable(key, value)
-        }
-        marks = {key: value for key, value in name_parts.items() if key not in entities}
-        contrast = NamedContrast(
-            sidecar.get("Contrast", self._names.get(label, label)),
-            sidecar.get("Weights", [{}]),
-            "F" if stat == "F" else sidecar.get("Test", "t"),
-        )
-        stats = (ROW_EFFECTS, ROW_VARIANCES) if stat == "F" else ("effect", "variance")
-        effect_name, variance_name = (f"{start}{own}_statmap{ending}" for own in stats)
-        has_both = effect_name in names and variance_name in names
+        runs = self._recorded_runs(sidecar, name_parts["sub"]) or self._guessed_runs(match)
+
+        effect_stat, variance_stat = "effect", "variance"
+        if stat == "F":
+            effect_stat, variance_stat = ROW_EFFECTS, ROW_VARIANCES
+        effect_name = f"{prefix}{effect_stat}_statmap{ending}"
+        variance_name = f"{prefix}{variance_stat}_statmap{ending}"
+        if effect_name in names and variance_name in names:
+            path = Path(f"{folder}/{effect_name}")
+            variance = Path(f"{folder}/{variance_name}")
+        else:
+            path = Path(f"{folder}/{match[0]}")
+            variance = None
         return SubjectMap(
-            contrast,
-            label,
-            ModelLabel(entities, marks),
-            runs,
-            self._bin_width(sidecar, runs),
-            Path(f"{folder}/{effect_name if has_both else match[0]}"),
-            Path(f"{folder}/{variance_name}") if has_both else None,
-            sidecar,
-            self._analysis,
+            contrast=self._contrast(sidecar, label, stat),
+            label=label,
+            group=_model_label(name_parts, runs[0]),
+            runs=runs,
+            bin_width=self._bin_width(sidecar, runs),
+            path=path,
+            variance=variance,
+            sidecar=sidecar,
+            assumed_options=self._analysis,
         )
 
     def _folders(self, subject: str) -> Iterator[str]:
         top = f"{self._analysis.out_dir}/sub-{subject}"
-        for name in _listing(top):
+        for name in _file_names(top):
             if name == "func":
                 yield f"{top}/func"
             elif name.startswith("ses-"):
@@ -243,13 +281,14 @@ class MapReader:
     def _matches(self, subject: str) -> Iterator[tuple[re.Match[str], str, list[str]]]:
         """Yield the parsed name of each of a subject's maps, its folder, and all names there."""
         for folder in self._folders(subject):
-            names = _listing(folder)
+            names = _file_names(folder)
             for match in filter(None, map(_MAP.fullmatch, names)):
                 is_theirs = match["stem"].startswith(f"sub-{subject}_")
-                if is_theirs and f"{match[0]}.gz" not in names:
+                is_unzipped_copy = f"{match[0]}.gz" in names
+                if is_theirs and not is_unzipped_copy:
                     yield match, folder, names
 
     def maps_of(self, subject: str) -> list[SubjectMap]:
         """A subject's maps, in the order of their runs."""
         maps = [self._read(*found) for found in self._matches(subject)]
-        return sorted(maps, key=lambda own: str(own.runs[0].bold))
+        return sorted(maps, key=lambda subject_map: str(subject_map.runs[0].bold))

@@ -6,7 +6,7 @@ from typing import Any
 
 from nipype_reml.bids.group.earlier_results import StudyRecord
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.group.records import in_words
+from nipype_reml.bids.group.records import describe_entities
 from nipype_reml.bids.group.region_tables import Rows, write_regions
 from nipype_reml.bids.group.report.methods import fdr_procedure
 from nipype_reml.bids.group.report.sections import (
@@ -34,58 +34,72 @@ from nipype_reml.report.markup import Hyperlink
 from nipype_reml.report.methods import bibliography, methods_markdown
 from nipype_reml.report.page import render
 from nipype_reml.stages.group.group_contrasts import GroupContrast
-from nipype_reml.stages.group.group_maps import ContrastMaps, corrected, fit_stack, why_untested
+from nipype_reml.stages.group.group_maps import (
+    ContrastMaps,
+    correct_family,
+    fit_stack,
+    why_untested,
+)
 from nipype_reml.stages.group.memory import group_budget
 from nipype_reml.stages.group.permutations import ContrastToCorrect
 from nipype_reml.stages.group.regions import RegionMeans
 from nipype_reml.stages.group.stack import SubjectMaps
 from nipype_reml.stages.products.clusters import CORRECTED_P
 
-_FROM_PERMUTATIONS = {"permuted", "tfce", *CORRECTED_P.values()} - {"q"}
+_PERMUTATION_STATS = {"permuted", "tfce", *CORRECTED_P.values()} - {"q"}
 _TAILS = {0: "two-sided", 1: "upper", -1: "lower"}
 
 
 def _family_fields(
     contrast: GroupContrast, result: ContrastMaps, n_hemispheres: int
 ) -> dict[str, Any]:
-    """What a corrected p is of."""
-    alone = {"surface": "this hemisphere", "grayordinates": "all grayordinates"}
-    family = "both hemispheres" if n_hemispheres > 1 else alone.get(result.space.kind, "this map")
+    """The sidecar's fields that say which tests a p is corrected over."""
+    if n_hemispheres > 1:
+        family = "both hemispheres"
+    elif result.space.kind == "surface":
+        family = "this hemisphere"
+    elif result.space.kind == "grayordinates":
+        family = "all grayordinates"
+    else:
+        family = "this map"
     return {"Tail": _TAILS[contrast.tail], "Family": family}
 
 
 def _permutation_fields(result: ContrastMaps) -> dict[str, Any]:
     assert result.permuted
+    relabellings = {}
+    for scheme, null in result.permuted.null.items():
+        relabellings[scheme] = {"Count": null.n_relabellings, "Complete": null.is_complete}
     threshold = result.permuted.threshold if "pClusterFWE" in result.values else None
     return {
         "PermutedStatistic": "t, or the root of F, by least squares with the null model's weights",
-        "Relabellings": {
-            scheme: {"Count": null.n_relabellings, "Complete": null.is_complete}
-            for scheme, null in result.permuted.null.items()
-        },
+        "Relabellings": relabellings,
         "ClusterFormingHeight": threshold,
     }
 
 
 def _model_fields(plan: GroupPlan, fit: GroupFitPlan, design: GroupDesign) -> dict[str, Any]:
     """``design`` is the one that was fitted, with any weights of the subjects."""
-    model, out_dir = fit.model, plan.cohort.analysis.out_dir
+    model = fit.model
     fields: dict[str, Any] = {"Estimator": fit.method, "EstimatorDescription": fit.estimator}
     if model.node:
-        fields |= {
-            "Node": model.node.name,
-            "NodeType": "meta" if model.node.fixed_effects else "glm",
-        }
+        fields["Node"] = model.node.name
+        fields["NodeType"] = "meta" if model.node.fixed_effects else "glm"
     if plan.blocks:
         fields["Blocks"] = [plan.blocks[subject] for subject in model.subjects]
-    if (weights := design.subject_weights) is not None:
+    weights = design.subject_weights
+    if weights is not None:
         fields["SubjectWeights"] = dict(zip(design.subjects.labels, weights.tolist(), strict=True))
-    fingerprints = [fingerprint for own in model.maps for fingerprint in own.designs]
+    sources = []
+    fingerprints = []
+    for subject_map in model.maps:
+        sources.append(f"bids::{subject_map.path.relative_to(plan.cohort.analysis.out_dir)}")
+        fingerprints += subject_map.designs
     return fields | {
         "Subjects": model.subjects,
         "LeftOut": model.left_out,
         "DesignMatrix": {name: values.tolist() for name, values in model.columns.items()},
-        "Sources": [f"bids::{own.path.relative_to(out_dir)}" for own in model.maps],
+        "Sources": sources,
         "Designs": list(dict.fromkeys(fingerprints)),
         "Settings": fit.settings,
     }
@@ -101,35 +115,36 @@ class _GroupWriter:
         self._backdrops: dict[object, Backdrop] = {}
         self.subjects = SubjectTable(plan)
         self.study_record = StudyRecord(plan)
-        self.leftovers = StaleMaps()
-        self.beside_their_maps: set[str] = set()  # warnings that the page has from its sections
+        self.stale_maps = StaleMaps()
+        self.warnings_in_sections: set[str] = set()  # the page shows these beside their maps
 
     def _write(
         self,
         fit: GroupFitPlan,
         label: str,
-        part: ContrastToCorrect,
+        tested: ContrastToCorrect,
         result: ContrastMaps,
         n_hemispheres: int,
     ) -> None:
         """Write a contrast's maps and cluster table. ``n_hemispheres`` is its family's size."""
         model = fit.model
-        shared = _model_fields(self._plan, fit, part.stack.design)
-        shared["Study"] = self.study_record.of(model.entities)
-        self.leftovers.add(model.entities, fit.settings, shared["Designs"])
+        shared = _model_fields(self._plan, fit, tested.stack.design)
+        shared["Study"] = self.study_record.digests(model.entities)
+        self.stale_maps.add(model.entities, fit.settings, shared["Designs"])
         name, rows, _ = model.contrasts[label]
-        test = part.contrast.test
+        test = tested.contrast.test
         fields = {"Contrast": name, "Weights": rows, "Test": test} | dof_field(test, result.dof)
-        if inflation := fit.inflations[label]:
+        inflation = fit.inflations[label]
+        if inflation:
             fields["VarianceInflation"] = round(inflation.factor, 2)
         entities = model.entities | {"contrast": label}
         clusters = result.clusters
 
         def more_fields(stat: str) -> dict[str, Any]:
-            family = _family_fields(part.contrast, result, n_hemispheres)
+            family = _family_fields(tested.contrast, result, n_hemispheres)
             if stat == "q":
                 return family | shared
-            if stat in _FROM_PERMUTATIONS:
+            if stat in _PERMUTATION_STATS:
                 return family | _permutation_fields(result) | shared
             if clusters and stat in ("thresholded", "clusters"):
                 return {"Threshold": clusters.criterion} | shared
@@ -140,7 +155,7 @@ class _GroupWriter:
             fields = {"Atlas": fit.atlas.name} if fit.atlas else {}
             self._derivatives.clusters(entities, clusters, fields | {"Settings": fit.settings})
 
-    def _stack(self, fit: GroupFitPlan) -> SubjectMaps:
+    def _read_maps(self, fit: GroupFitPlan) -> SubjectMaps:
         with about(fit.model.title):
             stack = SubjectMaps(
                 fit.files,
@@ -152,7 +167,10 @@ class _GroupWriter:
                 self._plan.options.weigh_subjects,
             )
             if fit.mask and not len(stack.voxels):
-                raise InputError(f"too few subjects have an estimate anywhere in {fit.mask.name}")
+                raise InputError(
+                    f"too few subjects have data anywhere in {fit.mask.name}. Check the mask, "
+                    "or lower --min-coverage"
+                )
         return stack
 
     def _fit(
@@ -171,11 +189,11 @@ class _GroupWriter:
                 reason = why_untested(fit.design, fit.method)
                 log.warning("%s: %r is not written: %s", model.title, contrast.name, reason)
                 continue
-            name = stem_of(model.entities | {"contrast": label})
+            name = model.stem(label)
             for sentence in contrast_maps.cautions:
                 log.warning("%s: %s", name, sentence)
                 if contrast.test != "pass":
-                    self.beside_their_maps.add(f"{name}: {sentence}")
+                    self.warnings_in_sections.add(f"{name}: {sentence}")
             tested = ContrastToCorrect(
                 stack, contrast, fit.method, contrast_maps.voxels, fit.geometry, atlas
             )
@@ -194,32 +212,53 @@ class _GroupWriter:
             self._backdrops[space] = group_backdrop(self._plan, fit)
         return group_section(self._plan, fit, results, region_tests, self._backdrops[space])
 
+    def _correct_and_write(
+        self, label: str, fitted: Mapping[GroupFitPlan, tuple[ContrastToCorrect, ContrastMaps]]
+    ) -> dict[GroupFitPlan, ContrastMaps]:
+        """Correct one contrast over the hemispheres in which it was ``fitted``, and write it."""
+        first_fit = next(iter(fitted))
+        members = list(fitted.values())
+        if first_fit.contrasts[label].test == "pass":
+            all_maps = [maps for _, maps in members]
+        else:
+            name = stem_of(first_fit.model.family_entities | {"contrast": label})
+            all_maps = correct_family(name, members, self._plan.permutations, self._workers)
+        results = dict(zip(fitted, all_maps, strict=True))
+        for fit, (tested, _) in fitted.items():
+            self._write(fit, label, tested, results[fit], len(fitted))
+        return results
+
     def fit_family(self, family: Sequence[GroupFitPlan]) -> list[Section]:
         """Fit, correct and write one model, in both hemispheres if it has two."""
-        stacks = {fit: self._stack(fit) for fit in family}
-        fitted = {fit: self._fit(fit, stack) for fit, stack in stacks.items()}
-        region_means = {
-            fit: RegionMeans(stack, fit.atlas.names, fit.atlas.of_input, fit.method)
-            for fit, stack in stacks.items()
-            if fit.atlas
-        }
+        stacks = {fit: self._read_maps(fit) for fit in family}
+        by_label: dict[str, dict[GroupFitPlan, tuple[ContrastToCorrect, ContrastMaps]]] = {}
+        for fit, stack in stacks.items():
+            for label, fitted in self._fit(fit, stack).items():
+                by_label.setdefault(label, {})[fit] = fitted
+
+        region_means = {}
+        for fit, stack in stacks.items():
+            if fit.atlas:
+                atlas = fit.atlas
+                region_means[fit] = RegionMeans(stack, atlas.names, atlas.for_input, fit.method)
         region_tests = write_regions(self._derivatives, region_means)
+
         results: dict[GroupFitPlan, dict[str, ContrastMaps]] = {fit: {} for fit in family}
-        for label in dict.fromkeys(label for by_label in fitted.values() for label in by_label):
-            fits = [fit for fit in family if label in fitted[fit]]
-            members = [fitted[fit].pop(label) for fit in fits]
-            maps = [contrast_maps for _, contrast_maps in members]
-            if fits[0].contrasts[label].test != "pass":
-                name = stem_of(fits[0].model.family_entities | {"contrast": label})
-                maps = corrected(name, members, self._plan.permutations, self._workers)
-            for fit, (part, _), contrast_maps in zip(fits, members, maps, strict=True):
-                self._write(fit, label, part, contrast_maps, len(fits))
-                results[fit][label] = contrast_maps
-        return [
-            self._section(fit, by_label, region_tests.get(fit, {}))
-            for fit, by_label in results.items()
-            if by_label
-        ]
+        for label in list(by_label):
+            # Popping frees each contrast's uncorrected maps as soon as it is written.
+            for fit, maps in self._correct_and_write(label, by_label.pop(label)).items():
+                results[fit][label] = maps
+        sections = []
+        for fit in family:
+            if results[fit]:
+                sections.append(self._section(fit, results[fit], region_tests.get(fit, {})))
+        return sections
+
+
+def _subtitle(plan: GroupPlan) -> str:
+    subjects = counted(len(plan.tested_subjects()), "subject")
+    entities = describe_entities(shared_entities(plan))
+    return f"{subjects}, {entities}." if entities else f"{subjects}."
 
 
 def _page(
@@ -237,9 +276,7 @@ def _page(
     is_by_fdr = not plan.permutations or plan.permutations.correction == "fdr"
     procedure = fdr_procedure(plan) if is_by_fdr else ""
     title = f"Group: {plan.options.name}" if plan.options.name else "Group"
-    n_subjects = len({subject for fit in plan.fits for subject in fit.model.subjects})
-    shared = filter(None, [counted(n_subjects, "subject"), in_words(shared_entities(plan))])
-    subtitle = f"{', '.join(shared)}."
+    subtitle = _subtitle(plan)
     return render(title, sections, warnings, procedure=procedure, subtitle=subtitle, links=links)
 
 
@@ -250,26 +287,30 @@ def run_group(plan: GroupPlan, scratch: Path | None = None) -> None:
     report = out_dir / f"{plan.folder}.html"
     if scratch:
         scratch.mkdir(parents=True, exist_ok=True)
-    failures = [f"task {task} is not tested: {fault}" for task, fault in plan.failures.items()]
+    failures = [f"task {task} is not tested: {error}" for task, error in plan.failures.items()]
     with Transaction() as transaction, collected_warnings() as warnings:
         derivatives = Derivatives(out_dir, transaction, plan.folder)
         writer = _GroupWriter(plan, derivatives, scratch)
-        sections = [section for family in plan.families() for section in writer.fit_family(family)]
+        sections = []
+        for family in plan.families():
+            sections += writer.fit_family(family)
         if not sections:
             raise InputError("no contrast could be tested")
-        leftovers = writer.leftovers.warning(
+        stale_warning = writer.stale_maps.warning(
             out_dir / plan.folder, derivatives.written, writer.study_record.changes
         )
-        for warning in filter(None, [*writer.subjects.warnings(), leftovers]):
+        for warning in writer.subjects.warnings():
             log.warning("%s", warning)
+        if stale_warning:
+            log.warning("%s", stale_warning)
         sections.insert(0, subjects_section(plan, writer.subjects))
-        general = [text for text in warnings if text not in writer.beside_their_maps]
-        page = _page(plan, derivatives, sections, failures + general + plan.notes)
+        general_warnings = [text for text in warnings if text not in writer.warnings_in_sections]
+        page = _page(plan, derivatives, sections, failures + general_warnings + plan.notes)
         # A call for another task or space replaces the first of these, and not the second.
-        own_name = report_name(plan.cohort.entities, plan.folder)
-        for name in dict.fromkeys([report.name, own_name]):
+        specific_name = report_name(plan.cohort.entities, plan.folder)
+        for name in dict.fromkeys([report.name, specific_name]):
             transaction.write(out_dir / name, page)
         if analysis.figures:
-            write_figures(derivatives, sections, out_dir / own_name)
+            write_figures(derivatives, sections, out_dir / specific_name)
     describe_dataset(out_dir, analysis.bids_dir, plan.cohort.derivatives)
     log.log(SUMMARY, "group: wrote %d files and %s", len(derivatives.written), report)

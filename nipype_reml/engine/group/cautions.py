@@ -38,7 +38,7 @@ def _dominance(
         if share < min(decisive, max(_HEAVY_SHARE, _TIMES_FAIR_SHARE * by_design)):
             continue
         if share <= 2 * by_design:
-            cause = "their covariate is extreme, or their group is tiny"
+            cause = "their covariate value is extreme, or their group is very small"
         elif design.noise_scales is None:
             cause = "their first-level variances are far below the others'"
         else:
@@ -71,9 +71,9 @@ def _too_large_variances(design: GroupDesign, influence: Influence) -> Iterator[
     if spread < _TOO_LITTLE_SPREAD:
         yield (
             f"the subjects' effects have only {spread:.0%} of the variance that their first-level "
-            "variances promise, so this test has little power. That happens if the maps were "
+            "variances imply, so this test has little power. That happens if the maps were "
             "smoothed or resampled after the first-level fit, or if standard errors were given as "
-            "variances. The method robust keeps its power"
+            "variances. The group method robust does not lose power in this case"
         )
 
 
@@ -84,8 +84,9 @@ def _different_subjects(design: GroupDesign, weights: Floats, rows: Floats) -> I
     if ((of_levels**2).sum(axis=1) > _BETWEEN_SUBJECTS * (loadings**2).sum(axis=1)).any():
         yield (
             "least squares estimates this change partly from different subjects, because they do "
-            "not all have the same sessions. If drop-out goes with a subject's level, it finds a "
-            "change where there is none. The method robust judges changes within subjects"
+            "not all have the same sessions. If drop-out is related to the size of a subject's "
+            "effect, this can show a change where there is none. Use the group method robust, "
+            "which estimates changes within subjects"
         )
 
 
@@ -95,24 +96,27 @@ def _little_within(centred: Floats, rows: Floats) -> Iterator[str]:
     share = ((rows**2).sum(axis=1) / (loadings**2).sum(axis=1)).max()
     if share < _LITTLE_WITHIN:
         yield (
-            f"this change is judged within subjects, but only {100 * share:.2g}% of its "
-            "regressor's variance lies there. To compare subjects instead, give each subject one "
-            "value of it"
+            f"this change is estimated within subjects, but only {100 * share:.2g}% of its "
+            "regressor's variance is within subjects. To test the effect between subjects "
+            "instead, give each subject a single value of the regressor"
         )
 
 
 def _few_dof(design: GroupDesign, dof: Floats) -> Iterator[str]:
     typical = np.median(dof[dof > 0]) if dof.any() else np.inf
     if typical < _FEW_DOF:
-        cause = "few subjects decide it, as in a small group or at a covariate's extreme value"
+        cause = (
+            "the estimate depends on few subjects, as in a small group or at an extreme value of "
+            "a covariate"
+        )
         if "block" in design.levels:
             cause = (
-                f"it is judged by the spread between {design.units.count} blocks. If the contrast "
-                "compares subjects within blocks, fit the blocks as a covariate instead"
+                f"it is based on the variability between {design.units.count} blocks. If the "
+                "contrast compares subjects within blocks, fit the blocks as a covariate instead"
             )
         yield (
             f"the test rests on only {typical:.1f} degrees of freedom, so it has little power, "
-            f"and its small p-values are rough: {cause}"
+            f"and its small p-values are approximate: {cause}"
         )
 
 
@@ -133,16 +137,16 @@ def cautions(
     is_within = is_change and rules.is_robust
     if not (design.holds_constant or is_within):
         yield (
-            "the design has no intercept, and its columns do not add up to a constant. So a mean "
-            "of the maps is taken for an effect of those columns. Add a column of ones"
+            "the design matrix has no intercept, and its columns do not add up to a constant, so "
+            "the group mean will be mistaken for an effect of those columns. Add a column of ones"
         )
     columns = design.subjects.centred(design.basis) if is_within else design.basis
     yield from _dominance(design, columns, influence.weight, rows, names)
     if skew := harmful_skew(design, influence, rows):
         yield (
-            f"the subjects' effects are skewed throughout the map (by {skew:+.1f} on average). So "
-            f"a mean is too often found to be {'negative' if skew > 0 else 'positive'}, with or "
-            "without permutations"
+            f"the subjects' effects are skewed throughout the map (mean skewness {skew:+.1f}). "
+            "This inflates the false positive rate for "
+            f"{'negative' if skew > 0 else 'positive'} means, with or without permutations"
         )
     if rules.least_scale:
         yield from _too_large_variances(design, influence)

@@ -44,7 +44,7 @@ def _require_nested(subjects: Grouping, blocks: Grouping) -> None:
             raise InputError(
                 f"the subject {subjects.labels[subject]!r} is in two blocks, "
                 f"{blocks.labels[first]!r} and {blocks.labels[block]!r}. All of a subject's "
-                "estimates must be in one"
+                "estimates must be in the same block"
             )
 
 
@@ -87,9 +87,11 @@ class GroupDesign:
         n_outcomes: int = 1,
     ) -> None:
         if not 0 <= min_coverage <= 1:
-            raise InputError(f"the least coverage is a share from 0 to 1, not {min_coverage}")
+            raise InputError(
+                f"the minimum coverage must be a fraction from 0 to 1, not {min_coverage}"
+            )
         if not matrix.any():
-            raise InputError("the design has no column that differs from zero")
+            raise InputError("every column of the group design matrix is zero")
         self.matrix = matrix
         self.n_outcomes = n_outcomes
         self.noise_scales: Floats | None = None
@@ -102,8 +104,8 @@ class GroupDesign:
         self.n_subjects = self.subjects.count
         if len(matrix) <= self.rank or self.n_subjects < 2:
             raise InputError(
-                f"{counted(self.n_subjects, 'subject')} cannot test a design of "
-                f"{counted(self.rank, 'column')}"
+                f"too few subjects ({self.n_subjects:,}) for a design matrix with "
+                f"{counted(self.rank, 'independent column')}"
             )
         self.least_subjects = max(math.ceil(min_coverage * self.n_subjects - 1e-9), 2)
         self.levels: dict[str, Grouping] = {}
@@ -115,8 +117,11 @@ class GroupDesign:
         if blocks is not None:
             self._add_blocks(Grouping(blocks))
         if n_outcomes >= self.units.count:
-            units = counted(self.units.count, "block" if "block" in self.levels else "subject")
-            raise InputError(f"{units} cannot test the {n_outcomes} rows of an F contrast together")
+            units = "blocks" if "block" in self.levels else "subjects"
+            raise InputError(
+                f"too few {units} ({self.units.count:,}) to test the {n_outcomes} rows of a "
+                f"first-level F contrast together. There must be more {units} than rows"
+            )
 
         # These sizes depend on the design alone, so that threads and memory change no rounding.
         n_slots = self.units.count * int(self.units.sizes.max())
@@ -131,8 +136,8 @@ class GroupDesign:
         _require_nested(self.subjects, blocks)
         if blocks.count < 2:
             raise InputError(
-                f"all the subjects are in one block, {blocks.labels[0]!r}, and the test needs the "
-                "spread between blocks"
+                f"all the subjects are in one block, {blocks.labels[0]!r}, but the test is based "
+                "on the variability between blocks, so it needs at least two"
             )
         if blocks.count < self.n_subjects:
             self.units = self.levels["block"] = blocks
@@ -192,8 +197,8 @@ class GroupDesign:
             fits_every_block = self.rank - within_blocks.shape[1] == self.units.count
             if fits_every_block and not _lie_in(rows, within_blocks):
                 raise InputError(
-                    f"the design fits the mean of each of the {self.units.count} blocks exactly, "
-                    "so the contrast cannot be told from chance differences between blocks"
+                    f"the design matrix fits the mean of each of the {self.units.count} blocks "
+                    "exactly, so the contrast is confounded with random differences between blocks"
                 )
         return rows
 
@@ -234,14 +239,15 @@ def method_for(design: GroupDesign, asked: str | None, weighs_subjects: bool = F
         return "mixed" if is_plain_mean else ROBUST
     if weighs_subjects and not METHODS[asked].is_robust:
         raise InputError(
-            f"weighing the subjects needs the method {ROBUST}. Under {asked}, it would give too "
-            "many false positives"
+            f"weighting the subjects by their overall noise needs the group method {ROBUST}. With "
+            f"{asked}, it would give too many false positives"
         )
     if not (design.is_independent or METHODS[asked].allows_repeats):
         dependent = "the rows of an F contrast"
         if design.levels:
             dependent = f"the estimates of one {list(design.levels)[-1]}"
         raise InputError(
-            f"the method {asked} would take {dependent} as independent. Use the method {ROBUST}"
+            f"the group method {asked} would treat {dependent} as independent. Use the group "
+            f"method {ROBUST}"
         )
     return asked

@@ -190,7 +190,8 @@ def _require_distinct_outcomes(effects: Floats, n_outcomes: int) -> None:
         return
     if np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] < _DEPENDENT:
         raise InputError(
-            "one row of the first-level F contrast is a combination of the others. Leave it out"
+            "one row of the first-level F contrast is a linear combination of the others. Remove "
+            "that row from the contrast"
         )
 
 

@@ -67,7 +67,7 @@ METHODS = {
         is_robust=True,
         allows_repeats=True,
         without_variances="robust",
-        advice="Try the method mixed, which needs fewer subjects",
+        advice="Try the group method mixed, which needs fewer subjects",
     ),
     "mixed": GroupMethod(
         "mixed effects (REML, with the conservative Knapp-Hartung test)",
@@ -85,7 +85,7 @@ MIN_COVERAGE = 0.5  # the share of the subjects that a voxel needs, by default
 def require_method(method: Any) -> None:
     """Refuse a method that is not one of `METHODS`. None stands for the default."""
     if method is not None and (not isinstance(method, str) or method not in METHODS):
-        raise InputError(f"the group method is one of {listed(list(METHODS))}, not {method!r}")
+        raise InputError(f"the group method must be one of {listed(list(METHODS))}, not {method!r}")
 
 
 def needs_variances(method: str | None) -> bool:

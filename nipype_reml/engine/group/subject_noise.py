@@ -48,7 +48,7 @@ def weighed(design: GroupDesign, effects: Floats, variances: Floats) -> GroupDes
     n_voxels = int(sample_of(design, effects, variances).is_tested.sum()) // design.n_outcomes
     if n_voxels < LEAST_VOXELS:
         raise InputError(
-            f"weighing the subjects needs at least {LEAST_VOXELS:,} voxels to estimate their "
+            f"weighting the subjects needs at least {LEAST_VOXELS:,} voxels to estimate their "
             f"noise from, but only {counted(n_voxels, 'voxel')} can be tested"
         )
     blocks = blocks_of(design, effects.shape[1])

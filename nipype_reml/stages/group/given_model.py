@@ -29,7 +29,7 @@ def given_design(regressors: Any, file: PathLike | None, n_subjects: int) -> Lab
     if file is None:
         return design_table(regressors, n_subjects)
     if regressors is not None:
-        raise InputError("regressors and design_file exclude one another")
+        raise InputError("give the design matrix as regressors or as design_file, not both")
     text = read_text(os.fspath(file))
     with about(file):
         if is_vest(text):
@@ -44,27 +44,30 @@ def given_design(regressors: Any, file: PathLike | None, n_subjects: int) -> Lab
 def implied_files(inputs: Mapping[str, Any]) -> tuple[str, ...]:
     """The ``.con`` file that ``contrast`` names, if it names one."""
     contrast = inputs.get("contrast")
-    name = os.fspath(contrast) if isinstance(contrast, str | os.PathLike) else ""
-    return (name,) if name.endswith(".con") else ()
+    if isinstance(contrast, str | os.PathLike) and os.fspath(contrast).endswith(".con"):
+        return (os.fspath(contrast),)
+    return ()
 
 
 def _from_feat(choice: Any, tcon: PathLike, fcon: PathLike | None, n_columns: int) -> GivenContrast:
     """The contrast in FEAT's files that ``choice`` names or numbers."""
     t_glts = read_t_contrasts(os.fspath(tcon), n_columns)
-    f_glts = read_f_tests(os.fspath(fcon), t_glts) if fcon else []
     contrasts = [GivenContrast(*glt, "t") for glt in t_glts]
-    contrasts += [GivenContrast(*glt, "F") for glt in f_glts]
+    if fcon:
+        contrasts += [GivenContrast(*glt, "F") for glt in read_f_tests(os.fspath(fcon), t_glts)]
+
+    chosen = []
     if choice is None:
         chosen = contrasts
-    elif isinstance(choice, Integral):
-        chosen = [c for number, c in enumerate(contrasts[: len(t_glts)], 1) if number == choice]
-    else:
-        chosen = [c for c in contrasts if isinstance(choice, str) and c.name == choice]
+    elif isinstance(choice, Integral) and 1 <= int(choice) <= len(t_glts):
+        chosen = [contrasts[int(choice) - 1]]
+    elif isinstance(choice, str):
+        chosen = [contrast for contrast in contrasts if contrast.name == choice]
     if len(chosen) != 1:
         names = listed([repr(contrast.name) for contrast in contrasts], 20)
         raise InputError(
             f"{tcon} has {counted(len(t_glts), 't contrast')}, and GroupFit tests one. Give that "
-            f"file as tcon, and as contrast a number from 1, or one of the names {names}"
+            f"file as tcon, and set contrast to a number from 1, or to one of the names {names}"
         )
     return chosen[0]
 
@@ -74,7 +77,7 @@ def _from_tuple(value: Any, table: Labelled) -> GivenContrast:
     if len(contrasts) > 1:
         raise InputError(
             f"contrast lists {len(contrasts)} of Nipype's tuples, and GroupFit tests one. "
-            "Run it for each, as a MapNode does"
+            "Run it once for each contrast, for example in a MapNode"
         )
     (contrast,) = contrasts
     return GivenContrast(contrast.name, contrast.weights_on(table.names), contrast.test)
@@ -90,7 +93,7 @@ def given_contrast(
     if tcon:
         return _from_feat(contrast, tcon, fcon, n_columns)
     if fcon:
-        raise InputError("fcon chooses among the contrasts of tcon, so it needs that too")
+        raise InputError("fcon needs tcon, because its F tests are made of the t contrasts in tcon")
     is_list = isinstance(contrast, list | tuple)
     if is_list and any(map(is_tuple_contrast, [contrast, *contrast])):
         return _from_tuple(contrast, table)

@@ -19,8 +19,8 @@ class GroupContrast(NamedTuple):
 
     ``rows`` (rows × rank) are its weights on the design's orthonormal basis. ``test`` is "t", "F",
     or "pass" for an estimate with no test. ``tail`` is 1 or −1 if a t test is one-sided, and else
-    0. ``effect_size`` names its standardised effect. ``is_skewed`` says that it is a mean of
-    effects which were found to be skewed.
+    0. ``effect_size`` names its standardised effect. ``is_skewed`` says that it tests a mean, and
+    that the subjects' effects were found to be skewed.
     """
 
     name: str
@@ -31,7 +31,7 @@ class GroupContrast(NamedTuple):
     is_skewed: bool = False
 
     @classmethod
-    def of(
+    def from_weights(
         cls, name: str, weights: Floats, test: str, design: GroupDesign, tail: str
     ) -> "GroupContrast":
         """From ``weights`` on the design's columns. Raises `InputError` unless it is estimable."""
@@ -64,17 +64,19 @@ def maps_of_block(fit: GroupEstimates, contrast: GroupContrast, method: str) -> 
         for level, variance in zip(fit.design.levels, fit.components[1:], strict=True):
             maps[f"tau2{level.capitalize()}"] = fit.spread(variance)
     maps = {stat: values.astype(np.float32) for stat, values in maps.items()}
-    has_test = statistics.se[0] > 0 if len(statistics.se) else statistics.f > 0
+    is_joint_test = len(statistics.se) == 0
+    has_test = statistics.f > 0 if is_joint_test else statistics.se[0] > 0
     maps["dof"] = np.where(has_test, statistics.dof[1], 0)
     if contrast.tail:
         is_in_tail = contrast.tail * statistics.t[0] > 0
-        maps["q"] = np.where(is_in_tail, statistics.f_p / 2, 1 - statistics.f_p / 2)
+        half_p = statistics.f_p / 2  # the p of F is the two-sided p of t
+        maps["q"] = np.where(is_in_tail, half_p, 1 - half_p)
     elif contrast.test != "pass":
         maps["q"] = statistics.f_p
     return maps
 
 
 def shared_q_values(family: Sequence[Floats]) -> list[Floats]:
-    """Benjamini and Hochberg's q for several arrays of p, such as two hemispheres', as one."""
+    """Benjamini and Hochberg's q over several arrays of p together, such as two hemispheres'."""
     ends = np.cumsum([len(p) for p in family])
     return np.split(plain_q_values(np.concatenate(family)), ends[:-1])

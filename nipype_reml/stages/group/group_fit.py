@@ -31,7 +31,7 @@ from nipype_reml.stages.group.given_model import (
     implied_files,
 )
 from nipype_reml.stages.group.group_contrasts import GroupContrast
-from nipype_reml.stages.group.group_maps import corrected, fit_stack, why_untested
+from nipype_reml.stages.group.group_maps import correct_family, fit_stack, why_untested
 from nipype_reml.stages.group.memory import group_budget
 from nipype_reml.stages.group.permutations import ContrastToCorrect, permutations_for
 from nipype_reml.stages.group.stack import (
@@ -66,20 +66,21 @@ def _geometry(estimates: Sequence[EstimateFiles], mesh_files: Files) -> Geometry
 
 
 def _contrast(contrast: GivenContrast, design: GroupDesign, tail: str) -> GroupContrast:
-    tested = GroupContrast.of(contrast.name, contrast.weights, contrast.test, design, tail)
+    tested = GroupContrast.from_weights(
+        contrast.name, contrast.weights, contrast.test, design, tail
+    )
     if tail != "both" and not tested.tail:
-        raise InputError(f"an F test has no sign, so its tail cannot be {tail}")
+        raise InputError(f"an F test has no sign, so tail cannot be {tail!r}. Leave tail as 'both'")
     return tested
 
 
 def _weights_table(stack: SubjectMaps) -> str:
     weights = stack.design.subject_weights
     assert weights is not None
-    rows = [
-        [name, cell_text(w)]
-        for name, w in zip(dict.fromkeys(stack.names), weights.tolist(), strict=True)
-    ]
-    return tsv_text([["subject", "weight"], *rows])
+    rows = [["subject", "weight"]]
+    for subject, weight in zip(dict.fromkeys(stack.names), weights.tolist(), strict=True):
+        rows.append([subject, cell_text(weight)])
+    return tsv_text(rows)
 
 
 def group_fit(
@@ -121,16 +122,19 @@ def group_fit(
     )
     method = method_for(design, test_options.group_method, test_options.weigh_subjects)
     tested = _contrast(given_contrast(contrast, tcon, fcon, table), design, test_options.tail)
-    relabelling = permutations_for(test_options)
+    permutations = permutations_for(test_options)
     geometry = _geometry(estimates, mesh_files)
-    for warning in relabelling.check(geometry, "mesh_files") if relabelling else ():
-        log.warning("%s", warning)
+    if permutations:
+        for warning in permutations.check(geometry, "mesh_files"):
+            log.warning("%s", warning)
     region = None
     if options.mask:
         region = read_mask(options.mask, geometry.space, name_of(estimates[0].effect))
-    names = [] if subjects is None else [str(design.subjects.labels[k]) for k in design.subjects.of]
+    names = []
+    if subjects is not None:
+        names = [str(design.subjects.labels[index]) for index in design.subjects.of]
 
-    budget = group_budget(options, relabelling is not None)
+    budget = group_budget(options, permutations is not None)
     workers = budget.workers
     with output_folder(out_dir) as folder:
         weighs_subjects = test_options.weigh_subjects
@@ -142,8 +146,8 @@ def group_fit(
             raise InputError(f"nothing can be tested: {why_untested(design, method)}")
         for sentence in result.cautions:
             log.warning("%s", sentence)
-        part = ContrastToCorrect(stack, tested, method, result.voxels, geometry)
-        (result,) = corrected(tested.name, [(part, result)], relabelling, workers)
+        to_correct = ContrastToCorrect(stack, tested, method, result.voxels, geometry)
+        (result,) = correct_family(tested.name, [(to_correct, result)], permutations, workers)
         if weighs_subjects:
             folder.text("subject_weights", "subject_weights.tsv", _weights_table(stack))
         images = ((_OUTPUT_NAMES.get(stat, stat), maps) for stat, maps in result.images())
@@ -156,11 +160,15 @@ def group_fit(
 _DESCRIPTION = """
 Fit a group model to the subjects' maps, and test one contrast.
 
-By default each effect has its known variance plus τ², which REML estimates in each voxel,
-and the test is Knapp and Hartung's conservative one. Give the effects with one of
-``variance_files``, ``se_files`` and ``t_files``; or give buckets, and a ``label``. One 4-D
-file may hold the maps of all the subjects. With ``subjects`` or ``blocks``, the model has
-random intercepts, and the test comes from the spread between subjects or blocks.
+The default is a mixed-effects model: each subject's effect has its first-level variance plus
+a between-subject variance τ², which REML estimates in each voxel. A one-sample mean is tested
+by Knapp and Hartung's conservative test, and any other design with a robust (sandwich)
+variance.
+
+Give the effect maps together with one of ``variance_files``, ``se_files`` and ``t_files``.
+Or give AFNI buckets, and the ``label`` of a test in them. One 4-D file may hold the maps of
+all the subjects. With ``subjects`` or ``blocks``, the model has random intercepts, and the
+test is based on the variability between subjects or blocks.
 """
 
 _EXAMPLE = """
@@ -181,36 +189,40 @@ STAGE = Stage(
     group_fit,
     _OPTIONS,
     outputs={
-        "effect": "the contrast's estimate, if it has one row",
-        "variance": "the variance of that estimate",
-        "stat": "t; or F, if the contrast has several rows",
+        "effect": "the estimate of the contrast, if it has one row",
+        "variance": "the variance of the contrast's estimate",
+        "stat": "the t map, or the F map if the contrast has several rows",
         "z": "the z with the same tail probability as t or F",
-        "p": "the upper tail",
-        "q": "Benjamini and Hochberg's false discovery rate, from p of the chosen `tail`",
-        "tau2": "τ², the variance between subjects, for the methods mixed and robust",
-        "tau2_subject": "the part of τ² that is the subjects' random intercept, with `subjects`",
-        "tau2_block": "the part of τ² that is the blocks' random intercept, with `blocks`",
-        "i2": "I², the share of τ² in a typical subject's variance, for the same methods",
-        "n_subjects": "how many subjects cover each voxel that is tested",
-        "dof": "each voxel's degrees of freedom, unless the effects are fixed",
-        "p_voxel_fwe": "family-wise p by the largest t, with `permutations`",
-        "p_cluster_fwe": "family-wise p by the largest cluster, with `permutations` and neighbours",
-        "p_cluster_mass_fwe": "family-wise p by the largest cluster mass, likewise",
-        "p_tfce_fwe": "family-wise p by the largest TFCE, with `tfce`",
-        "permuted_stat": "the t, or the root of F, that was permuted",
-        "tfce_stat": "the TFCE of the permuted statistic, with `tfce`",
-        "thresholded": "z where the `correction` gives 0.05 or less, and 0 elsewhere",
-        "clusters": "the number of each of those voxels' cluster",
-        "cluster_table": "a TSV file of those clusters and their peaks",
+        "p": "the uncorrected p, from the upper tail of t or F",
+        "q": "the FDR q (Benjamini and Hochberg), from the p of the chosen `tail`",
+        "tau2": "τ², the between-subject variance, with the methods mixed and robust",
+        "tau2_subject": "the part of τ² due to the subjects' random intercepts, with `subjects`",
+        "tau2_block": "the part of τ² due to the blocks' random intercepts, with `blocks`",
+        "i2": "I², which is τ² as a fraction of a typical subject's total variance, with the "
+        "methods mixed and robust",
+        "n_subjects": "the number of subjects with data in each voxel that is tested",
+        "dof": "each voxel's degrees of freedom, except with the method fixed",
+        "p_voxel_fwe": "the voxelwise FWE p (maximum t), with `permutations`",
+        "p_cluster_fwe": "the FWE p by cluster size, with `permutations`. A surface needs a mesh",
+        "p_cluster_mass_fwe": "the FWE p by cluster mass, with `permutations`. A surface needs "
+        "a mesh",
+        "p_tfce_fwe": "the FWE p by threshold-free cluster enhancement, with `tfce`",
+        "permuted_stat": "the statistic of the permutation test: t, or the square root of F",
+        "tfce_stat": "the TFCE of the permutation test's statistic, with `tfce`",
+        "thresholded": "z where the corrected p of `correction` is 0.05 or less, and 0 elsewhere",
+        "clusters": "a map of the cluster number of each significant voxel",
+        "cluster_table": "a TSV file of the significant clusters and their peaks",
         "subject_weights": "a TSV file of each subject's overall weight, with `weigh_subjects`",
     },
     own_inputs=[
         files_input(
-            "effect_files", "a map of each subject, or one 4-D file of them; with `label`, buckets"
+            "effect_files",
+            "each subject's effect (contrast) map, or one 4-D file of them all. With `label`, "
+            "each subject's AFNI bucket",
         ),
-        files_input("variance_files", "the variances of those effects"),
-        files_input("se_files", "their standard errors, in place of the variances"),
-        files_input("t_files", "their t statistics, in place of the variances"),
+        files_input("variance_files", "the variance map of each effect"),
+        files_input("se_files", "the standard error map of each effect, instead of its variance"),
+        files_input("t_files", "the t map of each effect, instead of its variance"),
         value_input(
             "label",
             "str",
@@ -220,31 +232,38 @@ STAGE = Stage(
         value_input(
             "regressors",
             "dict",
-            "the design's columns by name, with a value for each map (an intercept)",
+            "the columns of the group design matrix by name, each with a value for each map. The "
+            "default is an intercept alone, which is a one-sample test",
         ),
         file_input(
             "design_file",
-            "a table with a header, or FEAT's design.mat, in place of `regressors`",
+            "the group design matrix as a table with a header, or as FEAT's design.mat, instead "
+            "of `regressors`",
         ),
         value_input(
             "contrast",
             "str or list",
-            "an expression, rows of weights, or Nipype's tuple; with `tcon`, a name or a number "
-            "in that file. A design of one column needs none",
+            "the second-level contrast: an expression in the column names, rows of weights, or "
+            "a Nipype contrast tuple. With `tcon`, the name or number of a contrast in that file. "
+            "A design matrix with one column needs no contrast",
         ),
         file_input("tcon", "FEAT's design.con. If it has several contrasts, `contrast` picks one"),
-        file_input("fcon", "FEAT's design.fts, whose tests `contrast` names as F1, F2 and so on"),
+        file_input(
+            "fcon", "FEAT's design.fts. `contrast` picks one of its F tests as F1, F2 and so on"
+        ),
         files_input(
             "mesh_files",
-            "the mesh of a surface, or of each hemisphere in CIFTI, to form clusters on",
+            "the surface mesh on which clusters are formed. For CIFTI, one for each hemisphere",
         ),
         value_input(
             "subjects",
             "list",
-            "the subject of each map, if some have several, as from visits or conditions",
+            "the subject of each map, for repeated measures such as several sessions or conditions",
         ),
         value_input(
-            "blocks", "list", "the family or site of each map. Permutations keep them whole"
+            "blocks",
+            "list",
+            "the family or site of each map. Permutations treat each block as a whole",
         ),
         value_input(
             "f_rows",

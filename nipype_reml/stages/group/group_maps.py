@@ -57,7 +57,7 @@ class ContrastMaps:
     degrees of freedom of any voxel: (ν,) for t, and (rows, ν) for F. ``cautions`` are the reasons
     not to trust the test.
 
-    `corrected` turns the p in ``values["q"]`` into q, and fills in the last three fields.
+    `correct_family` turns the p in ``values["q"]`` into q, and fills in the last three fields.
     ``at_peaks`` has, for the first few main peaks, the effects and the variances there, each of
     shape (estimates,).
     """
@@ -96,23 +96,39 @@ def _joined_maps(
     if np.isinf(largest_dof):
         del values["dof"]
     for stat, stat_values in values.items():
-        values[stat] = stat_values[tested].astype(float if stat == "q" else np.float32, copy=False)
+        dtype = float if stat == "q" else np.float32  # the FDR is computed in double precision
+        values[stat] = stat_values[tested].astype(dtype, copy=False)
     n_rows = len(joint_rows(contrast.rows)) * design.n_outcomes
     return ContrastMaps(
-        replace(stack.space, history="", tr=0.0, slice_times=[]),
-        stack.voxels[tested],
-        values,
-        (n_rows, largest_dof) if contrast.test == "F" else (largest_dof,),
-        list(cautions(design, method, influence, contrast.rows, dof, stack.names)),
+        space=replace(stack.space, history="", tr=0.0, slice_times=[]),
+        voxels=stack.voxels[tested],
+        values=values,
+        dof=(n_rows, largest_dof) if contrast.test == "F" else (largest_dof,),
+        cautions=list(cautions(design, method, influence, contrast.rows, dof, stack.names)),
     )
 
 
 def why_untested(design: GroupDesign, method: str) -> str:
     """The likely reason, for a message, why a contrast could be tested in no voxel."""
     units = "blocks" if "block" in design.levels else "subjects"
-    cause = f"too few {units} decide it, or their effects fit the design exactly"
-    advice = METHODS[method].advice if design.is_independent else ""
-    return ". ".join(filter(None, [cause, advice]))
+    cause = (
+        f"too few {units} contribute to the contrast, or the design matrix fits their effects "
+        "exactly"
+    )
+    advice = METHODS[method].advice
+    if advice and design.is_independent:
+        return f"{cause}. {advice}"
+    return cause
+
+
+def _with_skew_flags(
+    contrasts: Sequence[GroupContrast], design: GroupDesign, influence: Influence
+) -> list[GroupContrast]:
+    flagged = []
+    for contrast in contrasts:
+        is_skewed = bool(harmful_skew(design, influence, contrast.rows))
+        flagged.append(contrast._replace(is_skewed=is_skewed))
+    return flagged
 
 
 def fit_stack(
@@ -137,29 +153,32 @@ def fit_stack(
         by_block.append(maps)
         sums += block_influence
     if not sums.any():
-        raise InputError(f"no {stack.space.unit} is covered by enough subjects to fit the design")
+        raise InputError(
+            f"no {stack.space.unit} has data from enough subjects to fit the design matrix"
+        )
     influence = Influence(*sums)
     if METHODS[method].is_robust:
-        judged = [
-            own._replace(is_skewed=bool(harmful_skew(stack.design, influence, own.rows)))
-            for own in contrasts
-        ]
-        if [own.is_skewed for own in judged] != [own.is_skewed for own in contrasts]:
+        # Skew changes the test, but is known only once the whole map has been fitted.
+        flagged = _with_skew_flags(contrasts, stack.design, influence)
+        if any(new.is_skewed != old.is_skewed for new, old in zip(flagged, contrasts, strict=True)):
             by_block.clear()
-            return fit_stack(stack, judged, method, workers)  # skew shows only in the whole map
-    by_contrast = zip(contrasts, zip(*by_block, strict=True), strict=True)
-    results = [_joined_maps(stack, method, *pair, influence) for pair in by_contrast]
+            return fit_stack(stack, flagged, method, workers)
+    results = []
+    for index, contrast in enumerate(contrasts):
+        blocks = [maps[index] for maps in by_block]
+        results.append(_joined_maps(stack, method, contrast, blocks, influence))
     return results, influence
 
 
-def _with_effect_sizes(clusters: ClusterTable, part: ContrastToCorrect) -> ClusterTable:
+def _with_effect_sizes(clusters: ClusterTable, member: ContrastToCorrect) -> ClusterTable:
     """The table, with the contrast's standardised effect at each peak."""
-    stack, contrast = part.stack, part.contrast
+    stack, contrast = member.stack, member.contrast
     kind = contrast.effect_size
     peaks = np.unique([row["row"] for row in clusters.rows]).astype(int)
     sizes: list[float] = []
-    for block in stack.blocks(peaks) if len(peaks) else ():
-        sizes += effect_sizes(kind, stack.design, contrast.rows, *block).tolist()
+    if len(peaks):
+        for effects, variances in stack.blocks(peaks):
+            sizes += effect_sizes(kind, stack.design, contrast.rows, effects, variances).tolist()
     size_at = dict(zip(peaks.tolist(), sizes, strict=True))
     return clusters._replace(
         columns=[name for name in COLUMNS if name in (*clusters.columns, kind)],
@@ -167,20 +186,24 @@ def _with_effect_sizes(clusters: ClusterTable, part: ContrastToCorrect) -> Clust
     )
 
 
-def _with_clusters(maps: ContrastMaps, part: ContrastToCorrect, correction: str) -> ContrastMaps:
-    stack, geometry = part.stack, part.geometry
+def _with_clusters(maps: ContrastMaps, member: ContrastToCorrect, correction: str) -> ContrastMaps:
+    stack, geometry = member.stack, member.geometry
     clusters = cluster_table(
-        maps.values, maps.voxels, geometry, correction, maps.permuted, part.atlas
+        maps.values, maps.voxels, geometry, correction, maps.permuted, member.atlas
     )
-    clusters = _with_effect_sizes(clusters._replace(tail=part.contrast.tail), part)
-    added = {"thresholded": np.where(clusters.labels > 0, maps.values["z"], 0)}
-    added["clusters"] = clusters.labels.astype(np.float32)
-    plotted = clusters.main_peaks[:_PLOTTED_PEAKS] if stack.design.n_outcomes == 1 else []
-    at_peaks = [stack.at(maps.voxels[peak]) for peak in plotted]
+    clusters = _with_effect_sizes(clusters._replace(tail=member.contrast.tail), member)
+    added = {
+        "thresholded": np.where(clusters.labels > 0, maps.values["z"], 0),
+        "clusters": clusters.labels.astype(np.float32),
+    }
+    at_peaks = []
+    if stack.design.n_outcomes == 1:
+        for peak in clusters.main_peaks[:_PLOTTED_PEAKS]:
+            at_peaks.append(stack.at(maps.voxels[peak]))
     return replace(maps, values=maps.values | added, clusters=clusters, at_peaks=at_peaks)
 
 
-def corrected(
+def correct_family(
     name: str,
     family: Sequence[tuple[ContrastToCorrect, ContrastMaps]],
     permutations: Permutations | None,
@@ -192,17 +215,17 @@ def corrected(
     family-wise p. ``family`` has one member, or one for each hemisphere, and is corrected as one.
     """
     q_values = shared_q_values([maps.values["q"] for _, maps in family])
-    family = [
-        (part, replace(maps, values=maps.values | {"q": q.astype(np.float32)}))
-        for (part, maps), q in zip(family, q_values, strict=True)
-    ]
+    with_q = []
+    for (member, maps), q in zip(family, q_values, strict=True):
+        values = maps.values | {"q": q.astype(np.float32)}
+        with_q.append((member, replace(maps, values=values)))
     if permutations is None:
-        return [_with_clusters(maps, part, "fdr") for part, maps in family]
-    outcomes = permute_family(name, [part for part, _ in family], permutations, workers)
+        return [_with_clusters(maps, member, "fdr") for member, maps in with_q]
+    outcomes = permute_family(name, [member for member, _ in family], permutations, workers)
     results = []
-    for (part, maps), permuted in zip(family, outcomes, strict=True):
+    for (member, maps), permuted in zip(with_q, outcomes, strict=True):
         added = {stat: values.astype(np.float32) for stat, values in permuted.maps.items()}
         maps = replace(maps, values=maps.values | added, permuted=permuted.test)
-        correction = permutations.correction_for(part.geometry)
-        results.append(_with_clusters(maps, part, correction))
+        correction = permutations.correction_for(member.geometry)
+        results.append(_with_clusters(maps, member, correction))
     return results

@@ -29,7 +29,7 @@ def group_budget(options: Options, permutes: bool) -> GroupBudget:
     free_bytes = options.maxmem - _INTERPRETER_BYTES - permutes * _PERMUTATION_BYTES
     if free_bytes < _THREAD_BYTES:
         log.warning(
-            "the cap on memory is %d MB, but the group level may take up to %d MB",
+            "the memory limit is %d MB, but the group level may need up to %d MB",
             options.maxmem // MB,
             (options.maxmem - free_bytes + _THREAD_BYTES) // MB,
         )

@@ -1,6 +1,6 @@
 """Permutation tests of a stack of maps: their options, and their maps of family-wise p.
 
-A family-wise p is the share of relabellings whose maximum over the map is at least the observed
+A family-wise p is the fraction of relabellings whose maximum over the map is at least the observed
 value (Nichols and Holmes 2002). `nipype_reml.engine.group.family_wise` computes it.
 """
 
@@ -33,9 +33,9 @@ from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
 class Permutations:
     """The options of a permutation test.
 
-    ``count`` relabellings are drawn, and clusters form below the uncorrected ``cluster_p``.
+    ``count`` relabellings are drawn, and ``cluster_p`` is the cluster-forming threshold.
     ``correction`` is the key of `CORRECTED_P` that thresholds the results. By default that is TFCE
-    if it is asked for, or else cluster mass, or voxel height where there are no neighbours.
+    if it is asked for, or else cluster mass, or the maximum t if no clusters can be formed.
     """
 
     count: int
@@ -46,7 +46,9 @@ class Permutations:
     def correction_for(self, geometry: Geometry) -> str:
         if self.correction:
             return self.correction
-        return "tfce" if self.tfce else "mass" if geometry.has_neighbours else "voxel"
+        if self.tfce:
+            return "tfce"
+        return "mass" if geometry.has_neighbours else "voxel"
 
     def check(self, geometry: Geometry, mesh_option: str) -> Iterator[str]:
         """Refuse what needs neighbours where there are none, and yield the warnings."""
@@ -56,7 +58,7 @@ class Permutations:
         if geometry.lacks_mesh:
             cause = f"the surface has no mesh. Give one with {mesh_option}"
         if self.tfce or self.correction in ("size", "mass"):
-            raise InputError(f"clusters and TFCE cannot be had: {cause}")
+            raise InputError(f"clusters and TFCE cannot be computed: {cause}")
         if geometry.lacks_mesh or self.cluster_p != CLUSTER_P:
             yield f"no clusters are tested: {cause}"
 
@@ -104,54 +106,67 @@ def tfce_extent(geometry: Geometry) -> float:
 
 
 def _permute(
-    part: ContrastToCorrect, permutations: Permutations, workers: Workers
+    member: ContrastToCorrect, permutations: Permutations, workers: Workers
 ) -> PermutationTest:
     clustering = None
-    if part.geometry.has_neighbours:
-        extent = tfce_extent(part.geometry) if permutations.tfce else None
-        neighbours = part.geometry.neighbours(part.voxels)
+    if member.geometry.has_neighbours:
+        extent = tfce_extent(member.geometry) if permutations.tfce else None
+        neighbours = member.geometry.neighbours(member.voxels)
         clustering = Clustering(neighbours, permutations.cluster_p, extent)
     return permutation_test(
-        Hypothesis(part.stack.design, part.contrast.rows, part.method, part.contrast.tail),
-        part.stack.blocks(part.voxels),
+        Hypothesis(member.stack.design, member.contrast.rows, member.method, member.contrast.tail),
+        member.stack.blocks(member.voxels),
         permutations.count,
         clustering,
         workers,
-        ArrayCache(2 * part.stack.store_bytes, part.stack.folder).keep,
+        ArrayCache(2 * member.stack.store_bytes, member.stack.folder).keep,
     )
 
 
-def _warn_of_coarse_p(name: str, test: PermutationTest) -> None:
+def _warn_of_too_few_relabellings(name: str, test: PermutationTest) -> None:
     scheme = max(test.null, key=test.least_p)
-    if test.least_p(scheme) > ALPHA:
-        null = test.null[scheme]
-        cause = (
-            f"{'there are' if null.is_complete else 'it has'} only {null.n_relabellings} {scheme}"
-        )
-        least = f"so the least p is {test.least_p(scheme):.3g}"
-        log.warning("%s cannot reach a family-wise p of %g: %s, %s", name, ALPHA, cause, least)
+    smallest_p = test.least_p(scheme)
+    if smallest_p <= ALPHA:
+        return
+    null = test.null[scheme]
+    if null.is_complete:
+        cause = f"there are only {null.n_relabellings} {scheme}"
+    else:
+        cause = f"only {null.n_relabellings} {scheme} were used"
+    log.warning(
+        "%s cannot reach a family-wise p of %g: %s, so the smallest possible p is %.3g",
+        name,
+        ALPHA,
+        cause,
+        smallest_p,
+    )
 
 
 def permute_family(
-    name: str, parts: Sequence[ContrastToCorrect], permutations: Permutations, workers: Workers
+    name: str, members: Sequence[ContrastToCorrect], permutations: Permutations, workers: Workers
 ) -> list[PermutationResult]:
-    """Permute one test, and correct its p over all ``parts``: one map, or two hemispheres."""
+    """Permute one test, and correct its p over all ``members``: one map, or two hemispheres."""
     tests = []
-    for part in parts:
+    for member in members:
         with long_progress(name) as progress:
-            tests.append(_permute(part, permutations, replace(workers, progress=progress)))
-        _warn_of_coarse_p(name, tests[-1])
-    if len(parts) == 1 and parts[0].geometry.space.kind == "surface":
+            tests.append(_permute(member, permutations, replace(workers, progress=progress)))
+        _warn_of_too_few_relabellings(name, tests[-1])
+    if len(members) == 1 and members[0].geometry.space.kind == "surface":
         log.warning(
-            "family-wise p is corrected for this one surface. Over two hemispheres, double it"
+            "the family-wise p is corrected for this one surface only. If you test both "
+            "hemispheres, double it (Bonferroni)"
         )
 
     by_design: dict[object, list[PermutationTest]] = {}
-    for part, test in zip(parts, tests, strict=True):
-        identity = tuple(part.stack.names), part.stack.design.matrix.tobytes()
+    for member, test in zip(members, tests, strict=True):
+        identity = tuple(member.stack.names), member.stack.design.matrix.tobytes()
         by_design.setdefault(identity, []).append(test)
     if len(by_design) > 1:
-        log.warning("%s: the hemispheres have different subjects, so their p are added up", name)
+        log.warning(
+            "%s: the hemispheres have different subjects, so they are permuted separately, and "
+            "their family-wise p-values are added (Bonferroni over hemispheres)",
+            name,
+        )
 
     results = []
     for test in tests:

@@ -1,7 +1,8 @@
 """The subjects' mean effects in the regions of an atlas, and the group's tests of those.
 
 A map holds no covariance between voxels, so the variance of a subject's mean is not known. Every
-subject therefore counts alike, unless they are weighed, and the variance comes from their spread.
+subject therefore counts alike, unless the subjects are weighted by their overall noise, and the
+variance comes from the variability between them.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -56,19 +57,20 @@ class RegionTests:
     def table(self, q: Floats) -> list[list[str]]:
         """A header from `TEST_COLUMNS`, and a row for each region, with its ``q``."""
         columns = self._columns | {"q": q}
-        table = [[name for name in TEST_COLUMNS if name in columns or name in _NAMES]]
+        header = [name for name in TEST_COLUMNS if name in columns or name in _NAMES]
+        table = [header]
         for (index, name), row in zip(self._regions, as_rows(columns), strict=True):
             row |= {"index": index, "name": name}
-            table.append([cell_text(row[column]) for column in table[0]])
+            table.append([cell_text(row[column]) for column in header])
         return table
 
 
 class RegionMeans:
     """The group model, fitted to each estimate's mean effect in each region.
 
-    ``atlas_of`` gives the atlas of an estimate, by its row, in a space. Each has these ``names``.
-    ``means`` and ``counts`` are estimates × regions × outcomes. Only the stack's voxels are
-    averaged.
+    ``atlas_of(row, space)`` gives the atlas for one estimate, and ``names`` are the regions of all
+    the atlases, by label. ``means`` and ``counts`` are estimates × regions × outcomes. Only the
+    voxels in the ``stack`` are averaged.
     """
 
     def __init__(
@@ -78,7 +80,8 @@ class RegionMeans:
         atlas_of: Callable[[int, Space], Atlas],
         method: str,
     ) -> None:
-        self._design = design = stack.design
+        design = stack.design
+        self._design = design
         self.names = names
         shape = len(design.matrix), len(names), design.n_outcomes
         self.means, self.counts = np.zeros((2, *shape))

@@ -75,7 +75,7 @@ def name_of(source: str | Dataset) -> str:
 def _open_map(source: str | Dataset, space: Space | None, reference: str, n_rows: int) -> Dataset:
     dataset = open_dataset(source) if isinstance(source, str) else source
     with about(name_of(source)):
-        if len(dataset) != n_rows > 1:
+        if n_rows > 1 and len(dataset) != n_rows:
             raise InputError(
                 f"it has {counted(len(dataset), 'volume')}, but the F contrast has {n_rows} rows"
             )
@@ -83,16 +83,19 @@ def _open_map(source: str | Dataset, space: Space | None, reference: str, n_rows
             labels = f" ({listed(dataset.labels)})" if dataset.labels else ""
             raise InputError(f"it has {len(dataset)} volumes{labels}. Choose one, as in name[0]")
         order = order_in(dataset.space, space or dataset.space, reference)
-    return dataset if order is None or space is None else dataset.reordered(order, space)
+    if order is None or space is None:
+        return dataset
+    return dataset.reordered(order, space)
 
 
 def _header_of(source: str | Dataset) -> object:
     """The start of a NIfTI or CIFTI file, which is far quicker to read than to parse.
 
-    Any other source stands for itself.
+    For any other source, it is the source's name.
     """
     if isinstance(source, str) and source.endswith((".nii", ".nii.gz")):
-        with suppress(Exception), open_decompressed(Path(source)) as file:  # opening it says why
+        # An unreadable file is reported later, when it is opened as a dataset.
+        with suppress(Exception), open_decompressed(Path(source)) as file:
             return file.read(_NIFTI_HEADER_BYTES)
     return name_of(source)
 
@@ -105,7 +108,8 @@ def common_space(estimates: Sequence[EstimateFiles]) -> Space:
     reference = name_of(estimates[0].effect)
     space = _open_map(estimates[0].effect, None, reference, estimates[0].n_rows).space
     checked = set()
-    for files in (*estimates, *(files.minus for files in estimates if files.minus)):
+    subtracted = [files.minus for files in estimates if files.minus]
+    for files in (*estimates, *subtracted):
         for source in filter(None, (files.effect, files.error)):
             header = _header_of(source)
             if header not in checked:
@@ -129,7 +133,27 @@ class _Estimate(NamedTuple):
         return np.unpackbits(self.packed_cover, count=size).view(bool)
 
 
-def _maps(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, Floats, Bools]:
+def _variance_from(error: Floats, effect: Floats, files: EstimateFiles) -> Floats:
+    """The variance of an effect, from an ``error`` map of the kind that the ``files`` say."""
+    assert files.error is not None
+    name = name_of(files.error)
+    with np.errstate(all="ignore"):
+        if files.kind == "t":
+            if (error * effect < 0).any():
+                raise InputError(
+                    f"{name} is not a t map: some values differ in sign from "
+                    f"{name_of(files.effect)}"
+                )
+            return (effect / error) ** 2
+        if (error < 0).any():
+            kind = "standard error" if files.kind == "se" else "variance"
+            raise InputError(f"{name} is not a {kind} map: some values are negative")
+        return error**2 if files.kind == "se" else error
+
+
+def _effect_and_variance(
+    files: EstimateFiles, space: Space, reference: str
+) -> tuple[Floats, Floats, Bools]:
     """The effect and its variance (the grid × rows), and a mask of where they are usable."""
 
     def volumes(source: str | Dataset) -> Floats:
@@ -140,19 +164,7 @@ def _maps(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, F
     if files.error is None:
         variance = (effect != 0).astype(np.float32)
     else:
-        error = volumes(files.error)
-        with np.errstate(all="ignore"):
-            if ((error * effect if files.kind == "t" else error) < 0).any():
-                fault = (
-                    f"differ in sign from {name_of(files.effect)}"
-                    if files.kind == "t"
-                    else "are negative"
-                )
-                raise InputError(
-                    f"{name_of(files.error)} is no {files.kind} map: some values {fault}"
-                )
-            se = effect / error if files.kind == "t" else error
-            variance = error if files.kind == "variance" else se**2
+        variance = _variance_from(volumes(files.error), effect, files)
     covered = (np.isfinite(effect) & np.isfinite(variance) & (variance > 0)).all(axis=1)
     for mask in files.masks:
         covered &= read_mask(mask, space, reference)
@@ -161,16 +173,19 @@ def _maps(files: EstimateFiles, space: Space, reference: str) -> tuple[Floats, F
             covered &= read_mask(files.region, space, reference, resample=NEAREST)
     if files.minus is None:
         return effect, variance, covered
-    other_effect, other_variance, other_covered = _maps(files.minus, space, reference)
+    other_effect, other_variance, other_covered = _effect_and_variance(
+        files.minus, space, reference
+    )
     return effect - other_effect, variance + other_variance, covered & other_covered
 
 
 def _read(files: EstimateFiles, space: Space, reference: str) -> _Estimate:
-    effect, variance, covered = _maps(files, space, reference)
+    effect, variance, covered = _effect_and_variance(files, space, reference)
     if not covered.any():
         raise InputError(f"{name_of(files.effect)}: it has no {space.unit} with an estimate")
     values = np.array([effect.compress(covered, axis=0), variance.compress(covered, axis=0)])
-    return _Estimate(np.packbits(covered), values, float(np.sqrt(np.median(values[1]))))
+    median_se = float(np.sqrt(np.median(values[1])))
+    return _Estimate(np.packbits(covered), values, median_se)
 
 
 class SubjectMaps:
@@ -208,33 +223,33 @@ class SubjectMaps:
 
         # The voxels are known only after all are read. Those that fit in memory are read once.
         counts = np.zeros(self.space.size, np.int32)
-        held: dict[int, _Estimate] = {}
-        held_bytes = 0
+        in_memory: dict[int, _Estimate] = {}
+        total_bytes = 0
         self.standard_errors = np.zeros(len(estimates))
         for row, estimate in enumerate(budget.workers.map(read, estimates)):
             counts += estimate.covered(self.space.size)
             self.standard_errors[row] = estimate.median_se
-            held_bytes += estimate.values.nbytes + estimate.packed_cover.nbytes
-            if held_bytes <= 2 * self.store_bytes:
-                held[row] = estimate
+            total_bytes += estimate.values.nbytes + estimate.packed_cover.nbytes
+            if total_bytes <= 2 * self.store_bytes:
+                in_memory[row] = estimate
         self.voxels = np.flatnonzero(counts >= design.least_subjects)
-        for_noise = sampled_voxels(self.voxels) if weighs_subjects else self.voxels[:0]
+        noise_voxels = sampled_voxels(self.voxels) if weighs_subjects else self.voxels[:0]
         if region is not None:
             self.voxels = self.voxels[region[self.voxels]]
 
         shape = len(estimates), len(self.voxels) * n_rows
         self._effects = RowStore(shape, self.store_bytes, np.float32, folder)
         self._variances = RowStore(shape, self.store_bytes, np.float32, folder)
-        noise_sample = np.empty((2, len(estimates), len(for_noise) * n_rows), np.float32)
+        noise_sample = np.empty((2, len(estimates), len(noise_voxels) * n_rows), np.float32)
 
         def store(row: int) -> None:
-            estimate = held.pop(row, None) or read(estimates[row])
+            estimate = in_memory.pop(row, None) or read(estimates[row])
             covered = estimate.covered(self.space.size).repeat(n_rows)
             whole = np.zeros((self.space.size, n_rows), np.float32)
             for index, target in enumerate((self._effects, self._variances)):
                 whole.reshape(-1)[covered] = estimate.values[index].ravel()
                 target[np.array([row])] = whole.take(self.voxels, axis=0).reshape(1, -1)
-                noise_sample[index, row] = whole[for_noise].ravel()
+                noise_sample[index, row] = whole[noise_voxels].ravel()
 
         list(budget.workers.map(store, range(len(estimates))))
         if weighs_subjects:

@@ -39,40 +39,55 @@ _NOISE_MODELS = {
 
 
 def _preprocessing(settings: Settings) -> Iterator[str]:
-    if program := settings.get("Preprocessing"):
+    program = settings.get("Preprocessing")
+    if program:
         citation = cite("Esteban2019") if str(program).lower().startswith("fmriprep") else ""
         yield f"The data had been preprocessed by {program}{citation}."
 
 
+def _describe_response(hrf: object) -> str:
+    family, *derivatives = str(hrf).lower().split("+")
+    family = family.strip()
+    if family in _RESPONSES:
+        return _RESPONSES[family] + _DERIVATIVES.get(len(derivatives), "")
+    return f"the response function {hrf}"
+
+
+def _nuisance_regressors(settings: Settings) -> list[str]:
+    regressors = ["a constant"]
+    for name in settings.get("Confounds") or ():
+        if name != "none":
+            regressors.append(_CONFOUNDS.get(name, name))
+    if settings.get("ExtraConfounds"):
+        regressors.append(f"the regressors in {listed(settings['ExtraConfounds'])}")
+    if settings.get("Drift"):
+        drift = Drift(settings["Drift"], settings.get("HighPassHz") or 1)
+        regressors += drift.description()
+    return regressors
+
+
 def _regressors(settings: Settings) -> Iterator[str]:
-    if model := settings.get("Model"):
-        yield f"The first-level design followed the BIDS Stats Model {model}."
-    elif hrf := settings.get("HRF"):
-        family, *derivatives = (part.strip() for part in str(hrf).lower().split("+"))
-        response = f"the response {hrf}"
-        if family in _RESPONSES:
-            response = _RESPONSES[family] + _DERIVATIVES.get(len(derivatives), "")
+    if settings.get("Model"):
+        yield f"The first-level design followed the BIDS Stats Model {settings['Model']}."
+    elif settings.get("HRF"):
+        response = _describe_response(settings["HRF"])
         yield f"At the first level, each condition was modelled with {response}."
-    if modulators := settings.get("Modulators"):
-        yield f"The parametric modulators ({', '.join(modulators)}) were centred in each run."
+    if settings.get("Modulators"):
+        modulators = ", ".join(settings["Modulators"])
+        yield f"The parametric modulators ({modulators}) were centred in each run."
     yield from shift_methods(settings.get("ShiftOnsets"))
-    confounds = [_CONFOUNDS.get(name, name) for name in settings.get("Confounds") or ()]
-    nuisance = ["a constant", *(name for name in confounds if name != "none")]
-    if extra := settings.get("ExtraConfounds"):
-        nuisance.append(f"the regressors in {listed(extra)}")
-    if kind := settings.get("Drift"):
-        nuisance += Drift(kind, settings.get("HighPassHz") or 1).description()
-    yield f"Each run had its own nuisance regressors: {'; '.join(nuisance)}."
+    yield f"Each run had its own nuisance regressors: {'; '.join(_nuisance_regressors(settings))}."
 
 
 def _censoring(settings: Settings) -> Iterator[str]:
     n_dummies = settings.get("DummyScans")
+    threshold = settings.get("FDThresholdMM")
     censored = []
     if n_dummies is None:
-        censored.append("any that were marked as before the steady state")
+        censored.append("any that were marked as non-steady-state")
     elif n_dummies:
         censored.append(f"the first {n_dummies} of each run")
-    if threshold := settings.get("FDThresholdMM"):
+    if threshold:
         censored.append(
             f"those with a framewise displacement{cite('Power2012')} above {threshold:g} mm"
         )
@@ -86,7 +101,8 @@ def _estimation(settings: Settings) -> Iterator[str]:
     noise = _NOISE_MODELS.get(name, f"the noise model {name}")
     yield f"The model was fitted by generalised least squares, with prewhitening by {noise}."
     if options:
-        yield f"Its options were {', '.join(f'{key} = {own}' for key, own in options.items())}."
+        values = ", ".join(f"{key} = {value}" for key, value in options.items())
+        yield f"Its options were {values}."
     elif name == "arma11":
         yield f"The noise was estimated by restricted maximum likelihood{cite('Patterson1971')}."
     if settings.get("RunByRun"):
@@ -95,13 +111,14 @@ def _estimation(settings: Settings) -> Iterator[str]:
 
 def first_level_methods(fit: GroupFitPlan) -> str:
     """How the maps that a group model pools were made."""
-    maps = fit.model.maps
-    # The plan has refused maps whose settings differ in anything that is said here.
-    settings = next((own.settings for own in maps if own.settings), None)
-    if settings is None:
+    recorded = [subject_map.settings for subject_map in fit.model.maps if subject_map.settings]
+    if not recorded:
         return "The subjects' maps do not record how they were made."
+    # The plan has refused maps whose settings differ in anything that is said here.
+    settings = recorded[0]
     masks = [_CHECKSUM.sub("", str(mask)) for mask in settings.get("Mask") or ()]
-    smoothing, is_scaled = settings.get("SmoothingFWHM"), bool(settings.get("Scale"))
+    smoothing = settings.get("SmoothingFWHM")
+    is_scaled = bool(settings.get("Scale"))
     sentences = [
         *_preprocessing(settings),
         *preparation_methods(smoothing, masks, is_scaled, fit.geometry.space),
@@ -114,11 +131,12 @@ def first_level_methods(fit: GroupFitPlan) -> str:
 
 def software_methods(fit: GroupFitPlan) -> str:
     """The versions of nipype-reml at both levels, and of the libraries at this one."""
-    recorded = (own.sidecar.get("SoftwareVersion") for own in fit.model.maps)
-    first_level = sorted({str(own) if own else "of an unknown version" for own in recorded})
+    versions = set()
+    for subject_map in fit.model.maps:
+        versions.add(str(subject_map.sidecar.get("SoftwareVersion") or "of an unknown version"))
     libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "NiBabel"))
     return (
         f"The data were organised as BIDS{cite('Gorgolewski2016')}. The first level was fitted "
-        f"with nipype-reml {listed(first_level)}, and the second with nipype-reml {__version__} "
-        f"(Python {platform.python_version()}, {libraries})."
+        f"with nipype-reml {listed(sorted(versions))}, and the second with nipype-reml "
+        f"{__version__} (Python {platform.python_version()}, {libraries})."
     )

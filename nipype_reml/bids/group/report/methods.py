@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.group.records import Difference
+from nipype_reml.bids.group.records import Difference, runs_of
 from nipype_reml.bids.group.report.first_level_methods import first_level_methods, software_methods
 from nipype_reml.bids.outputs.methods_paragraph import exclusion_methods
 from nipype_reml.engine.group.methods import METHODS
@@ -28,19 +28,21 @@ def _sides(plan: GroupPlan) -> str:
 
 def fdr_procedure(plan: GroupPlan) -> str:
     has_hemispheres = any(len(family) > 1 for family in plan.families())
-    family = "over both hemispheres" if has_hemispheres else "in each map"
-    return f"Benjamini and Hochberg's procedure, from {_sides(plan)} p, {family}"
+    scope = "over both hemispheres" if has_hemispheres else "in each map"
+    return f"Benjamini and Hochberg's procedure, from {_sides(plan)} p, {scope}"
 
 
 def relabellings_in_words(maps: ContrastMaps) -> str:
     """The relabellings in words, such as "all 128 sign flips and 5,000 random shuffles"."""
     assert maps.permuted
-    return " and ".join(
-        f"all {null.n_relabellings:,} {scheme}"
-        if null.is_complete
-        else f"{null.n_relabellings - 1:,} random {scheme}"
-        for scheme, null in maps.permuted.null.items()
-    )
+    phrases = []
+    for scheme, null in maps.permuted.null.items():
+        if null.is_complete:
+            phrases.append(f"all {null.n_relabellings:,} {scheme}")
+        else:
+            n_random = null.n_relabellings - 1  # the observed labelling is one of them
+            phrases.append(f"{n_random:,} random {scheme}")
+    return " and ".join(phrases)
 
 
 def _permutation_methods(
@@ -56,13 +58,13 @@ def _permutation_methods(
         f"{relabellings} of whole {units}{cite('Freedman1983', 'Nichols2002', 'Winkler2014')}."
     )
     if any(maps.permuted and SHUFFLES in maps.permuted.null for maps in tests):
-        yield f"Where {units} were both flipped and shuffled, the larger p was taken."
+        yield f"Where {units} were both sign-flipped and shuffled, the larger p-value was used."
     if any(len(family) > 1 and fit in family for family in plan.families()):
-        yield "Both hemispheres were one family."
+        yield "The correction for multiple comparisons covered both hemispheres together."
     if fit.geometry.has_neighbours:
         yield (
-            f"Clusters were formed at a {_sides(plan)} p < {permutations.cluster_p:g}, of voxels "
-            "that share a face or vertices that share an edge, and judged by their size and "
+            f"Clusters were formed at a {_sides(plan)} p < {permutations.cluster_p:g}, from voxels "
+            "that share a face or vertices that share an edge, and were tested by their size and "
             f"mass{cite('Bullmore1999')}."
         )
     if permutations.tfce:
@@ -75,7 +77,7 @@ def _permutation_methods(
 def _sample_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
     """Yield the methods' sentences on exclusions and on paired differences."""
     cohort, model = plan.cohort, fit.model
-    tasks = {run.task for result in model.inputs for run in result.runs}
+    tasks = {run.task for run in runs_of(model.inputs)}
     excluded = {run: why for run, why in cohort.excluded.items() if run.task in tasks}
     if sentence := exclusion_methods(cohort.exclusion_rules(), excluded):
         yield sentence
@@ -83,12 +85,12 @@ def _sample_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
         reasons = [f"{subject} ({reason})" for subject, reason in model.left_out.items()]
         named = "; ".join(reasons[:_MOST_NAMED])
         if len(reasons) > _MOST_NAMED:
-            named += "; and others, whom the sidecars name"
+            named += "; and others, who are listed in the sidecars"
         yield f"The analysis left out {counted(len(model.left_out), 'subject')}: {named}."
     if isinstance(model.inputs[0], Difference):
         yield (
-            f"Each subject's estimate was the difference between two {plan.options.paired}s, with "
-            "the sum of their variances."
+            f"Each subject's estimate was the difference between two {plan.options.paired}s, and "
+            "its variance was the sum of their variances."
         )
 
 
@@ -102,8 +104,8 @@ def _estimator_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
         yield f"The design matrix had the columns {listed(list(fit.model.columns), 50)}."
     if "block" in design.levels:
         yield (
-            f"The {design.units.count} blocks were the values of {plan.options.blocks}, and the "
-            "tests came from the spread between them."
+            f"Subjects were grouped into {design.units.count} blocks by {plan.options.blocks}, and "
+            "the tests were based on the variability between blocks."
         )
     has_changes = any(design.is_change(contrast.rows) for contrast in fit.contrasts.values())
     if has_changes and METHODS[fit.method].is_robust:
@@ -114,38 +116,45 @@ def _estimator_methods(plan: GroupPlan, fit: GroupFitPlan) -> Iterator[str]:
             "an approximate Hotelling test, which does not assume sphericity."
         )
     if plan.options.weigh_subjects:
-        yield "Each subject was weighted by their overall noise, as estimated from the whole map."
-    if any(contrast.tail for contrast in fit.contrasts.values()):
+        yield (
+            "Each subject was weighted by the inverse of their overall noise, as estimated from "
+            "the whole map."
+        )
+    if fit.has_one_sided_test:
         yield f"The t tests were one-sided, for {plan.options.tail} effects."
 
 
 def _second_level_methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps]) -> str:
-    request = plan.options
+    options = plan.options
     sentences = [
         *_estimator_methods(plan, fit),
-        f"A voxel was tested if at least {request.min_coverage:.0%} of the subjects covered it, "
-        "with the degrees of freedom of those who did.",
+        f"A voxel was tested if at least {options.min_coverage:.0%} of the subjects had data "
+        "there, and its degrees of freedom were based on those subjects.",
     ]
-    if covariates := [*request.covariates, *request.adjust_for]:
+    covariates = [*options.covariates, *options.adjust_for]
+    if covariates:
         sentences.append(f"The covariates ({', '.join(covariates)}) were centred.")
-    if request.group_formula:
-        sentences.append(f"The design followed the formula {request.group_formula}.")
+    if options.group_formula:
+        sentences.append(f"The design followed the formula {options.group_formula}.")
     if fit.mask:
-        sentences.append(f"Tests and their corrections were limited to {fit.mask.name}.")
+        sentences.append(
+            f"Tests and their correction for multiple comparisons were limited to {fit.mask.name}."
+        )
     if plan.permutations and tests:
         sentences += _permutation_methods(plan, fit, tests)
-    if tests and (clusters := tests[0].clusters):
+    if tests and tests[0].clusters:
+        clusters = tests[0].clusters
         procedure = ""
         if clusters.correction == "fdr":
             procedure = f", by {fdr_procedure(plan)}{cite('Benjamini1995')}"
         sentences.append(f"Results were thresholded at {clusters.criterion}{procedure}.")
     if fit.atlas:
-        weights = "the same weights of the subjects" if request.weigh_subjects else "equal weights"
+        weights = "the same subject weights" if options.weigh_subjects else "equal weights"
         if fit.atlas.shared:
-            sentences.append(f"Clusters were named by {fit.atlas.name}.")
+            sentences.append(f"Clusters were labelled with the atlas {fit.atlas.name}.")
         sentences.append(
-            f"The subjects' means in the regions of {fit.atlas.name} were tested under the same "
-            f"design with {weights}, and corrected by FDR."
+            f"The subjects' mean effects in the ROIs of {fit.atlas.name} were tested with the same "
+            f"design matrix and {weights}, and corrected by FDR."
         )
     return " ".join(sentences)
 
@@ -153,7 +162,9 @@ def _second_level_methods(plan: GroupPlan, fit: GroupFitPlan, tests: list[Contra
 def _figure_methods(fit: GroupFitPlan, backdrop: Backdrop) -> str:
     if not is_on_a_brain(fit.geometry.space, backdrop):
         return ""
-    template = f" over {MNI_TEMPLATE}{cite('Fonov2011')}" if backdrop.label == MNI_TEMPLATE else ""
+    template = ""
+    if backdrop.label == MNI_TEMPLATE:
+        template = f" over {MNI_TEMPLATE}{cite('Fonov2011')}"
     return (
         f"Figures show the whole map{template}. It fades below the threshold, and its significant "
         f"part is outlined{cite('Taylor2023')}."
@@ -163,7 +174,7 @@ def _figure_methods(fit: GroupFitPlan, backdrop: Backdrop) -> str:
 def methods_text(
     plan: GroupPlan, fit: GroupFitPlan, tests: list[ContrastMaps], backdrop: Backdrop
 ) -> str:
-    """A model's paragraphs. The page says once those that models share."""
+    """A model's paragraphs. The page shows a paragraph once if several models share it."""
     paragraphs = [
         first_level_methods(fit),
         " ".join(_sample_methods(plan, fit)),

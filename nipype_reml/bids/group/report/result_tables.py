@@ -38,19 +38,27 @@ def _x_axis(model: GroupModel, rows: Sequence[Weights]) -> tuple[Any, str]:
 
     They are the contrast's one continuous covariate, or else the name of each estimate's group.
     """
-    terms = [term for term in model.columns if any(row.get(term) for row in rows)]
-    varying = [term for term in terms if np.ptp(model.columns[term])]
-    graded = [term for term in varying if len(set(model.columns[term])) > 2]
-    if len(graded) == 1:
-        return model.columns[graded[0]], f"{graded[0]}, as it is in the design"
-    marks = {term: model.columns[term] > model.columns[term].min() for term in varying}
-    names = [
-        " ".join(term for term, is_in in marks.items() if is_in[index]) or "others"
-        for index in range(len(model.inputs))
-    ]
-    if graded or not 1 < len(set(names)) <= _MOST_GROUPS:
-        return np.full(len(names), "subjects, in the order of their labels"), ""
-    return np.array(names), ""
+    continuous = []
+    indicators = {}
+    for name, values in model.columns.items():
+        is_in_contrast = any(row.get(name) for row in rows)
+        if not is_in_contrast or not np.ptp(values):
+            continue
+        if len(set(values)) > 2:
+            continuous.append(name)
+        else:
+            indicators[name] = values > values.min()
+    if len(continuous) == 1:
+        (name,) = continuous
+        return model.columns[name], f"{name}, as it is in the design matrix"
+
+    groups = []
+    for index in range(len(model.inputs)):
+        memberships = [name for name, is_member in indicators.items() if is_member[index]]
+        groups.append(" ".join(memberships) or "others")
+    if continuous or not 1 < len(set(groups)) <= _MOST_GROUPS:
+        return np.full(len(groups), "subjects, in the order of their labels"), ""
+    return np.array(groups), ""
 
 
 def cluster_parts(
@@ -64,23 +72,24 @@ def cluster_parts(
     yield paragraph(Hyperlink("This table as a TSV file", table_file))
     if maps.at_peaks:
         peaks = [row for row in maps.clusters.rows if row["peak"] == 1]
-        panels = [
-            SubjectEffects(
-                f"Cluster {row['cluster']}: {place_of(row)}", effects, np.sqrt(variances)
-            )
-            for row, (effects, variances) in zip(peaks, maps.at_peaks, strict=False)
-        ]
+        panels = []
+        for row, (effects, variances) in zip(peaks, maps.at_peaks, strict=False):
+            title = f"Cluster {row['cluster']}: {place_of(row)}"
+            panels.append(SubjectEffects(title, effects, np.sqrt(variances)))
         x_axis = _x_axis(model, model.contrasts[label].rows)
         yield Picture(
             "subjectEffects",
             "Each subject's effect and standard error at the main peaks, not adjusted for "
-            "covariates. Choosing peaks overstates their effects.",
+            "covariates. These effects are overestimates, because the peaks were selected for "
+            "being large.",
             partial(figures.subject_effects, panels, *x_axis),
         )
 
 
-def _shown(cell: str, form: str) -> str:
-    return format(float(cell), form) if form and cell != "n/a" else cell
+def _formatted(cell: str, number_format: str) -> str:
+    if not number_format or cell == "n/a":
+        return cell
+    return format(float(cell), number_format)
 
 
 class RegionResults:
@@ -90,14 +99,21 @@ class RegionResults:
         self._header, *rows = tests
         records = [dict(zip(self._header, row, strict=True)) for row in rows]
         self._records = sorted(records, key=lambda record: float(record["p"]))
-        self._passing = [own["name"] for own in self._records if float(own["q"]) <= ALPHA]
+        self._significant = [
+            record["name"] for record in self._records if float(record["q"]) <= ALPHA
+        ]
         self._numerator_dof = numerator_dof
 
     @property
+    def _count(self) -> str:
+        return f"{len(self._significant)} of {len(self._records)}"
+
+    @property
     def summary(self) -> str:
-        """How many pass, and the strongest of those."""
-        names = f": {listed(self._passing, _REGIONS_IN_THE_SUMMARY)}" if self._passing else ""
-        return f"{len(self._passing)} of {len(self._records)}{names}"
+        """How many regions are significant, and the strongest of those."""
+        if not self._significant:
+            return self._count
+        return f"{self._count}: {listed(self._significant, _REGIONS_IN_THE_SUMMARY)}"
 
     def _picture(self) -> Picture:
         shown = self._records[:_MOST_REGIONS]
@@ -105,9 +121,11 @@ class RegionResults:
         def column(name: str) -> Floats:
             return np.array([record[name].replace("n/a", "nan") for record in shown], float)
 
-        names, passes = [record["name"] for record in shown], column("q") <= ALPHA
+        names = [record["name"] for record in shown]
+        is_significant = column("q") <= ALPHA
         if "effect" in self._header:
-            values, margins = column("effect"), column("effect_high") - column("effect")
+            values = column("effect")
+            margins = column("effect_high") - values
             label = "effect, with its 95% confidence interval"
         else:
             values, margins = column("F"), None
@@ -115,29 +133,38 @@ class RegionResults:
             label = statistic_symbol("F", (*self._numerator_dof, dofs.min()), dofs.max())
         caption = (
             f"The tests of the subjects' mean effects in {len(shown)} of "
-            f"{counted(len(self._records), 'region')}, the least p first. Those that pass FDR "
-            f"q ≤ {ALPHA} are filled."
+            f"{counted(len(self._records), 'region')}, with the smallest p first. Filled symbols "
+            f"are significant at FDR q ≤ {ALPHA}."
         )
-        draw = partial(figures.region_effects, names, values, margins, passes, label)
+        draw = partial(figures.region_effects, names, values, margins, is_significant, label)
         return Picture("regions", caption, draw)
 
     def _table(self) -> str:
-        shown = {name: look for name, look in _REGION_COLUMNS.items() if name in self._header}
+        columns = [name for name in _REGION_COLUMNS if name in self._header]
+        titles = [_REGION_COLUMNS[name][0] for name in columns]
         lines = []
         for record in self._records[:_MOST_REGIONS]:
-            cells = {name: _shown(record[name], form) for name, (_, form) in shown.items()}
-            if "dof" in cells and self._numerator_dof:
-                cells["dof"] = f"{self._numerator_dof[0]:g}, {cells['dof']}"
-            lines.append(list(cells.values()))
-        return unwrapped(table([title for title, _ in shown.values()], lines))
+            cells = []
+            for name in columns:
+                _, number_format = _REGION_COLUMNS[name]
+                cell = _formatted(record[name], number_format)
+                if name == "dof" and self._numerator_dof:
+                    cell = f"{self._numerator_dof[0]:g}, {cell}"
+                cells.append(cell)
+            lines.append(cells)
+        return unwrapped(table(titles, lines))
 
     def parts(self, table_file: str) -> Iterator[Part]:
-        """Yield a plot and a table of the regions with the least p. ``table_file`` has them all."""
-        pictures = [self._picture()] if self._records else []
-        if self._passing:
-            yield from pictures
-            pictures = []
-        count = f"{len(self._passing)} of {len(self._records)}"
-        link = paragraph(Hyperlink("All the regions as a TSV file", table_file))
-        summary = f"The regions' means: {count} pass FDR q ≤ {ALPHA}"
-        yield from in_a_fold(summary, [*pictures, self._table(), link])
+        """Yield a plot and a table of the regions with the smallest p. ``table_file`` has them all.
+
+        The table is folded away, and so is the plot unless some region is significant.
+        """
+        folded_parts: list[Part] = []
+        if self._significant:
+            yield self._picture()
+        elif self._records:
+            folded_parts.append(self._picture())
+        folded_parts.append(self._table())
+        folded_parts.append(paragraph(Hyperlink("All the regions as a TSV file", table_file)))
+        summary = f"ROI means: {self._count} pass FDR q ≤ {ALPHA}"
+        yield from in_a_fold(summary, folded_parts)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.group.records import parts_of, subject_of
+from nipype_reml.bids.group.records import common_entities, maps_behind, subject_of
 from nipype_reml.bids.group.region_tables import Rows
 from nipype_reml.bids.group.report.methods import methods_text, relabellings_in_words
 from nipype_reml.bids.group.report.result_tables import RegionResults, cluster_parts
@@ -27,32 +27,43 @@ from nipype_reml.stages.group.group_maps import ContrastMaps
 from nipype_reml.stages.products.clusters import ALPHA, CORRECTED_P
 
 _SUBJECTS_IN_THE_BACKDROP = 5
-_MEASURES = {"voxel": "height", "size": "cluster size", "mass": "cluster mass", "tfce": "TFCE"}
+_MEASURES = {
+    "voxel": "maximum statistic",
+    "size": "cluster size",
+    "mass": "cluster mass",
+    "tfce": "TFCE",
+}
 _MODEL_MAPS = {
     "nSubjects": ("subjects", "The number of subjects with data"),
-    "I2": ("I²", "The share of the variance that lies between subjects, I²"),
+    "I2": ("I²", "The fraction of the variance that lies between subjects, I²"),
 }
 
 
-def _mean_images(plan: GroupPlan, own: SubjectMap) -> list[Path]:
-    """The mean images of a subject's fits that are of a map's first run."""
-    folder = plan.cohort.analysis.out_dir / subject_of(own)
-    run_entities = own.runs[0].entities
-    paths = []
+def _mean_image(plan: GroupPlan, subject_map: SubjectMap) -> Path | None:
+    """A mean BOLD image of the subject, in the task and space of the map's first run."""
+    folder = plan.cohort.analysis.out_dir / subject_of(subject_map)
+    run_entities = subject_map.runs[0].entities
     for path in sorted(folder.rglob("*_desc-mean_boldref.nii.gz")):
         entities = FileName.parse(path.name).entities
         if all(entities.get(key) == run_entities.get(key) for key in ("task", *SPATIAL)):
-            paths.append(path)
-    return paths
+            return path
+    return None
 
 
 def group_backdrop(plan: GroupPlan, fit: GroupFitPlan) -> Backdrop:
     """The background of a group's maps: the template, or the first subjects' anatomy or means."""
     by_subject = dict(zip(fit.model.subjects, fit.model.inputs, strict=True))
-    maps = [parts_of(own)[0] for own in by_subject.values()][:_SUBJECTS_IN_THE_BACKDROP]
-    runs = [own.runs[0] for own in maps]
-    template = template_for(fit.model.entities.get("space", "")) if runs[0].is_volume else {}
-    means = [str(path) for own in maps for path in _mean_images(plan, own)[:1]]
+    runs = []
+    means = []
+    for estimate in list(by_subject.values())[:_SUBJECTS_IN_THE_BACKDROP]:
+        subject_map = maps_behind(estimate)[0]
+        runs.append(subject_map.runs[0])
+        mean = _mean_image(plan, subject_map)
+        if mean:
+            means.append(str(mean))
+    template = {}
+    if runs[0].is_volume:
+        template = template_for(fit.model.entities.get("space", ""))
     choices = {"the first subjects' anatomy": anatomy_of(runs), "the first subjects' means": means}
     backdrop = read_backdrop(template | choices, meshes_of(runs[0]))
     return backdrop._replace(has_glass_brain=bool(template))
@@ -64,22 +75,24 @@ def _tested_statistic(test: str, maps: ContrastMaps) -> str:
     return statistic_symbol(test, (*maps.dof[:-1], dofs.min()), dofs.max())
 
 
+def _count_significant(maps: ContrastMaps, stat: str) -> str:
+    """How many voxels or vertices a map of corrected p finds significant, in words."""
+    count = int((maps.values[stat] <= ALPHA).sum())
+    return counted(count, maps.space.unit)
+
+
 def _facts(fit: GroupFitPlan, label: str, maps: ContrastMaps) -> Iterator[str]:
     if fit.design.n_outcomes > 1:
         yield f"The {fit.design.n_outcomes} rows of the subjects' F contrast are tested together"
     if METHODS[fit.method].is_robust and fit.design.is_change(fit.contrasts[label].rows):
-        yield "This change is judged within subjects"
+        yield "This change is estimated within subjects"
     if maps.permuted:
-        n_passing = {
-            name: int((maps.values[stat] <= ALPHA).sum())
-            for name, stat in CORRECTED_P.items()
-            if stat in maps.values
-        }
-        unit = maps.space.unit
-        n_by_fdr = counted(n_passing.pop("fdr"), unit)
-        counts = [f"{counted(n, unit)} by {_MEASURES[name]}" for name, n in n_passing.items()]
+        counts = []
+        for correction, stat in CORRECTED_P.items():
+            if correction != "fdr" and stat in maps.values:
+                counts.append(f"{_count_significant(maps, stat)} by {_MEASURES[correction]}")
         yield f"Family-wise p ≤ {ALPHA}, from {relabellings_in_words(maps)}: {listed(counts)}"
-        yield f"FDR q ≤ {ALPHA}: {n_by_fdr}"
+        yield f"FDR q ≤ {ALPHA}: {_count_significant(maps, CORRECTED_P['fdr'])}"
 
 
 def _stat_map(
@@ -87,18 +100,23 @@ def _stat_map(
 ) -> StatMap:
     model, test = fit.model, fit.contrasts[label].test
     assert maps.clusters
-    stem = stem_of(model.entities | {"contrast": label})
+    stem = model.stem(label)
     statistic = _tested_statistic(test, maps)
     facts = list(_facts(fit, label, maps))
     parts = list(cluster_parts(model, label, maps, f"{folder}/{stem}_clusters.tsv"))
-    regions = RegionResults(region_tests, maps.dof[:-1]) if region_tests else None
-    if regions:
+    region_summary = ""
+    if region_tests:
+        regions = RegionResults(region_tests, maps.dof[:-1])
         parts += regions.parts(f"{folder}/{stem}_regions.tsv")
+        region_summary = regions.summary
+    z = maps.values["z"]
+    if test == "F":
+        z = z.clip(min=0)  # a small F is no evidence of an effect
     return StatMap(
         model.headings.get(label, model.contrasts[label].name),
         maps.space,
         maps.voxels,
-        maps.values["z"].clip(min=0) if test == "F" else maps.values["z"],
+        z,
         maps.clusters.labels > 0,
         null=None,
         z_of=statistic,
@@ -106,7 +124,7 @@ def _stat_map(
         cautions=maps.cautions,
         clusters=parts,
         criterion=maps.clusters.criterion,
-        in_regions=regions.summary if regions else "",
+        in_regions=region_summary,
         stem=stem,
         is_secondary=label in model.secondary,
     )
@@ -124,8 +142,7 @@ def _model_maps(maps: ContrastMaps, backdrop: Backdrop) -> Iterator[Picture]:
 
 def shared_entities(plan: GroupPlan) -> dict[str, str]:
     """The entities that all the models have, such as their task and their space."""
-    first, *others = (fit.model.entities for fit in plan.fits)
-    return {key: own for key, own in first.items() if all(e.get(key) == own for e in others)}
+    return common_entities([fit.model.entities for fit in plan.fits])
 
 
 def group_section(
@@ -136,21 +153,22 @@ def group_section(
     backdrop: Backdrop,
 ) -> Section:
     """One model's section. ``results`` and ``region_tests`` are keyed by contrasts' labels."""
-    tests = {label: maps for label, maps in results.items() if maps.clusters}
-    shown = [
-        _stat_map(plan.folder, fit, label, maps, region_tests.get(label))
-        for label, maps in tests.items()
-    ]
+    tests = []
+    shown = []
+    for label, maps in results.items():
+        if maps.clusters:
+            tests.append(maps)
+            shown.append(_stat_map(plan.folder, fit, label, maps, region_tests.get(label)))
     first_label, first = next(iter(results.items()))
     pictures = list(_model_maps(first, backdrop))
     return Section(
         fit.model.heading(shared_entities(plan)),
         fit.description,
         shown,
-        methods=methods_text(plan, fit, list(tests.values()), backdrop),
+        methods=methods_text(plan, fit, tests, backdrop),
         backdrop=backdrop,
         diagnostics=pictures.copy if pictures else None,
-        stem=stem_of(fit.model.entities | {"contrast": first_label}),
+        stem=fit.model.stem(first_label),
     )
 
 
@@ -159,14 +177,15 @@ def _distinct_designs(plan: GroupPlan) -> Iterator[Picture]:
     by_design: dict[object, list[GroupFitPlan]] = {}
     for fit in plan.fits:
         model = fit.model
-        if len(model.columns) > 1 and not model.secondary >= fit.contrasts.keys():
+        has_main_test = not model.secondary.issuperset(fit.contrasts)
+        if len(model.columns) > 1 and has_main_test:
             design = model.matrix.tobytes(), *model.columns, *model.subjects
             by_design.setdefault(design, []).append(fit)
     shared = shared_entities(plan)
     for number, fits in enumerate(by_design.values(), 1):
         model = fits[0].model
         titles = listed([fit.model.heading(shared) for fit in fits])
-        caption = f"The design of {titles}. Red is positive, and blue is negative."
+        caption = f"The design matrix of {titles}. Red is positive, and blue is negative."
         draw = partial(group_design, model.matrix, list(model.columns), model.subjects)
         yield Picture(f"design{number}", caption, draw)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +23,12 @@ from nipype_reml.stages.group.stack import SubjectMaps
 
 
 class _Column(NamedTuple):
-    """A column of the table. A value above ``limit`` is marked, and ``fault`` is its warning."""
+    """A column of the table. A value above ``limit`` is marked, and draws the ``warning``."""
 
     title: str
-    form: str
+    number_format: str
     limit: float = np.inf
-    fault: str = ""
+    warning: str = ""
 
 
 _COLUMNS = (
@@ -37,17 +38,18 @@ _COLUMNS = (
     _Column("Weight", "{:.2f}"),
     _Column("Misfit", "{:.2f}", 2, "the squared residuals are {:.1f} times the average"),
 )
-_LONG = 40  # rows
+_MOST_UNFOLDED_ROWS = 40
 _OVERALL_WEIGHT = _Column("Overall weight", "{:.2f}")
-_OVERALL_KEY = (
-    " The overall weight is the inverse of the subject's noise in the whole map, beyond what their "
-    "first-level variances say. It is part of their weight in the fit."
+_OVERALL_WEIGHT_LEGEND = (
+    " The overall weight is the inverse of the subject's noise over the whole map, after allowing "
+    "for their first-level variances. It is part of their weight in the fit."
 )
-_KEY = (
-    "Noise is the median standard error, over that of the median subject. Weight is the subject's "
-    "weight in the fit, and misfit the weighted squared residual. Both are over the average "
-    "subject's, and averaged over voxels and models. The onset shift is what, added to the onsets, "
-    "fits best. Outliers are marked, and stay in the fit."
+_LEGEND = (
+    "Noise is the subject's median standard error, divided by that of the median subject. Weight "
+    "is the subject's weight in the fit, and misfit is their weighted squared residual. Both are "
+    "relative to the average subject, and are averaged over voxels and models. The onset shift is "
+    "the time that gives the best fit when it is added to the onsets. Outliers are marked, but "
+    "are not removed from the fit."
 )
 
 
@@ -66,24 +68,31 @@ class SubjectTable:
         counts = influence.voxels.clip(min=1)
         noise = stack.standard_errors / np.median(stack.standard_errors)
         measures = [noise, influence.weight / counts, influence.misfit / counts]
-        if (weights := stack.design.subject_weights) is not None:
+        weights = stack.design.subject_weights
+        if weights is not None:
             measures.append(weights[stack.design.subjects.of])
         for subject, row in zip(fit.model.subjects, np.column_stack(measures), strict=True):
             self._measures.setdefault(subject, []).append(row)
-        for own in fit.model.maps:
-            by_run = self._motions.setdefault(subject_of(own), {})
-            by_run.update(zip(own.runs, own.motions, strict=True))
-            self._shifts.setdefault(subject_of(own), {})[own.group.stem] = own.onset_shifts
+        for subject_map in fit.model.maps:
+            subject = subject_of(subject_map)
+            motions = self._motions.setdefault(subject, {})
+            motions.update(zip(subject_map.runs, subject_map.motions, strict=True))
+            shifts = self._shifts.setdefault(subject, {})
+            shifts[subject_map.group.stem] = subject_map.onset_shifts
 
     def _shifts_of(self, subject: str) -> list[tuple[float, bool]]:
-        return [shift for shifts in self._shifts[subject].values() for shift in shifts]
+        return list(chain.from_iterable(self._shifts[subject].values()))
 
-    def _shift(self, subject: str) -> Cell:
+    def _shift_cell(self, subject: str) -> Cell:
         """The median of the shifts that drew a warning, if any did, or else of all."""
         shifts = self._shifts_of(subject)
-        if wrong := [seconds for seconds, is_wrong in shifts if is_wrong]:
-            return Marked(f"{np.median(wrong):+.1f}")
-        return f"{np.median([seconds for seconds, _ in shifts]):+.1f}" if shifts else "n/a"
+        if not shifts:
+            return "n/a"
+        flagged = [seconds for seconds, is_flagged in shifts if is_flagged]
+        if flagged:
+            return Marked(f"{np.median(flagged):+.1f}")
+        median = np.median([seconds for seconds, _ in shifts])
+        return f"{median:+.1f}"
 
     def _values(self, subject: str) -> list[float]:
         motion = Motion.over(list(self._motions[subject].values()))
@@ -91,19 +100,26 @@ class SubjectTable:
         return [motion.censored_share, motion.mean_displacement, *measures]
 
     def warnings(self) -> Iterator[str]:
-        shifts = {subject: self._shift(subject) for subject in sorted(self._shifts)}
-        if wrong := [f"{own} ({s.text} s)" for own, s in shifts.items() if isinstance(s, Marked)]:
+        shifted = []
+        for subject in sorted(self._shifts):
+            cell = self._shift_cell(subject)
+            if isinstance(cell, Marked):
+                shifted.append(f"{subject} ({cell.text} s)")
+        if shifted:
+            all_subjects = counted(len(self._shifts), "subject")
             yield (
-                f"the onsets seem shifted in {len(wrong)} of {counted(len(shifts), 'subject')}, "
-                f"whose data fit clearly better with these seconds added: {listed(wrong)}. Check "
+                f"the onsets seem shifted in {len(shifted)} of {all_subjects}, whose data fit "
+                f"clearly better with these times added to the onsets: {listed(shifted)}. Check "
                 "their events files. If all subjects share a shift, run the participant level "
                 "again with --shift-onsets"
             )
         for subject in sorted(self._measures):
-            pairs = zip(self._columns, self._values(subject), strict=True)
-            faults = [column.fault.format(value) for column, value in pairs if value > column.limit]
-            if faults:
-                yield f"{subject} is an outlier: {', and '.join(faults)}"
+            reasons = []
+            for column, value in zip(self._columns, self._values(subject), strict=True):
+                if value > column.limit:
+                    reasons.append(column.warning.format(value))
+            if reasons:
+                yield f"{subject} is an outlier: {', and '.join(reasons)}"
 
     def _name(self, subject: str) -> Cell:
         analysis = self._cohort.analysis
@@ -122,17 +138,22 @@ class SubjectTable:
                 rows.append([*cells, Marked("excluded" if is_excluded else "left out")])
                 continue
             for column, value in zip(self._columns, self._values(subject), strict=True):
-                text = "n/a" if np.isnan(value) else column.form.format(value)
+                text = "n/a" if np.isnan(value) else column.number_format.format(value)
                 cells.append(Marked(text) if value > column.limit else text)
-            rows.append([*cells, self._shift(subject)])
+            rows.append([*cells, self._shift_cell(subject)])
         titles = [column.title for column in self._columns]
         return table(["Subject", *titles, "Onset shift, s"], rows)
 
     def parts(self) -> Iterator[Part]:
         """Yield the table, which is folded if it is long, and a plot of the onsets' shifts."""
-        html = self._table() + tag("p", _KEY + _OVERALL_KEY if self._weighs_subjects else _KEY)
+        legend = _LEGEND
+        if self._weighs_subjects:
+            legend += _OVERALL_WEIGHT_LEGEND
+        html = self._table() + tag("p", legend)
         n_subjects = len(self._cohort.subjects)
-        yield folded(f"A table of {n_subjects} subjects", html) if n_subjects > _LONG else html
+        if n_subjects > _MOST_UNFOLDED_ROWS:
+            html = folded(f"A table of {n_subjects} subjects", html)
+        yield html
         shifts = {subject: self._shifts_of(subject) for subject in sorted(self._shifts)}
         if any(shifts.values()):
             caption = (
