@@ -164,7 +164,7 @@ def test_a_volume_of_nan_is_censored_by_name(problem, caplog):
     assert_allclose(fit(data, problem.design, keep=keep, ols=True).beta[:, 1], expected)
     assert not caplog.text
     assert_allclose(fit(data, problem.design, ols=True).beta[:, 1], expected)
-    assert "have no value (counting from 0): 3, 50" in caplog.text
+    assert "whose data are missing (counting from 0): 3, 50" in caplog.text
 
 
 def test_masks_censor_volumes_and_leave_out_voxels(problem):
@@ -193,7 +193,10 @@ def backward(table):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda y, x: {"design": backward(x)}, "label their rows differently: 0 stands beside 104"),
+        (
+            lambda y, x: {"design": backward(x)},
+            "label their rows differently: 0 is in the same position as 104",
+        ),
         (lambda y, x: {"keep": backward(x.face > -99)}, "the data and keep label their rows"),
         (lambda y, x: {"ab": (backward(y.mean() * 0), 0)}, "the data and a label their voxels"),
         (lambda y, x: {"design": x.assign(run="a")}, "column 'run' of the design must hold real"),
@@ -205,7 +208,7 @@ def backward(table):
             lambda y, x: {"design": np.ma.masked_greater(x.to_numpy(), 0.99)},
             "missing or not a number",
         ),
-        (lambda y, x: {"data": [y, y]}, "Join the runs"),
+        (lambda y, x: {"data": [y, y]}, "Concatenate the runs"),
         (lambda y, x: {"data": y.T}, "as time × voxels"),
         (lambda y, x: {"data": nb.Nifti1Image(np.ones((2, 2, 2)), np.eye(4))}, "FirstLevelModel"),
         (lambda y, x: {"data": None}, "the data"),
@@ -236,7 +239,7 @@ def test_mistakes_are_named_in_the_callers_terms(problem, change, message):
         ([1, -1], "7 columns"),
         ([[1, 0], [1]], "differ in shape"),
         ({"face": np.nan}, "not a number"),
-        (None, "the GLT has shape"),
+        (None, "the contrast has shape"),
     ],
 )
 def test_so_are_those_in_a_contrast(problem, contrast, message):

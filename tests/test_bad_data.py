@@ -68,7 +68,7 @@ def test_so_is_one_that_was_aborted(fit_study, n_volumes):
     planted.write_image(np.ones((*planted.SHAPE, n_volumes)), path)
     confounds = Path(files_of("sub-1_task-t_run-2")["confounds"])
     planted.write_table(pandas.read_table(confounds)[:n_volumes], confounds)
-    assert "so 0 of the 1 degrees of freedom" in fit_study()
+    assert "leaves 0 of the 1 degrees of freedom" in fit_study()
     assert effect("contrast-a") == pytest.approx(2, abs=0.03)
     assert "too few degrees of freedom (run-2) were left out" in Path("out/sub-1.html").read_text()
 
@@ -242,7 +242,7 @@ def test_slice_time_ref_replaces_the_sidecars(fit_study, value, start):
     add_run("sub-1_task-t", EVENTS, two_and_one(EVENTS, start), StartTime=0.4)
     assert "replaces the StartTime 0.4 s" in fit_study(f"--slice-time-ref {value}")
     assert effect("contrast-a") == pytest.approx(2, abs=0.02)
-    assert "is a share from 0 to 1" in fit_study("--slice-time-ref 1.5", status=1)
+    assert "must be a fraction from 0 to 1" in fit_study("--slice-time-ref 1.5", status=1)
 
 
 def test_dummy_scans_are_censored_and_kept_out_of_the_mean(fit_study):
@@ -306,7 +306,7 @@ def test_labels_that_look_alike_are_named_across_subjects(fit_study, caplog, pai
             assert f"{label!a} (sub-{subject}_task-t_events.tsv)" in said
     runs = pandas.DataFrame([files_of(f"sub-{subject}_task-t") for subject in "12"])
     design_build(**runs.to_dict("list"))
-    assert "are kept apart" in caplog.text
+    assert "are treated as different" in caplog.text
 
 
 @pytest.mark.parametrize("content", ["", "\n", "onset\tduration\n", "TODO\n", "# none\n"])
@@ -350,7 +350,9 @@ def test_a_modulator_of_one_task_is_fitted_there(fit_study):
     add_run("sub-1_task-t", EVENTS, SIGNAL + planted.response(EVENTS, 3 * centred))
     add_run("sub-1_task-u", EVENTS.drop(columns="rt"), SIGNAL)
     add_run("sub-2_task-t", EVENTS.drop(columns="rt"), SIGNAL)
-    assert "absent modulators rt" in fit_study("--modulators rt --participant-label 2")
+    assert "without the parametric modulators rt" in fit_study(
+        "--modulators rt --participant-label 2"
+    )
     assert "task-u_space-T1w: contrast" not in fit_study("--modulators rt")
     assert effect("contrast-aRt") == pytest.approx(3, abs=0.05)
 

@@ -465,10 +465,13 @@ def test_a_stats_model_equals_the_same_options(app):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("--contrast 'd=face - hose'", "'hose' is none of the conditions face, house"),
+        (
+            "--contrast 'd=face - hose'",
+            "'hose' is not one of the conditions, which are face, house",
+        ),
         ("--contrast face", "expected NAME=expression"),
         ("--contrast d=face d=house", "more than one contrast is named d"),
-        ("--hrf gamma", "response model 'gamma'"),
+        ("--hrf gamma", "HRF model 'gamma'"),
         ("--task other", "no preprocessed BOLD file matches"),
         ("--modulators rt", "the events have no column 'rt'"),
         ("--noise auto --refine", "cannot be used with -noise auto"),
@@ -486,7 +489,7 @@ def test_refusals(app, options, words):
 def test_faulty_sidecars_and_another_programs_folder(app):
     dataset(run_lengths=(60,))
     edit_json("*preproc_bold.json", RepetitionTime=2000)
-    assert "RepetitionTime is 2000; it is in seconds" in app(status=1)
+    assert "RepetitionTime is 2000, but the TR must be in seconds" in app(status=1)
     edit_json("*bold.json", RepetitionTime=None)
     assert "no sidecar gives its RepetitionTime" in app(status=1)
     Path("out").mkdir()

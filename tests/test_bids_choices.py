@@ -226,7 +226,7 @@ def test_contrasts_of_the_groups_design(ask):
     [
         ("--group-formula 'agee + group'", "no column 'agee'. Did you mean 'age'?"),
         ("--group-formula 'y ~ age'", "nothing before its ~"),
-        ("--group-formula 'open(age)'", "is no variable or known function"),
+        ("--group-formula 'open(age)'", "is neither a variable nor a supported function"),
         ("--group-formula 'age +'", "--group-formula: Formula"),
         ("--group-formula 0", "gives no column"),
         ("--group-formula 'log(age - 30)'", "is not finite"),
@@ -359,9 +359,9 @@ def test_a_subject_gets_the_regions_means(fit_study):
 @pytest.mark.parametrize(
     ("table", "words"),
     [
-        (None, "beside it, as atlas_dseg.tsv"),
+        (None, "beside it, named atlas_dseg.tsv"),
         ("index\tname\n1\ta\n6\tb\n29\tc\n", "no name for the labels 2, 7, 30"),
-        ("index\tname\n2\ta\n2\tb\n", "stand once"),
+        ("index\tname\n2\ta\n2\tb\n", "appear only once"),
         ("id\tregion\n2\ta\n", "needs the columns index and name"),
     ],
 )

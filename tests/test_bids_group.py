@@ -200,7 +200,8 @@ def test_a_dry_run_prints_the_design_and_group_options_stay_at_their_level(group
     printed = remlfit_bids(f"raw out group {line} --dry-run").out
     assert "takes sub-1_task-t_space-MNI_contrast-d: 0, 1" in printed
     assert not list(OUT.glob("group*"))
-    assert "--group-by is for the level group" in remlfit_bids(f"raw out participant {line}", 1).err
+    said = remlfit_bids(f"raw out participant {line}", 1).err
+    assert "--group-by is an option of the group level" in said
 
 
 def test_labels_stay_text(group):

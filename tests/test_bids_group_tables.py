@@ -171,7 +171,7 @@ def test_a_subject_without_a_row_takes_no_others(group):
     ("ids", "ages", "message"),
     [
         (["1.00E+05", *LABELS[1:]], AGES, "seems to have changed the ids '1.00E"),
-        (["01-Mar", *LABELS[1:]], AGES, "no row is of sub-01"),
+        (["01-Mar", *LABELS[1:]], AGES, "there is no row for sub-01"),
         (["1", *LABELS[1:]], AGES, "the id '1' could be any of sub-001, sub-01"),
         ([*LABELS[:8], "sub-01"], AGES, "its rows for sub-01.* differ in age"),
         (
@@ -216,7 +216,7 @@ def test_levels_in_the_sidecar_make_a_factor(group):
 @pytest.mark.parametrize(
     ("ages", "levels", "warning"),
     [
-        (AGES, {"89": "89 or older"}, "so it is taken as a number"),
+        (AGES, {"89": "89 or older"}, "so it is treated as numeric"),
         ([0, 1, 1] * 3, LEVELS, "lack '0'"),
     ],
 )
@@ -356,7 +356,7 @@ def test_the_page_shows_the_clusters_of_the_file(run, monkeypatch, options):
         assert_allclose(panel.effects, effects[:, *voxel], rtol=1e-6)
         assert_allclose(panel.errors, 0.1**0.5, rtol=1e-6)
 
-    assert ("What passes family-wise p" in page) == bool(options)
+    assert ("Significant at family-wise p" in page) == bool(options)
     assert "subjects, task t, MNI space." in page
     assert ">Results: d</h2>" in page
     assert (OUT / re.search(r'href="([^"]*\.tsv)"', page)[1]).exists()

@@ -126,7 +126,7 @@ def test_a_regression_over_runs_is_statsmodels(fit_study, kind):
         "Subject", "s", ["subject", "contrast"], [1, "mood"], [step("Demean", "mood")], Type=kind
     )
     said = fit_study(write_model(run_node(contrasts=[DIFFERENCE]), second))
-    assert "left out, for an n/a in X: sub-01_task-x_run-4" in said
+    assert "left out, because a variable in X is n/a: sub-01_task-x_run-4" in said
     effects, variances = (
         np.array([image(f"run-{number}_*contrast-d", stat)[VOXEL] for number in (1, 2, 3, 5, 6)])
         for stat in ("effect", "variance")

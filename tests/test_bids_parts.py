@@ -107,7 +107,8 @@ def test_a_conditions_name_does_not_change_why_a_node_writes_nothing(condition):
         planted.plan(model="model.json")
     assert str(refusal.value) == (
         "model.json: node 'run': it would write nothing: "
-        "contrast 'd' is not written: its columns are empty or collinear"
+        "contrast 'd' is not written: its "
+        "regressors are all zero or collinear, so it cannot be estimated"
     )
 
 

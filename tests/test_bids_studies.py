@@ -226,7 +226,7 @@ def test_trs_that_differ_by_rounding_are_one(fit_study):
     add_planted(f"{RUN}_run-2")
     assert only_fit().design.tr == 2
     add_planted(f"{RUN}_run-3", RepetitionTime=2.1)
-    assert "the runs have the TRs 1.9996, 2.0, 2.1" in fit_study(status=1)
+    assert "the runs have different TRs: 1.9996, 2.0, 2.1" in fit_study(status=1)
 
 
 @pytest.mark.parametrize(

@@ -164,7 +164,7 @@ def test_spms_own_file_is_handed_to_nipypes_nodes(calls, caplog, monkeypatch):
     assert [node for node, _ in calls[1:]] == nodes
     assert {inputs["matlab_cmd"] for _, inputs in calls} == {"the-users-matlab"}
     assert calls[2][1]["contrasts"] == [MEAN] and calls[2][1]["group_contrast"]
-    assert caplog.text.count("is SPM's own file, which we do not read. So it was handed") == 3
+    assert caplog.text.count("SPM itself, and nipype-reml cannot read such a file. So it was") == 3
 
 
 def with_session(**fields):

@@ -287,7 +287,7 @@ def test_an_f_test_of_one_row_is_still_an_f_test(study):
         (lambda s: {"contrasts": [FACE, "face=house"]}, "more than one contrast"),
         (lambda s: {"contrasts": [(*FACE, [1, 0])]}, "weights the sessions"),
         (lambda s: {"contrasts": [("c", "t", ["face"], [1])]}, "expected \\(name, 'T'"),
-        (lambda s: {"contrasts": [{"face": 1}]}, "is no tuple"),
+        (lambda s: {"contrasts": [{"face": 1}]}, "is not a tuple"),
         (lambda s: {"session_info": session_info(s)}, "excludes events"),
     ],
 )

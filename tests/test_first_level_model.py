@@ -226,7 +226,7 @@ def test_the_report_thresholds_as_nilearn_does(runs, tmp_path, without_figures):
     ("parameters", "arguments", "message"),
     [
         ({"standardize": "z"}, {}, "standardize is a bool"),
-        ({"noise_model": "arma"}, {}, "the noise model 'arma' is none of"),
+        ({"noise_model": "arma"}, {}, "the noise model 'arma' is unknown"),
         ({"hrf_model": "gamma"}, {}, "not a known hrf model"),
         ({"t_r": None}, {}, "events need t_r"),
         ({"high_pass": 128}, {}, "cutoff is in Hz"),

@@ -318,7 +318,7 @@ def test_what_fsls_wrapper_would_drop_is_refused(inputs, message):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("level) 2", "no first-level design"),
+        ("level) 2", "not a first-level design"),
         ("confoundevs) 1", "confoundevs"),
         ("templp_yn) 1", "low-pass"),
         ("shape2) 0", "EV 2: its shape is 0"),

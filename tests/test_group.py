@@ -196,7 +196,7 @@ def test_equal_effects_give_no_statistic_by_least_squares():
         ({"design": np.eye(3)}, r"subjects \(3\) for a design matrix with 3 independent columns"),
         ({"design": np.ones(4)}, "4 rows, but there are effects of 3 subjects"),
         ({"min_coverage": 50}, "from 0 to 1"),
-        ({"design": pandas.Series([1, 2, 3], list("bac"))}, "'a' stands beside 'b'"),
+        ({"design": pandas.Series([1, 2, 3], list("bac"))}, "'a' is in the same position as 'b'"),
     ],
 )
 def test_mistakes_are_named(arguments, message):

@@ -277,15 +277,15 @@ def test_freesurfers_meshes_and_lists_of_nodes_are_taken(all_pass):
     [
         ("y.dscalar.nii", {"tfce": True}, "cannot be computed: the surface has no mesh"),
         ("y.func.gii", {"correction": "size"}, "cannot be computed: the surface has no mesh"),
-        ("y.dscalar.nii", {"mesh_files": "l.surf.gii"}, "no mesh is known .* right cortex"),
-        ("y.dscalar.nii", {"mesh_files": ["l.surf.gii"] * 2}, "not one mesh of each hemisphere"),
-        ("hemi-R.func.gii", {"mesh_files": "l.surf.gii"}, "no mesh is known .* right cortex"),
+        ("y.dscalar.nii", {"mesh_files": "l.surf.gii"}, "no mesh could be .* right cortex"),
+        ("y.dscalar.nii", {"mesh_files": ["l.surf.gii"] * 2}, "be one mesh for each hemisphere"),
+        ("hemi-R.func.gii", {"mesh_files": "l.surf.gii"}, "no mesh could be .* right cortex"),
         ("y.func.gii", {"mesh_files": "small.surf.gii"}, "small.surf.gii has 3 vertices, but"),
-        ("y.func.gii", {"mesh_files": "broken.surf.gii"}, "name vertices that it lacks"),
-        ("y.func.gii", {"mesh_files": "y.func.gii"}, "y.func.gii: it is no mesh"),
+        ("y.func.gii", {"mesh_files": "broken.surf.gii"}, "refer to vertices that do not exist"),
+        ("y.func.gii", {"mesh_files": "y.func.gii"}, "y.func.gii: it is not a surface mesh"),
         ("y.func.gii", {"mesh_files": "y.nii"}, "y.nii"),
         ("y.func.gii", {"mesh_files": "absent.gii"}, "absent.gii"),
-        ("y.nii", {"mesh_files": "l.surf.gii"}, "the maps have no surface"),
+        ("y.nii", {"mesh_files": "l.surf.gii"}, "the maps are not surface data"),
     ],
 )
 def test_mistakes_with_meshes_are_named(effects, meshes, maps, more, message):

@@ -327,7 +327,7 @@ DEPENDENT = np.array([[1, 0], [0, 1], [1, -1]]) @ np.random.default_rng(0).norma
                 "effects": pandas.Series(SIX["effects"], [*"abcdef"]),
                 "blocks": pandas.Series([*"xxyyzz"], [*"fedcba"]),
             },
-            "'a' stands beside 'f'",
+            "'a' is in the same position as 'f'",
         ),
     ],
 )

@@ -137,7 +137,7 @@ def test_a_voxel_that_one_run_lacks_has_no_effect(caplog, value):
     expected[5, 5, 5] = 0
     assert_allclose(effect_of(model), expected)
     assert not effect_of(model, "a; b")[5, 5, 5].any()
-    assert "left out 1 voxel that some runs lack" in caplog.text
+    assert "left out 1 voxel with missing data in some runs" in caplog.text
 
 
 @pytest.mark.parametrize("how", [{}, {"smoothing_fwhm": 5}, {"target_affine": 4 * np.eye(3)}])
@@ -166,7 +166,7 @@ def test_a_condition_after_the_end_of_a_run_is_no_regressor(caplog, is_given):
     for contrast, stat_type in (("a", None), ("a", "F")):
         maps = fitted(late).compute_contrast(contrast, stat_type, "all")
         assert not maps["effect_size"].get_fdata().any() and not maps["z_score"].get_fdata().any()
-    assert "are no estimate" in caplog.text
+    assert "are not estimates" in caplog.text
     same_maps(fitted(late, EVENTS), model_of(), "a - b")
     assert "run 0 is left out of the contrast: it needs columns" in caplog.text
 
@@ -283,7 +283,7 @@ def test_the_report_lists_nilearns_clusters(without_figures):
     for distance in (4, 40):
         how = {"cluster_threshold": 6, "min_distance": distance}
         page = str(model.generate_report("b - c", height_control=None, threshold=0.8, **how))
-        assert f": {sizes[sizes >= 6].sum()} of 810 voxels pass" in page
+        assert f": {sizes[sizes >= 6].sum()} of 810 voxels are significant" in page
         rows = re.findall(r"<tr><td>\d+[a-z]?" + "</td><td>([-.0-9]+)" * 4, page)
         expected = get_clusters_table(z, 0.8, **how).iloc[:, 1:5]
         assert_allclose(np.array(rows, float), expected.astype(float), atol=0.006)
@@ -294,8 +294,10 @@ def test_the_report_lists_nilearns_clusters(without_figures):
 def test_the_report_says_when_nothing_passes_or_can_be_shown(without_figures):
     model = model_of()
     for how in ({}, {"height_control": "fdr"}, {"height_control": "bonferroni"}):
-        assert "none of 810 voxels passes" in str(model.generate_report("-a", **how))
-    assert "none of 810 voxels passes" in str(model.generate_report("a", cluster_threshold=9999))
+        assert "none of 810 voxels is significant" in str(model.generate_report("-a", **how))
+    assert "none of 810 voxels is significant" in str(
+        model.generate_report("a", cluster_threshold=9999)
+    )
     assert "810 of 810 voxels" in str(
         model.generate_report("-a", height_control=None, threshold=-1)
     )

@@ -212,7 +212,7 @@ def test_a_run_never_takes_anothers_table(fit_study):
     [
         (None, "desc-pysio_timeseries.tsv", "desc-physio_timeseries.tsv, events.tsv"),
         (None, "sub-1_task-t_desc-physio_timeseries.tsv", "one subject's file"),
-        (None, "tedana/desc-physio_timeseries.tsv", "tedana is no folder"),
+        (None, "tedana/desc-physio_timeseries.tsv", "tedana is not a folder"),
         ("1\t2\n" * VOLUMES, "", "its run has 120 volumes. Its first line must name the columns"),
         ("trans_x\n" + "1\n" * VOLUMES, "", "other confounds also have trans_x"),
     ],
@@ -240,4 +240,4 @@ def test_without_a_preprocessed_run_the_message_says_what_there_is(fit_study):
     next(bold.parent.glob("*.nii.gz")).unlink()
     assert "the files there end in bold.json, timeseries.tsv" in fit_study(status=1)
     shutil.move(PREPROCESSED / "sub-1", PREPROCESSED / "fmriprep/sub-1")
-    assert "they are in its folders fmriprep" in fit_study(status=1)
+    assert "there are some in its folders fmriprep" in fit_study(status=1)

@@ -84,7 +84,7 @@ def test_the_groups_page_opens_with_its_findings(study, remlfit_bids, without_fi
     assert name.startswith("a: the mean")
     assert result.startswith(f"<strong>{np.count_nonzero(z)} voxels; peak z = {z.max():.2f} at ")
     assert "of 2: &lt;i&gt;*left*&lt;/i&gt;" in regions
-    assert rows[3][2] == "nothing"
+    assert rows[3][2] == "no significant voxels"
     assert "8 secondary tests" in secondary
 
     assert summary.count(f"{N_SUBJECTS} subjects; arm.x, arm.y") == 1
@@ -159,7 +159,7 @@ def test_each_figure_is_written_for_print(study, remlfit_bids, level, options, r
     assert len(captions) == page.count("<img")
     (found,), (nothing,) = (captions.filter(like=f"-{c}_desc-map_").index for c in "ab")
     assert "are outlined" in captions[found]
-    assert "none of 144 voxels passes" in captions[nothing]
+    assert "none of 144 voxels is significant" in captions[nothing]
     for name in (found, nothing):
         assert "over the MNI152 template" in captions[name]
         with Image.open(folder / name) as picture:

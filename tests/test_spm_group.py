@@ -121,10 +121,13 @@ def test_a_warning_says_by_how_much_spms_variances_inflate_t(deviation, effect, 
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [
-        ({"covariates": [AGE | {"vector": [1, 2]}]}, "covariate 1: it has 2 values, for 22"),
+        (
+            {"covariates": [AGE | {"vector": [1, 2]}]},
+            "covariate 1: it has 2 values, but there are 22",
+        ),
         ({"covariates": [AGE | {"vector": [np.nan] * 22}]}, "value 1 of vector is nan"),
         ({"covariates": [{"vector": AGE["vector"]}]}, "lacks name"),
-        ({"covariates": [AGE, AGE]}, "covariate 2: .* 'age' already"),
+        ({"covariates": [AGE, AGE]}, "covariate 2: .* already has a column named 'age'"),
         ({"covariates": [AGE | {"centering": 7}]}, "centering=7 .* needs SPM"),
         ({"covariates": [AGE | {"interaction": 2}]}, "interaction=2 .* needs SPM"),
         ({"global_normalization": 2}, "global_normalization .* needs SPM"),

@@ -109,7 +109,7 @@ def test_the_app_smooths_cifti_along_the_given_meshes(fit_study):
     options = "--space fsLR --smoothing 14 --confounds none"
     assert "no mesh to smooth along. Give one with --mesh" in fit_study(options, status=1)
     left, right = save_meshes("{}.surf.gii")
-    assert "no mesh is known to be of the maps' right" in fit_study(f"{options} --mesh {left}", 1)
+    assert "no mesh could be matched to the maps' right" in fit_study(f"{options} --mesh {left}", 1)
     fit_study(f"{options} --mesh {left} {right}")
     found = surfaces.read(planted.output("*contrast-a_stat-effect_statmap.dscalar.nii"))
     assert_is_workbenchs(found, 14, atol=0.01)
@@ -174,7 +174,7 @@ def test_fsaverage5_falls_back_on_the_templates_mesh(fit_study):
 def test_a_mesh_that_nothing_would_use_is_refused(fit_study):
     bold = planted.add_run("sub-1_task-t", EVENTS)
     left, _ = save_meshes("{}.surf.gii")
-    assert "--mesh is for --smoothing" in fit_study(f"--mesh {left}", status=1)
-    assert "they take no mesh" in fit_study(f"--mesh {left} --smoothing 4", status=1)
+    assert "--mesh has no effect without --smoothing" in fit_study(f"--mesh {left}", status=1)
+    assert "a mesh cannot be used" in fit_study(f"--mesh {left} --smoothing 4", status=1)
     with pytest.raises(InputError, match="mesh_files are for smoothing"):
         bold_prep([str(bold)], mesh_files=[left])
