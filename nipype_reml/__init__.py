@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from nipype_reml.estimator.from_bids import first_level_from_bids
     from nipype_reml.estimator.model import FirstLevelModel
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "FirstLevelModel",
     "GroupResult",

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+needs_tfce = pytest.mark.skipif(
+    not find_spec("tfce"), reason="tfce is absent: from Python 3.14 on, it needs a compiler"
+)
 COMMAND = [sys.executable, "-m", "nipype_reml"]
 BASE = "-input bold.nii.gz -mask mask.nii.gz -matrix design.xmat.1D"
 

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from planted import OUT, PREPROCESSED, RAW
 from scipy import stats
+from support import needs_tfce
 
 from nipype_reml.io.text.columns import read_column
 from nipype_reml.report import figures
@@ -327,7 +328,10 @@ def rows_on_the_page(page):
     return rows
 
 
-@pytest.mark.parametrize("options", ["", "--permutations 300", "--permutations 300 --tfce"])
+@pytest.mark.parametrize(
+    "options",
+    ["", "--permutations 300", pytest.param("--permutations 300 --tfce", marks=needs_tfce)],
+)
 def test_the_page_shows_the_clusters_of_the_file(run, monkeypatch, options):
     signal = np.zeros(SHAPE)
     signal[:10, 0] = 5
@@ -432,6 +436,7 @@ def test_both_hemispheres_are_one_family(hemispheres):
     assert "the hemispheres have different subjects" in hemispheres(SURFACE)
 
 
+@needs_tfce
 def test_meshes_come_from_the_derivatives_or_the_option(hemispheres):
     def result(options):
         hemispheres(f"{SURFACE} --correction size --cluster-p 0.05 {options}")

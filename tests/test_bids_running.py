@@ -492,6 +492,16 @@ def test_a_plain_run_imports_no_heavy_package_that_it_does_not_need():
     assert modules & {"nipype", "nilearn", "pandas", "scipy.stats", "pydra"} == {"nipype"}
 
 
+@pytest.fixture
+def forked_workers():
+    """They inherit what a test has patched. From Python 3.14 on, forking is not the default."""
+    default = multiprocessing.get_start_method()
+    multiprocessing.set_start_method("fork", force=True)
+    yield
+    multiprocessing.set_start_method(default, force=True)
+
+
+@pytest.mark.usefixtures("forked_workers")
 @pytest.mark.parametrize(
     "how", ["", "--engine pydra", "--plugin MultiProc", "--engine pydra --plugin cf"]
 )
@@ -521,6 +531,7 @@ def test_a_task_that_fails_costs_no_second_run_and_reuses_no_older_fit(fit_study
     assert not list(Path("out").rglob("*task-bad*"))
 
 
+@pytest.mark.usefixtures("forked_workers")
 @pytest.mark.parametrize("how", ["--plugin MultiProc", "--engine pydra --plugin cf"])
 def test_a_models_plan_reaches_another_process_whole(fit_study, how):
     events = planted.trials()

@@ -12,6 +12,7 @@ import surfaces
 from nibabel.affines import apply_affine
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, spatial, stats
+from support import needs_tfce
 
 from nipype_reml import InputError, interfaces, tasks
 from nipype_reml.stages.group.group_fit import group_fit
@@ -65,6 +66,8 @@ def assert_same_partition(ours, theirs):
 
 @pytest.mark.parametrize("correction", P_MAPS)
 def test_each_row_describes_one_cluster_of_the_thresholded_map(effects, correction):
+    if correction == "tfce":
+        pytest.importorskip("tfce")
     more = {} if correction == "fdr" else {"permutations": 99, "correction": correction}
     written = group_fit("y.nii", method="ols", **more)
     maps, table = volumes(written), table_of(written)
@@ -128,6 +131,7 @@ def test_an_f_test_is_permuted_and_has_no_sign(effects):
     assert "F" in table and "effect" not in table
 
 
+@needs_tfce
 def test_the_methods_weights_are_permuted_in_the_voxels_that_have_a_test(effects, caplog):
     from tfce import tfce
 
@@ -193,6 +197,7 @@ def left_effects():
     return surfaces.save_metric("y.func.gii", values)
 
 
+@needs_tfce
 def test_clusters_areas_and_tfce_on_a_surface_are_workbenchs(meshes, all_pass, caplog):
     written = group_fit(left_effects(), mesh_files=meshes[0], tfce=True, **OPTIONS)
     theirs = WORKBENCH["left_clusters"]
@@ -275,7 +280,12 @@ def test_freesurfers_meshes_and_lists_of_nodes_are_taken(all_pass):
 @pytest.mark.parametrize(
     ("maps", "more", "message"),
     [
-        ("y.dscalar.nii", {"tfce": True}, "cannot be computed: the surface has no mesh"),
+        pytest.param(
+            "y.dscalar.nii",
+            {"tfce": True},
+            "cannot be computed: the surface has no mesh",
+            marks=needs_tfce,
+        ),
         ("y.func.gii", {"correction": "size"}, "cannot be computed: the surface has no mesh"),
         ("y.dscalar.nii", {"mesh_files": "l.surf.gii"}, "no mesh could be .* right cortex"),
         ("y.dscalar.nii", {"mesh_files": ["l.surf.gii"] * 2}, "be one mesh for each hemisphere"),
@@ -300,6 +310,7 @@ def test_mistakes_with_meshes_are_named(effects, meshes, maps, more, message):
 
 
 @pytest.mark.parametrize("engine", ["nipype", "pydra"])
+@needs_tfce
 def test_the_engines_take_tfce_and_see_a_changed_mesh(meshes, engine):
     inputs = {"effect_files": left_effects(), "mesh_files": meshes[:1], "tfce": True, **OPTIONS}
 

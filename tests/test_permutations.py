@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, ndimage, optimize, stats
+from support import needs_tfce
 
 from nipype_reml.engine.group import family_wise
 from nipype_reml.engine.group.design import GroupDesign
@@ -304,6 +305,7 @@ def summed_tfce(heights):
     )
 
 
+@needs_tfce
 def test_tfce_is_its_integral():
     y, _ = study(5)
     test = permuted(y, None, np.ones((5, 1)), [[1]], "ols", tfce=0.5)
@@ -326,6 +328,7 @@ def test_hemispheres_share_their_maxima_if_they_share_their_relabellings():
     assert_allclose(added, np.mean(reached, axis=1).sum(axis=0).clip(max=1))
 
 
+@needs_tfce
 def test_threads_rounds_and_the_disk_change_nothing(monkeypatch):
     y, v = study(20)
     y[:4, ::5] = np.nan
@@ -343,6 +346,7 @@ def test_threads_rounds_and_the_disk_change_nothing(monkeypatch):
     assert_array_equal(maxima(jobs=3, keep=ArrayCache(5000).keep), in_rounds)
 
 
+@needs_tfce
 def test_voxels_without_spread_or_subjects_count_for_nothing():
     y, v = study(8)
     x = np.repeat(np.eye(2), 4, axis=0)
@@ -356,6 +360,7 @@ def test_voxels_without_spread_or_subjects_count_for_nothing():
     assert_array_equal(list(p_of(test).values()), list(p_of(without).values()))
 
 
+@needs_tfce
 def test_a_huge_effect_gets_the_least_p_that_there_is():
     """Its mirror image ties with it, where r is within rounding of 1."""
     y = study(8)[0] + 1e4 * (np.arange(8)[:, None] < 4)

@@ -17,7 +17,7 @@ from PIL import Image
 from planted import OUT, add_run, output, response, trials
 from scipy import stats
 from scipy.linalg import block_diag
-from support import BASE, ROOT, values
+from support import BASE, ROOT, needs_tfce, values
 
 from nipype_reml import __version__
 from nipype_reml.cli.bids import main
@@ -112,6 +112,7 @@ def test_the_regions_plot_has_the_tables_numbers(study, remlfit_bids, without_fi
     assert margins[0] == pytest.approx(stats.t.isf(0.025, 11) * stats.sem(means), rel=1e-2)
 
 
+@needs_tfce
 def test_the_methods_cover_both_levels_and_cite_their_bibliography(
     study, remlfit_bids, without_figures
 ):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import shutil
 import zipfile
 from pathlib import Path
@@ -105,3 +106,11 @@ def test_intermediates_of_every_released_format_still_open(tmp_path, version):
         fit, old / "matrix_glts.npz", tout=True, fout=True, out_dir=tmp_path
     )["bucket"]
     assert_allclose(values(bucket), values(old / "arma11_bucket.nii.gz"), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_result_that_an_earlier_release_pickled_gives_its_t(release):
+    results = pickle.loads((STORED / f"v1-results/{release}.pkl").read_bytes())
+    assert set(results) == {"arma11", "ar:2", "pooled", "auto"}
+    for noise, (result, t) in results.items():
+        assert_allclose(result.test([0, 1]).t, t, rtol=1e-6, err_msg=noise)

@@ -189,6 +189,8 @@ def test_the_mesh_is_in_the_sidecar(fit_study):
 
 @pytest.mark.parametrize("option", GROUP_LEVEL)
 def test_an_option_that_changes_a_group_map_changes_its_sidecar(fit_study, option):
+    if option == "tfce":
+        pytest.importorskip("tfce")
     effects = np.tile(EFFECTS, 3) if option == "weigh_subjects" else EFFECTS.copy()
     effects[:, 2:8, 2:7] += 1.6
     effects[0, 0] = 0

@@ -183,7 +183,7 @@ def test_ambiguous_text_is_never_guessed(tmp_path, text, outcome):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('{"a": 1,\n}', "line 2"), ('{"a": 1, "a": 2}', "twice"), ("[]", "object")],
+    [('{"a": 1,\n"b" 2}', "line 2"), ('{"a": 1, "a": 2}', "twice"), ("[]", "object")],
 )
 def test_faulty_json(tmp_path, text, message):
     (path := tmp_path / "x.json").write_text(text)

@@ -7,13 +7,21 @@ from nipype_reml.options.fit import Options
 
 # By the ending of an output's flag: the product of a fit that it names, and its help.
 _PRODUCTS = {
-    "buck": ("bucket", "coefficients and statistics of the stimuli and all GLTs"),
-    "glt": ("glt", "the same, but only for the contrasts of -gltsym, -tcon and -fcon"),
-    "beta": ("beta", "the beta of every column of the design matrix"),
-    "var": ("var", "noise estimates: a, b, λ, σ, the criterion and Ljung-Box (OLS: σ alone)"),
-    "fitts": ("fitts", "the fitted time series"),
-    "errts": ("errts", "the residual time series"),
-    "wherr": ("wherr", "the prewhitened residual time series"),
+    "buck": (
+        "bucket",
+        "Write the coefficients and statistics of all stimuli and contrasts, as the volumes of one "
+        "image, which AFNI calls a bucket.",
+    ),
+    "glt": ("glt", "Write a bucket of only the contrasts of -gltsym, -tcon and -fcon."),
+    "beta": ("beta", "Write the beta of every column of the design matrix."),
+    "var": (
+        "var",
+        "Write the noise parameters a, b and λ, the standard deviation, the REML criterion and the "
+        "Ljung-Box statistic. Least squares has only the standard deviation.",
+    ),
+    "fitts": ("fitts", "Write the fitted time series."),
+    "errts": ("errts", "Write the residuals."),
+    "wherr": ("wherr", "Write the prewhitened residuals."),
 }
 # The product and help of each output flag. -R is REML. -O is least squares, which whitens nothing.
 OUTPUTS = {
@@ -24,9 +32,9 @@ OUTPUTS = {
 }
 # The product and help of each flag that is followed by a stimulus, and then by the output's name.
 STIMULUS_OUTPUTS = {
-    "-Rlss": ("lss", "a beta map for each of its trials, by least squares separate (LSS)"),
-    "-iresp": ("iresp", "its estimated response over time"),
-    "-sresp": ("sresp", "the standard error of that response"),
+    "-Rlss": ("lss", "Write a beta for each single trial, by least squares separate (LSS)."),
+    "-iresp": ("iresp", "Write the fitted haemodynamic response to the stimulus over time."),
+    "-sresp": ("sresp", "Write the standard error of that response."),
 }
 
 

@@ -137,3 +137,6 @@ class NoiseFindings:
             )
         else:
             yield "No stop band was found"
+
+
+Findings = NoiseFindings  # its name in the fits that 0.2.0 and 0.3.0 pickled

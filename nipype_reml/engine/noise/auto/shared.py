@@ -107,6 +107,9 @@ class SharedNoise:
     stop_bands: list[list[Band]]
     filled_volumes: list[int] = field(default_factory=list)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"filled_volumes": []} | state)  # 0.2.0 pickled none
+
     def split(self, segment: Segment) -> Split:
         return split_of(segment, self.stop_bands[segment.run], self.filled_volumes)
 

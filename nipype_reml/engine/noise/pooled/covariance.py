@@ -187,3 +187,6 @@ def estimate(sample: NoiseSample, method: Method) -> tuple[Noise, Bools]:
             pool_numbers[with_noise] = len(weights)
     model = PooledNoise(dictionary, weights, method.components)
     return Noise(model, pool_numbers), pool_numbers[:, 0] > 0
+
+
+Pooled = PooledNoise  # its name in the fits that 0.2.0 and 0.3.0 pickled
