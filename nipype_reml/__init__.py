@@ -1,4 +1,9 @@
-"""First-level fMRI GLM with voxelwise ARMA(1,1) noise, fitted by REML."""
+"""First- and second-level GLMs for fMRI, with a noise model in every voxel.
+
+`FirstLevelModel` fits images, as nilearn's class does. `fit` and `fit_group` fit arrays. Nipype
+interfaces and workflows are in `nipype_reml.interfaces` and `nipype_reml.workflows`, and Pydra
+tasks in `nipype_reml.tasks`.
+"""
 
 from importlib import import_module
 from importlib.util import find_spec
@@ -6,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nipype_reml.engine.api import fit
+    from nipype_reml.engine.glm.contrasts import Statistics
+    from nipype_reml.engine.glm.timing import OnsetTiming
     from nipype_reml.engine.group.api import GroupResult, fit_group
     from nipype_reml.engine.noise.pooled.components import RandomEffect
     from nipype_reml.engine.result import Result
@@ -18,8 +25,10 @@ __all__ = [
     "FirstLevelModel",
     "GroupResult",
     "InputError",
+    "OnsetTiming",
     "RandomEffect",
     "Result",
+    "Statistics",
     "first_level_from_bids",
     "fit",
     "fit_group",
@@ -30,8 +39,10 @@ _HOMES = {
     "FirstLevelModel": "estimator.model",
     "GroupResult": "engine.group.api",
     "InputError": "errors",
+    "OnsetTiming": "engine.glm.timing",
     "RandomEffect": "engine.noise.pooled.components",
     "Result": "engine.result",
+    "Statistics": "engine.glm.contrasts",
     "first_level_from_bids": "estimator.from_bids",
     "fit": "engine.api",
     "fit_group": "engine.group.api",

@@ -1,6 +1,6 @@
 """From fMRIPrep's output to BIDS derivatives. It needs the extra ``bids``.
 
-``ENTITIES`` is the path of a pybids configuration for the names of our statistical maps.
+`ENTITIES` lets pybids find the statistical maps by their ``contrast`` and ``stat``.
 
 Examples
 --------
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 __all__ = ["ENTITIES", "init_bids_wf"]
 
-#: The path of a pybids configuration for the names of our statistical maps.
+#: The path of a pybids configuration that defines the entities in the maps' file names.
+#: Add it to the ``config`` of a ``BIDSLayout``.
 ENTITIES = str(Path(__file__).with_name("entities.json"))
 
 

@@ -59,22 +59,22 @@ def init_bids_wf(
 ) -> Workflow:
     """Build the Nipype workflow that ``remlfit-bids`` runs, for all the chosen subjects.
 
-    The study is planned now, and its designs are written to ``work_dir``. Each fit has this
-    graph, in which ``MedianFilterAB`` follows ``REMLScan`` if ``fit`` has ``mfilt``::
+    This call checks the inputs, and writes the design matrices to ``work_dir``. Each fit has this
+    graph, in which `MedianFilterAB` follows `REMLScan` if the option ``fit`` has ``mfilt``::
 
         design --> DesignLoad --> ABGridSetup
                                       |
                                       v
         runs ----> BoldPrep ----> REMLScan --> GLSQFit --> Publish
 
-    ``BoldPrep`` joins, smooths and scales the runs. One ``Publish`` for each subject takes the
-    place of ``GLTStats``: it tests the contrasts on all their fits, combines those, and writes the
-    derivatives and the report.
+    `BoldPrep` concatenates, smooths and scales the runs. One ``Publish`` for each subject takes the
+    place of `GLTStats`: it tests the contrasts on all their fits, combines those, and writes the
+    derivatives and the report. See docs/bids.md.
 
     Parameters
     ----------
     bids_dir : path-like
-        The raw dataset, with the events.
+        The raw BIDS dataset, with the events files.
     out_dir : path-like
         The folder for the derivatives and reports.
     derivatives : path-like
@@ -99,7 +99,11 @@ def init_bids_wf(
     Raises
     ------
     InputError
-        If any subject cannot be planned, for example because of a fault in the events.
+        If any subject's inputs cannot be used, for example because of a fault in the events.
+
+    See Also
+    --------
+    nipype_reml.workflows.init_first_level_wf : The same model, for files with any names.
 
     Examples
     --------

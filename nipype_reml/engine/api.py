@@ -71,66 +71,86 @@ def fit(
     goforit: bool = False,
     jobs: int | None = None,
 ) -> Result:
-    """Fit a design to every voxel, by default with ARMA(1,1) noise that REML chooses for each.
+    """Fit a first-level GLM to arrays, by default with ARMA(1,1) noise in each voxel.
+
+    The noise is estimated by restricted maximum likelihood (REML), and the betas by generalised
+    least squares, which is the same as prewhitening. A "voxel" can be any time series, such as a
+    vertex or the mean of an ROI. See docs/python.md for a guide and docs/method.md for the
+    formulas.
 
     Parameters
     ----------
-    data : array-like of shape (volumes, voxels)
-        The time series, censored volumes included. They are copied. A volume that is NaN or
-        masked in every voxel is censored, and a voxel with other gaps is left out.
+    data : array-like or DataFrame of shape (volumes, voxels)
+        The time series, including any censored volumes. They are copied, and are not scaled. A
+        volume that is NaN or masked in every voxel is censored. A voxel with any other missing data
+        is left out.
     design : array-like of shape (volumes, columns), DataFrame or dict
-        The regressors. It may have rows for the kept volumes only. Contrasts can use the names of
-        its columns. Rows are matched by position, and an index in another order is refused.
-    run_starts : sequence of int
-        The first volume of each run. Noise is not correlated between runs.
+        The design matrix, with a row for every volume or only for the uncensored ones. No constant
+        or drift regressors are added. If the columns have names, contrasts can use them. Rows are
+        matched to the data by position, and an index in another order is refused.
+    run_starts : sequence of int, default=(0,)
+        The first volume of each run, counting from 0. Noise is not correlated between runs.
     keep : array-like of bool or int, optional
-        The volumes that are not censored, as a mask or as their numbers.
+        The volumes to fit, as a Boolean mask or as their numbers from 0. The others are censored,
+        and the noise model allows for the gaps. By default all are kept.
     ab : tuple of two array-likes, optional
-        a and b, each a number or one for each voxel, to be used exactly in place of the search.
-    ols : bool
-        Assume white noise: ordinary least squares.
-    noise : str
-        The noise model, as for ``remlfit -noise``.
+        The ARMA(1,1) parameters a and b, if you know them. Each is a number, or has a value for
+        each voxel. They are used exactly as given, and the noise is not estimated.
+    ols : bool, default=False
+        Fit by ordinary least squares, without prewhitening.
+    noise : str, default="arma11"
+        The noise model: "arma11", "ar1", "ma1", "ar:P" for an order P, "ar:aicc", "ar:aicc:P",
+        "pooled", "pooled:exp" or "auto". See docs/noise.md. The parameters from ``grid`` to
+        ``refine`` are for the first three, which search a grid of a and b.
     tr : float, optional
-        Seconds between volumes, which "auto" and "ar:aicc" need. The default is 1. If it is given,
-        and the design's columns have names, the timing of the onsets is checked.
-    grid : int
-        The search has ``2**grid`` steps from 0 to the largest a or b. From 3 to 7.
-    max_a, max_b : float
-        The largest size of a and of b, from 0.1 to 0.9.
-    negcor : bool
-        Search negative correlations too.
-    wnplus : bool
-        Search only AR(1) plus white noise.
-    corcut : float
-        Smaller correlations are taken as zero.
-    exhaustive : bool
+        The repetition time in seconds. The noise models "auto" and "ar:aicc" depend on it, and
+        assume 1 s without it. If it is given and the design's columns have names, the timing of the
+        onsets is checked too.
+    grid : int, default=3
+        How fine the grid is, from 3 to 7. It has ``2**grid`` steps from 0 to the largest a or b.
+    max_a, max_b : float, default=0.8
+        The largest absolute value of a and of b to search, from 0.1 to 0.9.
+    negcor : bool, default=False
+        Also search noise whose autocorrelation is negative.
+    wnplus : bool, default=False
+        Search only the values of a and b that describe AR(1) plus white noise.
+    corcut : float, default=0.0001
+        Autocorrelations smaller than this are taken as zero.
+    exhaustive : bool, default=False
         Try every point of the grid, in place of 3dREMLfit's coarse-to-fine search.
-    criterion : {"reml", "ml"}
-        What the search minimises.
-    refine : bool
-        Go on from the grid's best point to continuous a and b.
-    iterate : bool
-        For "ar:P", estimate again from the residuals of generalised least squares.
+    criterion : {"reml", "ml"}, default="reml"
+        Whether the search maximises the restricted or the ordinary likelihood.
+    refine : bool, default=False
+        Continue from the best point of the grid to continuous values of a and b.
+    iterate : bool, default=False
+        For the "ar:" models, estimate the noise again from the residuals of generalised least
+        squares.
     parcels : array-like of int, optional
-        For "pooled", a label for each voxel. Each label gets one covariance.
-    components : sequence, optional
-        For "pooled", your own variance components. Each is a covariance by lag (1D), a matrix
-        with a side of the volumes or of the kept volumes, or a `RandomEffect`.
-    goforit : bool
-        Accept all-zero and collinear columns.
+        For "pooled" noise, a label for each voxel. Voxels with the same label share one covariance.
+        By default all voxels share one.
+    components : sequence of array-like or RandomEffect, optional
+        For "pooled" noise, your own variance components. Each is a covariance by lag (1D), a square
+        matrix over all volumes or the uncensored ones, or a `RandomEffect`.
+    goforit : bool, default=False
+        Fit the design even if it has all-zero or collinear columns, which are otherwise refused.
     jobs : int, optional
-        Threads. The default is OMP_NUM_THREADS, else the CPUs that this process may use.
+        The number of threads. The default is OMP_NUM_THREADS, or else the number of CPUs that this
+        process may use.
 
     Returns
     -------
     Result
-        The betas and the noise. Its method ``test`` gives t, F, p and z.
+        The betas and the noise parameters. `Result.test` gives a contrast's t, F, p and z.
 
     Raises
     ------
     InputError
         If an argument cannot be used, or would have no effect.
+
+    See Also
+    --------
+    nipype_reml.FirstLevelModel : Fits images, and builds the design matrix from events.
+    nipype_reml.fit_group : Takes the subjects' estimates to the second level.
 
     Examples
     --------

@@ -20,36 +20,48 @@ from nipype_reml.engine.threads import Workers, serial_blas
 
 
 class Result:
-    """A fitted model. `fit` makes it.
+    """A fitted first-level model, as `fit` returns it.
 
-    Arrays have voxels on their last axis, and zeros where none was fitted. It can be copied and
-    pickled, and holds its own copy of the data.
+    Voxels are the last axis of every map, and a voxel that was not fitted is zero. A result holds
+    its own copy of the data, and can be copied and pickled.
 
     Attributes
     ----------
     beta : ndarray of shape (columns, voxels)
-        The coefficients.
-    sigma : ndarray of shape (voxels,)
-        The standard deviation of the whitened residuals.
-    dof : int
-        The kept volumes less the rank of the design.
-    criterion : ndarray of shape (voxels,)
-        The REML criterion, which is ``-LogLik`` in 3dREMLfit's output.
-    ljung_box : ndarray of shape (voxels,)
-        A χ² statistic for the correlation that whitening left.
-    ljung_box_dof : int
-        Its degrees of freedom.
-    noise_maps : dict of ndarray
-        The noise parameters, by label.
-    component_weights : ndarray of shape (pools, components), or None
-        For pooled noise, the weight of each variance component.
-    valid : ndarray of bool
-        False where a voxel is all zero or not finite.
+        The coefficient of each column of the design matrix.
     columns : tuple of str
-        The names of the design's columns, if it had any.
+        The names of those columns. It is empty if they had none.
+    sigma : ndarray of shape (voxels,)
+        The standard deviation of the prewhitened residuals.
+    dof : int
+        The residual degrees of freedom: the number of uncensored volumes minus the rank of the
+        design. With ``noise="auto"`` each test has its own, in `Statistics`.
+    valid : ndarray of bool, of shape (voxels,)
+        Whether each voxel was fitted. It is False where the data are all zero or not finite.
+    noise_maps : dict of ndarray
+        A map of each noise parameter. The keys are "a", "b" and "lam" for ARMA(1,1) noise; "pacf1",
+        "pacf2" and so on, the partial autocorrelations, for "ar:P" and "auto"; and "pool" and "lam"
+        for "pooled". See docs/formats.md.
+    component_weights : ndarray of shape (pools, components), or None
+        For pooled noise, the weight of each variance component. Otherwise it is None.
+    criterion : ndarray of shape (voxels,)
+        The REML criterion, which is ``-LogLik`` in 3dREMLfit's output. Lower is better.
+    ljung_box : ndarray of shape (voxels,)
+        The Ljung-Box χ² statistic, which is large where the prewhitened residuals are still
+        autocorrelated.
+    ljung_box_dof : int
+        The degrees of freedom of that statistic.
     timing : OnsetTiming or None
-        The check of the onsets, if the columns had names and ``tr`` was given. Its ``best`` is the
-        shift of the onsets, in seconds, that fits best, and ``is_wrong`` says if that is a fault.
+        Whether the task regressors would fit better if all onsets were shifted. Its ``best`` is the
+        best shift in seconds, and ``is_wrong`` is True if that is large and clearly better than
+        none. It is None if the check could not be made, as without ``tr`` or column names. See
+        docs/model-checks.md.
+    engine_fit, grid : object
+        For the package's own use. They may change between releases.
+
+    See Also
+    --------
+    nipype_reml.GroupResult : The same for the second level.
 
     Examples
     --------
@@ -103,17 +115,26 @@ class Result:
 
     @property
     def a(self) -> Floats:
-        """The autoregressive parameter of ARMA(1,1) noise, in each voxel."""
+        """The autoregressive parameter of ARMA(1,1) noise, in each voxel.
+
+        It is zero after ordinary least squares. Noise models without it raise AttributeError.
+        """
         return self._arma_map("a")
 
     @property
     def b(self) -> Floats:
-        """The moving-average parameter of ARMA(1,1) noise, in each voxel."""
+        """The moving-average parameter of ARMA(1,1) noise, in each voxel.
+
+        It is zero after ordinary least squares. Noise models without it raise AttributeError.
+        """
         return self._arma_map("b")
 
     @property
     def lam(self) -> Floats:
-        """λ, the correlation of neighbouring volumes, in each voxel."""
+        """λ, the autocorrelation of the noise at a lag of one volume, in each voxel.
+
+        It is zero after ordinary least squares. Noise models without it raise AttributeError.
+        """
         return self._arma_map("lam")
 
     def _series_of_kind(self, kind: str) -> Floats:
@@ -129,34 +150,43 @@ class Result:
 
     @cached_property
     def fitted(self) -> Floats:
-        """Xβ, volumes × voxels, computed on first use. A censored volume keeps its own value."""
+        """The fitted time series Xβ, of shape (volumes, voxels).
+
+        It is computed on first use. At a censored volume it equals the data.
+        """
         return self._series_of_kind("fitts")
 
     @cached_property
     def residuals(self) -> Floats:
-        """The data less `fitted`."""
+        """The data minus `fitted`, of shape (volumes, voxels)."""
         return self._series_of_kind("errts")
 
     @cached_property
     def whitened_residuals(self) -> Floats:
-        """The residuals, whitened by each voxel's noise model."""
+        """The residuals after prewhitening, of shape (volumes, voxels)."""
         return self._series_of_kind("wherr")
 
     def test(self, glt: Any) -> Statistics:
-        """Test the hypothesis Cβ = 0 in each voxel.
+        """Test a contrast, that is the hypothesis Cβ = 0, in each voxel.
 
         Parameters
         ----------
         glt : array-like, str, dict, Series, DataFrame or list
-            C: one row of weights, or several to be tested together. If the design's columns have
-            names, a row can be an expression such as "face - house", or weights by name.
+            The contrast C, which AFNI calls a general linear test. Give one row with a weight for
+            each column of the design matrix, or several rows for an F test. If the columns have
+            names, a row can also be an expression such as "face - house", or weights by name such
+            as ``{"face": 1, "house": -1}``.
 
         Returns
         -------
         Statistics
-            ``effect``, ``se``, ``t``, ``p`` and ``z`` are rows × voxels, with a row for each of
-            C's; one that cannot be estimated is zero. p is the upper tail. ``f``, ``f_p``, ``f_z``
-            and ``r2`` are of all the rows together, and ``dof`` holds the degrees of freedom of F.
+            The effect, standard error, t, p and z of each row, and the F test of all rows together.
+            A row that the design cannot estimate is zero, with a warning.
+
+        Raises
+        ------
+        InputError
+            If the contrast names an unknown column, or has the wrong number of weights.
 
         Examples
         --------

@@ -9,18 +9,34 @@ from nipype_reml.estimator.model import FirstLevelModel
 
 
 def first_level_from_bids(*arguments: Any, **keywords: Any) -> tuple[list[Any], ...]:
-    """Find each subject's runs as nilearn's function of this name does, and make a model for them.
+    """Find each subject's runs in a BIDS dataset, and make a `FirstLevelModel` for them.
+
+    nilearn's function of the same name finds the files. The models are not fitted yet.
 
     Parameters
     ----------
-    *arguments, **keywords
-        Those of ``nilearn.glm.first_level.first_level_from_bids``. The default ``noise_model`` is
-        "arma11". With ``mask_img="derivatives"``, each subject gets their own mask.
+    *arguments
+        ``dataset_path``, the root of the BIDS dataset; ``task_label``, the task as it is written in
+        the file names; and optionally ``space_label``, the space of the preprocessed images.
+    **keywords
+        Any parameter of `nilearn.glm.first_level.first_level_from_bids`, which describes them all.
+        ``sub_labels``, ``exclude_subjects`` and ``img_filters`` choose the subjects and files.
+        ``derivatives_folder`` says where the preprocessed data are. Those that start with
+        ``confounds_`` choose the confounds. The parameters of `FirstLevelModel` are passed to each
+        model, and ``t_r`` and ``slice_time_ref`` are read from the sidecars if you leave them out.
+        Unlike in nilearn, the default ``noise_model`` is "arma11", and ``mask_img="derivatives"``
+        gives each subject their own mask.
 
     Returns
     -------
-    models, run_imgs, events, confounds : list
-        An item for each subject: a `FirstLevelModel`, and the arguments of its ``fit``.
+    models : list
+        A `FirstLevelModel` for each subject.
+    run_imgs, events, confounds : list
+        For each subject, the argument of that name for `FirstLevelModel.fit`.
+
+    See Also
+    --------
+    nipype_reml.bids.init_bids_wf : Runs the whole BIDS app, and writes derivatives.
     """
     find = first_level.first_level_from_bids
     given = inspect.signature(find).bind(*arguments, **keywords).arguments

@@ -59,25 +59,94 @@ def _warn_of_unused(arguments: Mapping[str, Any]) -> None:
 class FirstLevelModel(NilearnModel):
     """nilearn's first-level model, with this package's noise models, contrasts and report.
 
-    The arguments that are not listed here have nilearn's meaning. Each run is fitted alone.
+    It derives from nilearn's class and takes the same arguments. nilearn builds the design matrices
+    and the mask. Each run is fitted separately, and a contrast is averaged over the runs. The
+    arguments are checked when `fit` is called. For what differs from nilearn, see docs/python.md.
 
     Parameters
     ----------
-    noise_model : str
-        "ols"; any model of `nipype_reml.fit`, such as "arma11", "ar1" or "auto"; or "ar2", "ar3"….
-        "auto" needs ``t_r``.
-    n_jobs : int
-        Threads. -1 takes all the CPUs.
-    random_state : optional
-        Any value gives the same result, since nothing depends on chance.
+    t_r : float, optional
+        The repetition time in seconds. It is needed to build a design matrix from events, and by
+        the noise models "auto" and "ar:aicc".
+    slice_time_ref : float, default=0.0
+        The moment within each volume at which the regressors are sampled, as a fraction of the
+        repetition time from 0 to 1. Give 0.5 if slice timing was corrected to the middle of the
+        volume.
+    hrf_model : str, callable, list of callable or None, default="glover"
+        The haemodynamic response that the events are convolved with. It is "glover" or "spm", each
+        of which may be followed by "+ derivative" or "+ derivative + dispersion"; "fir", for a
+        finite impulse response model; or None, for no convolution. A function of your own takes the
+        repetition time and an oversampling factor, and returns the sampled response.
+    drift_model : {"cosine", "polynomial", None}, default="cosine"
+        The regressors that model slow drift. A constant is added in every case.
+    high_pass : float, default=0.01
+        For cosine drift, the cutoff of the high-pass filter in Hz.
+    drift_order : int, default=1
+        For polynomial drift, the highest degree.
+    fir_delays : array-like of int, optional
+        For ``hrf_model="fir"``, the delays after each onset that get a regressor, in volumes. The
+        default is ``[0]``.
+    min_onset : float, default=-24
+        The earliest time at which events are modelled, in seconds from the first volume.
+    mask_img : path-like, Nifti1Image, SurfaceImage, NiftiMasker, SurfaceMasker or False, optional
+        The voxels to fit. By default a brain mask is computed from the runs' mean images, and on a
+        surface every vertex is fitted. False fits every voxel. If the mask is on another grid, the
+        runs are resampled to it. A masker's own smoothing and resampling replace the model's.
+    target_affine : ndarray of shape (3, 3) or (4, 4), optional
+        Resample volumes to this affine before the fit.
+    target_shape : tuple of three int, optional
+        With ``target_affine``, the shape to resample to.
+    smoothing_fwhm : float, optional
+        Smooth the data with a Gaussian kernel of this full width at half maximum, in mm. By default
+        they are not smoothed.
+    memory : path-like or joblib.Memory, optional
+        A folder in which to cache each run's fit, and the masker's work. By default nothing is
+        cached.
+    memory_level : int, default=1
+        With ``memory``, a higher level makes nilearn's masker cache more of its steps. The fits are
+        cached at any level.
+    standardize : bool, "zscore_sample" or "psc", default=False
+        Convert each voxel's time series to z scores (True or
+        "zscore_sample") or to percent signal change ("psc"). It has no effect unless
+        ``signal_scaling`` is False.
+    signal_scaling : 0, 1, (0, 1) or False, default=0
+        Scale each run to percent signal change: of each voxel's mean over time (0), of each
+        volume's mean over the voxels (1), or of the run's grand mean (both axes). False leaves the
+        data in their own units.
+    noise_model : str, default="arma11"
+        The model of serial correlation that is used for prewhitening: "ols" for none; any ``noise``
+        of `nipype_reml.fit`, such as "arma11", "ar1" or "auto"; or nilearn's "ar2", "ar3" and so
+        on. See docs/noise.md.
+    verbose : int, default=0
+        If it is not 0, a line is printed to standard error as each run is fitted.
+    n_jobs : int, default=1
+        The number of threads. -1 takes all the CPUs that this process may use, or OMP_NUM_THREADS
+        if that is set, and -2 one fewer.
+    minimize_memory : bool, default=True
+        Discard the time series after the fit. Set it to False if you need `residuals_`,
+        `predicted_` or `r_square_`.
+    subject_label : str, optional
+        The subject's name. It is the report's default title, and nilearn's second-level model
+        identifies the subject by it.
+    random_state : object, optional
+        It has no effect, because nothing in the fit is random.
+    reports : bool, default=True
+        If it is False, `generate_report` returns an empty page.
 
     Attributes
     ----------
     design_matrices_ : list of DataFrame
-        Each run's design, at the volumes that were kept.
-    labels_, results_ : list
-        For each run, a label for each of the masker's voxels; and by label, their ``theta``,
-        ``dispersion`` and ``cov``.
+        Each run's design matrix, without the rows of censored volumes.
+    n_elements_ : int
+        The number of voxels or vertices in the mask.
+    fir_delays_ : array-like of int
+        ``fir_delays``, or ``[0]`` if none were given.
+
+    See Also
+    --------
+    nipype_reml.first_level_from_bids : Makes a model for each subject of a BIDS dataset.
+    nipype_reml.fit : The same fit for arrays.
+    nilearn.glm.first_level.FirstLevelModel : The class that this one replaces.
 
     Examples
     --------
@@ -128,11 +197,33 @@ class FirstLevelModel(NilearnModel):
         self.__dict__.update({name: given[name] for name in names})
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, and not those of a masker among them."""
+        """Get the arguments of the constructor.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            It has no effect: the parameters of a masker in ``mask_img`` are never included.
+
+        Returns
+        -------
+        dict
+            The value of each argument, by name.
+        """
         return super().get_params(deep=False)
 
     def set_params(self, **parameters: Any) -> "FirstLevelModel":
-        """Change some of the constructor's arguments, and return the model."""
+        """Change arguments of the constructor. Call `fit` again for them to take effect.
+
+        Parameters
+        ----------
+        **parameters
+            The new values, by name.
+
+        Returns
+        -------
+        FirstLevelModel
+            This model.
+        """
         with refusals_as_input_errors():
             return super().set_params(**parameters)
 
@@ -152,10 +243,40 @@ class FirstLevelModel(NilearnModel):
         design_matrices: Any = None,
         bins: int = 100,
     ) -> "FirstLevelModel":
-        """Fit each run, and return the model. What cannot be used raises `InputError`.
+        """Fit the model to each run of one subject.
 
-        The arguments are nilearn's: one item, or a list with one for each run. The noise model
-        allows for the gaps that ``sample_masks`` leave. ``bins`` is not used.
+        For several runs, give each of the first five arguments as a list with an item for each run.
+
+        Parameters
+        ----------
+        run_imgs : path-like, Nifti1Image or SurfaceImage, or a list of them
+            The preprocessed runs, all on one grid. A run that consists of 3D images is a list
+            within the list.
+        events : DataFrame or path-like, or a list of them, optional
+            The events, with the columns ``onset`` and ``duration`` in seconds, ``trial_type`` for
+            the condition, and optionally ``modulation`` for each event's amplitude. Give either
+            this or ``design_matrices``.
+        confounds : DataFrame, ndarray or path-like, or a list of them, optional
+            Nuisance regressors to add to the design matrix, with a row for every volume and no
+            missing values.
+        sample_masks : array-like of int or bool, or a list of them, optional
+            The volumes to keep, as increasing numbers from 0 or as a Boolean mask. The others are
+            censored, and the noise model allows for the gaps.
+        design_matrices : DataFrame, ndarray or path-like, or a list of them, optional
+            A complete design matrix, with a row for every volume. With it, ``events``,
+            ``confounds`` and the model's settings for the response and the drift have no effect.
+        bins : int, default=100
+            It has no effect, because the noise parameters are not binned as they are in nilearn.
+
+        Returns
+        -------
+        FirstLevelModel
+            This model, fitted.
+
+        Raises
+        ------
+        InputError
+            If an argument of this method or of the constructor cannot be used.
         """
         parameters = self.get_params()
         with collected_warnings() as notes:
@@ -210,9 +331,31 @@ class FirstLevelModel(NilearnModel):
     def compute_contrast(
         self, contrast_def: Any, stat_type: str | None = None, output_type: str = "z_score"
     ) -> Any:
-        """Test a contrast, averaged over the runs. The arguments and the maps are nilearn's.
+        """Test a contrast, averaged over the runs, and return its map.
 
-        Expressions that are joined by ``;`` make an F test. p is the upper tail.
+        Parameters
+        ----------
+        contrast_def : str, array-like or dict, or a list of them
+            An expression in the column names of the design matrix, such as "face - house"; a weight
+            for each column; or weights by name. If there are too few weights, the rest are zero,
+            with a warning. For an F test, give a 2D array, or join expressions with ``;``. A list
+            gives each run its own contrast.
+        stat_type : {"t", "F"}, optional
+            The test. By default it is t for one row of weights, and F for several.
+        output_type : str, default="z_score"
+            The map to return: "z_score"; "stat", which is t or F; "p_value", which is one-sided
+            (the upper tail) and uncorrected; "effect_size"; "effect_variance"; or "all".
+
+        Returns
+        -------
+        Nifti1Image, SurfaceImage or dict
+            The map, which is zero outside the mask. For "all", a dict of the five maps by those
+            names.
+
+        Raises
+        ------
+        InputError
+            If the model is not fitted, or no run can estimate the contrast.
         """
         if output_type not in _OUTPUT_TYPES:
             raise InputError(f"output_type is one of {listed(_OUTPUT_TYPES)}, not {output_type!r}")
@@ -224,7 +367,8 @@ class FirstLevelModel(NilearnModel):
 
     @cached_property
     def masker_(self) -> Any:
-        """nilearn's fitted masker. It is rebuilt here for a model that release 0.2.0 pickled."""
+        """nilearn's fitted `NiftiMasker` or `SurfaceMasker`."""
+        # `fit` sets this attribute, so only a model that release 0.2.0 pickled gets here.
         self._require_fitted()
         masker_class = NiftiMasker if self._geometry.mesh is None else SurfaceMasker
         mask = self._geometry.image(np.ones(self.n_elements_, np.int8))
@@ -232,7 +376,7 @@ class FirstLevelModel(NilearnModel):
 
     @property
     def mask_img_(self) -> Any:
-        """The mask, as an image."""
+        """The mask that was used, as an image."""
         return self.masker_.mask_img_
 
     @cached_property
@@ -242,12 +386,19 @@ class FirstLevelModel(NilearnModel):
 
     @property
     def labels_(self) -> list[np.ndarray]:
-        """For each run, the key in `results_` of each of the masker's voxels."""
+        """For each run, an array with the key in `results_` of each voxel of the mask.
+
+        A key is the voxel's noise parameters, as text. Every key is 0.0 for "ols", and for noise
+        models in which each voxel has its own parameters, such as "ar2" and "auto".
+        """
         return [labels for labels, _ in self._by_label]
 
     @property
     def results_(self) -> list[dict[Any, VoxelResults]]:
-        """For each run, by label, the fit in the voxels that have that label."""
+        """For each run, a dict with the fit of the voxels that share each key of `labels_`.
+
+        Its values are `nipype_reml.estimator.results.VoxelResults`.
+        """
         return [results for _, results in self._by_label]
 
     def _images(self, name: str) -> list[Any]:
@@ -262,23 +413,42 @@ class FirstLevelModel(NilearnModel):
 
     @property
     def residuals_(self) -> list[Any]:
-        """For each run, the scaled data less the predictions, at the kept volumes."""
+        """For each run, an image of the scaled data minus `predicted_`.
+
+        Censored volumes are left out. It needs ``minimize_memory=False``.
+        """
         return self._images("residuals")
 
     @property
     def predicted_(self) -> list[Any]:
-        """For each run, the design times the betas. Like the residuals, it is not whitened."""
+        """For each run, an image of the fitted time series, without prewhitening.
+
+        Censored volumes are left out. It needs ``minimize_memory=False``.
+        """
         return self._images("predicted")
 
     @property
     def r_square_(self) -> list[Any]:
-        """For each run, the variance of the predictions over that of the data."""
+        """For each run, an image of R², the variance of `predicted_` over that of the data.
+
+        It needs ``minimize_memory=False``.
+        """
         return self._images("r_square")
 
-    # The names in nilearn before 0.13.
-    residuals = residuals_
-    predicted = predicted_
-    r_square = r_square_
+    @property
+    def residuals(self) -> list[Any]:
+        """The name of `residuals_` before nilearn 0.13."""
+        return self.residuals_
+
+    @property
+    def predicted(self) -> list[Any]:
+        """The name of `predicted_` before nilearn 0.13."""
+        return self.predicted_
+
+    @property
+    def r_square(self) -> list[Any]:
+        """The name of `r_square_` before nilearn 0.13."""
+        return self.r_square_
 
     def generate_report(
         self,
@@ -297,10 +467,52 @@ class FirstLevelModel(NilearnModel):
         display_mode: str | None = None,
         report_dims: tuple[int, int] = (800, 800),
     ) -> "Report":
-        """Make a page with the thresholded z maps, their clusters, and each run's diagnostics.
+        """Make an HTML report with thresholded z maps, cluster tables and each run's diagnostics.
 
-        The arguments are nilearn's. Without ``bg_img``, the maps are drawn over the mean image.
-        Without ``contrasts``, they are those that ``save_glm_to_bids`` wrote, if any.
+        See docs/reports.md for how to read it.
+
+        Parameters
+        ----------
+        contrasts : dict, list, str or array-like, optional
+            The contrasts to show, each in a form that `compute_contrast` takes. The keys of a dict
+            are their titles, and each row of a 2D array is a separate contrast. The default is the
+            contrasts that nilearn's ``save_glm_to_bids`` last wrote, if any.
+        first_level_contrast : None
+            It has no effect. nilearn uses it only for second-level models.
+        title : str, optional
+            The title of the page. The default is ``subject_label``, or else "First-level model".
+        bg_img : path-like, Nifti1Image, SurfaceImage or "MNI152TEMPLATE", optional
+            The image that the maps are drawn over. The default is the mean functional image. For a
+            surface, only the mesh of this image is used.
+        threshold : float, optional
+            With ``height_control=None``, the z that a voxel must reach. The default is 3.09.
+        alpha : float, default=0.001
+            The significance level that ``height_control`` applies.
+        cluster_threshold : int, default=0
+            Hide clusters with fewer voxels than this.
+        height_control : {"fpr", "fdr", "bonferroni", None}, default="fpr"
+            The correction for multiple comparisons: none ("fpr"), the false discovery rate, or
+            Bonferroni's. None applies ``threshold`` instead.
+        two_sided : bool, default=False
+            Test negative effects as well as positive ones. An F test always uses its upper tail.
+        min_distance : float, default=8.0
+            The least distance, in mm, between the peaks that the table lists for one cluster.
+        plot_type : {"slice", "glass"}, default="slice"
+            Draw slices, or a glass brain. It has no effect on a surface, nor have the next two.
+        cut_coords : int or sequence of float, optional
+            The number of slices, or their coordinates in mm, as `nilearn.plotting.plot_stat_map`
+            takes them.
+        display_mode : str, optional
+            The direction of the slices, such as "x", "z" or "ortho"; or the views of
+            `nilearn.plotting.plot_glass_brain`, by default "lzry".
+        report_dims : tuple of two int, default=(800, 800)
+            The width and height, in pixels, of the frame that shows the page in a notebook.
+
+        Returns
+        -------
+        Report
+            The page. It is empty, with a warning, if the model is not fitted or has
+            ``reports=False``.
         """
         from nipype_reml.estimator.reporting import empty_report, model_report
         from nipype_reml.report.z_maps import Display

@@ -34,7 +34,11 @@ from nipype_reml.report.z_maps import Display, z_map
 
 
 class Report(HTMLReport):
-    """One self-contained page. A notebook shows it, and ``str`` gives its HTML."""
+    """The HTML page that `nipype_reml.FirstLevelModel.generate_report` returns.
+
+    It needs no other files. A notebook shows it, and ``str(report)`` gives its HTML. Its other
+    methods, such as ``resize``, are those of `nilearn.reporting.HTMLReport`.
+    """
 
     def __init__(self, html: str) -> None:
         super().__init__(Template("$body"), html)
@@ -43,11 +47,24 @@ class Report(HTMLReport):
         return self.get_iframe()
 
     def save_as_html(self, file_name: str | os.PathLike[str]) -> None:
+        """Write the page to a file.
+
+        Parameters
+        ----------
+        file_name : path-like
+            The file to write.
+        """
         with Transaction() as transaction:
             transaction.write(Path(file_name), self.html.encode())
 
     def open_in_browser(self, file_name: str | os.PathLike[str] | None = None) -> None:
-        """Save the page and open it. Without a name, it is left in a temporary folder."""
+        """Save the page, and open it in a web browser.
+
+        Parameters
+        ----------
+        file_name : path-like, optional
+            The file to write. By default the page is left in a temporary folder.
+        """
         path = Path(file_name or Path(tempfile.mkdtemp(), "report.html")).absolute()
         self.save_as_html(path)
         webbrowser.open(path.as_uri())

@@ -16,9 +16,26 @@ class Unavailable(InputError, AttributeError):
 
 
 class VoxelResults(LikelihoodModelResults):
-    """The fit in some ``voxels``, under nilearn's names. Voxels are the last axis of arrays.
+    """One run's fit in a set of voxels, with the attribute names of nilearn's results.
 
-    ``theta`` is columns × voxels, and the series are kept volumes × voxels.
+    These are the values in `nipype_reml.FirstLevelModel.results_`. The tests of
+    `nilearn.glm.LikelihoodModelResults`, such as ``Tcontrast``, work wherever `cov` exists. The
+    time series have the shape (uncensored volumes, voxels), and need ``minimize_memory=False``.
+
+    Attributes
+    ----------
+    theta : ndarray of shape (columns, voxels)
+        The betas.
+    dispersion, MSE : ndarray of shape (voxels,)
+        The variance of the prewhitened residuals.
+    SSE : ndarray of shape (voxels,)
+        Their sum of squares.
+    df_total : int
+        The number of uncensored volumes.
+    df_model : int
+        The rank of the design matrix.
+    df_residuals : int
+        The residual degrees of freedom.
     """
 
     def __init__(self, run: FittedRun, voxels: Ints) -> None:
@@ -35,7 +52,10 @@ class VoxelResults(LikelihoodModelResults):
 
     @cached_property
     def cov(self) -> Floats:
-        """The betas' unscaled covariance (X′R⁻¹X)⁻¹, columns × columns, shared by the voxels."""
+        """The unscaled covariance of the betas, (X′R⁻¹X)⁻¹, of shape (columns, columns).
+
+        It exists only if these voxels share their noise parameters, so not for "ar2" or "auto".
+        """
         fit = self._run.mapped.fit
         if not fit.noise.model.shared:
             raise Unavailable(
@@ -51,26 +71,32 @@ class VoxelResults(LikelihoodModelResults):
 
     @property
     def predicted(self) -> Floats:
+        """The fitted time series."""
         return self._series("fitted")
 
     @property
     def residuals(self) -> Floats:
+        """The scaled data minus the fitted time series."""
         return self._series("residuals")
 
     @property
     def whitened_residuals(self) -> Floats:
+        """The residuals after prewhitening."""
         return self._series("whitened_residuals")
 
     @property
     def normalized_residuals(self) -> Floats:
+        """The residuals divided by the square root of ``dispersion``."""
         return self.residuals / np.sqrt(np.where(self.dispersion > 0, self.dispersion, np.inf))
 
     @property
     def Y(self) -> Floats:
+        """The data, after scaling."""
         return self.predicted + self.residuals
 
     @property
     def r_square(self) -> Floats:
+        """Each voxel's R², the variance of the fitted time series over that of the data."""
         total = self.Y.var(axis=0)
         return self.predicted.var(axis=0) / np.where(total > 0, total, np.inf)
 

@@ -23,21 +23,22 @@ def silence_nipype() -> None:
 
 
 class StageNode(InterruptibleNode):
-    """A Nipype ``Node`` for one of the interfaces of the stages.
+    """A Nipype node for a stage, which checks its cache and requests the memory it needs.
 
-    It computes again when a cached file is missing or altered. It also tells the scheduler how
-    much memory the stage needs for the data at hand.
+    Unlike a plain `nipype.Node`, it runs again when a cached file was altered or damaged, and not
+    only when one is missing. It also tells the scheduler how much memory the stage needs for the
+    data at hand. See docs/pipelines.md and docs/cluster.md.
 
     Parameters
     ----------
-    interface : nipype.interfaces.base.BaseInterface
-        An instance of one of those interfaces.
+    interface : nipype.interfaces.base.core.BaseInterface
+        An instance of a stage's interface, such as `GLSQFit`.
     name : str
         The name of the node, and of its folder.
     mem_gb : float, optional
-        The memory to reserve, in GB. By default it follows from the size of the data.
+        The memory to reserve, in GB. By default it is estimated from the size of the data.
     **node_arguments
-        Any other argument of ``nipype.Node``, such as ``base_dir``.
+        Any other argument of `nipype.Node`, such as ``base_dir``.
 
     Examples
     --------
@@ -102,9 +103,10 @@ class StageNode(InterruptibleNode):
 
     @property
     def plugin_args(self) -> dict[str, Any]:
-        """The node's arguments for a cluster plugin. Unless set, Slurm's memory and CPUs.
+        """The node's arguments for a cluster plugin.
 
-        Each gives way to a request of the same kind in the plugin's own ``sbatch_args``.
+        Unless you set them, they ask Slurm for the stage's memory and CPUs. A request for memory
+        or CPUs in the plugin's own ``sbatch_args`` takes precedence.
 
         Examples
         --------

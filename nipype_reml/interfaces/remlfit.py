@@ -116,9 +116,9 @@ def _parse_job(values: dict[str, Any]) -> Job:
 
 
 class _InputSpec(CommandLineInputSpec):
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads")
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="The number of threads.")
     outputtype = traits.Enum(
-        *_ENDING_BY_OUTPUTTYPE, desc="the format of outputs whose names have no ending"
+        *_ENDING_BY_OUTPUTTYPE, desc="The format of outputs whose names have no extension."
     )
     fit = trait_for(file_input("fit", _trait_description("-fit")))
 
@@ -156,11 +156,15 @@ def _output_traits() -> dict[str, Any]:
     for trait, flag in _OUTPUT_FLAGS.items():
         members[trait] = File(exists=True, desc=_trait_description(flag))
     for trait in _DATASET_FLAGS:
-        members[f"{trait}_nods"] = File(exists=True, desc="the same without dsort")
+        members[f"{trait}_nods"] = File(
+            exists=True, desc="The same output, from the fit without dsort."
+        )
     for trait, flag in STIMULUS_FLAGS.items():
         for name in (trait, f"{trait}_nods"):
             members[name] = OutputMultiObject(File(exists=True), desc=_trait_description(flag))
-    members["brik_files"] = traits.List(File(exists=True), desc="the BRIK of each HEAD above")
+    members["brik_files"] = traits.List(
+        File(exists=True), desc="The BRIK file of each HEAD output."
+    )
     return members
 
 
@@ -185,9 +189,10 @@ def _documented_outputs() -> str:
     entries = []
     for trait, flag in _OUTPUT_FLAGS.items():
         names = f"{trait}, {trait}_nods" if trait in _DATASET_FLAGS else trait
-        entries.append(entry(names, "str", f"the file of `{flag}`"))
-    for trait, flag in STIMULUS_FLAGS.items():
-        entries.append(entry(f"{trait}, {trait}_nods", "str or list", f"the files of `{flag}`"))
+        entries.append(entry(names, "str", f"`{flag}`: {_flag_help(flag)}"))
+    for trait in STIMULUS_FLAGS:
+        help_text = f"The file of each pair in the input `{trait}`, in their order."
+        entries.append(entry(f"{trait}, {trait}_nods", "str or list of str", help_text))
     return "\n".join(entries)
 
 
@@ -201,29 +206,35 @@ def _program() -> str:
 
 @fill_docstring(inputs=_documented_inputs(), outputs=_documented_outputs())
 class Remlfit(CommandLine):
-    """Fit a linear model with ARMA(1,1) noise by REML, as AFNI's 3dREMLfit does.
+    """Fit a first-level GLM with ARMA(1,1) noise by REML, as AFNI's 3dREMLfit does.
 
-    It has every trait of ``nipype.interfaces.afni.Remlfit``, and runs the command ``remlfit``.
-    An output is defined only if its file was written. Those that end in ``_nods`` are from the
-    fit without ``dsort``, which ``dsort_nods`` asks for.
+    It has every input of Nipype's ``Remlfit``, and runs the command ``remlfit``. An output is
+    defined only if its file was written. Those that end in ``_nods`` are from the fit without
+    ``dsort``, which ``dsort_nods`` asks for. See docs/afni.md for what differs from AFNI, and
+    docs/options.md for more on each flag.
 
     Parameters
     ----------
     {inputs}
     outputtype : {"AFNI", "NIFTI", "NIFTI_GZ"}, optional
-        the format of outputs whose names have no ending
+        The format of outputs whose names have no extension. The default is "AFNI".
     num_threads : int, optional
-        threads (1 by default)
+        The number of threads. The default is 1.
     args : str, optional
-        further options of ``remlfit``; the outputs named here are reported too
+        Further options of ``remlfit``. Files that they name are reported as outputs too.
     environ : dict, optional
-        environment variables for the command
+        Environment variables for the command.
 
     Returns
     -------
     {outputs}
     brik_files : list of str
-        the BRIK of each HEAD above
+        The ``.BRIK`` file of each output that is a ``.HEAD`` file.
+
+    See Also
+    --------
+    nipype.interfaces.afni.model.Remlfit : The interface that this one replaces.
+    nipype_reml.workflows.init_reml_wf : The same fit, with each stage cached on its own.
 
     Examples
     --------

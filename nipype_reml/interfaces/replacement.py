@@ -51,7 +51,7 @@ def noise_trait() -> Any:
 
 
 def threads_trait() -> Any:
-    return traits.Int(1, usedefault=True, nohash=True, desc="threads")
+    return traits.Int(1, usedefault=True, nohash=True, desc="The number of threads.")
 
 
 def given(value: Any, default: Any = None) -> Any:

@@ -27,7 +27,13 @@ from nipype_reml.stages.definition.stage import Stage
 from nipype_reml.stages.group import group_fit
 
 THREADS = "num_threads"  # Nipype's name for the option `jobs`
-_WORDING = Wording("interfaces", THREADS, output_type="str", running="step.run().outputs")
+_WORDING = Wording(
+    package="interfaces",
+    threads=THREADS,
+    output_type="str",
+    running="step.run().outputs",
+    see_also="nipype_reml.tasks.{name} : The same stage as a Pydra task.",
+)
 
 
 def stage_inputs(spec: Any) -> dict[str, Any]:
@@ -69,7 +75,7 @@ def _input_spec(stage: Stage, module: str) -> Any:
     members: dict[str, Any] = {"get_hashval": get_hashval}
     for name, declared in stage.inputs.items():
         if name == "jobs":
-            members[THREADS] = traits.Int(1, usedefault=True, desc="threads")
+            members[THREADS] = traits.Int(1, usedefault=True, desc="The number of threads.")
             continue
         metadata: dict[str, Any] = {}
         if name in stage.required:

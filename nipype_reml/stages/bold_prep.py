@@ -333,10 +333,10 @@ def bold_prep(
 
 
 _DESCRIPTION = """
-Mask, smooth, scale and join the runs of one fit, as the BIDS app does.
+Mask, smooth, scale and concatenate the runs of one fit, as the BIDS app does.
 
-Voxels that are nearly zero, constant or not finite in any run are left out. Give
-``prepared`` to the later stages as their ``bold``, and ``brain`` as their ``mask``.
+Voxels that are nearly zero, constant or not finite in any run are left out. Give ``prepared`` to
+the later stages as their ``bold``, and ``brain`` as their ``mask``. See docs/bids.md.
 """
 
 _EXAMPLE = """
@@ -355,23 +355,33 @@ STAGE = Stage(
     bold_prep,
     ("bold", *RESOURCES),
     outputs={
-        "prepared": "the joined runs",
-        "brain": "the mask of the voxels kept",
-        "mean": "the mean image, before smoothing and scaling",
+        "prepared": (
+            "The time series of the concatenated runs, as an `.npz` file for the later stages."
+        ),
+        "brain": ("The mask of the voxels that were kept."),
+        "mean": ("The mean image, before smoothing and scaling."),
     },
     own_inputs=[
-        files_input("mask_files", "brain masks. A voxel must be in all of them"),
-        file_input("unsteady", "a list of volumes, from 0 over all runs, that the means leave out"),
+        files_input("mask_files", "Brain masks. A voxel is kept only if it is in all of them."),
+        file_input(
+            "unsteady",
+            "A text file of the non-steady-state volumes, as `DesignBuild` writes it. They are "
+            "numbered from 0 over all runs, and are left out of the means.",
+        ),
         value_input(
             "aggregate",
             "str",
-            "mean or pca: give each voxel the series of its label in the masks (none)",
+            "With `mean` or `pca`, each label in the masks is an ROI, and every voxel gets its "
+            "ROI's mean time series or first principal component. The default is `none`.",
         ),
         files_input(
-            "mesh_files", "the mesh of a surface, or of each hemisphere in CIFTI, to smooth along"
+            "mesh_files",
+            "For surface data, the mesh to smooth along. CIFTI needs one for each hemisphere.",
         ),
         file_input(
-            "region", "a mask to which the result is cut down, after smoothing. It may be resampled"
+            "region",
+            "Keep only the voxels in this mask or ROI. It is applied after smoothing, and is "
+            "resampled if it is on another grid.",
         ),
         *declared_inputs(PreparationOptions),
     ],

@@ -114,9 +114,10 @@ def combine_runs(
 _DESCRIPTION = """
 Combine one subject's separately fitted runs by fixed effects, as the BIDS app does.
 
-Each run's estimate is weighted by its inverse variance, and the degrees of freedom add up, unless
-they are few. A contrast of several rows is combined by their inverse covariance, and tested by F.
-The lists have a file for each contrast. The maps cover the voxels that every run has.
+Each run's estimate is weighted by its inverse variance. The degrees of freedom add up, unless the
+runs have very few: see docs/bad-data.md. A contrast of several rows is weighted by its inverse
+covariance, and tested by F. Each output is a list with a file for each contrast. The maps cover the
+voxels that were fitted in every run.
 """
 
 _EXAMPLE = """
@@ -143,8 +144,15 @@ STAGE = Stage(
     RESOURCES,
     outputs=OUTPUTS,
     own_inputs=[
-        files_input("fit_files", "each run's fit, from GLSQFit or a first-level workflow"),
-        files_input("matrix_files", "each run's `matrix` with its contrasts, from DesignBuild"),
+        files_input(
+            "fit_files",
+            "Each run's saved fit: the output `fit` of `GLSQFit` or of a first-level workflow.",
+        ),
+        files_input(
+            "matrix_files",
+            "Each run's design matrix with its contrasts, in the same order: the output `matrix` "
+            "of `DesignBuild`.",
+        ),
     ],
     required=("fit_files", "matrix_files"),
     lists=tuple(OUTPUTS),

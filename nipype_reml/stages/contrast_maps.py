@@ -20,10 +20,10 @@ from nipype_reml.stages.definition.stage import (
 from nipype_reml.stages.products.contrast_tests import GLT_PREFIX, Bucket
 
 OUTPUTS = {
-    "effect": "the estimate of each contrast",
-    "variance": "the variance of each estimate",
-    "stat": "t, or F",
-    "z": "the z with the same tail probability as t or F",
+    "effect": ("The estimate of each contrast."),
+    "variance": ("The variance of each estimate."),
+    "stat": ("The t or F map of each contrast."),
+    "z": ("The z map of each contrast, with the same tail probability as t or F."),
 }
 
 
@@ -91,10 +91,10 @@ def contrast_maps(
 
 
 _DESCRIPTION = """
-Write the effect, its variance, t or F, and z of each contrast, as a file each.
+Write each contrast's effect, variance, t or F, and z as separate images.
 
-The lists are in the order of the contrasts. The effect and the variance of an F test
-have a volume for each of its rows. All maps are zero where nothing was fitted.
+Each output is a list in the order of the contrasts. The effect and the variance of an F test have a
+volume for each of its rows. All maps are zero where nothing was fitted. See docs/pipelines.md.
 """
 
 _EXAMPLE = """
@@ -118,9 +118,13 @@ STAGE = Stage(
     (),
     outputs=OUTPUTS,
     own_inputs=[
-        file_input("fit", "the fit, from GLSQFit"),
-        file_input("bucket", "from GLTStats, with `tout`, `fout` and `seout`"),
-        file_input("tests", "the contrasts, from DesignBuild"),
+        file_input("fit", "The saved fit: the output `fit` of `GLSQFit`."),
+        file_input(
+            "bucket",
+            "The output `bucket` of `GLTStats`, which must have had `tout`, `fout` and `seout` "
+            "set.",
+        ),
+        file_input("tests", "The contrasts: the output `tests` of `DesignBuild`."),
     ],
     required=("fit", "bucket", "tests"),
     lists=tuple(OUTPUTS),

@@ -264,11 +264,12 @@ def _implied(inputs: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 _DESCRIPTION = """
-Build a design and its contrasts from events and confounds, as the BIDS app does.
+Build a design matrix and its contrasts from events and confounds, as the BIDS app does.
 
-Give ``bold`` with ``events`` and ``confounds``, a file for each run; or Nipype's
-``session_info``, in seconds. The runs share the conditions, and each has its own
-constant, drift terms and confounds. Of the images, only the headers are read.
+Give ``bold``, ``events`` and optionally ``confounds``, each with a file for each run. Or give
+Nipype's ``session_info``, with times in seconds. The runs share the conditions' regressors, and
+each has its own constant, drift regressors and confounds. Only the headers of the images are read.
+See docs/bids.md for the design, and docs/pipelines.md for ``session_info``.
 """
 
 _EXAMPLE = """
@@ -287,33 +288,42 @@ STAGE = Stage(
     design_build,
     ("bold",),
     outputs={
-        "matrix": "the design with its contrasts, for DesignLoad or `remlfit -matrix`",
-        "table": "the design as a table with a header",
-        "tests": "the contrasts' names and weights, for ContrastMaps",
-        "unsteady": "the volumes before the steady state, for BoldPrep",
+        "matrix": (
+            "The design matrix with its contrasts, as an `.xmat.1D` file for `DesignLoad` or "
+            "`remlfit -matrix`."
+        ),
+        "table": ("The design matrix as a TSV file with a header."),
+        "tests": ("The names and weights of the contrasts, as a JSON file for `ContrastMaps`."),
+        "unsteady": ("A text file of the non-steady-state volumes, for `BoldPrep`."),
     },
     own_inputs=[
-        files_input("events", "a table for each run, with `onset`, `duration` and `trial_type`"),
-        files_input("confounds", "a table for each run, as fMRIPrep writes it"),
+        files_input(
+            "events",
+            "Each run's events file, with the columns `onset`, `duration` and `trial_type`.",
+        ),
+        files_input("confounds", "Each run's table of confounds, as fMRIPrep writes it."),
         Input(
             "session_info",
             "sessions",
-            "the output of Nipype's SpecifyModel, in place of events and confounds",
+            "The output of Nipype's `SpecifyModel`, in place of `events` and `confounds`.",
         ),
         value_input(
             "contrasts",
             "list",
-            "each is `'name=face - house'`, or Nipype's T or F tuple (each condition)",
+            "The contrasts to test. Each is written as `'name=face - house'`, or as Nipype's T or "
+            "F tuple. By default each condition is tested against the baseline.",
         ),
         value_input(
             "tr",
             "float",
-            "seconds between volumes (the RepetitionTime of the sidecar beside each run)",
+            "The repetition time in seconds. The default is the RepetitionTime in the JSON "
+            "sidecar beside each run.",
         ),
         value_input(
             "start_time",
             "float",
-            "the time that the first volume stands for (that sidecar's StartTime, or 0)",
+            "The time of the first volume in seconds, such as the reference time of slice timing "
+            "correction. The default is the sidecar's StartTime, or else 0.",
         ),
         *declared_inputs(DesignOptions),
     ],

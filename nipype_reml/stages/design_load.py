@@ -257,12 +257,13 @@ def design_load(*, out_dir: PathLike = ".", **keywords: Any) -> Written:
 
 
 _DESCRIPTION = """
-Read a design matrix, add baseline columns to it, and check it.
+Read a design matrix, add baseline regressors to it, and check it.
 
-The design comes from ``matrix``, ``matim`` or ``polort``, which also adds to a table.
-FSL's ``design.mat`` gets a constant. All-zero and collinear columns
-are refused unless ``goforit`` is set. ``bold`` is needed only where the design depends
-on the number of volumes or slices, and the result does not depend on its values.
+The design comes from ``matrix``, or else from ``matim``, or else from ``polort``. If ``matrix`` is
+a table or FSL's ``design.mat``, ``polort`` adds drift regressors to it, and FSL's design always
+gets a constant. All-zero and collinear columns are refused unless ``goforit`` is set. ``bold`` is
+needed only if the design depends on the number of volumes or slices, and its values are not read.
+See docs/files.md.
 """
 
 _EXAMPLE = """
@@ -278,7 +279,10 @@ STAGE = Stage(
     "DesignLoad",
     design_load,
     _OPTIONS,
-    outputs={"design": "the design", "matrix_glts": "the GLTs of the matrix file"},
+    outputs={
+        "design": ("The checked design matrix, as an `.npz` file for the later stages."),
+        "matrix_glts": ("The contrasts (GLTs) that the matrix file defines, for `GLTStats`."),
+    },
     unread=_unread,
     description=_DESCRIPTION,
     example=_EXAMPLE,

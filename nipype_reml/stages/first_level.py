@@ -18,8 +18,8 @@ _OF_DESIGN = design_build.STAGE.inputs
 _OF_PREPARATION = bold_prep.STAGE.inputs
 # What differs between subjects, and so goes through a Nipype workflow's inputnode.
 INPUTS = {
-    "bold": files_input("bold", "the runs, which are fitted together"),
-    "mask": _OF_PREPARATION["mask_files"]._replace(help="one brain mask, or one for each run"),
+    "bold": files_input("bold", "The preprocessed runs, which are fitted together."),
+    "mask": _OF_PREPARATION["mask_files"]._replace(help="One brain mask, or one for each run."),
     **{name: _OF_DESIGN[name] for name in ("events", "confounds", "session_info", "contrasts")},
 }
 _PREPARATION_OPTIONS = (*(own.name for own in declared_inputs(PreparationOptions)), "mesh_files")

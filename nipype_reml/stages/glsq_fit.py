@@ -113,14 +113,16 @@ def glsq_fit(design: PathLike, *, out_dir: PathLike = ".", **given: Any) -> Writ
 
 
 _DESCRIPTION = """
-Fit the design to each voxel by generalised least squares, under given noise.
+Fit the design matrix to each voxel by generalised least squares, for given noise.
 
-With ``R`` the correlation matrix that ``ab`` gives to the voxel::
+This is the same as prewhitening. With ``R`` the correlation matrix of the voxel's noise, which
+follows from ``ab``::
 
     beta = inv(X' inv(R) X) X' inv(R) y
 
-Give either ``ab`` or ``ols``, which makes ``R`` the identity. The series ``fitts``,
-``errts`` and ``wherr`` are written only if the input of the same name is set.
+Give either ``ab``, usually from `REMLScan`, or ``ols``, which makes ``R`` the identity. The time
+series ``fitts``, ``errts`` and ``wherr`` are written only if the input of the same name is set. See
+docs/method.md.
 """
 
 _EXAMPLE = """
@@ -139,14 +141,20 @@ STAGE = Stage(
     glsq_fit,
     _OPTIONS,
     outputs={
-        "fit": "all that contrasts need; `remlfit -fit` reads it too",
-        "var": "the noise parameters, σ, the criterion and Ljung-Box",
-        "beta": "the betas",
-        "fitts": "the fitted series",
-        "errts": "the residual series",
-        "wherr": "the whitened residual series",
+        "fit": (
+            "The saved fit, with all that is needed to test contrasts. `GLTStats` and `remlfit "
+            "-fit` read it."
+        ),
+        "var": (
+            "An image of the noise parameters, the residual standard deviation, the REML "
+            "criterion and the Ljung-Box statistic."
+        ),
+        "beta": ("An image of the betas, with a volume for each column of the design matrix."),
+        "fitts": ("The fitted time series."),
+        "errts": ("The residual time series."),
+        "wherr": ("The prewhitened residual time series."),
     },
-    own_inputs=[file_input("design", "the design, from DesignLoad")],
+    own_inputs=[file_input("design", "The design matrix: the output `design` of `DesignLoad`.")],
     required=("design", "bold"),
     description=_DESCRIPTION,
     example=_EXAMPLE,

@@ -117,13 +117,15 @@ def glt_stats(
 
 
 _DESCRIPTION = """
-Test the stimuli and the general linear tests (GLTs) on a finished fit.
+Test the conditions and the contrasts on a finished fit.
 
-For each matrix of weights ``C``, it computes the estimates ``C beta``, a t statistic for
-each row, and F and R² for the rows together. They are written as a bucket: one image,
-with AFNI's order of volumes, labels and FDR curves. ``lss``, ``iresp`` and ``sresp`` each
-name a stimulus, whose single trials or response are then written. The BOLD data are not
-read.
+AFNI calls these stimuli and general linear tests (GLTs). For each matrix of weights ``C``, this
+stage computes the estimates ``C beta``, a t statistic for each row, and F and R² for all rows
+together. They are written as a bucket: one image with a volume for each, in AFNI's order and with
+its labels and FDR curves. The BOLD data are not read.
+
+``lss``, ``iresp`` and ``sresp`` each name a condition, whose single-trial estimates or response
+curve are then written. See docs/trials.md.
 """
 
 _EXAMPLE = """
@@ -144,15 +146,18 @@ STAGE = Stage(
     glt_stats,
     _OPTIONS,
     outputs={
-        "bucket": "every test, if there is any",
-        "glt": "the tests of `glts`, `tcon` and `fcon` alone",
-        "lss": "a volume for each trial, if the input of this name is set",
-        "iresp": "the response over time, if the input of this name is set",
-        "sresp": "the response's standard error, if the input of this name is set",
+        "bucket": ("The statistics of every condition and contrast, if there are any."),
+        "glt": ("The statistics of only the contrasts in `glts`, `tcon` and `fcon`."),
+        "lss": ("The estimate of each trial, if the input `lss` is set."),
+        "iresp": ("The estimated response over time, if the input `iresp` is set."),
+        "sresp": ("The standard error of that response, if the input `sresp` is set."),
     },
     own_inputs=[
-        file_input("fit", "the fit, from GLSQFit"),
-        file_input("matrix_glts", "the matrix's GLTs, from DesignLoad"),
+        file_input("fit", "The saved fit: the output `fit` of `GLSQFit`."),
+        file_input(
+            "matrix_glts",
+            "The contrasts of the matrix file: the output `matrix_glts` of `DesignLoad`.",
+        ),
     ],
     required=("fit",),
     description=_DESCRIPTION,

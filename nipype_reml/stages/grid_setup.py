@@ -43,11 +43,11 @@ def ab_grid_setup(design: PathLike, *, out_dir: PathLike = ".", **given: Any) ->
 
 
 _DESCRIPTION = """
-Choose the noise model, and lay out the grid of ARMA(1,1) parameters to search.
+Choose the noise model, and set up the grid of ARMA(1,1) parameters to search.
 
-The noise follows ``e[t] = a e[t-1] + u[t] + b u[t-1]``, where ``u`` is white. This stage
-lists the pairs (a, b), and factors the correlation matrices that the search starts
-with. These depend on the design's runs and censoring, but not on the data.
+The noise follows ``e[t] = a e[t-1] + u[t] + b u[t-1]``, where ``u`` is white. This stage lists the
+pairs (a, b), and factors the correlation matrices that the search starts with. These depend on the
+design's runs and censoring, but not on the data. See docs/noise.md.
 """
 
 _EXAMPLE = """
@@ -64,8 +64,12 @@ STAGE = Stage(
     "ABGridSetup",
     ab_grid_setup,
     _OPTIONS,
-    outputs={"ab_grid": "the grid and its factors"},
-    own_inputs=[file_input("design", "the design, from DesignLoad")],
+    outputs={
+        "ab_grid": (
+            "The noise model, its grid and the Cholesky factors, as an `.npz` file for `REMLScan`."
+        )
+    },
+    own_inputs=[file_input("design", "The design matrix: the output `design` of `DesignLoad`.")],
     required=("design",),
     description=_DESCRIPTION,
     example=_EXAMPLE,

@@ -80,8 +80,9 @@ def median_filter_ab(*, out_dir: PathLike = ".", **given: Any) -> Written:
 _DESCRIPTION = """
 Smooth a map of noise parameters with a median filter.
 
-Each parameter is replaced by its median over the fitted voxels within the radius
-``mfilt``. If the map came from a grid search, the result is moved to that grid.
+Give the map of `REMLScan` as ``ab``. Each parameter is replaced by its median over the fitted
+voxels within the radius ``mfilt``. If the map came from a grid search, the result is moved to the
+nearest point of that grid. See docs/method.md.
 """
 
 _EXAMPLE = """
@@ -100,7 +101,7 @@ STAGE = Stage(
     "MedianFilterAB",
     median_filter_ab,
     _OPTIONS,
-    outputs={"ab": "the smoothed map"},
+    outputs={"ab": ("The smoothed map of noise parameters, for `GLSQFit`.")},
     required=("ab", "mfilt"),
     description=_DESCRIPTION,
     example=_EXAMPLE,

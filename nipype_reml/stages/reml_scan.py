@@ -91,14 +91,15 @@ def reml_scan(
 _DESCRIPTION = """
 Estimate the noise parameters of each voxel.
 
-For ARMA(1,1) noise, it searches the grid for the (a, b) that minimises the restricted
-maximum likelihood (REML) criterion::
+For ARMA(1,1) noise, it searches the grid for the (a, b) that minimises the restricted maximum
+likelihood (REML) criterion::
 
     (n - m) log(y' P y) + log det(R) + log det(X' inv(R) X)
 
-Here ``y`` is the voxel's series of ``n`` volumes, ``X`` is the design of rank ``m``,
-``R`` is the correlation matrix at (a, b), and ``y' P y`` is the sum of squares of the
-whitened residuals. If ``ABGridSetup`` chose another model, the map holds its parameters.
+Here ``y`` is the voxel's time series of ``n`` volumes, ``X`` is the design matrix of rank ``m``,
+``R`` is the correlation matrix at (a, b), and ``y' P y`` is the sum of squares of the prewhitened
+residuals. If `ABGridSetup` chose another noise model, the map holds that model's parameters. See
+docs/method.md.
 """
 
 _EXAMPLE = """
@@ -118,10 +119,14 @@ STAGE = Stage(
     "REMLScan",
     reml_scan,
     _OPTIONS,
-    outputs={"ab": "the map of (a, b), which is also a valid ABfile"},
+    outputs={
+        "ab": ("The map of noise parameters, for `MedianFilterAB`, `GLSQFit` or `remlfit -ABfile`.")
+    },
     own_inputs=[
-        file_input("design", "the design, from DesignLoad"),
-        file_input("ab_grid", "the grid, from ABGridSetup"),
+        file_input("design", "The design matrix: the output `design` of `DesignLoad`."),
+        file_input(
+            "ab_grid", "The noise model and its grid: the output `ab_grid` of `ABGridSetup`."
+        ),
     ],
     required=("design", "ab_grid", "bold"),
     description=_DESCRIPTION,

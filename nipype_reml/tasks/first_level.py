@@ -29,8 +29,8 @@ The options and their defaults are those of the BIDS app. The stages connect as 
 
     {graph}
 
-``MedianFilterAB`` is there only with ``mfilt``. Each stage is cached on its own, so a new
-contrast runs no scan and no fit.
+`MedianFilterAB` is there only with ``mfilt``. Each stage is cached on its own, so a new
+contrast repeats neither the noise estimation nor the fit. See docs/pipelines.md.
 
 Parameters
 ----------
@@ -40,15 +40,21 @@ Parameters
 Returns
 -------
 effect, variance, stat, z : list of pathlib.Path
-    a file for each contrast, in their order, from ``ContrastMaps``
+    Each contrast's estimate, its variance, its t or F map and its z map, from `ContrastMaps`.
 bucket : pathlib.Path
-    the same tests and those of the conditions, from ``GLTStats``
+    The statistics of all contrasts and conditions in one image, from `GLTStats`.
 fit, var : pathlib.Path
-    the saved fit and the noise maps, from ``GLSQFit``
+    The saved fit, and the maps of the noise parameters, from `GLSQFit`.
 matrix : pathlib.Path
-    the design, from ``DesignBuild``
+    The design matrix, from `DesignBuild`.
 brain : pathlib.Path
-    the voxels that were fitted, from ``BoldPrep``
+    The mask of the voxels that were fitted, from `BoldPrep`.
+
+See Also
+--------
+nipype_reml.workflows.init_first_level_wf : The same workflow for Nipype.
+nipype_reml.tasks.RemlWorkflow : Starts from a design matrix that you already have.
+nipype_reml.tasks.GroupFit : Takes ``effect`` and ``variance`` to the second level.
 
 Examples
 --------

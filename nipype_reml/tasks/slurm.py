@@ -14,7 +14,8 @@ _RUNNING_BY_FOLDER: dict[Path, asyncio.Future[Any]] = {}
 class SlurmWorker(SlurmWorkerWithRequests):
     """A Pydra worker that asks Slurm for the memory and CPUs that each stage needs.
 
-    ``worker="slurm"`` selects it, in the call of one of our tasks or in our ``Submitter``.
+    ``worker="slurm"`` selects it, in the call of one of our tasks or in our `Submitter`.
+    See docs/cluster.md.
 
     Parameters
     ----------

@@ -25,6 +25,7 @@ _WORDING = Wording(
     threads="jobs",
     output_type="pathlib.Path",
     running='step(cache_root=Path("cache").absolute())',
+    see_also="nipype_reml.interfaces.{name} : The same stage as a Nipype interface.",
 )
 
 

@@ -49,19 +49,20 @@ def _remove_untrusted_results(cache_root: Path) -> None:
 
 
 class Submitter(submitter.Submitter):
-    """Pydra's ``Submitter``, for a cache that holds our stages.
+    """Run tasks as Pydra's ``Submitter`` does, with a locked and checked cache.
 
     It locks the cache while it runs, first removes results that are unfinished, failed or altered,
     and raises errors under every worker. Calling one of our tasks uses it. Prefer it to Pydra's
-    own when our tasks are part of a workflow of yours.
+    own when our tasks are part of a workflow of yours. See docs/pipelines.md.
 
     Parameters
     ----------
     worker : str or pydra.workers.base.Worker, optional
         ``"debug"`` runs in this process, ``"cf"`` in a pool of processes, and ``"slurm"`` through
-        our ``SlurmWorker``.
+        our `SlurmWorker`.
     **arguments
-        Any other argument of Pydra's ``Submitter`` or of the worker, such as ``cache_root``.
+        Any other argument of `pydra.engine.submitter.Submitter` or of the worker, such as
+        ``cache_root``, the folder of the cache.
 
     Examples
     --------
@@ -158,22 +159,26 @@ class UsesSubmitter:
         hooks: Any = None,
         **arguments: Any,
     ) -> Any:
-        """Run the task, or reuse its cached result. The arguments are those of any Pydra task.
+        """Run the task, or reuse its cached result.
 
         Parameters
         ----------
         cache_root : path-like, optional
             The folder of the cache.
         worker : str or pydra.workers.base.Worker, optional
-            As for ``Submitter``.
-        environment, readonly_caches, audit_flags, messengers, messenger_args : optional
-            As for Pydra's ``Submitter``.
+            Where to run it: "debug" in this process, "cf" in a pool of processes, or "slurm".
+        environment : pydra.environments.base.Environment, optional
+            The software environment to run it in, such as a container.
+        readonly_caches : list of path-like, optional
+            Further caches in which to look for results. Nothing is written to them.
+        audit_flags, messengers, messenger_args : optional
+            Pydra's settings for recording provenance. See `pydra.engine.submitter.Submitter`.
         rerun : bool, optional
             Compute it even if it is cached.
         hooks : pydra.engine.hooks.TaskHooks, optional
             Functions to call before and after it.
         **arguments
-            Others of ``Submitter``, and those of the worker.
+            Any other argument of `Submitter` or of the worker, such as ``sbatch_args``.
 
         Returns
         -------

@@ -15,39 +15,46 @@ from nipype_reml.tasks import stages
 from nipype_reml.tasks._compat import is_lazy
 from nipype_reml.tasks.submitter import UsesSubmitter
 
-_DOCSTRING = """Fit a first-level model: the six stages as one Pydra workflow.
+_DOCSTRING = """Fit a first-level model from a design matrix, with the six stages.
 
 The stages connect as follows::
 
     {graph}
 
-``MedianFilterAB`` is there only with ``mfilt``. Giving ``ab`` or ``ols`` removes it, and
-``ABGridSetup`` and ``REMLScan`` too. Each stage is cached on its own, so a new contrast runs
-only ``GLTStats``.
+`MedianFilterAB` is there only with ``mfilt``. With ``ab`` or ``ols`` the noise is not estimated,
+so `ABGridSetup`, `REMLScan` and `MedianFilterAB` are left out. Each stage is cached on its own,
+so a new contrast runs only `GLTStats`. See docs/pipelines.md.
 
 An output that was not asked for is None. Each output from ``bucket`` on also exists with the
-endings ``_ols`` (least squares), ``_nods`` (without ``dsort``) and ``_ols_nods``.
+suffixes ``_ols`` (ordinary least squares), ``_nods`` (without ``dsort``) and ``_ols_nods``.
 
 Parameters
 ----------
 {options}
 with_ols : bool, optional
-    also fit by least squares
+    Also fit by ordinary least squares.
 
 Returns
 -------
 design : pathlib.Path
-    the design, from ``DesignLoad``
+    The checked design matrix, from `DesignLoad`.
 ab : pathlib.Path
-    the map of noise parameters that the fit used
+    The map of noise parameters that the fit used.
 bucket, glt : pathlib.Path
-    all the tests, and those of ``glts`` alone, from ``GLTStats``
+    The statistics of all conditions and contrasts, and of only those in ``glts``, ``tcon`` and
+    ``fcon``, from `GLTStats`.
 fit, var, beta : pathlib.Path
-    the saved fit, the noise maps and the betas, from ``GLSQFit``
+    The saved fit, the maps of the noise parameters, and the betas, from `GLSQFit`.
 fitts, errts, wherr : pathlib.Path
-    the fitted, residual and whitened residual series, if the input of that name is set
+    The fitted, residual and prewhitened residual time series, if the input of that name is set.
 lss, iresp, sresp : pathlib.Path
-    single trials, a response curve and its standard error, if the input of that name is set
+    Single-trial estimates, a response curve and its standard error, if the input of that name is
+    set.
+
+See Also
+--------
+nipype_reml.workflows.init_reml_wf : The same workflow for Nipype.
+nipype_reml.tasks.FirstLevelWorkflow : Builds the design matrix from events and confounds.
 
 Examples
 --------
@@ -111,7 +118,9 @@ def _define_reml_workflow() -> Any:
         required = name == "bold"
         inputs[name] = stages.field_for(workflow.arg, name, option_input(name), required=required)
         documented_inputs.append(option_entry(name, required=required))
-    inputs["with_ols"] = workflow.arg(type=bool, default=False, help="also fit by least squares")
+    inputs["with_ols"] = workflow.arg(
+        type=bool, default=False, help="Also fit by ordinary least squares."
+    )
     outputs = dict.fromkeys(OUTPUT_NAMES, Any)
 
     task_class = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[StageWorkflow])

@@ -62,37 +62,46 @@ def _require_known(options: dict[str, Any]) -> None:
 def init_first_level_wf(
     name: str = "first_level_wf", *, contrasts: Any = None, confounds: Any = None, **options: Any
 ) -> Workflow:
-    """Build the Nipype workflow that goes from events and confounds to each contrast's maps.
+    """Build the Nipype workflow from events and confounds to each contrast's maps.
 
     The options and their defaults are those of the BIDS app. The stages connect as follows::
 
         {graph}
 
-    ``MedianFilterAB`` is there only with ``mfilt``. Each stage is cached on its own, so a new
-    contrast runs no scan and no fit.
+    `MedianFilterAB` is there only with ``mfilt``. Each stage is cached on its own, so a new
+    contrast repeats neither the noise estimation nor the fit. See docs/pipelines.md.
 
     Parameters
     ----------
     name : str, optional
         The name of the workflow, and of its folder.
     contrasts : list, optional
-        The value that ``inputnode.contrasts`` starts with.
+        The contrasts to test, which you can also set later as ``inputnode.contrasts``.
     confounds : str or list of str, optional
-        The BIDS app's name for ``confound_columns``. The files go to ``inputnode.confounds``.
+        Another name for ``confound_columns``, as in the BIDS app. It chooses columns: the files
+        go to ``inputnode.confounds``.
     **options
         Any of the other parameters below.
 
     Returns
     -------
     nipype.Workflow
-        Its ``inputnode`` has ``bold``, ``events`` and ``confounds``, each with a file for each run;
-        ``mask``, one file or one for each run; and ``contrasts``, of which each is
-        ``"name=face - house"`` or Nipype's T or F tuple. Its ``session_info`` takes the output of
-        ``SpecifyModel``, in place of the events and the confounds.
+        Set these fields of its ``inputnode``:
 
-        Its ``outputnode`` has the lists ``effect``, ``variance``, ``stat`` and ``z``, with a file
-        for each contrast. It also has the files ``bucket``, ``fit``, ``var``, ``matrix`` (the
-        design) and ``brain`` (the voxels that were fitted).
+        - ``bold``, ``events`` and optionally ``confounds``: a file for each run.
+        - ``mask``: one brain mask, or one for each run.
+        - ``contrasts``: a list of strings such as ``"name=face - house"``, or of Nipype's T or F
+          tuples. By default each condition is tested.
+        - ``session_info``: the output of `SpecifyModel`, in place of the events and confounds.
+
+        Its ``outputnode`` has these fields:
+
+        - ``effect``, ``variance``, ``stat`` and ``z``: lists with a map for each contrast, from
+          `ContrastMaps`.
+        - ``bucket``: the statistics of all contrasts and conditions in one image, from `GLTStats`.
+        - ``fit`` and ``var``: the saved fit and the maps of the noise parameters, from `GLSQFit`.
+        - ``matrix``: the design matrix, from `DesignBuild`.
+        - ``brain``: the mask of the voxels that were fitted, from `BoldPrep`.
 
     Other Parameters
     ----------------
@@ -102,6 +111,12 @@ def init_first_level_wf(
     ------
     TypeError
         If an option is unknown.
+
+    See Also
+    --------
+    nipype_reml.tasks.FirstLevelWorkflow : The same workflow for Pydra.
+    nipype_reml.workflows.init_reml_wf : Starts from a design matrix that you already have.
+    nipype_reml.interfaces.GroupFit : Takes ``effect`` and ``variance`` to the second level.
 
     Examples
     --------

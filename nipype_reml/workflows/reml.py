@@ -58,22 +58,23 @@ def _placeholders(options: dict[str, Any]) -> dict[str, str]:
 
 @fill_docstring(graph=STAGE_GRAPH, options="\n".join(option_entry(name) for name in OPTIONS))
 def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: Any) -> Workflow:
-    """Build the Nipype workflow that fits a first-level model with the six stages.
+    """Build the Nipype workflow that fits a first-level model from a design matrix.
 
     The stages connect as follows::
 
         {graph}
 
-    ``MedianFilterAB`` is there only with ``mfilt``, and a list of radii shares one scan among
-    them. Giving ``ab`` or ``ols`` removes it, and ``ABGridSetup`` and ``REMLScan`` too.
-    ``ab=True`` takes the map from the inputnode.
+    `MedianFilterAB` is there only with ``mfilt``. If that is a list, the noise is estimated once
+    and the rest is repeated for each radius. With ``ab`` or ``ols`` the noise is not estimated, so
+    `ABGridSetup`, `REMLScan` and `MedianFilterAB` are left out. ``ab=True`` takes the map from
+    ``inputnode.ab``. See docs/pipelines.md.
 
     Parameters
     ----------
     name : str, optional
         The name of the workflow, and of its folder.
     with_ols : bool, optional
-        Fit by least squares as well.
+        Also fit by ordinary least squares.
     **options
         Any of the other parameters below.
 
@@ -84,10 +85,16 @@ def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: An
         ``addbase``, ``slibase``, ``slibase_sm``, ``dsort`` and ``statmask``, and ``ab`` if that
         option was given. They start with the values of the options of those names.
 
-        Its ``outputnode`` has the files ``design``, ``ab``, ``bucket``, ``glt``, ``fit``, ``var``
-        and ``beta``; and ``fitts``, ``errts``, ``wherr``, ``lss``, ``iresp`` and ``sresp`` if those
-        options are set. The names end in ``_ols`` for a least-squares fit, and in ``_nods`` for
-        one without ``dsort``.
+        Its ``outputnode`` has these fields:
+
+        - ``design``: the checked design matrix, from `DesignLoad`.
+        - ``ab``: the map of noise parameters that the fit used.
+        - ``fit``, ``var``, ``beta``, ``fitts``, ``errts`` and ``wherr``: the outputs of `GLSQFit`.
+        - ``bucket``, ``glt``, ``lss``, ``iresp`` and ``sresp``: the outputs of `GLTStats`.
+
+        The last three of each stage are written only if the option of that name is set. The names
+        end in ``_ols`` for an ordinary least-squares fit, and in ``_nods`` for a fit without
+        ``dsort``.
 
     Other Parameters
     ----------------
@@ -97,6 +104,11 @@ def init_reml_wf(name: str = "reml_wf", *, with_ols: bool = False, **options: An
     ------
     TypeError
         If an option is unknown.
+
+    See Also
+    --------
+    nipype_reml.tasks.RemlWorkflow : The same workflow for Pydra.
+    nipype_reml.workflows.init_first_level_wf : Builds the design matrix from events and confounds.
 
     Examples
     --------

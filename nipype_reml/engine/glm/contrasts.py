@@ -23,7 +23,15 @@ from nipype_reml.errors import InputError, about, listed, log
 
 
 class Glt(NamedTuple):
-    """The hypothesis ``weights`` · β = 0, with one row of weights for each constraint."""
+    """A contrast, or general linear test (GLT): the hypothesis ``weights`` · β = 0.
+
+    Attributes
+    ----------
+    label : str
+        The name of the contrast.
+    weights : ndarray of shape (rows, columns)
+        One row of weights for a t test, or several for an F test.
+    """
 
     label: str
     weights: Floats
@@ -150,28 +158,46 @@ def is_estimable(weights: Floats, design: Design) -> bool:
 
 @dataclass(frozen=True)
 class Statistics:
-    """The test of one contrast. Where a voxel has no noise, all but the effect are zero.
+    """The t and F tests of one contrast, in every voxel.
+
+    `Result.test` and `GroupResult.test` return it. Each row of the contrast has a t test, and all
+    rows together have one F test. The p values are not corrected for multiple comparisons. In a
+    voxel without any noise, only the effect is given: the statistics are 0, and p is 1.
 
     Attributes
     ----------
-    effect : ndarray, shape (rows, voxels)
-        cβ, for each row c of the contrast.
-    se : ndarray, shape (rows, voxels)
-        The standard error of the effect.
-    t : ndarray, shape (rows, voxels)
-        The effect over its standard error.
-    f : ndarray, shape (voxels,)
-        The F statistic of all the rows together.
-    r2 : ndarray, shape (voxels,)
-        The partial R² of all the rows together.
-    dof : tuple of (int, float)
-        The numerator and denominator degrees of freedom of F. In a group fit, the second has a
-        value for each voxel.
-    t_dof : sequence, or None
-        The degrees of freedom of each row's t. None stands for those of F's denominator.
+    effect : ndarray of shape (rows, voxels)
+        The contrast estimate cβ, for each row c of the contrast.
+    se : ndarray of shape (rows, voxels)
+        The standard error of the effect. Its square is the variance that `fit_group` takes.
+    t : ndarray of shape (rows, voxels)
+        The effect divided by its standard error.
+    f : ndarray of shape (voxels,)
+        The F statistic of all rows together. For one row it is t².
+    r2 : ndarray of shape (voxels,)
+        The partial R² of all rows together.
+    dof : tuple of (int, float or ndarray)
+        The numerator and denominator degrees of freedom of F. At the second level, the denominator
+        has a value for each voxel.
+    t_dof : sequence or None
+        The degrees of freedom of each row's t. None means that they are those of F's denominator.
     far_tail : ndarray of shape (rows, voxels), or None
-        The log of the factor by which the two-sided p of each t differs from Student's. It is
-        zero but for the small p of the group method "robust".
+        A correction that `p` and `z` already include: the log of the ratio of each two-sided p to
+        that of Student's t distribution. It is zero, except for small p under the group method
+        "robust". See docs/group.md.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nipype_reml import fit
+    >>> design = {"constant": np.ones(120), "task": np.arange(120) % 12 < 6}
+    >>> data = np.random.default_rng(0).normal(100, 1, (120, 40))
+    >>> statistics = fit(data, design).test("task")
+    >>> statistics.z.shape, statistics.f_p.shape
+    ((1, 40), (40,))
+    >>> two_sided_p = 2 * np.minimum(statistics.p, 1 - statistics.p)
+    >>> bool(np.allclose(two_sided_p[0], statistics.f_p))
+    True
     """
 
     effect: Floats
@@ -203,22 +229,29 @@ class Statistics:
 
     @property
     def p(self) -> Floats:
-        """The upper tail of each t, rows × voxels, as nilearn gives it; 1 where there is no t."""
+        """The one-sided p of each t, of shape (rows, voxels).
+
+        It is the upper tail, as in nilearn, so it is small for positive effects. It is 1 where
+        nothing was tested.
+        """
         return self._t_tails[0]
 
     @property
     def z(self) -> Floats:
-        """The normal deviate that has the same tail as each t."""
+        """The z score with the same tail probability as each t, of shape (rows, voxels)."""
         return self._t_tails[1]
 
     @property
     def f_p(self) -> Floats:
-        """The upper tail of F. For one row, that is the two-sided p of its t."""
+        """The p of the F test, of shape (voxels,).
+
+        For a contrast of one row, this is the two-sided p of its t.
+        """
         return self._f_tails[0]
 
     @property
     def f_z(self) -> Floats:
-        """The normal deviate that has the same upper tail as F."""
+        """The z score with the same upper tail as F, of shape (voxels,)."""
         return self._f_tails[1]
 
 

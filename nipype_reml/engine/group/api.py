@@ -40,35 +40,41 @@ from nipype_reml.errors import InputError, counted, log
 
 
 class GroupResult:
-    """A fitted group model. `fit_group` makes it.
+    """A fitted second-level model, as `fit_group` returns it.
 
-    Arrays have voxels on their last axis, and zeros where too few subjects have an estimate. If
-    the effects were the rows of an F contrast, ``beta``, ``tau2``, ``components`` and ``i2`` have
-    an axis for those rows before that of the voxels.
+    Voxels are the last axis of every map, and a voxel in which too few subjects have data is zero.
+    If the effects were the rows of a first-level F contrast, ``beta``, ``tau2``, ``components`` and
+    ``i2`` have an axis for those rows before that of the voxels.
 
     Attributes
     ----------
-    tau2 : ndarray of shape (voxels,)
-        τ², the variance between subjects: all that the first level's variances do not explain. It
-        is zero for the methods "ols" and "fixed".
-    components : dict of ndarray
-        The parts of τ²: the variance of an "estimate", and those of the random intercepts of a
-        "subject" with several estimates, and of a "block".
-    subject_weights : dict or None
-        With ``weigh_subjects``, the inverse of each subject's overall noise.
-    i2 : ndarray of shape (voxels,)
-        I², from 0 to 1: the share of τ² in the variance of a typical subject's estimate.
-    n_subjects : ndarray of shape (voxels,)
-        How many subjects were fitted.
-    dof : ndarray of shape (voxels,)
-        That number less the rank of the design. It is infinite for the method "fixed". For
-        "robust", each test has fewer, in its own ``t_dof`` and ``dof``.
-    valid : ndarray of bool
-        The voxels that were fitted.
-    columns : tuple of str
-        The names of the design's columns, if it had any.
     method : str
-        The method that was used.
+        The method that was used: "robust", "mixed", "ols" or "fixed".
+    columns : tuple of str
+        The names of the columns of the design matrix, if it had any.
+    valid : ndarray of bool, of shape (voxels,)
+        Whether each voxel was fitted.
+    n_subjects : ndarray of shape (voxels,)
+        The number of subjects with data in each voxel.
+    dof : ndarray of shape (voxels,)
+        The residual degrees of freedom: the number of estimates minus the rank of the design. They
+        are infinite for the method "fixed". Under "robust" each test has fewer, which are in its
+        `Statistics`.
+    tau2 : ndarray of shape (voxels,)
+        τ², the between-subject variance: what the first-level variances do not explain. It is zero
+        for the methods "ols" and "fixed".
+    components : dict of ndarray
+        The variance components that add up to τ². The key "estimate" is always there. "subject" and
+        "block" are the variances of those random intercepts, if the model has them.
+    i2 : ndarray of shape (voxels,)
+        I², from 0 to 1: τ² as a fraction of the total variance of a typical subject's estimate.
+    subject_weights : dict or None
+        With ``weigh_subjects``, each subject's weight, which is the inverse of their overall noise.
+        Otherwise it is None.
+
+    See Also
+    --------
+    nipype_reml.Result : The same for the first level.
 
     Examples
     --------
@@ -113,9 +119,10 @@ class GroupResult:
 
     @cached_property
     def beta(self) -> Floats:
-        """The coefficients, columns × voxels.
+        """The coefficient of each column of the design matrix, of shape (columns, voxels).
 
-        Under "robust", that of a change is estimated within subjects, as its test is.
+        Under "robust", the coefficient of a within-subject change is estimated within subjects, as
+        it is when it is tested.
         """
         design = self._design
         beta = np.tensordot(design.to_beta, self._joined(lambda block: block.coefficients), 1)
@@ -125,19 +132,25 @@ class GroupResult:
         return beta[:, self._outcomes]
 
     def test(self, contrast: Any = None) -> Statistics:
-        """Test the hypothesis Cβ = 0 in each voxel.
+        """Test a second-level contrast, that is the hypothesis Cβ = 0, in each voxel.
 
         Parameters
         ----------
         contrast : array-like, str, dict or list, optional
-            C, in any form that `Result.test` takes. A design of one column needs none.
+            The contrast C, in any form that `Result.test` takes, such as ``[1, -1]`` or
+            "patient - control". It can be left out if the design matrix has one column.
 
         Returns
         -------
         Statistics
-            ``effect``, ``se``, ``t``, ``p`` and ``z`` are rows × voxels. ``f``, ``f_p`` and
-            ``f_z`` are of all the rows together. p is the upper tail. If the effects were the
-            rows of an F contrast, each row of C gives a row for each of those.
+            The effect, standard error, t, p and z of each row, and the F test of all rows together.
+            If the effects were the rows of a first-level F contrast, each row of C gives a row of
+            results for each of those.
+
+        Raises
+        ------
+        InputError
+            If the contrast is missing, names an unknown column, or cannot be estimated.
 
         Examples
         --------
@@ -228,48 +241,59 @@ def fit_group(
     blocks: Any = None,
     weigh_subjects: bool = False,
 ) -> GroupResult:
-    """Fit a design to the subjects' estimates in every voxel, by default with mixed effects.
+    """Fit a second-level model to arrays of subjects' estimates, by default with mixed effects.
+
+    See docs/group.md for the methods, and docs/designs.md for repeated measures, families and
+    sites.
 
     Parameters
     ----------
     effects : array-like of shape (estimates, voxels) or (estimates, rows, voxels)
-        The first-level estimates. NaN, or a mask, marks a voxel that an estimate lacks. With
-        three axes, they are the rows of a first-level F contrast, which are tested together.
-    variances : array-like of the same shape
-        The squares of their standard errors. Zero marks a voxel that an estimate lacks too.
-        The method "ols" can do without them.
+        The first-level contrast estimates, usually one for each subject. NaN, or the mask of a
+        masked array, marks missing data. With three axes, the middle one holds the rows of a
+        first-level F contrast, which are tested together.
+    variances : array-like, optional
+        The squared standard errors of the effects, in the same shape. Zero also marks missing data.
+        Every method but "ols" needs them.
     design : array-like of shape (estimates, columns), DataFrame or dict, optional
-        The regressors, to which no intercept is added. The default is an intercept alone.
+        The second-level design matrix, to which no intercept is added. The default is an intercept
+        alone, for a one-sample test.
     method : {"robust", "mixed", "ols", "fixed"}, optional
-        "mixed" adds a variance between subjects, estimated by REML, to the known ones, and tests
-        by the conservative Knapp-Hartung rule. It is the default for a plain mean. "robust" has
-        the same estimates, and a test that holds where some subjects vary more than others. It is
-        the default for any other design, and with the last three options. "ols" is least squares.
-        "fixed" takes the known variances for all there is, so its tests hold for these subjects
-        only.
-    min_coverage : float
-        The share of the subjects that a voxel needs to be fitted.
+        "mixed" adds a between-subject variance, estimated by REML, to the first-level variances,
+        and uses the conservative Knapp-Hartung test. It is the default for a one-sample test.
+        "robust" has the same estimates, with a test that stays valid where some subjects vary more
+        than others. It is the default for any other design, and with repeated ``subjects``,
+        ``blocks`` or ``weigh_subjects``. "ols" is ordinary least squares. "fixed" is fixed effects:
+        it uses only the first-level variances, so its tests hold for these subjects and not for the
+        population.
+    min_coverage : float, default=0.5
+        Fit a voxel only if at least this fraction of the subjects has data there.
     jobs : int, optional
-        Threads. The default is OMP_NUM_THREADS, else the CPUs that this process may use.
-    subjects : sequence, optional
-        The subject of each estimate, if some have several, as from visits or conditions. Each
-        subject then gets a random intercept, and changes are judged within subjects.
-    blocks : sequence, optional
-        The family or site of each estimate. Each block gets a random intercept, and the tests
-        come from the spread between blocks.
-    weigh_subjects : bool
-        Whether to estimate each subject's overall noise from all the voxels, and weigh them by
-        it. It needs the method "robust", and at least 1,000 voxels.
+        The number of threads. The default is OMP_NUM_THREADS, or else the number of CPUs that this
+        process may use.
+    subjects : sequence of str or int, optional
+        The subject of each estimate, if some subjects have several, as from visits or conditions.
+        Each subject then gets a random intercept, and changes are tested within subjects.
+    blocks : sequence of str or int, optional
+        The family or site of each estimate. Each block gets a random intercept, and the standard
+        errors come from the variation between blocks.
+    weigh_subjects : bool, default=False
+        Estimate each subject's overall noise from all the voxels, and give noisy subjects less
+        weight. This needs the method "robust", and at least 1,000 voxels.
 
     Returns
     -------
     GroupResult
-        The betas and τ². Its method ``test`` gives t, F, p and z.
+        The betas and τ². `GroupResult.test` gives a contrast's t, F, p and z.
 
     Raises
     ------
     InputError
         If an argument cannot be used.
+
+    See Also
+    --------
+    nipype_reml.interfaces.GroupFit : Fits image files, and corrects for multiple comparisons.
 
     Examples
     --------

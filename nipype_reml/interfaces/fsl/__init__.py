@@ -1,7 +1,8 @@
-"""Replacements for Nipype's ``Level1Design``, ``FEATModel`` and ``FILMGLS``, which need no FSL.
+"""Replacements for Nipype's `Level1Design`, `FEATModel` and `FILMGLS`, which need no FSL.
 
-They have Nipype's traits, and FSL's design, units and file names. The noise model is ours. Any
-other name in this module is that of ``nipype.interfaces.fsl``.
+They have Nipype's inputs and outputs, and follow FSL's design, units and file names. The noise
+model is this package's, so the statistics differ from FILM's. Any other name in this module, such
+as ``BET``, is that of ``nipype.interfaces.fsl``.
 
 Examples
 --------

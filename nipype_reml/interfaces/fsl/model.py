@@ -86,7 +86,41 @@ class Level1DesignInputSpec(VersionedSpec, nipype_model.Level1DesignInputSpec):
 class Level1Design(nipype_model.Level1Design):
     """Write FEAT's ``.fsf`` and EV files for each run, as Nipype's interface does.
 
-    It first refuses what Nipype's drops in silence, such as a contrast's unknown condition.
+    It first refuses what Nipype's interface would silently drop, such as an unknown condition in a
+    contrast. See docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    session_info : list of dict
+        The conditions, confounds and high-pass cutoff of each run, from Nipype's `SpecifyModel`.
+        Each run must be one 4D file. ``pmod`` and ``tmod`` are refused: for a parametric
+        modulation, add a condition with amplitudes.
+    interscan_interval : float
+        The repetition time in seconds.
+    bases : dict
+        The haemodynamic response: ``{"dgamma": {"derivs": False}}`` for the double gamma, the same
+        with "gamma" for a single one, or ``{"none": {}}`` for no convolution. With ``derivs`` True,
+        each condition gets a temporal derivative, such as ``faceTD``. "gamma" also takes
+        ``gammasigma`` and ``gammadelay``, in seconds. "custom" is refused.
+    model_serial_correlations : bool
+        Whether to prewhiten. If it is False, `FILMGLS` fits by ordinary least squares.
+    contrasts : list of tuple, optional
+        Each is ``(name, "T", conditions, weights)``, or ``(name, "F", t_contrasts)`` with T
+        contrasts that are also in this list. Session weights are refused.
+    orthogonalization : dict, optional
+        Which EVs to make orthogonal to which others, by their numbers from 1. For example,
+        ``{3: {1: True}}`` makes the third EV orthogonal to the first.
+
+    Returns
+    -------
+    fsf_files : str or list of str
+        The FEAT setup file of each run, for `FEATModel`.
+    ev_files : list
+        For each run, the text file of each EV (explanatory variable, or regressor).
+
+    See Also
+    --------
+    nipype.interfaces.fsl.model.Level1Design : The interface that this one replaces.
     """
 
     input_spec = Level1DesignInputSpec
@@ -134,7 +168,40 @@ class FEATModelInputSpec(VersionedSpec, nipype_model.FEATModelInputSpec):
 
 
 class FEATModel(_Program):
-    """Make FSL's ``.mat``, ``.con`` and ``.fts`` files from an ``.fsf`` file."""
+    """Build FSL's design matrix and contrast files from an ``.fsf`` file.
+
+    It does the work of FSL's ``feat_model`` for a first level. For the conventions and the limits,
+    see docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    fsf_file : path-like
+        One run's FEAT setup file, from `Level1Design` or from FEAT itself.
+    ev_files : list of path-like
+        That run's EV files. Nipype requires this input, but the files that are read are those that
+        ``fsf_file`` names.
+    output_type, environ : optional
+        They have no effect.
+    args : str, optional
+        It is refused, because no FSL program is run.
+
+    Returns
+    -------
+    design_file : str
+        The design matrix, as a ``.mat`` text file.
+    con_file : str
+        The t contrasts, as a ``.con`` file.
+    fcon_file : str
+        The F tests, as an ``.fts`` file, if there are any.
+    design_image : str
+        A picture of the design matrix.
+    design_cov : str
+        A picture of the absolute correlations between its columns.
+
+    See Also
+    --------
+    nipype.interfaces.fsl.model.FEATModel : The interface that this one replaces.
+    """
 
     input_spec = FEATModelInputSpec
     output_spec = nipype_model.FEATModelOutpuSpec
@@ -160,10 +227,80 @@ def _default_output_type() -> str:
 
 
 class FILMGLS(_Program):
-    """Fit FSL's design to a run, and write the folder of FSL 5.0.7 and later.
+    """Fit FSL's design matrix to one run with prewhitening, and test its contrasts.
 
-    ``noise`` chooses the noise model, by default ``auto``. ``autocorr_noestimate`` gives least
-    squares. The traits that tune FILM's own estimator have no effect.
+    It writes the results folder of FSL 5.0.7 and later. The noise model is this package's, so the
+    statistics differ from FILM's. See docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    in_file : path-like
+        The run, as a 4D volume or a GIFTI time series. It is neither filtered nor scaled here.
+    design_file : path-like
+        The design matrix, from `FEATModel` or from FSL. A constant is added to it.
+    tcon_file : path-like, optional
+        The t contrasts, as a ``.con`` file.
+    fcon_file : path-like, optional
+        The F tests, as an ``.fts`` file. It needs ``tcon_file``.
+    threshold : float, default=-1000.0
+        Fit only the voxels whose mean is above this value, and that vary over time.
+    noise : str, optional
+        The noise model: "ols", or any ``noise`` of `nipype_reml.fit`. The default is
+        "auto", or "ols" if the design was made with ``model_serial_correlations=False``. See
+        docs/noise.md.
+    autocorr_noestimate : bool, optional
+        True fits by ordinary least squares. False prewhitens, whatever the design says.
+    results_dir : path-like, default="results"
+        The folder to write, relative to the working folder.
+    output_type : {"NIFTI", "NIFTI_GZ", "GIFTI"}, optional
+        The format of volumes. The default is FSLOUTPUTTYPE, or else "NIFTI_GZ". Surface data are
+        always written as GIFTI.
+    mode : {"volumetric", "surface"}, optional
+        It is not needed, because ``in_file`` decides. "surface" is refused for a volume.
+    num_threads : int, default=1
+        The number of threads.
+    smooth_autocorr, mask_size, brightness_threshold, surface : optional
+        They have no effect. In FSL they control the smoothing of the autocorrelations.
+    fit_armodel, tukey_window, multitaper_product, use_pava : optional
+        They have no effect. In FSL they choose the estimator of the autocorrelations.
+    output_pwdata, full_data : bool, optional
+        They have no effect, and give a warning: the prewhitened data and design are not written.
+    environ : dict, optional
+        It has no effect.
+    autocorr_estimate_only : bool, optional
+        It is refused. `nipype_reml.interfaces.REMLScan` estimates the noise alone.
+    args : str, optional
+        It is refused, because no FSL program is run.
+
+    Returns
+    -------
+    results_dir : str
+        The folder that holds all the other outputs.
+    param_estimates : str or list of str
+        The beta map of each column of ``design_file``.
+    copes, varcopes : str or list of str
+        The estimate of each t contrast, and its variance. A contrast on an empty or collinear EV
+        has maps of zeros, with a warning.
+    tstats, zstats : str or list of str
+        The t map and the z map of each t contrast.
+    fstats, zfstats : str or list of str
+        The F map and the z map of each F test.
+    residual4d : str
+        The prewhitened residual time series.
+    sigmasquareds : str
+        The variance of those residuals.
+    dof_file : str
+        A text file with the degrees of freedom. If the t contrasts differ in them, as under "auto",
+        it holds the smallest.
+    thresholdac : str
+        The maps of this package's noise parameters, in place of FILM's autocorrelations. See
+        docs/formats.md.
+    logfile : str
+        A text file with the noise model, what it found, and any warnings.
+
+    See Also
+    --------
+    nipype.interfaces.fsl.model.FILMGLS : The interface that this one replaces.
     """
 
     input_spec = FILMGLSInputSpec

@@ -1,8 +1,9 @@
 """Replacements for Nipype's SPM interfaces, from smoothing to the group's thresholded map.
 
-They need no SPM and no MATLAB. They have Nipype's traits, and SPM12's designs, units and file
-names. The first level's noise model is ours. What they lack, they hand to SPM where it is
-installed. Any other node in this module is that of ``nipype.interfaces.spm``, and needs SPM.
+They need neither SPM nor MATLAB. They have Nipype's inputs and outputs, and follow SPM12's designs,
+units and file names. The first level's noise model is this package's. A request that they do not
+support is handed to SPM, if it is installed. Any other interface in this module, such as
+``Realign``, is that of ``nipype.interfaces.spm``, and needs SPM.
 
 Examples
 --------

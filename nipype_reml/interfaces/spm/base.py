@@ -21,6 +21,11 @@ _OUR_VERSION = "12.7771"  # the same, as a node states it
 _HOW_TO_FIND_SPM = (
     "Nipype cannot start SPM here. If it is installed, see spm.SPMCommand.set_mlab_paths"
 )
+# Every node's docstring ends its list of inputs with these.
+MATLAB_INPUTS = """\
+matlab_cmd, paths, mfile, use_mcr, use_v8struct : optional
+    How to start SPM, as for `nipype.interfaces.spm.base.SPMCommand`. They have no effect unless
+    the request is handed to SPM."""
 
 
 def __getattr__(name: str) -> Any:
@@ -106,7 +111,17 @@ class SpmReplacement(Replacement):
 
     @classmethod
     def set_mlab_paths(cls, matlab_cmd: Any = None, paths: Any = None, use_mcr: Any = None) -> None:
-        """Say how to start SPM, for what this node hands to it."""
+        """Say how to start SPM, for the requests that this interface hands to it.
+
+        Parameters
+        ----------
+        matlab_cmd : str, optional
+            The command that starts MATLAB, or the standalone SPM.
+        paths : str or list of str, optional
+            Folders to add to MATLAB's path, such as SPM's own.
+        use_mcr : bool, optional
+            Whether the command is the standalone SPM, which runs on the MATLAB Runtime.
+        """
         cls._nipype_node.set_mlab_paths(matlab_cmd, paths, use_mcr)
 
     def _write_without_spm(self, folder: str) -> dict[str, Any]:

@@ -24,8 +24,9 @@ from nipype_reml.interfaces.replacement import (
     threads_trait,
 )
 from nipype_reml.interfaces.specs import defined_values
-from nipype_reml.interfaces.spm.base import SpmReplacement, nipypes_own, run_in_spm
+from nipype_reml.interfaces.spm.base import MATLAB_INPUTS, SpmReplacement, nipypes_own, run_in_spm
 from nipype_reml.io.stored.mat_file import is_from_matlab
+from nipype_reml.stages.definition.docstrings import fill_docstring
 from nipype_reml.stages.replacements.fitting import DEFAULT_NOISE
 from nipype_reml.stages.replacements.spm_file import read_model
 from nipype_reml.stages.replacements.spm_group import checked_images
@@ -43,6 +44,32 @@ _MASK_THRESHOLD = 0.8  # SPM's default
 _NO_NORMALISATION = 1
 _CLASSICAL = {"Classical": 1}
 _HOW_SPM_STARTS = set(nipype_base.SPMCommandInputSpec().copyable_trait_names())
+# The part of their docstrings that the two t-test designs share.
+_GROUP_INPUTS = """\
+covariates : list of dict, optional
+    Each has a ``name``, and a ``vector`` with a value for each image. Its ``centering`` is 1 to
+    subtract the mean (the default) or 5 to leave the values as they are. With two samples,
+    ``centering`` 2 subtracts each group's mean, and ``interaction`` 2 gives each group its own
+    slope. Other codes are handed to SPM.
+explicit_mask_file : path-like, optional
+    Fit only the voxels in this mask, which may be on any grid.
+use_implicit_threshold : bool, optional
+    Whether a zero in an integer image is missing data, as a NaN always is. The default is True.
+    A voxel with missing data in any image is not fitted.
+threshold_mask_absolute : float, optional
+    Fit only the voxels that are above this value in every image.
+threshold_mask_relative : float, optional
+    Fit only the voxels that, in every image, are above this fraction of its global value.
+global_normalization : {1, 2, 3}, optional
+    1, the default, is no normalisation. Proportional scaling (2) and ANCOVA (3) are handed to
+    SPM.
+global_calc_values : list of float, optional
+    Your own global value for each image. With ``threshold_mask_relative`` the request is handed
+    to SPM. Otherwise it has no effect without a normalisation.
+global_calc_omit, global_calc_mean, no_grand_mean_scaling, threshold_mask_none : bool, optional
+    They have no effect without a normalisation, as in SPM.
+spm_mat_dir : path-like, optional
+    The folder in which to write ``SPM.mat``. The default is the working folder."""
 
 
 def __getattr__(name: str) -> Any:
@@ -115,11 +142,63 @@ class Level1DesignInputSpec(VersionedSpec, nipype_model.Level1DesignInputSpec):
     noise = noise_trait()
 
 
+@fill_docstring(matlab=MATLAB_INPUTS)
 class Level1Design(SpmReplacement):
-    """Build SPM's design from ``session_info``.
+    """Build SPM's first-level design matrix from ``session_info``.
 
-    ``noise`` chooses the noise model. It is ``auto`` by default, and for the
-    ``model_serial_correlations`` "AR(1)" and "FAST". "none" gives least squares.
+    For the conventions, and what differs from SPM, see docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    session_info : list of dict
+        The scans, conditions, parametric modulations, confounds and high-pass cutoff of each
+        session, from Nipype's `SpecifyModel` or ``SpecifySPMModel``.
+    interscan_interval : float
+        The repetition time in seconds.
+    timing_units : {"secs", "scans"}
+        The unit of the onsets and durations.
+    bases : dict
+        The basis set. ``{"hrf": {"derivs": [0, 0]}}`` is the canonical haemodynamic response;
+        ``[1, 0]`` adds its time derivative, and ``[1, 1]`` its dispersion derivative too. "fir",
+        "fourier", "fourier_han" and "gamma" each take a ``length`` in seconds and an ``order``.
+    microtime_resolution : int, optional
+        The number of time bins in each scan, in which the regressors are built. The default is 16.
+    microtime_onset : float, optional
+        The number of the bin, from 1, at which the regressors are sampled. The default is 8.
+    model_serial_correlations : {"AR(1)", "FAST", "none"}, optional
+        "none" fits by ordinary least squares. The other two leave the choice to ``noise``.
+    noise : str, optional
+        The noise model: "ols", or any ``noise`` of `nipype_reml.fit`. The default is "auto". See
+        docs/noise.md.
+    global_intensity_normalization : {"none", "scaling"}, optional
+        "scaling" scales each volume to a global value of 100. By default each session is scaled as
+        a whole, to a mean global value of 100.
+    mask_image : path-like, optional
+        Fit only the voxels in this mask, which may be on any grid.
+    mask_threshold : float or "-Inf", default="-Inf"
+        What a voxel must exceed in every volume to be fitted. Without ``mask_image`` it is a
+        fraction of the global value, and the default stands for SPM's 0.8. With ``mask_image`` it
+        is a value of the scaled data, and the default is no threshold.
+    flags : dict, optional
+        ``{"mthresh": fraction}`` is another way to give that fraction, without ``mask_image``. Any
+        other key is handed to SPM.
+    volterra_expansion_order : {1, 2}, optional
+        1, the default, has no Volterra interactions. 2 is handed to SPM.
+    factor_info : list of dict, optional
+        A factorial design, which is handed to SPM. `EstimateContrast` can test the same effects
+        without it.
+    spm_mat_dir : path-like, optional
+        The folder in which to write ``SPM.mat``. The default is the working folder.
+    {matlab}
+
+    Returns
+    -------
+    spm_mat_file : str
+        The ``SPM.mat`` with the design, for `EstimateModel`.
+
+    See Also
+    --------
+    nipype.interfaces.spm.model.Level1Design : The interface that this one replaces.
     """
 
     input_spec = Level1DesignInputSpec
@@ -180,8 +259,28 @@ class OneSampleTTestDesignInputSpec(VersionedSpec, nipype_model.OneSampleTTestDe
     pass
 
 
+@fill_docstring(matlab=MATLAB_INPUTS, group=_GROUP_INPUTS)
 class OneSampleTTestDesign(_GroupDesign):
-    """Build SPM's second-level design for one sample: the column ``mean``, and any covariates."""
+    """Build SPM's second-level design matrix for a one-sample t test.
+
+    Its columns are ``mean`` and any covariates. See docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    in_files : list of path-like
+        Each subject's contrast image, of one volume.
+    {group}
+    {matlab}
+
+    Returns
+    -------
+    spm_mat_file : str
+        The ``SPM.mat`` with the design, for `EstimateModel`.
+
+    See Also
+    --------
+    nipype.interfaces.spm.model.OneSampleTTestDesign : The interface that this one replaces.
+    """
 
     input_spec = OneSampleTTestDesignInputSpec
     _nipype_node = nipype_model.OneSampleTTestDesign
@@ -194,10 +293,32 @@ class TwoSampleTTestDesignInputSpec(VersionedSpec, nipype_model.TwoSampleTTestDe
     pass
 
 
+@fill_docstring(matlab=MATLAB_INPUTS, group=_GROUP_INPUTS)
 class TwoSampleTTestDesign(_GroupDesign):
-    """Build SPM's second-level design for ``Group_{1}`` and ``Group_{2}``, with any covariates.
+    """Build SPM's second-level design matrix for a two-sample t test.
 
-    As in SPM, the groups have unequal variances unless ``unequal_variance`` is False.
+    Its columns are ``Group_{1}``, ``Group_{2}`` and any covariates. See docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    group1_files, group2_files : list of path-like
+        The contrast image, of one volume, of each subject in that group.
+    unequal_variance : bool, optional
+        Whether the groups may differ in variance. The default is True. As in SPM, one ratio of the
+        variances is estimated for all voxels, so this is not Welch's test.
+    dependent : bool, optional
+        Whether the two groups' measurements are dependent. True is handed to SPM.
+    {group}
+    {matlab}
+
+    Returns
+    -------
+    spm_mat_file : str
+        The ``SPM.mat`` with the design, for `EstimateModel`.
+
+    See Also
+    --------
+    nipype.interfaces.spm.model.TwoSampleTTestDesign : The interface that this one replaces.
     """
 
     input_spec = TwoSampleTTestDesignInputSpec
@@ -216,10 +337,52 @@ class EstimateModelInputSpec(VersionedSpec, nipype_model.EstimateModelInputSpec)
     num_threads = threads_trait()
 
 
+@fill_docstring(matlab=MATLAB_INPUTS)
 class EstimateModel(SpmReplacement):
-    """Scale and mask the data as SPM does, and fit a design of either level.
+    """Scale and mask the data as SPM does, and fit a first- or second-level design.
 
-    ``noise`` replaces the noise model that was chosen in ``Level1Design``.
+    The images are written beside ``spm_mat_file``, and are NaN where nothing was fitted. The first
+    level's noise model is this package's. See docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    spm_mat_file : path-like
+        The ``SPM.mat`` of `Level1Design`, `OneSampleTTestDesign` or `TwoSampleTTestDesign`. One
+        that SPM itself wrote is handed to SPM.
+    estimation_method : dict
+        ``{"Classical": 1}``. Bayesian estimation is handed to SPM.
+    noise : str, optional
+        For a first level, a noise model to use in place of the one that `Level1Design` chose.
+    write_residuals : bool, optional
+        Also write the residuals, as an image for each volume.
+    flags : dict, optional
+        Its key ``write_residuals`` overrides that input. Any other key is handed to SPM.
+    num_threads : int, default=1
+        The number of threads.
+    {matlab}
+
+    Returns
+    -------
+    spm_mat_file : str
+        The ``SPM.mat``, now with the fit, for `EstimateContrast`.
+    beta_images : str or list of str
+        The beta map of each column of the design matrix. The high-pass filter's cosines have none.
+    residual_image : str
+        The residual variance, ``ResMS.nii``.
+    residual_images : str or list of str
+        With ``write_residuals``, the prewhitened residuals of each volume.
+    mask_image : str
+        The mask of the voxels that were fitted.
+    RPVimage : str
+        The resels per voxel, a measure of the local smoothness of the residuals.
+    labels, SDerror, ARcoef, Cbetas, SDbetas : str or list of str
+        The results of Bayesian estimation. They exist only if the request was handed to SPM.
+    con_images, spmT_images, ess_images, spmF_images : str or list of str
+        The tests that ``factor_info`` defines. They exist only if the request was handed to SPM.
+
+    See Also
+    --------
+    nipype.interfaces.spm.model.EstimateModel : The interface that this one replaces.
     """
 
     input_spec = EstimateModelInputSpec
@@ -266,10 +429,49 @@ class EstimateContrastInputSpec(VersionedSpec, nipype_model.EstimateContrastInpu
     num_threads = threads_trait()
 
 
+@fill_docstring(matlab=MATLAB_INPUTS)
 class EstimateContrast(SpmReplacement):
-    """Test contrasts on the fit of our ``EstimateModel``.
+    """Test t and F contrasts on the fit of `EstimateModel`, at either level.
 
-    ``beta_images`` and ``residual_image`` are not read, since ``spm_mat_file`` holds their values.
+    The images are written beside ``spm_mat_file``, and numbered from 1 in the order of the
+    contrasts. They replace those of an earlier call in that folder. See docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    spm_mat_file : path-like
+        The ``SPM.mat`` of `EstimateModel`. One that SPM itself wrote is handed to SPM.
+    contrasts : list of tuple
+        Each is ``(name, "T", conditions, weights)``, optionally followed by a weight for each
+        session; or ``(name, "F", t_contrasts)``. As in SPM, a condition's weight goes to every
+        session, so the contrast is their sum.
+    beta_images, residual_image : path-like or list of path-like
+        Those outputs of `EstimateModel`. Nipype requires them, but they are not read, because
+        ``spm_mat_file`` holds their values.
+    use_derivs : bool, optional
+        Name a first level's columns with their basis function, as in ``face*bf(2)``, so that
+        derivatives can be weighted. By default a condition's name means its first basis function.
+    group_contrast : bool, optional
+        Name columns by their whole labels. A second level does that without this input.
+    num_threads : int, default=1
+        The number of threads.
+    {matlab}
+
+    Returns
+    -------
+    con_images : str or list of str
+        The estimate of each t contrast. As in Nipype, the list also includes ``ess_images``.
+    spmT_images : str or list of str
+        The t map of each t contrast. As in Nipype, the list also includes ``spmF_images``.
+    ess_images : str or list of str
+        The extra sum of squares of each F contrast.
+    spmF_images : str or list of str
+        The F map of each F contrast.
+    spm_mat_file : str
+        The ``SPM.mat``, now with the contrasts, for `Threshold`.
+
+    See Also
+    --------
+    nipype.interfaces.spm.model.EstimateContrast : The interface that this one replaces.
     """
 
     input_spec = EstimateContrastInputSpec
@@ -312,11 +514,62 @@ class ThresholdInputSpec(VersionedSpec, nipype_model.ThresholdInputSpec):
     pass
 
 
+@fill_docstring(matlab=MATLAB_INPUTS)
 class Threshold(SpmReplacement):
-    """Threshold a map of t or F at either level, by random field theory as in SPM.
+    """Threshold a t or F map at either level, by random field theory as in SPM.
 
-    By default a voxel must pass a family-wise p of 0.05, and its cluster's size a false discovery
-    rate of 0.05.
+    By default a voxel must pass a family-wise error (FWE) rate of 0.05, and the size of its cluster
+    a false discovery rate (FDR) of 0.05. Only the upper tail is tested. For where random field
+    theory is liberal, see docs/fsl-spm.md.
+
+    Parameters
+    ----------
+    spm_mat_file : path-like
+        The ``SPM.mat`` of `EstimateContrast`. One that SPM itself wrote is handed to SPM.
+    stat_image : path-like
+        The ``spmT`` or ``spmF`` image to threshold.
+    contrast_index : int
+        The number of that image's contrast, counting from 1.
+    height_threshold : float, default=0.05
+        The threshold for voxels. It is an FWE p, an FDR q, an uncorrected p or a value of the
+        statistic, as the next three inputs say.
+    use_fwe_correction : bool, default=True
+        ``height_threshold`` is a voxelwise FWE p: by random field theory, or by Bonferroni where
+        that gives a lower threshold.
+    use_vox_fdr_correction : bool, default=False
+        ``height_threshold`` is a voxelwise FDR q. This needs ``use_fwe_correction=False``.
+    height_threshold_type : {"p-value", "stat"}, default="p-value"
+        With neither correction, whether ``height_threshold`` is an uncorrected p or a value of t or
+        F.
+    extent_threshold : int, default=0
+        Keep only clusters with more voxels than this. Voxels that share a face or an edge are in
+        the same cluster.
+    use_topo_fdr : bool, default=True
+        Keep only the clusters whose size passes an FDR over the clusters.
+    extent_fdr_p_threshold : float, default=0.05
+        The q of that FDR.
+    force_activation : bool, default=False
+        If no cluster passes, keep the one with the largest sum of the statistic, with a warning.
+    {matlab}
+
+    Returns
+    -------
+    thresholded_map : str
+        The statistic in the clusters that pass, and NaN elsewhere. If none passes, it is all zero.
+    n_clusters : int
+        The number of clusters in that map.
+    pre_topo_fdr_map : str
+        The map after the threshold for voxels, before any cluster is removed.
+    pre_topo_n_clusters : int
+        The number of clusters in that map.
+    cluster_forming_thr : float
+        The threshold for voxels, as a value of t or F.
+    activation_forced : bool
+        Whether ``force_activation`` kept a cluster that did not pass.
+
+    See Also
+    --------
+    nipype.interfaces.spm.model.Threshold : The interface that this one replaces.
     """
 
     input_spec = ThresholdInputSpec

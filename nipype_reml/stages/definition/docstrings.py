@@ -19,12 +19,14 @@ class Wording(NamedTuple):
 
     ``threads`` is the engine's name for the option ``jobs``, and ``output_type`` is the type in
     which it reports a file. ``running`` is the expression that runs ``step`` and gives its outputs.
+    ``see_also`` points to the other engine's class, with ``{name}`` for the stage's name.
     """
 
     package: str
     threads: str
     output_type: str
     running: str
+    see_also: str
 
 
 STAGE_GRAPH = """\
@@ -81,13 +83,20 @@ FIRST_LEVEL_GRAPH = """\
 
 
 def _as_restructured_text(help_text: str) -> str:
-    """Make literals of the words in a help line that would otherwise be read as markup.
+    """Set as code the words of a help text that would otherwise be read as markup.
 
-    >>> _as_restructured_text("the largest |a|, as *_nods, of `glts`")
-    'the largest ``|a|``, as ``*_nods``, of ``glts``'
+    A class's name stays in single backticks, which make it a link in the manual.
+
+    >>> _as_restructured_text("the largest |a|, as *_nods, of `glts` in `GLTStats`")
+    'the largest ``|a|``, as ``*_nods``, of ``glts`` in `GLTStats`'
     """
-    markup = r"`+([^`]+)`+|(\|\w+\||\*\w+)"
-    return re.sub(markup, lambda match: f"``{match[1] or match[2]}``", help_text)
+
+    def marked_up(match: re.Match[str]) -> str:
+        words = match[1] or match[2]
+        is_class_name = re.fullmatch(r"[A-Z]\w*[a-z]\w*", words)
+        return f"`{words}`" if is_class_name else f"``{words}``"
+
+    return re.sub(r"`+([^`]+)`+|(\|\w+\||\*\w+)", marked_up, help_text)
 
 
 def entry(name: str, type_name: str, help_text: str) -> str:
@@ -99,13 +108,15 @@ def entry(name: str, type_name: str, help_text: str) -> str:
 def option_entry(option: str, shown_as: str | None = None, required: bool = False) -> str:
     """The numpydoc item of an option: its type, its ``remlfit`` flag and its help line.
 
-    >>> print(option_entry("tout"))
+    >>> print(option_entry("tout"))  # doctest: +ELLIPSIS
     tout : bool, optional
-        ``-tout``: t statistics in buckets
+        ``-tout``: ...
     """
     if option == "jobs":
         # Unlike the command, a stage leaves the sharing of CPUs to its workflow engine.
-        return entry(shown_as or option, "int, optional", "threads (1 by default)")
+        return entry(
+            shown_as or option, "int, optional", "The number of threads. The default is 1."
+        )
     type_name = option_input(option).type_name
     if option == "ab":
         type_name += " or (float, float)"
@@ -139,7 +150,9 @@ def _example(stage: Stage, wording: Wording) -> str:
 
 def stage_docstring(stage: Stage, wording: Wording) -> str:
     """The docstring of the interface or task of a public stage."""
-    inputs = [input_entry(own, own.name in stage.required) for own in stage.own_inputs]
+    inputs = [
+        input_entry(declared, declared.name in stage.required) for declared in stage.own_inputs
+    ]
     for option in stage.options:
         shown_as = wording.threads if option == "jobs" else option
         inputs.append(option_entry(option, shown_as, option in stage.required))
@@ -151,6 +164,7 @@ def stage_docstring(stage: Stage, wording: Wording) -> str:
         stage.description.strip(),
         _section("Parameters", inputs),
         _section("Returns", outputs),
+        _section("See Also", [wording.see_also.format(name=stage.name)]),
         _section("Examples", [_example(stage, wording)]),
     ]
     return "\n\n".join(sections) + "\n"
