@@ -9,9 +9,11 @@ from importlib import import_module
 from pkgutil import resolve_name
 
 import attrs
+import numpy as np
 import pytest
 from pydra.compose.base.task import Task
 
+import nipype_reml
 from nipype_reml import bids, interfaces, tasks, workflows
 from nipype_reml.options.fit import OPTIONS
 from nipype_reml.options.study import Analysis
@@ -66,10 +68,12 @@ RELEASED_FIELDS = {
         "ab_grid",
     ),
     "interfaces.BoldPrep": (
-        """
-        aggregate bold mask_files maxmem mesh_files num_threads region scale smoothing unsteady
-        """,
+        "aggregate bold mask_files maxmem mesh_files num_threads region scale smoothing unsteady",
         "brain mean prepared",
+    ),
+    "interfaces.CombineRuns": (
+        "fit_files matrix_files maxmem num_threads",
+        "effect stat variance z",
     ),
     "interfaces.ContrastMaps": (
         "bucket fit tests",
@@ -77,8 +81,8 @@ RELEASED_FIELDS = {
     ),
     "interfaces.DesignBuild": (
         """
-        bold condition_column confound_columns confounds contrasts drift dummy_scans events
-        fd_threshold high_pass hrf modulators session_info start_time tr
+        bold condition_column confound_columns confounds contrasts drift dummy_scans events factors
+        fd_threshold high_pass hrf modulators session_info shift_onsets start_time tr
         """,
         "matrix table tests unsteady",
     ),
@@ -102,12 +106,14 @@ RELEASED_FIELDS = {
     ),
     "interfaces.GroupFit": (
         """
-        cluster_p contrast correction design_file effect_files label mask mesh_files method
-        min_coverage num_threads permutations regressors se_files t_files tfce variance_files
+        blocks cluster_p contrast correction design_file effect_files f_rows fcon label mask maxmem
+        mesh_files method min_coverage num_threads permutations regressors se_files subjects t_files
+        tail tcon tfce variance_files weigh_subjects
         """,
         """
         cluster_table clusters dof effect i2 n_subjects p p_cluster_fwe p_cluster_mass_fwe
-        p_tfce_fwe p_voxel_fwe permuted_stat q stat tau2 tfce_stat thresholded variance z
+        p_tfce_fwe p_voxel_fwe permuted_stat q stat subject_weights tau2 tau2_block tau2_subject
+        tfce_stat thresholded variance z
         """,
     ),
     "interfaces.MedianFilterAB": (
@@ -145,14 +151,18 @@ RELEASED_FIELDS = {
         "aggregate bold jobs mask_files maxmem mesh_files region scale smoothing unsteady",
         "brain mean prepared",
     ),
+    "tasks.CombineRuns": (
+        "fit_files jobs matrix_files maxmem",
+        "effect stat variance z",
+    ),
     "tasks.ContrastMaps": (
         "bucket fit tests",
         "effect stat variance z",
     ),
     "tasks.DesignBuild": (
         """
-        bold condition_column confound_columns confounds contrasts drift dummy_scans events
-        fd_threshold high_pass hrf modulators session_info start_time tr
+        bold condition_column confound_columns confounds contrasts drift dummy_scans events factors
+        fd_threshold high_pass hrf modulators session_info shift_onsets start_time tr
         """,
         "matrix table tests unsteady",
     ),
@@ -163,9 +173,9 @@ RELEASED_FIELDS = {
     "tasks.FirstLevelWorkflow": (
         """
         ab acf_fwhm bold condition_column confound_columns confounds contrasts corcut criterion
-        drift dummy_scans events exhaustive fd_threshold grid high_pass hrf iterate jobs mask max_a
-        max_b maxmem mesh_files mfilt modulators negcor noise parcels refine scale session_info
-        smoothing start_time tr wnplus
+        drift dummy_scans events exhaustive factors fd_threshold grid high_pass hrf iterate jobs
+        mask max_a max_b maxmem mesh_files mfilt modulators negcor noise parcels refine scale
+        session_info shift_onsets smoothing start_time tr wnplus
         """,
         "brain bucket effect fit matrix stat var variance z",
     ),
@@ -185,12 +195,14 @@ RELEASED_FIELDS = {
     ),
     "tasks.GroupFit": (
         """
-        cluster_p contrast correction design_file effect_files jobs label mask mesh_files method
-        min_coverage permutations regressors se_files t_files tfce variance_files
+        blocks cluster_p contrast correction design_file effect_files f_rows fcon jobs label mask
+        maxmem mesh_files method min_coverage permutations regressors se_files subjects t_files tail
+        tcon tfce variance_files weigh_subjects
         """,
         """
         cluster_table clusters dof effect i2 n_subjects p p_cluster_fwe p_cluster_mass_fwe
-        p_tfce_fwe p_voxel_fwe permuted_stat q stat tau2 tfce_stat thresholded variance z
+        p_tfce_fwe p_voxel_fwe permuted_stat q stat subject_weights tau2 tau2_block tau2_subject
+        tfce_stat thresholded variance z
         """,
     ),
     "tasks.MedianFilterAB": (
@@ -222,7 +234,22 @@ RELEASED_FIELDS = {
 }
 RELEASED_REPLACEMENTS = {
     "fsl": "FILMGLS FEATModel Level1Design",
-    "spm": "EstimateContrast EstimateModel Level1Design",
+    "spm": """
+        EstimateContrast EstimateModel Level1Design OneSampleTTestDesign Smooth Threshold
+        TwoSampleTTestDesign
+        """,
+}
+# What the results of `fit` and `fit_group` hold.
+RELEASED_RESULTS = {
+    "GroupResult": """
+        beta columns components dof i2 method n_subjects subject_weights tau2 valid
+        """,
+    "OnsetTiming": "best evidence has_response is_wrong shifts voxels",
+    "Result": """
+        a b beta columns component_weights criterion dof fitted lam ljung_box ljung_box_dof
+        noise_maps residuals sigma timing valid whitened_residuals
+        """,
+    "Statistics": "dof effect f f_p f_z far_tail p r2 se t t_dof z",
 }
 # The same for what the package itself exports.
 RELEASED_AT_THE_TOP = {
@@ -403,8 +430,21 @@ def test_a_released_name_is_still_exported(name):
 
 @pytest.mark.parametrize("tool", RELEASED_REPLACEMENTS)
 def test_released_replacements_remain(tool):
-    exported = import_module(f"nipype_reml.interfaces.{tool}").__all__
-    assert set(RELEASED_REPLACEMENTS[tool].split()) - set(exported) == set()
+    module = import_module(f"nipype_reml.interfaces.{tool}")
+    # ``__all__`` also lists Nipype's own nodes, which the module finds only when asked.
+    ours = set(module.__all__) & set(vars(module))
+    assert set(RELEASED_REPLACEMENTS[tool].split()) - ours == set()
+
+
+def test_released_results_are_exported_and_keep_their_attributes():
+    data = np.random.default_rng(0).normal(100, 1, (60, 4))
+    design = {"task": np.arange(60) % 10 < 5, "constant": np.ones(60)}
+    result = nipype_reml.fit(data, design, ols=True, tr=2)
+    group = nipype_reml.fit_group(data, method="ols")
+    for value in (result, result.timing, result.test("task"), group):
+        name = type(value).__name__
+        assert name in nipype_reml.__all__ and getattr(nipype_reml, name) is type(value)
+        assert set(RELEASED_RESULTS[name].split()) - set(dir(value)) == set()
 
 
 @pytest.mark.parametrize("name", RELEASED_SIGNATURES)
