@@ -153,13 +153,17 @@ def _link_missing_name(app, environment, reference, text):
     return None
 
 
-def _use_numpy_headings(app, document):
-    """Sphinx heads the list of a class's attributes with "Variables"."""
+def _tidy_field_lists(app, document):
+    """Head a class's attributes with "Attributes", and set a real dash before descriptions."""
     from docutils import nodes
 
     for heading in document.findall(nodes.field_name):
         if heading.astext() == "Variables":
             heading[:] = [nodes.Text("Attributes")]
+    for body in document.findall(nodes.field_body):
+        for text in list(body.findall(nodes.Text)):
+            if " -- " in text:
+                text.parent.replace(text, nodes.Text(text.replace(" -- ", " – ")))
 
 
 def setup(app):
@@ -167,4 +171,4 @@ def setup(app):
     app.connect("autodoc-process-signature", _shorten_signature)
     app.connect("autodoc-process-docstring", _link_manual_pages)
     app.connect("missing-reference", _link_missing_name)
-    app.connect("doctree-read", _use_numpy_headings)
+    app.connect("doctree-read", _tidy_field_lists)

@@ -109,7 +109,7 @@ def fit(
     grid : int, default=3
         How fine the grid is, from 3 to 7. It has ``2**grid`` steps from 0 to the largest a or b.
     max_a, max_b : float, default=0.8
-        The largest absolute value of a and of b to search, from 0.1 to 0.9.
+        The largest absolute value of that parameter to search, from 0.1 to 0.9.
     negcor : bool, default=False
         Also search noise whose autocorrelation is negative.
     wnplus : bool, default=False

@@ -172,7 +172,7 @@ class UsesSubmitter:
         readonly_caches : list of path-like, optional
             Further caches in which to look for results. Nothing is written to them.
         audit_flags, messengers, messenger_args : optional
-            Pydra's settings for recording provenance. See `pydra.engine.submitter.Submitter`.
+            A setting for recording provenance. See `pydra.engine.submitter.Submitter`.
         rerun : bool, optional
             Compute it even if it is cached.
         hooks : pydra.engine.hooks.TaskHooks, optional

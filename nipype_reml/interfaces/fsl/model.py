@@ -181,7 +181,7 @@ class FEATModel(_Program):
         That run's EV files. Nipype requires this input, but the files that are read are those that
         ``fsf_file`` names.
     output_type, environ : optional
-        They have no effect.
+        No effect.
     args : str, optional
         It is refused, because no FSL program is run.
 
@@ -260,13 +260,13 @@ class FILMGLS(_Program):
     num_threads : int, default=1
         The number of threads.
     smooth_autocorr, mask_size, brightness_threshold, surface : optional
-        They have no effect. In FSL they control the smoothing of the autocorrelations.
+        No effect. In FSL, a setting for smoothing the autocorrelations.
     fit_armodel, tukey_window, multitaper_product, use_pava : optional
-        They have no effect. In FSL they choose the estimator of the autocorrelations.
+        No effect. In FSL, a choice of how to estimate the autocorrelations.
     output_pwdata, full_data : bool, optional
-        They have no effect, and give a warning: the prewhitened data and design are not written.
+        No effect, with a warning: the prewhitened data and design are not written.
     environ : dict, optional
-        It has no effect.
+        No effect.
     autocorr_estimate_only : bool, optional
         It is refused. `nipype_reml.interfaces.REMLScan` estimates the noise alone.
     args : str, optional

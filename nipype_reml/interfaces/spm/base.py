@@ -23,9 +23,17 @@ _HOW_TO_FIND_SPM = (
 )
 # Every node's docstring ends its list of inputs with these.
 MATLAB_INPUTS = """\
-matlab_cmd, paths, mfile, use_mcr, use_v8struct : optional
-    How to start SPM, as for `nipype.interfaces.spm.base.SPMCommand`. They have no effect unless
-    the request is handed to SPM."""
+matlab_cmd : str, optional
+    The command that starts MATLAB or the standalone SPM. This input and the next four have no
+    effect unless the request is handed to SPM.
+paths : list of path-like, optional
+    Folders to add to MATLAB's path.
+use_mcr : bool, optional
+    Whether that command is the standalone SPM, which runs on the MATLAB Runtime.
+mfile : bool, default=True
+    Whether Nipype gives MATLAB its code as a script file.
+use_v8struct : bool, default=True
+    Whether Nipype writes the job in the format of SPM8 and later."""
 
 
 def __getattr__(name: str) -> Any:

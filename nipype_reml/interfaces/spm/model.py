@@ -67,7 +67,7 @@ global_calc_values : list of float, optional
     Your own global value for each image. With ``threshold_mask_relative`` the request is handed
     to SPM. Otherwise it has no effect without a normalisation.
 global_calc_omit, global_calc_mean, no_grand_mean_scaling, threshold_mask_none : bool, optional
-    They have no effect without a normalisation, as in SPM.
+    No effect without a normalisation, as in SPM.
 spm_mat_dir : path-like, optional
     The folder in which to write ``SPM.mat``. The default is the working folder."""
 
@@ -445,8 +445,8 @@ class EstimateContrast(SpmReplacement):
         session; or ``(name, "F", t_contrasts)``. As in SPM, a condition's weight goes to every
         session, so the contrast is their sum.
     beta_images, residual_image : path-like or list of path-like
-        Those outputs of `EstimateModel`. Nipype requires them, but they are not read, because
-        ``spm_mat_file`` holds their values.
+        That output of `EstimateModel`. Nipype requires it, but it is not read, because
+        ``spm_mat_file`` holds its values.
     use_derivs : bool, optional
         Name a first level's columns with their basis function, as in ``face*bf(2)``, so that
         derivatives can be weighted. By default a condition's name means its first basis function.
