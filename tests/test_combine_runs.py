@@ -88,8 +88,8 @@ def test_it_has_the_apps_numbers_and_degrees_of_freedom(
 def test_lists_that_do_not_belong_together_are_refused():
     fits, matrices = inputs_of(fit_each_run((80, 70))).values()
     for arguments, words in [
-        ((fits, matrices[::-1]), "Give both lists in the same order"),
-        ((fits, matrices[:1]), "2 fits, and 1 matrix_files"),
+        ((fits, matrices[::-1]), "Give fit_files and matrix_files in the same order"),
+        ((fits, matrices[:1]), "fit_files has 2 files and matrix_files has 1"),
         ((fits[:1] * 2, matrices[:1] * 2), "the same fit more than once"),
     ]:
         with pytest.raises(InputError, match=words):
@@ -99,7 +99,7 @@ def test_lists_that_do_not_belong_together_are_refused():
 
 def test_a_name_with_two_meanings_is_refused():
     runs = fit_each_run((80, 70), (["d=face - house"], ["d=house - face"]))
-    with pytest.raises(InputError, match="'d' has other weights in some runs"):
+    with pytest.raises(InputError, match="'d' has different weights in different runs"):
         combine_runs(**inputs_of(runs))
 
 

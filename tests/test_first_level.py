@@ -288,7 +288,7 @@ def test_an_f_test_of_one_row_is_still_an_f_test(study):
         (lambda s: {"contrasts": [(*FACE, [1, 0])]}, "weights the sessions"),
         (lambda s: {"contrasts": [("c", "t", ["face"], [1])]}, "expected \\(name, 'T'"),
         (lambda s: {"contrasts": [{"face": 1}]}, "is not a tuple"),
-        (lambda s: {"session_info": session_info(s)}, "excludes events"),
+        (lambda s: {"session_info": session_info(s)}, "cannot be used together with events"),
     ],
 )
 def test_a_faulty_request_is_refused(study, changes, message):
@@ -299,7 +299,7 @@ def test_a_faulty_request_is_refused(study, changes, message):
 
 def test_session_info_refuses_other_runs_and_the_options_of_tables(study):
     sessions = session_info(study)
-    with pytest.raises(InputError, match="other runs or lengths"):
+    with pytest.raises(InputError, match="number of runs or in their lengths"):
         built(session_info=sessions, bold=study["bold"][::-1])
     with pytest.raises(InputError, match="fd_threshold cannot be used"):
         built(session_info=sessions, fd_threshold=0.5)

@@ -186,7 +186,7 @@ def test_surfaces_are_nilearns_and_are_drawn(runs):
     for side in meshes:
         found, expected = (model.compute_contrast("a").data.parts[side] for model in (ours, theirs))
         assert_allclose(found, expected, atol=1e-6)
-    with pytest.raises(InputError, match="it is a volume, and the runs are not"):
+    with pytest.raises(InputError, match="it is a volume, but the runs are not"):
         FirstLevelModel(2, mask_img=MASK).fit(surface, events)
 
 
@@ -225,11 +225,11 @@ def test_the_report_thresholds_as_nilearn_does(runs, tmp_path, without_figures):
 @pytest.mark.parametrize(
     ("parameters", "arguments", "message"),
     [
-        ({"standardize": "z"}, {}, "standardize is a bool"),
+        ({"standardize": "z"}, {}, "standardize must be True, False"),
         ({"noise_model": "arma"}, {}, "the noise model 'arma' is unknown"),
         ({"hrf_model": "gamma"}, {}, "not a known hrf model"),
-        ({"t_r": None}, {}, "events need t_r"),
-        ({"high_pass": 128}, {}, "cutoff is in Hz"),
+        ({"t_r": None}, {}, "t_r is needed to build a design"),
+        ({"high_pass": 128}, {}, "Give the cutoff in Hz"),
         ({"mask_img": MASK.slicer[:1]}, {}, "the mask is empty"),
         ({"memory": 3}, {}, "memory"),
         ({}, {"run_imgs": []}, "run 0 must be a file"),
@@ -237,10 +237,10 @@ def test_the_report_thresholds_as_nilearn_does(runs, tmp_path, without_figures):
         ({}, {"events": planted.trials().assign(modulation=np.inf)}, "infinite"),
         ({}, {"confounds": pandas.DataFrame({"a": range(120)})}, "more than one column named a"),
         ({}, {"events": None}, "either events or design_matrices"),
-        ({}, {"events": [planted.trials()] * 2}, "events has 2 items, for 1 run"),
+        ({}, {"events": [planted.trials()] * 2}, "events has 2 items, but run_imgs has 1 run"),
         ({}, {"events": planted.trials().drop(columns="onset")}, "no onset column"),
         ({}, {"confounds": pandas.DataFrame({"fd": [np.nan] + [1] * 119})}, "row 0 of column 'fd'"),
-        ({}, {"confounds": np.ones((7, 2))}, "7 rows, for 120 volumes"),
+        ({}, {"confounds": np.ones((7, 2))}, "7 rows, but the run has 120 volumes"),
         ({}, {"sample_masks": [5, 3]}, "must increase"),
         ({}, {"run_imgs": np.ones((2, 2, 2, 120))}, "not a ndarray"),
     ],
@@ -261,7 +261,7 @@ def test_mistakes_after_the_fit(runs):
         model.compute_contrast("a - empty")
     with pytest.raises(InputError, match="minimize_memory=False"):
         _ = model.residuals
-    with pytest.raises(InputError, match="output_type is one of"):
+    with pytest.raises(InputError, match="output_type must be one of"):
         model.compute_contrast("a", output_type="z")
 
 

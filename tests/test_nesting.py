@@ -182,7 +182,7 @@ def test_a_pydra_that_lacks_a_private_name_gets_one_warning_and_runs_other_jobs(
     (tmp_path / "own.py").write_text(LATER_PYDRAS[name] + OTHER_JOBS)
     done = subprocess.run([sys.executable, "own.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout == "[2, 4, 4]\n", done.stderr
-    assert done.stderr.count("nipype-reml knows") == 1
+    assert done.stderr.count("nipype-reml supports") == 1
 
 
 def test_a_task_takes_pydras_arguments_and_rerun_first_too(here):

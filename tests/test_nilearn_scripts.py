@@ -83,16 +83,20 @@ def test_the_spellings_that_only_we_accepted_still_work():
 @pytest.mark.parametrize(
     ("parameters", "keywords", "warning"),
     [
-        ({}, {"bins": 10}, "bins is not used"),
-        ({"fir_delays": [1, 2]}, {}, "fir_delays is not used"),
-        ({"standardize": True}, {}, "standardize is not used"),
-        ({"mask_img": NiftiMasker(MASK).fit(), "smoothing_fwhm": 5}, {}, "smoothing_fwhm is not"),
+        ({}, {"bins": 10}, "bins has no effect"),
+        ({"fir_delays": [1, 2]}, {}, "fir_delays has no effect"),
+        ({"standardize": True}, {}, "standardize has no effect"),
+        (
+            {"mask_img": NiftiMasker(MASK).fit(), "smoothing_fwhm": 5},
+            {},
+            "smoothing_fwhm has no effect",
+        ),
         ({"mask_img": NiftiMasker(MASK, standardize="psc").fit()}, {}, "masker's standardize"),
         ({"mask_img": MASK.slicer[::-1]}, {}, "in another order"),
         (
             {"hrf_model": "spm"},
             {"design_matrices": nilearns_design()},
-            "beside design_matrices: events, hrf_model",
+            "when design_matrices is given: events, hrf_model",
         ),
     ],
 )

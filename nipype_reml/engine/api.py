@@ -170,7 +170,7 @@ def fit(
     model = first_level.design_of(design, table, run_starts, keep, missing)
     for name, text in {"noise": noise, "criterion": criterion}.items():
         if not isinstance(text, str | None):
-            raise InputError(f"{name} must be a name, not {text!r}")
+            raise InputError(f"{name} must be a name, given as a string, not {text!r}")
     limits = {"max_a": max_a, "max_b": max_b, "corcut": corcut}
     limits = {name: real_number(value, name) for name, value in limits.items()}
     limits["grid"] = whole_number(grid, "grid")
@@ -220,6 +220,10 @@ def fit(
     for warning in timing.warnings() if timing else ():
         log.warning("%s", warning)
     if noiseless := int(np.count_nonzero(fitted.sigma[usable] == 0)):
-        log.warning("%s without noise: statistics are zero there", counted(noiseless, "voxel"))
+        log.warning(
+            "found %s without noise, where the data are constant or the model fits them "
+            "perfectly. The statistics are zero there",
+            counted(noiseless, "voxel"),
+        )
     lattice = None if ols or ab is not None else method.lattice
     return Result(fitted, series, np.flatnonzero(usable), workers, lattice, timing)

@@ -110,7 +110,10 @@ class Result:
         if isinstance(self.engine_fit.noise.model, White):
             return np.zeros(len(self.engine_fit))
         if label not in self.noise_maps:
-            raise AttributeError(f"this noise model has {', '.join(self.noise_maps)}, not {label}")
+            raise AttributeError(
+                f"this noise model has no parameter {label}. Its noise_maps are "
+                f"{', '.join(self.noise_maps)}"
+            )
         return self.noise_maps[label]
 
     @property

@@ -21,7 +21,7 @@ def _needed_by(feature: str) -> Iterator[None]:
     except (AttributeError, ImportError) as error:
         raise InputError(
             f"{feature} needs a private part of nilearn, which version {nilearn.__version__} "
-            f"lacks ({error}). Install a version that nipype-reml knows, as with: "
+            f"lacks ({error}). Install a version that nipype-reml supports, for example with: "
             "pip install 'nilearn==0.14.*'"
         ) from None
 

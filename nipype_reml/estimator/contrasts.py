@@ -42,7 +42,11 @@ def _weights(definition: Any, fit: Fit) -> Floats:
     if isinstance(definition, list | tuple) and all(isinstance(w, Real) for w in definition):
         definition = np.array(definition)
     if isinstance(definition, np.ndarray) and definition.ndim and definition.shape[-1] < n_columns:
-        log.warning("the contrast has too few weights for %d columns: the last are zero", n_columns)
+        log.warning(
+            "the contrast has fewer weights than the %d columns of the design matrix, so the "
+            "remaining columns get a weight of zero",
+            n_columns,
+        )
         definition = np.atleast_2d(definition)
         definition = np.pad(definition, [(0, 0), (0, n_columns - definition.shape[-1])])
     return weights_of(definition, fit.design.labels, n_columns)
@@ -53,12 +57,13 @@ def tested(
 ) -> MeanTest:
     """Test a contrast's mean over the runs. ``contrast`` may be a list with one for each run."""
     if stat_type not in (None, "t", "F"):
-        raise InputError(f"stat_type is 't', 'F' or None, not {stat_type!r}")
+        raise InputError(f"stat_type must be 't', 'F' or None, not {stat_type!r}")
     definitions = items_of(contrast)
     if len(definitions) not in (1, len(runs)):
         raise InputError(
-            f"there are {counted(len(definitions), 'contrast')} for {counted(len(runs), 'run')}. "
-            "For several rows, give an array, or join expressions with ;"
+            f"there are {counted(len(definitions), 'contrast')} for "
+            f"{counted(len(runs), 'run')}. A list must have one contrast for each run. For an "
+            "F test of several rows, give a 2D array, or join the expressions with ';'"
         )
     by_run = {}
     for number, run in enumerate(runs):
@@ -72,6 +77,9 @@ def tested(
         raise InputError("nothing can be tested: no run has any degrees of freedom")
     has_several_rows = any(len(run.rows) > 1 for run in by_run.values())
     if has_several_rows and stat_type == "t":
-        raise InputError("a t test has one row of weights")
+        raise InputError(
+            "a t test needs a single row of weights, but this contrast has several. Use "
+            "stat_type='F'"
+        )
     with serial_blas():
         return mean_test(by_run, has_several_rows or stat_type == "F", Workers(jobs))

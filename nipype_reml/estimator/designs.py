@@ -73,7 +73,7 @@ def _checked_events(events: Any, clock: Clock) -> pandas.DataFrame:
     with warnings.catch_warnings(action="ignore"):  # nilearn warns again as it builds the design
         table = check_events(events).astype({"modulation": float})
     if np.isinf(table[["onset", "duration", "modulation"]].to_numpy(float)).any():
-        raise InputError("a number is infinite")
+        raise InputError("an onset, duration or modulation is infinite")
     if (table.duration < 0).any():
         raise InputError("a duration is negative")
     n_conditions = table.trial_type.nunique()
@@ -101,7 +101,7 @@ def _response_model(model: Any, delays: Any) -> dict[str, Any]:
                 function.__name__ = str(number)
     delays = [0] if delays is None else np.atleast_1d(delays).tolist()
     if model != "fir" and delays != [0]:
-        log.warning("fir_delays is not used: it needs hrf_model='fir'")
+        log.warning("fir_delays has no effect without hrf_model='fir'")
     return {"hrf_model": model, "fir_delays": delays}
 
 
@@ -130,7 +130,9 @@ def _numbers(value: Any, what: str, n_volumes: int, rows: Any, stem: str = "") -
     """
     table = labelled(_table(value), what)
     if len(table.values) != n_volumes:
-        raise InputError(f"{what}: there are {len(table.values)} rows, for {n_volumes} volumes")
+        raise InputError(
+            f"{what}: there are {len(table.values)} rows, but the run has {n_volumes} volumes"
+        )
     require_finite(table, what, rows)
     frame = pandas.DataFrame(table.values, table.rows, table.columns, float)
     return frame.add_prefix(stem) if stem and table.columns is None else frame
@@ -144,10 +146,12 @@ def _from_events(
     The columns are the conditions, the confounds, the drift terms and a constant.
     """
     if (tr := parameters["t_r"]) is None:
-        raise InputError("events need t_r")
+        raise InputError("t_r is needed to build a design matrix from events")
     reference = real_number(parameters["slice_time_ref"], "slice_time_ref")
     if not 0 <= reference <= 1:
-        raise InputError(f"slice_time_ref is a share of the TR, from 0 to 1, not {reference}")
+        raise InputError(
+            f"slice_time_ref must be a fraction of the TR, from 0 to 1, not {reference}"
+        )
     times = np.linspace(reference * tr, (n_volumes - 1 + reference) * tr, n_volumes)
     source = events if isinstance(events, str | os.PathLike) else "the events"
     events = _table(events)
@@ -155,7 +159,10 @@ def _from_events(
     drift = {name: parameters[name] for name in ("drift_model", "high_pass", "drift_order")}
     with refusals_as_input_errors():
         if str(drift["drift_model"]).lower() == "cosine" and 2 * drift["high_pass"] * tr >= 1:
-            raise InputError("high_pass would remove every frequency. The cutoff is in Hz")
+            raise InputError(
+                "high_pass would remove every frequency, because it is at or above the Nyquist "
+                "frequency. Give the cutoff in Hz, such as 0.01"
+            )
         with about(source), refusals_as_input_errors():
             table = _checked_events(events, Clock(tr, times[0], n_volumes))
         # In parts, because nilearn perturbs a whole design whose columns differ widely in size.
@@ -171,7 +178,10 @@ def _from_events(
     design = pandas.concat(parts, axis=1)
     names = design.columns.map(str)
     if repeated := names[names.duplicated()].unique().tolist():
-        raise InputError(f"the design would have more than one column named {listed(repeated)}")
+        raise InputError(
+            f"the design matrix would have more than one column named {listed(repeated)}. "
+            "Rename the condition or the confound"
+        )
     return design, energies
 
 
@@ -185,7 +195,10 @@ def run_design(
 ) -> RunDesign:
     """One run's design: the user's ``matrix`` if there is one, or else built from the events."""
     if n_volumes < 2:
-        raise InputError("it has one volume. For a run of 3D images, give a list in the list")
+        raise InputError(
+            "it has only one volume. If a run consists of 3D images, give them as a list "
+            "within the list of runs"
+        )
     kept = kept_volumes(sample_mask, n_volumes, "sample_masks")
     Timeline(n_volumes, kept, np.zeros(1, int))
     if matrix is None:

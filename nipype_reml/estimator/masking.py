@@ -32,13 +32,16 @@ def _mask_image(mask: Any, whole: FittedSpace) -> Any:
     """The mask in the runs' voxel order. A mask on another grid is returned as it is."""
     dataset = open_image(mask, "mask_img")
     if dataset.space.kind != whole.space.kind:
-        raise InputError(f"it is a {dataset.space.kind}, and the runs are not")
+        raise InputError(f"it is a {dataset.space.kind}, but the runs are not")
     try:
         on_grid = conformed(dataset, whole.space, "the runs", "the mask", "mask")
     except InputError:
         return mask
     if on_grid is not dataset:
-        log.warning("mask_img has the runs' voxels in another order. The maps have the runs' order")
+        log.warning(
+            "mask_img is on the grid of the runs, but stores its voxels in another order. The "
+            "maps follow the order of the runs"
+        )
     volumes = np.array([on_grid.volume(k) for k in range(len(on_grid))])
     return whole.image(np.nan_to_num(volumes).all(axis=0).astype(np.int8))
 
@@ -59,7 +62,9 @@ def fitted_masker(parameters: Mapping[str, Any], runs: list[Dataset], whole: Fit
         else:
             mask = _mask_image(mask, whole)
         if not len(FittedSpace.of_mask(mask).voxels):
-            raise InputError("the mask is empty. Give another, or False for all the voxels")
+            raise InputError(
+                "the mask is empty. Give another mask, or mask_img=False to fit every voxel"
+            )
         keywords["memory_level"] = max(parameters["memory_level"] - 1, 1)
         masker_class = NiftiMasker if whole.mesh is None else SurfaceMasker
         return masker_class(mask, standardize=None, **keywords).fit()
@@ -77,9 +82,14 @@ def _users_masker(
     for name in ("smoothing_fwhm", *_GRID):
         value = parameters[name]
         if value is not None and not np.array_equal(value, vars(masker).get(name, ())):
-            log.warning("%s is not used: mask_img is a masker, which has its own", name)
+            log.warning(
+                "%s has no effect, because mask_img is a masker. Set it on the masker instead", name
+            )
     if masker.standardize:
-        log.warning("the masker's standardize is not used: the model scales the series")
+        log.warning(
+            "the masker's standardize has no effect. Use the model's signal_scaling or "
+            "standardize instead"
+        )
         masker = copy(masker).set_params(standardize=None)
     if getattr(masker, "mask_img_", None) is None:
         masker = copy(masker).fit(whole.image(_mean(runs[0])) if masker.mask_img is None else None)
@@ -100,7 +110,9 @@ def _is_plain(masker: Any, mask: Space, run: Space) -> bool:
 def _volume(run: Dataset, index: int, voxels: Ints) -> Floats:
     volume = run.volume(index)
     if np.isnan(volume[voxels[0]]) and np.isnan(volume[voxels]).all():
-        raise InputError(f"volume {index} (counting from 0) is NaN. Drop it with sample_masks")
+        raise InputError(
+            f"volume {index} (counting from 0) is NaN in every voxel. Censor it with sample_masks"
+        )
     return volume
 
 

@@ -46,14 +46,18 @@ class _NotFitted(Unavailable, NotFittedError):
 def _for_each_run(value: Any, n_runs: int, name: str) -> list[Any]:
     values = [None] * n_runs if value is None else items_of(value)
     if len(values) != n_runs:
-        raise InputError(f"{name} has {len(values)} items, for {counted(n_runs, 'run')}")
+        raise InputError(
+            f"{name} has {counted(len(values), 'item')}, but run_imgs has {counted(n_runs, 'run')}"
+        )
     return values
 
 
 def _warn_of_unused(arguments: Mapping[str, Any]) -> None:
     defaults = FirstLevelModel().get_params()
     if unused := [k for k in _FOR_THE_DESIGN if str(arguments[k]) != str(defaults.get(k))]:
-        log.warning("not used beside design_matrices: %s", listed(unused))
+        log.warning(
+            "these arguments have no effect when design_matrices is given: %s", listed(unused)
+        )
 
 
 class FirstLevelModel(NilearnModel):
@@ -282,7 +286,7 @@ class FirstLevelModel(NilearnModel):
         with collected_warnings() as notes:
             settings = checked_settings(parameters)
             if bins != 100:
-                log.warning("bins is not used: the noise parameters are not binned")
+                log.warning("bins has no effect, because the noise parameters are not binned")
             if events is None and design_matrices is None:
                 raise InputError("give either events or design_matrices")
             if design_matrices is not None:
@@ -358,7 +362,9 @@ class FirstLevelModel(NilearnModel):
             If the model is not fitted, or no run can estimate the contrast.
         """
         if output_type not in _OUTPUT_TYPES:
-            raise InputError(f"output_type is one of {listed(_OUTPUT_TYPES)}, not {output_type!r}")
+            raise InputError(
+                f"output_type must be one of {listed(_OUTPUT_TYPES)}, not {output_type!r}"
+            )
         self._require_fitted()
         maps = tested(self._runs, contrast_def, stat_type, self._settings.jobs).maps()
         if output_type == "all":

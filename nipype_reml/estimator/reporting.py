@@ -77,7 +77,7 @@ def _backdrop(
     is_template = isinstance(image, str) and image == "MNI152TEMPLATE"
     if geometry.mesh is not None:
         if display.asks_for_a_view:
-            log.warning("plot_type, cut_coords and display_mode are not used on a surface")
+            log.warning("plot_type, cut_coords and display_mode have no effect on a surface")
         if image is not None and not is_template and not hasattr(image, "mesh"):
             raise InputError("for a surface, bg_img must be a SurfaceImage")
         parts = getattr(image, "mesh", geometry.mesh).parts

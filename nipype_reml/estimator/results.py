@@ -59,13 +59,16 @@ class VoxelResults(LikelihoodModelResults):
         fit = self._run.mapped.fit
         if not fit.noise.model.shared:
             raise Unavailable(
-                "each voxel has its own cov in this noise model. Use compute_contrast"
+                "cov is not available, because this noise model gives each voxel its own "
+                "covariance. Use compute_contrast"
             )
         return fit.unscaled_covariance(np.eye(fit.n_betas))(self._voxels[:1])[0]
 
     def _series(self, name: str) -> Floats:
         if self._run.result is None:
-            raise Unavailable("the data were not kept. Fit with minimize_memory=False")
+            raise Unavailable(
+                "the time series were not kept. Fit the model with minimize_memory=False"
+            )
         kept = self._run.mapped.fit.design.timeline.kept
         return getattr(self._run.result, name)[np.ix_(kept, self._voxels)]
 

@@ -30,7 +30,7 @@ class Settings:
 
 def _noise_keywords(name: Any) -> dict[str, Any]:
     if not isinstance(name, str):
-        raise InputError(f"noise_model must be a name, not {name!r}")
+        raise InputError(f"noise_model must be a name, such as 'arma11', not {name!r}")
     if name == "ols":
         return {"ols": True}
     if re.fullmatch("ar[0-9]+", name) and name != "ar1":
@@ -42,16 +42,21 @@ def _noise_keywords(name: Any) -> dict[str, Any]:
 def _scaling(axis: Any, standardize: Any) -> tuple[Any, str | None]:
     """The axis of mean scaling, and nilearn's name for a standardisation. At most one is set."""
     if standardize not in (False, None, True, "zscore_sample", "psc"):
-        raise InputError(f"standardize is a bool, 'zscore_sample' or 'psc', not {standardize!r}")
+        raise InputError(
+            f"standardize must be True, False, 'zscore_sample' or 'psc', not {standardize!r}"
+        )
     if axis is False and standardize:
-        log.warning("the series are standardized. nilearn 0.14 skips that, and its effects differ")
+        log.warning(
+            "the time series are standardized, as requested. nilearn 0.14 skips that step, so "
+            "its effect sizes differ from these"
+        )
         return None, "psc" if standardize == "psc" else "zscore_sample"
     if axis is False:
         return None, None
     if axis is True or not isinstance(axis, int | tuple) or axis not in _SCALING_AXES:
-        raise InputError(f"signal_scaling is False, 0, 1 or (0, 1), not {axis!r}")
+        raise InputError(f"signal_scaling must be False, 0, 1 or (0, 1), not {axis!r}")
     if standardize:
-        log.warning("standardize is not used: it needs signal_scaling=False")
+        log.warning("standardize has no effect unless signal_scaling=False")
     return axis, None
 
 

@@ -66,7 +66,9 @@ def chosen_noise(noise: Any, is_white: bool, trait: str) -> str | None:
     least squares. Another model in ``noise`` is then refused.
     """
     if is_white and given(noise, LEAST_SQUARES) != LEAST_SQUARES:
-        raise InputError(f"{trait} asks for least squares, and noise for {noise}. Give one of them")
+        raise InputError(
+            f"{trait} asks for ordinary least squares, but noise asks for {noise}. Give one of them"
+        )
     return LEAST_SQUARES if is_white else given(noise)
 
 

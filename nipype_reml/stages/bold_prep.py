@@ -124,8 +124,8 @@ def _with_signal(data: Dataset, levels: Sequence[tuple[Floats, Floats]], scale: 
         positive = mask & np.all([mean > rms / 2 for mean, rms in levels], axis=0)
         if positive.sum() < mask.sum() / 2:
             raise InputError(
-                f"{data.name}: its means are near zero, so it has no percent signal. "
-                "Use --no-scale, or scale=False"
+                f"{data.name}: most voxels have a mean near zero, so the data cannot be scaled to "
+                "percent signal change. Use --no-scale, or scale=False"
             )
         mask = positive
     if not mask.any():
@@ -223,7 +223,10 @@ def _regions(data: Dataset, mask_files: Sequence[str], voxels: Ints) -> Ints:
         return np.zeros(len(voxels), int)
     for name, labels in zip(mask_files, values, strict=True):
         if (labels % 1).any() or (labels != values[0]).any():
-            raise InputError(f"{name}: Aggregate needs whole labels, the same in every run")
+            raise InputError(
+                f"{name}: to aggregate over ROIs, the mask's labels must be integers, and the same "
+                "in every run"
+            )
     return np.unique(values[0], return_inverse=True)[1]
 
 
@@ -267,7 +270,10 @@ def _read_unsteady(path: PathLike, n_volumes: int) -> list[int]:
     with about(path):
         volumes = integer_list(text).tolist()
         if outside := [volume for volume in volumes if not 0 <= volume < n_volumes]:
-            raise InputError(f"it lists volume {outside[0]}, but the data have 0..{n_volumes - 1}")
+            raise InputError(
+                f"it lists volume {outside[0]}, but the volumes of the data are 0 to "
+                f"{n_volumes - 1}"
+            )
     return volumes
 
 
@@ -294,10 +300,13 @@ def bold_prep(
     if smoothing is not None:
         geometry = _geometry(data, mesh_files)
     elif mesh_files:
-        raise InputError("mesh_files are for smoothing, and none is asked for")
+        raise InputError(
+            "mesh_files are for smoothing, but smoothing is not set. Set it, or leave out "
+            "mesh_files"
+        )
     in_region = read_mask(region, space, "the data", resample=NEAREST) if region else None
     if aggregate not in _AGGREGATES:
-        raise InputError(f"aggregate is one of {listed(_AGGREGATES)}, not {aggregate!r}")
+        raise InputError(f"aggregate must be one of {listed(_AGGREGATES)}, not {aggregate!r}")
     left_out = _read_unsteady(unsteady, len(data)) if unsteady else []
     brain = _brain_voxels(data, mask_files)
     thread_bytes = _THREAD_BYTES_PER_VOXEL * space.size + 4 * BLOCK_BYTES
@@ -320,7 +329,9 @@ def bold_prep(
             series.keep(in_region[voxels])
             voxels = voxels[in_region[voxels]]
             if not len(voxels):
-                raise InputError(f"{region}: none of it has signal in {data.name}")
+                raise InputError(
+                    f"{region}: no {space.unit} of this mask has signal in {data.name}"
+                )
         blocks = series.blocks(scale)
         if aggregate != "none":
             regions = _regions(data, mask_files, voxels)

@@ -44,7 +44,10 @@ def on_grid(estimate: Estimate, space: Space, target: Space, reference: str) -> 
 def _glts_of(matrix: str, mapped: MappedFit, fit: str) -> list[Glt]:
     design, glts = read_matrix(matrix)
     if design.matrix_fingerprint != mapped.fit.design.matrix_fingerprint:
-        raise InputError(f"{matrix} is not the design of {fit}. Give both lists in the same order")
+        raise InputError(
+            f"{matrix} is not the design matrix of {fit}. Give fit_files and matrix_files in "
+            "the same order"
+        )
     if not glts:
         raise InputError(f"{matrix} has no contrasts. Give the output `matrix` of DesignBuild")
     for glt in glts:
@@ -60,7 +63,10 @@ def _named_rows(glt: Glt, design: Design) -> list[dict[str, float]]:
 
 def _combined(label: str, runs: Sequence[_RunEstimate], n_fits: int, space: Space) -> Estimate:
     if any(run.rows != runs[0].rows for run in runs):
-        raise InputError(f"the contrast {label!r} has other weights in some runs than in others")
+        raise InputError(
+            f"the contrast {label!r} has different weights in different runs, so it cannot be "
+            "combined"
+        )
     if len(runs) < n_fits:
         log.warning("the contrast %r is in only %d of the %d runs", label, len(runs), n_fits)
     estimates = [run.estimate for run in runs]
@@ -81,14 +87,19 @@ def combine_runs(
     options = options_for(STAGE.name, RESOURCES, resources)
     fits, matrices = file_names(fit_files, "fit_files"), file_names(matrix_files, "matrix_files")
     if not fits or len(fits) != len(matrices):
-        raise InputError(f"there are {counted(len(fits), 'fit')}, and {len(matrices)} matrix_files")
+        raise InputError(
+            f"fit_files has {counted(len(fits), 'file')} and matrix_files has {len(matrices)}. "
+            "Give one of each for every run"
+        )
     states = [file_state(Path(fit)) for fit in fits]
     with output_folder(out_dir) as folder:
         mapped_fits = [read_fit(fit, saved_record_bytes(options) // len(fits)) for fit in fits]
         if repeated := [fit for k, fit in enumerate(fits) if states[k] in states[:k]]:
             raise InputError(f"fit_files has the same fit more than once: {listed(repeated)}")
         if len({mapped.fit.design.tr for mapped in mapped_fits}) > 1:
-            log.warning("the runs differ in TR. If the response is FIR, so do its bins")
+            log.warning(
+                "the runs have different TRs. With an FIR model, their time bins then differ too"
+            )
         space = mapped_fits[0].space
         by_label: dict[str, list[_RunEstimate]] = {}
         for fit, matrix, mapped in zip(fits, matrices, mapped_fits, strict=True):

@@ -79,8 +79,8 @@ def contrast_maps(
             label = GLT_PREFIX + name
             if not volumes.has(label):
                 raise InputError(
-                    f"{bucket} has no test of {contrast['name']!r}. GLTStats needs the "
-                    "matrix_glts of the same design, and tout, fout and seout"
+                    f"{bucket} has no test of {contrast['name']!r}. Run GLTStats with the "
+                    "matrix_glts of the same design, and with tout, fout and seout set"
                 )
             tested = volumes.tested(label, as_f=test == "F")
             rows = range(len(contrast["rows"]))

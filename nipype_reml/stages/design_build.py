@@ -131,10 +131,16 @@ def _session_drift(sessions: Sequence[Session], options: DesignOptions, notes: l
     cutoffs = sorted({session.cutoff for session in sessions if session.cutoff})
     if options.given & {"drift", "high_pass"} or not cutoffs:
         if cutoffs:
-            notes.append("drift and high_pass replace the hpf of session_info")
+            notes.append(
+                "the high-pass cutoff (hpf) in session_info has no effect, because drift or "
+                "high_pass is given"
+            )
         return Drift(options.drift, options.high_pass)
     if len(cutoffs) > 1:
-        raise InputError(f"the sessions have the hpf {listed(cutoffs)}. Choose one with high_pass")
+        raise InputError(
+            f"the sessions have different high-pass cutoffs (hpf): {listed(cutoffs)}. Choose "
+            "one with high_pass"
+        )
     return Drift("none" if math.isinf(cutoffs[0]) else "cosine", 1 / cutoffs[0])
 
 
@@ -160,7 +166,8 @@ def _from_sessions(
         data = open_dataset(_run_names(bold))
         if [*data.run_starts, len(data)] != [*starts, n_volumes]:
             raise InputError(
-                f"{data.name} has other runs or lengths than the scans of session_info"
+                f"{data.name} differs from the scans of session_info in the number of runs or in "
+                "their lengths"
             )
     names = [condition.name for session in sessions for condition in session.conditions]
     notes += lookalike_notes(dict.fromkeys(names, ""), "the conditions")
@@ -170,7 +177,7 @@ def _from_sessions(
 
 def _design(runs: _Runs, notes: list[str]) -> tuple[BuiltDesign, Design]:
     """The design, and its matrix with the first volume of every run marked."""
-    common_tr([run.contents for run in runs.terms.runs], "Fit them apart")
+    common_tr([run.contents for run in runs.terms.runs], "Fit them separately")
     labels = _labels(len(runs.terms.runs))
     built = build_design(runs.terms, runs.drift, labels, notes, drops_thin_runs=False)
     design = built.named.design
@@ -231,7 +238,7 @@ def design_build(
     if session_info is None:
         runs = _from_tables(bold, events, confounds, timing, options, notes)
     elif events or confounds:
-        raise InputError("session_info excludes events and confounds")
+        raise InputError("session_info cannot be used together with events or confounds")
     else:
         runs = _from_sessions(bold, session_info, timing, options, notes)
     built, design = _design(runs, notes)

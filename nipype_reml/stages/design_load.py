@@ -93,7 +93,7 @@ def _polynomial_design(polort: int | None, n_volumes: int) -> Design:
     if not 0 <= order <= limits.POLORT:
         raise InputError(f"-polort must lie between 0 and {limits.POLORT}, not {order}")
     if polort is None:
-        log.warning("no design is given: fitting a constant")
+        log.warning("no design matrix is given, so the model is only a constant")
     matrix = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_volumes), order)
     return Design(matrix, Timeline.unbroken(n_volumes))
 
@@ -120,7 +120,7 @@ def _read_baseline(source: Source, timeline: Timeline, demean: bool, flag: str) 
     elif len(columns) != timeline.n_rows:
         raise InputError(
             f"{flag} {source} has {counted(len(columns), 'row')}, but the design has "
-            f"{timeline.n_volumes} volumes, of which it keeps {timeline.n_rows}"
+            f"{timeline.n_volumes} volumes, of which {timeline.n_rows} are not censored"
         )
     if not demean:
         return columns
@@ -138,7 +138,10 @@ def _require_labelled_order(source: Source, flag: str) -> None:
         return
     suited_flag = "-slibase" if match[1] == "1" else "-slibase_sm"
     if suited_flag != flag:
-        raise InputError(f"{flag} {source}: its column labels are in the order of {suited_flag}")
+        raise InputError(
+            f"{flag} {source}: its column labels show that the columns are ordered for "
+            f"{suited_flag}. Use that option instead"
+        )
 
 
 def _slice_columns(options: Options, timeline: Timeline, bold: Dataset) -> Floats:

@@ -81,7 +81,8 @@ def fit_bold(
         )
     if n_redundant:
         log.warning(
-            "-dsort adds nothing to the design in %s: its beta is zero", bold.count(n_redundant)
+            "-dsort adds nothing to the design matrix in %s, so its beta is zero there",
+            bold.count(n_redundant),
         )
     series = {
         kind: Maps(bold.space, bold.voxels, n_volumes, spool.rows, is_series=True)
@@ -99,7 +100,10 @@ def glsq_fit(design: PathLike, *, out_dir: PathLike = ".", **given: Any) -> Writ
     """Fit the design by generalised least squares under the noise ``ab``, or with ``ols``."""
     options = options_for(STAGE.name, _OPTIONS, given)
     if bool(options.ab) == options.ols:
-        raise InputError("GLSQFit needs either ab, a map or =a,b, or ols")
+        raise InputError(
+            "GLSQFit needs either ab (a map of noise parameters, or a pair of values) or "
+            "ols=True, and not both"
+        )
     with output_folder(out_dir) as folder:
         bold = load_bold(read_design(str(design)), options, workers_for(options))
         mapped, series = fit_bold(bold, stated_noise(bold, options), options)

@@ -52,7 +52,9 @@ def symbolic_glts(options: Options, design: Design, earlier: Sequence[Glt]) -> l
     repeated = [label for label, count in label_counts.items() if count > 1]
     if repeated:
         log.warning(
-            "more than one test is labelled %s: select those volumes by number", listed(repeated)
+            "more than one test is labelled %s, so their volumes must be selected by number, "
+            "not by label",
+            listed(repeated),
         )
     return glts
 
@@ -72,7 +74,9 @@ def read_statmask(options: Options, space: Space, reference: str) -> Bools | Non
     n_voxels = int(mask.sum())
     if n_voxels < _LEAST_FDR_VOXELS:
         log.warning(
-            "-STATmask %s is not used: %d voxels are too few for FDR", options.statmask, n_voxels
+            "-STATmask %s has no effect, because its %d voxels are too few for FDR",
+            options.statmask,
+            n_voxels,
         )
         return None
     return mask

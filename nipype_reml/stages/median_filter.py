@@ -22,8 +22,8 @@ _OPTIONS = ("ab", "mfilt", "mask")
 def require_neighbours(space: Space, name: str, flag: str = "-Mfilt") -> None:
     if not space.has_neighbours:
         raise InputError(
-            f"{flag} needs a 3D grid to find neighbours in, but {name} has {space}, "
-            "and its file does not say which are adjacent"
+            f"{flag} needs a 3D grid to find each voxel's neighbours, but {name} has {space}, "
+            "and the file does not say which of them are adjacent"
         )
 
 
@@ -39,7 +39,8 @@ def filter_noise(noise_map: NoiseMap, radius: float) -> NoiseMap:
         return noise_map
     if not model.is_continuous:
         raise InputError(
-            f"-Mfilt cannot smooth {chosen_name(model.name)} noise: its map numbers the pools"
+            f"-Mfilt cannot smooth {chosen_name(model.name)} noise, because its map holds the "
+            "number of each voxel's pool, and not noise parameters"
         )
     mask = np.zeros(space.size, bool)
     mask[modelled] = True
@@ -66,7 +67,9 @@ def median_filter_ab(*, out_dir: PathLike = ".", **given: Any) -> Written:
     """Smooth a map of (a, b) with a median filter, and snap the result to its grid."""
     options = options_for(STAGE.name, _OPTIONS, given)
     if options.ab is None or options.mfilt is None:
-        raise InputError("MedianFilterAB needs a map, ab, and a radius, mfilt")
+        raise InputError(
+            "MedianFilterAB needs both ab, a map of noise parameters, and mfilt, a radius"
+        )
     with output_folder(out_dir) as folder:
         if options.mask:
             noise_map = _within_mask(options.ab, options.mask)

@@ -33,7 +33,7 @@ def read_parcels(name: str, space: Space, reference: str) -> Ints:
     dataset = conformed(dataset, space, reference, "-parcels", "mask")
     labels = np.nan_to_num(dataset.volume(0).astype(float), posinf=0.5, neginf=0.5)
     if len(dataset) > 1 or (labels != np.rint(labels)).any():
-        raise InputError(f"-parcels {dataset.name}: it must be one volume of whole numbers")
+        raise InputError(f"-parcels {dataset.name}: it must be a single volume of integer labels")
     return labels.astype(np.int64)
 
 

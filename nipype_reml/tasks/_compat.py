@@ -37,7 +37,7 @@ def _found(module: str, name: str) -> Any:
 def _lack(name: str, consequence: str) -> str:
     return (
         f"Pydra {version('pydra')} lacks {name}, so {consequence}. Install a version that "
-        "nipype-reml knows, as with: pip install pydra==1.0a12"
+        "nipype-reml supports, for example with: pip install pydra==1.0a12"
     )
 
 
@@ -51,8 +51,9 @@ def _needed(module: str, name: str, consequence: str) -> Any:
 @cache
 def warn_of_stale_results(cause: str) -> None:
     log.warning(
-        "this version of Pydra is not one that nipype-reml knows (%s). So a cached result of its "
-        "tasks may be stale: use an empty cache_root, or rerun=True. Other tasks are not affected",
+        "this version of Pydra is not one that nipype-reml supports (%s), so a cached "
+        "result of a nipype-reml task may be out of date. Use an empty cache_root, or "
+        "rerun=True. Other tasks are not affected",
         cause,
     )
 
@@ -98,7 +99,7 @@ class HashedByKey:
         raise NotImplementedError
 
     def _compute_hashes(self) -> tuple[str, dict[str, str]]:
-        digest = _needed("utils.hash", "hash_function", "our tasks cannot be cached")
+        digest = _needed("utils.hash", "hash_function", "the tasks of nipype-reml cannot be cached")
         hash_by_field = {name: digest(text) for name, text in self._cache_key().items()}
         return digest(sorted(hash_by_field.items())), hash_by_field
 

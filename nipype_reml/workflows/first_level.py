@@ -50,7 +50,10 @@ def _require_known(options: dict[str, Any]) -> None:
         if name in _FOR_THE_APP:
             raise TypeError(f"init_first_level_wf has no option {name}. {_FOR_THE_APP[name]}")
         if name in INPUTS:
-            raise TypeError(f"init_first_level_wf takes {name} through its inputnode")
+            raise TypeError(
+                f"{name} is not an option of init_first_level_wf. Set it on the workflow's "
+                "inputnode"
+            )
         if name not in FIRST_LEVEL_OPTIONS and name in options_of(Analysis):
             raise TypeError(f"init_first_level_wf has no option {name}. Use init_bids_wf")
         if name not in FIRST_LEVEL_OPTIONS:
@@ -135,7 +138,10 @@ def init_first_level_wf(
     """
     _require_known(options)
     if confounds is not None and options.setdefault("confound_columns", confounds) != confounds:
-        raise TypeError("confounds and confound_columns are one option. Give one of them")
+        raise TypeError(
+            "confounds and confound_columns are two names for the same option. Give only one "
+            "of them"
+        )
     inputnode = Node(_Inputs(), _INPUTNODE)
     if contrasts is not None:
         inputnode.inputs.contrasts = contrasts

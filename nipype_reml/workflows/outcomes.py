@@ -57,8 +57,8 @@ def _cause_of_failure(record: Mapping[str, Any]) -> str | None:
         return str(record["error"])
     if record.get("state") == "started":
         return (
-            f"{record['stage']} was killed, perhaps for lack of memory or time. "
-            "The same command resumes there"
+            f"{record['stage']} was killed, perhaps for lack of memory or time. Run the same "
+            "command again to resume from that stage"
         )
     return None
 

@@ -93,9 +93,12 @@ def _padded_weights(glt: Glt, design: Design) -> Floats:
     with about(f"GLT {glt.label!r}"):
         limits.require_within(n_rows, limits.GLT_ROWS, "rows")
         if n_weights > design.n_columns:
-            raise InputError(f"it has {n_weights} weights, the design {design.n_columns} columns")
+            raise InputError(
+                f"it has {n_weights} weights, but the design matrix has only {design.n_columns} "
+                "columns"
+            )
         if not np.isfinite(glt.weights).all():
-            raise InputError("a weight is not a number")
+            raise InputError("one of its weights is NaN or infinite")
     rows = np.zeros((n_rows, design.n_columns))
     rows[:, :n_weights] = glt.weights
     return rows
@@ -136,14 +139,17 @@ def prepare(glt: Glt, design: Design, warn: bool = True, keep_rows: bool = False
         if not estimable.all():
             rows[~estimable] = 0
             notes.append(
-                f"row {listed(np.flatnonzero(~estimable).tolist())} cannot be estimated from "
-                "collinear columns, and its coefficient and t are zero"
+                f"row {listed(np.flatnonzero(~estimable).tolist())} cannot be estimated, because "
+                "columns of the design matrix are collinear, so its coefficient and t are zero"
             )
         if 0 < len(joint) < len(rows):
-            notes.append(f"its F test has {len(joint)} independent rows of {len(rows)}")
+            notes.append(
+                f"only {len(joint)} of its {len(rows)} rows are independent and estimable, so its "
+                "F test uses that many"
+            )
     else:
         joint = np.zeros((0, design.n_columns))
-        notes.append("it cannot be estimated, and its volumes are zero")
+        notes.append("it cannot be estimated, so its maps are zero")
     if notes and warn:
         log.warning("GLT %r: %s", glt.label, "; ".join(notes))
     return Contrast(glt.label, rows, joint)

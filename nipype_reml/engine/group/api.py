@@ -173,14 +173,16 @@ class GroupResult:
         for sentence in cautions(design, self.method, influence, rows, dof, self._names):
             log.warning("%s", sentence)
         if not statistics.dof[1].any():
-            log.warning("too few subjects decide this contrast for a robust test. Its p is 1")
+            log.warning(
+                "this contrast depends on too few subjects for a robust test, so its p is set to 1"
+            )
         return statistics
 
 
 def group_weights(contrast: Any, columns: tuple[str, ...], n_columns: int) -> np.ndarray:
     """A contrast as rows × columns of weights. None is allowed if the design has one column."""
     if contrast is None and n_columns > 1:
-        raise InputError(f"the design has {n_columns} columns, so a contrast is needed")
+        raise InputError(f"the design matrix has {n_columns} columns, so a contrast is needed")
     return weights_of([1] if contrast is None else contrast, columns, n_columns)
 
 
@@ -209,7 +211,7 @@ def labels_of(values: Any, what: str, n_estimates: int) -> list[Hashable] | None
     for row, label in enumerate(labels.tolist()):
         is_number = isinstance(label, Real) and label == label
         if not (is_number or isinstance(label, str) and label.strip() not in ("", "n/a")):
-            raise InputError(f"{what}: row {row} has no name or number, but {label!r}")
+            raise InputError(f"{what}: row {row} has no name or number. Its value is {label!r}")
     return list(labels.tolist())
 
 
@@ -312,7 +314,9 @@ def fit_group(
     workers = workers_for(jobs)
     if variances is None and needs_variances(method):
         wanted = f"the method {method!r}" if method else "the default method"
-        raise InputError(f"{wanted} needs the variances. Without them, use 'ols'")
+        raise InputError(
+            f"{wanted} needs the variances of the effects. Without them, use method='ols'"
+        )
     given = {"the effects": labelled(effects, "the effects", (1, 2, 3))}
     if variances is not None:
         given["the variances"] = labelled(variances, "the variances", (1, 2, 3))

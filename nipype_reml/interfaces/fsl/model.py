@@ -41,21 +41,26 @@ def __getattr__(name: str) -> Any:
 def _column_names(session: Session, has_derivatives: bool) -> list[str]:
     """A session's column names, after refusing whatever the ``.fsf`` file would lose."""
     if len(session.scans) != 1:
-        raise InputError(f"it has {counted(len(session.scans), 'scan')}. Give one 4-D file")
+        raise InputError(
+            f"it has {counted(len(session.scans), 'scan')}, but FSL needs each run as one 4-D file"
+        )
     session.require_length(len(open_dataset(session.scans)))
     if session.cutoff is None:
-        raise InputError("it lacks hpf")
+        raise InputError("it has no hpf, the cutoff of the high-pass filter in seconds")
     names = []
     for condition in session.conditions:
         if condition.modulators or condition.time_order:
             raise InputError(
-                f"{condition.name!r} has a pmod or a tmod, which FSL's designs lack. "
-                "Add a condition with those values as its amplitudes"
+                f"{condition.name!r} has a pmod or a tmod, but FSL's designs have no parametric "
+                "modulation. Add a condition with those values as its amplitudes"
             )
         names += [condition.name, *([f"{condition.name}TD"] if has_derivatives else [])]
     names += [regressor.name for regressor in session.regressors]
     if unsafe := [name for name in names if os.sep in name]:
-        raise InputError(f"{unsafe[0]!r} cannot be part of the name of an EV's file")
+        raise InputError(
+            f"{unsafe[0]!r} contains {os.sep!r}, so it cannot be part of the name of an EV's "
+            "file. Rename that condition or regressor"
+        )
     return names
 
 
@@ -68,7 +73,8 @@ def _check_contrasts(values: list[Any], names: list[str]) -> None:
         require_no_session_weights(contrast, "FSL fits each run alone")
         if unlisted := [row.name for row in contrast.rows if row.name not in t_names]:
             raise InputError(
-                f"contrast {contrast.name!r}: its row {unlisted[0]!r} must be among the contrasts"
+                f"contrast {contrast.name!r}: its row {unlisted[0]!r} must be among the contrasts. "
+                "FSL builds an F test from T contrasts that are also listed on their own"
             )
 
 
@@ -76,7 +82,10 @@ def _check_orthogonalization(requests: dict[int, dict[int, Any]], n_evs: int) ->
     for ev, others in requests.items():
         wanted = [other for other, is_on in others.items() if is_on and other]
         if wanted and not all(1 <= number <= n_evs for number in (ev, *wanted)):
-            raise InputError(f"orthogonalization of EV {ev} to {wanted}: the EVs are 1 to {n_evs}")
+            raise InputError(
+                f"orthogonalization: EV {ev} cannot be made orthogonal to {wanted}, because the "
+                f"EVs are 1 to {n_evs}"
+            )
 
 
 class Level1DesignInputSpec(VersionedSpec, nipype_model.Level1DesignInputSpec):
@@ -132,7 +141,7 @@ class Level1Design(nipype_model.Level1Design):
             raise InputError(f"bases must be one of dgamma, gamma and none, not {inputs.bases}")
         ((basis, settings),) = inputs.bases.items()
         if basis == "none" and settings != {}:
-            raise InputError("bases: none takes no settings. Write {'none': {}}")
+            raise InputError("bases: 'none' takes no settings. Write {'none': {}}")
         for number, session in enumerate(parse_sessions(inputs.session_info), 1):
             with about(f"session_info, session {number}"):
                 names = _column_names(session, bool(settings.get("derivs")))
@@ -159,7 +168,7 @@ class _Program(Replacement):
 
     def _run_interface(self, runtime: Any) -> Any:
         if given(self.inputs.args):
-            raise InputError("args is not supported: no program of FSL's is run")
+            raise InputError("args is not supported, because no FSL program is run")
         return super()._run_interface(runtime)
 
 
@@ -313,16 +322,23 @@ class FILMGLS(_Program):
     def _write(self, folder: str) -> dict[str, Any]:
         inputs = self.inputs
         if given(inputs.autocorr_estimate_only):
-            raise InputError("autocorr_estimate_only is not supported. Use REMLScan")
+            raise InputError(
+                "autocorr_estimate_only is not supported. To estimate only the noise, use REMLScan"
+            )
         if not given(inputs.design_file):
             raise InputError("FILMGLS needs design_file")
         for trait in ("output_pwdata", "full_data"):
             if given(getattr(inputs, trait)):
-                log.warning("%s is idle: the prewhitened data and design are not written", trait)
+                log.warning(
+                    "%s has no effect: the prewhitened data and design are not written", trait
+                )
         space = open_dataset(inputs.in_file).space
         wants_surface = given(inputs.mode) == "surface" or inputs.output_type == "GIFTI"
         if wants_surface and space.kind == "volume":
-            raise InputError(f"{inputs.in_file} is a volume, but mode or output_type says surface")
+            raise InputError(
+                f"{inputs.in_file} is a volume, but mode='surface' or output_type='GIFTI' asks for "
+                "a surface"
+            )
         noise = chosen_noise(
             inputs.noise, given(inputs.autocorr_noestimate, False), "autocorr_noestimate"
         )

@@ -115,10 +115,13 @@ def _mask_threshold(inputs: Any) -> float | None:
     is_set = inputs.mask_threshold != "-Inf"
     if given(inputs.mask_image):
         if flags:
-            log.warning("flags: mthresh has no effect beside mask_image, as in Nipype")
+            log.warning("flags: mthresh has no effect when mask_image is given, as in Nipype")
         return _threshold(inputs.mask_threshold, "mask_threshold")
     if flags and is_set:
-        raise InputError("mask_threshold and the flag mthresh are one setting. Give one of them")
+        raise InputError(
+            "mask_threshold and the flag mthresh are one setting under two names. Give only "
+            "one of them"
+        )
     if is_set:
         return _threshold(inputs.mask_threshold, "mask_threshold")
     return _threshold(flags.get("mthresh", _MASK_THRESHOLD), "mthresh")
@@ -132,8 +135,8 @@ def _timing(inputs: Any) -> Microtime:
     )
     if not 1 <= sampled_bin <= n_bins:
         raise InputError(
-            f"microtime_onset is the number of a bin, from 1 to the microtime_resolution "
-            f"({n_bins}), and not {sampled_bin}"
+            "microtime_onset must be the number of a bin, from 1 to the microtime_resolution "
+            f"({n_bins}), not {sampled_bin}"
         )
     return Microtime(tr, tr if inputs.timing_units == "scans" else 1.0, n_bins, sampled_bin)
 
@@ -210,7 +213,9 @@ class Level1Design(SpmReplacement):
         if given(inputs.volterra_expansion_order, 1) != 1:
             raise Unsupported("volterra_expansion_order=2 is not supported")
         if given(inputs.factor_info):
-            raise Unsupported("factor_info is not supported. EstimateContrast can make its tests")
+            raise Unsupported(
+                "factor_info is not supported. EstimateContrast can test the same effects"
+            )
         timing = _timing(inputs)
         is_white = given(inputs.model_serial_correlations) == "none"
         noise = chosen_noise(inputs.noise, is_white, "model_serial_correlations='none'")
@@ -327,7 +332,10 @@ class TwoSampleTTestDesign(_GroupDesign):
     def _write_without_spm(self, folder: str) -> dict[str, Any]:
         inputs = self.inputs
         if given(inputs.dependent):
-            raise Unsupported("dependent=True is not supported. GroupFit takes subjects for that")
+            raise Unsupported(
+                "dependent=True is not supported. For paired data, use GroupFit with its input "
+                "subjects"
+            )
         groups = [inputs.group1_files, inputs.group2_files]
         return self._specify(folder, groups, given(inputs.unequal_variance, True))
 
@@ -393,7 +401,7 @@ class EstimateModel(SpmReplacement):
         inputs = self.inputs
         if list(inputs.estimation_method) != ["Classical"]:
             methods = listed(list(inputs.estimation_method)) or "nothing"
-            raise Unsupported(f"estimation_method: only Classical is supported, and not {methods}")
+            raise Unsupported(f"estimation_method: only Classical is supported, not {methods}")
         flags = _flags(inputs, "write_residuals")
         with_residuals = bool(flags.get("write_residuals", given(inputs.write_residuals)))
         path = Path(folder, inputs.spm_mat_file)
@@ -406,7 +414,10 @@ class EstimateModel(SpmReplacement):
             return super()._write_with_spm(folder, reason)
         model = read_model(path)
         if "request" not in model.settings:
-            raise InputError(f"{reason}. That needs SPM, and Level1Design to be run again")
+            raise InputError(
+                f"{reason}. That needs SPM, which cannot use this SPM.mat from an earlier release. "
+                "Run Level1Design again"
+            )
         request = model.settings["request"]
         inputs = defined_values(self.inputs)
         how_spm_starts = {name: inputs[name] for name in _HOW_SPM_STARTS & inputs.keys()}
@@ -491,7 +502,9 @@ class EstimateContrast(SpmReplacement):
 
 def _probability(value: float, name: str) -> float:
     if not 0 < value < 1:
-        raise InputError(f"{name} is a probability here, between 0 and 1, and not {value:g}")
+        raise InputError(
+            f"{name} is a probability here, so it must lie between 0 and 1, not {value:g}"
+        )
     return value
 
 
@@ -506,7 +519,9 @@ def _height_kind(inputs: Any) -> HeightKind:
         conflict = f"height_threshold_type='stat' needs {correction}=False"
         if inputs.height_threshold >= 1:
             raise InputError(conflict)
-        log.warning("%s. As in Nipype, %g is a corrected p", conflict, inputs.height_threshold)
+        log.warning(
+            "%s. As in Nipype, %g is taken as a corrected p", conflict, inputs.height_threshold
+        )
     return "fwe" if inputs.use_fwe_correction else "fdr"
 
 
