@@ -35,7 +35,7 @@ __all__ = [
 ]
 
 # Resolved on first use, so that the commands can limit BLAS threads before NumPy loads.
-_HOMES = {
+_MODULE_BY_NAME = {
     "FirstLevelModel": "estimator.model",
     "GroupResult": "engine.group.api",
     "InputError": "errors",
@@ -57,8 +57,10 @@ def _without_nilearn(*arguments: Any, **keywords: Any) -> None:
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_BY_NAME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name].startswith("estimator") and not (find_spec("nilearn") and find_spec("pandas")):
+    module = _MODULE_BY_NAME[name]
+    needs_nilearn = module.startswith("estimator")
+    if needs_nilearn and not (find_spec("nilearn") and find_spec("pandas")):
         return _without_nilearn
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{module}"), name)

@@ -26,19 +26,26 @@ Publish = interface_for(publish.STAGE, __name__)
 
 
 def _documented_options() -> str:
-    options = [own for name, own in options_of(Analysis).items() if name != "derivatives"]
-    return "\n".join(input_entry(declared_input(own)._replace(name=own.name)) for own in options)
+    entries = []
+    for name, option in options_of(Analysis).items():
+        if name != "derivatives":  # a parameter of its own
+            entries.append(input_entry(declared_input(option)._replace(name=option.name)))
+    return "\n".join(entries)
 
 
 def _add_subject(workflow: Workflow, study: Study, plan: SubjectPlan, work: Path) -> Node:
     """Add a subject's fits, and return the node that publishes them."""
     fits = [fit_steps(study, plan, fit, work) for fit in plan.fits]
+    graph = Graph()
+    links: list[Link] = []
+    for fit in fits:
+        graph.steps += fit.steps
+        links += fit.links.values()
     nodes: dict[str, Any] = {}
-    add_steps(workflow, Graph(steps=[step for fit in fits for step in fit.steps]), nodes)
+    add_steps(workflow, graph, nodes)
 
     publication = publish.Publication.of(study, plan, work)
     step = publishing_step(publication, [fit.links for fit in fits], Link("files", "out"))
-    links = [link for fit in fits for link in fit.links.values()]
     files = Node(Merge(len(links)), f"{step.name}_files", run_without_submitting=True)
     for number, link in enumerate(links, 1):
         workflow.connect(nodes[link.step], link.output, files, f"in{number}")

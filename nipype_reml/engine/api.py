@@ -32,6 +32,7 @@ from nipype_reml.errors import InputError, counted, listed, log
 
 
 def _refuse_unused(is_given: Mapping[str, Any], ols: bool, noise: str) -> None:
+    """Refuse the noise options that were given, but would have no effect on this fit."""
     names = [name for name in is_given if is_given[name]]
     if ols:
         unused = options_without_effect(names, "white")
@@ -217,13 +218,16 @@ def fit(
         fitted = fit_sample(sample, voxel_noise, np.zeros((n_voxels, model.n_columns))).fit
         findings = check_constant(fitted, usable, sample.series_of)
         timing = timing_of(fitted, usable, sample.series_of, method.tr, findings)
-    for warning in timing.warnings() if timing else ():
-        log.warning("%s", warning)
-    if noiseless := int(np.count_nonzero(fitted.sigma[usable] == 0)):
+    if timing:
+        for warning in timing.warnings():
+            log.warning("%s", warning)
+    n_noiseless = int(np.count_nonzero(fitted.sigma[usable] == 0))
+    if n_noiseless:
         log.warning(
             "found %s without noise, where the data are constant or the model fits them "
             "perfectly. The statistics are zero there",
-            counted(noiseless, "voxel"),
+            counted(n_noiseless, "voxel"),
         )
-    lattice = None if ols or ab is not None else method.lattice
-    return Result(fitted, series, np.flatnonzero(usable), workers, lattice, timing)
+    has_estimated_noise = not ols and ab is None
+    searched_grid = method.lattice if has_estimated_noise else None
+    return Result(fitted, series, np.flatnonzero(usable), workers, searched_grid, timing)

@@ -205,5 +205,6 @@ class Result:
         weights = weights_of(glt, self.columns, design.n_columns)
         with serial_blas():
             contrast = prepare(Glt("glt", weights), design, keep_rows=True)
-            warn_of_collinearity(design, {glt if isinstance(glt, str) else "glt": contrast.joint})
+            label = glt if isinstance(glt, str) else "glt"
+            warn_of_collinearity(design, {label: contrast.joint})
             return self.engine_fit.statistics(contrast, self._workers)

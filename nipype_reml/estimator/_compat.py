@@ -32,13 +32,14 @@ class NilearnModel(first_level.FirstLevelModel):
     _saved_contrasts: Any
 
     def _remember_files(self, images: Sequence[Any]) -> None:
-        """``save_glm_to_bids`` names its files after the runs'."""
+        """Keep the BIDS entities of each run, from which ``save_glm_to_bids`` names its files."""
         from nilearn.interfaces.bids import parse_bids_filename
 
-        names: Any = [
-            parse_bids_filename(x) if isinstance(x, str | os.PathLike) else {} for x in images
-        ]
-        self._reporting_data = {"run_imgs": dict(enumerate(names))}
+        entities_by_run: Any = {}
+        for number, image in enumerate(images):
+            is_file = isinstance(image, str | os.PathLike)
+            entities_by_run[number] = parse_bids_filename(image) if is_file else {}
+        self._reporting_data = {"run_imgs": entities_by_run}
 
     def _make_stat_maps(self, contrasts: Any, output_type: str = "z_score", **_: Any) -> Any:
         """The maps that ``save_glm_to_bids`` writes. Its report will show the same contrasts."""
@@ -46,9 +47,10 @@ class NilearnModel(first_level.FirstLevelModel):
         with _needed_by("save_glm_to_bids"):
             make_maps = super()._make_stat_maps
         by_name = make_maps(contrasts, output_type)
-        for maps in by_name.values() if output_type == "all" else ():
-            # nilearn 0.14 lists the clusters of the last map, which would be the variance.
-            maps["z_score"] = maps.pop("z_score")
+        if output_type == "all":
+            # nilearn 0.14 lists the clusters of the last map, so move z behind the variance.
+            for maps in by_name.values():
+                maps["z_score"] = maps.pop("z_score")
         return by_name
 
     def _shown_parameters(self) -> dict[str, Any]:

@@ -21,19 +21,21 @@ def items_of(value: Any) -> list[Any]:
 
     A list of plain numbers is a single item too, such as one contrast's weights.
     """
-    if isinstance(value, list | tuple) and not all(isinstance(v, Real | np.bool_) for v in value):
-        return list(value)
+    if isinstance(value, list | tuple):
+        is_numbers = all(isinstance(item, Real | np.bool_) for item in value)
+        return [value] if is_numbers else list(value)
     is_array = getattr(value, "ndim", 0) == 1
     is_names = is_array and all(isinstance(item, str | os.PathLike) for item in value)
     return list(value) if is_names else [value]
 
 
-def by_name(contrasts: Any) -> dict[str, Any]:
+def named_contrasts(contrasts: Any) -> dict[str, Any]:
     """A report's contrasts, by the name to show. Each row of a 2D array is a contrast."""
     if isinstance(contrasts, Mapping):
         return {str(name): definition for name, definition in contrasts.items()}
     is_matrix = isinstance(contrasts, np.ndarray) and contrasts.ndim > 1
-    return {str(item): item for item in (contrasts if is_matrix else items_of(contrasts))}
+    definitions = contrasts if is_matrix else items_of(contrasts)
+    return {str(definition): definition for definition in definitions}
 
 
 def _weights(definition: Any, fit: Fit) -> Floats:
@@ -52,7 +54,7 @@ def _weights(definition: Any, fit: Fit) -> Floats:
     return weights_of(definition, fit.design.labels, n_columns)
 
 
-def tested(
+def contrast_over_runs(
     runs: Sequence[FittedRun | None], contrast: Any, stat_type: str | None, jobs: int
 ) -> MeanTest:
     """Test a contrast's mean over the runs. ``contrast`` may be a list with one for each run."""
@@ -70,8 +72,9 @@ def tested(
         if run is None:
             log.warning("run %d is left out of the contrast: it has no degrees of freedom", number)
             continue
+        definition = definitions[0] if len(definitions) == 1 else definitions[number]
         with about(f"run {number}"):
-            rows = _weights(definitions[number % len(definitions)], run.mapped.fit)
+            rows = _weights(definition, run.mapped.fit)
         by_run[number] = RunContrast(run.mapped.fit, rows, run.event_energies)
     if not by_run:
         raise InputError("nothing can be tested: no run has any degrees of freedom")

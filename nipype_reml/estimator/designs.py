@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class RunDesign(NamedTuple):
     """One run's design. ``table`` is a DataFrame of the ``kept`` volumes × columns.
 
     ``event_energies`` has, for each column, the sum of squares that one typical event gives, or 0.
-    `is_barely_recorded` judges contrasts by it.
+    `is_barely_recorded` uses it to find contrasts of which the run holds too little.
     """
 
     table: Any
@@ -43,8 +43,10 @@ class RunDesign(NamedTuple):
 
     @property
     def has_dof(self) -> bool:
-        sizes = np.linalg.norm(self.table, axis=0)
-        return np.linalg.matrix_rank(self.table / np.where(sizes, sizes, 1)) < len(self.kept)
+        """Whether any degrees of freedom are left for the residuals."""
+        norms = np.linalg.norm(self.table, axis=0)
+        unit_columns = self.table / np.where(norms, norms, 1)
+        return np.linalg.matrix_rank(unit_columns) < len(self.kept)
 
 
 def _table(value: Any) -> Any:
@@ -60,7 +62,8 @@ def _table(value: Any) -> Any:
         texts = [None if is_missing(cell, word=True) else cell for cell in table.texts(index)]
         if name == "trial_type":
             numbers = pandas.to_numeric(pandas.Series(texts, dtype=object), errors="coerce")
-            columns[name] = numbers if numbers.isna().sum() == texts.count(None) else texts
+            is_numeric = numbers.isna().sum() == texts.count(None)
+            columns[name] = numbers if is_numeric else texts
         else:
             with about(value):
                 is_numeric = table.holds_numbers(index)
@@ -78,14 +81,24 @@ def _checked_events(events: Any, clock: Clock) -> pandas.DataFrame:
         raise InputError("a duration is negative")
     n_conditions = table.trial_type.nunique()
     limits.require_few_conditions(n_conditions, n_conditions, clock.n_volumes)
-    notes = list(lookalike_notes(dict.fromkeys(map(str, table.trial_type), ""), "the conditions"))
+    conditions = dict.fromkeys(map(str, table.trial_type), "")
+    notes = list(lookalike_notes(conditions, "the conditions"))
     note_event_times("the events", table.onset.values, table.duration.values, clock, notes)
     for name in ("trial_type", "modulation"):
-        if n_gaps := int(table[name].isna().sum()):
-            notes.append(f"the events: {counted(n_gaps, 'row')} without {name} will be left out")
+        n_missing = int(table[name].isna().sum())
+        if n_missing:
+            notes.append(f"the events: {counted(n_missing, 'row')} without {name} will be left out")
     for note in notes:
         log.warning("%s", note)
     return table.fillna({"modulation": 0})
+
+
+def _numbered_copy(function: Callable[..., Any], number: int) -> Callable[..., Any]:
+    def copy(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    copy.__name__ = str(number)
+    return copy
 
 
 def _response_model(model: Any, delays: Any) -> dict[str, Any]:
@@ -95,10 +108,10 @@ def _response_model(model: Any, delays: Any) -> dict[str, Any]:
     elif model is not None:
         functions = list(model) if isinstance(model, list | tuple) else [model]
         names = [getattr(function, "__name__", "") for function in functions]
-        if all(map(callable, functions)) and (len(set(names)) < len(names) or "" in names):
-            model = [lambda *steps, call=function: call(*steps) for function in functions]
-            for number, function in enumerate(model):
-                function.__name__ = str(number)
+        # nilearn names each regressor after its function, so the names must exist and differ.
+        has_distinct_names = len(set(names)) == len(names) and "" not in names
+        if all(map(callable, functions)) and not has_distinct_names:
+            model = [_numbered_copy(function, number) for number, function in enumerate(functions)]
     delays = [0] if delays is None else np.atleast_1d(delays).tolist()
     if model != "fir" and delays != [0]:
         log.warning("fir_delays has no effect without hrf_model='fir'")
@@ -110,7 +123,8 @@ def _event_energies(events: pandas.DataFrame, tr: float, model: dict[str, Any]) 
     times = tr * np.arange(_LONGEST_RESPONSE // tr + max(model["fir_delays"]) + 2)
     energies = {}
     for condition, trials in events.groupby("trial_type", observed=True):
-        event = [0], [min(trials.duration.median(), LONGEST_EVENT)], [1]
+        duration = min(trials.duration.median(), LONGEST_EVENT)
+        event = [0], [duration], [1]  # onset, duration and amplitude
         columns, names = compute_regressor(event, frame_times=times, con_id=condition, **model)
         energies[names[0]] = typical_square(trials.modulation.values) * np.sum(columns[:, 0] ** 2)
     return energies
@@ -118,15 +132,18 @@ def _event_energies(events: pandas.DataFrame, tr: float, model: dict[str, Any]) 
 
 def _with_exact_zeros(design: pandas.DataFrame) -> pandas.DataFrame:
     """Zero the empty columns that nilearn filled with rounding error, so that none is fitted."""
-    sizes = np.linalg.norm(np.nan_to_num(design.values), axis=0)
-    is_zero = (sizes < _ROUNDING * np.linalg.norm(sizes)) & (design.abs().max() < _TINIEST_CONFOUND)
+    norms = np.linalg.norm(np.nan_to_num(design.values), axis=0)
+    is_relatively_tiny = norms < _ROUNDING * np.linalg.norm(norms)
+    is_zero = is_relatively_tiny & (design.abs().max() < _TINIEST_CONFOUND)
     return design * ~is_zero.values
 
 
-def _numbers(value: Any, what: str, n_volumes: int, rows: Any, stem: str = "") -> pandas.DataFrame:
-    """A table with a row for each volume, which is finite in these ``rows``.
+def _numeric_table(
+    value: Any, what: str, n_volumes: int, rows: Any, stem: str = ""
+) -> pandas.DataFrame:
+    """Read and check a table with a row for each volume. The given ``rows`` must be finite.
 
-    Columns without names are numbered, after a ``stem`` if there is one.
+    Columns without names are numbered, with ``stem`` before each number.
     """
     table = labelled(_table(value), what)
     if len(table.values) != n_volumes:
@@ -145,7 +162,8 @@ def _from_events(
 
     The columns are the conditions, the confounds, the drift terms and a constant.
     """
-    if (tr := parameters["t_r"]) is None:
+    tr = parameters["t_r"]
+    if tr is None:
         raise InputError("t_r is needed to build a design matrix from events")
     reference = real_number(parameters["slice_time_ref"], "slice_time_ref")
     if not 0 <= reference <= 1:
@@ -165,19 +183,20 @@ def _from_events(
             )
         with about(source), refusals_as_input_errors():
             table = _checked_events(events, Clock(tr, times[0], n_volumes))
-        # In parts, because nilearn perturbs a whole design whose columns differ widely in size.
+        # Built in parts, because nilearn perturbs a design whose columns differ widely in size.
         responses = make_first_level_design_matrix(
             times, events, drift_model=None, min_onset=parameters["min_onset"], **model
         )
-        parts = [_with_exact_zeros(responses).iloc[:, :-1]]
+        parts = [_with_exact_zeros(responses).iloc[:, :-1]]  # the drift brings its own constant
         parts.append(make_first_level_design_matrix(times, **drift))
         energies = _event_energies(table, tr, model)
     if confounds is not None and np.shape(confounds)[1:] != (0,):
-        nuisance = _numbers(confounds, "the confounds", n_volumes, slice(None), "confound_")
+        nuisance = _numeric_table(confounds, "the confounds", n_volumes, slice(None), "confound_")
         parts.insert(1, nuisance.set_axis(times))
     design = pandas.concat(parts, axis=1)
     names = design.columns.map(str)
-    if repeated := names[names.duplicated()].unique().tolist():
+    repeated = names[names.duplicated()].unique().tolist()
+    if repeated:
         raise InputError(
             f"the design matrix would have more than one column named {listed(repeated)}. "
             "Rename the condition or the confound"
@@ -200,10 +219,11 @@ def run_design(
             "within the list of runs"
         )
     kept = kept_volumes(sample_mask, n_volumes, "sample_masks")
-    Timeline(n_volumes, kept, np.zeros(1, int))
+    Timeline(n_volumes, kept, np.zeros(1, int))  # refuses an invalid choice of volumes
     if matrix is None:
         design, energies = _from_events(events, confounds, n_volumes, parameters)
     else:
-        design, energies = _with_exact_zeros(_numbers(matrix, "the design", n_volumes, kept)), {}
+        design = _with_exact_zeros(_numeric_table(matrix, "the design", n_volumes, kept))
+        energies = {}
     by_column = np.array([energies.get(name, 0.0) for name in design])
     return RunDesign(design.iloc[kept], n_volumes, kept, by_column)

@@ -42,10 +42,12 @@ def first_level_from_bids(*arguments: Any, **keywords: Any) -> tuple[list[Any], 
     given = inspect.signature(find).bind(*arguments, **keywords).arguments
     given |= given.pop("kwargs", {})
     given.setdefault("noise_model", "arma11")
-    found, *inputs = find(**given)
-    models = [FirstLevelModel(**model.get_params(deep=False)) for model in found]
+    nilearn_models, *fit_arguments = find(**given)
+    models = [FirstLevelModel(**model.get_params(deep=False)) for model in nilearn_models]
     if isinstance(given.get("mask_img"), str) and given["mask_img"] == "derivatives":
-        for model in models[1:]:  # nilearn 0.14 gives them all the first subject's
-            (alone,), *_ = find(**given | {"sub_labels": [model.subject_label]})
-            model.mask_img = alone.mask_img
-    return models, *inputs
+        # nilearn 0.14 gives every model the first subject's mask, so ask for each other one alone.
+        for model in models[1:]:
+            one_subject = given | {"sub_labels": [model.subject_label]}
+            (subject_model,) = find(**one_subject)[0]
+            model.mask_img = subject_model.mask_img
+    return models, *fit_arguments

@@ -37,7 +37,8 @@ class FittedSpace:
 
     def in_maskers_order(self) -> Ints:
         """The permutation that puts ``voxels`` in the order of nilearn's maskers (C order)."""
-        return np.lexsort(np.unravel_index(self.voxels, self.space.shape, order="F")[::-1])
+        coordinates = np.unravel_index(self.voxels, self.space.shape, order="F")
+        return np.lexsort(coordinates[::-1])
 
     def image(self, values: np.ndarray) -> Any:
         """An image from values of shape (voxels,) or volumes × voxels. It is zero elsewhere."""
@@ -45,5 +46,6 @@ class FittedSpace:
             return image_of(self.space, self.voxels, values)
         everywhere = np.zeros((self.space.size, *values.shape[:-1]), values.dtype)
         everywhere[self.voxels] = values.T
-        parts = np.split(everywhere, np.cumsum(list(self.sizes.values()))[:-1])
+        part_ends = np.cumsum(list(self.sizes.values()))
+        parts = np.split(everywhere, part_ends[:-1])
         return SurfaceImage(self.mesh, dict(zip(self.sizes, parts, strict=True)))

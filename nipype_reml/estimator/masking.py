@@ -18,12 +18,23 @@ from nipype_reml.io.images.space import Space
 from nipype_reml.io.nibabel_images import open_image
 
 # A fitted masker in which only these are set does no more than smooth, and pick the mask's voxels.
-_PLAIN = {"smoothing_fwhm", "mask_img", "mask_strategy", "mask_args", "t_r"}
-_PLAIN |= {"standardize_confounds", "memory", "memory_level", "verbose", "reports", "cmap"}
-_GRID = ("target_affine", "target_shape")
+_SIMPLE_SETTINGS = {
+    "smoothing_fwhm",
+    "mask_img",
+    "mask_strategy",
+    "mask_args",
+    "t_r",
+    "standardize_confounds",
+    "memory",
+    "memory_level",
+    "verbose",
+    "reports",
+    "cmap",
+}
+_RESAMPLING = ("target_affine", "target_shape")
 
 
-def _mean(run: Dataset) -> Floats:
+def _mean_volume(run: Dataset) -> Floats:
     volumes = (np.nan_to_num(run.volume(k), posinf=0, neginf=0) for k in range(len(run)))
     return sum(volumes, np.zeros(run.space.size)) / len(run)
 
@@ -49,14 +60,16 @@ def _mask_image(mask: Any, whole: FittedSpace) -> Any:
 def fitted_masker(parameters: Mapping[str, Any], runs: list[Dataset], whole: FittedSpace) -> Any:
     """The fitted masker that the ``parameters`` call for. ``whole`` has all the runs' voxels."""
     mask = parameters["mask_img"]
-    names = ["smoothing_fwhm", "t_r", "memory", "reports", *(_GRID if whole.mesh is None else ())]
+    names = ["smoothing_fwhm", "t_r", "memory", "reports"]
+    if whole.mesh is None:
+        names += _RESAMPLING
     keywords = {name: parameters[name] for name in names}
     with about("mask_img"), refusals_as_input_errors():
         if isinstance(mask, NiftiMasker | SurfaceMasker):
             return _users_masker(mask, parameters, runs, whole)
         if mask is None and whole.mesh is None:
-            means = [whole.image(_mean(run)) for run in runs]
-            mask = compute_multi_epi_mask(means, **{name: keywords[name] for name in _GRID})
+            means = [whole.image(_mean_volume(run)) for run in runs]
+            mask = compute_multi_epi_mask(means, **{name: keywords[name] for name in _RESAMPLING})
         elif mask is None or mask is False:
             mask = whole.image(np.ones(whole.space.size, np.int8))
         else:
@@ -79,7 +92,7 @@ def _users_masker(
     """
     if isinstance(masker, NiftiMasker) != (whole.mesh is None):
         raise InputError(f"a {type(masker).__name__} cannot mask a {whole.space.kind}")
-    for name in ("smoothing_fwhm", *_GRID):
+    for name in ("smoothing_fwhm", *_RESAMPLING):
         value = parameters[name]
         if value is not None and not np.array_equal(value, vars(masker).get(name, ())):
             log.warning(
@@ -92,22 +105,24 @@ def _users_masker(
         )
         masker = copy(masker).set_params(standardize=None)
     if getattr(masker, "mask_img_", None) is None:
-        masker = copy(masker).fit(whole.image(_mean(runs[0])) if masker.mask_img is None else None)
+        # A masker without a mask computes one from the image that it is fitted to.
+        mean_image = whole.image(_mean_volume(runs[0])) if masker.mask_img is None else None
+        masker = copy(masker).fit(mean_image)
     return masker
 
 
-def _is_plain(masker: Any, mask: Space, run: Space) -> bool:
-    """Whether the masker would only pick voxels, after one Gaussian at most."""
+def _only_masks_and_smooths(masker: Any, mask: Space, run: Space) -> bool:
+    """Whether the masker would neither resample nor filter, so that we can do its work."""
     is_set = {name for name, value in masker.get_params().items() if np.any(value)}
     return (
         type(masker) is NiftiMasker
-        and is_set <= _PLAIN
+        and is_set <= _SIMPLE_SETTINGS
         and mask.shape == run.shape
         and np.allclose(mask.affine, run.affine)
     )
 
 
-def _volume(run: Dataset, index: int, voxels: Ints) -> Floats:
+def _checked_volume(run: Dataset, index: int, voxels: Ints) -> Floats:
     volume = run.volume(index)
     if np.isnan(volume[voxels[0]]) and np.isnan(volume[voxels]).all():
         raise InputError(
@@ -116,24 +131,24 @@ def _volume(run: Dataset, index: int, voxels: Ints) -> Floats:
     return volume
 
 
-def masked(
+def masked_series(
     run: Dataset, whole: FittedSpace, masker: Any, geometry: FittedSpace, kept: Ints
 ) -> Floats:
     """A run after the masker, as ``kept`` volumes × voxels. ``geometry`` is that of its mask."""
     precision = np.float32 if run.single else np.float64
     space, voxels = geometry.space, geometry.voxels
     values = np.empty((len(kept), len(voxels)), precision)
-    if _is_plain(masker, space, run.space):
-        # A volume at a time, which is several times faster than the masker, and holds less.
+    if _only_masks_and_smooths(masker, space, run.space):
+        # A volume at a time, which is several times faster than the masker and needs less memory.
         fwhm = masker.smoothing_fwhm
         blur = PlainGaussian(space.shape, voxels, fwhm, space.voxel_size) if fwhm else None
         for index, row in zip(kept, values, strict=True):
-            volume: Floats = _volume(run, index, voxels).astype(precision, copy=False)
+            volume: Floats = _checked_volume(run, index, voxels).astype(precision, copy=False)
             row[:] = blur(volume) if blur else volume.take(voxels, mode="clip")
         return values
     volumes = np.empty((len(run), run.space.size), precision)
     for index, row in enumerate(volumes):
-        row[:] = _volume(run, index, whole.voxels) if index in kept else run.volume(index)
+        row[:] = _checked_volume(run, index, whole.voxels) if index in kept else run.volume(index)
     with refusals_as_input_errors():
         sample_mask = kept if len(kept) < len(run) else None
         masker = copy(masker).set_params(standardize=None)  # a surface's masker keeps its input

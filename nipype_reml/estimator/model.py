@@ -22,10 +22,10 @@ from nipype_reml.errors import (
     refusals_as_input_errors,
 )
 from nipype_reml.estimator._compat import NilearnModel
-from nipype_reml.estimator.contrasts import by_name, items_of, tested
+from nipype_reml.estimator.contrasts import contrast_over_runs, items_of, named_contrasts
 from nipype_reml.estimator.designs import run_design
 from nipype_reml.estimator.images import FittedSpace
-from nipype_reml.estimator.masking import fitted_masker, masked
+from nipype_reml.estimator.masking import fitted_masker, masked_series
 from nipype_reml.estimator.results import Unavailable, VoxelResults, labels_and_results
 from nipype_reml.estimator.runs import FittedRun, cached_fit
 from nipype_reml.estimator.settings import checked_settings
@@ -35,8 +35,18 @@ if TYPE_CHECKING:
     from nipype_reml.estimator.reporting import Report
 
 _OUTPUT_TYPES = ("z_score", "stat", "p_value", "effect_size", "effect_variance", "all")
-_FOR_THE_DESIGN = ["events", "confounds", "slice_time_ref", "hrf_model", "fir_delays", "min_onset"]
-_FOR_THE_DESIGN += ["drift_model", "high_pass", "drift_order"]
+# The arguments from which a design matrix is built, if none is given.
+_DESIGN_ARGUMENTS = [
+    "events",
+    "confounds",
+    "slice_time_ref",
+    "hrf_model",
+    "fir_delays",
+    "min_onset",
+    "drift_model",
+    "high_pass",
+    "drift_order",
+]
 
 
 class _NotFitted(Unavailable, NotFittedError):
@@ -54,7 +64,9 @@ def _for_each_run(value: Any, n_runs: int, name: str) -> list[Any]:
 
 def _warn_of_unused(arguments: Mapping[str, Any]) -> None:
     defaults = FirstLevelModel().get_params()
-    if unused := [k for k in _FOR_THE_DESIGN if str(arguments[k]) != str(defaults.get(k))]:
+    # Compared as text, because a value may be an array or a DataFrame.
+    unused = [name for name in _DESIGN_ARGUMENTS if str(arguments[name]) != str(defaults.get(name))]
+    if unused:
         log.warning(
             "these arguments have no effect when design_matrices is given: %s", listed(unused)
         )
@@ -293,11 +305,16 @@ class FirstLevelModel(NilearnModel):
                 _warn_of_unused(parameters | {"events": events, "confounds": confounds})
                 events = confounds = None
             images = items_of(run_imgs)
-            given = {"events": events, "confounds": confounds, "design_matrices": design_matrices}
-            given["sample_masks"] = sample_masks
+            given = {
+                "events": events,
+                "confounds": confounds,
+                "design_matrices": design_matrices,
+                "sample_masks": sample_masks,
+            }
             by_run = [_for_each_run(value, len(images), name) for name, value in given.items()]
 
-            datasets = on_one_grid([open_image(run, f"run {k}") for k, run in enumerate(images)])
+            opened = [open_image(image, f"run {number}") for number, image in enumerate(images)]
+            datasets = on_one_grid(opened)
             designs = []
             for dataset, *tables in zip(datasets, *by_run, strict=True):
                 with about(dataset.name):
@@ -307,11 +324,19 @@ class FirstLevelModel(NilearnModel):
         geometry = FittedSpace.of_mask(masker.mask_img_)
         runs: list[FittedRun | None] = []
         for dataset, design in zip(datasets, designs, strict=True):
-            read = dataset, whole, masker, geometry, design.kept
-            how = dataset.name, geometry, design, settings, not self.minimize_memory
             with about(dataset.name), serial_blas():
                 if design.has_dof:
-                    runs.append(cached_fit(self.memory, masked(*read), *how))
+                    # The series get no name here, so that they are freed before the next are read.
+                    run = cached_fit(
+                        self.memory,
+                        masked_series(dataset, whole, masker, geometry, design.kept),
+                        dataset.name,
+                        geometry,
+                        design,
+                        settings,
+                        not self.minimize_memory,
+                    )
+                    runs.append(run)
                 else:
                     log.warning("%s is not fitted: it has no degrees of freedom", dataset.name)
                     runs.append(None)
@@ -324,7 +349,7 @@ class FirstLevelModel(NilearnModel):
         self._geometry = geometry
         self._notes = notes
         self._saved_contrasts = {}
-        self._unused = () if design_matrices is None else _FOR_THE_DESIGN
+        self._unused = () if design_matrices is None else _DESIGN_ARGUMENTS
         self.masker_ = masker
         self.design_matrices_ = [design.table for design in designs]
         self.n_elements_ = len(geometry.voxels)
@@ -366,7 +391,8 @@ class FirstLevelModel(NilearnModel):
                 f"output_type must be one of {listed(_OUTPUT_TYPES)}, not {output_type!r}"
             )
         self._require_fitted()
-        maps = tested(self._runs, contrast_def, stat_type, self._settings.jobs).maps()
+        test = contrast_over_runs(self._runs, contrast_def, stat_type, self._settings.jobs)
+        maps = test.maps()
         if output_type == "all":
             return {name: self._geometry.image(values) for name, values in maps.items()}
         return self._geometry.image(maps[output_type])
@@ -411,7 +437,8 @@ class FirstLevelModel(NilearnModel):
         self._require_fitted()
         images = []
         for run, design in zip(self._runs, self.design_matrices_, strict=True):
-            values = np.zeros((1 if name == "r_square" else len(design), self.n_elements_))
+            n_volumes = 1 if name == "r_square" else len(design)
+            values = np.zeros((n_volumes, self.n_elements_))
             if run:
                 values[:] = getattr(VoxelResults(run, np.arange(self.n_elements_)), name)
             images.append(self._geometry.image(values))
@@ -540,14 +567,36 @@ class FirstLevelModel(NilearnModel):
             )
         for message in unused:
             warnings.warn(message, stacklevel=2)
-        thresholds = height_control, alpha, threshold, cluster_threshold, two_sided, min_distance
-        display = Display(*thresholds, bg_img, plot_type, cut_coords, display_mode)
-        named = by_name(self._saved_contrasts if contrasts is None else contrasts)
+        display = Display(
+            height_control,
+            alpha,
+            threshold,
+            cluster_threshold,
+            two_sided,
+            min_distance,
+            bg_img,
+            plot_type,
+            cut_coords,
+            display_mode,
+        )
+        if contrasts is None:
+            contrasts = self._saved_contrasts
+        definitions = named_contrasts(contrasts)
+        tests = {}
         with collected_warnings() as notes:
-            tests = {k: tested(self._runs, named[k], None, self._settings.jobs) for k in named}
-        arguments = self._shown_parameters().items()
-        chosen = ", ".join(f"{k}={value}" for k, value in arguments if k not in self._unused)
-        model = chosen, self._runs, self._geometry, self._settings
+            for name, definition in definitions.items():
+                tests[name] = contrast_over_runs(self._runs, definition, None, self._settings.jobs)
+        shown = self._shown_parameters()
+        parameters = [f"{name}={shown[name]}" for name in shown if name not in self._unused]
         with serial_blas():
-            report = model_report(title, *model, tests, display, [*self._notes, *unused, *notes])
+            report = model_report(
+                title,
+                ", ".join(parameters),
+                self._runs,
+                self._geometry,
+                self._settings,
+                tests,
+                display,
+                warnings=[*self._notes, *unused, *notes],
+            )
         return report.resize(*report_dims)

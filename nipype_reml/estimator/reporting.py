@@ -81,10 +81,14 @@ def _backdrop(
         if image is not None and not is_template and not hasattr(image, "mesh"):
             raise InputError("for a surface, bg_img must be a SurfaceImage")
         parts = getattr(image, "mesh", geometry.mesh).parts
-        return Backdrop(meshes={side[0].upper(): parts[side] for side in geometry.sizes or ()})
+        sides = geometry.sizes or ()  # "left" and "right", which a backdrop calls "L" and "R"
+        return Backdrop(meshes={side[0].upper(): parts[side] for side in sides})
     if image is not None:
-        dataset = open_image(datasets.load_mni152_template(2) if is_template else image, "bg_img")
-        label = MNI_TEMPLATE if is_template else "bg_img"
+        label = "bg_img"
+        if is_template:
+            image = datasets.load_mni152_template(2)
+            label = MNI_TEMPLATE
+        dataset = open_image(image, "bg_img")
         return Backdrop(label, [(dataset.space, unit_brightness(dataset.volume(0)))])
     mean = np.zeros(geometry.space.size)
     mean[geometry.voxels] = next((run.mean for run in runs if run), 0)
@@ -111,11 +115,10 @@ def model_report(
     maps = []
     for name, test in tests.items():
         z = geometry.image(test.maps()["z_score"])
-        shown = z_map(name, z, mask, test.null.name == "Ttest", display, backdrop)
+        is_t_test = test.null.name == "Ttest"
+        shown = z_map(name, z, mask, is_t_test, display, backdrop)
         details = contrast_details(test.first.fit.design, test.first.rows)
-        statistic = statistic_symbol(
-            "t" if test.null.name == "Ttest" else "F", test.null.parameters
-        )
+        statistic = statistic_symbol("t" if is_t_test else "F", test.null.parameters)
         maps.append(shown._replace(details=details, z_of=statistic))
     methods = "Each run was fitted alone, and the effects were averaged." if len(runs) > 1 else ""
     sections = [Section("all runs", parameters, maps, (), methods, backdrop)]
@@ -124,7 +127,8 @@ def model_report(
             continue
         mapped = replace(run.mapped, space=replace(geometry.space, tr=settings.tr or 0.0))
         diagnostics = partial(fit_parts, mapped, run.sample, backdrop)
-        line, text = fit_line(mapped, settings.noise.get("noise")), fit_methods(mapped)
+        line = fit_line(mapped, settings.noise.get("noise"))
+        text = fit_methods(mapped)
         sections.append(
             Section(f"run {number}", line, [], run.warnings, text, backdrop, diagnostics)
         )

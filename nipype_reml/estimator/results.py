@@ -12,7 +12,7 @@ from nipype_reml.estimator.runs import FittedRun
 
 
 class Unavailable(InputError, AttributeError):
-    """An attribute that a model lacks. As an AttributeError, it lets ``hasattr`` say no."""
+    """An attribute that a model lacks. It is an AttributeError, so that ``hasattr`` is False."""
 
 
 class VoxelResults(LikelihoodModelResults):
@@ -104,6 +104,10 @@ class VoxelResults(LikelihoodModelResults):
         return self.predicted.var(axis=0) / np.where(total > 0, total, np.inf)
 
 
+def _label_of(noise_parameters: Floats) -> str:
+    return "_".join(f"{value:.6g}" for value in noise_parameters)
+
+
 def labels_and_results(
     run: FittedRun | None, order: Ints
 ) -> tuple[np.ndarray, dict[Any, VoxelResults]]:
@@ -119,7 +123,10 @@ def labels_and_results(
     if not noise.model.shared or not parameters.any():
         return np.zeros(len(order)), {0.0: VoxelResults(run, order)}
     n_used = np.flatnonzero(parameters.any(axis=0))[-1] + 1
-    distinct, places = np.unique(parameters[:, :n_used], axis=0, return_inverse=True)
-    names = np.array(["_".join(f"{value:.6g}" for value in row) for row in distinct])
-    results = {name: VoxelResults(run, order[places.ravel() == k]) for k, name in enumerate(names)}
-    return names[places.ravel()], results
+    distinct, label_numbers = np.unique(parameters[:, :n_used], axis=0, return_inverse=True)
+    label_numbers = label_numbers.ravel()
+    labels = np.array([_label_of(row) for row in distinct])
+    results = {}
+    for number, label in enumerate(labels):
+        results[label] = VoxelResults(run, order[label_numbers == number])
+    return labels[label_numbers], results

@@ -99,6 +99,7 @@ def cached_fit(memory: Any, *arguments: Any) -> FittedRun:
         memory = check_memory(os.path.expanduser(memory) if is_folder else memory)
     with collected_warnings() as shown:
         run = memory.cache(fit_run)(*arguments)
-    for warning in [] if shown else run.warnings:
-        log.warning("%s", warning)
+    if not shown:
+        for warning in run.warnings:
+            log.warning("%s", warning)
     return run

@@ -72,10 +72,9 @@ def checked_settings(parameters: Mapping[str, Any]) -> Settings:
     jobs = whole_number(parameters["n_jobs"], "n_jobs")
     if not jobs:
         raise InputError("n_jobs must not be 0")
-    return Settings(
-        None if tr is None else positive_number(tr, "t_r"),
-        smoothing or None,
-        *_scaling(parameters["signal_scaling"], parameters["standardize"]),
-        noise,
-        jobs if jobs > 0 else max(default_jobs() + 1 + jobs, 1),
-    )
+    if tr is not None:
+        tr = positive_number(tr, "t_r")
+    scaling_axis, standardize = _scaling(parameters["signal_scaling"], parameters["standardize"])
+    if jobs < 0:  # as in joblib, -1 is all the CPUs, and -2 is one fewer
+        jobs = max(default_jobs() + 1 + jobs, 1)
+    return Settings(tr, smoothing or None, scaling_axis, standardize, noise, jobs)

@@ -9,28 +9,29 @@ from nipype_reml.stages.data.scheduler_requests import refusal, unless_asked
 
 
 class SbatchRequests(str):
-    """A node's options of sbatch, which give way to the user's.
+    """A node's options for sbatch, of which the user's own options override any that conflict.
 
-    A node is not told its plugin's arguments. But the plugin appends the node's options to the
-    user's, and Python lets the text on the right of a ``+`` decide what the sum is.
+    A node is not told its plugin's arguments. But the plugin computes ``user's + node's``, and
+    Python calls ``__radd__`` of a subclass of str on the right, which can then drop options.
     """
 
-    def __radd__(self, users: str) -> str:
-        if not users.strip():
-            return SbatchRequests(f"{users}{self}")
-        return " ".join([users, *unless_asked(self.split(), users)])
+    def __radd__(self, user_options: str) -> str:
+        if not user_options.strip():
+            return SbatchRequests(f"{user_options}{self}")
+        return " ".join([user_options, *unless_asked(self.split(), user_options)])
 
 
-def with_what_was_said(error: Exception) -> Exception:
-    """The error of a cluster's plugin, or else one that has what its command wrote to stderr.
+def with_sbatch_message(error: Exception) -> Exception:
+    """If sbatch refused a job, an error with its reason. Any other error is returned as it is.
 
-    If sbatch refuses a job, the plugin fails on its empty output, and drops the reason.
+    Nipype's plugin fails on the empty output of sbatch, and drops what sbatch wrote to stderr. That
+    text is still in the plugin's frame of the traceback.
     """
     for frame, _ in traceback.walk_tb(error.__traceback__):
         runtime = getattr(frame.f_locals.get("result"), "runtime", None)
-        said = getattr(runtime, "stderr", "")
-        if frame.f_code.co_name == "_submit_batchtask" and said:
-            return refusal(said)
+        stderr = getattr(runtime, "stderr", "")
+        if frame.f_code.co_name == "_submit_batchtask" and stderr:
+            return refusal(stderr)
     return error
 
 

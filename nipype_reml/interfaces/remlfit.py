@@ -132,7 +132,10 @@ class _InputSpec(CommandLineInputSpec):
             elif trait not in ("num_threads", *RESOURCES):
                 key[trait] = fingerprint(value)
         try:
-            job = _parse_job({name: values[name] for name in ("args", "environ") if name in values})
+            extras: dict[str, Any] = {
+                name: values[name] for name in ("args", "environ") if name in values
+            }
+            job = _parse_job(extras)
             key["files in args"] = fingerprint([*job.options.given().values(), job.fit])
         except InputError:
             pass  # reported when it runs

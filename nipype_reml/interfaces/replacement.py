@@ -19,20 +19,20 @@ from nipype_reml.stages.cache.tracking import engine_version
 from nipype_reml.stages.replacements.fitting import DEFAULT_NOISE, LEAST_SQUARES
 
 
-def public_attribute(theirs: ModuleType, name: str, ours: str) -> Any:
-    """What Nipype's module has under a ``name`` that our module, called ``ours``, lacks."""
-    if name.startswith("_") or not hasattr(theirs, name):
-        raise AttributeError(f"module {ours!r} has no attribute {name!r}")
-    return getattr(theirs, name)
+def public_attribute(nipype_module: ModuleType, name: str, our_module: str) -> Any:
+    """Look up in Nipype's module a ``name`` that our module of the same purpose lacks."""
+    if name.startswith("_") or not hasattr(nipype_module, name):
+        raise AttributeError(f"module {our_module!r} has no attribute {name!r}")
+    return getattr(nipype_module, name)
 
 
 def is_node(value: Any) -> bool:
     return isinstance(value, type) and issubclass(value, BaseInterface)
 
 
-def node_names(theirs: ModuleType) -> list[str]:
+def node_names(nipype_module: ModuleType) -> list[str]:
     """The nodes in Nipype's module, which ``import *`` must give from ours too."""
-    return [name for name, value in vars(theirs).items() if is_node(value)]
+    return [name for name, value in vars(nipype_module).items() if is_node(value)]
 
 
 class VersionedSpec(BaseInterfaceInputSpec):

@@ -74,10 +74,13 @@ def defined_values(spec: Any) -> dict[str, Any]:
 
 def as_strings(written: Mapping[str, Any]) -> dict[str, Any]:
     """Paths, and lists of paths, as Nipype's outputs hold them."""
-    return {
-        name: [str(path) for path in value] if isinstance(value, list) else str(value)
-        for name, value in written.items()
-    }
+    outputs: dict[str, Any] = {}
+    for name, value in written.items():
+        if isinstance(value, list):
+            outputs[name] = [str(path) for path in value]
+        else:
+            outputs[name] = str(value)
+    return outputs
 
 
 def hash_value(key: dict[str, Any]) -> tuple[list[tuple[str, Any]], str]:

@@ -1,7 +1,7 @@
 """BoldPrep: the runs of one fit, masked, smoothed, scaled and joined.
 
-Each input is read once. Its voxels in the brain wait in a temporary file until the whole run has
-been seen, which decides the voxels to keep and their means. Holding them in memory is no faster.
+Each input is read once. Which voxels to keep, and their means, are known only at the end of a run,
+so the brain's voxels are stored in a temporary file until then. Memory would be no faster.
 """
 
 from collections.abc import Iterator, Sequence
@@ -57,14 +57,15 @@ class _Run:
     """Reads one run: the ``volumes`` of the joined data, at the brain's ``voxels``.
 
     It fills the run's rows of ``store`` (volumes × brain voxels), and sums the steady-state volumes
-    for `levels`.
+    for `mean_and_rms`.
     """
 
     def __init__(
         self, data: Dataset, volumes: range, unsteady: Sequence[int], voxels: Ints, store: BandStore
     ) -> None:
         self.volumes = volumes
-        self.steady = [index for index in volumes if index not in unsteady] or list(volumes)
+        steady = [index for index in volumes if index not in unsteady]
+        self.steady = steady or list(volumes)
         self._data = data
         self._voxels = voxels
         self._store = store
@@ -93,7 +94,7 @@ class _Run:
             doubles *= doubles
             self._squares += doubles
 
-    def levels(self) -> tuple[Floats, Floats]:
+    def mean_and_rms(self) -> tuple[Floats, Floats]:
         """Each voxel's steady-state mean and root mean square; zero if constant or not finite."""
         is_usable = np.isfinite(self._squares) & self._varies
         mean = np.where(is_usable, self._total / len(self.steady), 0)
@@ -112,16 +113,18 @@ def _read_runs(runs: Sequence[_Run], workers: Workers) -> None:
 
 
 def _with_signal(data: Dataset, levels: Sequence[tuple[Floats, Floats]], scale: bool) -> Bools:
-    """For each brain voxel, whether it has signal in every run, given each run's `levels`.
+    """For each brain voxel, whether it has signal in every run.
 
-    Interpolation leaves tiny values outside the brain, which scaling would blow up. For ``scale``,
-    the mean must also exceed half the root mean square.
+    ``levels`` has each run's `mean_and_rms`. Interpolation leaves tiny values outside the brain,
+    which scaling would blow up. For ``scale``, the mean must also exceed half the root mean square.
     """
-    mask = np.all(
-        [rms > _LEAST_RELATIVE_SIGNAL * np.percentile(rms, 98) for _, rms in levels], axis=0
-    )
+    has_signal_by_run = []
+    for _, rms in levels:
+        has_signal_by_run.append(rms > _LEAST_RELATIVE_SIGNAL * np.percentile(rms, 98))
+    mask = np.all(has_signal_by_run, axis=0)
     if scale:
-        positive = mask & np.all([mean > rms / 2 for mean, rms in levels], axis=0)
+        has_positive_mean = [mean > rms / 2 for mean, rms in levels]
+        positive = mask & np.all(has_positive_mean, axis=0)
         if positive.sum() < mask.sum() / 2:
             raise InputError(
                 f"{data.name}: most voxels have a mean near zero, so the data cannot be scaled to "
@@ -130,7 +133,8 @@ def _with_signal(data: Dataset, levels: Sequence[tuple[Floats, Floats]], scale: 
         mask = positive
     if not mask.any():
         raise InputError(f"{data.name}: no {data.space.unit} has signal in every run")
-    if n_left_out := int(np.count_nonzero(~mask)):
+    n_left_out = int(np.count_nonzero(~mask))
+    if n_left_out:
         log.warning(
             "left out %s that are nearly zero, constant or not finite in a run",
             counted(n_left_out, data.space.unit),
@@ -148,7 +152,7 @@ class _Series:
         self._runs = runs
         self._columns = columns
         self._workers = workers
-        self._means = [run.levels()[0][columns] for run in runs]
+        self._means = [run.mean_and_rms()[0][columns] for run in runs]
         self._is_centred = False  # whether the store holds deviations from the means
 
     def smooth(self, blur: Blur) -> None:
@@ -165,11 +169,10 @@ class _Series:
                 row[self._columns] = blur(deviations.astype(row.dtype))
             self._store.write_rows(stretch.start, rows)
 
-        tasks = [
-            (stretch, mean)
-            for run, mean in zip(self._runs, self._means, strict=True)
-            for stretch in _stretches(run.volumes, self._store.rows_at_once)
-        ]
+        tasks = []
+        for run, mean in zip(self._runs, self._means, strict=True):
+            for stretch in _stretches(run.volumes, self._store.rows_at_once):
+                tasks.append((stretch, mean))
         list(self._workers.map(smooth_volumes, tasks))
         self._means = [blur(mean) for mean in self._means]
         self._is_centred = True
@@ -183,7 +186,8 @@ class _Series:
         """The kept voxels of one band of the store, as voxels × volumes."""
         places = np.arange(*np.searchsorted(self._columns, [band.start, band.stop]))
         block = np.empty((len(places), self._store.shape[0]), np.float32)
-        width = max(_CACHED_VALUES // max(len(run.volumes) for run in self._runs), 1)
+        longest_run = max(len(run.volumes) for run in self._runs)
+        width = max(_CACHED_VALUES // longest_run, 1)
         for run, means in zip(self._runs, self._means, strict=True):
             volumes = slice(run.volumes.start, run.volumes.stop)
             stored = self._store.read(band, run.volumes)
@@ -269,7 +273,8 @@ def _read_unsteady(path: PathLike, n_volumes: int) -> list[int]:
     text = read_text(str(path), may_be_empty=True)
     with about(path):
         volumes = integer_list(text).tolist()
-        if outside := [volume for volume in volumes if not 0 <= volume < n_volumes]:
+        outside = [volume for volume in volumes if not 0 <= volume < n_volumes]
+        if outside:
             raise InputError(
                 f"it lists volume {outside[0]}, but the volumes of the data are 0 to "
                 f"{n_volumes - 1}"
@@ -293,7 +298,8 @@ def bold_prep(
     The ``keywords`` are the resources, and the fields of `PreparationOptions`.
     """
     preparation: PreparationOptions = PreparationOptions.take_from(keywords)
-    smoothing, scale = preparation.smoothing, preparation.scale
+    smoothing = preparation.smoothing
+    scale = preparation.scale
     options = options_for(STAGE.name, RESOURCES, keywords)
     data = open_dataset(bold)
     space = data.space
@@ -307,7 +313,7 @@ def bold_prep(
     in_region = read_mask(region, space, "the data", resample=NEAREST) if region else None
     if aggregate not in _AGGREGATES:
         raise InputError(f"aggregate must be one of {listed(_AGGREGATES)}, not {aggregate!r}")
-    left_out = _read_unsteady(unsteady, len(data)) if unsteady else []
+    unsteady_volumes = _read_unsteady(unsteady, len(data)) if unsteady else []
     brain = _brain_voxels(data, mask_files)
     thread_bytes = _THREAD_BYTES_PER_VOXEL * space.size + 4 * BLOCK_BYTES
     workers = workers_within_cap(options, thread_bytes, data.held_bytes)
@@ -316,11 +322,11 @@ def bold_prep(
         precision = np.float32 if data.single else np.float64
         store = BandStore((len(data), len(brain)), precision, Path(out_dir))
         runs = [
-            _Run(data, range(start, stop), left_out, brain, store)
+            _Run(data, range(start, stop), unsteady_volumes, brain, store)
             for start, stop in pairwise([*data.run_starts, len(data)])
         ]
         _read_runs(runs, workers)
-        has_signal = _with_signal(data, [run.levels() for run in runs], scale)
+        has_signal = _with_signal(data, [run.mean_and_rms() for run in runs], scale)
         voxels = brain[has_signal]
         series = _Series(store, runs, np.flatnonzero(has_signal), workers)
         if smoothing:
@@ -338,7 +344,7 @@ def bold_prep(
             blocks = _aggregated(blocks, regions, aggregate, runs)
         folder.archive("prepared", write_series, space, voxels, len(data), blocks)
         folder.maps("brain", Maps(space, voxels, 1, lambda: [np.ones(len(voxels))]))
-        mean = np.mean([run.levels()[0] for run in runs], axis=0)
+        mean = np.mean([run.mean_and_rms()[0] for run in runs], axis=0)
         folder.maps("mean", Maps(space, brain, 1, lambda: [mean]))
     return folder.written
 

@@ -57,8 +57,13 @@ def _glts_of(matrix: str, mapped: MappedFit, fit: str) -> list[Glt]:
 
 
 def _named_rows(glt: Glt, design: Design) -> list[dict[str, float]]:
+    """For each row of a contrast, its nonzero weights on the stimuli, by column name."""
     columns = design.stimulus_columns
-    return [{design.name_of(k): row[k] for k in columns if row[k]} for row in glt.weights]
+    rows = []
+    for weights in glt.weights:
+        used = [column for column in columns if weights[column]]
+        rows.append({design.name_of(column): weights[column] for column in used})
+    return rows
 
 
 def _combined(label: str, runs: Sequence[_RunEstimate], n_fits: int, space: Space) -> Estimate:
@@ -85,7 +90,8 @@ def combine_runs(
 ) -> dict[str, list[Path]]:
     """Combine each contrast over the runs, and write its maps."""
     options = options_for(STAGE.name, RESOURCES, resources)
-    fits, matrices = file_names(fit_files, "fit_files"), file_names(matrix_files, "matrix_files")
+    fits = file_names(fit_files, "fit_files")
+    matrices = file_names(matrix_files, "matrix_files")
     if not fits or len(fits) != len(matrices):
         raise InputError(
             f"fit_files has {counted(len(fits), 'file')} and matrix_files has {len(matrices)}. "
@@ -94,7 +100,8 @@ def combine_runs(
     states = [file_state(Path(fit)) for fit in fits]
     with output_folder(out_dir) as folder:
         mapped_fits = [read_fit(fit, saved_record_bytes(options) // len(fits)) for fit in fits]
-        if repeated := [fit for k, fit in enumerate(fits) if states[k] in states[:k]]:
+        repeated = [fit for index, fit in enumerate(fits) if states[index] in states[:index]]
+        if repeated:
             raise InputError(f"fit_files has the same fit more than once: {listed(repeated)}")
         if len({mapped.fit.design.tr for mapped in mapped_fits}) > 1:
             log.warning(

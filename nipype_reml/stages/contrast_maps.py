@@ -49,7 +49,8 @@ class ContrastFiles:
         variance_volumes = {
             f"{label}#{row}_variance": values for row, values in enumerate(variances)
         }
-        space, statistic = self._space, {f"{label}_{test}": result.statistic}
+        statistic = {f"{label}_{test}": result.statistic}
+        space = self._space
         for output, stat, maps in (
             ("effect", "effect", plain_maps(space, voxels, effect_volumes)),
             ("variance", "variance", plain_maps(space, voxels, variance_volumes)),

@@ -59,7 +59,8 @@ from nipype_reml.stages.definition.stage import (
 )
 from nipype_reml.stages.products.contrast_tests import GLT_PREFIX
 
-_FOR_TABLES = ("modulators", "condition_column", "factors", "confounds", "fd_threshold")
+# These options are about the events and confounds tables, which session_info replaces.
+_TABLE_OPTIONS = ("modulators", "condition_column", "factors", "confounds", "fd_threshold")
 
 
 class _Timing(NamedTuple):
@@ -87,7 +88,7 @@ def _run_names(bold: Any) -> list[str]:
     return [str(source) for source in parse_sources(file_names(bold, "bold"))]
 
 
-def _labels(count: int) -> list[str]:
+def _run_labels(count: int) -> list[str]:
     return [f"run-{number}" for number in range(1, count + 1)]
 
 
@@ -97,7 +98,9 @@ def _one_for_each(files: Any, name: str, n_runs: int) -> Sequence[Path | None]:
         raise InputError(
             f"{name} has {counted(len(names), 'file')}, but bold has {counted(n_runs, 'run')}"
         )
-    return [Path(path) for path in names] or [None] * n_runs
+    if not names:
+        return [None] * n_runs
+    return [Path(path) for path in names]
 
 
 def _from_tables(
@@ -114,15 +117,15 @@ def _from_tables(
     event_files = _one_for_each(events, "events", len(names))
     confound_files = _one_for_each(confounds, "confounds", len(names))
     runs = []
-    for name, *tables in zip(names, event_files, confound_files, strict=True):
+    for name, event_file, confound_file in zip(names, event_files, confound_files, strict=True):
         clock = timing.clock(name, len(open_dataset(name)), notes)
-        runs.append(read_inputs(name, clock, tables[0], tables[1], options, notes))
-    usage = NameCheck()
+        runs.append(read_inputs(name, clock, event_file, confound_file, options, notes))
+    name_check = NameCheck()
     for run in runs:
         conditions = event_conditions(run.events, options, [])
-        usage.labels("the conditions", conditions, run.events.path)
-    terms = condition_terms(runs, _labels(len(runs)), options, usage, notes)
-    notes += usage.check()
+        name_check.labels("the conditions", conditions, run.events.path)
+    terms = condition_terms(runs, _run_labels(len(runs)), options, name_check, notes)
+    notes += name_check.check()
     drift = Drift(options.drift, options.high_pass)
     return _Runs(terms, drift, list(open_dataset(names).part_starts))
 
@@ -141,19 +144,23 @@ def _session_drift(sessions: Sequence[Session], options: DesignOptions, notes: l
             f"the sessions have different high-pass cutoffs (hpf): {listed(cutoffs)}. Choose "
             "one with high_pass"
         )
-    return Drift("none" if math.isinf(cutoffs[0]) else "cosine", 1 / cutoffs[0])
+    cutoff_seconds = cutoffs[0]
+    kind = "none" if math.isinf(cutoff_seconds) else "cosine"
+    return Drift(kind, 1 / cutoff_seconds)
 
 
 def _from_sessions(
     bold: Any, session_info: Any, timing: _Timing, options: DesignOptions, notes: list[str]
 ) -> _Runs:
-    if idle := [options.spelled(name) for name in _FOR_TABLES if name in options.given]:
-        raise InputError(f"{listed(idle)} cannot be used with session_info")
-    sessions = [own.shifted(options.shift_onsets or 0) for own in parse_sessions(session_info)]
+    unusable = [options.spelled(name) for name in _TABLE_OPTIONS if name in options.given]
+    if unusable:
+        raise InputError(f"{listed(unusable)} cannot be used with session_info")
+    shift = options.shift_onsets or 0
+    sessions = [session.shifted(shift) for session in parse_sessions(session_info)]
     runs = []
     starts: list[int] = []
     n_volumes = 0
-    for session, label in zip(sessions, _labels(len(sessions)), strict=True):
+    for session, label in zip(sessions, _run_labels(len(sessions)), strict=True):
         scans = open_dataset(session.scans)
         starts += [n_volumes + start for start in scans.run_starts]
         n_volumes += len(scans)
@@ -169,7 +176,9 @@ def _from_sessions(
                 f"{data.name} differs from the scans of session_info in the number of runs or in "
                 "their lengths"
             )
-    names = [condition.name for session in sessions for condition in session.conditions]
+    names: list[str] = []
+    for session in sessions:
+        names += [condition.name for condition in session.conditions]
     notes += lookalike_notes(dict.fromkeys(names, ""), "the conditions")
     terms = session_terms(runs, sessions, Response.named(options.hrf))
     return _Runs(terms, _session_drift(sessions, options, notes), starts)
@@ -178,7 +187,7 @@ def _from_sessions(
 def _design(runs: _Runs, notes: list[str]) -> tuple[BuiltDesign, Design]:
     """The design, and its matrix with the first volume of every run marked."""
     common_tr([run.contents for run in runs.terms.runs], "Fit them separately")
-    labels = _labels(len(runs.terms.runs))
+    labels = _run_labels(len(runs.terms.runs))
     built = build_design(runs.terms, runs.drift, labels, notes, drops_thin_runs=False)
     design = built.named.design
     timeline = replace(design.timeline, run_starts=np.array(runs.starts))
@@ -192,15 +201,16 @@ def _contrasts(
 
     They are the effects of any factors, and then those ``asked`` for, or else each condition.
     """
-    conditions, columns = built.terms.conditions, set(built.named.columns)
+    conditions = built.terms.conditions
+    columns = set(built.named.columns)
     if asked:
         contrasts = parse_contrasts(asked, conditions | columns)
     else:
         contrasts = each_condition(conditions & columns)
     if options.factors:
-        cells = {
-            cell for run in built.terms.runs for cell in cells_in(run.contents.events, options)
-        }
+        cells: set[Any] = set()
+        for run in built.terms.runs:
+            cells.update(cells_in(run.contents.events, options))
         with about("factors"):
             contrasts = [*factorial_contrasts(options.factors, cells), *contrasts]
             require_distinct_names(contrasts)
@@ -230,10 +240,11 @@ def design_build(
     options: DesignOptions = DesignOptions.take_from(choices)
     options_for(STAGE.name, (), choices)  # refuses any that are left
     Response.named(options.hrf)  # refuses an unknown one before any file is read
-    timing = _Timing(
-        None if tr is None else checked_tr(real_number(tr, "tr"), "tr"),
-        None if start_time is None else real_number(start_time, "start_time"),
-    )
+    if tr is not None:
+        tr = checked_tr(real_number(tr, "tr"), "tr")
+    if start_time is not None:
+        start_time = real_number(start_time, "start_time")
+    timing = _Timing(tr, start_time)
     notes: list[str] = []
     if session_info is None:
         runs = _from_tables(bold, events, confounds, timing, options, notes)
@@ -258,16 +269,16 @@ def design_build(
     return folder.written
 
 
-def _implied(inputs: Mapping[str, Any]) -> tuple[str, ...]:
+def _implied_files(inputs: Mapping[str, Any]) -> tuple[str, ...]:
     """The sidecars of the images and of the confounds, and the description of their dataset."""
-    scans = []
+    data_files = [*inputs.get("bold", ()), *inputs.get("confounds", ())]
     with suppress(InputError):  # the stage reports it
-        scans = [
-            name for session in parse_sessions(inputs.get("session_info")) for name in session.scans
-        ]
-    described = [*inputs.get("bold", ()), *inputs.get("confounds", ()), *scans]
-    paths = [*map(sidecar_of, described), *filter(None, map(description_above, described))]
-    return tuple(dict.fromkeys(str(path) for path in paths if exists(path)))
+        for session in parse_sessions(inputs.get("session_info")):
+            data_files += session.scans
+    sidecars = [sidecar_of(name) for name in data_files]
+    descriptions = [description_above(name) for name in data_files]
+    existing = [str(path) for path in (*sidecars, *descriptions) if path and exists(path)]
+    return tuple(dict.fromkeys(existing))
 
 
 _DESCRIPTION = """
@@ -334,7 +345,7 @@ STAGE = Stage(
         ),
         *declared_inputs(DesignOptions),
     ],
-    implied=_implied,
+    implied=_implied_files,
     description=_DESCRIPTION,
     example=_EXAMPLE,
 )

@@ -28,7 +28,7 @@ from nipype_reml.options.fit import Options, options_for
 from nipype_reml.stages.data.bold import open_bold
 from nipype_reml.stages.definition.stage import PathLike, Stage, Written, output_folder
 
-_DESIGN_OPTIONS = ("matrix", "matim", "polort")  # the first one that is given holds
+_DESIGN_OPTIONS = ("matrix", "matim", "polort")  # the first one that is given is used
 _OPTIONS = (*_DESIGN_OPTIONS, "addbase", "slibase", "slibase_sm", "nodmbase", "goforit", "bold")
 # RetroTS labels each column with its slice: s0.…, s1.… This captures the slice of the second.
 _SECOND_COLUMN_SLICE = re.compile(r"ColumnLabels\s*=\s*[\"']\s*s0\.[^;]*;\s*s([01])\.")
@@ -223,9 +223,8 @@ def build_design(options: Options, bold: Dataset | None) -> tuple[Design, list[G
     file = matrix_file(options.matrix)
     polort = (options.polort or 0) if file.is_fsl else options.polort
     adds_polynomials = file.is_table or file.is_fsl
-    design_options = list(
-        options.given(_DESIGN_OPTIONS[:2] if adds_polynomials else _DESIGN_OPTIONS)
-    )
+    competing = ("matrix", "matim") if adds_polynomials else _DESIGN_OPTIONS
+    design_options = list(options.given(competing))
     if len(design_options) > 1:
         used, *ignored = design_options
         log.warning("-%s gives the design, so -%s has no effect", used, " and -".join(ignored))

@@ -14,18 +14,21 @@ from nipype_reml.stages.graph import Graph, Step, add_fit
 from nipype_reml.stages.grid_setup import grid_of
 from nipype_reml.stages.products.contrast_tests import BUCKET_VOLUMES
 
-_OF_DESIGN = design_build.STAGE.inputs
-_OF_PREPARATION = bold_prep.STAGE.inputs
+_DESIGN_INPUTS = design_build.STAGE.inputs
+_PREPARATION_INPUTS = bold_prep.STAGE.inputs
 # What differs between subjects, and so goes through a Nipype workflow's inputnode.
 INPUTS = {
     "bold": files_input("bold", "The preprocessed runs, which are fitted together."),
-    "mask": _OF_PREPARATION["mask_files"]._replace(help="One brain mask, or one for each run."),
-    **{name: _OF_DESIGN[name] for name in ("events", "confounds", "session_info", "contrasts")},
+    "mask": _PREPARATION_INPUTS["mask_files"]._replace(help="One brain mask, or one for each run."),
+    **{name: _DESIGN_INPUTS[name] for name in ("events", "confounds", "session_info", "contrasts")},
 }
-_PREPARATION_OPTIONS = (*(own.name for own in declared_inputs(PreparationOptions)), "mesh_files")
+_PREPARATION_OPTIONS = (
+    *(declared.name for declared in declared_inputs(PreparationOptions)),
+    "mesh_files",
+)
 FIRST_LEVEL_OPTIONS = {
-    **{name: declared for name, declared in _OF_DESIGN.items() if name not in INPUTS},
-    **{name: _OF_PREPARATION[name] for name in _PREPARATION_OPTIONS},
+    **{name: declared for name, declared in _DESIGN_INPUTS.items() if name not in INPUTS},
+    **{name: _PREPARATION_INPUTS[name] for name in _PREPARATION_OPTIONS},
     **{name: option_input(name) for name in FIT_OPTIONS},
 }
 OUTPUTS = (*contrast_maps.STAGE.outputs, "bucket", "fit", "var", "matrix", "brain")
@@ -33,19 +36,17 @@ OUTPUTS = (*contrast_maps.STAGE.outputs, "bucket", "fit", "var", "matrix", "brai
 
 def documented_options() -> str:
     """The numpydoc items of the options that both first-level workflows take."""
-    entries = [
-        option_entry(name) if name in FIT_OPTIONS else input_entry(declared)
-        for name, declared in FIRST_LEVEL_OPTIONS.items()
-    ]
+    entries = []
+    for name, declared in FIRST_LEVEL_OPTIONS.items():
+        entries.append(option_entry(name) if name in FIT_OPTIONS else input_entry(declared))
     return "\n".join(entries)
 
 
 def checked_values(values: Mapping[str, Any]) -> dict[str, Any]:
     """Refuse noise options that do not go together, and drop those that have no effect."""
-    options = effective_options(
-        Options(**{name: values[name] for name in FIT_OPTIONS if name in values})
-    )
-    grid_of(options)
+    fit_values = {name: values[name] for name in FIT_OPTIONS if name in values}
+    options = effective_options(Options(**fit_values))
+    grid_of(options)  # refuses the options of another noise model
     others = {name: value for name, value in values.items() if name not in FIT_OPTIONS}
     return others | options.given()
 
@@ -72,7 +73,7 @@ def add_first_level(graph: Graph, values: Mapping[str, Any]) -> dict[str, Any]:
     def chosen(names: Collection[str]) -> dict[str, Any]:
         return {name: values[name] for name in names if values.get(name) is not None}
 
-    design = graph.add("design_build", design_build.STAGE, values, **chosen(_OF_DESIGN))
+    design = graph.add("design_build", design_build.STAGE, values, **chosen(_DESIGN_INPUTS))
     prepared = graph.add(
         "bold_prep",
         bold_prep.STAGE,

@@ -22,8 +22,17 @@ from nipype_reml.stages.products.fit_maps import beta_maps, var_maps
 from nipype_reml.stages.products.noise_map import NoiseMap, given_noise
 
 _OPTIONS = (
-    *("bold", "mask", "automask", "ab", "ols", *SNAPPING_OPTIONS),
-    *("dsort", "nodmbase", "nobout", *SERIES_KINDS, *RESOURCES),
+    "bold",
+    "mask",
+    "automask",
+    "ab",
+    "ols",
+    *SNAPPING_OPTIONS,
+    "dsort",
+    "nodmbase",
+    "nobout",
+    *SERIES_KINDS,
+    *RESOURCES,
 )
 
 
@@ -73,7 +82,8 @@ def fit_bold(
         root_bytes=2 * bold.budget.cache_bytes // 3,
         keeps_ljung_box=keeps_ljung_box,
     )
-    if n_noiseless := np.count_nonzero(fit.sigma == 0):
+    n_noiseless = np.count_nonzero(fit.sigma == 0)
+    if n_noiseless:
         log.warning(
             "%s: statistics are zero in %s that the model fits perfectly or that are constant",
             bold.name,
@@ -88,9 +98,9 @@ def fit_bold(
         kind: Maps(bold.space, bold.voxels, n_volumes, spool.rows, is_series=True)
         for kind, spool in spools.items()
     }
-    checked = fit, bold.fdr_voxels, bold.sample.series_of, bold.design.tr or bold.space.tr
-    ignored = ignored_by(*checked)
-    timing = timing_of(*checked, ignored)
+    tr = bold.design.tr or bold.space.tr
+    ignored = ignored_by(fit, bold.fdr_voxels, bold.sample.series_of, tr)
+    timing = timing_of(fit, bold.fdr_voxels, bold.sample.series_of, tr, ignored)
     grid = noise_map.grid
     mapped = MappedFit(fit, bold.space, bold.voxels, bold.fdr_voxels, grid, [], ignored, timing)
     return mapped, series

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,8 +14,9 @@ from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.products.stimulus_series import STIMULUS_FLAGS
 
 PRODUCTS = ("bucket", "glt", "fit", "var", "beta", *SERIES_KINDS, *STIMULUS_FLAGS)
-SUFFIXES = tuple(Variant(ols, nods).suffix for ols in (False, True) for nods in (False, True))
-OUTPUT_NAMES = ("design", "ab", *(name + suffix for suffix in SUFFIXES for name in PRODUCTS))
+_VARIANTS = (Variant(), Variant(nods=True), Variant(ols=True), Variant(ols=True, nods=True))
+SUFFIXES = tuple(variant.suffix for variant in _VARIANTS)
+OUTPUT_NAMES = ("design", "ab", *(name + suffix for suffix, name in product(SUFFIXES, PRODUCTS)))
 
 
 class Link(NamedTuple):
@@ -88,7 +90,8 @@ def _add_noise(graph: Graph, values: Mapping[str, Any], design: Step) -> dict[st
         step = graph.add(
             "median_filter", STAGES["MedianFilterAB"], values, ab=step["ab"], mask=None
         )
-    return {"ab": step["ab"], **dict.fromkeys(SNAPPING_OPTIONS)}  # the map carries its own grid
+    # The map records its own grid, so GLSQFit is not given the grid's options.
+    return {"ab": step["ab"], **dict.fromkeys(SNAPPING_OPTIONS, None)}
 
 
 def _fit_inputs(
@@ -97,7 +100,8 @@ def _fit_inputs(
     """How one variant's GLSQFit differs from the options. None removes an option."""
     changes: dict[str, Any] = {kind: True if kind in products else None for kind in SERIES_KINDS}
     if variant.ols:
-        changes |= dict.fromkeys(("ab", *SNAPPING_OPTIONS)) | {"ols": True}
+        changes |= dict.fromkeys(("ab", *SNAPPING_OPTIONS), None)
+        changes["ols"] = True
     else:
         changes |= noise
     if variant.nods:
@@ -127,5 +131,7 @@ def add_fit(
             steps.append(
                 graph.add("glt_stats" + variant.suffix, STAGES["GLTStats"], values, **links)
             )
-        outputs |= {key + variant.suffix: step[key] for step in steps for key in step.stage.outputs}
+        for step in steps:
+            for name in step.stage.outputs:
+                outputs[name + variant.suffix] = step[name]
     return outputs

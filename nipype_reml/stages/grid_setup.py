@@ -19,7 +19,8 @@ def method_of(options: Options) -> Method:
     """The noise model and its options. Options that belong to other models are refused."""
     given = options.given()
     choice = NoiseChoice.named(options.noise)
-    if foreign := choice.foreign_options(given):
+    foreign = choice.foreign_options(given)
+    if foreign:
         flags = listed([flag_of(name) for name in foreign])
         raise InputError(f"{flags} cannot be used with -noise {options.noise or choice.family}")
     if options.acf_fwhm is not None and options.acf_fwhm <= 0:

@@ -22,8 +22,16 @@ from nipype_reml.stages.median_filter import require_neighbours
 from nipype_reml.stages.products.noise_map import NoiseMap
 
 _OPTIONS = (
-    *("bold", "mask", "automask", "exhaustive", "criterion", "refine"),
-    *("iterate", "acf_fwhm", "parcels", *RESOURCES),
+    "bold",
+    "mask",
+    "automask",
+    "exhaustive",
+    "criterion",
+    "refine",
+    "iterate",
+    "acf_fwhm",
+    "parcels",
+    *RESOURCES,
 )
 
 
@@ -31,6 +39,7 @@ def read_parcels(name: str, space: Space, reference: str) -> Ints:
     """The parcel of each voxel of ``space``. It is 0 where the image has NaN, or has no value."""
     dataset = open_dataset(name).transformed(rounded_if_scaled)
     dataset = conformed(dataset, space, reference, "-parcels", "mask")
+    # Infinities become 0.5, so that the check for integers refuses them.
     labels = np.nan_to_num(dataset.volume(0).astype(float), posinf=0.5, neginf=0.5)
     if len(dataset) > 1 or (labels != np.rint(labels)).any():
         raise InputError(f"-parcels {dataset.name}: it must be a single volume of integer labels")

@@ -26,7 +26,7 @@ GRAPH_KEY = b"exec_graph"
 FOLDER_OR_LOCK = r"(?:python|workflow)-[0-9a-f]{32}(?:\S*\.lock)?"
 
 
-def _found(module: str, name: str) -> Any:
+def _optional_name(module: str, name: str) -> Any:
     """A name in one of Pydra's modules, or None."""
     try:
         return getattr(import_module(f"pydra.{module}"), name, None)
@@ -34,17 +34,17 @@ def _found(module: str, name: str) -> Any:
         return None
 
 
-def _lack(name: str, consequence: str) -> str:
+def _missing_name_message(name: str, consequence: str) -> str:
     return (
         f"Pydra {version('pydra')} lacks {name}, so {consequence}. Install a version that "
         "nipype-reml supports, for example with: pip install pydra==1.0a12"
     )
 
 
-def _needed(module: str, name: str, consequence: str) -> Any:
-    found = _found(module, name)
+def _required_name(module: str, name: str, consequence: str) -> Any:
+    found = _optional_name(module, name)
     if found is None:
-        raise InputError(_lack(f"{module}.{name}", consequence))
+        raise InputError(_missing_name_message(f"{module}.{name}", consequence))
     return found
 
 
@@ -60,8 +60,10 @@ def warn_of_stale_results(cause: str) -> None:
 
 def is_lazy(value: Any) -> bool:
     """Whether a value stands for an output of a task that has not run yet."""
-    own_test = _found("utils.typing", "is_lazy")
-    return bool(own_test(value)) if own_test else type(value).__name__.startswith("Lazy")
+    pydra_is_lazy = _optional_name("utils.typing", "is_lazy")
+    if pydra_is_lazy:
+        return bool(pydra_is_lazy(value))
+    return type(value).__name__.startswith("Lazy")
 
 
 def is_split(value: Any) -> bool:
@@ -71,24 +73,26 @@ def is_split(value: Any) -> bool:
 
 def no_audit() -> Any:
     """The default of a submitter's ``audit_flags``; None if it is not known."""
-    return getattr(_found("utils.messenger", "AuditFlag"), "NONE", None)
+    return getattr(_optional_name("utils.messenger", "AuditFlag"), "NONE", None)
 
 
 def hash_cache() -> Any:
     """The class that keeps files' hashes between runs, or None."""
-    return _found("utils.hash", "PersistentCache")
+    return _optional_name("utils.hash", "PersistentCache")
 
 
 def load_result(folder: Path) -> Any:
     """The result that a job left in its ``folder`` of the cache, or None."""
-    load = _needed("engine.result", "load_result", "a cached result cannot be checked")
+    load = _required_name("engine.result", "load_result", "a cached result cannot be checked")
     return load(folder.name, [folder.parent])
 
 
 def folder_name(task: Any) -> str:
     """The name of a task's folder in the cache."""
     if not hasattr(type(task), "_checksum"):
-        raise InputError(_lack("Task._checksum", "the stage that failed cannot be named"))
+        raise InputError(
+            _missing_name_message("Task._checksum", "the stage that failed cannot be named")
+        )
     return str(task._checksum)
 
 
@@ -99,15 +103,17 @@ class HashedByKey:
         raise NotImplementedError
 
     def _compute_hashes(self) -> tuple[str, dict[str, str]]:
-        digest = _needed("utils.hash", "hash_function", "the tasks of nipype-reml cannot be cached")
+        digest = _required_name(
+            "utils.hash", "hash_function", "the tasks of nipype-reml cannot be cached"
+        )
         hash_by_field = {name: digest(text) for name, text in self._cache_key().items()}
         return digest(sorted(hash_by_field.items())), hash_by_field
 
 
-def with_what_was_said(error: Exception) -> Exception:
-    """A worker's error, as one for the user if it tells that sbatch refused a job."""
-    said = re.search(r"Error returned from sbatch: ((?:.+\n?)+)", str(error))
-    return refusal(said[1]) if said else error
+def with_sbatch_message(error: Exception) -> Exception:
+    """If sbatch refused a job, an error with its reason. Any other error is returned as it is."""
+    match = re.search(r"Error returned from sbatch: ((?:.+\n?)+)", str(error))
+    return refusal(match[1]) if match else error
 
 
 def before_each_lookup(check: Callable[[Any], bool]) -> None:
@@ -115,7 +121,7 @@ def before_each_lookup(check: Callable[[Any], bool]) -> None:
 
     If that returns True, the read-only caches are passed over.
     """
-    job_class = _found("engine.job", "Job")
+    job_class = _optional_name("engine.job", "Job")
     if not hasattr(python.Task, "_compute_hashes"):
         warn_of_stale_results("it lacks _compute_hashes")
     if not hasattr(job_class, "result"):
@@ -136,10 +142,12 @@ def before_each_lookup(check: Callable[[Any], bool]) -> None:
 
 class _NoSlurmWorker:
     def __init__(self, **arguments: Any) -> None:
-        raise InputError(_lack("workers.slurm.SlurmWorker", "it cannot submit jobs to Slurm"))
+        raise InputError(
+            _missing_name_message("workers.slurm.SlurmWorker", "it cannot submit jobs to Slurm")
+        )
 
 
-_PydraSlurmWorker: Any = _found("workers.slurm", "SlurmWorker") or _NoSlurmWorker
+_PydraSlurmWorker: Any = _optional_name("workers.slurm", "SlurmWorker") or _NoSlurmWorker
 
 
 @cache

@@ -89,8 +89,10 @@ def _define_workflow() -> Any:
     task_class = workflow.define(construct, inputs=inputs, outputs=outputs, bases=[StageWorkflow])
     make_picklable(task_class, "FirstLevelWorkflow", __name__)
     task_class.__doc__ = _DOCSTRING
-    tables = [input_entry(own._replace(name=name), name == "bold") for name, own in INPUTS.items()]
-    parts = {"inputs": "\n".join(tables), "options": documented_options()}
+    entries = []
+    for name, declared in INPUTS.items():
+        entries.append(input_entry(declared._replace(name=name), required=name == "bold"))
+    parts = {"inputs": "\n".join(entries), "options": documented_options()}
     return fill_docstring(graph=FIRST_LEVEL_GRAPH, **parts)(task_class)
 
 

@@ -34,7 +34,10 @@ def stage_of(task: Any) -> Stage | None:
 
 
 def _held_stages(folder: Path) -> bool:
-    """Whether the workflow that ran there had one of our stages. None of its code is called."""
+    """Whether the workflow that ran in ``folder`` contained one of our stages.
+
+    The pickle is searched and not loaded, so that none of the workflow's code runs.
+    """
     if not (folder / JOB_FILE).exists():
         return False
     pickled = (folder / JOB_FILE).read_bytes()

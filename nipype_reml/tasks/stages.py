@@ -114,10 +114,10 @@ def task_for(stage: Stage, module: str) -> Any:
         for name, declared in stage.inputs.items()
     }
     inputs["stage_module"] = python.arg(type=str, default=stage.function.__module__)
-    outputs = {
-        name: python.out(type=list[Path] if name in stage.lists else Path | None, help=help_text)
-        for name, help_text in stage.outputs.items()
-    }
+    outputs = {}
+    for name, help_text in stage.outputs.items():
+        output_type: Any = list[Path] if name in stage.lists else Path | None
+        outputs[name] = python.out(type=output_type, help=help_text)
     task_class = python.define(
         execute, inputs=inputs, outputs=outputs, bases=[StageTask], name=stage.name
     )

@@ -41,7 +41,9 @@ def _hash_cache_within(cache_root: Path) -> Iterator[None]:
 def _remove_untrusted_results(cache_root: Path) -> None:
     """Remove our stages' locks, and their folders that are unfinished, failed or altered."""
     for folder in cache_root.glob("python-*"):
-        if not {"stage", "state"} <= set(read_record(folder)):  # not one of our stages
+        record = read_record(folder)
+        is_our_stage = "stage" in record and "state" in record
+        if not is_our_stage:
             continue
         folder.with_suffix(".lock").unlink(missing_ok=True)
         if (folder / ERROR_FILE).exists() or not is_intact(folder):
@@ -135,7 +137,8 @@ def _taking_rerun_first(call: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(call)
     def call_in_either_order(task: Any, /, *arguments: Any, **keywords: Any) -> Any:
         if arguments and isinstance(arguments[0], int):
-            return call(task, **dict(zip(("rerun", "hooks"), arguments, strict=False)), **keywords)
+            by_name = dict(zip(("rerun", "hooks"), arguments, strict=False))
+            return call(task, **by_name, **keywords)
         return call(task, *arguments, **keywords)
 
     return call_in_either_order

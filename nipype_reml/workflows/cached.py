@@ -21,7 +21,7 @@ from nipype_reml.stages.definition.variants import Variant
 from nipype_reml.stages.graph import Graph, Link, add_fit
 from nipype_reml.workflows.outcomes import Outcome, run_steps
 
-# These products are copied from the cache. The others follow at once from the fit.
+# These products are copied from the cache. The others are quick to compute from the fit.
 _BUCKETS = ("bucket", "glt")
 _SERIES = ("fitts", "errts", "wherr")
 
@@ -47,7 +47,10 @@ def _add_tests_of_saved_fit(graph: Graph, plan: Plan, values: dict[str, Any]) ->
 
 def _log_outcomes(graph: Graph, outcomes: Mapping[str, Outcome]) -> None:
     for step in graph.steps:
-        variant = "".join(f" ({word})" for word in ("ols", "nods") if f"_{word}" in step.name)
+        variant = ""
+        for word in ("ols", "nods"):
+            if f"_{word}" in step.name:
+                variant += f" ({word})"
         state = "computed" if outcomes[step.name].computed else "reused"
         log.log(SUMMARY, "%s%s: %s", step.stage.name, variant, state)
 

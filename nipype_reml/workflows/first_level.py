@@ -23,7 +23,7 @@ from nipype_reml.stages.graph import Graph, Link
 
 _INPUTNODE = "inputnode"
 # What to do here in place of some options that only the BIDS app has.
-_FOR_THE_APP = {
+_ADVICE_FOR_APP_OPTIONS = {
     "run_by_run": "Iterate the inputnode over the runs, and join them by CombineRuns",
     "trials": "Give each trial its own trial_type, or use init_bids_wf",
     "slice_time_ref": "Give start_time, in seconds",
@@ -45,10 +45,11 @@ class _Inputs(IdentityInterface):
         self.inputs = _InputSpec()
 
 
-def _require_known(options: dict[str, Any]) -> None:
+def _require_known_options(options: dict[str, Any]) -> None:
     for name in options:
-        if name in _FOR_THE_APP:
-            raise TypeError(f"init_first_level_wf has no option {name}. {_FOR_THE_APP[name]}")
+        if name in _ADVICE_FOR_APP_OPTIONS:
+            advice = _ADVICE_FOR_APP_OPTIONS[name]
+            raise TypeError(f"init_first_level_wf has no option {name}. {advice}")
         if name in INPUTS:
             raise TypeError(
                 f"{name} is not an option of init_first_level_wf. Set it on the workflow's "
@@ -136,12 +137,14 @@ def init_first_level_wf(
     >>> [Path(name).name for name in nodes["contrast_maps"].result.outputs.stat]
     ['contrast-d_stat-t_statmap.nii.gz']
     """
-    _require_known(options)
-    if confounds is not None and options.setdefault("confound_columns", confounds) != confounds:
-        raise TypeError(
-            "confounds and confound_columns are two names for the same option. Give only one "
-            "of them"
-        )
+    _require_known_options(options)
+    if confounds is not None:
+        options.setdefault("confound_columns", confounds)
+        if options["confound_columns"] != confounds:
+            raise TypeError(
+                "confounds and confound_columns are two names for the same option. "
+                "Give only one of them"
+            )
     inputnode = Node(_Inputs(), _INPUTNODE)
     if contrasts is not None:
         inputnode.inputs.contrasts = contrasts

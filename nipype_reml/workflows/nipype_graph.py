@@ -10,7 +10,7 @@ from nipype_reml import interfaces  # isort: skip  (sets NIPYPE_NO_ET)
 from nipype import IdentityInterface, Node, Workflow
 from nipype.utils.filemanip import loadpkl
 
-from nipype_reml.interfaces._compat import with_what_was_said
+from nipype_reml.interfaces._compat import with_sbatch_message
 from nipype_reml.interfaces.node import silence_nipype
 from nipype_reml.interfaces.stages import THREADS
 from nipype_reml.stages.definition.stage import Written
@@ -95,7 +95,7 @@ def run_graph(
     try:
         workflow.run(plugin or "Linear", {**arguments, "status_callback": note_status})
     except Exception as raised:
-        error = with_what_was_said(raised)
+        error = with_sbatch_message(raised)
     written: dict[str, Written] = {}
     for step in graph.steps:
         # Nipype also reports the end of a node that it skipped, which may have an older result.

@@ -113,7 +113,10 @@ def attempt_steps(
         outcomes[name] = Outcome(written, has_run(stage_folder), warnings)
     causes = {}
     for name, stage_folder in folder_by_step.items():
-        if has_run(stage_folder) and (cause := _cause_of_failure(read_record(stage_folder))):
+        if not has_run(stage_folder):
+            continue
+        cause = _cause_of_failure(read_record(stage_folder))
+        if cause:
             causes[name] = cause
     return Attempt(outcomes, causes, error)
 
@@ -124,8 +127,9 @@ def run_steps(graph: Graph, work: Path, engine: str) -> dict[str, Outcome]:
     Raises `InputError` if a stage refused its inputs, or was killed.
     """
     attempt = attempt_steps(graph, work, engine)
-    if fault := attempt.fault_in(graph.steps) or attempt.error:
-        raise fault
+    error = attempt.fault_in(graph.steps) or attempt.error
+    if error:
+        raise error
     for outcome in attempt.outcomes.values():
         for warning in outcome.warnings:
             log.warning("%s", warning)

@@ -14,7 +14,7 @@ from pydra.compose import workflow
 from nipype_reml.stages.cache.records import RECORD, has_finished
 from nipype_reml.stages.definition.stage import Written
 from nipype_reml.stages.graph import EngineRun, Graph, Link
-from nipype_reml.tasks._compat import FOLDER_OR_LOCK, folder_name, load_result, with_what_was_said
+from nipype_reml.tasks._compat import FOLDER_OR_LOCK, folder_name, load_result, with_sbatch_message
 
 
 def _remove_leftovers(folder: Path) -> None:
@@ -77,7 +77,7 @@ def run_graph(
     try:
         outputs = task(cache_root=folder, worker=plugin or "debug", **arguments)
     except Exception as error:
-        return _found_in_cache(graph, folder, modules)._replace(error=with_what_was_said(error))
+        return _found_in_cache(graph, folder, modules)._replace(error=with_sbatch_message(error))
 
     written_by_step: dict[str, Written] = {step.name: {} for step in graph.steps}
     for field, link in link_by_field.items():

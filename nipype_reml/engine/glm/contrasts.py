@@ -88,7 +88,7 @@ def _estimable_part(design: Design, rows: Floats) -> tuple[Bools, Floats]:
 
 
 def _padded_weights(glt: Glt, design: Design) -> Floats:
-    """The checked weights, with zeros for the columns that follow theirs."""
+    """Check the weights, and pad them with zeros to the number of columns of the design."""
     n_rows, n_weights = glt.weights.shape
     with about(f"GLT {glt.label!r}"):
         limits.require_within(n_rows, limits.GLT_ROWS, "rows")
@@ -115,7 +115,7 @@ def prepare(glt: Glt, design: Design, warn: bool = True, keep_rows: bool = False
     warn : bool
         Whether to log what had to be changed.
     keep_rows : bool
-        Whether empty rows stay in their places. AFNI's buckets leave them out.
+        Whether to keep rows that are all zero. AFNI's buckets leave them out.
 
     Returns
     -------
@@ -216,7 +216,7 @@ class Statistics:
     far_tail: Floats | None = None
 
     def by_students_t(self) -> "Statistics":
-        """The same test without its ``far_tail``, which holds only for symmetric errors."""
+        """The same test without the ``far_tail`` correction, which assumes symmetric errors."""
         return replace(self, far_tail=None)
 
     @cached_property
@@ -230,7 +230,9 @@ class Statistics:
 
     @cached_property
     def _f_tails(self) -> Floats:
-        log_factor = self.far_tail[0] if self.far_tail is not None and self.dof[0] == 1 else 0.0
+        log_factor: Floats | float = 0.0
+        if self.far_tail is not None and self.dof[0] == 1:  # F is then t², and has the same p
+            log_factor = self.far_tail[0]
         return _tails(self.f, self.f > 0, Distribution("Ftest", self.dof), log_factor)
 
     @property

@@ -1,6 +1,6 @@
 """The group fit for people who already hold arrays."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -106,11 +106,12 @@ class GroupResult:
         self.components = dict(zip(["estimate", *design.levels], components, strict=True))
         self.tau2 = components.sum(axis=0)
         self.subject_weights = None
-        if (weights := design.subject_weights) is not None:
+        weights = design.subject_weights
+        if weights is not None:
             self.subject_weights = dict(zip(design.subjects.labels, weights.tolist(), strict=True))
 
     def _joined(self, take: Callable[[GroupEstimates], np.ndarray]) -> np.ndarray:
-        """Some values of all the blocks, with outcomes × voxels as their last axes."""
+        """Concatenate what ``take`` gets from each block of voxels, as … × outcomes × voxels."""
         return np.concatenate([block.by_outcome(take(block)) for block in self._blocks], axis=-1)
 
     def _statistics(self, rows: Floats) -> Statistics:
@@ -209,8 +210,9 @@ def labels_of(values: Any, what: str, n_estimates: int) -> list[Hashable] | None
             f"shape {labels.shape}"
         )
     for row, label in enumerate(labels.tolist()):
-        is_number = isinstance(label, Real) and label == label
-        if not (is_number or isinstance(label, str) and label.strip() not in ("", "n/a")):
+        is_number = isinstance(label, Real) and label == label  # NaN differs from itself
+        is_name = isinstance(label, str) and label.strip() not in ("", "n/a")
+        if not (is_number or is_name):
             raise InputError(f"{what}: row {row} has no name or number. Its value is {label!r}")
     return list(labels.tolist())
 
@@ -222,13 +224,24 @@ def _side_by_side(values: Floats) -> Floats:
     return values.reshape(len(values), -1)
 
 
-def _weighed(design: GroupDesign, effects: Floats, variances: Floats) -> GroupDesign:
-    """The design with each subject's overall noise, from voxels that enough of them cover."""
+def _with_subject_weights(design: GroupDesign, effects: Floats, variances: Floats) -> GroupDesign:
+    """Add each subject's weight to the design, from a sample of voxels with enough data."""
     n_covering = np.count_nonzero((variances > 0) & np.isfinite(effects), axis=0)
     n_outcomes = design.n_outcomes
-    voxels = sampled_voxels(np.flatnonzero(n_covering[::n_outcomes] >= design.least_subjects))
+    has_enough_data = n_covering[::n_outcomes] >= design.least_subjects
+    voxels = sampled_voxels(np.flatnonzero(has_enough_data))
     columns = (n_outcomes * voxels[:, None] + np.arange(n_outcomes)).ravel()
     return weighed(design, effects[:, columns], variances[:, columns])
+
+
+def _estimate_names(subjects: list[Hashable] | None, indexes: Iterable[Any]) -> list[str]:
+    """What warnings call each estimate: its subject, or else its label in the first row index."""
+    if subjects:
+        return [name if isinstance(name, str) else f"subject {name}" for name in subjects]
+    for index in indexes:
+        if index is not None:
+            return [label if isinstance(label, str) else f"row {label}" for label in index]
+    return []
 
 
 def fit_group(
@@ -325,39 +338,37 @@ def fit_group(
         raise InputError(f"the effects have the shape {shapes[0]}, and the variances {shapes[1]}")
     n_estimates = shapes[0][0]
     table = design_table(design, n_estimates)
-    indexes = {what: argument.rows for what, argument in given.items()} | {"the design": table.rows}
+    indexes = {what: argument.rows for what, argument in given.items()}
+    indexes["the design"] = table.rows
     for what, values in (("subjects", subjects), ("blocks", blocks)):
         indexes[what] = list(values.index) if is_series(values) else None
     require_same_labels(indexes, "rows", must_match=True)
     if len(shapes[0]) == 2:
         require_same_labels({what: argument.columns for what, argument in given.items()}, "columns")
-    owners = labels_of(subjects, "subjects", n_estimates)
-    labels: Any = next((index for index in indexes.values() if index is not None), ())
-    names = [label if isinstance(label, str) else f"row {label}" for label in labels]
-    if owners:
-        names = [owner if isinstance(owner, str) else f"subject {owner}" for owner in owners]
+    subject_labels = labels_of(subjects, "subjects", n_estimates)
+    names = _estimate_names(subject_labels, indexes.values())
 
     group_design = GroupDesign(
         table.values,
-        owners,
+        subject_labels,
         real_number(min_coverage, "min_coverage"),
         labels_of(blocks, "blocks", n_estimates),
         n_outcomes=shapes[0][1] if len(shapes[0]) == 3 else 1,
     )
-    chosen = method_for(group_design, method, switch(weigh_subjects, "weigh_subjects"))
+    chosen_method = method_for(group_design, method, switch(weigh_subjects, "weigh_subjects"))
     arrays = [_side_by_side(argument.values) for argument in given.values()]
 
     def fit_block(block: slice) -> GroupEstimates:
-        known = None if variances is None else arrays[1][:, block]
-        if known is not None and (known < 0).any():
-            estimate, column = np.argwhere(known < 0)[0].tolist()
+        block_variances = None if variances is None else arrays[1][:, block]
+        if block_variances is not None and (block_variances < 0).any():
+            estimate, column = np.argwhere(block_variances < 0)[0].tolist()
             voxel = (block.start + column) // group_design.n_outcomes
             place = given["the variances"].place(estimate, voxel)
             raise InputError(f"the variances: {place} is negative")
-        return estimate_group(group_design, arrays[0][:, block], known, chosen)
+        return estimate_group(group_design, arrays[0][:, block], block_variances, chosen_method)
 
     with serial_blas():
         if weigh_subjects:
-            group_design = _weighed(group_design, *arrays)
+            group_design = _with_subject_weights(group_design, *arrays)
         fitted = list(workers.map(fit_block, blocks_of(group_design, arrays[0].shape[1])))
-    return GroupResult(group_design, table.names, fitted, chosen, names)
+    return GroupResult(group_design, table.names, fitted, chosen_method, names)

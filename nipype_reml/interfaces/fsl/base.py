@@ -8,7 +8,7 @@ from nipype.interfaces.fsl import base as nipype_base
 from nipype_reml.interfaces.replacement import public_attribute
 
 FSL_VERSION = "6.0.0"  # whose traits and files our nodes have
-_FIRST_ALIKE = [5, 0, 7]  # before it, FILMGLS left the contrasts to ContrastMgr
+_OLDEST_COMPATIBLE = [5, 0, 7]  # before it, FILMGLS left the contrasts to ContrastMgr
 
 
 def __getattr__(name: str) -> Any:
@@ -23,4 +23,4 @@ class Info(nipype_base.Info):
         """The version of the installed FSL if that is 5.0.7 or later, and else 6.0.0."""
         installed = nipype_base.Info.version() or ""
         numbers = [int(number) for number in re.findall("[0-9]+", installed)]
-        return installed if numbers >= _FIRST_ALIKE else FSL_VERSION
+        return installed if numbers >= _OLDEST_COMPATIBLE else FSL_VERSION

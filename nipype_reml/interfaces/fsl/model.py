@@ -54,9 +54,12 @@ def _column_names(session: Session, has_derivatives: bool) -> list[str]:
                 f"{condition.name!r} has a pmod or a tmod, but FSL's designs have no parametric "
                 "modulation. Add a condition with those values as its amplitudes"
             )
-        names += [condition.name, *([f"{condition.name}TD"] if has_derivatives else [])]
+        names.append(condition.name)
+        if has_derivatives:
+            names.append(f"{condition.name}TD")
     names += [regressor.name for regressor in session.regressors]
-    if unsafe := [name for name in names if os.sep in name]:
+    unsafe = [name for name in names if os.sep in name]
+    if unsafe:
         raise InputError(
             f"{unsafe[0]!r} contains {os.sep!r}, so it cannot be part of the name of an EV's "
             "file. Rename that condition or regressor"
@@ -71,7 +74,8 @@ def _check_contrasts(values: list[Any], names: list[str]) -> None:
         if not contrast.name.isprintable():
             raise InputError(f"contrast {contrast.name!r}: its name has an unprintable character")
         require_no_session_weights(contrast, "FSL fits each run alone")
-        if unlisted := [row.name for row in contrast.rows if row.name not in t_names]:
+        unlisted = [row.name for row in contrast.rows if row.name not in t_names]
+        if unlisted:
             raise InputError(
                 f"contrast {contrast.name!r}: its row {unlisted[0]!r} must be among the contrasts. "
                 "FSL builds an F test from T contrasts that are also listed on their own"

@@ -36,7 +36,7 @@ from nipype.interfaces import spm as nipype_spm
 from nipype_reml.interfaces.replacement import node_names
 from nipype_reml.interfaces.spm import utils as utils
 from nipype_reml.interfaces.spm.base import Info as Info
-from nipype_reml.interfaces.spm.base import nipypes_own
+from nipype_reml.interfaces.spm.base import nipype_attribute
 from nipype_reml.interfaces.spm.model import (
     EstimateContrast,
     EstimateModel,
@@ -60,4 +60,4 @@ __all__ += [name for name in node_names(nipype_spm) if name not in __all__]
 
 
 def __getattr__(name: str) -> Any:
-    return nipypes_own(nipype_spm, name, __name__)
+    return nipype_attribute(nipype_spm, name, __name__)

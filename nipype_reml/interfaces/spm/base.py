@@ -1,4 +1,4 @@
-"""Where our SPM nodes meet SPM itself: its version, the nodes that need it, and handing over.
+"""The parts that involve SPM itself: its version, nodes that need it, and requests handed to it.
 
 Any other name in this module is that of ``nipype.interfaces.spm.base``.
 """
@@ -92,9 +92,9 @@ def _needing_spm(node: type) -> type:
     return type(node.__name__, (SPMCommand, node), {"__module__": module, "__doc__": node.__doc__})
 
 
-def nipypes_own(theirs: ModuleType, name: str, ours: str) -> Any:
+def nipype_attribute(nipype_module: ModuleType, name: str, our_module: str) -> Any:
     """As `public_attribute`, but a node that runs SPM gets our `SPMCommand` as its base."""
-    value = public_attribute(theirs, name, ours)
+    value = public_attribute(nipype_module, name, our_module)
     if value is nipype_base.SPMCommand:
         return SPMCommand
     if is_node(value) and issubclass(value, nipype_base.SPMCommand):
@@ -106,7 +106,8 @@ def run_in_spm(node_class: type, inputs: Mapping[str, Any], folder: Path, reason
     """Run one of Nipype's own nodes, and return its outputs. ``reason`` says why ours cannot."""
     if "noise" in inputs:
         raise InputError(f"{reason}. That needs SPM, which cannot fit noise={inputs['noise']!r}")
-    node = node_class(**{name: value for name, value in inputs.items() if name != "num_threads"})
+    nipype_inputs = {name: value for name, value in inputs.items() if name != "num_threads"}
+    node = node_class(**nipype_inputs)
     with chdir(folder), _explaining_absent_spm(node, f"{reason}. That needs SPM"):
         return defined_values(node.run().outputs)
 
@@ -141,8 +142,8 @@ class SpmReplacement(Replacement):
     def _write(self, folder: str) -> dict[str, Any]:
         try:
             return self._write_without_spm(folder)
-        except Unsupported as lack:
-            reason = f"{self._nipype_node.__name__}: {lack}"
+        except Unsupported as error:
+            reason = f"{self._nipype_node.__name__}: {error}"
         outputs = self._write_with_spm(folder, reason)
         log.warning("%s. So it was handed to Nipype's node, and the results are SPM's", reason)
         return outputs

@@ -24,7 +24,12 @@ from nipype_reml.interfaces.replacement import (
     threads_trait,
 )
 from nipype_reml.interfaces.specs import defined_values
-from nipype_reml.interfaces.spm.base import MATLAB_INPUTS, SpmReplacement, nipypes_own, run_in_spm
+from nipype_reml.interfaces.spm.base import (
+    MATLAB_INPUTS,
+    SpmReplacement,
+    nipype_attribute,
+    run_in_spm,
+)
 from nipype_reml.io.stored.mat_file import is_from_matlab
 from nipype_reml.stages.definition.docstrings import fill_docstring
 from nipype_reml.stages.replacements.fitting import DEFAULT_NOISE
@@ -43,7 +48,7 @@ __all__ = node_names(nipype_model)
 _MASK_THRESHOLD = 0.8  # SPM's default
 _NO_NORMALISATION = 1
 _CLASSICAL = {"Classical": 1}
-_HOW_SPM_STARTS = set(nipype_base.SPMCommandInputSpec().copyable_trait_names())
+_MATLAB_TRAITS = set(nipype_base.SPMCommandInputSpec().copyable_trait_names())
 # The part of their docstrings that the two t-test designs share.
 _GROUP_INPUTS = """\
 covariates : list of dict, optional
@@ -73,11 +78,11 @@ spm_mat_dir : path-like, optional
 
 
 def __getattr__(name: str) -> Any:
-    return nipypes_own(nipype_model, name, __name__)
+    return nipype_attribute(nipype_model, name, __name__)
 
 
 def _as_json(value: Any) -> Any:
-    """What JSON can hold of an array, a Bunch or a path."""
+    """Convert an array, a Bunch or a path to a value that JSON can hold."""
     if hasattr(value, "tolist"):
         return value.tolist()
     return dict(value.items()) if hasattr(value, "items") else str(value)
@@ -86,7 +91,7 @@ def _as_json(value: Any) -> Any:
 def _request(node: SpmReplacement) -> dict[str, Any]:
     """A design node's name and inputs, from which SPM can make the same design later."""
     inputs = defined_values(node.inputs)
-    for name in ("spm_mat_dir", *_HOW_SPM_STARTS):
+    for name in ("spm_mat_dir", *_MATLAB_TRAITS):
         inputs.pop(name, None)
     inputs = json.loads(json.dumps(inputs, default=_as_json))
     return {"node": node._nipype_node.__name__, "inputs": inputs}
@@ -94,7 +99,8 @@ def _request(node: SpmReplacement) -> dict[str, Any]:
 
 def _flags(inputs: Any, *known: str) -> dict[str, Any]:
     flags = dict(given(inputs.flags, {}))
-    if unknown := [name for name in flags if name not in known]:
+    unknown = [name for name in flags if name not in known]
+    if unknown:
         raise Unsupported(f"flags: {listed(unknown)} is not supported")
     return flags
 
@@ -138,7 +144,8 @@ def _timing(inputs: Any) -> Microtime:
             "microtime_onset must be the number of a bin, from 1 to the microtime_resolution "
             f"({n_bins}), not {sampled_bin}"
         )
-    return Microtime(tr, tr if inputs.timing_units == "scans" else 1.0, n_bins, sampled_bin)
+    seconds_per_unit = tr if inputs.timing_units == "scans" else 1.0
+    return Microtime(tr, seconds_per_unit, n_bins, sampled_bin)
 
 
 class Level1DesignInputSpec(VersionedSpec, nipype_model.Level1DesignInputSpec):
@@ -248,8 +255,9 @@ class _GroupDesign(SpmReplacement):
         if relative is not None and given(inputs.global_calc_values):
             raise Unsupported("threshold_mask_relative is not supported with global_calc_values")
         mask = given(inputs.explicit_mask_file)
+        absolute_groups = [list(map(os.path.abspath, files)) for files in groups]
         images = checked_images(
-            [[os.path.abspath(name) for name in files] for files in groups],
+            absolute_groups,
             has_unequal_variances=has_unequal_variances,
             mask=os.path.abspath(mask) if mask else None,
             threshold=given(inputs.threshold_mask_absolute, relative),
@@ -408,7 +416,7 @@ class EstimateModel(SpmReplacement):
         return estimate(path, given(inputs.noise), with_residuals, inputs.num_threads)
 
     def _write_with_spm(self, folder: str, reason: str) -> dict[str, Any]:
-        """SPM estimates its own files, so it first repeats the steps that made one of ours."""
+        """SPM cannot read our ``SPM.mat``, so it first repeats the steps that made that file."""
         path = Path(folder, self.inputs.spm_mat_file)
         if is_from_matlab(path):
             return super()._write_with_spm(folder, reason)
@@ -420,19 +428,19 @@ class EstimateModel(SpmReplacement):
             )
         request = model.settings["request"]
         inputs = defined_values(self.inputs)
-        how_spm_starts = {name: inputs[name] for name in _HOW_SPM_STARTS & inputs.keys()}
-        # Our file waits in a folder of its own, and comes back if SPM fails.
-        with TemporaryDirectory(dir=path.parent) as shelter:
-            ours = path.replace(Path(shelter, path.name))
+        matlab_inputs = {name: inputs[name] for name in _MATLAB_TRAITS & inputs.keys()}
+        # Move our SPM.mat aside, and restore it if SPM fails.
+        with TemporaryDirectory(dir=path.parent) as backup_folder:
+            backup = path.replace(Path(backup_folder, path.name))
             try:
                 design_node = getattr(nipype_model, request["node"])
-                run_in_spm(design_node, request["inputs"] | how_spm_starts, path.parent, reason)
+                run_in_spm(design_node, request["inputs"] | matlab_inputs, path.parent, reason)
                 if model.is_fitted and "Classical" not in self.inputs.estimation_method:
                     classical = {"spm_mat_file": path, "estimation_method": _CLASSICAL}
-                    run_in_spm(self._nipype_node, classical | how_spm_starts, path.parent, reason)
+                    run_in_spm(self._nipype_node, classical | matlab_inputs, path.parent, reason)
                 return super()._write_with_spm(folder, reason)
             except BaseException:
-                ours.replace(path)
+                backup.replace(path)
                 raise
 
 
@@ -509,7 +517,7 @@ def _probability(value: float, name: str) -> float:
 
 
 def _height_kind(inputs: Any) -> HeightKind:
-    """What ``height_threshold`` is. As in Nipype, a correction comes before its stated type."""
+    """What ``height_threshold`` means. As in Nipype, a correction overrides its stated type."""
     if inputs.use_fwe_correction and inputs.use_vox_fdr_correction:
         raise InputError("use_vox_fdr_correction needs use_fwe_correction=False")
     if not (inputs.use_fwe_correction or inputs.use_vox_fdr_correction):

@@ -6,7 +6,7 @@ import numpy as np
 from nipype.interfaces.spm import preprocess as nipype_preprocess
 
 from nipype_reml.interfaces.replacement import VersionedSpec, given, node_names
-from nipype_reml.interfaces.spm.base import MATLAB_INPUTS, SpmReplacement, nipypes_own
+from nipype_reml.interfaces.spm.base import MATLAB_INPUTS, SpmReplacement, nipype_attribute
 from nipype_reml.stages.definition.docstrings import fill_docstring
 from nipype_reml.stages.replacements.spm_smooth import SAME_TYPE, smooth
 
@@ -16,7 +16,7 @@ _FWHM = 8.0  # SPM's default, in mm
 
 
 def __getattr__(name: str) -> Any:
-    return nipypes_own(nipype_preprocess, name, __name__)
+    return nipype_attribute(nipype_preprocess, name, __name__)
 
 
 class SmoothInputSpec(VersionedSpec, nipype_preprocess.SmoothInputSpec):

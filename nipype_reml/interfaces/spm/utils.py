@@ -5,10 +5,10 @@ from typing import Any
 from nipype.interfaces.spm import utils as nipype_utils
 
 from nipype_reml.interfaces.replacement import node_names
-from nipype_reml.interfaces.spm.base import nipypes_own
+from nipype_reml.interfaces.spm.base import nipype_attribute
 
 __all__ = node_names(nipype_utils)
 
 
 def __getattr__(name: str) -> Any:
-    return nipypes_own(nipype_utils, name, __name__)
+    return nipype_attribute(nipype_utils, name, __name__)

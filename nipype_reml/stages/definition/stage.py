@@ -117,9 +117,10 @@ class Stage:
         A doctest for both, in which ``run(step)`` gives a step's outputs, and ``{package}``
         stands for ``interfaces`` or ``tasks``.
     is_reusable : bool
-        Whether a cached result may stand in for running it.
+        Whether a cached result may be reused in place of running it again.
     memory : callable, optional
-        Takes the inputs, and returns the bytes that the stage needs, if its data do not tell.
+        Takes the inputs, and returns the bytes that the stage needs. By default that is
+        estimated from the size of its data.
     """
 
     name: str
@@ -139,7 +140,8 @@ class Stage:
     @cached_property
     def inputs(self) -> dict[str, Input]:
         """All its inputs, by name."""
-        return {own.name: own for own in (*self.own_inputs, *map(option_input, self.options))}
+        option_inputs = [option_input(name) for name in self.options]
+        return {declared.name: declared for declared in (*self.own_inputs, *option_inputs)}
 
 
 class Folder:
@@ -178,7 +180,8 @@ class Folder:
 
     def image(self, stem: str, maps: Maps, ending: str = "") -> Path:
         """Write an image and return its path, without listing it in ``written``."""
-        path = self._path / (stem + (ending or default_ending(maps.space, maps.is_series)))
+        ending = ending or default_ending(maps.space, maps.is_series)
+        path = self._path / (stem + ending)
         write_maps(maps, target_of(str(path), maps.space, maps.is_series), self.transaction)
         return path
 
