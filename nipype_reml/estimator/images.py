@@ -49,3 +49,6 @@ class FittedSpace:
         part_ends = np.cumsum(list(self.sizes.values()))
         parts = np.split(everywhere, part_ends[:-1])
         return SurfaceImage(self.mesh, dict(zip(self.sizes, parts, strict=True)))
+
+
+Geometry = FittedSpace  # its name in the models that 0.2.0 and 0.3.0 pickled
