@@ -192,7 +192,8 @@ def _documented_outputs() -> str:
     entries = []
     for trait, flag in _OUTPUT_FLAGS.items():
         names = f"{trait}, {trait}_nods" if trait in _DATASET_FLAGS else trait
-        entries.append(entry(names, "str", f"`{flag}`: {_flag_help(flag)}"))
+        help_text = f"The file that the input `{trait}` names, which is the output of `{flag}`."
+        entries.append(entry(names, "str", help_text))
     for trait in STIMULUS_FLAGS:
         help_text = f"The file of each pair in the input `{trait}`, in their order."
         entries.append(entry(f"{trait}, {trait}_nods", "str or list of str", help_text))
