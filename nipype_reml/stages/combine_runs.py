@@ -133,9 +133,9 @@ _DESCRIPTION = """
 Combine one subject's separately fitted runs by fixed effects, as the BIDS app does.
 
 Each run's estimate is weighted by its inverse variance. The degrees of freedom add up, unless the
-runs have very few: see docs/bad-data.md. A contrast of several rows is weighted by its inverse
-covariance, and tested by F. Each output is a list with a file for each contrast. The maps cover the
-voxels that were fitted in every run.
+runs have very few: see docs/bids-reference.md. A contrast of several rows is weighted by its
+inverse covariance, and tested by F. Each output is a list with a file for each contrast. The maps
+cover the voxels that were fitted in every run.
 """
 
 _EXAMPLE = """

@@ -190,7 +190,7 @@ class Statistics:
     far_tail : ndarray of shape (rows, voxels), or None
         A correction that `p` and `z` already include: the log of the ratio of each two-sided p to
         that of Student's t distribution. It is zero, except for small p under the group method
-        "robust". See docs/group.md.
+        "robust". See docs/group-method.md.
 
     Examples
     --------

@@ -258,8 +258,8 @@ def fit_group(
 ) -> GroupResult:
     """Fit a second-level model to arrays of subjects' estimates, by default with mixed effects.
 
-    See docs/group.md for the methods, and docs/designs.md for repeated measures, families and
-    sites.
+    See docs/group.md for a guide, docs/group-method.md for the methods, and docs/designs.md for
+    repeated measures, families and sites.
 
     Parameters
     ----------

@@ -100,7 +100,7 @@ class Level1Design(nipype_model.Level1Design):
     """Write FEAT's ``.fsf`` and EV files for each run, as Nipype's interface does.
 
     It first refuses what Nipype's interface would silently drop, such as an unknown condition in a
-    contrast. See docs/fsl-spm.md.
+    contrast. See docs/fsl-spm-reference.md.
 
     Parameters
     ----------
@@ -184,7 +184,7 @@ class FEATModel(_Program):
     """Build FSL's design matrix and contrast files from an ``.fsf`` file.
 
     It does the work of FSL's ``feat_model`` for a first level. For the conventions and the limits,
-    see docs/fsl-spm.md.
+    see docs/fsl-spm-reference.md.
 
     Parameters
     ----------
@@ -243,7 +243,7 @@ class FILMGLS(_Program):
     """Fit FSL's design matrix to one run with prewhitening, and test its contrasts.
 
     It writes the results folder of FSL 5.0.7 and later. The noise model is this package's, so the
-    statistics differ from FILM's. See docs/fsl-spm.md.
+    statistics differ from FILM's. See docs/fsl-spm-reference.md.
 
     Parameters
     ----------

@@ -156,7 +156,7 @@ class Level1DesignInputSpec(VersionedSpec, nipype_model.Level1DesignInputSpec):
 class Level1Design(SpmReplacement):
     """Build SPM's first-level design matrix from ``session_info``.
 
-    For the conventions, and what differs from SPM, see docs/fsl-spm.md.
+    For the conventions, and what differs from SPM, see docs/fsl-spm-reference.md.
 
     Parameters
     ----------
@@ -276,7 +276,7 @@ class OneSampleTTestDesignInputSpec(VersionedSpec, nipype_model.OneSampleTTestDe
 class OneSampleTTestDesign(_GroupDesign):
     """Build SPM's second-level design matrix for a one-sample t test.
 
-    Its columns are ``mean`` and any covariates. See docs/fsl-spm.md.
+    Its columns are ``mean`` and any covariates. See docs/fsl-spm-reference.md.
 
     Parameters
     ----------
@@ -310,7 +310,7 @@ class TwoSampleTTestDesignInputSpec(VersionedSpec, nipype_model.TwoSampleTTestDe
 class TwoSampleTTestDesign(_GroupDesign):
     """Build SPM's second-level design matrix for a two-sample t test.
 
-    Its columns are ``Group_{1}``, ``Group_{2}`` and any covariates. See docs/fsl-spm.md.
+    Its columns are ``Group_{1}``, ``Group_{2}`` and any covariates. See docs/fsl-spm-reference.md.
 
     Parameters
     ----------
@@ -358,7 +358,7 @@ class EstimateModel(SpmReplacement):
     """Scale and mask the data as SPM does, and fit a first- or second-level design.
 
     The images are written beside ``spm_mat_file``, and are NaN where nothing was fitted. The first
-    level's noise model is this package's. See docs/fsl-spm.md.
+    level's noise model is this package's. See docs/fsl-spm-reference.md.
 
     Parameters
     ----------
@@ -453,7 +453,7 @@ class EstimateContrast(SpmReplacement):
     """Test t and F contrasts on the fit of `EstimateModel`, at either level.
 
     The images are written beside ``spm_mat_file``, and numbered from 1 in the order of the
-    contrasts. They replace those of an earlier call in that folder. See docs/fsl-spm.md.
+    contrasts. They replace those of an earlier call in that folder. See docs/fsl-spm-reference.md.
 
     Parameters
     ----------
@@ -543,7 +543,7 @@ class Threshold(SpmReplacement):
 
     By default a voxel must pass a family-wise error (FWE) rate of 0.05, and the size of its cluster
     a false discovery rate (FDR) of 0.05. Only the upper tail is tested. For where random field
-    theory is liberal, see docs/fsl-spm.md.
+    theory is liberal, see docs/fsl-spm-reference.md.
 
     Parameters
     ----------

@@ -27,7 +27,7 @@ class SmoothInputSpec(VersionedSpec, nipype_preprocess.SmoothInputSpec):
 class Smooth(SpmReplacement):
     """Smooth images with SPM's Gaussian kernel.
 
-    Each output is written beside its input. See docs/fsl-spm.md.
+    Each output is written beside its input. See docs/fsl-spm-reference.md.
 
     Parameters
     ----------
