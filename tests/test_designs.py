@@ -111,7 +111,7 @@ def test_polort_matim_and_no_matrix(remlfit):
     remlfit("-input bold.nii.gz -polort 2 -Rbeta polort.nii")
     remlfit("-input bold.nii.gz -matim plain.1D -Rbeta matim.nii")
     assert_allclose(values("polort.nii"), values("matim.nii"))
-    assert "fitting a constant" in remlfit("-input bold.nii.gz -Obeta mean.nii").err
+    assert "the model is only a constant" in remlfit("-input bold.nii.gz -Obeta mean.nii").err
     assert_allclose(values("mean.nii")[:, 0], values("bold.nii.gz").mean(axis=1), rtol=1e-6)
 
 

@@ -75,7 +75,7 @@ def test_what_one_subject_alone_decides_has_no_test(caplog):
     y, v, _ = study()
     result = fit_group(y, v, np.repeat(np.eye(2), [1, 11], axis=0))
     assert result.test([1, 0]).p.min() == 1
-    assert "too few subjects decide" in caplog.text
+    assert "depends on too few subjects for a robust test" in caplog.text
 
 
 def test_effects_that_fit_exactly_give_no_statistic():

@@ -49,21 +49,24 @@ class ShiftOption(NamedTuple):
 class OnsetTiming:
     """How well the task regressors fit at each shift of the onsets.
 
+    It is the ``timing`` of a `Result`. See docs/model-checks.md.
+
     Attributes
     ----------
     shifts : list of float
         The seconds that were added to every onset.
     evidence : list of float
-        At each shift, the mean L of the ``voxels``, less what chance gives.
+        At each shift, the log-likelihood ratio of the task regressors against a model without
+        them. It is the mean over the ``voxels``, minus what is expected by chance.
     best : float
         The shift that fits best, between those that were tried.
     has_response : bool
         Whether the evidence at the best shift is beyond chance. If not, ``best`` means nothing.
     is_wrong : bool
-        Whether ``best`` is at least `LEAST_SHIFT`, and clearly better than no shift.
+        Whether ``best`` is 3 s or more in either direction, and clearly better than no shift.
     voxels : list of int
-        Those of the most responsive voxels that respond in the commoner direction, by their places
-        among the fitted voxels.
+        The most responsive voxels, as indices into the fitted voxels. Only those whose response
+        has the more common sign are listed.
     """
 
     shifts: list[float]
