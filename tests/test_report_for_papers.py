@@ -84,7 +84,7 @@ def test_the_groups_page_opens_with_its_findings(study, remlfit_bids, without_fi
     assert name.startswith("a: the mean")
     assert result.startswith(f"<strong>{np.count_nonzero(z)} voxels; peak z = {z.max():.2f} at ")
     assert "of 2: &lt;i&gt;*left*&lt;/i&gt;" in regions
-    assert rows[3][2] == "no significant voxels"
+    assert rows[3][2] == "nothing is significant"
     assert "8 secondary tests" in secondary
 
     assert summary.count(f"{N_SUBJECTS} subjects; arm.x, arm.y") == 1

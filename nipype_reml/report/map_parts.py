@@ -39,7 +39,7 @@ def _peak(stat_map: StatMap) -> str:
 def finding(stat_map: StatMap) -> str:
     """A map's result in a few words, for the summary."""
     if not stat_map.passes.any():
-        return f"no significant {stat_map.space.unit}s"
+        return "nothing is significant"
     return f"{counted(int(stat_map.passes.sum()), stat_map.space.unit)}; peak {_peak(stat_map)}"
 
 

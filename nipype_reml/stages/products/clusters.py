@@ -43,34 +43,40 @@ EFFECT_SIZES = {
 }
 # Every column that a cluster table can have, in order, with its description for the sidecar.
 COLUMNS = {
-    "cluster": "Its number, as in any map of clusters. The one with the strongest peak is first",
-    "peak": f"1 for the largest |z|, then {SUB_PEAKS} more at most, {PEAK_DISTANCE:g} mm apart",
+    "cluster": "The cluster's number, as in the map of clusters. The strongest peak comes first",
+    "peak": (
+        f"1 for the cluster's largest |z|. Up to {SUB_PEAKS} more local peaks follow, at least "
+        f"{PEAK_DISTANCE:g} mm apart"
+    ),
     "size": "The number of voxels or vertices in the cluster",
     "volume_mm3": "The cluster's volume",
     "area_mm2": "The cluster's area on the mesh",
     "mass": "The sum of the permuted statistic's excess over the cluster-forming threshold",
-    "structure": "The hemisphere or nucleus",
-    "vertex": "The peak's vertex, from 0",
-    "row": "The peak's row in the maps, from 0",
-    "x_mm": "The peak's place, to the right",
-    "y_mm": "The peak's place, to the front",
-    "z_mm": "The peak's place, to the top",
-    "region": "The atlas's region at the peak",
-    "regions": "The regions that the cluster lies in, each with its share of the cluster",
-    "z": "The normal deviate at the peak",
-    "t": "At the peak",
-    "F": "At the peak",
+    "structure": "The hemisphere or subcortical structure",
+    "vertex": "The peak's vertex, counted from 0",
+    "row": "The peak's row in the maps, counted from 0",
+    "x_mm": "The peak's x coordinate, from left to right",
+    "y_mm": "The peak's y coordinate, from posterior to anterior",
+    "z_mm": "The peak's z coordinate, from inferior to superior",
+    "region": "The region of the atlas at the peak",
+    "regions": "The regions that the cluster lies in, each with its percentage of the cluster",
+    "z": "The z score at the peak",
+    "t": "The t statistic at the peak",
+    "F": "The F statistic at the peak",
     "dof": "The degrees of freedom of t, or of F's denominator",
-    "effect": "At the peak. Choosing the peak overstates it",
-    "effect_low": f"The lower end of its {_CONFIDENCE:.0%} interval, which allows for no search",
-    "effect_high": "The upper end of that",
+    "effect": "The effect at the peak. It is overstated, because a peak is selected for its size",
+    "effect_low": (
+        f"The lower end of the effect's {_CONFIDENCE:.0%} confidence interval, which does not "
+        "allow for the selection of the peak"
+    ),
+    "effect_high": f"The upper end of the effect's {_CONFIDENCE:.0%} confidence interval",
     **{name: f"{meaning}, at the peak" for name, meaning in EFFECT_SIZES.items()},
-    "p_corrected": "The p or q by which the cluster was chosen. It repeats one of those below",
-    "q": "The false discovery rate at the peak",
-    "p_voxel_fwe": "Family-wise p of the peak's height",
-    "p_cluster_size_fwe": "Family-wise p of the cluster's size",
-    "p_cluster_mass_fwe": "Family-wise p of the cluster's mass",
-    "p_tfce_fwe": "Family-wise p of TFCE at the peak",
+    "p_corrected": "The p or q of the correction that thresholded the map. It repeats one below",
+    "q": "The false discovery rate (FDR) at the peak",
+    "p_voxel_fwe": "The voxelwise family-wise error (FWE) p at the peak",
+    "p_cluster_size_fwe": "The family-wise error (FWE) p of the cluster's size",
+    "p_cluster_mass_fwe": "The family-wise error (FWE) p of the cluster's mass",
+    "p_tfce_fwe": "The family-wise error (FWE) p of TFCE at the peak",
 }
 # For each column that is read from a map, the name of that map.
 _PEAK_STATISTICS = {name: name for name in ("z", "t", "F", "dof", "effect", "q")}
