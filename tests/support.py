@@ -64,6 +64,11 @@ def make_problem(seed=0, voxels=24, lengths=(60, 45), a=0.55, b=-0.1):
     return Problem(data, design, keep, tuple(np.cumsum([0, *lengths[:-1]]).tolist()))
 
 
+def flipped(image):
+    """The same image, stored with its first axis reversed."""
+    return image.as_reoriented([[0, -1], [1, 1], [2, 1]])
+
+
 def values(path):
     """Voxels × volumes, as nibabel reads them."""
     image = nb.load(path)

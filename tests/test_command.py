@@ -4,6 +4,7 @@ import os
 import pty
 import re
 import subprocess
+import termios
 import tracemalloc
 import weakref
 from pathlib import Path
@@ -327,7 +328,8 @@ def test_existing_outputs(remlfit, refused, monkeypatch):
 
 def test_a_terminal_gets_a_progress_bar(here):
     screen, terminal = pty.openpty()
-    environment = os.environ | {"TQDM_MININTERVAL": "0", "TQDM_NCOLS": "60", "TQDM_NROWS": "20"}
+    termios.tcsetwinsize(terminal, (20, 60))
+    environment = os.environ | {"TQDM_MININTERVAL": "0"}
     process = subprocess.Popen(
         [*COMMAND, *BASE.split(), "-Rvar", "v.nii"], stderr=terminal, env=environment
     )

@@ -190,7 +190,7 @@ def test_matrix_dialects(example_folder, example, dialect):
         ('RunStart = "0,64"', 'RunStart = "0,640"', ["640", "0..119"]),
         ('StimTops = "4..5"', 'StimTops = "4,9"', ["house", "5..9"]),
         ("face ; house", "face ; house ; car", ["StimLabels", "expected 2", "found 3"]),
-        ("1,6,0,", "1,5,", ["GltMatrix_000000", "6 columns"]),
+        ("1,6,0,", "1,5,", ["GltMatrix_000000", "the number of columns (6)"]),
         ("# >\n1 ", "# >\n1x ", ["line 17", "1x"]),
         ("# >\n", "", ["expected name"]),
     ],

@@ -41,7 +41,7 @@ def test_an_operator_is_its_matrix(rows, columns, density, seed):
 def test_tails_are_scipys(top, bottom):
     p = np.concatenate([np.logspace(-15, -1, 30), np.linspace(0.1, 0.9999, 30)])
     f = stats.f.isf(p, top, bottom)
-    f = f[np.isfinite(f)]
+    f = f[stats.f.sf(f, top, bottom) > p / 2]  # SciPy's inverse can miss by far in the tail
     assert_allclose(f_tail(f, top, bottom), stats.f.sf(f, top, bottom), rtol=2e-4)
 
 

@@ -20,7 +20,7 @@ from scipy import stats
 from scipy.spatial import ConvexHull
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
-from support import ROOT
+from support import ROOT, flipped
 
 from nipype_reml import FirstLevelModel, InputError, fit
 
@@ -147,7 +147,7 @@ def test_an_image_is_read_as_it_stands_in_memory(runs, tmp_path):
     expected = effect(image)
     loaded = nb.load(tmp_path / "bold.nii.gz")
     assert_allclose(effect(loaded, NiftiMasker(MASK).fit()), expected)
-    assert_allclose(effect(nb.four_to_three(image), MASK.slicer[::-1]), expected)
+    assert_allclose(effect(nb.four_to_three(image), flipped(MASK)), expected)
     loaded.get_fdata()[:] *= 2
     assert_allclose(effect(loaded), 2 * expected)
 

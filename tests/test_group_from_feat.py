@@ -103,7 +103,7 @@ def test_a_changed_con_file_is_not_served_from_the_cache(trait):
         (FEAT | {"contrast": [1, -1, 0]}, "one of the names"),
         (FEAT | {"design_file": "design.con"}, "design.con: it holds contrasts"),
         (FEAT | {"tcon": "design.mat"}, "design.mat: it holds a design"),
-        ({"tcon": "one.con"}, "one.con: it has 3 columns, for 1 design column"),
+        ({"tcon": "one.con"}, "one.con: it has 3 columns, but the model has 1 design column"),
         ({"design_file": "design.mat", "fcon": "design.fts"}, "fcon needs tcon"),
         ({"design_file": "design.mat", "contrast": OLDER}, "no condition 'age'"),
         ({"regressors": REGRESSORS, "contrast": [GROUPS, OLDER]}, "lists 2 .* MapNode"),

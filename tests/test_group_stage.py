@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
-from support import BASE, ROOT, attribute, by_label, values
+from support import BASE, ROOT, attribute, by_label, flipped, values
 
 from nipype_reml import InputError, fit_group, interfaces, tasks
 from nipype_reml.options.fit import Options
@@ -54,7 +54,7 @@ def test_the_maps_are_those_of_the_arrays(group, on_disk):
     variances[:5, 8] = 0
     for name, row in zip(files["variance_files"], variances, strict=True):
         save(name, row)
-    nb.load("e3.nii").slicer[::-1].to_filename("flipped.nii")
+    flipped(nb.load("e3.nii")).to_filename("flipped.nii")
     files["effect_files"][3] = "flipped.nii"
     design = {"mean": 1, "age": AGE}
     cap = {"maxmem": "310M"} if on_disk else {}  # it leaves nothing for the maps

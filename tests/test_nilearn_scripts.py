@@ -5,6 +5,7 @@ import re
 import warnings
 
 import nibabel as nb
+import nilearn
 import numpy as np
 import pandas
 import pytest
@@ -16,12 +17,16 @@ from nilearn.reporting import get_clusters_table, make_glm_report
 from nilearn_runs import AFFINE, BRAIN, MASK, betas_of, both, make_run, same_maps
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
+from support import flipped
 
 from nipype_reml import FirstLevelModel, InputError, first_level_from_bids
 from nipype_reml.estimator import runs as run_fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # nilearn has advice on most calls
 IMAGE, EVENTS, CONFOUNDS = make_run(1)
+needs_nilearn_0_14 = pytest.mark.skipif(
+    nilearn.__version__.startswith("0.13"), reason="nilearn 0.13 itself behaves otherwise here"
+)
 
 
 def model_of(*arguments, fit_keywords=(), **parameters):
@@ -59,7 +64,11 @@ def test_conditions_from_a_file_have_nilearns_order(tmp_path, codes):
     [
         ({"modulation": [np.nan, 2, 3] * 10}, "10 rows without modulation"),
         ({"trial_type": [np.nan, 2, 3] * 10}, "10 rows without trial_type"),
-        ({"trial_type": pandas.Categorical(EVENTS.trial_type, list("cbad"))}, ""),
+        pytest.param(
+            {"trial_type": pandas.Categorical(EVENTS.trial_type, list("cbad"))},
+            "",
+            marks=needs_nilearn_0_14,
+        ),
         ({"onset": EVENTS.onset.astype(str)}, ""),
     ],
 )
@@ -92,7 +101,7 @@ def test_the_spellings_that_only_we_accepted_still_work():
             "smoothing_fwhm has no effect",
         ),
         ({"mask_img": NiftiMasker(MASK, standardize="psc").fit()}, {}, "masker's standardize"),
-        ({"mask_img": MASK.slicer[::-1]}, {}, "in another order"),
+        ({"mask_img": flipped(MASK)}, {}, "in another order"),
         (
             {"hrf_model": "spm"},
             {"design_matrices": nilearns_design()},
@@ -250,6 +259,7 @@ def study(tmp_path):
     return tmp_path
 
 
+@needs_nilearn_0_14
 def test_models_from_bids_are_nilearns_and_have_their_own_masks(study):
     found = first_level_from_bids(study, "t", "S", noise_model="ols", hrf_model="spm")
     expected = first_level.first_level_from_bids(
