@@ -8,6 +8,7 @@ Docstrings are written to be read in ``help()``, and become linked pages by thre
 """
 
 import re
+from pathlib import Path
 
 import nipype_reml
 
@@ -27,6 +28,7 @@ templates_path = ["_templates"]
 
 html_title = f"{project} {release}"
 html_static_path = ["_static"]  # the theme loads custom.css from there
+html_search_scorer = str(Path(__file__).parent / "_static" / "search_ranking.js")
 html_show_sourcelink = False
 html_sidebars = {"**": ["about.html", "searchfield.html", "navigation.html"]}
 html_theme_options = {

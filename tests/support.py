@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import nibabel as nb
 import numpy as np
 import pytest
+from packaging.version import Version
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -62,6 +64,12 @@ def make_problem(seed=0, voxels=24, lengths=(60, 45), a=0.55, b=-0.1):
     data = 50 + design @ rng.normal(size=(design.shape[1], voxels)) + noise
     keep = np.setdiff1d(np.arange(n), [0, 7, 8, 9, 30, lengths[0] - 1, n - 4])
     return Problem(data, design, keep, tuple(np.cumsum([0, *lengths[:-1]]).tolist()))
+
+
+def needs_version(package, least):
+    """Skips a test whose oracle or fixture is not valid with an older release of a library."""
+    is_older = Version(version(package)) < Version(least)
+    return pytest.mark.skipif(is_older, reason=f"it needs {package} {least} or later")
 
 
 def flipped(image):

@@ -18,7 +18,7 @@ from bids import BIDSLayout
 from bids.modeling import BIDSStatsModelsGraph
 from numpy.testing import assert_allclose
 from planted import PREPROCESSED, RAW, TR, VOLUMES, contrast, node, step
-from support import SHARED, needs_shared
+from support import SHARED, needs_shared, needs_version
 
 from nipype_reml.bids.model.drafts import current_form
 
@@ -326,6 +326,7 @@ def generated_model(seed):
     return {"Name": "m", "BIDSModelVersion": "1.0.0", "Nodes": [first, second], "Edges": [edge]}
 
 
+@needs_version("pybids", "0.22")  # 0.19 itself fails on one of them
 @pytest.mark.parametrize("seed", range(12))
 def test_a_generated_model_gives_pybids_designs(seed):
     write_study("any")

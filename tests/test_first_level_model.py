@@ -20,7 +20,7 @@ from scipy import stats
 from scipy.spatial import ConvexHull
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
-from support import ROOT, flipped
+from support import ROOT, flipped, needs_version
 
 from nipype_reml import FirstLevelModel, InputError, fit
 
@@ -56,7 +56,10 @@ def boxcar(t_r, oversampling):
         {"mask_img": NiftiMasker(MASK, smoothing_fwhm=5).fit(), "smoothing_fwhm": 9},
         {"mask_img": NiftiMasker(MASK, detrend=True).fit(), "signal_scaling": False},
         {"mask_img": NiftiMasker(MASK, t_r=2, high_pass=0.01).fit(), "signal_scaling": False},
-        {"mask_img": NiftiMasker(MASK, standardize="psc").fit()},
+        pytest.param(
+            {"mask_img": NiftiMasker(MASK, standardize="psc").fit()},
+            marks=needs_version("nilearn", "0.14"),
+        ),
     ],
 )
 def test_least_squares_is_nilearns(runs, parameters):
@@ -72,7 +75,10 @@ def test_least_squares_is_nilearns(runs, parameters):
     "parameters",
     [
         {"target_affine": np.diag([4, 4, 5])},
-        {"target_affine": COARSE.affine, "target_shape": COARSE.shape, "mask_img": None},
+        pytest.param(
+            {"target_affine": COARSE.affine, "target_shape": COARSE.shape, "mask_img": None},
+            marks=needs_version("nilearn", "0.14"),
+        ),
     ],
 )
 def test_resampling_is_nilearns(runs, parameters):
@@ -274,6 +280,7 @@ def test_without_the_extra_the_import_works_and_the_error_says_what_to_install(l
     assert "needs nilearn and pandas: pip install 'nipype-reml[bids]'" in done.stderr
 
 
+@needs_version("pandas", "3")  # which pickled its design matrix
 def test_a_model_that_an_earlier_release_pickled_gives_its_maps(without_figures):
     folder = ROOT / "tests/stored/v1-model"
     model = pickle.loads((folder / "model.pkl").read_bytes())

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from pymare import Dataset
 from pymare.estimators import VarianceBasedLikelihoodEstimator, WeightedLeastSquares
 from scipy import optimize, stats
+from support import needs_version
 
 from nipype_reml import InputError, fit_group
 from nipype_reml.engine.group.design import GroupDesign
@@ -171,6 +172,7 @@ def test_a_singular_design_answers_what_it_can():
         result.test([0, 0, 1, 0])
 
 
+@needs_version("numpy", "2.1")  # with 2.0, even two equal calls differ in the last bit
 def test_names_threads_and_pickling_change_nothing():
     y, v, x = subjects(n=300, n_voxels=1000)
     expected = fit_group(y, v, x, jobs=1).test([0, 2, -1]).t

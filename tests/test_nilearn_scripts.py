@@ -5,7 +5,6 @@ import re
 import warnings
 
 import nibabel as nb
-import nilearn
 import numpy as np
 import pandas
 import pytest
@@ -17,16 +16,13 @@ from nilearn.reporting import get_clusters_table, make_glm_report
 from nilearn_runs import AFFINE, BRAIN, MASK, betas_of, both, make_run, same_maps
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
-from support import flipped
+from support import flipped, needs_version
 
 from nipype_reml import FirstLevelModel, InputError, first_level_from_bids
 from nipype_reml.estimator import runs as run_fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # nilearn has advice on most calls
 IMAGE, EVENTS, CONFOUNDS = make_run(1)
-needs_nilearn_0_14 = pytest.mark.skipif(
-    nilearn.__version__.startswith("0.13"), reason="nilearn 0.13 itself behaves otherwise here"
-)
 
 
 def model_of(*arguments, fit_keywords=(), **parameters):
@@ -67,7 +63,7 @@ def test_conditions_from_a_file_have_nilearns_order(tmp_path, codes):
         pytest.param(
             {"trial_type": pandas.Categorical(EVENTS.trial_type, list("cbad"))},
             "",
-            marks=needs_nilearn_0_14,
+            marks=needs_version("nilearn", "0.14"),
         ),
         ({"onset": EVENTS.onset.astype(str)}, ""),
     ],
@@ -259,7 +255,7 @@ def study(tmp_path):
     return tmp_path
 
 
-@needs_nilearn_0_14
+@needs_version("nilearn", "0.14")
 def test_models_from_bids_are_nilearns_and_have_their_own_masks(study):
     found = first_level_from_bids(study, "t", "S", noise_model="ols", hrf_model="spm")
     expected = first_level.first_level_from_bids(
