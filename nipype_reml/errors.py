@@ -115,6 +115,11 @@ def listed(names: Sequence[object], most: int = 12) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
+def listed_once(names: Iterable[object], most: int = 12) -> str:
+    """As `listed`, without repeats."""
+    return listed(list(dict.fromkeys(names)), most)
+
+
 def excerpt(text: str) -> str:
     """Quote users' text in a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")

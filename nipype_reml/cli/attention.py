@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from nipype_reml.cli.console import Console
-from nipype_reml.errors import ROUTINE, SUMMARY, listed
+from nipype_reml.errors import ROUTINE, SUMMARY, listed_once
 
 _IN_FULL = 3  # more messages of one kind than this are counted
 _MOST_NAMED = 30
@@ -28,7 +28,7 @@ def _counted(messages: list[str], in_full: int) -> Iterator[str]:
         return
     first, *others = messages
     subjects = [match[0] for match in map(_SUBJECT.search, others) if match]
-    whose = f", of {listed(list(dict.fromkeys(subjects)), _MOST_NAMED)}" if subjects else ""
+    whose = f", of {listed_once(subjects, _MOST_NAMED)}" if subjects else ""
     yield f"{first} (and {len(others)} more like it{whose if in_full > 1 else ''})"
 
 

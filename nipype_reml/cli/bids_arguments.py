@@ -162,7 +162,7 @@ def _table_row(declaration: Option) -> str:
         f"`{declaration.name}`" if is_in_python else "",
         declaration.level.value,
         f"`{declaration.sidecar}`" if declaration.sidecar else "",
-        declaration.help.replace("*", r"\*"),
+        declaration.help.replace("|", r"\|").replace("*", r"\*"),
     ]
     return f"| {' | '.join(cells)} |"
 

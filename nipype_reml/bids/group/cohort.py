@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from nipype_reml.bids.group.consistency import RERUN_ADVICE, GivenOptions
 from nipype_reml.bids.group.model_maps import ModelMaps, possible_contrast_names
-from nipype_reml.bids.group.records import GroupInput, listed_once, runs_of, subject_of
+from nipype_reml.bids.group.records import GroupInput, subject_of
 from nipype_reml.bids.group.subject_maps import MapReader, SubjectMap
 from nipype_reml.bids.inputs.discovery import choose_runs, matching
 from nipype_reml.bids.inputs.exclusions import BY_TABLE, Exclusion, Exclusions, named_in
 from nipype_reml.bids.inputs.filters import accepts, as_list, chosen_entities, with_model_input
-from nipype_reml.bids.inputs.names import SPATIAL, Entities, key_of
+from nipype_reml.bids.inputs.names import Entities, key_of, spatial_labels
 from nipype_reml.bids.inputs.runs import Run, StudyLayout
 from nipype_reml.bids.outputs.derivatives import (
     EXCLUDED_FOLDER,
@@ -20,8 +20,9 @@ from nipype_reml.bids.outputs.derivatives import (
 )
 from nipype_reml.bids.outputs.exclusion_records import read_exclusions
 from nipype_reml.bids.outputs.provenance import exclusion_rules
+from nipype_reml.bids.plan.records import runs_of
 from nipype_reml.bids.plan.study import model_of
-from nipype_reml.errors import InputError, listed, suggestion
+from nipype_reml.errors import InputError, listed, listed_once, suggestion
 from nipype_reml.io.labels import safe_label, safe_labels
 from nipype_reml.options.fit import Options
 from nipype_reml.options.ignored import effective_options
@@ -40,14 +41,10 @@ class _EstimateKind(NamedTuple):
     space: tuple[str | None, ...]
 
 
-def _space_of(entities: Entities) -> tuple[str | None, ...]:
-    return tuple(map(entities.get, SPATIAL))
-
-
 def _kind_of(estimate: GroupInput) -> _EstimateKind:
     entities = estimate.group.entities
     return _EstimateKind(
-        estimate.contrast.name, entities.get("task"), entities.get("hemi"), _space_of(entities)
+        estimate.contrast.name, entities.get("task"), entities.get("hemi"), spatial_labels(entities)
     )
 
 
@@ -276,7 +273,7 @@ class Cohort:
     def _choose_runs(self) -> None:
         """Keep the maps of the runs that the filters choose, except for the excluded runs."""
         out_dir = self.analysis.out_dir
-        runs_with_maps = list(dict.fromkeys(runs_of(self.all_maps())))
+        runs_with_maps = runs_of(self.all_maps())
         chosen = set(
             choose_runs(runs_with_maps, self._filters, out_dir, "no map", self.notes, any_desc=True)
         )
@@ -303,14 +300,14 @@ class Cohort:
             excluded |= excluded_now
 
         any_chosen_run = next(iter(chosen))  # they are all in one space
-        for run in self._matching_runs(excluded, _space_of(any_chosen_run.entities)):
+        for run in self._matching_runs(excluded, spatial_labels(any_chosen_run.entities)):
             self.excluded[run] = excluded[run]
 
     def _matching_runs(self, runs: Iterable[Run], space: tuple[str | None, ...]) -> list[Run]:
         """The runs of the chosen subjects that are in this space and have the chosen entities."""
         candidates = []
         for run in runs:
-            if _subject_of_run(run) in self.maps and _space_of(run.entities) == space:
+            if _subject_of_run(run) in self.maps and spatial_labels(run.entities) == space:
                 candidates.append(run)
         entity_filters = {name: value for name, value in self._filters.items() if key_of(name)}
         matches = matching(candidates, entity_filters, any_desc=True)

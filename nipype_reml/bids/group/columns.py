@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from nipype_reml.bids.group.cohort import Cohort
 from nipype_reml.bids.group.models import require_most_subjects
-from nipype_reml.bids.group.records import Difference, GroupInput, runs_of, subject_of
+from nipype_reml.bids.group.records import Difference, GroupInput, subject_of
 from nipype_reml.bids.group.variables import VariableValues, subject_values, variable_names
+from nipype_reml.bids.plan.records import runs_of
 from nipype_reml.errors import InputError, listed, suggestion
 from nipype_reml.io.labels import lookalikes
 from nipype_reml.io.text.decoding import number

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.group.records import listed_once, subject_of
+from nipype_reml.bids.group.records import subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.outputs.provenance import (
@@ -24,7 +24,7 @@ from nipype_reml.bids.transformations.namespace import plain_levels
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.contrasts import NamedContrast, parse_contrast
 from nipype_reml.engine.arguments.expressions import Weights
-from nipype_reml.errors import InputError, listed
+from nipype_reml.errors import InputError, listed, listed_once
 from nipype_reml.options.declaration import Level
 from nipype_reml.options.fit import Options
 from nipype_reml.options.ignored import NOISE_OPTIONS

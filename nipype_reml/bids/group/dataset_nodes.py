@@ -6,15 +6,16 @@ from functools import partial
 from nipype_reml.bids.group.cohort import Cohort
 from nipype_reml.bids.group.estimates import least_pooled, most_pooled
 from nipype_reml.bids.group.models import GroupSample, group_model, require_most_subjects
-from nipype_reml.bids.group.records import GroupInput, GroupModel, listed_once, runs_of, subject_of
+from nipype_reml.bids.group.records import GroupInput, GroupModel, subject_of
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.group.variables import subject_values, variable_names, why_missing
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.plan.combinations import node_inputs, note_pooled_contrasts, weights_on
 from nipype_reml.bids.plan.groups import MODEL_POOLINGS, Grouper, Member, node_mark
+from nipype_reml.bids.plan.records import runs_of
 from nipype_reml.bids.transformations.sources import common_attribute, estimate_namespace
 from nipype_reml.design.inputs.usage import NameCheck
-from nipype_reml.errors import InputError, about, listed
+from nipype_reml.errors import InputError, about, listed, listed_once
 from nipype_reml.io.labels import safe_labels
 
 
@@ -171,7 +172,7 @@ def _node_models(
     """Yield a Dataset node's models: first with tasks and acquisitions apart, and then pooled."""
     maps_by_source, contrasts_by_source = _source_maps(node, cohort)
     incoming = set().union(*contrasts_by_source.values())
-    runs = list(dict.fromkeys(runs_of(cohort.all_maps())))
+    runs = runs_of(cohort.all_maps())
     grouper = Grouper(node, runs, node_mark(node, cohort.model.nodes), usage)
     planned = set()
     for pooled_entities in MODEL_POOLINGS:

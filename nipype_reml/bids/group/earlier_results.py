@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.group.records import GroupModel, runs_of
+from nipype_reml.bids.group.records import GroupModel
 from nipype_reml.bids.inputs.names import Entities, FileName
 from nipype_reml.bids.outputs.provenance import differing_keys, digest, sidecar_at
+from nipype_reml.bids.plan.records import runs_of
 from nipype_reml.engine.arrays import Floats
 from nipype_reml.errors import listed
 
@@ -92,7 +93,7 @@ class StudyRecord:
         subjects = set()
         cells = set()
         used_columns = sorted(self._cohort.layout.listings.used)
-        for run in set(runs_of(self._cohort.all_maps())):
+        for run in runs_of(self._cohort.all_maps()):
             if task not in (None, run.task) or session not in (None, run.entities.get("ses")):
                 continue
             subject = run.entities["sub"]

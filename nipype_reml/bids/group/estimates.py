@@ -12,15 +12,13 @@ from nipype_reml.bids.group.records import (
     GroupInput,
     RepeatedMeasures,
     common_entities,
-    runs_of,
     subject_of,
-    without_entities,
 )
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.filters import as_list
-from nipype_reml.bids.inputs.names import KEYS
+from nipype_reml.bids.inputs.names import KEYS, without_keys
 from nipype_reml.bids.inputs.runs import Run
-from nipype_reml.bids.plan.records import ModelLabel
+from nipype_reml.bids.plan.records import ModelLabel, runs_of
 from nipype_reml.errors import InputError
 from nipype_reml.io.labels import in_order, safe_label
 
@@ -118,7 +116,7 @@ def _maps_by_contrast(cohort: Cohort, entity: str | None) -> list[list[SubjectMa
     by_contrast: dict[object, dict[str | None, list[SubjectMap]]] = {}
     for subject_map in maps:
         name_parts = subject_map.group.name_parts
-        unpooled = without_entities(name_parts, (*_POOLED_ENTITIES, entity))
+        unpooled = without_keys(name_parts, (*_POOLED_ENTITIES, entity))
         key = frozenset(unpooled.items()), subject_map.contrast.name
         level = name_parts.get(entity or "")
         by_contrast.setdefault(key, {}).setdefault(level, []).append(subject_map)
@@ -135,7 +133,7 @@ def _maps_by_contrast(cohort: Cohort, entity: str | None) -> list[list[SubjectMa
 def _sample(inputs: Sequence[GroupInput], left_out: dict[str, str]) -> GroupSample:
     """Its entities are those that all the inputs' names share, other than the subject."""
     shared = common_entities([estimate.group.name_parts for estimate in inputs])
-    return GroupSample(without_entities(shared, ["sub"]), inputs, left_out)
+    return GroupSample(without_keys(shared, ["sub"]), inputs, left_out)
 
 
 def _levels_to_pair(cohort: Cohort, factor: str, maps: Sequence[SubjectMap]) -> list[str]:

@@ -17,7 +17,6 @@ from nipype_reml.bids.group.records import (
     GroupModel,
     RepeatedMeasures,
     describe_estimate,
-    listed_once,
     subject_of,
 )
 from nipype_reml.bids.group.variables import differs_between_sessions
@@ -31,7 +30,7 @@ from nipype_reml.design.inputs.cells import typed
 from nipype_reml.design.inputs.usage import NameCheck
 from nipype_reml.engine.arguments.expressions import Weights
 from nipype_reml.engine.glm.basis import spans
-from nipype_reml.errors import InputError, about, listed
+from nipype_reml.errors import InputError, about, listed, listed_once
 from nipype_reml.io.labels import field_key, in_order, safe_labels, value_labels
 from nipype_reml.options.study import GroupOptions
 

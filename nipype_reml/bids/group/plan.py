@@ -11,13 +11,7 @@ from nipype_reml.bids.group.consistency import common_settings, staleness_notes
 from nipype_reml.bids.group.dataset_nodes import dataset_models
 from nipype_reml.bids.group.flags import FlagModels
 from nipype_reml.bids.group.meshes import Geometries
-from nipype_reml.bids.group.records import (
-    GroupInput,
-    GroupModel,
-    listed_once,
-    maps_behind,
-    subject_of,
-)
+from nipype_reml.bids.group.records import GroupInput, GroupModel, maps_behind, subject_of
 from nipype_reml.bids.group.regions import GroupAtlas, GroupMask, group_atlas, group_mask
 from nipype_reml.bids.group.subject_maps import SubjectMap
 from nipype_reml.bids.inputs.anatomy import SUBJECT_SPACES
@@ -38,7 +32,7 @@ from nipype_reml.engine.glm.design import Design
 from nipype_reml.engine.glm.timeline import Timeline
 from nipype_reml.engine.group.design import GroupDesign, method_for
 from nipype_reml.engine.group.methods import LEAST_SQUARES, METHODS, ROBUST
-from nipype_reml.errors import InputError, about, counted, listed
+from nipype_reml.errors import InputError, about, counted, listed, listed_once
 from nipype_reml.io.geometry import Geometry
 from nipype_reml.io.images.reading import open_dataset
 from nipype_reml.options.declaration import Level, options_of

@@ -1,18 +1,17 @@
 """The estimates that enter a group model, and the model that is planned for them."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from nipype_reml.bids.group.subject_maps import SubjectMap
-from nipype_reml.bids.inputs.names import KEYS, Entities, stem_of
-from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.inputs.names import KEYS, Entities, stem_of, without_keys
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.bids.plan.records import NamedEstimate
 from nipype_reml.design.contrasts import NamedContrast
 from nipype_reml.engine.arrays import Floats
-from nipype_reml.errors import listed
+from nipype_reml.errors import listed_once
 from nipype_reml.io.meshes import SIDES
 
 
@@ -62,19 +61,6 @@ def subject_of(estimate: GroupInput) -> str:
     return f"sub-{estimate.group.entities['sub']}"
 
 
-def runs_of(estimates: Iterable[GroupInput]) -> list[Run]:
-    """The runs behind the estimates. A run is listed once for each estimate that it is in."""
-    runs: list[Run] = []
-    for estimate in estimates:
-        runs += estimate.runs
-    return runs
-
-
-def listed_once(names: Iterable[str], most: int = 12) -> str:
-    """Join names for a message, without repeats."""
-    return listed(list(dict.fromkeys(names)), most)
-
-
 def common_entities(all_entities: Sequence[Entities]) -> Entities:
     """The entities that have the same label in all."""
     first, *others = all_entities
@@ -83,10 +69,6 @@ def common_entities(all_entities: Sequence[Entities]) -> Entities:
         if all(other.get(key) == label for other in others):
             common[key] = label
     return common
-
-
-def without_entities(entities: Entities, keys: Collection[str | None]) -> Entities:
-    return {key: label for key, label in entities.items() if key not in keys}
 
 
 def describe_entities(entities: Entities) -> str:
@@ -182,7 +164,7 @@ class GroupModel:
     @property
     def family_entities(self) -> Entities:
         """The entities without ``hemi``, which the models of both hemispheres share."""
-        return without_entities(self.entities, ["hemi"])
+        return without_keys(self.entities, ["hemi"])
 
     def heading(self, without: Collection[str] = ()) -> str:
         """The title as a person would write it, ``without`` some of the entities.
@@ -190,5 +172,5 @@ class GroupModel:
         Such as "faces (task localiser, left hemisphere, fsaverage5 space, sex F)".
         """
         contrasts = listed_once(map(describe_estimate, self._naming_estimates), 3)
-        entities = describe_entities(without_entities(self.entities, without))
+        entities = describe_entities(without_keys(self.entities, without))
         return f"{contrasts} ({entities})" if entities else contrasts

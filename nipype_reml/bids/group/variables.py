@@ -9,10 +9,11 @@ from itertools import chain
 from statistics import fmean
 from typing import NamedTuple
 
-from nipype_reml.bids.group.records import GroupInput, maps_behind, runs_of
+from nipype_reml.bids.group.records import GroupInput, maps_behind
 from nipype_reml.bids.inputs.exclusions import Motion
 from nipype_reml.bids.inputs.listings import TableCell
 from nipype_reml.bids.inputs.runs import Run
+from nipype_reml.bids.plan.records import runs_of
 from nipype_reml.errors import InputError, listed
 from nipype_reml.io.text.decoding import number
 
@@ -95,7 +96,7 @@ def _mean_displacements(inputs: Sequence[GroupInput]) -> VariableValues:
 def differs_between_sessions(name: str, inputs: Iterable[GroupInput]) -> bool:
     """Whether any subject's values in a column differ from one session to another."""
     by_subject: dict[str, dict[str | None, set[str]]] = {}
-    for run in dict.fromkeys(runs_of(inputs)):
+    for run in runs_of(inputs):
         values = _most_specific_values([run.entries(name)])
         if values:
             by_session = by_subject.setdefault(run.entities["sub"], {})

@@ -62,8 +62,13 @@ def folder_of(entities: Entities) -> str:
     return "/".join([*parts, "func"])
 
 
-def without_keys(entities: Entities, keys: Collection[str]) -> Entities:
+def without_keys(entities: Entities, keys: Collection[str | None]) -> Entities:
     return {key: value for key, value in entities.items() if key not in keys}
+
+
+def spatial_labels(entities: Entities) -> tuple[str | None, ...]:
+    """The label of each of `SPATIAL`, or None. Files with equal labels are in one space."""
+    return tuple(map(entities.get, SPATIAL))
 
 
 def stem_of(entities: Entities) -> str:

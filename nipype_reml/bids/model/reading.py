@@ -15,7 +15,7 @@ from nipype_reml.bids.transformations.expressions import formula_variables
 from nipype_reml.bids.transformations.instructions import read_instruction
 from nipype_reml.design.columns import INTERCEPT
 from nipype_reml.design.contrasts import NamedContrast, Weights, require_distinct_names
-from nipype_reml.errors import InputError, about, listed, suggestion
+from nipype_reml.errors import InputError, about, listed, listed_once, suggestion
 from nipype_reml.io.text.decoding import read_json
 
 _PROGRAM_NAMES = ("nipype-reml", "nipype_reml", "remlfit", "remlfit-bids")
@@ -213,7 +213,7 @@ def read_model(path: Path, notes: list[str]) -> StatsModel:
         model = _validated(current_form(document, unknown))
         if unknown:
             notes.append(
-                f"{path.name}: the keys {listed(list(dict.fromkeys(unknown)))} are not in the "
+                f"{path.name}: the keys {listed_once(unknown)} are not in the "
                 "specification, and have no effect"
             )
         nodes: dict[str, ModelNode] = {}

@@ -8,7 +8,7 @@ from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.model.nodes import ModelNode
 from nipype_reml.design.columns import Terms
 from nipype_reml.design.drift import Drift
-from nipype_reml.errors import counted, listed
+from nipype_reml.errors import counted, listed, listed_once
 from nipype_reml.io.images.space import Space
 from nipype_reml.options.study import Analysis
 
@@ -68,7 +68,7 @@ def _regressor_methods(analysis: Analysis, terms: Terms) -> Iterator[str]:
     names: list[str] = []
     for run in terms.runs:
         names += run.shared
-    regressors = listed(list(dict.fromkeys(names)), 50)
+    regressors = listed_once(names, 50)
     if not analysis.model:
         yield f"Events ({regressors}) were modelled with the response function {analysis.hrf}."
     elif regressors:

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from nipype_reml.bids.inputs.names import SPATIAL, FileName, stem_of, without_keys
+from nipype_reml.bids.inputs.names import FileName, spatial_labels, stem_of, without_keys
 from nipype_reml.bids.inputs.runs import Run
 from nipype_reml.bids.inputs.user_files import is_per_subject
 from nipype_reml.bids.model.nodes import ModelNode
@@ -171,10 +171,6 @@ def sidecar_at(path: Path) -> dict[str, Any]:
         return {}
 
 
-def _spatial_entities(name: FileName) -> tuple[str | None, ...]:
-    return tuple(map(name.entities.get, SPATIAL))
-
-
 class StaleMaps:
     """Finds the older maps in a folder whose settings or designs differ from the new maps'."""
 
@@ -217,12 +213,15 @@ class StaleMaps:
         for path in written:
             name = FileName.parse(path.name)
             tasks.add(name.entities.get("task"))
-            spaces.add(_spatial_entities(name))
+            spaces.add(spatial_labels(name.entities))
         leftovers = []
         differences = set()
         for path in sorted(set(folder.rglob("*_statmap.json")) - set(written)):
             name = FileName.parse(path.name)
-            if name.entities.get("task") not in tasks or _spatial_entities(name) not in spaces:
+            if (
+                name.entities.get("task") not in tasks
+                or spatial_labels(name.entities) not in spaces
+            ):
                 continue
             sidecar = sidecar_at(path)
             changed = self._changes(name, sidecar) or other_changes(name, sidecar)

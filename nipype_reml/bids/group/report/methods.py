@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from nipype_reml.bids.group.plan import GroupFitPlan, GroupPlan
-from nipype_reml.bids.group.records import Difference, runs_of
+from nipype_reml.bids.group.records import Difference
 from nipype_reml.bids.group.report.first_level_methods import first_level_methods, software_methods
 from nipype_reml.bids.outputs.methods_paragraph import exclusion_methods
+from nipype_reml.bids.plan.records import runs_of
 from nipype_reml.engine.group.methods import METHODS
 from nipype_reml.engine.group.relabelled import SHUFFLES
 from nipype_reml.errors import counted, listed
